@@ -1,0 +1,63 @@
+import js from '@eslint/js';
+import { defineConfig } from 'eslint/config';
+import globals from 'globals';
+import typescript from 'typescript-eslint';
+
+/** A folder of `src` imports only from the rows below its own. */
+const ROWS = [
+  ['cli'],
+  ['http', 'importers'],
+  ['mcp'],
+  ['tools'],
+  ['calls'],
+  ['rooms'],
+  ['engines', 'egress', 'auth', 'secrets'],
+  ['policy', 'store', 'telemetry', 'wire'],
+];
+
+const restrict = (files, regex, message, allowTypeImports = false) => ({
+  files,
+  rules: {
+    '@typescript-eslint/no-restricted-imports': [
+      'error',
+      { patterns: [{ regex, message, allowTypeImports }] },
+    ],
+  },
+});
+
+const layers = ROWS.flatMap((row, index) =>
+  row.map((folder) => {
+    const barred = [...ROWS.slice(0, index + 1).flat(), 'roomd'].filter((other) => other !== folder);
+    return restrict(
+      [`src/${folder}/**`],
+      `^(\\.\\./)+(${barred.join('|')})/`,
+      `${folder} may import only from the rows below it: see docs/architecture.md.`,
+    );
+  }),
+);
+
+export default defineConfig(
+  { ignores: ['dist', '.warroom'] },
+  js.configs.recommended,
+  { languageOptions: { globals: globals.node } },
+  { files: ['test/**/*.ts'], extends: [typescript.configs.recommended] },
+  {
+    files: ['src/**/*.ts'],
+    extends: [typescript.configs.recommendedTypeChecked],
+    languageOptions: { parserOptions: { projectService: true } },
+    rules: {
+      '@typescript-eslint/no-non-null-assertion': 'error',
+      '@typescript-eslint/switch-exhaustiveness-check': [
+        'error',
+        { considerDefaultExhaustiveForUnions: true },
+      ],
+    },
+  },
+  layers,
+  restrict(
+    ['src/roomd/**'],
+    '^(?!node:|\\./|\\.\\./wire/(?!replies|requester))',
+    'roomd runs in any image: it imports only the standard library and the parts of wire that need no more.',
+    true,
+  ),
+);

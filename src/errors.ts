@@ -1,0 +1,51 @@
+/** A failure whose message is written for the person or model that will read it. */
+export class WarroomError extends Error {
+  constructor(
+    readonly code: string,
+    message: string,
+    options?: ErrorOptions,
+  ) {
+    super(message, options);
+    this.name = new.target.name;
+  }
+}
+
+export type RefusalCode =
+  | 'invalid_arguments'
+  | 'path_not_allowed'
+  | 'not_found'
+  | 'read_only'
+  | 'permission_denied'
+  | 'edit_conflict'
+  | 'command_not_found'
+  | 'quota_exceeded'
+  | 'rate_limited'
+  | 'image_unavailable'
+  | 'room_start_failed'
+  | 'engine_unavailable'
+  | 'store_unavailable'
+  | 'internal_error';
+
+/** A call that was not carried out. The message tells the caller what to change. */
+export class Refusal extends WarroomError {
+  declare readonly code: RefusalCode;
+  readonly retryAfterSeconds: number | undefined;
+
+  constructor(code: RefusalCode, message: string, options?: ErrorOptions & { retryAfterSeconds?: number }) {
+    super(code, message, options);
+    this.retryAfterSeconds = options?.retryAfterSeconds;
+  }
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+export function asError(error: unknown): Error {
+  return error instanceof Error ? error : new Error(String(error));
+}
+
+/** The `code` of a system error, such as ENOENT. */
+export function codeOf(error: unknown): unknown {
+  return error instanceof Error && 'code' in error ? error.code : undefined;
+}
