@@ -1,0 +1,94 @@
+/** What roomd answers. Code in the room can take roomd over, so the gateway parses all of it. */
+import { z } from 'zod';
+import { WireError } from './frames.ts';
+import { RequestError, type RequestKind } from './requests.ts';
+
+const count = z.int().nonnegative();
+const path = z.string().max(8192);
+
+const exit = z.object({
+  exitCode: z.int().min(0).max(255).nullable(),
+  signal: z
+    .string()
+    .regex(/^SIG[A-Z0-9]{1,10}$/)
+    .nullable(),
+  /** Why roomd ended the command, if it did. */
+  stoppedFor: z.enum(['timeout', 'cancel', 'disk']).nullable(),
+  /** The kernel killed a process of this container for memory while the command ran. */
+  memoryKill: z.boolean(),
+  durationMs: z.number().nonnegative(),
+});
+export type Exit = z.infer<typeof exit>;
+
+const listed = z.object({
+  path,
+  type: z.enum(['file', 'directory', 'symlink', 'other']),
+  size: count,
+  modifiedMs: z.number().min(-8e15).max(8e15),
+  target: path.optional(),
+});
+export type Listed = z.infer<typeof listed>;
+
+const match = z.object({ path, line: count, text: z.string().max(4096) });
+export type Match = z.infer<typeof match>;
+
+/** `end` is where the content sent stops; `wanted` is where the range asked for does. */
+export const fileRange = z.object({ size: count, start: count, end: count, wanted: count });
+export type FileRange = z.infer<typeof fileRange>;
+
+export const treeEntry = z.object({
+  path,
+  type: z.enum(['file', 'directory', 'symlink', 'link']),
+  size: count,
+  mode: count.max(0o777),
+  modifiedMs: listed.shape.modifiedMs,
+  target: path.optional(),
+});
+export type TreeEntry = z.infer<typeof treeEntry>;
+
+const nothing = z.object({});
+
+const REPLIES = {
+  status: z.object({
+    operations: z.array(z.string().max(64)),
+    /** Whether any request but this kind has ever come. */
+    used: z.boolean(),
+    cpuSeconds: z.number().nonnegative().max(1e9),
+    memoryBytes: count,
+  }),
+  run: exit,
+  follow: exit,
+  kill: nothing,
+  read: nothing,
+  write: z.object({ size: count, created: z.boolean() }),
+  edit: z.object({ size: count, replacements: count }),
+  list: z.object({ entries: z.array(listed), truncated: z.boolean() }),
+  search: z.object({ matches: z.array(match), truncated: z.boolean(), skippedFiles: count }),
+  delete: z.object({ deleted: count }),
+  pack: nothing,
+  unpack: z.object({ entries: count, bytes: count }),
+  usage: z.object({ diskBytes: count }),
+} satisfies Record<RequestKind, z.ZodType>;
+
+export type Replies = { [Kind in RequestKind]: z.infer<(typeof REPLIES)[Kind]> };
+
+const envelope = z.object({
+  value: z.unknown().optional(),
+  error: z.object({ code: z.enum(RequestError.CODES), message: z.string().max(16_384) }).optional(),
+});
+
+export function parseFromRoomd<T>(schema: z.ZodType<T>, value: unknown): T {
+  const parsed = schema.safeParse(value);
+  if (!parsed.success) throw new WireError('a message of the wrong shape', { cause: parsed.error });
+  return parsed.data;
+}
+
+export function parseReply<Kind extends RequestKind>(
+  kind: Kind,
+  reply: unknown,
+): Replies[Kind] | RequestError {
+  const { value, error } = parseFromRoomd(envelope, reply);
+  if (error) return new RequestError(error.code, error.message);
+  // The cast restores the link between a kind and its schema, which indexing loses.
+  return parseFromRoomd<unknown>(REPLIES[kind], value) as Replies[Kind];
+}

@@ -1,0 +1,91 @@
+/** What the gateway asks of roomd. roomd trusts the gateway, so these are types and not schemas. */
+
+export const WORKSPACE = '/workspace';
+export const HOME = '/home/warroom';
+export const ROOM_UID = 1000;
+
+/** The variable that carries `RoomdSettings`, as JSON. */
+export const SETTINGS_VARIABLE = 'WARROOM_ROOMD';
+
+export interface RoomdSettings {
+  /** The image's own variables: commands get them, and roomd does not. */
+  env: Record<string, string>;
+  memory: number;
+  /** The workspace's quota, or null where the workspace is mounted read-only. */
+  disk: number | null;
+}
+
+export const STREAMS = ['stdout', 'stderr'] as const;
+export type StreamName = (typeof STREAMS)[number];
+export type Offsets = Record<StreamName, number>;
+
+export interface PathCheck {
+  parameter: string;
+  path: string;
+  mustExist: boolean;
+}
+
+export interface Edit {
+  oldText: string;
+  newText: string;
+  replaceAll?: boolean;
+}
+
+export interface Requests {
+  /** `release` names finished operations whose results are stored, so that roomd may forget them. */
+  status: { release: string[] };
+  /** Standard input follows as content. After it the gateway sends `Offsets`: how much output is stored. */
+  run: {
+    id: string;
+    argv: string[];
+    cwd: string;
+    env: Record<string, string>;
+    paths: PathCheck[];
+    stdinBytes: number | null;
+    timeoutMs: number;
+    release: string[];
+  };
+  follow: { id: string; from: Offsets };
+  kill: { id: string };
+  /** Answers with a `FileRange`, then its content. Lines count from 1, and both ends are included. */
+  read: { path: string; offset?: number; startLine?: number; endLine?: number; maxBytes?: number };
+  /** The content follows. */
+  write: { path: string; append?: boolean; executable?: boolean; expectedBytes?: number };
+  /** The edits follow as content: a JSON list of `Edit`. */
+  edit: { path: string };
+  list: { path: string; depth: number; skip: number; limit: number; filesOnly?: boolean };
+  /** `pattern` and `files` are sources of regular expressions. */
+  search: { path: string; pattern: string; ignoreCase: boolean; files?: string; limit: number };
+  delete: { path: string; recursive: boolean };
+  /** Answers with a `TreeEntry` for each entry, each file's followed by its content. */
+  pack: { path: string };
+  /** The same items follow. */
+  unpack: { path: string };
+  usage: Record<never, never>;
+}
+
+export type RequestKind = keyof Requests;
+
+const ERROR_CODES = [
+  'invalid_arguments',
+  'path_not_allowed',
+  'not_found',
+  'read_only',
+  'permission_denied',
+  'edit_conflict',
+  'command_not_found',
+  'quota_exceeded',
+  'internal_error',
+] as const;
+
+/** roomd declined a request, and changed nothing. */
+export class RequestError extends Error {
+  static readonly CODES = ERROR_CODES;
+
+  constructor(
+    readonly code: (typeof ERROR_CODES)[number],
+    message: string,
+  ) {
+    super(message);
+  }
+}
