@@ -1,0 +1,33 @@
+/** The container's own cgroup, version 1 or 2. A figure that the runtime does not show reads as 0. */
+import { openSync, readSync } from 'node:fs';
+
+const scratch = Buffer.alloc(4096);
+
+function reader(...candidates: string[]): () => string {
+  for (const file of candidates) {
+    try {
+      const fd = openSync(`/sys/fs/cgroup/${file}`, 'r');
+      return () => scratch.toString('latin1', 0, readSync(fd, scratch, 0, scratch.length, 0));
+    } catch {
+      // It is the other version's file.
+    }
+  }
+  return () => '';
+}
+
+const events = reader('memory.events', 'memory/memory.oom_control');
+const memory = reader('memory.current', 'memory/memory.usage_in_bytes');
+const cpu = reader('cpu.stat', 'cpuacct/cpuacct.usage');
+
+export function memoryKills(): number {
+  return Number(/^oom_kill (\d+)/m.exec(events())?.[1] ?? 0);
+}
+
+export function resourceUse(): { cpuSeconds: number; memoryBytes: number } {
+  const text = cpu();
+  const microseconds = /^usage_usec (\d+)/m.exec(text)?.[1];
+  return {
+    cpuSeconds: microseconds ? Number(microseconds) / 1e6 : Number(text) / 1e9 || 0,
+    memoryBytes: Number(memory()) || 0,
+  };
+}

@@ -1,0 +1,151 @@
+import { statfsSync } from 'node:fs';
+import { RequestError, WORKSPACE } from '../wire/requests.ts';
+import { diskUsage, ENTRY_BYTES } from './disk-usage.ts';
+import { otherPids } from './processes.ts';
+
+const TICK_MS = 50;
+const MEASURE_EVERY_MS = 1000;
+/** How much a command may add to a workspace that is over its quota: `git clean` needs a lock file. */
+const SLACK = 64 * 1024;
+
+const size = (bytes: number) => `${(bytes / 2 ** 20).toFixed(1)} MiB`;
+
+/**
+ * Keeps the workspace near its quota where the engine has no hard limit.
+ *
+ * Measuring walks the whole workspace. The free space of the disk is one system call, and what the disk
+ * has lost since the last walk says how much the workspace may have gained. So the guard walks as soon as
+ * that could pass the quota, and otherwise now and then, since other rooms' deletions can hide a gain.
+ */
+export class DiskGuard {
+  #measured: { bytes: number; entries: number; at: number; tookMs: number } | undefined;
+  #measuring: Promise<number> | undefined;
+  /** Commands are stopped above this: the quota, or the present size of a workspace that is over it. */
+  #ceiling = 0;
+  #free = 0;
+  #mayHaveGained = 0;
+  /** What roomd's own writes have taken since the last walk began. */
+  #granted = 0;
+  /** The size of the files that writes under way will replace. */
+  #leaving = 0;
+  #activeAt = 0;
+  #timer: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly quota: number | null,
+    private readonly onExceeded: () => void,
+  ) {}
+
+  /** Over the quota, commands still run, so that `rm` can. They cannot pile one overshoot on another. */
+  async beforeCommand(): Promise<void> {
+    if (this.quota === null) return;
+    const known = this.#measured?.bytes ?? Infinity;
+    const bytes = known > this.quota ? await this.#measure() : known;
+    if (bytes > 2 * this.quota) {
+      throw new RequestError(
+        'quota_exceeded',
+        `The workspace holds ${size(bytes)}, over twice its disk quota of ${size(this.quota)}. ` +
+          'No command runs until files are deleted with workspace_delete.',
+      );
+    }
+  }
+
+  /** Watches until no process is left, and one walk has seen what they did. */
+  watch(): void {
+    if (this.quota === null) return;
+    this.#activeAt = performance.now();
+    this.#timer ??= setInterval(() => this.#tick(), TICK_MS);
+  }
+
+  async afterCommand(durationMs: number): Promise<void> {
+    if (this.quota === null) return;
+    this.watch();
+    const walkIsCheap = (this.#measured?.entries ?? 0) <= durationMs;
+    if (walkIsCheap || this.#mayBeOver()) await this.#measureAfresh().catch(() => {});
+  }
+
+  /** While `write` runs, the file that it replaces does not count. */
+  async replacing<T>(bytes: number, write: () => Promise<T>): Promise<T> {
+    this.#leaving += bytes;
+    try {
+      return await write();
+    } finally {
+      this.#leaving -= bytes;
+      // The write may have failed, and the file stayed. At worst this costs a walk.
+      this.#granted += bytes;
+    }
+  }
+
+  /** Grants space to one of roomd's own writes, provided that `bytesToCome` would fit as well. */
+  async take(bytes: number, bytesToCome = 0): Promise<void> {
+    const { quota } = this;
+    if (quota === null) throw new RequestError('read_only', 'The workspace is read-only.');
+    const fits = (used: number) => used + this.#granted + bytes + bytesToCome <= quota;
+    if (!this.#measured || !fits(this.#measured.bytes + this.#mayHaveGained)) {
+      const used = await this.#measureAfresh();
+      if (!fits(used)) {
+        throw new RequestError(
+          'quota_exceeded',
+          `That does not fit in the room's disk quota of ${size(quota)}. Delete files to make room.`,
+        );
+      }
+    }
+    this.#granted += bytes;
+  }
+
+  /** Files were deleted: a ceiling above the quota must come down with them. */
+  async freed(): Promise<void> {
+    if (this.quota !== null && this.#ceiling > this.quota) await this.#measureAfresh();
+  }
+
+  #tick(): void {
+    const now = performance.now();
+    const { at = 0, tookMs = 0 } = this.#measured ?? {};
+    if (otherPids().length > 0) this.#activeAt = now;
+    else if (at > this.#activeAt) {
+      clearInterval(this.#timer);
+      this.#timer = undefined;
+      return;
+    }
+    const due = now - at > Math.max(MEASURE_EVERY_MS, 20 * tookMs);
+    // A walk that fails, as when a command changes permissions under it, is tried again at the next tick.
+    if (due || (this.#mayBeOver() && now - at > 2 * tookMs)) this.#measure().catch(() => {});
+  }
+
+  #mayBeOver(): boolean {
+    this.#lookAtDisk();
+    return (this.#measured?.bytes ?? 0) + this.#mayHaveGained > this.#ceiling;
+  }
+
+  #lookAtDisk(): void {
+    const { bfree, bsize, ffree } = statfsSync(WORKSPACE);
+    const free = bfree * bsize + Math.min(ffree, 2 ** 36) * ENTRY_BYTES;
+    this.#mayHaveGained += Math.max(0, this.#free - free);
+    this.#free = free;
+  }
+
+  /** A walk that is under way may have passed what has changed since. */
+  async #measureAfresh(): Promise<number> {
+    await this.#measuring?.catch(() => {});
+    return this.#measure();
+  }
+
+  #measure(): Promise<number> {
+    return (this.#measuring ??= this.#walk().finally(() => (this.#measuring = undefined)));
+  }
+
+  async #walk(): Promise<number> {
+    const quota = this.quota ?? Infinity;
+    const at = performance.now();
+    this.#lookAtDisk();
+    this.#mayHaveGained = this.#granted = 0;
+    const usage = await diskUsage(true);
+    usage.bytes -= this.#leaving;
+    const exceeded = this.#measured !== undefined && usage.bytes > this.#ceiling;
+    const present = usage.bytes > quota ? usage.bytes + SLACK : quota;
+    this.#ceiling = exceeded || !this.#measured ? present : Math.min(this.#ceiling, present);
+    this.#measured = { ...usage, at, tookMs: performance.now() - at };
+    if (exceeded) this.onExceeded();
+    return usage.bytes;
+  }
+}

@@ -1,0 +1,75 @@
+/** roomd: Warroom's supervisor inside each container. The gateway speaks to it over stdin and stdout. */
+import { Socket } from 'node:net';
+import type { Replies } from '../wire/replies.ts';
+import { type RequestKind, type Requests, type RoomdSettings, SETTINGS_VARIABLE } from '../wire/requests.ts';
+import { type Asked, Responder } from '../wire/responder.ts';
+import { resourceUse } from './cgroup.ts';
+import { DiskGuard } from './disk-guard.ts';
+import { diskUsage } from './disk-usage.ts';
+import { editFile } from './edit.ts';
+import { explained } from './file-errors.ts';
+import { list } from './list.ts';
+import { Operations } from './operations.ts';
+import { pack } from './pack.ts';
+import { readFile } from './read.ts';
+import { deletePath } from './remove.ts';
+import { search } from './search.ts';
+import { removeStaleStaging } from './staging.ts';
+import { unpack } from './unpack.ts';
+import { writeFile } from './write.ts';
+
+/** A gateway asks after running operations every few seconds. After this much silence it is taken to be away. */
+const AWAY_MS = 15_000;
+
+// The cast is safe: the gateway wrote the variable.
+const settings = JSON.parse(process.env[SETTINGS_VARIABLE] ?? '') as RoomdSettings;
+const disk = new DiskGuard(settings.disk, () => operations.stopAllForDisk());
+const operations: Operations = new Operations(
+  settings,
+  disk,
+  () => performance.now() - responder.heardAt > AWAY_MS,
+);
+let used = false;
+
+type Handlers = {
+  [Kind in RequestKind]: (request: Requests[Kind], channel: Asked) => Replies[Kind] | Promise<Replies[Kind]>;
+};
+
+const handlers: Handlers = {
+  status: ({ release }) => {
+    operations.release(release);
+    return { operations: operations.ids(), used, ...resourceUse() };
+  },
+  run: (request, channel) => operations.run(request, channel),
+  follow: (request, channel) => operations.follow(request, channel),
+  kill: ({ id }) => operations.kill(id),
+  read: readFile,
+  write: (request, channel) => writeFile(request, channel, disk),
+  edit: (request, channel) => editFile(request, channel, disk),
+  list,
+  search,
+  delete: (request) => deletePath(request, disk),
+  pack,
+  unpack: (request, channel) => unpack(request, channel, disk),
+  usage: async () => ({ diskBytes: (await diskUsage()).bytes }),
+};
+
+// A command's `kill -TERM -1` or `pkill` should not cost the room its container. SIGUSR1 would open a debugger.
+for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP', 'SIGQUIT', 'SIGUSR1', 'SIGUSR2'])
+  process.on(signal, () => {});
+
+// Sockets, since `process.stdout` blocks: timeouts must go on firing while the engine does not read.
+const input = new Socket({ fd: 0, readable: true, writable: false });
+const output = new Socket({ fd: 1, readable: false, writable: true });
+input.on('close', () => process.exit(0));
+
+const responder = new Responder(input, output, async (kind, request, channel) => {
+  used ||= kind !== 'status';
+  try {
+    return await handlers[kind](request, channel);
+  } catch (error) {
+    throw explained(error, 'path' in request ? request.path : undefined);
+  }
+});
+
+if (settings.disk !== null) void removeStaleStaging();

@@ -1,0 +1,127 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Exit } from '../wire/replies.ts';
+import { HOME, RequestError, type Requests, type RoomdSettings } from '../wire/requests.ts';
+import type { Asked } from '../wire/responder.ts';
+import type { Budget } from './backlog.ts';
+import type { DiskGuard } from './disk-guard.ts';
+import { errorCode } from './file-errors.ts';
+import { checkPaths, explainLaunchFailure, type Launch } from './launch.ts';
+import { Operation } from './operation.ts';
+import { Pipes } from './pipes.ts';
+import { killEverything, killStrays, MARKER } from './processes.ts';
+import { relay } from './relay.ts';
+
+const MAX_BACKLOG = 16 * 1024 * 1024;
+const EVERYTHING = { stdout: Infinity, stderr: Infinity };
+
+const DEFAULT_ENV = {
+  PATH: '/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin',
+  LANG: 'C.UTF-8',
+  TERM: 'dumb',
+};
+
+/** The container's operations. Each is held until the gateway releases it, through any number of gateways. */
+export class Operations {
+  readonly #held = new Map<string, Operation>();
+  /** Operations that have been asked for and not started, with whether they are still wanted. */
+  readonly #starting = new Map<string, boolean>();
+  readonly #env: Record<string, string>;
+  readonly #pipes: Pipes;
+  readonly #budget: Budget;
+
+  constructor(
+    settings: RoomdSettings,
+    private readonly disk: DiskGuard,
+    gatewayIsAway: () => boolean,
+  ) {
+    this.#env = { ...DEFAULT_ENV, ...settings.env, HOME, USER: 'warroom' };
+    this.#pipes = new Pipes(this.#env);
+    this.#budget = { free: Math.min(MAX_BACKLOG, settings.memory / 16), gatewayIsAway };
+  }
+
+  ids(): string[] {
+    return [...this.#held.keys()];
+  }
+
+  async run(request: Requests['run'], channel: Asked): Promise<Exit> {
+    const { id, argv, stdinBytes } = request;
+    const operation = new Operation(id, this.#budget);
+    this.#starting.set(id, true);
+    try {
+      const stdin = stdinBytes === null ? undefined : await readInput(channel, stdinBytes);
+      await this.disk.beforeCommand();
+      const command = {
+        argv,
+        cwd: checkPaths(request),
+        env: { ...this.#env, ...request.env, [MARKER]: id },
+        stdin,
+      };
+      if (channel.abandoned || !this.#starting.get(id)) {
+        return { exitCode: null, signal: null, stoppedFor: 'cancel', memoryKill: false, durationMs: 0 };
+      }
+      await this.#start(operation, command, request.timeoutMs);
+      this.#held.set(id, operation);
+      if (!this.#starting.get(id)) operation.stop('cancel');
+    } finally {
+      this.#starting.delete(id);
+      this.release(request.release);
+    }
+    return relay(operation, { stdout: 0, stderr: 0 }, channel);
+  }
+
+  follow({ id, from }: Requests['follow'], channel: Asked): Promise<Exit> {
+    const operation = this.#held.get(id);
+    if (!operation) throw new RequestError('not_found', 'The container has no such operation.');
+    return relay(operation, from, channel);
+  }
+
+  kill(id: string): Record<string, never> {
+    if (this.#starting.has(id)) this.#starting.set(id, false);
+    this.#held.get(id)?.stop('cancel');
+    return {};
+  }
+
+  /** Forgets operations. One that still runs has been given up by the gateway, and is stopped. */
+  release(ids: string[]): void {
+    for (const id of ids) {
+      this.kill(id);
+      const operation = this.#held.get(id);
+      if (!operation) continue;
+      this.#held.delete(id);
+      operation.onChange();
+      operation.onChange = () => operation.stored(EVERYTHING);
+      operation.onChange();
+    }
+  }
+
+  /** The quota is the room's, and a writer cannot be told from its neighbours. */
+  stopAllForDisk(): void {
+    for (const operation of this.#held.values()) operation.blameDisk();
+    killEverything();
+  }
+
+  async #start(operation: Operation, command: Launch, timeoutMs: number): Promise<void> {
+    for (let attempt = 1; ; attempt++) {
+      try {
+        return await operation.start(command, timeoutMs, this.#pipes, this.disk);
+      } catch (error) {
+        if (errorCode(error) !== 'EAGAIN' || attempt === 4)
+          throw explainLaunchFailure(error, command.argv[0] ?? '');
+      }
+      // The pids limit is reached. What ended commands left in the background gives way.
+      await killStrays(() => [...this.#held.values()].flatMap(({ tree }) => tree ?? []));
+      // A killed process counts until init has reaped it.
+      await sleep(50 * attempt);
+    }
+  }
+}
+
+async function readInput(channel: Asked, length: number): Promise<Buffer> {
+  const input = Buffer.allocUnsafe(length);
+  for (let filled = 0; filled < length;) {
+    const bytes = (await channel.next())?.bytes;
+    if (!bytes) throw new Error('standard input ended early');
+    filled += bytes.copy(input, filled);
+  }
+  return input;
+}

@@ -1,0 +1,74 @@
+import { readFileSync } from 'node:fs';
+import { createContext, Script } from 'node:vm';
+import type { Match, Replies } from '../wire/replies.ts';
+import { RequestError, type Requests } from '../wire/requests.ts';
+import type { Asked } from '../wire/responder.ts';
+import { errorCode } from './file-errors.ts';
+import { browse, Rows } from './list.ts';
+import { withFile } from './regular-file.ts';
+import { Pace } from './walk.ts';
+
+const MAX_FILE_BYTES = 4 * 1024 * 1024;
+const MAX_LINE = 400;
+const MATCH_MS = 3000;
+const SEARCH_MS = 20_000;
+
+let sandbox: { script: Script; context: { work?: () => unknown } } | undefined;
+
+/** A pattern can backtrack without end, and only a script can be interrupted. */
+function interruptible<T>(work: () => T): T {
+  sandbox ??= { script: new Script('work()'), context: createContext({}) };
+  sandbox.context.work = work;
+  try {
+    // The cast is safe: the script gives what `work` does.
+    return sandbox.script.runInContext(sandbox.context, { timeout: MATCH_MS }) as T;
+  } catch (error) {
+    if (errorCode(error) !== 'ERR_SCRIPT_EXECUTION_TIMEOUT') throw error;
+    throw new RequestError(
+      'invalid_arguments',
+      'The pattern or the glob takes too long to match. Simplify it.',
+    );
+  } finally {
+    sandbox.context.work = undefined;
+  }
+}
+
+/** False once there is no room for more matches. */
+function addMatches(path: string, text: string, pattern: RegExp, found: Rows<Match>): boolean {
+  for (let start = 0, line = 1; start < text.length; line++) {
+    const newline = text.indexOf('\n', start);
+    const end = newline < 0 ? text.length : newline;
+    const content = text.slice(start, text[end - 1] === '\r' ? end - 1 : end);
+    const at = content.search(pattern);
+    if (at >= 0) {
+      const from = content.length > MAX_LINE ? Math.max(0, at - MAX_LINE / 4) : 0;
+      const excerpt = content.slice(from, from + MAX_LINE).replace(/^[\uDC00-\uDFFF]|[\uD800-\uDBFF]$/g, '');
+      // A copy, since a slice would keep the whole file in memory.
+      if (!found.add({ path, line, text: Buffer.from(excerpt).toString() })) return false;
+    }
+    start = end + 1;
+  }
+  return true;
+}
+
+export async function search(request: Requests['search'], channel: Asked): Promise<Replies['search']> {
+  const pattern = new RegExp(request.pattern, request.ignoreCase ? 'i' : '');
+  const files = request.files === undefined ? undefined : new RegExp(request.files);
+  const found = new Rows<Match>(request.limit);
+  const pace = new Pace();
+  const deadline = performance.now() + SEARCH_MS;
+  let skippedFiles = 0;
+
+  for (const { location, path, stats } of browse(request.path)) {
+    if (pace.due) await pace.pause();
+    if (channel.abandoned || performance.now() > deadline)
+      return { matches: found.rows, truncated: true, skippedFiles };
+    if (!stats.isFile() || (files && !interruptible(() => files.test(path)))) continue;
+    const content = await withFile(location, path, ({ fd, size }) =>
+      size > MAX_FILE_BYTES ? undefined : readFileSync(fd),
+    ).catch(() => undefined);
+    if (!content || content.includes(0)) skippedFiles++;
+    else if (!interruptible(() => addMatches(path, content.toString(), pattern, found))) break;
+  }
+  return { matches: found.rows, truncated: found.truncated, skippedFiles };
+}

@@ -1,0 +1,140 @@
+import {
+  accessSync,
+  constants,
+  linkSync,
+  lutimesSync,
+  mkdirSync,
+  readdirSync,
+  renameSync,
+  symlinkSync,
+} from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
+import type { Replies, TreeEntry } from '../wire/replies.ts';
+import { RequestError, type Requests } from '../wire/requests.ts';
+import type { Asked } from '../wire/responder.ts';
+import type { DiskGuard } from './disk-guard.ts';
+import { ENTRY_BYTES } from './disk-usage.ts';
+import { entryAt, isInside, relativeToWorkspace, resolveInside } from './paths.ts';
+import { removeTree } from './remove.ts';
+import { withStaging } from './staging.ts';
+import { Pace } from './walk.ts';
+import { createFile } from './write.ts';
+
+/** Receives a tree beside the workspace's files, and moves it in only once all of it has been accepted. */
+export function unpack(
+  { path }: Requests['unpack'],
+  channel: Asked,
+  disk: DiskGuard,
+): Promise<Replies['unpack']> {
+  const destination = resolveInside(path);
+  return withStaging(async (staging) => {
+    const total = { entries: 0, bytes: 0 };
+    const pace = new Pace();
+    await disk.take(ENTRY_BYTES);
+    mkdirSync(staging);
+    for (let item = await channel.next(); item; item = await channel.next()) {
+      // The cast is safe: the gateway sends an entry after each file's content.
+      const entry = item.json as TreeEntry;
+      await stage(entry, staging, destination, channel, disk);
+      total.entries++;
+      total.bytes += entry.size;
+      if (pace.due) await pace.pause();
+    }
+
+    const moves = [...plan(staging, destination)];
+    mkdirSync(dirname(destination), { recursive: true });
+    for (const [from, to] of moves) {
+      renameSync(from, to);
+      if (pace.due) await pace.pause();
+    }
+    return total;
+  });
+}
+
+function refusal(entry: TreeEntry, why: string): RequestError {
+  return new RequestError(
+    'path_not_allowed',
+    `The entry ${JSON.stringify(entry.path)} ${why}. Nothing was written.`,
+  );
+}
+
+/** Where a name of the archive goes in the staging folder, whose folders on the way are made. */
+async function place(entry: TreeEntry, name: string, staging: string, disk: DiskGuard): Promise<string> {
+  const parts = name.split('/').filter((part) => part !== '' && part !== '.');
+  if (name.startsWith('/') || parts.includes('..')) throw refusal(entry, 'leads outside its folder');
+  let location = staging;
+  for (const part of parts) {
+    const folder = entryAt(location);
+    if (folder && !folder.isDirectory()) throw refusal(entry, 'leads through a symlink or a file');
+    if (!folder) {
+      await disk.take(ENTRY_BYTES);
+      mkdirSync(location);
+    }
+    location = join(location, part);
+  }
+  return location;
+}
+
+async function stage(
+  entry: TreeEntry,
+  staging: string,
+  destination: string,
+  channel: Asked,
+  disk: DiskGuard,
+) {
+  const location = await place(entry, entry.path, staging, disk);
+  const { target = '' } = entry;
+  if (entryAt(location)?.isDirectory()) {
+    if (entry.type === 'directory') return;
+    throw refusal(entry, 'has the name of a folder');
+  }
+  // As in tar, the last entry of a name wins.
+  await removeTree(location);
+
+  if (entry.type === 'file') {
+    await createFile(location, entry.mode | 0o400, content(channel, entry.size), disk);
+  } else {
+    await disk.take(ENTRY_BYTES);
+    if (entry.type === 'directory') mkdirSync(location, entry.mode | 0o700);
+    else if (entry.type === 'symlink') {
+      const pointsAt = resolve(destination, dirname(entry.path), target);
+      if (!isInside(pointsAt))
+        throw refusal(entry, `is a symlink to ${JSON.stringify(target)}, outside the workspace`);
+      symlinkSync(target, location);
+    } else {
+      const original = await place(entry, target, staging, disk);
+      if (!entryAt(original)?.isFile()) throw refusal(entry, 'is a hard link to no file of the archive');
+      linkSync(original, location);
+    }
+  }
+  lutimesSync(location, new Date(), new Date(entry.modifiedMs));
+}
+
+async function* content(channel: Asked, size: number): AsyncGenerator<Buffer> {
+  for (let received = 0; received < size;) {
+    const bytes = (await channel.next())?.bytes;
+    if (!bytes) throw new RequestError('invalid_arguments', 'The archive ends in the middle of a file.');
+    received += bytes.length;
+    yield bytes;
+  }
+}
+
+/** The renames that merge `from` into `to`. It throws where one of them would not work. */
+function* plan(from: string, to: string): Generator<[string, string], void, undefined> {
+  const isFolder = entryAt(from)?.isDirectory() ?? false;
+  const target = resolveInside(to);
+  const present = entryAt(target);
+  if (present && present.isDirectory() !== isFolder) {
+    const what = isFolder ? 'a file in the workspace and a folder' : 'a folder in the workspace and a file';
+    const name = JSON.stringify(relativeToWorkspace(to));
+    throw new RequestError('invalid_arguments', `${name} is ${what} in the archive. Nothing was written.`);
+  }
+  if (!present || !isFolder) return yield [from, isFolder ? target : to];
+  accessSync(target, constants.W_OK);
+  for (const name of readdirSync(from)) {
+    const replacesLink =
+      entryAt(join(from, name))?.isSymbolicLink() && entryAt(join(target, name))?.isSymbolicLink();
+    if (replacesLink) yield [join(from, name), join(target, name)];
+    else yield* plan(join(from, name), join(target, name));
+  }
+}

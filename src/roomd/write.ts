@@ -1,0 +1,98 @@
+import {
+  accessSync,
+  closeSync,
+  constants,
+  fchmodSync,
+  mkdirSync,
+  openSync,
+  renameSync,
+  writeSync,
+} from 'node:fs';
+import { dirname } from 'node:path';
+import type { Replies } from '../wire/replies.ts';
+import type { Requests } from '../wire/requests.ts';
+import type { Asked } from '../wire/responder.ts';
+import type { DiskGuard } from './disk-guard.ts';
+import { bytesTaken, ENTRY_BYTES } from './disk-usage.ts';
+import { entryAt, resolveInside } from './paths.ts';
+import { chunks, notAFile, withFile } from './regular-file.ts';
+import { withStaging } from './staging.ts';
+import { Pace } from './walk.ts';
+
+type Content = AsyncIterable<Buffer> | Iterable<Buffer>;
+
+/** Makes a new file, asking for the space as it goes. Gives its size. */
+export async function createFile(
+  location: string,
+  mode: number,
+  content: Content,
+  disk: DiskGuard,
+): Promise<number> {
+  await disk.take(ENTRY_BYTES);
+  const fd = openSync(location, 'wx', 0o600);
+  const pace = new Pace();
+  let size = 0;
+  try {
+    for await (const chunk of content) {
+      await disk.take(chunk.length);
+      for (let at = 0; at < chunk.length;) at += writeSync(fd, chunk, at);
+      size += chunk.length;
+      if (pace.due) await pace.pause();
+    }
+    fchmodSync(fd, mode);
+  } finally {
+    closeSync(fd);
+  }
+  return size;
+}
+
+/** Puts content at `target` in one step: a reader sees the old file or the new, and a failure leaves the old. */
+export function replaceFile(
+  target: string,
+  request: Requests['write'],
+  content: Content,
+  disk: DiskGuard,
+): Promise<Replies['write']> {
+  const old = entryAt(target);
+  if (request.path.endsWith('/') || (old && !old.isFile()))
+    throw notAFile(request.path, old?.isDirectory() ?? true);
+  if (old) accessSync(target, constants.W_OK);
+  const kept = old ? old.mode & 0o777 : 0o644;
+  const mode = request.executable === undefined ? kept : request.executable ? kept | 0o111 : kept & 0o666;
+
+  const write = async (staged: string) => {
+    await disk.take(0, request.expectedBytes);
+    const size = await createFile(staged, mode, content, disk);
+    mkdirSync(dirname(target), { recursive: true });
+    renameSync(staged, target);
+    return { size, created: !old };
+  };
+  return disk.replacing(old ? bytesTaken(old) : 0, () => withStaging(write));
+}
+
+const turns = new Map<string, Promise<unknown>>();
+
+/** Changes to one file take turns, so that none is made to content that another is replacing. */
+export function inTurn<T>(target: string, change: () => Promise<T>): Promise<T> {
+  const turn = (turns.get(target) ?? Promise.resolve()).then(change, change);
+  turns.set(target, turn);
+  return turn.finally(() => turns.get(target) === turn && turns.delete(target));
+}
+
+export function writeFile(
+  request: Requests['write'],
+  channel: Asked,
+  disk: DiskGuard,
+): Promise<Replies['write']> {
+  const target = resolveInside(request.path);
+  return inTurn(target, () => {
+    if (!request.append || !entryAt(target)) return replaceFile(target, request, channel.content(), disk);
+    return withFile(target, request.path, (file) => {
+      async function* joined() {
+        yield* chunks(file, 0, file.size);
+        yield* channel.content();
+      }
+      return replaceFile(target, request, joined(), disk);
+    });
+  });
+}
