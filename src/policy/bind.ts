@@ -1,0 +1,157 @@
+/** Turns a command and a caller's arguments into what will run. No I/O. */
+import { posix } from 'node:path';
+import { Refusal } from '../errors.ts';
+import { checkArguments } from './arguments.ts';
+import { quoted } from './names.ts';
+import { variableOf } from './parameter.ts';
+import { leavesWorkspace, WORKSPACE_ROOT } from './paths.ts';
+import type { Command, Parameter, Scalar, Value } from './policy.ts';
+import { parametersOf, type Template } from './template.ts';
+
+export interface Invocation {
+  argv: string[];
+  cwd: string;
+  env: Record<string, string>;
+  stdin: string | undefined;
+  /** Paths that must still be checked in the room, where symlinks can be followed. */
+  paths: { parameter: string; path: string; mustExist: boolean }[];
+}
+
+/** The part of a word that names an option and not a place: `-I`, `--out=`, `file=@`. */
+const OPTION_PREFIX = /^([^/]*[=:@,]|-[A-Za-z]+$)/;
+
+export function bind(command: Command, args: Record<string, unknown>): Invocation {
+  const { body, parameters } = command;
+  const values = checkArguments(parameters, args);
+
+  const folder = new Binder(parameters, values, WORKSPACE_ROOT);
+  const cwd = posix.resolve(WORKSPACE_ROOT, folder.words(command.cwd, 'setting')[0] ?? '.');
+  if (leavesWorkspace(cwd)) throw outside('the tool’s folder', cwd);
+
+  const binder = new Binder(parameters, values, cwd);
+  const env: Record<string, string> = {};
+  for (const [name, template] of command.env) {
+    const [value] = binder.words(template, 'setting');
+    if (value !== undefined) env[name] = value;
+  }
+
+  let stdin: string | undefined;
+  for (const parameter of parameters.values()) {
+    const value = values.get(parameter.name);
+    if (value === undefined) continue;
+    if (parameter.stdin) stdin = String(value);
+    else if (body.kind === 'script') env[variableOf(parameter.name)] = binder.variable(parameter);
+  }
+  const argv =
+    body.kind === 'run' ? body.words.flatMap((word) => binder.words(word)) : ['/bin/sh', '-c', body.script];
+  return { argv, cwd, env, stdin, paths: binder.paths };
+}
+
+function outside(name: string, path: string): Refusal {
+  return new Refusal(
+    'path_not_allowed',
+    `${name}: ${quoted(path)} leads outside ${WORKSPACE_ROOT}. Use a path inside it.`,
+  );
+}
+
+class Binder {
+  readonly paths: Invocation['paths'] = [];
+
+  constructor(
+    private readonly parameters: Map<string, Parameter>,
+    private readonly values: Map<string, Value>,
+    private readonly cwd: string,
+  ) {}
+
+  /** None where a parameter is absent, one for each item of an array, and otherwise one. */
+  words(template: Template, use: 'word' | 'setting' = 'word'): string[] {
+    const used = parametersOf(template).flatMap((name) => this.parameters.get(name) ?? []);
+    if (used.some(({ name }) => !this.values.has(name))) return [];
+    const [first] = used;
+    if (first?.flag) return this.#flagged(first, first.flag);
+    const array = used.find((each) => each.array);
+    const items = array ? this.#items(array) : [''];
+    return items.map((item) => {
+      // The first case of a parameter that is no array is its only one.
+      const valueOf = (parameter: Parameter) =>
+        parameter === array ? item : (this.#items(parameter)[0] ?? '');
+      return this.#word(template, valueOf, use === 'word' ? used : []);
+    });
+  }
+
+  /** For a script. An array arrives with an item on each line. */
+  variable(parameter: Parameter): string {
+    const lines = this.words([{ parameter: parameter.name }]);
+    if (parameter.array && lines.some((line) => line.includes('\n'))) {
+      throw new Refusal('invalid_arguments', `An item of "${parameter.name}" may not hold a line break.`);
+    }
+    return lines.join('\n');
+  }
+
+  #items({ name }: Parameter): Scalar[] {
+    return [this.values.get(name) ?? []].flat();
+  }
+
+  #flagged(parameter: Parameter, flag: string): string[] {
+    return this.#items(parameter).flatMap((item) => {
+      if (typeof item === 'boolean') return flag.endsWith('=') ? [flag + String(item)] : item ? [flag] : [];
+      const value = this.#word([{ parameter: parameter.name }], () => item, []);
+      return flag.endsWith('=') ? [flag + value] : [flag, value];
+    });
+  }
+
+  /** `guarded` are the parameters that may not make the word look like an option. */
+  #word(template: Template, valueOf: (parameter: Parameter) => Scalar, guarded: Parameter[]): string {
+    const places: Parameter[] = [];
+    let word = '';
+    let starter: Parameter | undefined;
+    for (const part of template) {
+      const parameter = typeof part === 'string' ? undefined : this.parameters.get(part.parameter);
+      let text = parameter ? String(valueOf(parameter)) : typeof part === 'string' ? part : '';
+      if (parameter?.rules.type === 'path') {
+        if (leavesWorkspace(text, this.cwd)) throw outside(parameter.name, text);
+        if (text.startsWith('-')) text = `./${text}`;
+        places.push(parameter);
+      }
+      // An empty value counts too: it lets the text after it start the word.
+      if (word === '' && parameter) starter = parameter;
+      word += text;
+    }
+    if (
+      starter &&
+      guarded.includes(starter) &&
+      word.startsWith('-') &&
+      !mayLookLikeOption(starter, valueOf(starter))
+    ) {
+      throw new Refusal(
+        'invalid_arguments',
+        `"${starter.name}" may not start with "-": it would be read as an option.`,
+      );
+    }
+    for (const place of places) this.#notePath(place, template, word, String(valueOf(place)), places.length);
+    return word;
+  }
+
+  /** What the program opens is the whole word, as in `src/{{name}}.py`, and not the value alone. */
+  #notePath(
+    { name, rules }: Parameter,
+    [lead]: Template,
+    word: string,
+    value: string,
+    siblings: number,
+  ): void {
+    const prefix = typeof lead === 'string' ? (OPTION_PREFIX.exec(lead)?.[0] ?? '') : '';
+    const whole = word.slice(prefix.length);
+    if (leavesWorkspace(whole, this.cwd)) throw outside(name, whole);
+    // In `{{from}}:{{to}}` and `{{revision}}:{{path}}` the word is no path, so the value is checked as well.
+    const alone = whole === value || whole === `./${value}`;
+    const composed = siblings === 1 && !whole.replace(value, '').includes(':');
+    this.paths.push({ parameter: name, path: whole, mustExist: rules.mustExist && composed });
+    if (!alone && !composed) this.paths.push({ parameter: name, path: value, mustExist: rules.mustExist });
+  }
+}
+
+/** The choices and the default are the operator's own words. */
+function mayLookLikeOption({ rules, default: fallback }: Parameter, value: Scalar): boolean {
+  return rules.allowDash || rules.enum !== undefined || [fallback].flat().includes(value);
+}

@@ -1,0 +1,90 @@
+import { RE2JS } from 're2js';
+import { messageOf } from '../errors.ts';
+import type { Parameter, ScalarRules } from './policy.ts';
+import type { Report } from './problems.ts';
+import type { ParameterEntry } from './schema.ts';
+import { checkValue, scalarProblem } from './values.ts';
+
+/** Patterns are RE2's, which match in linear time. */
+export function compilePattern(pattern: string, report: Report): RE2JS | undefined {
+  try {
+    return RE2JS.compile(pattern);
+  } catch (error) {
+    report.error(`${messageOf(error)}. Patterns use RE2 syntax, which has no lookaround or backreference.`);
+    return undefined;
+  }
+}
+
+function compileRules(entry: NonNullable<ParameterEntry['items']>, report: Report): ScalarRules {
+  const { type, min, max, allowDash = false, mustExist = false } = entry;
+  const isText = type === 'string' || type === 'path';
+  const pattern =
+    entry.pattern === undefined ? undefined : compilePattern(entry.pattern, report.at('pattern'));
+  if (pattern && !isText) report.at('pattern').error('Only a string or a path has a pattern.');
+  if (pattern) warnIfClientsCannotRead(pattern.pattern(), report.at('pattern'));
+  if (mustExist && type !== 'path') report.at('mustExist').error('Only a path can be required to exist.');
+  if (type === 'boolean' && (min ?? max) !== undefined) report.error('A boolean has no "min" or "max".');
+  checkRange(entry, isText, report);
+
+  const rules = { type, min, max, pattern, allowDash, mustExist };
+  entry.enum?.forEach((choice, index) => {
+    const problem = scalarProblem(rules, choice);
+    const mend = isText && typeof choice !== 'string' ? ' Put it in quotes.' : '';
+    if (problem) report.at('enum', index).error(`This ${problem}.${mend}`);
+  });
+  return { ...rules, enum: entry.enum };
+}
+
+function warnIfClientsCannotRead(pattern: string, report: Report): void {
+  try {
+    new RegExp(pattern, 'u');
+  } catch (error) {
+    report.warn(
+      `Clients read this pattern as JavaScript, and some will reject the tool: ${messageOf(error)}.`,
+    );
+  }
+}
+
+function checkRange({ min, max }: { min?: number; max?: number }, isCount: boolean, report: Report): void {
+  if (min !== undefined && max !== undefined && min > max)
+    report.at('min').error('"min" is greater than "max".');
+  if (isCount && [min, max].some((bound) => bound !== undefined && (bound < 0 || !Number.isInteger(bound)))) {
+    report.error('Here "min" and "max" are lengths. Write whole numbers, 0 or more.');
+  }
+}
+
+export function compileParameter(name: string, entry: ParameterEntry, report: Report): Parameter {
+  const { type, description, required, flag, stdin, items, min, max, ...common } = entry;
+  let rules: ScalarRules;
+  if (type === 'array') {
+    checkRange(entry, true, report);
+    // Rules that cannot be about the list are about its items, wherever they are written.
+    rules = compileRules({ ...common, type: 'string', ...items }, items ? report.at('items') : report);
+    if (rules.type === 'boolean')
+      report.at('items').error('An array of booleans gives no words. Use an enum.');
+  } else {
+    if (items) report.at('items').error('Only an array has items. Add "type: array".');
+    rules = compileRules({ ...entry, type }, report);
+  }
+  const array = type === 'array' ? { min, max } : undefined;
+  const parameter = { name, description, required, default: entry.default, flag, stdin, rules, array };
+
+  if (stdin && type !== 'string') report.at('stdin').error('Only a string can go to standard input.');
+  if (stdin && flag) report.at('flag').error('A value goes to standard input or after a flag, not both.');
+  if (entry.default !== undefined) {
+    if (required)
+      report.at('default').error('A required parameter never uses its default. Remove one of the two.');
+    const checked = checkValue(parameter, entry.default);
+    if ('problem' in checked) report.at('default').error(`The default ${checked.problem}.`);
+  }
+  return parameter;
+}
+
+export function mayBeAbsent(parameter: Parameter): boolean {
+  return !parameter.required && parameter.default === undefined;
+}
+
+/** The variable in which a script finds a parameter. */
+export function variableOf(name: string): string {
+  return `ARG_${name.toUpperCase().replaceAll('-', '_')}`;
+}

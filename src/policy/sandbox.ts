@@ -1,0 +1,32 @@
+import { createHash } from 'node:crypto';
+import type { Command, Policy, Role, Sandbox } from './policy.ts';
+
+const readOnlyForms = new WeakMap<Sandbox, Sandbox>();
+const profiles = new WeakMap<Sandbox, string>();
+
+/** Where a role's call runs. A read-only role gets a read-only mount, whichever sandbox the tool names. */
+export function sandboxFor(role: Role, command?: Command): Sandbox {
+  const sandbox = command?.sandbox ?? role.sandbox;
+  if (!role.readOnly || sandbox.workspace === 'read-only') return sandbox;
+  // It is never warm: a new workspace that cannot be written is of little use.
+  const form = readOnlyForms.get(sandbox) ?? { ...sandbox, workspace: 'read-only', warm: 0 };
+  readOnlyForms.set(sandbox, form);
+  return form;
+}
+
+export function sandboxesInUse({ roles, commands }: Policy): Sandbox[] {
+  const ofRole = (role: Role) => [...role.tools].map((name) => sandboxFor(role, commands.get(name)));
+  return [...new Set([...roles.values()].flatMap(ofRole))];
+}
+
+/** Equal for two sandboxes whose containers are made alike, whatever their names. */
+export function profileOf(sandbox: Sandbox): string {
+  let profile = profiles.get(sandbox);
+  if (!profile) {
+    const { image, cpus, memory, pids, disk, tmp, workspace, runtime } = sandbox;
+    const settings = JSON.stringify({ image, cpus, memory, pids, disk, tmp, workspace, runtime });
+    profile = createHash('sha256').update(settings).digest('hex').slice(0, 16);
+    profiles.set(sandbox, profile);
+  }
+  return profile;
+}

@@ -1,0 +1,135 @@
+/** Reads YAML or JSON as people save it, and remembers where each value stands. */
+import { isUtf8 } from 'node:buffer';
+import {
+  type Document,
+  isAlias,
+  isMap,
+  isNode,
+  isScalar,
+  isSeq,
+  LineCounter,
+  type Node,
+  parseDocument,
+  visit,
+  type YAMLError,
+} from 'yaml';
+import { messageOf } from '../errors.ts';
+import { type Finding, type Place, PolicyError, type Problem } from './problems.ts';
+
+const MAX_ALIASES = 10_000;
+
+export interface Source {
+  value: unknown;
+  locate(finding: Finding): Problem;
+}
+
+function failure(file: string, message: string, line = 1): PolicyError {
+  return new PolicyError([{ severity: 'error', file, line, column: 1, message }]);
+}
+
+function decode(file: string, bytes: Buffer): string {
+  // Without a byte-order mark, YAML tells UTF-16 by the zero half of its first character.
+  const bigEndian = (bytes[0] === 0xfe && bytes[1] === 0xff) || bytes[0] === 0;
+  const littleEndian = (bytes[0] === 0xff && bytes[1] === 0xfe) || bytes[1] === 0;
+  const text = new TextDecoder(bigEndian ? 'utf-16be' : littleEndian ? 'utf-16le' : 'utf-8').decode(bytes);
+  const bad = bigEndian || littleEndian || isUtf8(bytes) ? text.indexOf('\0') : text.indexOf('\uFFFD');
+  if (bad >= 0) {
+    throw failure(
+      file,
+      'This is not UTF-8 or UTF-16 text. Save the file as UTF-8.',
+      text.slice(0, bad).split('\n').length,
+    );
+  }
+  return text.replace(/\r\n?/g, '\n');
+}
+
+const MENDS: Partial<Record<YAMLError['code'], string>> = {
+  TAB_AS_INDENT: 'YAML does not allow tabs for indentation. Use spaces.',
+  DUPLICATE_KEY: 'This key appears twice. Remove or rename one of them.',
+  MULTIPLE_DOCS: 'A policy is one YAML document. Remove this "---".',
+  BLOCK_AS_IMPLICIT_KEY:
+    'YAML cannot read this. Put a value that holds ": " in quotes, and check the indentation.',
+};
+
+export function readSource(file: string, bytes: Buffer): Source {
+  const text = decode(file, bytes);
+  const lineCounter = new LineCounter();
+  const document = parseDocument(text, { lineCounter, merge: true, prettyErrors: false, logLevel: 'error' });
+  const problemAt = (offset: number, message: string, severity: Problem['severity'] = 'error'): Problem => {
+    const { line, col } = lineCounter.linePos(offset);
+    return { severity, file, line, column: col, message };
+  };
+
+  // After one syntax error the rest are mostly its echoes.
+  const [error] = document.errors;
+  const problems = error ? [problemAt(error.pos[0], MENDS[error.code] ?? `${error.message}.`)] : [];
+  const slips = findSlips(document, text).map(([offset, message]) => problemAt(offset, message));
+  if (slips.length + problems.length > 0) throw new PolicyError(slips.length > 0 ? slips : problems);
+
+  let value: unknown;
+  try {
+    keepWordsAsWritten(document);
+    value = document.toJS({ maxAliasCount: MAX_ALIASES });
+  } catch (cause) {
+    throw failure(file, `${messageOf(cause)}.`);
+  }
+  return {
+    value,
+    locate: ({ place, atKey, message, severity }) => {
+      const prefix = place.length > 0 ? `${place.map(String).join('.')}: ` : '';
+      return problemAt(nodeAt(document, place, atKey)?.range?.[0] ?? 0, prefix + message, severity);
+    },
+  };
+}
+
+/** What YAML reads as something else than its author meant. */
+function findSlips(document: Document, text: string): [number, string][] {
+  const slips: [number, string][] = [];
+  visit(document, {
+    Map(_, { range }) {
+      if (!range || !text.startsWith('{{', range[0])) return undefined;
+      slips.push([
+        range[0],
+        'YAML reads an unquoted {{name}} as a mapping. Put the value in quotes: "{{name}}".',
+      ]);
+      return visit.SKIP;
+    },
+    Alias(_, alias) {
+      if (alias.resolve(document)) return;
+      slips.push([
+        alias.range?.[0] ?? 0,
+        `There is no anchor &${alias.source}. If this is text, put it in quotes.`,
+      ]);
+    },
+  });
+  return slips;
+}
+
+/** In a command's words and variables, `0755`, `3.10` and `true` are text, and stay as they were typed. */
+function keepWordsAsWritten(document: Document): void {
+  const keep = (node: unknown) => {
+    if (isScalar(node) && typeof node.value !== 'string' && node.source) node.value = node.source;
+  };
+  visit(document, {
+    Pair(_, { key, value }, ancestors) {
+      // The document, its mapping, `tools` and its mapping, the tool and its mapping.
+      if (ancestors.length !== 6 || !isScalar(key)) return;
+      if (key.value === 'run' || key.value === 'script') (isSeq(value) ? value.items : [value]).forEach(keep);
+      if (key.value === 'env' && isMap(value)) value.items.forEach((pair) => keep(pair.value));
+    },
+  });
+}
+
+/** The node at a place, or the key of the nearest one above it that exists. */
+function nodeAt(document: Document, place: Place, atKey = false): Node | undefined {
+  let node: unknown = document.contents;
+  let key: unknown;
+  for (const step of place) {
+    const parent = isAlias(node) ? node.resolve(document) : node;
+    const pair = isMap(parent) ? parent.items.find((each) => String(each.key) === String(step)) : undefined;
+    const child: unknown = isSeq(parent) ? parent.items[Number(step)] : pair?.value;
+    if (!pair && !child) return [key, node].find(isNode);
+    [node, key] = [child, pair?.key];
+  }
+  return (atKey || isMap(node) ? [key, node] : [node, key]).find(isNode);
+}

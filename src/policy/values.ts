@@ -1,0 +1,55 @@
+/** Whether a value is one that its parameter takes. `input-schema.ts` says the same in JSON Schema. */
+import type { Parameter, Scalar, ScalarRules, Value } from './policy.ts';
+
+const TYPES: Record<ScalarRules['type'], [string, (value: unknown) => boolean]> = {
+  string: ['a string', (value) => typeof value === 'string'],
+  path: ['a string', (value) => typeof value === 'string'],
+  integer: ['a whole number', Number.isSafeInteger],
+  number: ['a number', Number.isFinite],
+  boolean: ['true or false', (value) => typeof value === 'boolean'],
+};
+
+function rangeProblem(amount: number, { min, max }: { min?: number; max?: number }, verb: string, unit = '') {
+  if (min !== undefined && amount < min) return `must ${verb} at least ${min}${unit}`;
+  if (max !== undefined && amount > max) return `must ${verb} at most ${max}${unit}`;
+  return undefined;
+}
+
+function codePoints(text: string): number {
+  return text.replace(/[\uD800-\uDBFF][\uDC00-\uDFFF]/g, '_').length;
+}
+
+export function scalarProblem(rules: ScalarRules, value: unknown): string | undefined {
+  const [kind, hasType] = TYPES[rules.type];
+  if (!hasType(value)) return `must be ${kind}`;
+  if (rules.enum && !rules.enum.some((each) => each === value)) {
+    return `must be one of ${rules.enum.map((each) => JSON.stringify(each)).join(', ')}`;
+  }
+  if (typeof value === 'number') return rangeProblem(value, rules, 'be');
+  if (typeof value !== 'string') return undefined;
+  if (rules.type === 'path' && value === '') return 'must not be empty: "." is the folder itself';
+  const bounded = rules.min !== undefined || rules.max !== undefined;
+  const length = bounded ? rangeProblem(codePoints(value), rules, 'have', ' characters') : undefined;
+  if (length) return length;
+  if (rules.pattern && !rules.pattern.matches(value))
+    return `must match ${rules.pattern.pattern()} as a whole`;
+  return undefined;
+}
+
+export function checkValue(
+  { rules, array }: Parameter,
+  value: unknown,
+): { value: Value } | { problem: string } {
+  let problem: string | undefined;
+  if (!array) problem = scalarProblem(rules, value);
+  else if (!Array.isArray(value)) problem = 'must be an array';
+  else {
+    problem = rangeProblem(value.length, array, 'have', ' items');
+    for (let index = 0; !problem && index < value.length; index++) {
+      const itemProblem = scalarProblem(rules, value[index]);
+      problem = itemProblem && `item ${index + 1} ${itemProblem}`;
+    }
+  }
+  // The cast states what was just checked.
+  return problem ? { problem } : { value: value as Scalar | Scalar[] };
+}
