@@ -1,0 +1,100 @@
+import { type Database, inBatches } from './database.ts';
+
+export interface AuditRecord {
+  /** When the call ended, or the token was turned away. */
+  at: number;
+  event: 'call' | 'authentication';
+  status: string;
+  tenant?: string;
+  room?: string;
+  subject?: string;
+  role?: string;
+  address?: string;
+  tool?: string;
+  arguments?: Record<string, unknown>;
+  argv?: string[];
+  operationId?: string;
+  exitCode?: number | null;
+  code?: string;
+  message?: string;
+  durationMs?: number;
+}
+
+export type StoredAuditRecord = AuditRecord & { id: number };
+
+export interface AuditFilter {
+  tenant?: string;
+  room?: string;
+  subject?: string;
+  tool?: string;
+  status?: string;
+  since?: number;
+}
+
+const FILTERS = ['tenant', 'room', 'subject', 'tool', 'status'] as const;
+
+export class AuditRecords {
+  constructor(private readonly db: Database) {}
+
+  async lastId(): Promise<number> {
+    const row = await this.db
+      .selectFrom('audit')
+      .select('id')
+      .orderBy('id', 'desc')
+      .limit(1)
+      .executeTakeFirst();
+    return row?.id ?? 0;
+  }
+
+  /** The id after which the last `count` matching records come. */
+  async idBeforeLast(filter: AuditFilter, count: number): Promise<number> {
+    const query = this.#matching(filter).select('id').orderBy('id', 'desc').limit(1).offset(count);
+    return (await query.executeTakeFirst())?.id ?? 0;
+  }
+
+  /** Matching records with ids above `after` and up to `until`, oldest first. */
+  async page(filter: AuditFilter, after: number, until: number, limit: number): Promise<StoredAuditRecord[]> {
+    const query = this.#matching(filter).selectAll().where('id', '>', after).where('id', '<=', until);
+    return (await query.orderBy('id').limit(limit).execute()).map(({ detail, ...columns }) => {
+      const present = Object.entries(columns).filter(([, value]) => value !== null);
+      // The cast is safe: `addAuditRecords` took the record apart like this.
+      return { ...Object.fromEntries(present), ...JSON.parse(detail) } as StoredAuditRecord;
+    });
+  }
+
+  expire(before: number): Promise<void> {
+    return inBatches(this.db, async (db) => {
+      const old = db.selectFrom('audit').select('id').where('at', '<', before).limit(1000);
+      return Number((await db.deleteFrom('audit').where('id', 'in', old).executeTakeFirst()).numDeletedRows);
+    });
+  }
+
+  #matching(filter: AuditFilter) {
+    let query = this.db.selectFrom('audit');
+    for (const column of FILTERS) {
+      const wanted = filter[column];
+      if (wanted !== undefined) query = query.where(column, '=', wanted);
+    }
+    return filter.since === undefined ? query : query.where('at', '>=', filter.since);
+  }
+}
+
+/** A column holds neither NUL nor half of a surrogate pair, and a caller may send both. */
+function asColumn(text: string | undefined): string | null {
+  return text?.toWellFormed().replaceAll('\0', '\uFFFD') ?? null;
+}
+
+export async function addAuditRecords(db: Database, records: AuditRecord[]): Promise<void> {
+  for (const { at, status, tenant, room, subject, tool, ...detail } of records) {
+    const names = {
+      tenant: asColumn(tenant),
+      room: asColumn(room),
+      subject: asColumn(subject),
+      tool: asColumn(tool),
+    };
+    await db
+      .insertInto('audit')
+      .values({ at, status, ...names, detail: JSON.stringify(detail) })
+      .execute();
+  }
+}

@@ -1,0 +1,154 @@
+import { sql } from 'kysely';
+import { type Database, inBatches, write } from './database.ts';
+
+export interface OperationRecord {
+  id: string;
+  tenant: string;
+  room: string;
+  tool: string;
+  startedAt: number;
+  call: string;
+  result: string | null;
+  endedAt: number | null;
+}
+
+export interface Chunk {
+  stream: string;
+  start: number;
+  bytes: Buffer;
+}
+
+export interface Ending {
+  id: string;
+  endedAt: number;
+  result: string;
+  /** The output that is not stored yet, and the size of all that is stored with it. */
+  chunks: Chunk[];
+  outputBytes: number;
+}
+
+const COLUMNS = [
+  'id',
+  'tenant',
+  'room',
+  'tool',
+  'started_at as startedAt',
+  'call',
+  'result',
+  'ended_at as endedAt',
+] as const;
+const BATCH = 100;
+
+export class OperationRecords {
+  constructor(private readonly db: Database) {}
+
+  async start({ startedAt, ...rest }: Omit<OperationRecord, 'result' | 'endedAt'>): Promise<void> {
+    const row = { ...rest, started_at: startedAt, output_bytes: 0 };
+    await write(this.db, (db) => db.insertInto('operations').values(row).execute());
+  }
+
+  addOutput(id: string, chunk: Chunk): Promise<void> {
+    return write(this.db, (db) => addChunk(db, id, chunk));
+  }
+
+  find(id: string): Promise<OperationRecord | undefined> {
+    return this.db.selectFrom('operations').select(COLUMNS).where('id', '=', id).executeTakeFirst();
+  }
+
+  unfinished(): Promise<OperationRecord[]> {
+    return this.db.selectFrom('operations').select(COLUMNS).where('ended_at', 'is', null).execute();
+  }
+
+  /** The room's latest operations of some tools, newest first. */
+  latest(tenant: string, room: string, tools: string[], limit: number): Promise<OperationRecord[]> {
+    return this.db
+      .selectFrom('operations')
+      .select(COLUMNS)
+      .where('tenant', '=', tenant)
+      .where('room', '=', room)
+      .where('tool', 'in', tools)
+      .orderBy('started_at', 'desc')
+      .limit(limit)
+      .execute();
+  }
+
+  /** The chunk that holds the byte at `offset`, or else the first after it. */
+  async chunkAt(id: string, stream: string, offset: number): Promise<Chunk | undefined> {
+    const row = await this.db
+      .selectFrom('output_chunks')
+      .select(['start', 'bytes'])
+      .where('operation', '=', id)
+      .where('stream', '=', stream)
+      .where(sql`start + length(bytes)`, '>', offset)
+      .orderBy('start')
+      .limit(1)
+      .executeTakeFirst();
+    return row && { stream, start: row.start, bytes: Buffer.from(row.bytes) };
+  }
+
+  expire(endedBefore: number): Promise<void> {
+    return inBatches(this.db, async (db) => {
+      const old = db
+        .selectFrom('operations')
+        .select(['id', 'output_bytes'])
+        .where('ended_at', '<', endedBefore);
+      const ids = someOf(await old.limit(BATCH).execute());
+      if (ids.length === 0) return 0;
+      await db.deleteFrom('output_chunks').where('operation', 'in', ids).execute();
+      await db.deleteFrom('operations').where('id', 'in', ids).execute();
+      return ids.length;
+    });
+  }
+
+  /** Drops the oldest stored output of each tenant that has more than `limit` bytes of it. Results stay. */
+  async trimOutput(limit: number): Promise<void> {
+    const withOutput = (db: Database) => db.selectFrom('operations').where('output_bytes', '>', sql.lit(0));
+    const totals = await withOutput(this.db)
+      .select(({ fn }) => ['tenant', fn.sum<number>('output_bytes').as('bytes')])
+      .groupBy('tenant')
+      .execute();
+    for (const { tenant, bytes } of totals.filter((total) => total.bytes > limit)) {
+      let excess = bytes - limit;
+      await inBatches(this.db, async (db) => {
+        if (excess <= 0) return 0;
+        const oldest = withOutput(db)
+          .select(['id', 'output_bytes'])
+          .where('tenant', '=', tenant)
+          .orderBy('ended_at');
+        const rows = await oldest.limit(BATCH).execute();
+        const ids = someOf(rows, excess);
+        if (ids.length === 0) return 0;
+        for (const row of rows.slice(0, ids.length)) excess -= row.output_bytes;
+        await db.deleteFrom('output_chunks').where('operation', 'in', ids).execute();
+        await db.updateTable('operations').set({ output_bytes: 0 }).where('id', 'in', ids).execute();
+        return ids.length;
+      });
+    }
+  }
+}
+
+/** The first ids, until their output comes to `enough` bytes, or to as much as one short transaction should free. */
+function someOf(rows: { id: string; output_bytes: number }[], enough = Infinity): string[] {
+  let left = Math.min(enough, 16 * 1024 * 1024);
+  const last = rows.findIndex((row) => (left -= row.output_bytes) <= 0);
+  return rows.slice(0, last < 0 ? undefined : last + 1).map(({ id }) => id);
+}
+
+async function addChunk(db: Database, operation: string, chunk: Chunk): Promise<void> {
+  await db
+    .insertInto('output_chunks')
+    .values({ operation, ...chunk })
+    .onConflict((conflict) => conflict.doNothing())
+    .execute();
+}
+
+export async function endOperations(db: Database, endings: Ending[]): Promise<void> {
+  for (const { id, endedAt, result, chunks, outputBytes } of endings) {
+    for (const chunk of chunks) await addChunk(db, id, chunk);
+    await db
+      .updateTable('operations')
+      .set({ result, ended_at: endedAt, output_bytes: outputBytes })
+      .where('id', '=', id)
+      .execute();
+  }
+}

@@ -1,0 +1,82 @@
+import { type Database, write } from './database.ts';
+
+export interface RoomKey {
+  tenant: string;
+  name: string;
+}
+
+export interface RoomRecord extends RoomKey {
+  workspace: string;
+  createdAt: number;
+  lastUsedAt: number;
+}
+
+export class RoomRecords {
+  constructor(private readonly db: Database) {}
+
+  all(): Promise<RoomRecord[]> {
+    return this.db
+      .selectFrom('rooms')
+      .select(['tenant', 'name', 'workspace', 'created_at as createdAt', 'last_used_at as lastUsedAt'])
+      .execute();
+  }
+
+  async add({ tenant, name, workspace, createdAt, lastUsedAt }: RoomRecord): Promise<void> {
+    const row = { tenant, name, workspace, created_at: createdAt, last_used_at: lastUsedAt };
+    await write(this.db, (db) => db.insertInto('rooms').values(row).execute());
+  }
+
+  noteUse(rooms: Pick<RoomRecord, 'workspace' | 'lastUsedAt'>[]): Promise<void> {
+    return write(this.db, async (db) => {
+      for (const { workspace, lastUsedAt } of rooms) {
+        await db
+          .updateTable('rooms')
+          .set({ last_used_at: lastUsedAt })
+          .where('workspace', '=', workspace)
+          .execute();
+      }
+    });
+  }
+
+  /** Forgets a room and its finished operations, and marks its workspace for deletion, all in one step. */
+  remove({ tenant, name, workspace }: RoomKey & { workspace: string }): Promise<void> {
+    return write(this.db, async (db) => {
+      await db.deleteFrom('rooms').where('workspace', '=', workspace).execute();
+      await markLoose(db, workspace, 0);
+      // No room has this name, and no retention keeps a time this early: they go with the next expiry.
+      await db
+        .updateTable('operations')
+        .set((row) => ({
+          room: '',
+          ended_at: row.case().when('ended_at', 'is', null).then(null).else(0).end(),
+        }))
+        .where('tenant', '=', tenant)
+        .where('room', '=', name)
+        .execute();
+    });
+  }
+
+  /** When each workspace that belongs to no room may be deleted. */
+  async looseWorkspaces(): Promise<Map<string, number>> {
+    const rows = await this.db.selectFrom('loose_workspaces').selectAll().execute();
+    return new Map(rows.map((row) => [row.workspace, row.delete_at]));
+  }
+
+  markLoose(workspace: string, deleteAt: number): Promise<void> {
+    return write(this.db, (db) => markLoose(db, workspace, deleteAt));
+  }
+
+  async forgetLoose(workspace: string): Promise<void> {
+    await write(this.db, (db) =>
+      db.deleteFrom('loose_workspaces').where('workspace', '=', workspace).execute(),
+    );
+  }
+}
+
+async function markLoose(db: Database, workspace: string, deleteAt: number): Promise<void> {
+  await db
+    .insertInto('loose_workspaces')
+    .values({ workspace, delete_at: deleteAt })
+    .onConflict((conflict) => conflict.column('workspace').doUpdateSet({ delete_at: deleteAt }))
+    .execute();
+}

@@ -1,0 +1,35 @@
+import type { Generated } from 'kysely';
+
+/** Times are milliseconds since 1970. Structured values are JSON text. */
+export interface Tables {
+  settings: { name: string; value: string };
+  rooms: { tenant: string; name: string; workspace: string; created_at: number; last_used_at: number };
+  /** Workspaces that belong to no room, each with the time at which it may go. */
+  loose_workspaces: { workspace: string; delete_at: number };
+  operations: {
+    id: string;
+    tenant: string;
+    room: string;
+    tool: string;
+    started_at: number;
+    /** What a later gateway needs to take the operation over. */
+    call: string;
+    /** Null while it runs. */
+    result: string | null;
+    ended_at: number | null;
+    /** How much of its output `output_chunks` holds. */
+    output_bytes: number;
+  };
+  output_chunks: { operation: string; stream: string; start: number; bytes: Uint8Array };
+  audit: {
+    id: Generated<number>;
+    at: number;
+    tenant: string | null;
+    room: string | null;
+    subject: string | null;
+    tool: string | null;
+    status: string;
+    /** The rest of the record. */
+    detail: string;
+  };
+}
