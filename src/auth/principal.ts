@@ -1,0 +1,87 @@
+import type { JWTPayload } from 'jose';
+import picomatch from 'picomatch';
+import { WarroomError } from '../errors.ts';
+import { NAME, NAME_RULE } from '../policy/names.ts';
+
+export type AuthFailure =
+  | 'missing_token'
+  | 'malformed_token'
+  | 'bad_signature'
+  | 'expired'
+  | 'wrong_issuer'
+  | 'wrong_audience'
+  | 'bad_claims'
+  | 'issuer_unavailable'
+  | 'room_not_allowed'
+  | 'unknown_role';
+
+export class AuthError extends WarroomError {
+  declare readonly code: AuthFailure;
+
+  constructor(code: AuthFailure, message: string, options?: ErrorOptions) {
+    super(code, message, options);
+  }
+}
+
+export interface Principal {
+  subject: string;
+  tenant: string;
+  /** An identity provider may list several. The first that the policy has is the caller's. */
+  roles: string[];
+  /** Names or globs. */
+  rooms: string[];
+  mayEnter(room: string): boolean;
+}
+
+/** Where a token keeps Warroom's three claims. */
+export interface ClaimPaths {
+  tenant: string;
+  role: string;
+  rooms: string;
+}
+
+export const OWN_CLAIMS: ClaimPaths = { tenant: 'tenant', role: 'role', rooms: 'rooms' };
+
+/** A room's name, with `*` and `?` allowed. Few stars, since each multiplies the time that a match can take. */
+export function isRoomPattern(text: string): boolean {
+  return NAME.test(text.replace(/[*?]/g, 'x')) && text.split('*').length <= 4;
+}
+
+/** A claim by its whole name, such as `https://example.com/tenant`, or by a dotted path. */
+function claimAt(value: unknown, path: string): unknown {
+  if (typeof value !== 'object' || value === null) return undefined;
+  for (const [key, inner] of Object.entries<unknown>({ ...value })) {
+    const found =
+      key === path
+        ? inner
+        : path.startsWith(`${key}.`)
+          ? claimAt(inner, path.slice(key.length + 1))
+          : undefined;
+    if (found !== undefined) return found;
+  }
+  return undefined;
+}
+
+function strings(claim: unknown): string[] {
+  return [claim].flat().filter((each) => typeof each === 'string');
+}
+
+export function principalOf(payload: JWTPayload, paths: ClaimPaths): Principal {
+  const bad = (claim: string, rule: string) =>
+    new AuthError('bad_claims', `The token’s "${claim}" claim must be ${rule}.`);
+  const { sub: subject } = payload;
+  if (typeof subject !== 'string' || subject === '' || subject.length > 256)
+    throw bad('sub', 'text of 1 to 256 characters');
+  const tenant = claimAt(payload, paths.tenant);
+  if (typeof tenant !== 'string' || !NAME.test(tenant)) throw bad(paths.tenant, `a name: ${NAME_RULE}`);
+  const roles = strings(claimAt(payload, paths.role));
+  if (roles.length === 0) throw bad(paths.role, 'a role’s name, or a list of them');
+  const listed = claimAt(payload, paths.rooms);
+  if (typeof listed !== 'string' && !Array.isArray(listed))
+    throw bad(paths.rooms, 'a list of room names or globs');
+
+  // A provider's list, such as groups, may hold entries that are meant for others.
+  const rooms = [...new Set(strings(listed).filter(isRoomPattern))];
+  const matches = picomatch(rooms.filter((room) => !NAME.test(room)));
+  return { subject, tenant, roles, rooms, mayEnter: (room) => rooms.includes(room) || matches(room) };
+}
