@@ -1,0 +1,8 @@
+# Warroom's base image: what a sandbox runs in when its policy names no image.
+# `warroom image base` builds it. Where no registry answers, it makes the same from packages.txt alone.
+FROM debian:bookworm-slim
+
+COPY packages.txt /tmp/packages.txt
+RUN apt-get update \
+ && xargs apt-get install --yes --no-install-recommends < /tmp/packages.txt \
+ && rm -rf /var/lib/apt/lists/* /tmp/packages.txt

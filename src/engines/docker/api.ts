@@ -1,0 +1,105 @@
+import Docker from 'dockerode';
+import { z } from 'zod';
+import { codeOf, messageOf, WarroomError } from '../../errors.ts';
+import type { Environment } from '../../policy/environment.ts';
+import { unlessAborted } from '../../waiting.ts';
+import { engineUnavailable } from '../engine.ts';
+import { findEndpoint } from './endpoint.ts';
+
+const DEADLINE_MS = 60_000;
+
+const engineInfo = z.object({
+  ServerVersion: z.string(),
+  OSType: z.string(),
+  Architecture: z.string(),
+  NCPU: z.number(),
+  MemoryLimit: z.boolean().optional(),
+  SwapLimit: z.boolean().optional(),
+  CpuCfsQuota: z.boolean().optional(),
+  PidsLimit: z.boolean().optional(),
+});
+export type EngineInfo = z.infer<typeof engineInfo>;
+
+const answered = z.object({
+  statusCode: z.number(),
+  json: z.object({ message: z.string() }).optional().catch(undefined),
+});
+
+/** The engine answered, and said no. */
+export class DockerError extends WarroomError {
+  constructor(
+    readonly status: number,
+    message: string,
+  ) {
+    super('docker_error', message);
+  }
+}
+
+/** For `catch`: turns the engine's answers of these statuses into nothing. */
+export function ignoring(...statuses: number[]): (error: unknown) => undefined {
+  return (error) => {
+    if (error instanceof DockerError && statuses.includes(error.status)) return undefined;
+    throw error;
+  };
+}
+
+type Request<T> = (docker: Docker, abortSignal: AbortSignal) => Promise<T>;
+
+/** dockerode, with a deadline on every request and two kinds of error. No API version is pinned. */
+export class DockerApi {
+  private constructor(
+    private readonly docker: Docker,
+    readonly url: string,
+    readonly info: EngineInfo,
+    readonly env: Environment,
+  ) {}
+
+  static async connect(env: Environment): Promise<DockerApi> {
+    const { url, options } = await findEndpoint(env);
+    const docker = new Docker(options);
+    const info = await ask<unknown>(docker, (client) => client.info(), 20_000).catch((error: unknown) => {
+      const cause = error instanceof Error ? (error.cause ?? error) : error;
+      const mend =
+        codeOf(cause) === 'EACCES' ? 'Add this user to the docker group' : 'Start Docker, or set DOCKER_HOST';
+      throw new WarroomError(
+        'engine_unavailable',
+        `No Docker engine answers at ${url} (${messageOf(cause)}). ${mend}.`,
+      );
+    });
+    return new DockerApi(docker, url, usable(engineInfo.parse(info), url), env);
+  }
+
+  ask<T>(request: Request<T>, ms = DEADLINE_MS): Promise<T> {
+    return ask(this.docker, request, ms);
+  }
+}
+
+async function ask<T>(docker: Docker, request: Request<T>, ms: number): Promise<T> {
+  const deadline = new AbortController();
+  const timer = setTimeout(() => deadline.abort(new Error(`no answer in ${ms / 1000} s`)), ms);
+  try {
+    return await unlessAborted(request(docker, deadline.signal), deadline.signal);
+  } catch (error) {
+    if (error instanceof WarroomError) throw error;
+    const answer = answered.safeParse(error).data;
+    if (!answer) throw engineUnavailable(error);
+    const message = answer.json?.message ?? messageOf(error).replace(/^\(HTTP code \d+\) .*? - /, '');
+    throw new DockerError(answer.statusCode, message.trim());
+  } finally {
+    clearTimeout(timer);
+  }
+}
+
+/** An engine that cannot apply a limit drops it with a warning, and the room would run without. */
+function usable(info: EngineInfo, url: string): EngineInfo {
+  const unfit = (why: string) => new WarroomError('engine_unavailable', `The Docker engine at ${url} ${why}`);
+  if (info.OSType !== 'linux') throw unfit('does not run Linux containers. Switch it to them.');
+  const limits = Object.entries({ memory: info.MemoryLimit, cpu: info.CpuCfsQuota, pids: info.PidsLimit });
+  const missing = limits.filter(([, enforced]) => enforced === false).map(([name]) => name);
+  if (missing.length > 0) {
+    throw unfit(
+      `cannot limit ${missing.join(', ')}. Enable those cgroup controllers, or delegate them if it is rootless.`,
+    );
+  }
+  return info;
+}

@@ -1,0 +1,47 @@
+import { createReadStream, statSync } from 'node:fs';
+import { Readable } from 'node:stream';
+import { buffer } from 'node:stream/consumers';
+import { pipeline } from 'node:stream/promises';
+import { extract, type Header, pack } from 'tar-stream';
+import { asError } from '../../errors.ts';
+import { type DockerApi, ignoring } from './api.ts';
+
+const PUT_MS = 10 * 60_000;
+
+export type ArchiveEntry = Partial<Header> & { name: string; content?: string | Buffer; file?: string };
+
+export function archiveOf(entries: ArchiveEntry[]): Readable {
+  const archive = pack();
+  const fill = async () => {
+    for (const { content = '', file, ...header } of entries) {
+      if (file)
+        await pipeline(createReadStream(file), archive.entry({ ...header, size: statSync(file).size }));
+      else archive.entry(header, content);
+    }
+    archive.finalize();
+  };
+  fill().catch((error: unknown) => archive.destroy(asError(error)));
+  return Readable.from(archive, { objectMode: false });
+}
+
+/** Writes through the engine's API, since its volumes may be on another machine. */
+export async function putEntries(
+  api: DockerApi,
+  container: string,
+  path: string,
+  entries: ArchiveEntry[],
+): Promise<void> {
+  await api.ask((docker) => docker.getContainer(container).putArchive(archiveOf(entries), { path }), PUT_MS);
+}
+
+/** The text of a small file in a container, or nothing where it has none. */
+export function fileText(api: DockerApi, container: string, path: string): Promise<string | undefined> {
+  return api
+    .ask(async (docker) => {
+      const entries = extract();
+      entries.end(await buffer(await docker.getContainer(container).getArchive({ path })));
+      for await (const entry of entries) return (await buffer(entry)).toString();
+      return undefined;
+    })
+    .catch(ignoring(404));
+}

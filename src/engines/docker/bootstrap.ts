@@ -1,0 +1,67 @@
+/** Makes an image without a registry, from the package sources of the Debian or Ubuntu machine that this runs on. */
+import { execFileSync, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { createReadStream, existsSync, mkdtempSync, readFileSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { createInterface } from 'node:readline';
+import { codeOf } from '../../errors.ts';
+import type { OnProgress } from '../engine.ts';
+import type { DockerApi } from './api.ts';
+import { followEvents, IMAGE_MS } from './pull.ts';
+
+const SOURCES = ['sources.list.d/debian.sources', 'sources.list.d/ubuntu.sources', 'sources.list'];
+
+function mmdebstrapArguments(packages: string[], target: string): string[] {
+  const sources = SOURCES.map((name) => `/etc/apt/${name}`).find(existsSync);
+  const suite = sources && /^VERSION_CODENAME=(\w+)/m.exec(readFileSync('/etc/os-release', 'utf8'))?.[1];
+  if (!sources || !suite) throw new Error('this machine is neither Debian nor Ubuntu');
+  const aptSettings = execFileSync('apt-config', ['dump', 'Acquire'], { encoding: 'utf8' })
+    .split('\n')
+    .filter((line) => /^Acquire::(https?::Proxy|Check-)/i.test(line));
+  return [
+    '--variant=apt',
+    `--include=${packages.join(',')}`,
+    ...['Acquire::Retries "3";', ...aptSettings].map((setting) => `--aptopt=${setting}`),
+    ...['doc', 'man', 'locale', 'info'].map((folder) => `--dpkgopt=path-exclude=/usr/share/${folder}/*`),
+    '--dpkgopt=force-unsafe-io',
+    // These describe this machine, and a proxy's or a mirror's address may hold a password.
+    '--customize-hook=cd "$1/etc" && rm -f hostname resolv.conf apt/apt.conf.d/99mmdebstrap apt/sources.list apt/sources.list.d/*',
+    suite,
+    target,
+    sources,
+  ];
+}
+
+export async function bootstrapImage(
+  api: DockerApi,
+  name: string,
+  packages: string[],
+  report: OnProgress,
+): Promise<void> {
+  const folder = mkdtempSync(join(tmpdir(), 'warroom-base-'));
+  const archive = join(folder, 'root.tar');
+  try {
+    const child = spawn('mmdebstrap', mmdebstrapArguments(packages, archive), {
+      stdio: ['ignore', 'ignore', 'pipe'],
+      timeout: IMAGE_MS,
+    });
+    const errors: string[] = [];
+    createInterface({ input: child.stderr }).on('line', (line) => {
+      if (line.startsWith('I: ')) report(line.slice(3, 100));
+      else if (line.startsWith('E: ') && errors.length < 3) errors.push(line.slice(3));
+    });
+    await once(child, 'close').catch((error: unknown) => {
+      throw codeOf(error) === 'ENOENT' ? new Error('mmdebstrap is missing: install it with apt-get') : error;
+    });
+    if (child.exitCode !== 0) throw new Error(`mmdebstrap failed: ${errors.join('; ')}`);
+
+    report('importing it');
+    const [repo, tag] = name.split(':');
+    await api.ask(async (docker) => {
+      await followEvents(await docker.importImage(createReadStream(archive), { repo, tag }), () => {});
+    }, IMAGE_MS);
+  } finally {
+    rmSync(folder, { recursive: true, force: true });
+  }
+}

@@ -1,0 +1,42 @@
+import { existsSync, readFileSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { join } from 'node:path';
+import { z } from 'zod';
+import { messageOf, WarroomError } from '../../errors.ts';
+import type { Environment } from '../../policy/environment.ts';
+
+const login = z.object({ auth: z.string().optional(), identitytoken: z.string().optional() });
+
+const clientConfig = z.object({
+  currentContext: z.string().optional(),
+  auths: z.record(z.string(), login).optional(),
+  credsStore: z.string().optional(),
+  credHelpers: z.record(z.string(), z.string()).optional(),
+});
+
+export function configFolder(env: Environment): string {
+  return env.DOCKER_CONFIG || join(env.HOME || homedir(), '.docker');
+}
+
+export function readDockerFile<T>(file: string, schema: z.ZodType<T>): T {
+  try {
+    return schema.parse(
+      JSON.parse(
+        readFileSync(file, 'utf8')
+          .replace(/^\uFEFF/, '')
+          .trim() || '{}',
+      ),
+    );
+  } catch (cause) {
+    // A parser's message may quote the file, which holds credentials.
+    const why =
+      cause instanceof SyntaxError || cause instanceof z.ZodError ? 'it is malformed' : messageOf(cause);
+    throw new WarroomError('invalid_settings', `Cannot read Docker’s ${file}: ${why}.`);
+  }
+}
+
+/** The `docker` client's own settings. */
+export function readClientConfig(env: Environment): z.infer<typeof clientConfig> {
+  const file = join(configFolder(env), 'config.json');
+  return existsSync(file) ? readDockerFile(file, clientConfig) : {};
+}

@@ -1,0 +1,87 @@
+import { posix } from 'node:path';
+import type { ContainerCreateOptions } from 'dockerode';
+import type { Sandbox } from '../../policy/policy.ts';
+import { HOME, ROOM_UID, type RoomdSettings, SETTINGS_VARIABLE, WORKSPACE } from '../../wire/requests.ts';
+import type { ReadyImage } from './images.ts';
+import { ROOMD_COMMAND, RUNTIME } from './runtime-volume.ts';
+
+export interface Placement {
+  name: string;
+  labels: Record<string, string>;
+  workspaceVolume: string;
+  engineCpus: number;
+}
+
+/** Everything that makes a container a sandbox. */
+export function containerOptions(
+  sandbox: Sandbox,
+  image: ReadyImage,
+  placement: Placement,
+): ContainerCreateOptions {
+  const readOnly = sandbox.workspace === 'read-only';
+  const env = Object.fromEntries(
+    image.env
+      .filter((each) => each.includes('='))
+      .map((each) => [each.split('=', 1)[0] ?? '', each.replace(/^[^=]*=/, '')]),
+  );
+  const settings: RoomdSettings = { env, memory: sandbox.memory, disk: readOnly ? null : sandbox.disk };
+
+  const scratch = `rw,exec,nosuid,nodev,size=${sandbox.tmp}`;
+  const own = `${scratch},uid=${ROOM_UID},gid=${ROOM_UID},mode=700`;
+  // Docker would give each VOLUME of the image a writable volume with no bound.
+  const covered = image.volumes
+    .map((path) => posix.resolve('/', path))
+    .filter((path) => path !== WORKSPACE && path !== '/etc');
+
+  return {
+    name: placement.name,
+    Labels: placement.labels,
+    Image: image.id,
+    Entrypoint: ROOMD_COMMAND,
+    Cmd: [],
+    // A name without a value unsets the image's variable: NODE_OPTIONS or LD_PRELOAD must not reach roomd.
+    Env: [
+      ...Object.keys(env).filter((name) => name !== SETTINGS_VARIABLE),
+      `${SETTINGS_VARIABLE}=${JSON.stringify(settings)}`,
+    ],
+    User: `${ROOM_UID}:${ROOM_UID}`,
+    Hostname: 'room',
+    WorkingDir: '/',
+    Healthcheck: { Test: ['NONE'] },
+    StopSignal: 'SIGKILL',
+    // Standard input stays open when a gateway goes, for the next one.
+    OpenStdin: true,
+    StdinOnce: false,
+    // Loopback only. It also starts far sooner than the network mode alone.
+    NetworkDisabled: true,
+    HostConfig: {
+      NetworkMode: 'none',
+      Init: true,
+      ReadonlyRootfs: true,
+      CapDrop: ['ALL'],
+      SecurityOpt: ['no-new-privileges'],
+      Runtime: sandbox.runtime,
+      NanoCpus: Math.round(Math.min(sandbox.cpus, placement.engineCpus) * 1e9),
+      Memory: sandbox.memory,
+      MemorySwap: sandbox.memory,
+      PidsLimit: sandbox.pids,
+      ShmSize: sandbox.tmp,
+      Ulimits: [
+        { Name: 'fsize', Soft: sandbox.disk, Hard: sandbox.disk },
+        { Name: 'core', Soft: 0, Hard: 0 },
+      ],
+      // The stream carries users' files and output, which must not pile up in the engine's logs.
+      LogConfig: { Type: 'none', Config: {} },
+      Tmpfs: {
+        ...Object.fromEntries(covered.map((path) => [path, own])),
+        '/tmp': `${scratch},mode=1777`,
+        [HOME]: own,
+      },
+      Binds: [
+        `${placement.workspaceVolume}:${WORKSPACE}:${readOnly ? 'ro' : 'rw'},nocopy`,
+        `${image.runtimeVolume}:${RUNTIME}:ro,nocopy`,
+        `${image.etcVolume}:/etc:ro,nocopy`,
+      ],
+    },
+  };
+}

@@ -1,0 +1,154 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Sandbox } from '../../policy/policy.ts';
+import { ROOM_UID, WORKSPACE } from '../../wire/requests.ts';
+import type { Attachment, ContainerFacts, Engine, Fate, ListedContainer, OnProgress } from '../engine.ts';
+import { type DockerApi, DockerError, ignoring } from './api.ts';
+import { putEntries } from './archive.ts';
+import { attachTo } from './attachment.ts';
+import { containerOptions } from './container-options.ts';
+import { Images, type ReadyImage } from './images.ts';
+import { factsOf, INSTANCE, labelsOf } from './labels.ts';
+
+const STATES: Record<string, ListedContainer['state']> = {
+  created: 'unstarted',
+  running: 'running',
+  paused: 'running',
+};
+
+export class DockerEngine implements Engine {
+  readonly #images: Images;
+  /** Containers and workspaces are named by this and their id. */
+  readonly #prefix: string;
+  #hasHardLimits = true;
+
+  constructor(
+    private readonly api: DockerApi,
+    private readonly instance: string,
+    nodeImage?: string,
+  ) {
+    this.#images = new Images(api, instance, nodeImage);
+    this.#prefix = `warroom-${instance}-`;
+  }
+
+  async ping(ms: number): Promise<void> {
+    // The cast adds the options that dockerode's `ping` takes and its type leaves out.
+    type Pings = { ping(options: object): Promise<unknown> };
+    await this.api.ask((docker, abortSignal) => (docker as Pings).ping({ abortSignal }), ms);
+  }
+
+  async prepare(sandbox: Sandbox, onProgress: OnProgress): Promise<string> {
+    return (await this.#images.ready(sandbox.image, onProgress)).id;
+  }
+
+  distrust(sandbox: Sandbox): void {
+    this.#images.forget(sandbox.image);
+  }
+
+  async start(facts: ContainerFacts, sandbox: Sandbox): Promise<Attachment> {
+    const { api } = this;
+    const name = this.#prefix + facts.id;
+    const workspaceVolume = this.#prefix + facts.workspace;
+    const [image] = await Promise.all([
+      this.#intactImage(sandbox),
+      this.#ensureWorkspace(workspaceVolume, sandbox.disk),
+    ]);
+    const placement = {
+      name,
+      workspaceVolume,
+      labels: labelsOf(this.instance, facts),
+      engineCpus: api.info.NCPU,
+    };
+    await api.ask((docker) => docker.createContainer(containerOptions(sandbox, image, placement)));
+
+    const attachment = await attachTo(api, name);
+    try {
+      await api.ask((docker) => docker.getContainer(name).start());
+      // A new volume belongs to root. This hands it to the room's user while Node is still starting.
+      const root = { name: '/', type: 'directory', mode: 0o755, uid: ROOM_UID, gid: ROOM_UID } as const;
+      if (sandbox.workspace === 'read-write') await putEntries(api, name, WORKSPACE, [root]);
+      return attachment;
+    } catch (error) {
+      attachment.stream.destroy();
+      throw error;
+    }
+  }
+
+  attach(id: string): Promise<Attachment> {
+    return attachTo(this.api, this.#prefix + id);
+  }
+
+  async fate(id: string): Promise<Fate | undefined> {
+    const found = await this.api
+      .ask((docker) => docker.getContainer(this.#prefix + id).inspect(), 10_000)
+      .catch(ignoring(404));
+    if (!found || found.State.Status === 'removing' || found.State.Dead) return { cause: 'removed' };
+    const { Running, OOMKilled, ExitCode } = found.State;
+    if (Running) return undefined;
+    return OOMKilled && ExitCode === 137 ? { cause: 'memory' } : { cause: 'exit', exitCode: ExitCode };
+  }
+
+  async listContainers(): Promise<ListedContainer[]> {
+    const found = await this.api.ask((docker) => docker.listContainers({ all: true, filters: this.#own() }));
+    return found.map(({ Labels, State }) => ({ ...factsOf(Labels), state: STATES[State] ?? 'ended' }));
+  }
+
+  async removeContainer(id: string): Promise<void> {
+    for (let attempt = 1; ; attempt++) {
+      try {
+        await this.api
+          .ask((docker) => docker.getContainer(this.#prefix + id).remove({ force: true, v: true }))
+          .catch(ignoring(404));
+        return;
+      } catch (error) {
+        // 409: someone else is removing it, and its workspace is in use until that is done.
+        if (!(error instanceof DockerError) || error.status !== 409 || attempt === 50) throw error;
+        await sleep(200);
+      }
+    }
+  }
+
+  async listWorkspaces(): Promise<string[]> {
+    const { Volumes } = await this.api.ask((docker) => docker.listVolumes({ filters: this.#own() }));
+    const names = (Volumes ?? []).map(({ Name }) => Name).filter((name) => name.startsWith(this.#prefix));
+    return names.map((name) => name.slice(this.#prefix.length));
+  }
+
+  async removeWorkspace(id: string): Promise<void> {
+    await this.api
+      .ask((docker) => docker.getVolume(this.#prefix + id).remove(), 10 * 60_000)
+      .catch(ignoring(404));
+  }
+
+  tidy(): Promise<void> {
+    return this.#images.tidy();
+  }
+
+  #own(): Record<string, string[]> {
+    return { label: [`${INSTANCE}=${this.instance}`] };
+  }
+
+  /** After `docker volume prune`, Docker would mount an empty volume in place of a missing one. */
+  async #intactImage(sandbox: Sandbox): Promise<ReadyImage> {
+    const image = await this.#images.ready(sandbox.image);
+    const look = (name: string) =>
+      this.api.ask((docker) => docker.getVolume(name).inspect()).catch(ignoring(404));
+    if ((await Promise.all([image.runtimeVolume, image.etcVolume].map(look))).every(Boolean)) return image;
+    this.distrust(sandbox);
+    return this.#images.ready(sandbox.image);
+  }
+
+  /**
+   * Where the engine's disk has project quotas, the volume gets a hard limit too. It lies above `disk`,
+   * so that roomd's guard comes first and can say what happened. A volume that exists stays as it is.
+   */
+  async #ensureWorkspace(name: string, disk: number): Promise<void> {
+    const create = (DriverOpts?: Record<string, string>) =>
+      this.api.ask((docker) =>
+        docker.createVolume({ Name: name, Labels: { [INSTANCE]: this.instance }, DriverOpts }),
+      );
+    if (this.#hasHardLimits && (await create({ size: String(2 * disk) }).catch(ignoring(400, 500, 501))))
+      return;
+    await create();
+    this.#hasHardLimits = false;
+  }
+}

@@ -1,0 +1,35 @@
+import { createHash } from 'node:crypto';
+import { HOME, ROOM_UID } from '../../wire/requests.ts';
+import type { DockerApi } from './api.ts';
+import { fileText, putEntries } from './archive.ts';
+import type { VolumeRecipe } from './volume-filler.ts';
+
+const HOSTS = '127.0.0.1\tlocalhost room\n::1\tlocalhost ip6-localhost ip6-loopback\n';
+const ACCOUNTS = {
+  passwd: `warroom:x:${ROOM_UID}:${ROOM_UID}:Warroom:${HOME}:/bin/sh`,
+  group: `warroom:x:${ROOM_UID}:`,
+};
+
+/**
+ * A copy of an image's /etc in which `localhost` resolves and the room's user has a name. Docker writes
+ * no hosts file without a network, git and Python look the user up, and the root is read-only.
+ */
+export function etcRecipe(api: DockerApi, imageId: string): VolumeRecipe {
+  const hash = createHash('sha256').update(JSON.stringify([imageId, HOSTS, ACCOUNTS]));
+  const fill = async (helper: string) => {
+    const entries = [{ name: 'hosts', mode: 0o644, content: HOSTS }];
+    for (const [name, account] of Object.entries(ACCOUNTS)) {
+      const lines = ((await fileText(api, helper, `/etc/${name}`)) ?? '').split('\n');
+      const others = lines.filter((line) => line !== '' && line.split(':')[2] !== String(ROOM_UID));
+      entries.push({ name, mode: 0o644, content: [...others, account, ''].join('\n') });
+    }
+    await putEntries(api, helper, '/etc', entries);
+  };
+  return {
+    name: `warroom-etc-${hash.digest('hex').slice(0, 16)}`,
+    target: '/etc',
+    image: imageId,
+    copiesImage: true,
+    fill,
+  };
+}

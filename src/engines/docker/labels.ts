@@ -1,0 +1,32 @@
+import type { ContainerFacts } from '../engine.ts';
+
+/** Containers outlive gateways, so every later release must read these. */
+export const INSTANCE = 'warroom.instance';
+/** Marks what gateways share: the volumes that hold roomd, and the containers that fill them. */
+export const SUPPORT = 'warroom.support';
+
+export function labelsOf(instance: string, facts: ContainerFacts): Record<string, string> {
+  return {
+    [INSTANCE]: instance,
+    'warroom.id': facts.id,
+    'warroom.workspace': facts.workspace,
+    'warroom.sandbox': facts.sandbox,
+    'warroom.profile': facts.profile,
+    'warroom.cpus': String(facts.cpus),
+    'warroom.memory': String(facts.memory),
+    'warroom.pooled': String(facts.pooled),
+  };
+}
+
+export function factsOf(labels: Record<string, string>): ContainerFacts {
+  const label = (name: string) => labels[`warroom.${name}`] ?? '';
+  return {
+    id: label('id'),
+    workspace: label('workspace'),
+    sandbox: label('sandbox'),
+    profile: label('profile'),
+    cpus: Number(label('cpus')),
+    memory: Number(label('memory')),
+    pooled: label('pooled') === 'true',
+  };
+}

@@ -1,0 +1,70 @@
+import { createInterface } from 'node:readline';
+import { Readable } from 'node:stream';
+import { z } from 'zod';
+import { Refusal } from '../../errors.ts';
+import { formatSize } from '../../policy/quantities.ts';
+import type { OnProgress } from '../engine.ts';
+import { type DockerApi, DockerError } from './api.ts';
+import { credentialsFor } from './credentials.ts';
+
+/** How long a pull or a build may take in all, and how long it may say nothing. */
+export const IMAGE_MS = 60 * 60_000;
+const SILENCE_MS = 5 * 60_000;
+
+const event = z.object({
+  id: z.string().optional(),
+  status: z.string().optional(),
+  stream: z.string().optional(),
+  error: z.string().optional(),
+  errorDetail: z.object({ message: z.string().optional() }).optional(),
+  progressDetail: z.object({ current: z.number().optional(), total: z.number().optional() }).optional(),
+});
+
+/** The events of a pull, a build or an import. These report failure in an event, after answering 200. */
+export async function followEvents(
+  body: NodeJS.ReadableStream,
+  onEvent: (each: z.infer<typeof event>) => void,
+): Promise<void> {
+  const input = Readable.from(body, { objectMode: false });
+  const silence = setTimeout(
+    () => input.destroy(new DockerError(504, 'it made no progress for 5 minutes')),
+    SILENCE_MS,
+  );
+  try {
+    for await (const line of createInterface({ input })) {
+      silence.refresh();
+      const each = line.trim() === '' ? {} : event.parse(JSON.parse(line));
+      const failure = each.errorDetail?.message ?? each.error;
+      if (failure) throw new DockerError(500, failure);
+      onEvent(each);
+    }
+  } finally {
+    clearTimeout(silence);
+    input.destroy();
+  }
+}
+
+export async function pull(api: DockerApi, image: string, onProgress: OnProgress): Promise<void> {
+  const layers = new Map<string, { current: number; total: number }>();
+  const sum = (key: 'current' | 'total') =>
+    formatSize([...layers.values()].reduce((all, layer) => all + layer[key], 0));
+  onProgress(`Pulling ${image}`);
+  const authconfig = await credentialsFor(image, api.env);
+  try {
+    await api.ask(async (docker, abortSignal) => {
+      await followEvents(
+        await docker.pull(image, { authconfig, abortSignal }),
+        ({ id, status, progressDetail }) => {
+          const { current = 0, total } = progressDetail ?? {};
+          if (status === 'Extracting') onProgress(`Pulling ${image}: unpacking`);
+          if (status !== 'Downloading' || !id || !total) return;
+          layers.set(id, { current, total });
+          onProgress(`Pulling ${image}: ${sum('current')} of ${sum('total')}`);
+        },
+      );
+    }, IMAGE_MS);
+  } catch (cause) {
+    if (!(cause instanceof DockerError)) throw cause;
+    throw new Refusal('image_unavailable', `Cannot pull the image ${image}: ${cause.message}`, { cause });
+  }
+}

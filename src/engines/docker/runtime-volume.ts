@@ -1,0 +1,107 @@
+/** The volume that brings roomd into any image: Node, its dynamic loader, its libraries and the script. */
+import { execFileSync } from 'node:child_process';
+import { createHash } from 'node:crypto';
+import { readFileSync, statSync } from 'node:fs';
+import { basename } from 'node:path';
+import { z } from 'zod';
+import { packageFile } from '../../package.ts';
+import { type DockerApi, DockerError } from './api.ts';
+import { type ArchiveEntry, putEntries } from './archive.ts';
+import type { VolumeRecipe } from './volume-filler.ts';
+
+export const RUNTIME = '/.warroom';
+
+/** Where Node comes from when the gateway's own cannot run in a container. */
+const NODE_IMAGE = 'node:22.20.0-bookworm-slim';
+
+/** The binary is not called `node`, so that a command's `pkill node` passes it by. */
+export const ROOMD_COMMAND = [
+  `${RUNTIME}/ld.so`,
+  '--library-path',
+  RUNTIME,
+  `${RUNTIME}/runtime`,
+  '--v8-pool-size=1',
+  '--max-semi-space-size=1',
+  // Node would read the image's OpenSSL settings, which may be for another version.
+  '--openssl-config=/dev/null',
+  `${RUNTIME}/roomd.cjs`,
+];
+
+const COPY_NODE = `
+  set -e
+  node=$(command -v node)
+  cp -L "$node" ${RUNTIME}/runtime
+  for file in $(ldd "$node" | grep -o '/[^ ]*'); do
+    case $file in */ld-*) cp -L "$file" ${RUNTIME}/ld.so ;; *) cp -L "$file" ${RUNTIME}/ ;; esac
+  done
+  chmod -R a+rX ${RUNTIME}`;
+
+const ARCHITECTURES: Record<string, string> = { x64: 'x86_64', arm64: 'aarch64' };
+
+/** The gateway's own Node with what it loads, or nothing where that would not run on the engine. */
+function ownNode(api: DockerApi): { name: string; file: string }[] | undefined {
+  const sameMachine =
+    process.platform === 'linux' && (ARCHITECTURES[process.arch] ?? process.arch) === api.info.Architecture;
+  // A distribution's shared build also reads scripts and data from /usr/share.
+  if (!sameMachine || Reflect.get(process.config.variables, 'node_shared') === true) return undefined;
+  try {
+    const libraries = new Set(
+      execFileSync('ldd', [process.execPath], { encoding: 'utf8' }).match(/\/\S+(?= \(0x)/g),
+    );
+    const files = [...libraries].map((file) => ({ file, name: basename(file).replace(/^ld-.*/, 'ld.so') }));
+    return files.some(({ name }) => name === 'ld.so')
+      ? [...files, { name: 'runtime', file: process.execPath }]
+      : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+export interface RuntimeSource {
+  /** The image that must be present before the volume is filled, if any. */
+  nodeImage: string | undefined;
+  /** `anyImage` is one that the engine has. */
+  recipe(anyImage: string): VolumeRecipe;
+}
+
+/** The volume is named by its content, so a new release never rewrites one that is in use. */
+export function runtimeSource(api: DockerApi, chosenImage: string | undefined): RuntimeSource {
+  const script = { name: 'roomd.cjs', mode: 0o444, content: readFileSync(packageFile('dist/roomd.cjs')) };
+  const files = chosenImage ? undefined : ownNode(api);
+  const nodeImage = files ? undefined : (chosenImage ?? NODE_IMAGE);
+
+  const hash = createHash('sha256')
+    .update(script.content)
+    .update(nodeImage ?? process.version);
+  for (const { name, file } of files ?? []) {
+    // Node's version and size say enough, and reading all of it would slow each start.
+    hash.update(name).update(name === 'runtime' ? String(statSync(file).size) : readFileSync(file));
+  }
+  const name = `warroom-runtime-${hash.digest('hex').slice(0, 16)}`;
+
+  const fill = async (helper: string) => {
+    if (nodeImage) await run(api, helper, nodeImage);
+    const entries: ArchiveEntry[] = (files ?? []).map((file) => ({ ...file, mode: 0o555 }));
+    await putEntries(api, helper, RUNTIME, [...entries, script]);
+  };
+  const command = ['/bin/sh', '-c', COPY_NODE];
+  return {
+    nodeImage,
+    recipe: (anyImage) => ({
+      name,
+      target: RUNTIME,
+      image: nodeImage ?? anyImage,
+      copiesImage: false,
+      command,
+      fill,
+    }),
+  };
+}
+
+async function run(api: DockerApi, helper: string, image: string): Promise<void> {
+  await api.ask((docker) => docker.getContainer(helper).start());
+  const ended = await api.ask<unknown>((docker) => docker.getContainer(helper).wait());
+  if (z.object({ StatusCode: z.number() }).parse(ended).StatusCode !== 0) {
+    throw new DockerError(500, `Node could not be copied out of ${image}, which needs sh, ldd and node`);
+  }
+}

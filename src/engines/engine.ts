@@ -1,0 +1,56 @@
+import type { Duplex } from 'node:stream';
+import { Refusal } from '../errors.ts';
+import type { Sandbox } from '../policy/policy.ts';
+
+/** What is known of a container from its labels. Ids are Warroom's own, and hold nothing that a user typed. */
+export interface ContainerFacts {
+  id: string;
+  workspace: string;
+  /** The sandbox's name, and the profile that it had when the container was made. */
+  sandbox: string;
+  profile: string;
+  cpus: number;
+  memory: number;
+  /** It was made for the warm pool, with a workspace of its own. */
+  pooled: boolean;
+}
+
+export interface ListedContainer extends ContainerFacts {
+  state: 'unstarted' | 'running' | 'ended';
+}
+
+export type Fate = { cause: 'removed' | 'memory' } | { cause: 'exit'; exitCode: number };
+
+/** A stream to roomd. */
+export interface Attachment {
+  stream: Duplex;
+  /** The end of what the container has written outside the protocol, such as why roomd did not start. */
+  complaints(): string;
+}
+
+export type OnProgress = (text: string) => void;
+
+/** Makes, lists and removes one gateway's containers and workspaces. Every method has a deadline. */
+export interface Engine {
+  ping(ms: number): Promise<void>;
+  /** Gets the sandbox's image ready, and gives an id that changes when the image does. */
+  prepare(sandbox: Sandbox, onProgress: OnProgress): Promise<string>;
+  /** Makes the next `prepare` look again at what it took to be ready. */
+  distrust(sandbox: Sandbox): void;
+  /** Starts a container, and makes its workspace where that does not exist. */
+  start(facts: ContainerFacts, sandbox: Sandbox): Promise<Attachment>;
+  attach(id: string): Promise<Attachment>;
+  /** How a container ended, or nothing while it runs. */
+  fate(id: string): Promise<Fate | undefined>;
+  listContainers(): Promise<ListedContainer[]>;
+  removeContainer(id: string): Promise<void>;
+  listWorkspaces(): Promise<string[]>;
+  removeWorkspace(id: string): Promise<void>;
+  /** Notices images that have changed, and removes what the engine made for itself and no longer needs. */
+  tidy(): Promise<void>;
+}
+
+export function engineUnavailable(cause?: unknown): Refusal {
+  const message = 'The container engine does not answer. Try again shortly.';
+  return new Refusal('engine_unavailable', message, { cause, retryAfterSeconds: 5 });
+}
