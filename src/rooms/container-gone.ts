@@ -1,0 +1,29 @@
+import type { Fate } from '../engines/engine.ts';
+import { WarroomError } from '../errors.ts';
+import { formatSize } from '../policy/quantities.ts';
+
+/** Why a container is no more. `status` is what its unfinished operations end as. */
+export class ContainerGone extends WarroomError {
+  constructor(
+    readonly status: 'lost' | 'cancelled' | 'out_of_memory',
+    message: string,
+  ) {
+    super(status, message);
+  }
+
+  static lost(why: string): ContainerGone {
+    return new ContainerGone(
+      'lost',
+      `The room’s container ${why}. Its files are kept, and the next call starts a new one.`,
+    );
+  }
+
+  static of(fate: Fate, memory: number): ContainerGone {
+    if (fate.cause === 'exit') return ContainerGone.lost(`stopped with exit code ${fate.exitCode}`);
+    if (fate.cause === 'removed') return ContainerGone.lost('was removed');
+    return new ContainerGone(
+      'out_of_memory',
+      ContainerGone.lost(`passed its memory limit of ${formatSize(memory)}`).message,
+    );
+  }
+}

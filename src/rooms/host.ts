@@ -1,0 +1,177 @@
+import { randomBytes } from 'node:crypto';
+import type { Attachment, ContainerFacts, Engine } from '../engines/engine.ts';
+import { messageOf, Refusal } from '../errors.ts';
+import type { Sandbox } from '../policy/policy.ts';
+import { profileOf } from '../policy/sandbox.ts';
+import type { Log } from '../telemetry/log.ts';
+import type { Metrics } from '../telemetry/metrics.ts';
+import { Container } from './container.ts';
+import type { EngineHealth } from './engine-health.ts';
+import { FairQueue } from './fair-queue.ts';
+import { limitRefusal } from './limit-refusal.ts';
+
+const QUEUE_LIMIT = 256;
+
+export interface HostSettings {
+  maxContainers: number;
+  /** More starts at once than the engine has CPUs for only make each of them slow. */
+  maxStarting: number;
+  queueMs: number;
+}
+
+export function newId(): string {
+  return randomBytes(8).toString('hex');
+}
+
+/** Every container of this gateway, from its start to its removal, under one cap for all tenants. */
+export class Host {
+  /** Ends one idle container, and says whether there was one. */
+  giveWay = () => false;
+  /** Called when there may be a place for a warm container. */
+  onVacancy = () => {};
+
+  readonly #owned = new Set<string>();
+  readonly #removals = new WeakMap<Container, Promise<void>>();
+  readonly #running = new Set<Container>();
+  readonly #queue: FairQueue;
+  #places = 0;
+  #starting = 0;
+
+  constructor(
+    private readonly settings: HostSettings,
+    private readonly engine: Engine,
+    private readonly health: EngineHealth,
+    private readonly metrics: Metrics,
+    private readonly log: Log,
+  ) {
+    this.#queue = new FairQueue(QUEUE_LIMIT, (seconds) =>
+      metrics.queueWait.observe({ queue: 'host' }, seconds),
+    );
+  }
+
+  owns(id: string): boolean {
+    return this.#owned.has(id);
+  }
+
+  /** Waits for a place. Whoever gets one must `launch` or `cancel`. */
+  async reserve(tenant: string, signal: AbortSignal): Promise<void> {
+    const turn = this.#queue.wait(tenant, () => this.#take(), this.settings.queueMs, signal);
+    this.makeRoom();
+    if (await turn) return;
+    const full = this.#places >= this.settings.maxContainers;
+    const message = full
+      ? 'The host runs as many containers as it may, and all are busy.'
+      : 'Many rooms are starting.';
+    throw limitRefusal(this.metrics, tenant, 'host', message, 5000);
+  }
+
+  /** A place for a warm container, only while no other container starts or waits to. */
+  reserveSpare(): boolean {
+    return this.#starting === 0 && this.#queue.length === 0 && this.#take();
+  }
+
+  cancel(): void {
+    this.#starting--;
+    this.#places--;
+    this.#changed();
+  }
+
+  async launch(sandbox: Sandbox, workspace: string, pooled: boolean): Promise<Container> {
+    const { name, cpus, memory } = sandbox;
+    const facts = {
+      id: newId(),
+      workspace,
+      sandbox: name,
+      profile: profileOf(sandbox),
+      cpus,
+      memory,
+      pooled,
+    };
+    const container = new Container(facts, this.engine, this.health);
+    let attachment: Attachment | undefined;
+    this.#owned.add(facts.id);
+    try {
+      attachment = await this.engine.start(facts, sandbox);
+      await container.greet(attachment.stream);
+    } catch (cause) {
+      this.engine.distrust(sandbox);
+      await this.#remove(facts);
+      this.cancel();
+      if (cause instanceof Refusal) throw cause;
+      const why = attachment?.complaints() || messageOf(cause);
+      throw new Refusal('room_start_failed', `A container of the sandbox "${name}" did not start: ${why}`, {
+        cause,
+      });
+    }
+    this.#starting--;
+    this.#keep(container);
+    this.#changed();
+    return container;
+  }
+
+  /** Takes over a container that an earlier gateway left running, even above the cap. */
+  adopt(facts: ContainerFacts): Container {
+    const container = new Container(facts, this.engine, this.health);
+    container.adopt();
+    this.#owned.add(facts.id);
+    this.#places++;
+    this.#keep(container);
+    return container;
+  }
+
+  /** Resolves once the container has ended and the engine has been asked to remove it. */
+  async removed(container: Container): Promise<void> {
+    await this.#removals.get(container);
+  }
+
+  /** Ends idle containers until those who wait have a place coming. */
+  makeRoom(): void {
+    if (this.#queue.length === 0) return;
+    const leaving = [...this.#running].filter(({ ended }) => ended).length;
+    const wanted = Math.min(this.#queue.length, this.settings.maxStarting);
+    for (let short = wanted - leaving - (this.settings.maxContainers - this.#places); short > 0; short--) {
+      if (!this.giveWay()) return;
+    }
+  }
+
+  detachAll(): void {
+    for (const container of this.#running) container.detach();
+  }
+
+  #take(): boolean {
+    if (this.#places >= this.settings.maxContainers || this.#starting >= this.settings.maxStarting)
+      return false;
+    this.#places++;
+    this.#starting++;
+    return true;
+  }
+
+  #keep(container: Container): void {
+    this.#running.add(container);
+    const removal = container.gone.then(async ({ status, message }) => {
+      if (status !== 'cancelled') {
+        this.metrics.containersLost.inc();
+        this.log.warn({ container: container.facts.id, cause: message }, 'a container was lost');
+      }
+      await this.#remove(container.facts);
+      this.#running.delete(container);
+      this.#places--;
+      this.#changed();
+    });
+    this.#removals.set(container, removal);
+  }
+
+  /** Where this fails the container is no longer owned, and reconciling removes it. */
+  async #remove({ id }: ContainerFacts): Promise<void> {
+    await this.health.guard(this.engine.removeContainer(id)).catch((error: unknown) => {
+      this.log.warn({ container: id, cause: messageOf(error) }, 'cannot remove a container yet');
+    });
+    this.#owned.delete(id);
+  }
+
+  #changed(): void {
+    this.#queue.wake();
+    this.makeRoom();
+    this.onVacancy();
+  }
+}

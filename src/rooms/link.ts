@@ -1,0 +1,63 @@
+import type { Duplex } from 'node:stream';
+import { asError } from '../errors.ts';
+import { shared } from '../waiting.ts';
+import type { Replies } from '../wire/replies.ts';
+import { Requester } from '../wire/requester.ts';
+import type { EngineHealth } from './engine-health.ts';
+
+const TICK_MS = 1000;
+/** In ticks, which unlike the clock stand still while the gateway itself is held up. */
+const ASK_WHEN_BUSY = 2;
+const ASK_WHEN_IDLE = 15;
+const SILENCE_LIMIT = 15;
+
+/** roomd stopped answering while the engine went on. */
+export class Unanswered extends Error {}
+
+export interface LinkOwner {
+  health: EngineHealth;
+  /** The operations that roomd may forget. The link takes them out. */
+  releases: string[];
+  onStatus(status: Replies['status']): void;
+}
+
+/** A session with roomd that asks after it, and closes when it no longer answers. */
+export class Link extends Requester {
+  #sinceAsked = 0;
+  #silentFor: number | undefined;
+
+  constructor(
+    stream: Duplex,
+    resumed: boolean,
+    private readonly owner: LinkOwner,
+  ) {
+    super(stream, resumed);
+    const timer = setInterval(() => this.#tick(), TICK_MS).unref();
+    void this.closed.then(() => clearInterval(timer));
+  }
+
+  readonly status = shared(async (): Promise<Replies['status']> => {
+    this.#sinceAsked = this.#silentFor = 0;
+    const release = this.owner.releases.splice(0);
+    try {
+      const status = await this.open('status', { release }).reply;
+      this.owner.onStatus(status);
+      return status;
+    } catch (error) {
+      this.owner.releases.push(...release);
+      this.close(asError(error));
+      throw error;
+    } finally {
+      this.#silentFor = undefined;
+    }
+  });
+
+  #tick(): void {
+    if (this.#silentFor === undefined) {
+      const due = ++this.#sinceAsked >= (this.outstanding > 0 ? ASK_WHEN_BUSY : ASK_WHEN_IDLE);
+      if (due || this.owner.releases.length > 0) this.status().catch(() => {});
+    } else if (this.owner.health.down) this.#silentFor = 0;
+    else if (++this.#silentFor > SILENCE_LIMIT)
+      this.close(new Unanswered(`no answer for ${SILENCE_LIMIT} s`));
+  }
+}

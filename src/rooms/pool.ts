@@ -1,0 +1,148 @@
+import type { Engine } from '../engines/engine.ts';
+import { messageOf } from '../errors.ts';
+import type { Sandbox } from '../policy/policy.ts';
+import { profileOf } from '../policy/sandbox.ts';
+import type { Log } from '../telemetry/log.ts';
+import type { Metrics } from '../telemetry/metrics.ts';
+import { ContainerGone } from './container-gone.ts';
+import type { Container } from './container.ts';
+import { type Host, newId } from './host.ts';
+import type { LooseWorkspaces } from './loose-workspaces.ts';
+
+/** A start takes most of a CPU, so the call that has just claimed a container gets to finish first. */
+const REFILL_DELAY_MS = 100;
+const MAX_BACKOFF_MS = 5 * 60_000;
+
+interface Shelf {
+  sandbox: Sandbox;
+  /** Each ready container, with the image that it was started from. */
+  spares: Map<Container, string>;
+  filling: boolean;
+  failures: number;
+  retryAt: number;
+}
+
+/** Started containers with empty workspaces. One that has been claimed never comes back. */
+export class Pool {
+  readonly #shelves = new Map<string, Shelf>();
+  readonly #workspaces = new Set<string>();
+  readonly #underWay = new Set<Promise<unknown>>();
+  #refillPlanned = false;
+  #closed = false;
+
+  constructor(
+    sandboxes: Sandbox[],
+    private readonly engine: Engine,
+    private readonly host: Host,
+    private readonly loose: LooseWorkspaces,
+    private readonly metrics: Metrics,
+    private readonly log: Log,
+  ) {
+    // Sandboxes that are alike share a shelf, which has the largest of their sizes.
+    for (const sandbox of sandboxes.filter(({ warm }) => warm > 0).toSorted((a, b) => a.warm - b.warm)) {
+      this.#shelves.set(profileOf(sandbox), {
+        sandbox,
+        spares: new Map(),
+        filling: false,
+        failures: 0,
+        retryAt: 0,
+      });
+    }
+    metrics.onScrape(() => {
+      for (const { sandbox, spares } of this.#shelves.values())
+        metrics.poolReady.set({ sandbox: sandbox.name }, spares.size);
+    });
+  }
+
+  holds(workspace: string): boolean {
+    return this.#workspaces.has(workspace);
+  }
+
+  /** Synchronous, so that no two rooms get the same container. */
+  claim(sandbox: Sandbox): Container | undefined {
+    const spares = this.#shelves.get(profileOf(sandbox))?.spares;
+    const spare = [...(spares?.keys() ?? [])].find(({ ended }) => !ended);
+    this.metrics.poolClaims.inc({ sandbox: sandbox.name, result: spare ? 'hit' : 'miss' });
+    if (spare) {
+      spares?.delete(spare);
+      this.#workspaces.delete(spare.facts.workspace);
+    }
+    this.refillSoon();
+    return spare;
+  }
+
+  /** Ends one warm container, and says whether there was one. */
+  giveWay(): boolean {
+    const spare = this.#spares().find(({ ended }) => !ended);
+    if (spare) this.discard(spare);
+    return spare !== undefined;
+  }
+
+  /** Removes a container that no room has used, with its workspace. */
+  discard(spare: Container): void {
+    for (const { spares } of this.#shelves.values()) spares.delete(spare);
+    spare.end(new ContainerGone('cancelled', 'The warm container is no longer needed.'));
+    this.#discardWorkspace(spare.facts.workspace, this.host.removed(spare));
+  }
+
+  /** Replaces containers whose image has changed, and starts those that are missing. */
+  refillSoon(): void {
+    if (this.#refillPlanned) return;
+    this.#refillPlanned = true;
+    setTimeout(() => {
+      this.#refillPlanned = false;
+      for (const shelf of this.#shelves.values()) void this.#tend(shelf);
+    }, REFILL_DELAY_MS).unref();
+  }
+
+  async close(): Promise<void> {
+    this.#closed = true;
+    for (const spare of this.#spares()) this.discard(spare);
+    while (this.#underWay.size > 0) await Promise.allSettled(this.#underWay);
+  }
+
+  #spares(): Container[] {
+    return [...this.#shelves.values()].flatMap(({ spares }) => [...spares.keys()]);
+  }
+
+  async #tend(shelf: Shelf): Promise<void> {
+    const { sandbox, spares } = shelf;
+    if (this.#closed || shelf.filling || Date.now() < shelf.retryAt) return;
+    shelf.filling = true;
+    try {
+      const image = await this.engine.prepare(sandbox, () => {});
+      for (const [spare, madeFrom] of spares) if (madeFrom !== image) this.discard(spare);
+      if (this.#closed || spares.size >= sandbox.warm || !this.host.reserveSpare()) return;
+      await this.#track(this.#add(shelf, image));
+      shelf.failures = 0;
+      this.refillSoon();
+    } catch (error) {
+      shelf.retryAt = Date.now() + Math.min(1000 * 2 ** shelf.failures++, MAX_BACKOFF_MS);
+      this.log.warn({ sandbox: sandbox.name, cause: messageOf(error) }, 'cannot fill the warm pool');
+    } finally {
+      shelf.filling = false;
+    }
+  }
+
+  async #add({ sandbox, spares }: Shelf, image: string): Promise<void> {
+    const workspace = newId();
+    this.#workspaces.add(workspace);
+    const spare = await this.host.launch(sandbox, workspace, true).catch((error: unknown) => {
+      this.#discardWorkspace(workspace);
+      throw error;
+    });
+    if (this.#closed) return this.discard(spare);
+    spares.set(spare, image);
+    void spare.gone.then(() => spares.has(spare) && this.discard(spare));
+    this.host.makeRoom();
+  }
+
+  #discardWorkspace(workspace: string, unused?: Promise<void>): void {
+    void this.#track(this.loose.discard(workspace, unused)).then(() => this.#workspaces.delete(workspace));
+  }
+
+  #track(work: Promise<void>): Promise<void> {
+    this.#underWay.add(work);
+    return work.finally(() => this.#underWay.delete(work));
+  }
+}
