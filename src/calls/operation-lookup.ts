@@ -1,0 +1,107 @@
+import { Refusal } from '../errors.ts';
+import { quoted } from '../policy/names.ts';
+import type { Chunk, OperationRecord, OperationRecords } from '../store/operation-records.ts';
+import type { StreamName } from '../wire/requests.ts';
+import type { Operation } from './operation.ts';
+import type { OperationResult } from './result.ts';
+import type { Caller } from './tool.ts';
+
+const LIST_LIMIT = 50;
+
+/** An operation that a caller may see. `live` is set until its result is stored. */
+export interface Found {
+  id: string;
+  live?: Operation;
+  result: () => OperationResult;
+}
+
+/** Contiguous output. `endsAtGap` where the bytes after it were not kept. */
+export interface Run {
+  start: number;
+  bytes: Buffer;
+  endsAtGap: boolean;
+}
+
+/** Finds operations for a caller: those of its own room, and of tools that its role has. */
+export class OperationLookup {
+  constructor(
+    private readonly held: Map<string, Operation>,
+    private readonly records: OperationRecords,
+  ) {}
+
+  async find(caller: Caller, id: string): Promise<Found> {
+    const live = this.held.get(id);
+    if (live && maySee(caller, live.spec.facts)) return ofLive(live);
+    const record = live || !/^\w{1,64}$/.test(id) ? undefined : await this.records.find(id);
+    const found = record && maySee(caller, record) ? ofRecord(record) : undefined;
+    if (found) return found;
+    throw new Refusal(
+      'not_found',
+      `There is no operation ${quoted(id)} in this room. operation_status lists them.`,
+    );
+  }
+
+  running(caller: Caller): Found[] {
+    return [...this.held.values()]
+      .filter((each) => each.running && maySee(caller, each.spec.facts))
+      .map(ofLive);
+  }
+
+  /** All that run, and then the latest that have ended, each newest first. */
+  async list(caller: Caller): Promise<Found[]> {
+    const live = [...this.held.values()].filter(({ spec }) => maySee(caller, spec.facts)).reverse();
+    const records = await this.records.latest(
+      caller.tenant,
+      caller.room,
+      [...caller.role.tools],
+      LIST_LIMIT + live.length,
+    );
+    const stored = records
+      .filter((record) => !live.some(({ id }) => id === record.id))
+      .flatMap((record) => ofRecord(record) ?? []);
+    const ended = [...live.filter(({ running }) => !running).map(ofLive), ...stored];
+    return [...live.filter(({ running }) => running).map(ofLive), ...ended.slice(0, LIST_LIMIT)];
+  }
+
+  /** Up to `limit` kept bytes, from `offset` or from the first that was kept after it. */
+  async read(
+    { id, live }: Found,
+    stream: StreamName,
+    offset: number,
+    limit: number,
+  ): Promise<Run | undefined> {
+    // Taken first: a chunk that is stored meanwhile is then in both places, and never in neither.
+    const unstored = live?.kept[stream].unstored() ?? [];
+    const chunkAt = async (at: number): Promise<Chunk | undefined> =>
+      (await this.records.chunkAt(id, stream, at)) ??
+      unstored.find(({ start, bytes }) => start + bytes.length > at);
+
+    let chunk = await chunkAt(offset);
+    if (!chunk) return undefined;
+    const start = Math.max(offset, chunk.start);
+    const parts: Buffer[] = [];
+    let end = start;
+    for (; chunk && chunk.start <= end && end - start < limit; chunk = await chunkAt(end)) {
+      const part = chunk.bytes.subarray(end - chunk.start, start + limit - chunk.start);
+      parts.push(part);
+      end += part.length;
+    }
+    return { start, bytes: Buffer.concat(parts), endsAtGap: chunk !== undefined && chunk.start > end };
+  }
+}
+
+function maySee(
+  caller: Caller,
+  { tenant, room, tool }: { tenant: string; room: string; tool: string },
+): boolean {
+  return tenant === caller.tenant && room === caller.room && caller.role.tools.has(tool);
+}
+
+function ofLive(live: Operation): Found {
+  return { id: live.id, live, result: () => live.result() };
+}
+
+function ofRecord({ id, result }: OperationRecord): Found | undefined {
+  // The cast is safe: `Operations` wrote it.
+  return result === null ? undefined : { id, result: () => JSON.parse(result) as OperationResult };
+}

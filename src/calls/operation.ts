@@ -1,0 +1,126 @@
+import { randomUUID } from 'node:crypto';
+import type { AlertRule } from '../policy/policy.ts';
+import type { Chunk } from '../store/operation-records.ts';
+import { deferred } from '../waiting.ts';
+import type { Piece } from '../wire/output.ts';
+import { type Offsets, type StreamName, STREAMS } from '../wire/requests.ts';
+import { Alerts } from './alerts.ts';
+import type { CallFacts } from './call-facts.ts';
+import { KeptOutput } from './kept-output.ts';
+import { Cancelled, type OperationResult, type Verdict } from './result.ts';
+import { StreamView } from './stream-view.ts';
+
+/** Stored with an operation as JSON: all that a later gateway needs to finish it, whatever its policy then says. */
+export interface OperationSpec {
+  facts: CallFacts;
+  image: string | undefined;
+  timeoutMs: number;
+  memory: number;
+  disk: number;
+  maxOutput: number;
+  alerts: AlertRule[];
+}
+
+/** Ordered by time, so that the store's index grows at its end. */
+export function newOperationId(): string {
+  return `op_${Date.now().toString(36)}${randomUUID().slice(-12)}`;
+}
+
+/** One run of a command, as the gateway knows it from its start until its result is stored. */
+export class Operation {
+  readonly kept = { stdout: new KeptOutput('stdout'), stderr: new KeptOutput('stderr') };
+  readonly views: Record<StreamName, StreamView>;
+  readonly alerts: Alerts;
+  /** What it is waiting for, until it has been sent to its room. */
+  phase: string | undefined;
+
+  readonly #underWay = deferred();
+  /** Resolves when roomd has confirmed the start, or at the end. */
+  readonly underWay = this.#underWay.promise;
+  readonly #ended = deferred();
+  readonly ended = this.#ended.promise;
+  #final: OperationResult | undefined;
+  readonly #cancellation = new AbortController();
+
+  constructor(
+    readonly id: string,
+    readonly spec: OperationSpec,
+    readonly startedAt: number,
+  ) {
+    this.views = { stdout: new StreamView(spec.maxOutput), stderr: new StreamView(spec.maxOutput) };
+    this.alerts = new Alerts(spec.alerts);
+  }
+
+  get running(): boolean {
+    return this.#final === undefined;
+  }
+
+  get cancellation(): AbortSignal {
+    return this.#cancellation.signal;
+  }
+
+  cancel(): void {
+    if (this.running) this.#cancellation.abort(new Cancelled('The operation was cancelled.'));
+  }
+
+  confirmStart(): void {
+    this.#underWay.resolve();
+  }
+
+  take({ stream, offset, bytes, glimpse }: Piece): void {
+    if (!glimpse) {
+      if (offset !== this.kept[stream].received) this.alerts.endLine(stream);
+      this.kept[stream].add(offset, bytes);
+      this.alerts.scan(stream, bytes);
+    }
+    this.views[stream].add(offset, bytes);
+  }
+
+  /** Takes output that an earlier gateway stored. */
+  restore(stream: StreamName, chunk: Chunk): void {
+    this.kept[stream].restore(chunk);
+    this.alerts.scan(stream, chunk.bytes);
+    this.views[stream].add(chunk.start, chunk.bytes);
+  }
+
+  offsets(which: 'received' | 'stored'): Offsets {
+    return { stdout: this.kept.stdout[which], stderr: this.kept.stderr[which] };
+  }
+
+  finish(verdict: Verdict): OperationResult {
+    for (const stream of STREAMS) this.alerts.endLine(stream);
+    this.#final = this.#describe(verdict);
+    this.#underWay.resolve();
+    this.#ended.resolve();
+    return this.#final;
+  }
+
+  result(): OperationResult {
+    return this.#final ?? this.asRunning();
+  }
+
+  asRunning(): OperationResult {
+    return this.#describe({ status: 'running', message: this.phase });
+  }
+
+  #describe({ status, exitCode = null, signal = null, durationMs, ...why }: Verdict): OperationResult {
+    const stdout = this.views.stdout.render(status !== 'running');
+    const stderr = this.views.stderr.render(status !== 'running');
+    return {
+      operationId: this.id,
+      status,
+      exitCode,
+      signal,
+      stdout: stdout.text,
+      stderr: stderr.text,
+      truncated: stdout.truncated || stderr.truncated,
+      durationMs: Math.round(durationMs ?? Date.now() - this.startedAt),
+      ...why,
+      tool: this.spec.facts.tool,
+      startedAt: new Date(this.startedAt).toISOString(),
+      stdoutBytes: this.views.stdout.total,
+      stderrBytes: this.views.stderr.total,
+      ...(this.alerts.count > 0 && { alerts: [...this.alerts.kept], alertCount: this.alerts.count }),
+    };
+  }
+}

@@ -1,0 +1,152 @@
+import type { Admission } from '../rooms/admission.ts';
+import type { Container } from '../rooms/container.ts';
+import type { Rooms } from '../rooms/rooms.ts';
+import type { OperationRecord, OperationRecords } from '../store/operation-records.ts';
+import type { Log } from '../telemetry/log.ts';
+import { STREAMS } from '../wire/requests.ts';
+import type { CallFacts } from './call-facts.ts';
+import { newOperationId, Operation, type OperationSpec } from './operation.ts';
+import { type Recorder, storeUnavailable } from './recorder.ts';
+import { INTERNAL_ERROR, type Verdict, verdictOfError } from './result.ts';
+import { Supervision } from './supervision.ts';
+import type { Bound } from './tool.ts';
+
+const NOT_FOUND_AGAIN: Verdict = {
+  status: 'lost',
+  message: 'The gateway restarted, and no container of the room has the operation. It was not run again.',
+};
+
+/** What an operation holds while it runs. */
+interface Stay {
+  container?: Container;
+  leave?: () => void;
+}
+
+/** Starts operations, takes over those of an earlier gateway, and records how each ends. */
+export class Operations {
+  /** From an operation's start until its result is stored. */
+  readonly held = new Map<string, Operation>();
+
+  constructor(
+    private readonly rooms: Rooms,
+    private readonly admission: Admission,
+    private readonly records: OperationRecords,
+    private readonly recorder: Recorder,
+    private readonly log: Log,
+  ) {}
+
+  /** The start is stored before anything runs. Unless this throws, `freeSlot` is called at the operation's end. */
+  async start(
+    bound: Bound & { kind: 'command' },
+    facts: CallFacts,
+    freeSlot: () => void,
+  ): Promise<Operation> {
+    const { command, sandbox, invocation } = bound;
+    const { timeoutMs, maxOutput, alerts } = command;
+    const spec = {
+      facts,
+      image: sandbox.image,
+      memory: sandbox.memory,
+      disk: sandbox.disk,
+      timeoutMs,
+      maxOutput,
+      alerts,
+    };
+    const operation = new Operation(newOperationId(), spec, Date.now());
+    const { tenant, room, tool } = facts;
+    const record = {
+      id: operation.id,
+      tenant,
+      room,
+      tool,
+      startedAt: operation.startedAt,
+      call: JSON.stringify(spec),
+    };
+    await this.records.start(record).catch((error: unknown) => {
+      throw storeUnavailable(error);
+    });
+
+    void this.#drive(operation, freeSlot, async (stay) => {
+      const onProgress = (text: string) => (operation.phase = text);
+      const { link, ...visit } = await this.rooms.enter(
+        { tenant, name: room },
+        sandbox,
+        operation.cancellation,
+        onProgress,
+      );
+      Object.assign(stay, visit);
+      operation.phase = undefined;
+      operation.cancellation.throwIfAborted();
+      return new Supervision(operation, visit.container, this.records).run(link, invocation);
+    });
+    return operation;
+  }
+
+  /** At the gateway's start. It does not wait for the containers, so that a stuck one holds up no other room. */
+  async recover(): Promise<void> {
+    for (const record of await this.records.unfinished()) await this.#takeOver(record);
+    for (const container of this.rooms.index.all().flatMap((room) => room.containers)) {
+      const releaseUnknown = () => {
+        const unknown = container.status?.operations.filter((id) => !this.held.has(id));
+        for (const id of unknown ?? []) container.releases.push(id);
+      };
+      container.link().then(releaseUnknown, () => {});
+    }
+  }
+
+  async #takeOver({ id, tenant, room: name, call, startedAt }: OperationRecord): Promise<void> {
+    // The cast is safe: `start` wrote it.
+    const operation = new Operation(id, JSON.parse(call) as OperationSpec, startedAt);
+    for (const stream of STREAMS) {
+      const next = () => this.records.chunkAt(id, stream, operation.kept[stream].stored);
+      for (let chunk = await next(); chunk; chunk = await next()) operation.restore(stream, chunk);
+    }
+    const room = this.rooms.index.find({ tenant, name });
+    void this.#drive(operation, this.admission.occupy(tenant), async (stay) => {
+      if (!room) return NOT_FOUND_AGAIN;
+      stay.leave = this.rooms.hold(room);
+      const holders = room.containers.map(async (container) => {
+        await container.link();
+        if (!container.status?.operations.includes(id)) throw new Error('it is not in this container');
+        return container;
+      });
+      stay.container = await Promise.any(holders).catch(() => undefined);
+      return stay.container
+        ? new Supervision(operation, stay.container, this.records).resume()
+        : NOT_FOUND_AGAIN;
+    });
+  }
+
+  async #drive(
+    operation: Operation,
+    freeSlot: () => void,
+    work: (stay: Stay) => Promise<Verdict>,
+  ): Promise<void> {
+    const { id, kept, spec, startedAt } = operation;
+    const stay: Stay = {};
+    this.held.set(id, operation);
+    const verdict = await work(stay).catch((error: unknown) => {
+      const known = verdictOfError(error);
+      if (!known) this.log.error({ err: error, operationId: id }, 'an operation failed in the gateway');
+      return known ?? INTERNAL_ERROR;
+    });
+    const result = operation.finish(verdict);
+    stay.leave?.();
+    freeSlot();
+
+    const endedAt = Date.now();
+    const chunks = STREAMS.flatMap((stream) => kept[stream].unstored());
+    const ending = {
+      id,
+      endedAt,
+      result: JSON.stringify(result),
+      chunks,
+      outputBytes: kept.stdout.size + kept.stderr.size,
+    };
+    const onStored = () => {
+      this.held.delete(id);
+      stay.container?.releases.push(id);
+    };
+    this.recorder.call(spec.facts, verdict, endedAt - startedAt, true, { ending, onStored });
+  }
+}

@@ -1,0 +1,105 @@
+import { messageOf, Refusal } from '../errors.ts';
+import type { AuditRecord } from '../store/audit-records.ts';
+import type { Ending } from '../store/operation-records.ts';
+import type { Store } from '../store/store.ts';
+import type { Log } from '../telemetry/log.ts';
+import type { Metrics } from '../telemetry/metrics.ts';
+import { shared } from '../waiting.ts';
+import type { CallFacts } from './call-facts.ts';
+import type { Verdict } from './result.ts';
+
+const GATHER_MS = 25;
+const RETRY_MS = 1000;
+const BATCH = 200;
+/** With this many records waiting for the store, calls are refused. Their refusals are then only counted. */
+const MAX_BACKLOG = 5000;
+/** Anyone can fail to authenticate, and must not be able to fill the store with it. */
+const MAX_AUTH_FAILURES_A_SECOND = 100;
+
+interface Entry {
+  record: AuditRecord;
+  ending?: Ending;
+  onStored?: () => void;
+}
+
+export function storeUnavailable(cause?: unknown): Refusal {
+  const message = 'The call cannot be recorded just now, so it was not run. Try again shortly.';
+  return new Refusal('store_unavailable', message, { cause, retryAfterSeconds: 5 });
+}
+
+/**
+ * Records how calls end: in the metrics at once, and in the store a moment later, in batches.
+ * A command's record is safe meanwhile, since its start is stored and roomd holds its end.
+ */
+export class Recorder {
+  readonly #backlog: Entry[] = [];
+  #timer: NodeJS.Timeout | undefined;
+  #failing = false;
+  #authFailures = { second: 0, count: 0 };
+
+  constructor(
+    private readonly store: Store,
+    private readonly metrics: Metrics,
+    private readonly log: Log,
+  ) {}
+
+  assertAvailable(): void {
+    if (this.#backlog.length >= MAX_BACKLOG) throw storeUnavailable();
+  }
+
+  /** `known` says that the tool's name is the policy's or Warroom's, and not the caller's invention. */
+  call(
+    facts: CallFacts,
+    verdict: Verdict,
+    durationMs: number,
+    known = true,
+    stored: Omit<Entry, 'record'> = {},
+  ): void {
+    const { status, code, message, exitCode } = verdict;
+    const tool = known ? facts.tool : '(unknown)';
+    this.metrics.calls.inc({ tenant: facts.tenant, tool, status });
+    this.metrics.callDuration.observe({ tool }, durationMs / 1000);
+    if (status === 'out_of_memory') this.metrics.memoryKills.inc({ tenant: facts.tenant });
+    this.log.debug({ tenant: facts.tenant, room: facts.room, tool, status, code, durationMs }, 'call');
+    const outcome = { status, code, message, exitCode, durationMs, operationId: stored.ending?.id };
+    this.#add({ record: { at: Date.now(), event: 'call', ...facts, ...outcome }, ...stored });
+  }
+
+  authFailure(record: Omit<AuditRecord, 'at' | 'event' | 'status'> & { code: string }): void {
+    this.metrics.authFailures.inc({ reason: record.code });
+    const second = Math.floor(Date.now() / 1000);
+    if (second !== this.#authFailures.second) this.#authFailures = { second, count: 0 };
+    if (++this.#authFailures.count > MAX_AUTH_FAILURES_A_SECOND) return this.metrics.auditDropped.inc();
+    this.#add({ record: { at: Date.now(), event: 'authentication', status: 'refused', ...record } });
+  }
+
+  /** Stores what is waiting. Where the store fails, it is tried again later. */
+  readonly flush = shared(async (): Promise<void> => {
+    clearTimeout(this.#timer);
+    try {
+      while (this.#backlog.length > 0) {
+        const batch = this.#backlog.slice(0, BATCH);
+        await this.store.record(
+          batch.flatMap(({ ending }) => ending ?? []),
+          batch.map(({ record }) => record),
+        );
+        for (const { onStored } of this.#backlog.splice(0, batch.length)) onStored?.();
+      }
+      this.#failing = false;
+      this.#timer = undefined;
+    } catch (error) {
+      if (!this.#failing)
+        this.log.error({ cause: messageOf(error) }, 'the store takes no records: they wait in memory');
+      this.#failing = true;
+      this.#timer = setTimeout(() => void this.flush(), RETRY_MS);
+    }
+  });
+
+  #add(entry: Entry): void {
+    if (this.#backlog.length >= MAX_BACKLOG && entry.record.status === 'refused' && !entry.ending) {
+      return this.metrics.auditDropped.inc();
+    }
+    this.#backlog.push(entry);
+    this.#timer ??= setTimeout(() => void this.flush(), GATHER_MS);
+  }
+}

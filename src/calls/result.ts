@@ -1,0 +1,144 @@
+import { Refusal } from '../errors.ts';
+import type { JsonSchema } from '../policy/input-schema.ts';
+import type { AlertRule } from '../policy/policy.ts';
+import { ContainerGone } from '../rooms/container-gone.ts';
+import { RequestError, type StreamName } from '../wire/requests.ts';
+
+const STATUSES = [
+  'succeeded',
+  'failed',
+  'timed_out',
+  'cancelled',
+  'out_of_memory',
+  'lost',
+  'running',
+  'refused',
+] as const;
+export type Status = (typeof STATUSES)[number];
+
+/** How a call or an operation stands. */
+export type Verdict = {
+  status: Status;
+  exitCode?: number | null;
+  signal?: string | null;
+  code?: string;
+  message?: string;
+  retryAfterSeconds?: number;
+  durationMs?: number;
+};
+
+export type Alert = { level: AlertRule['level']; stream: StreamName; line: string };
+
+export type OperationResult = Verdict & {
+  operationId: string;
+  tool: string;
+  startedAt: string;
+  stdout: string;
+  stderr: string;
+  truncated: boolean;
+  durationMs: number;
+  stdoutBytes: number;
+  stderrBytes: number;
+  alerts?: Alert[];
+  alertCount?: number;
+};
+
+/** What a call answers: text for the model, and the same for programs. */
+export interface CallResult<Data = Record<string, unknown>> {
+  text: string;
+  data: Verdict & Data;
+}
+
+export function isError({ status }: Verdict): boolean {
+  return status !== 'succeeded' && status !== 'running';
+}
+
+/** Why a call was cancelled, as the reason of its abort signal. */
+export class Cancelled extends Error {}
+
+/** The verdict for an error that Warroom knows, or nothing for a fault of its own. */
+export function verdictOfError(error: unknown): Verdict | undefined {
+  if (error instanceof Cancelled) return { status: 'cancelled', message: error.message };
+  if (error instanceof ContainerGone) return { status: error.status, message: error.message };
+  if (error instanceof RequestError) return { status: 'refused', code: error.code, message: error.message };
+  if (!(error instanceof Refusal)) return undefined;
+  return {
+    status: 'refused',
+    code: error.code,
+    message: error.message,
+    retryAfterSeconds: error.retryAfterSeconds,
+  };
+}
+
+export const INTERNAL_ERROR: Verdict = {
+  status: 'lost',
+  code: 'internal_error',
+  message:
+    'The gateway met a fault of its own, which is in its log. Check the call’s effect before you repeat it.',
+};
+
+/** A call that ended without an operation has the same fields as one that had one. */
+export function resultOfVerdict(verdict: Verdict, durationMs: number): CallResult {
+  const data = {
+    exitCode: null,
+    signal: null,
+    stdout: '',
+    stderr: '',
+    truncated: false,
+    ...verdict,
+    durationMs,
+  };
+  return { text: headline(verdict), data };
+}
+
+function headline({ status, code, message, exitCode, signal }: Verdict): string {
+  const detail = code ?? signal ?? (typeof exitCode === 'number' ? `exit code ${exitCode}` : undefined);
+  return `${status}${detail ? ` (${detail})` : ''}${message ? `: ${message}` : ''}`;
+}
+
+export function resultOfOperation(result: OperationResult): CallResult<OperationResult> {
+  const { status, stdout, stderr, operationId, alerts = [] } = result;
+  const notes = alerts.map(({ level, line }) => `[alert, ${level}] ${line}`);
+  if (status !== 'succeeded' || (stdout === '' && stderr === '')) notes.push(`[${headline(result)}]`);
+  if (status === 'running')
+    notes.push(`[Use operation_wait or operation_cancel with operationId ${operationId}.]`);
+  if (result.truncated) notes.push(`[operation_output gives more, with operationId ${operationId}.]`);
+  const parts = [stdout, stderr && `[stderr]\n${stderr}`, ...notes].filter((part) => part !== '');
+  const text = parts
+    .map((part, index) => (part.endsWith('\n') || index === parts.length - 1 ? part : `${part}\n`))
+    .join('');
+  return { text, data: result };
+}
+
+const string = { type: 'string' };
+const integer = { type: 'integer' };
+
+/** The schema of a result that has `properties` where it is no refusal. */
+export function outputSchema(properties: Record<string, JsonSchema>): JsonSchema {
+  const verdict = {
+    status: { type: 'string', enum: STATUSES },
+    code: string,
+    message: string,
+    retryAfterSeconds: integer,
+  };
+  return { type: 'object', properties: { ...verdict, ...properties }, required: ['status'] };
+}
+
+export const OPERATION_FIELDS: Record<string, JsonSchema> = {
+  operationId: string,
+  tool: string,
+  startedAt: string,
+  exitCode: { type: ['integer', 'null'] },
+  signal: { type: ['string', 'null'] },
+  stdout: string,
+  stderr: string,
+  truncated: { type: 'boolean' },
+  durationMs: { type: 'number' },
+  stdoutBytes: integer,
+  stderrBytes: integer,
+  alerts: {
+    type: 'array',
+    items: { type: 'object', properties: { level: string, stream: string, line: string } },
+  },
+  alertCount: integer,
+};

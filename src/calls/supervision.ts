@@ -1,0 +1,149 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Refusal } from '../errors.ts';
+import type { Invocation } from '../policy/bind.ts';
+import { ContainerGone } from '../rooms/container-gone.ts';
+import type { Container } from '../rooms/container.ts';
+import type { Link } from '../rooms/link.ts';
+import type { OperationRecords } from '../store/operation-records.ts';
+import { WireError } from '../wire/frames.ts';
+import { decodePiece } from '../wire/output.ts';
+import type { Exit } from '../wire/replies.ts';
+import type { Exchange } from '../wire/requester.ts';
+import { RequestError } from '../wire/requests.ts';
+import type { Operation } from './operation.ts';
+import type { Verdict } from './result.ts';
+import { verdictOfExit } from './verdict.ts';
+
+/** How long roomd gets, after a timeout or a cancellation, before its container is removed. */
+const GRACE_MS = 45_000;
+
+const NEVER_STARTED =
+  'The connection to the room broke before the command started, and it was not sent again.';
+
+type Following = Exchange<'run'> | Exchange<'follow'>;
+
+/** Follows one operation in its container to the end, through broken streams. The command is sent once. */
+export class Supervision {
+  #link: Link | undefined;
+  #unguard = () => {};
+  readonly #deadlines: NodeJS.Timeout[] = [];
+
+  constructor(
+    private readonly operation: Operation,
+    private readonly container: Container,
+    private readonly records: OperationRecords,
+  ) {}
+
+  run(link: Link, { stdin, ...invocation }: Invocation): Promise<Verdict> {
+    const { operation, container } = this;
+    const input = stdin === undefined ? undefined : Buffer.from(stdin);
+    return this.#supervise(async () => {
+      this.#link = link;
+      const exchange = link.open('run', {
+        id: operation.id,
+        ...invocation,
+        stdinBytes: input?.length ?? null,
+        timeoutMs: operation.spec.timeoutMs,
+        release: [...container.releases],
+      });
+      container.releases.length = 0;
+      this.#unguard = container.health.whenDown((error) => exchange.cancel(error));
+      if (input) await exchange.sendContent(input);
+      return this.#consume(exchange);
+    });
+  }
+
+  /** For an operation that an earlier gateway sent. */
+  resume(): Promise<Verdict> {
+    return this.#supervise(() => this.#rejoin());
+  }
+
+  async #supervise(begin: () => Promise<Exit>): Promise<Verdict> {
+    const { operation } = this;
+    const cancel = () => {
+      this.#removeContainerIn(GRACE_MS);
+      this.#kill();
+    };
+    this.#removeContainerIn(operation.spec.timeoutMs + GRACE_MS);
+    if (operation.cancellation.aborted) cancel();
+    else operation.cancellation.addEventListener('abort', cancel);
+    try {
+      for (let follow = begin; ; follow = () => this.#rejoin()) {
+        try {
+          return verdictOfExit(await follow(), operation.spec);
+        } catch (error) {
+          if (error instanceof WireError) this.#link?.close(error);
+          if (error instanceof ContainerGone || !this.#link?.isClosed) return this.#explain(error);
+        } finally {
+          this.#unguard();
+        }
+      }
+    } finally {
+      this.#deadlines.forEach(clearTimeout);
+    }
+  }
+
+  async #rejoin(): Promise<Exit> {
+    const { operation } = this;
+    this.#link = await this.container.link();
+    const exchange = this.#link.open('follow', { id: operation.id, from: operation.offsets('received') });
+    if (operation.cancellation.aborted) this.#kill();
+    this.#acknowledge(exchange);
+    return this.#consume(exchange).catch((error: unknown) => {
+      throw error instanceof RequestError ? new ContainerGone('lost', NEVER_STARTED) : error;
+    });
+  }
+
+  async #consume(exchange: Following): Promise<Exit> {
+    const { operation } = this;
+    for (let item = await exchange.next(); item; item = await exchange.next()) {
+      if (!item.bytes) {
+        this.#unguard();
+        operation.confirmStart();
+        continue;
+      }
+      const piece = decodePiece(item.bytes);
+      operation.take(piece);
+      const kept = operation.kept[piece.stream];
+      for (let chunk = kept.due; chunk; chunk = kept.due) {
+        try {
+          await this.records.addOutput(operation.id, chunk);
+          kept.noteStored(chunk);
+          this.#acknowledge(exchange);
+        } catch {
+          // Until the store is back, roomd holds the output, and then the command.
+          if (this.container.ended) throw this.container.ended;
+          await sleep(1000);
+        }
+      }
+    }
+    return exchange.reply;
+  }
+
+  /** Lets roomd drop what is stored. It fails only when the exchange is over, which its reader learns anyway. */
+  #acknowledge(exchange: Following): void {
+    exchange.sendJson(this.operation.offsets('stored')).catch(() => {});
+  }
+
+  #kill(): void {
+    if (this.#link && !this.#link.isClosed) this.#link.open('kill', { id: this.operation.id });
+  }
+
+  #removeContainerIn(ms: number): void {
+    const remove = () =>
+      this.container.end(ContainerGone.lost('was removed, since a command in it did not stop'));
+    this.#deadlines.push(setTimeout(remove, ms));
+  }
+
+  #explain(error: unknown): Verdict {
+    if (error instanceof Refusal) {
+      const message =
+        'The container engine stopped answering as the command was sent. If it started, it is being stopped.';
+      return { status: 'lost', code: error.code, message, retryAfterSeconds: error.retryAfterSeconds };
+    }
+    if (!(error instanceof RequestError) || error.code !== 'command_not_found') throw error;
+    const { image } = this.operation.spec;
+    const message = `${error.message} in ${image ? `the image ${image}` : 'Warroom’s base image'}.`;
+    return { status: 'refused', code: error.code, message };
+  }
+}

@@ -1,0 +1,62 @@
+import type { Invocation } from '../policy/bind.ts';
+import type { JsonSchema } from '../policy/input-schema.ts';
+import type { Annotations, Command, Role, Sandbox } from '../policy/policy.ts';
+import type { Lane } from '../rooms/admission.ts';
+import type { Operation } from './operation.ts';
+import type { CallResult } from './result.ts';
+
+/** Who calls, and in which room. */
+export interface Caller {
+  tenant: string;
+  room: string;
+  subject: string;
+  role: Role;
+  address: string | undefined;
+}
+
+/** How a call tells its client what is going on while it waits. */
+export interface Progress {
+  note(text: string): void;
+  /** Streams an operation's alerts, and its output from the start or from now on. */
+  watch(operation: Operation, from: 'start' | 'now'): void;
+}
+
+export const NO_PROGRESS: Progress = { note() {}, watch() {} };
+
+export interface CallContext {
+  /** Aborts with a `Cancelled`. */
+  signal: AbortSignal;
+  progress: Progress;
+}
+
+export interface ActionContext extends CallContext {
+  caller: Caller;
+  /** Aborts when the gateway is about to stop: a call that only waits answers with what it has. */
+  stopping: AbortSignal;
+}
+
+export type Action<Data = Record<string, unknown>> = (context: ActionContext) => Promise<CallResult<Data>>;
+
+/** A tool bound to arguments. A command becomes an operation, which may outlast the call; an action does not. */
+export type Bound =
+  | { kind: 'command'; command: Command; sandbox: Sandbox; invocation: Invocation }
+  | { kind: 'action'; run: Action };
+
+export interface Listing {
+  name: string;
+  title?: string;
+  description: string;
+  inputSchema: JsonSchema;
+  outputSchema: JsonSchema;
+  annotations?: Annotations;
+}
+
+export interface Tool {
+  listing: Listing;
+  builtIn: boolean;
+  lane: Lane;
+  /** Arguments that hold content, which the audit log leaves out. */
+  unaudited: string[];
+  /** Does no I/O. Throws a `Refusal`. */
+  bind(args: Record<string, unknown>, role: Role): Bound;
+}

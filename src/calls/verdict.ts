@@ -1,0 +1,36 @@
+import { formatDuration, formatSize } from '../policy/quantities.ts';
+import type { Exit } from '../wire/replies.ts';
+import type { OperationSpec } from './operation.ts';
+import type { Verdict } from './result.ts';
+
+/** A shell reports a child that a signal killed as 128 and the signal's number. */
+const KILLED = 128 + 9;
+const FILE_TOO_LARGE = 128 + 25;
+
+/** Says how a command ended, and names the limit where one was the cause. */
+export function verdictOfExit(exit: Exit, spec: OperationSpec): Verdict {
+  const { exitCode, signal, stoppedFor, memoryKill, durationMs } = exit;
+  const stopped = { exitCode: null, signal, durationMs };
+  const ended = { ...stopped, exitCode };
+
+  if (stoppedFor === 'cancel')
+    return { ...stopped, status: 'cancelled', message: 'The operation was cancelled.' };
+  if (stoppedFor === 'timeout') {
+    const message = `The command was stopped at its timeout of ${formatDuration(spec.timeoutMs)}.`;
+    return { ...stopped, status: 'timed_out', message };
+  }
+  if (stoppedFor === 'disk' || exitCode === FILE_TOO_LARGE) {
+    const message = `The workspace passed its disk quota of ${formatSize(spec.disk)}. Delete files to make room.`;
+    return { ...ended, status: 'failed', code: 'quota_exceeded', message };
+  }
+
+  const limit = `the room’s memory limit of ${formatSize(spec.memory)}`;
+  if (memoryKill && (signal === 'SIGKILL' || exitCode === KILLED)) {
+    return { ...ended, status: 'out_of_memory', message: `The command was killed for passing ${limit}.` };
+  }
+  // The victim may have been this command's child, or another operation's.
+  const message = memoryKill
+    ? `While the command ran, a process was killed for passing ${limit}.`
+    : undefined;
+  return { ...ended, status: exitCode === 0 ? 'succeeded' : 'failed', message };
+}

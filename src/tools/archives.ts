@@ -1,0 +1,117 @@
+/** Tar on one side, and roomd's entries on the other. Neither side is ever held whole. */
+import type { Readable } from 'node:stream';
+import { pipeline } from 'node:stream/promises';
+import { createGunzip } from 'node:zlib';
+import { extract, type Header, pack } from 'tar-stream';
+import { asError, messageOf, Refusal } from '../errors.ts';
+import { quoted } from '../policy/names.ts';
+import { WireError } from '../wire/frames.ts';
+import { parseFromRoomd, type TreeEntry, treeEntry } from '../wire/replies.ts';
+import type { Exchange } from '../wire/requester.ts';
+import { announcedContent } from './file-content.ts';
+
+const MAX_PATH = 4096;
+
+function leavesArchive(name: string): boolean {
+  return name.startsWith('/') || name.split('/').includes('..');
+}
+
+/** What roomd packs, as a tar. `begin` is called once roomd has accepted the request. */
+export async function writeArchive(
+  exchange: Exchange<'pack'>,
+  begin: (tar: AsyncIterable<unknown>) => Promise<void>,
+): Promise<void> {
+  let item = await exchange.next();
+  const archive = pack();
+  const fill = async () => {
+    for (; item; item = await exchange.next()) {
+      const {
+        path: name,
+        type,
+        size,
+        mode,
+        modifiedMs,
+        target: linkname,
+      } = parseFromRoomd(treeEntry, item.json);
+      // The room may be hostile, and this archive is unpacked on a user's own machine.
+      if (leavesArchive(name) || name.includes('\0') || type === 'link')
+        throw new WireError('an entry outside the archive');
+      const header = { name, type, mode, linkname, mtime: new Date(Math.max(0, modifiedMs)) };
+      if (type === 'file')
+        await pipeline(announcedContent(exchange, size), archive.entry({ ...header, size }));
+      else await new Promise((resolve) => archive.entry(header, '', resolve));
+    }
+    await exchange.reply;
+    archive.finalize();
+  };
+  const filled = fill();
+  filled.catch((error: unknown) => archive.destroy(asError(error)));
+  await Promise.all([filled, begin(archive)]);
+}
+
+function entryOf({
+  name,
+  type,
+  size = 0,
+  mode = 0o644,
+  mtime,
+  linkname,
+}: Partial<Header> & { name: string }): TreeEntry {
+  const refusal = (code: Refusal['code'], why: string) =>
+    new Refusal(code, `The entry ${quoted(name)} ${why}. Nothing was written.`);
+  if (leavesArchive(name)) throw refusal('path_not_allowed', 'leads outside its folder');
+  const text = name + (linkname ?? '');
+  if (text.length > MAX_PATH || /[\0\uFFFD]/.test(text))
+    throw refusal('invalid_arguments', 'has a name that is too long or not UTF-8');
+  const kind = type === 'contiguous-file' ? 'file' : type;
+  if (kind !== 'file' && kind !== 'directory' && kind !== 'symlink' && kind !== 'link') {
+    throw refusal('invalid_arguments', 'is neither a file, a folder nor a link');
+  }
+  const modifiedMs = mtime?.getTime() || Date.now();
+  return {
+    path: name,
+    type: kind,
+    size: kind === 'file' ? size : 0,
+    mode: mode & 0o777,
+    modifiedMs,
+    target: linkname ?? undefined,
+  };
+}
+
+/** The body, unzipped if it starts as gzip does. */
+async function* unzipped(body: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+  const rest = body[Symbol.asyncIterator]();
+  const first = await rest.next();
+  if (first.done) throw new Error('it is empty');
+  async function* whole(start: Buffer) {
+    yield start;
+    yield* { [Symbol.asyncIterator]: () => rest };
+  }
+  if (first.value[0] !== 0x1f) return yield* whole(first.value);
+  const gunzip: Readable & NodeJS.WritableStream = createGunzip({ chunkSize: 64 * 1024 });
+  // Its errors reach the reader of `gunzip`.
+  pipeline(whole(first.value), gunzip).catch(() => {});
+  yield* gunzip;
+}
+
+/** Sends the entries of a tar, plain or gzipped, for roomd to unpack. */
+export async function readArchive(body: AsyncIterable<Buffer>, exchange: Exchange<'unpack'>): Promise<void> {
+  const entries = extract();
+  const fed = pipeline(unzipped(body), entries);
+  fed.catch(() => {});
+  try {
+    for await (const entry of entries) {
+      await exchange.sendJson(entryOf(entry.header));
+      // The cast is safe: an entry is a stream of bytes.
+      for await (const bytes of entry) await exchange.sendContent(bytes as Buffer);
+    }
+    await fed;
+  } catch (error) {
+    if (error instanceof Refusal || exchange.isOver) throw error;
+    throw new Refusal(
+      'invalid_arguments',
+      `The body is no whole tar archive: ${messageOf(error)}. Nothing was written.`,
+    );
+  }
+  exchange.end();
+}

@@ -1,0 +1,68 @@
+import { z } from 'zod';
+import { type CallResult, outputSchema } from '../calls/result.ts';
+import type { ActionContext, Tool } from '../calls/tool.ts';
+import { Refusal } from '../errors.ts';
+import type { JsonSchema } from '../policy/input-schema.ts';
+import { didYouMean, quoted } from '../policy/names.ts';
+import type { Annotations } from '../policy/policy.ts';
+import type { Lane } from '../rooms/admission.ts';
+
+export type BuiltIn = (name: string) => Tool;
+
+interface Definition<Shape extends z.ZodRawShape> {
+  description: string;
+  input: Shape;
+  /** The fields of its result, each with its JSON type or its schema. */
+  output: Record<string, string | JsonSchema>;
+  annotations: Annotations;
+  lane?: Lane;
+  unaudited?: string[];
+  run: (args: z.output<z.ZodObject<Shape>>, context: ActionContext) => Promise<CallResult>;
+}
+
+export const READS: Annotations = { readOnlyHint: true, openWorldHint: false };
+export const CHANGES: Annotations = { readOnlyHint: false, destructiveHint: true, openWorldHint: false };
+
+export function succeeded<Data extends Record<string, unknown>>(text: string, data: Data): CallResult<Data> {
+  return { text, data: { status: 'succeeded', ...data } };
+}
+
+export function parseArguments<Schema extends z.ZodObject>(schema: Schema, args: unknown): z.output<Schema> {
+  const parsed = schema.safeParse(args, {
+    error: ({ input }) => (input === undefined ? 'it is required' : undefined),
+  });
+  if (parsed.success) return parsed.data;
+  const known = Object.keys(schema.shape);
+  const problems = parsed.error.issues.slice(0, 10).map((issue) => {
+    if (issue.code !== 'unrecognized_keys' || issue.path.length > 0)
+      return `"${issue.path.join('.')}": ${issue.message.slice(0, 200)}.`;
+    const [key = ''] = issue.keys;
+    return `There is no parameter ${quoted(key)}.${didYouMean(key, known) || ` The parameters are: ${known.join(', ') || 'none'}.`}`;
+  });
+  throw new Refusal('invalid_arguments', problems.join(' '));
+}
+
+export function builtIn<Shape extends z.ZodRawShape>(definition: Definition<Shape>): BuiltIn {
+  const { description, annotations, lane = 'work', unaudited = [], run } = definition;
+  const input = z.strictObject(definition.input);
+  const inputSchema: JsonSchema = { ...z.toJSONSchema(input, { io: 'input' }), $schema: undefined };
+  const fields = Object.entries(definition.output).map(
+    ([name, type]) => [name, typeof type === 'string' ? { type } : type] as const,
+  );
+  return (name) => ({
+    listing: {
+      name,
+      description,
+      annotations,
+      inputSchema,
+      outputSchema: outputSchema(Object.fromEntries(fields)),
+    },
+    builtIn: true,
+    lane,
+    unaudited,
+    bind: (args) => {
+      const parsed = parseArguments(input, args);
+      return { kind: 'action', run: (context) => run(parsed, context) };
+    },
+  });
+}

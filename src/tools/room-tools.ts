@@ -1,0 +1,114 @@
+import { z } from 'zod';
+import type { Caller } from '../calls/tool.ts';
+import { Refusal } from '../errors.ts';
+import type { Policy } from '../policy/policy.ts';
+import { formatDuration, formatSize } from '../policy/quantities.ts';
+import { sandboxFor } from '../policy/sandbox.ts';
+import type { Room } from '../rooms/room.ts';
+import type { Rooms } from '../rooms/rooms.ts';
+import { builtIn, CHANGES, READS, succeeded } from './built-in.ts';
+
+const MEASURE_MS = 5000;
+
+const keyOf = ({ tenant, room }: Caller) => ({ tenant, name: room });
+
+export function summaryOf({ name, state, createdAt, lastUsedAt }: Room) {
+  return {
+    room: name,
+    state,
+    createdAt: new Date(createdAt).toISOString(),
+    lastUsedAt: new Date(lastUsedAt).toISOString(),
+  };
+}
+
+/** Nothing where no container runs, or where the workspace is too large to measure in time. */
+async function diskBytesOf(room: Room | undefined): Promise<number | undefined> {
+  const usage = room?.containers[0]?.request(
+    'usage',
+    {},
+    AbortSignal.timeout(MEASURE_MS),
+    ({ reply }) => reply,
+  );
+  return (await usage?.catch(() => undefined))?.diskBytes;
+}
+
+export function roomTools(rooms: Rooms, policy: Policy) {
+  const info = builtIn({
+    description: 'Show this room: its state, your role, and the limits of your sandbox. It starts nothing.',
+    input: {},
+    output: {
+      tenant: 'string',
+      room: 'string',
+      role: 'string',
+      state: 'string',
+      createdAt: 'string',
+      lastUsedAt: 'string',
+      sandbox: 'object',
+      containers: 'array',
+      diskBytes: 'integer',
+      lastFailure: 'string',
+      limits: 'object',
+    },
+    annotations: READS,
+    lane: 'control',
+    async run(_, { caller }) {
+      const { tenant, role } = caller;
+      const room = rooms.index.find(keyOf(caller));
+      const diskBytes = await diskBytesOf(room);
+      const {
+        name,
+        image = 'Warroom’s base image',
+        cpus,
+        memory,
+        pids,
+        disk,
+        tmp,
+        workspace,
+      } = sandboxFor(role);
+      const summary = room ? summaryOf(room) : { room: caller.room, state: 'new' };
+      const used = diskBytes === undefined ? '' : `, of which ${formatSize(diskBytes)} is used`;
+      const { idleMs, retainMs } = policy.rooms;
+      const lines = [
+        `Room ${caller.room} of ${tenant} is ${summary.state}. Your role is ${role.name}.`,
+        `Sandbox ${name} (${image}): CPUs ${cpus}, memory ${formatSize(memory)}, ${pids} processes, no network.`,
+        `/workspace is ${workspace}, and may hold ${formatSize(disk)}${used}.`,
+        `Containers go after ${formatDuration(idleMs)} without use, and the files after ${formatDuration(retainMs)}.`,
+        ...(room?.failure ? [`Its last start failed: ${room.failure}`] : []),
+      ];
+      return succeeded(lines.join('\n'), {
+        tenant,
+        ...summary,
+        role: role.name,
+        sandbox: { name, image, cpus, memory, pids, disk, tmp, workspace, network: 'none' },
+        containers:
+          room?.containers.map(({ facts, status }) => ({
+            id: facts.id,
+            sandbox: facts.sandbox,
+            memoryBytes: status?.memoryBytes,
+          })) ?? [],
+        diskBytes,
+        lastFailure: room?.failure,
+        limits: policy.limits,
+      });
+    },
+  });
+
+  const close = builtIn({
+    description:
+      'Remove this room’s containers, which cancels what runs in them. The files stay unless deleteWorkspace is set.',
+    input: { deleteWorkspace: z.boolean().default(false).describe('Delete the room’s files too, for good.') },
+    output: { room: 'string', workspaceDeleted: 'boolean' },
+    annotations: { ...CHANGES, idempotentHint: true },
+    lane: 'control',
+    async run({ deleteWorkspace }, { caller }) {
+      if (deleteWorkspace && sandboxFor(caller.role).workspace === 'read-only') {
+        throw new Refusal('read_only', `The workspace is read-only for the role "${caller.role.name}".`);
+      }
+      await rooms.close(keyOf(caller), deleteWorkspace, 'The room was closed.');
+      const text = `Closed ${caller.room}. Its files are ${deleteWorkspace ? 'deleted' : 'kept'}.`;
+      return succeeded(text, { room: caller.room, workspaceDeleted: deleteWorkspace });
+    },
+  });
+
+  return { room_info: info, room_close: close };
+}

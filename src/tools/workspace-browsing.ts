@@ -1,0 +1,95 @@
+import picomatch from 'picomatch';
+import { z } from 'zod';
+import { messageOf, Refusal } from '../errors.ts';
+import type { Listed } from '../wire/replies.ts';
+import { builtIn, READS, succeeded } from './built-in.ts';
+import { pathArgument, type WorkspaceAccess } from './workspace-access.ts';
+
+function describe({ path, type, size, target }: Listed): string {
+  if (type === 'directory') return `${path}/`;
+  return type === 'symlink' ? `${path} -> ${target}` : `${path} (${size} bytes)`;
+}
+
+/** The source of a regular expression. It is only compiled here: roomd runs it, under the room's own quotas. */
+function expression(name: string, make: () => RegExp): string {
+  try {
+    return make().source;
+  } catch (error) {
+    throw new Refusal('invalid_arguments', `"${name}": ${messageOf(error)}.`);
+  }
+}
+
+export function browsingTools(workspace: WorkspaceAccess) {
+  const list = builtIn({
+    description: 'List a folder in the workspace. A .git folder is entered only if it is the one named.',
+    input: {
+      path: pathArgument.default('.').describe('The folder, from the root of the workspace.'),
+      recursive: z.boolean().default(false).describe('List the folders below it too.'),
+      limit: z.int().min(1).max(5000).default(500),
+      offset: z.int().min(0).default(0).describe('How many entries to pass over.'),
+    },
+    output: { path: 'string', entries: 'array', truncated: 'boolean', nextOffset: 'integer' },
+    annotations: READS,
+    async run({ path, recursive, limit, offset }, context) {
+      const request = { path, depth: recursive ? 1024 : 1, skip: offset, limit };
+      const { entries, truncated } = await workspace.ask(context, 'list', request);
+      const nextOffset = truncated ? offset + entries.length : undefined;
+      const lines = [
+        ...entries.map(describe),
+        ...(truncated ? [`[There are more. Go on with offset ${nextOffset}.]`] : []),
+      ];
+      const shown = entries.map(({ modifiedMs, ...entry }) => ({
+        name: entry.path.slice(entry.path.lastIndexOf('/') + 1),
+        ...entry,
+        modifiedAt: new Date(modifiedMs).toISOString(),
+      }));
+      return succeeded(lines.join('\n') || '[The folder is empty.]', {
+        path,
+        entries: shown,
+        truncated,
+        nextOffset,
+      });
+    },
+  });
+
+  const search = builtIn({
+    description: 'Find the lines that match a pattern in the text files of the workspace, outside .git.',
+    input: {
+      pattern: z
+        .string()
+        .min(1)
+        .max(1000)
+        .describe('A JavaScript regular expression, matched against each line.'),
+      path: pathArgument.default('.').describe('The file or folder to search.'),
+      glob: z
+        .string()
+        .min(1)
+        .max(200)
+        .optional()
+        .describe('Only files that match, such as *.py or src/**/*.ts.'),
+      literal: z.boolean().default(false).describe('Take the pattern as plain text.'),
+      ignoreCase: z.boolean().default(false),
+      limit: z.int().min(1).max(2000).default(100),
+    },
+    output: { matches: 'array', truncated: 'boolean', skippedFiles: 'integer' },
+    annotations: READS,
+    async run({ pattern: written, path, glob, literal, ignoreCase, limit }, context) {
+      const pattern = expression(
+        'pattern',
+        () => new RegExp(literal ? written.replace(/[^\w\s]/g, '\\$&') : written),
+      );
+      const files =
+        glob &&
+        expression('glob', () => picomatch.makeRe(glob.includes('/') ? glob : `**/${glob}`, { dot: true }));
+      const found = await workspace.ask(context, 'search', { path, pattern, ignoreCase, files, limit });
+      const lines = found.matches.map((match) => `${match.path}:${match.line}: ${match.text}`);
+      if (lines.length === 0) lines.push('[No line matches.]');
+      if (found.truncated) lines.push('[The search stopped early. Narrow it, or raise the limit.]');
+      if (found.skippedFiles > 0)
+        lines.push(`[Files passed over as binary, unreadable or over 4 MiB: ${found.skippedFiles}.]`);
+      return succeeded(lines.join('\n'), found);
+    },
+  });
+
+  return { workspace_list: list, workspace_search: search };
+}

@@ -1,0 +1,81 @@
+import { isUtf8 } from 'node:buffer';
+import { z } from 'zod';
+import { characterStart, cutBefore } from '../calls/text.ts';
+import { Refusal } from '../errors.ts';
+import { MIB } from '../policy/quantities.ts';
+import { builtIn, READS, succeeded } from './built-in.ts';
+import { announcedContent, announcedRange } from './file-content.ts';
+import { pathArgument, type WorkspaceAccess } from './workspace-access.ts';
+
+export const MAX_READ_BYTES = 8 * MIB;
+
+export function workspaceRead(workspace: WorkspaceAccess) {
+  return builtIn({
+    description:
+      'Read a file in the workspace, whole or by lines. A long file comes in parts: call again with the ' +
+      'nextOffset of the result as offset. Content that is not UTF-8 text comes as base64.',
+    input: {
+      path: pathArgument.describe('The file, from the root of the workspace.'),
+      startLine: z.int().min(1).optional().describe('The first line to read, counted from 1.'),
+      endLine: z.int().min(1).optional().describe('The last line to read.'),
+      offset: z.int().min(0).optional().describe('The byte of the file to start at.'),
+      maxBytes: z
+        .int()
+        .min(1)
+        .max(MAX_READ_BYTES)
+        .default(256 * 1024),
+      encoding: z
+        .enum(['utf8', 'base64'])
+        .optional()
+        .describe('Left out, base64 is used only for what is not text.'),
+    },
+    output: {
+      path: 'string',
+      content: 'string',
+      encoding: 'string',
+      size: 'integer',
+      offset: 'integer',
+      nextOffset: 'integer',
+      truncated: 'boolean',
+    },
+    annotations: READS,
+    async run({ encoding: wanted, ...request }, context) {
+      const { path, startLine = 1, endLine = Infinity } = request;
+      if (endLine < startLine) throw new Refusal('invalid_arguments', '"endLine" comes before "startLine".');
+      const { range, bytes } = await workspace.exchange(context, 'read', request, async (exchange) => {
+        const range = await announcedRange(exchange, request.maxBytes);
+        const bytes = Buffer.allocUnsafe(range.end - range.start);
+        let filled = 0;
+        for await (const part of announcedContent(exchange, bytes.length)) filled += part.copy(bytes, filled);
+        await exchange.reply;
+        return { range, bytes };
+      });
+
+      // A part of a text starts and ends between characters.
+      const from = range.start > 0 ? characterStart(bytes) : 0;
+      const to = range.end < range.wanted ? cutBefore(bytes) || bytes.length : bytes.length;
+      const text = bytes.subarray(from, to);
+      const encoding = wanted ?? (isUtf8(text) && !text.includes(0) ? 'utf8' : 'base64');
+      const [offset, end] =
+        encoding === 'utf8' ? [range.start + from, range.start + to] : [range.start, range.end];
+      const content = encoding === 'utf8' ? text.toString() : bytes.toString('base64');
+      const truncated = end < range.wanted;
+
+      const notes = [
+        encoding === 'base64' && `[${end - offset} bytes, in base64.]`,
+        content === '' && (range.size === 0 ? '[The file is empty.]' : '[The file ends before that.]'),
+        truncated && `[The file has ${range.size} bytes. Go on with offset ${end}.]`,
+      ];
+      const data = {
+        path,
+        content,
+        encoding,
+        size: range.size,
+        offset,
+        truncated,
+        nextOffset: truncated ? end : undefined,
+      };
+      return succeeded([content, ...notes].filter(Boolean).join('\n'), data);
+    },
+  });
+}
