@@ -1,0 +1,33 @@
+import type { ServerResponse } from 'node:http';
+import { Cancelled } from '../calls/result.ts';
+
+/** Aborts when the connection closes before the response is complete. */
+export function clientGone(response: ServerResponse): AbortController {
+  const controller = new AbortController();
+  const abort = () =>
+    response.writableFinished || controller.abort(new Cancelled('The client closed the connection.'));
+  if (response.closed) abort();
+  else response.once('close', abort);
+  return controller;
+}
+
+/** Writes a body no faster than the client reads it. Throws the signal's reason if that aborts. */
+export async function writeBody(
+  response: ServerResponse,
+  body: AsyncIterable<unknown>,
+  signal: AbortSignal,
+): Promise<void> {
+  for await (const chunk of body) {
+    signal.throwIfAborted();
+    if (response.write(chunk)) continue;
+    await new Promise<void>((resolve) => {
+      const done = () => {
+        response.off('drain', done);
+        signal.removeEventListener('abort', done);
+        resolve();
+      };
+      response.on('drain', done);
+      signal.addEventListener('abort', done);
+    });
+  }
+}

@@ -1,0 +1,63 @@
+import { once } from 'node:events';
+import { createServer, type RequestListener, type Server, type ServerResponse } from 'node:http';
+import { isIPv6 } from 'node:net';
+import { codeOf, messageOf, WarroomError } from '../errors.ts';
+import { deferred } from '../waiting.ts';
+
+/** Longer than the idle time of common load balancers, which must be the ones to close first. */
+const KEEP_ALIVE_MS = 75_000;
+/** An upload may be large and slow. A stalled one is ended much sooner, by its route. */
+const REQUEST_MS = 6 * 3_600_000;
+
+/** An HTTP server that can take its port before it has anything to serve, and can drain. */
+export class Listener {
+  readonly #server: Server;
+  readonly #open = new Set<ServerResponse>();
+  readonly #drained = deferred();
+  #draining = false;
+  #app: RequestListener = (_, response) => response.writeHead(503, { 'Retry-After': '1' }).end();
+
+  private constructor() {
+    const options = { keepAliveTimeout: KEEP_ALIVE_MS, requestTimeout: REQUEST_MS, headersTimeout: 60_000 };
+    this.#server = createServer(options, (request, response) => {
+      this.#open.add(response);
+      response.once('close', () => {
+        this.#open.delete(response);
+        if (this.#draining && this.#open.size === 0) this.#drained.resolve();
+      });
+      if (this.#draining) response.shouldKeepAlive = false;
+      this.#app(request, response);
+    });
+  }
+
+  /** `flag` is the one to change if the port is taken. */
+  static async open(host: string, port: number, flag: string): Promise<Listener> {
+    const listener = new Listener();
+    await once(listener.#server.listen(port, host), 'listening').catch((cause: unknown) => {
+      const why =
+        codeOf(cause) === 'EADDRINUSE' ? `it is in use. Choose another with ${flag}` : messageOf(cause);
+      throw new WarroomError('cannot_listen', `Cannot listen on port ${port} of ${host}: ${why}.`, { cause });
+    });
+    return listener;
+  }
+
+  get url(): string {
+    const bound = this.#server.address();
+    if (typeof bound !== 'object' || !bound) throw new Error('The server is not listening.');
+    const address = { '0.0.0.0': '127.0.0.1', '::': '::1' }[bound.address] ?? bound.address;
+    return `http://${isIPv6(address) ? `[${address}]` : address}:${bound.port}`;
+  }
+
+  serve(app: RequestListener): void {
+    this.#app = app;
+  }
+
+  /** Takes no more connections, and resolves when no request is under way. */
+  drain(): Promise<void> {
+    this.#draining = true;
+    this.#server.close();
+    for (const response of this.#open) response.shouldKeepAlive = false;
+    if (this.#open.size === 0) this.#drained.resolve();
+    return this.#drained.promise;
+  }
+}

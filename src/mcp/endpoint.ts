@@ -1,0 +1,40 @@
+import { randomUUID } from 'node:crypto';
+import { createMcpHandler, type McpHttpHandler } from '@modelcontextprotocol/server';
+import type { Calls } from '../calls/calls.ts';
+import type { Rooms } from '../rooms/rooms.ts';
+import type { Log } from '../telemetry/log.ts';
+import { Cancellations } from './cancellations.ts';
+import { type McpExchange, methodOf } from './exchange.ts';
+import { Resources } from './resources.ts';
+import { createServer, type ServerParts } from './server.ts';
+
+/** Every revision of MCP's Streamable HTTP, with no state between requests. */
+export class McpEndpoint {
+  readonly #parts: ServerParts;
+  readonly #handler: McpHttpHandler;
+
+  constructor(calls: Calls, rooms: Rooms, retentionMs: number, log: Log) {
+    this.#parts = {
+      calls,
+      retentionMs,
+      resources: new Resources(calls, rooms),
+      cancellations: new Cancellations(),
+    };
+    this.#handler = createMcpHandler(
+      // The cast is safe: `answer` put it there.
+      ({ era, authInfo }) => createServer(this.#parts, authInfo?.extra?.exchange as McpExchange, era),
+      { onerror: (error) => log.debug({ cause: error.message }, 'an MCP request was turned away') },
+    );
+  }
+
+  async answer(request: Request, exchange: McpExchange): Promise<Response> {
+    this.#parts.cancellations.hear(exchange);
+    // The SDK gets no token, so it can leak none.
+    const authInfo = { token: '', clientId: exchange.caller.subject, scopes: [], extra: { exchange } };
+    const response = await this.#handler.fetch(request, { authInfo, parsedBody: exchange.body });
+    // The session only tells this client's request ids from another's, for cancelling.
+    if (methodOf(exchange.body) === 'initialize' && response.ok)
+      response.headers.set('mcp-session-id', randomUUID());
+    return response;
+  }
+}

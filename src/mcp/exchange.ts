@@ -1,0 +1,18 @@
+import type { Caller } from '../calls/tool.ts';
+
+/** One HTTP request to the MCP endpoint, as its handlers see it. */
+export interface McpExchange {
+  caller: Caller;
+  /** The parsed body: a message, or before 2025-06-18 a list of them. */
+  body: unknown;
+  /** The `Mcp-Session-Id` of a client from before 2026-07-28. */
+  session: string | undefined;
+  /** Aborts with a `Cancelled` when the client goes away before the response is complete. */
+  gone: AbortSignal;
+  /** Whether the client has yet to read what it was sent. */
+  congested(): boolean;
+}
+
+export function methodOf(message: unknown): unknown {
+  return typeof message === 'object' && message !== null && 'method' in message ? message.method : undefined;
+}

@@ -1,0 +1,88 @@
+import type { Operation } from '../calls/operation.ts';
+import type { Alert } from '../calls/result.ts';
+import type { Progress } from '../calls/tool.ts';
+import { type Offsets, type StreamName, STREAMS } from '../wire/requests.ts';
+
+const EVERY_MS = 100;
+/** A quiet call still says that it lives, for clients that time out without progress. */
+const HEARTBEAT_MS = 10_000;
+
+export interface Update {
+  message: string;
+  output: { operationId: string; stream: StreamName; offset: number; nextOffset: number; text: string }[];
+  alerts: (Alert & { operationId: string })[];
+}
+
+/**
+ * Looks at what a call waits for ten times a second, and sends what is new as one notification.
+ * It holds only offsets: while the client does not read, nothing is sent and nothing piles up.
+ */
+export class ProgressStream implements Progress {
+  readonly #watched = new Map<Operation, Offsets & { alerts: number }>();
+  readonly #timer: NodeJS.Timeout;
+  #note: string | undefined;
+  #saidNote: string | undefined;
+  #streamed = false;
+  #sentAt = performance.now();
+
+  constructor(
+    private readonly send: (update: Update) => void,
+    private readonly congested: () => boolean,
+  ) {
+    this.#timer = setInterval(() => this.#tick(), EVERY_MS);
+  }
+
+  note(text: string): void {
+    this.#note = text;
+  }
+
+  watch(operation: Operation, from: 'start' | 'now'): void {
+    const at = (stream: StreamName) =>
+      from === 'start' ? 0 : (operation.views[stream].since(0)?.nextOffset ?? 0);
+    this.#watched.set(operation, {
+      stdout: at('stdout'),
+      stderr: at('stderr'),
+      alerts: from === 'start' ? 0 : operation.alerts.count,
+    });
+  }
+
+  /** A call that has streamed sends the rest too. A quick one sends nothing: its result has it all. */
+  stop(): void {
+    clearInterval(this.#timer);
+    if (this.#streamed) this.#tick();
+  }
+
+  #tick(): void {
+    this.#streamed = true;
+    if (this.congested()) return;
+    const update: Update = { message: '', output: [], alerts: [] };
+    for (const [operation, seen] of this.#watched) {
+      const { id: operationId, alerts, views, phase } = operation;
+      this.#note = phase ?? this.#note;
+      for (const stream of STREAMS) {
+        const piece = views[stream].since(seen[stream]);
+        if (!piece) continue;
+        const skipped = piece.offset - seen[stream];
+        update.message += (skipped > 0 ? `\n[… ${skipped} bytes left out …]\n` : '') + piece.text;
+        update.output.push({ operationId, stream, ...piece });
+        seen[stream] = piece.nextOffset;
+      }
+      const fresh = alerts.kept.slice(Math.max(0, alerts.kept.length - (alerts.count - seen.alerts)));
+      update.alerts.push(...fresh.map((alert) => ({ operationId, ...alert })));
+      seen.alerts = alerts.count;
+    }
+
+    if (this.#note !== this.#saidNote && update.output.length === 0) update.message = `[${this.#note}]\n`;
+    this.#saidNote = this.#note;
+    for (const { level, line } of update.alerts)
+      update.message += `${update.message.endsWith('\n') ? '' : '\n'}[alert, ${level}] ${line}\n`;
+    if (
+      update.message === '' &&
+      update.output.length === 0 &&
+      performance.now() - this.#sentAt < HEARTBEAT_MS
+    )
+      return;
+    this.#sentAt = performance.now();
+    this.send(update);
+  }
+}

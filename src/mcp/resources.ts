@@ -1,0 +1,95 @@
+/** The workspace's files as MCP resources, under the grants of `workspace_list` and `workspace_read`. */
+import {
+  type ListResourcesResult,
+  ProtocolError,
+  ProtocolErrorCode,
+  type ReadResourceResult,
+  ResourceNotFoundError,
+} from '@modelcontextprotocol/server';
+import { lookup } from 'mime-types';
+import type { Calls } from '../calls/calls.ts';
+import type { Action, CallContext, Caller } from '../calls/tool.ts';
+import { formatSize } from '../policy/quantities.ts';
+import type { Rooms } from '../rooms/rooms.ts';
+import { succeeded } from '../tools/built-in.ts';
+import { WorkspaceAccess } from '../tools/workspace-access.ts';
+import { MAX_READ_BYTES } from '../tools/workspace-read.ts';
+import { asProtocolError, rethrowUnknownTool } from './results.ts';
+
+const SCHEME = 'workspace:///';
+const PAGE = 500;
+
+export const FILE_TEMPLATE = {
+  name: 'file',
+  uriTemplate: `${SCHEME}{+path}`,
+  description: 'A file in the room’s workspace.',
+};
+
+function mimeTypeOf(path: string): string | undefined {
+  const type = lookup(path);
+  // The registry gives .ts to a video format.
+  return type === 'video/mp2t' ? 'text/plain' : type || undefined;
+}
+
+function pathOf(uri: string): string | undefined {
+  try {
+    return uri.startsWith(SCHEME) ? decodeURIComponent(uri.slice(SCHEME.length)) : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+export class Resources {
+  constructor(
+    private readonly calls: Calls,
+    private readonly rooms: Rooms,
+  ) {}
+
+  async list(caller: Caller, cursor: string | undefined, context: CallContext): Promise<ListResourcesResult> {
+    if (cursor !== undefined && !/^\d{1,9}$/.test(cursor))
+      throw new ProtocolError(ProtocolErrorCode.InvalidParams, 'Invalid cursor');
+    // Clients list resources when they connect, which should not make a room.
+    const exists = this.rooms.index.find({ tenant: caller.tenant, name: caller.room })?.workspace;
+    if (!exists || !this.calls.hasBuiltIn(caller.role, 'workspace_list')) return { resources: [] };
+
+    const skip = Number(cursor ?? 0);
+    let page: ListResourcesResult = { resources: [] };
+    const listFiles: Action = async (action) => {
+      const request = { path: '.', depth: 1024, skip, limit: PAGE, filesOnly: true };
+      const { entries, truncated } = await new WorkspaceAccess(this.rooms).ask(action, 'list', request);
+      const resources = entries.map(({ path, size }) => {
+        const uri = SCHEME + path.toWellFormed().split('/').map(encodeURIComponent).join('/');
+        return { uri, name: path, size, mimeType: mimeTypeOf(path) };
+      });
+      page = { resources, nextCursor: truncated ? String(skip + entries.length) : undefined };
+      return succeeded('', {});
+    };
+    const result = await this.calls.callBuiltIn(
+      caller,
+      'workspace_list',
+      { path: '.', recursive: true },
+      context,
+      listFiles,
+    );
+    if (result.data.status !== 'succeeded') throw asProtocolError(result);
+    return page;
+  }
+
+  async read(caller: Caller, uri: string, context: CallContext): Promise<ReadResourceResult> {
+    const path = pathOf(uri);
+    if (!path) throw new ResourceNotFoundError(uri);
+    const args = { path, maxBytes: MAX_READ_BYTES };
+    const result = await this.calls
+      .callBuiltIn(caller, 'workspace_read', args, context)
+      .catch(rethrowUnknownTool);
+    const { status, code, content, encoding, truncated } = result.data;
+    if (code === 'not_found') throw new ResourceNotFoundError(uri);
+    if (status !== 'succeeded') throw asProtocolError(result);
+    if (truncated) {
+      const message = `The file is larger than ${formatSize(MAX_READ_BYTES)}. Read it in parts with workspace_read.`;
+      throw new ProtocolError(ProtocolErrorCode.InvalidParams, message);
+    }
+    const body = encoding === 'utf8' ? { text: String(content) } : { blob: String(content) };
+    return { contents: [{ uri, mimeType: mimeTypeOf(path), ...body }] };
+  }
+}

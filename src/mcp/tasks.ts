@@ -1,0 +1,63 @@
+/** MCP's tasks extension. A task is an operation: it has the same id, and the same rules about who may see it. */
+import type { CallToolResult } from '@modelcontextprotocol/server';
+import {
+  type DetailedTask,
+  type TaskStore,
+  TasksExtension,
+  type TaskToolResult,
+} from '@modelcontextprotocol/server/ext/tasks';
+import { z } from 'zod';
+import type { CallResult } from '../calls/result.ts';
+import { asProtocolError, toolResult } from './results.ts';
+
+const POLL_MS = 1000;
+
+const operation = z.object({ operationId: z.string(), startedAt: z.string(), durationMs: z.number() });
+
+export type AskAbout = (
+  tool: 'operation_status' | 'operation_cancel',
+  operationId: string,
+) => Promise<CallResult>;
+
+function taskOf({ data }: CallResult, retentionMs: number) {
+  const { operationId, startedAt, durationMs } = operation.parse(data);
+  const lastUpdatedAt = new Date(Date.parse(startedAt) + durationMs).toISOString();
+  const times = {
+    createdAt: startedAt,
+    lastUpdatedAt,
+    ttlMs: retentionMs + durationMs,
+    pollIntervalMs: POLL_MS,
+  };
+  return { taskId: operationId, statusMessage: data.message, ...times };
+}
+
+/** What a client that declared the extension gets in place of the status `running`. */
+export function taskHandle(result: CallResult, retentionMs: number): CallToolResult {
+  // The cast is the SDK's own: a handle has no content, yet its type for the result asks for some.
+  return { resultType: 'task', status: 'working', ...taskOf(result, retentionMs) } as TaskToolResult;
+}
+
+export function tasksExtension(ask: AskAbout, retentionMs: number): TasksExtension {
+  const find = async (...question: Parameters<AskAbout>) => {
+    const result = await ask(...question);
+    if (result.data.operationId !== undefined) return result;
+    if (result.data.code === 'not_found') return undefined;
+    throw asProtocolError(result);
+  };
+  const store: TaskStore = {
+    create: () => Promise.reject(new Error('A task is made by starting an operation.')),
+    async get(id): Promise<DetailedTask | undefined> {
+      const result = await find('operation_status', id);
+      if (!result) return undefined;
+      const task = taskOf(result, retentionMs);
+      if (result.data.status === 'running') return { ...task, status: 'working' };
+      if (result.data.status === 'cancelled') return { ...task, status: 'cancelled' };
+      // A command that failed is a completed task: `failed` is for errors of the protocol.
+      return { ...task, status: 'completed', result: toolResult(result) };
+    },
+    // No operation asks for input, so there is nothing to take.
+    update: async (id) => (await find('operation_status', id)) !== undefined,
+    cancel: async (id) => (await find('operation_cancel', id)) !== undefined,
+  };
+  return new TasksExtension(store);
+}
