@@ -1,0 +1,22 @@
+// Bundles the command line and roomd into dist/.
+import { chmodSync, rmSync } from 'node:fs';
+import { fileURLToPath } from 'node:url';
+import { build } from 'esbuild';
+
+process.chdir(fileURLToPath(new URL('..', import.meta.url)));
+rmSync('dist', { recursive: true, force: true });
+
+const shared = { bundle: true, platform: 'node', target: 'node20', logLevel: 'warning' };
+await Promise.all([
+  build({
+    ...shared,
+    entryPoints: { warroom: 'src/cli/main.ts' },
+    outdir: 'dist',
+    format: 'esm',
+    packages: 'external',
+    // Each command loads only what it needs, so that `token` and `check` start quickly.
+    splitting: true,
+  }),
+  build({ ...shared, entryPoints: ['src/roomd/main.ts'], outfile: 'dist/roomd.cjs', format: 'cjs' }),
+]);
+chmodSync('dist/warroom.js', 0o755);

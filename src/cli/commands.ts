@@ -1,0 +1,122 @@
+/** The command line's shape. Each command's code is loaded only when it runs. */
+import { type Command, Option } from 'commander';
+import type { AuditOptions } from './audit.ts';
+import type { CallOptions } from './call.ts';
+import {
+  argumentsOption,
+  asCount,
+  asDuration,
+  asList,
+  asName,
+  dataOption,
+  DEFAULT_POLICY,
+  policyOption,
+  setting,
+  tokenOption,
+  urlOption,
+} from './options.ts';
+import type { ExplainOptions } from './policy-commands.ts';
+import type { RemoteOptions } from './remote.ts';
+import { addServeOptions, checkServeOptions, type ServeOptions } from './serve-options.ts';
+import type { TokenOptions } from './token.ts';
+
+export function addCommands(program: Command): void {
+  addServeOptions(program.command('serve').description('run the gateway')).action(
+    async (options: ServeOptions) => {
+      const checked = checkServeOptions(options);
+      await (await import('./serve.ts')).serve(checked);
+    },
+  );
+
+  program
+    .command('token')
+    .description('print a token, signed by the key in the data folder')
+    .requiredOption('--tenant <name>', 'the tenant; with --admin, several with commas, or *')
+    .option('--role <name>', 'the role', asName)
+    .option('--room <names...>', 'the rooms, by name or glob', asList)
+    .option('--subject <name>', 'who it is for, as the audit log shows it')
+    .addOption(
+      new Option('--ttl <duration>', 'how long it is valid').argParser(asDuration).default(3_600_000, '1h'),
+    )
+    .addOption(new Option('--admin', 'an operator’s token, which opens no room').conflicts(['role', 'room']))
+    .addOption(dataOption())
+    .action(async (options: TokenOptions) => (await import('./token.ts')).token(options));
+
+  program
+    .command('call <tool>')
+    .description('make one call, stream its output, and exit as its command did')
+    .addOption(argumentsOption())
+    .addOption(urlOption())
+    .addOption(tokenOption())
+    .option('--room <name>', 'the room, where neither the URL nor the token says which', asName)
+    .action(async (tool: string, options: CallOptions) => (await import('./call.ts')).call(tool, options));
+
+  program
+    .command('check [path]')
+    .description('check a policy file or folder')
+    .action(async (path?: string) =>
+      (await import('./policy-commands.ts')).check(path ?? process.env.WARROOM_POLICY ?? DEFAULT_POLICY),
+    );
+
+  program
+    .command('explain <tool>')
+    .description('show what a call would run, or why it would be refused')
+    .requiredOption('--role <name>', 'the caller’s role')
+    .addOption(policyOption())
+    .addOption(argumentsOption())
+    .action(async (tool: string, options: ExplainOptions) =>
+      (await import('./policy-commands.ts')).explain(tool, options),
+    );
+
+  program
+    .command('audit')
+    .description('print audit records as JSON lines, oldest first')
+    .option('--tenant <name>', 'only this tenant’s')
+    .option('--room <name>', 'only this room’s')
+    .option('--subject <name>', 'only this subject’s')
+    .option('--tool <name>', 'only this tool’s')
+    .option('--status <status>', 'only those with this status, such as refused')
+    .option('--since <when>', 'only from a time on: 15m, 2d or 2026-01-31T09:00Z')
+    .option('-n, --limit <count>', 'only the last so many (default: all, or 10 with --follow)', asCount)
+    .option('-f, --follow', 'go on printing new records')
+    .addOption(dataOption())
+    .addOption(setting('--database <url>', 'the store, where serve was given one'))
+    .action(async (options: AuditOptions) => (await import('./audit.ts')).audit(options));
+
+  addRoomCommands(program.command('rooms').description('list, show, copy and remove rooms and their files'));
+
+  program
+    .command('image')
+    .description('make images')
+    .command('base')
+    .description('build the base image if the engine lacks it, and print its name')
+    .action(async () => (await import('./engine-commands.ts')).buildBase());
+
+  program
+    .command('engine')
+    .description('show the Docker engine that Warroom would use')
+    .action(async () => (await import('./engine-commands.ts')).showEngine());
+}
+
+function addRoomCommands(rooms: Command): void {
+  const command = (usage: string, description: string) =>
+    rooms.command(usage).description(description).addOption(urlOption()).addOption(tokenOption());
+  type Options = RemoteOptions & { json?: boolean; recursive?: boolean; keepFiles?: boolean };
+
+  command('ls [place]', 'list the token’s rooms, or the files at ROOM or ROOM:PATH')
+    .option('-r, --recursive', 'list the folders below too')
+    .option('--json', 'print JSON')
+    .action(async (place: string | undefined, options: Options) =>
+      (await import('./rooms.ts')).list(place, options),
+    );
+  command('show <room>', 'print a room’s state and limits as JSON').action(
+    async (room: string, options: Options) => (await import('./rooms.ts')).show(room, options),
+  );
+  command('cp <from> <to>', 'copy a file or a folder; one side is ROOM:PATH').action(
+    async (from: string, to: string, options: Options) => (await import('./copy.ts')).copy(from, to, options),
+  );
+  command('rm <place>', 'delete a ROOM with its files, or one ROOM:PATH')
+    .option('-r, --recursive', 'delete a folder with all that is in it')
+    .option('--keep-files', 'remove only the room’s containers')
+    .action(async (place: string, options: Options) => (await import('./rooms.ts')).remove(place, options));
+}

@@ -1,0 +1,88 @@
+import { createReadStream, createWriteStream, mkdirSync, renameSync, rmSync, statSync } from 'node:fs';
+import { basename, dirname, join, posix } from 'node:path';
+import { pipeline } from 'node:stream/promises';
+import { create, extract } from 'tar';
+import { z } from 'zod';
+import { codeOf, messageOf, WarroomError } from '../errors.ts';
+import { UsageError } from './options.ts';
+import { type Place, placeOf, type RemoteOptions, routeTo, send } from './remote.ts';
+
+const aboutEntry = z.object({ entry: z.object({ path: z.string() }).optional() });
+
+/** A folder's entries are copied into the destination. A file is copied to it, or into it if it ends with a slash. */
+export async function copy(from: string, to: string, options: RemoteOptions): Promise<void> {
+  const [source, destination] = [placeOf(from), placeOf(to)];
+  if (source && !destination) return download(source, to, options);
+  if (destination && !source) return upload(from, destination, options);
+  throw new UsageError('Exactly one side is ROOM:PATH. Write a local name that holds a colon as ./NAME.');
+}
+
+const namesFolder = (path: string) => path === '' || path === '.' || path.endsWith('/');
+
+async function upload(from: string, place: Place, options: RemoteOptions): Promise<void> {
+  if (from === '-')
+    return void (await send(options, 'PUT', routeTo('files', place), { body: process.stdin })).resume();
+  const stats = statSync(from, { throwIfNoEntry: false });
+  if (!stats) throw new WarroomError('not_found', `${from} does not exist.`);
+  if (stats.isDirectory()) {
+    const body = create({ cwd: from, portable: true, strict: true, maxReadSize: 256 * 1024 }, ['.']);
+    return void (await send(options, 'PUT', routeTo('archive', place), { body })).resume();
+  }
+  const path = namesFolder(place.path) ? posix.join(place.path, basename(from)) : place.path;
+  const route = `${routeTo('files', { ...place, path })}?executable=${(stats.mode & 0o100) !== 0}`;
+  (
+    await send(options, 'PUT', route, {
+      body: createReadStream(from),
+      size: stats.isFile() ? stats.size : undefined,
+    })
+  ).resume();
+}
+
+async function download(place: Place, to: string, options: RemoteOptions): Promise<void> {
+  const file = namesFolder(place.path)
+    ? undefined
+    : await send(options, 'GET', routeTo('files', place)).catch((error: unknown) => {
+        // What is no file may be a folder.
+        if (codeOf(error) !== 'invalid_arguments' || !messageOf(error).includes('is a folder')) throw error;
+      });
+  const body = file ?? (await send(options, 'GET', routeTo('archive', place)));
+  try {
+    if (to === '-') await pipeline(body, process.stdout, { end: false });
+    else if (file)
+      await saveFile(file, namesFolder(to) || isFolder(to) ? join(to, posix.basename(place.path)) : to);
+    else await saveTree(body, to);
+  } catch (error) {
+    if (codeOf(error) !== 'ECONNRESET') throw error;
+    throw new WarroomError('broken_off', 'The gateway broke the download off. Its audit log has the cause.');
+  }
+}
+
+function isFolder(path: string): boolean {
+  return statSync(path, { throwIfNoEntry: false })?.isDirectory() ?? false;
+}
+
+/** A download that breaks off leaves the old file as it was. */
+async function saveFile(body: NodeJS.ReadableStream, path: string): Promise<void> {
+  const old = statSync(path, { throwIfNoEntry: false });
+  // Such as /dev/null, which must be written to and not replaced.
+  if (old && !old.isFile()) return pipeline(body, createWriteStream(path));
+  const draft = `${path}.part-${process.pid}`;
+  mkdirSync(dirname(path), { recursive: true });
+  try {
+    await pipeline(body, createWriteStream(draft, { mode: old?.mode }));
+    renameSync(draft, path);
+  } finally {
+    rmSync(draft, { force: true });
+  }
+}
+
+/** tar leaves out what would lead outside the folder, such as a symlink that the room pointed there. */
+async function saveTree(body: NodeJS.ReadableStream, folder: string): Promise<void> {
+  mkdirSync(folder, { recursive: true });
+  const onwarn = (_: string, message: string, data: object) => {
+    const { entry } = aboutEntry.parse(data);
+    console.error(`warroom: ${JSON.stringify(entry?.path ?? folder)} was not copied as it is: ${message}`);
+    process.exitCode = 1;
+  };
+  await pipeline(body, extract({ cwd: folder, preserveOwner: false, onwarn }));
+}

@@ -1,0 +1,84 @@
+import { InvalidArgumentError, Option } from 'commander';
+import { WarroomError } from '../errors.ts';
+import { packageFile } from '../package.ts';
+import { NAME, NAME_RULE } from '../policy/names.ts';
+import { parseDuration, parseSize } from '../policy/quantities.ts';
+
+/** The command was called wrongly, which exits with 2. */
+export class UsageError extends WarroomError {
+  constructor(message: string) {
+    super('usage', message);
+  }
+}
+
+function parser<T>(read: (text: string) => T | undefined, mend: string): (text: string) => T {
+  return (text) => {
+    const value = read(text);
+    if (value === undefined) throw new InvalidArgumentError(mend);
+    return value;
+  };
+}
+
+export const asName = parser((text) => (NAME.test(text) ? text : undefined), `A name has ${NAME_RULE}.`);
+export const asDuration = parser(
+  (text) => parseDuration(text) || undefined,
+  'Write a duration such as 30s, 1h or 7d.',
+);
+export const asSize = parser((text) => parseSize(text) || undefined, 'Write a size such as 512Ki or 8Mi.');
+export const asCount = parser(
+  (text) => (/^[1-9]\d{0,8}$/.test(text) ? Number(text) : undefined),
+  'Write a whole number, 1 or more.',
+);
+export const asPort = parser(
+  (text) => (/^\d+$/.test(text) && Number(text) < 65_536 ? Number(text) : undefined),
+  'Write a port, from 0 to 65535.',
+);
+export const asUrl = parser(
+  (text) => (/^https?:$/.test(URL.parse(text)?.protocol ?? '') ? text : undefined),
+  'Write a URL that starts with http:// or https://.',
+);
+
+/** For a timer, which cannot be set for more than 24 days. */
+export const asInterval = parser((text) => {
+  const ms = parseDuration(text);
+  return ms !== undefined && ms <= 86_400_000 ? ms : undefined;
+}, 'Write a duration of a day at most, such as 10s.');
+
+export const asArguments = parser((text): Record<string, unknown> | undefined => {
+  try {
+    const value: unknown = JSON.parse(text);
+    return typeof value === 'object' && value !== null && !Array.isArray(value) ? { ...value } : undefined;
+  } catch {
+    return undefined;
+  }
+}, 'Write a JSON object, such as \'{"path": "a.txt"}\'.');
+
+export function asList(text: string, earlier: string[] = []): string[] {
+  return [
+    ...earlier,
+    ...text
+      .split(',')
+      .map((each) => each.trim())
+      .filter(Boolean),
+  ];
+}
+
+/** An option that can also be given as a variable: `--metrics-port` as WARROOM_METRICS_PORT. */
+export function setting(flags: string, description: string): Option {
+  const option = new Option(flags, description);
+  return option.env(`WARROOM_${option.name().toUpperCase().replaceAll('-', '_')}`);
+}
+
+export const DEFAULT_POLICY = packageFile('policies/default.yaml');
+
+export const dataOption = () =>
+  setting('--data <dir>', 'the folder of the store and the signing key').default('.warroom');
+export const policyOption = () =>
+  setting('--policy <path>', 'a policy file or folder').default(DEFAULT_POLICY, 'the default policy');
+export const argumentsOption = () =>
+  new Option('--args <json>', 'the tool’s arguments').argParser(asArguments).default({});
+export const urlOption = () =>
+  setting('--url <url>', 'the gateway, or a room’s MCP endpoint')
+    .argParser(asUrl)
+    .default('http://127.0.0.1:8787');
+export const tokenOption = () => setting('--token <jwt>', 'the token to call with').makeOptionMandatory();

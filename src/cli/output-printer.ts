@@ -1,0 +1,103 @@
+import { once } from 'node:events';
+import { z } from 'zod';
+import { type StreamName, STREAMS } from '../wire/requests.ts';
+
+const PAGE_BYTES = 1024 * 1024;
+
+const piece = z.object({
+  operationId: z.string(),
+  stream: z.enum(STREAMS),
+  offset: z.number(),
+  nextOffset: z.number(),
+  text: z.string(),
+});
+const update = z.object({
+  message: z.string().optional(),
+  _meta: z.object({ 'warroom/output': z.array(piece), 'warroom/alerts': z.array(z.unknown()) }),
+});
+const page = z.object({
+  content: z.string(),
+  nextOffset: z.number(),
+  skippedBytes: z.number(),
+  more: z.boolean(),
+});
+const result = z.object({
+  operationId: z.string(),
+  status: z.string(),
+  truncated: z.boolean(),
+  stdout: z.string(),
+  stderr: z.string(),
+  stdoutBytes: z.number(),
+  stderrBytes: z.number(),
+});
+
+/** Prints each part of an operation's output once and in order: from progress, and from its pages where that skips. */
+export class OutputPrinter {
+  readonly #printed = { stdout: 0, stderr: 0 };
+  #turn = Promise.resolve();
+  #waiting = 0;
+
+  constructor(private readonly readPage: (input: Record<string, unknown>) => Promise<unknown>) {}
+
+  progress(notification: unknown): void {
+    const { message, _meta } = update.safeParse(notification).data ?? {};
+    const pieces = _meta?.['warroom/output'] ?? [];
+    if (message && pieces.length === 0 && _meta?.['warroom/alerts'].length === 0)
+      process.stderr.write(message);
+    // While stdout is slow, pieces are dropped here and read as pages later.
+    if (this.#waiting > 4) return;
+    for (const { operationId, stream, offset, nextOffset, text } of pieces) {
+      void this.#inTurn(async () => {
+        if (offset === this.#printed[stream]) await this.#print(stream, text, nextOffset);
+        else if (nextOffset > this.#printed[stream]) await this.#printPages(operationId, stream);
+      }).catch(() => {});
+    }
+  }
+
+  /** Prints whatever a result shows to be missing. */
+  catchUp(answer: unknown): Promise<void> {
+    const { operationId, status, truncated, ...output } = result.parse(answer);
+    return this.#inTurn(async () => {
+      for (const stream of STREAMS) {
+        const total = output[`${stream}Bytes`];
+        const printed = this.#printed[stream];
+        if (printed >= total) continue;
+        if (printed === 0 && !truncated && status !== 'running')
+          await this.#print(stream, output[stream], total);
+        else await this.#printPages(operationId, stream);
+      }
+    });
+  }
+
+  async #printPages(operationId: string, stream: StreamName): Promise<void> {
+    for (let more = true; more;) {
+      const answer = await this.readPage({
+        operationId,
+        stream,
+        offset: this.#printed[stream],
+        maxBytes: PAGE_BYTES,
+      });
+      const next = page.safeParse(answer).data;
+      if (!next)
+        throw new Error(
+          `Cannot read the rest of the output: ${z.object({ message: z.string() }).parse(answer).message}`,
+        );
+      if (next.skippedBytes > 0)
+        console.error(`warroom: ${next.skippedBytes} bytes of ${stream} were not kept.`);
+      await this.#print(stream, next.content, next.nextOffset);
+      more = next.more;
+    }
+  }
+
+  async #print(stream: StreamName, text: string, nextOffset: number): Promise<void> {
+    this.#printed[stream] = nextOffset;
+    if (!process[stream].write(text)) await once(process[stream], 'drain');
+  }
+
+  #inTurn(work: () => Promise<void>): Promise<void> {
+    this.#waiting++;
+    const turn = this.#turn.then(work).finally(() => this.#waiting--);
+    this.#turn = turn.catch(() => {});
+    return turn;
+  }
+}

@@ -1,0 +1,93 @@
+import { once } from 'node:events';
+import { request as http, type IncomingMessage } from 'node:http';
+import { request as https } from 'node:https';
+import { json } from 'node:stream/consumers';
+import { pipeline } from 'node:stream/promises';
+import { z } from 'zod';
+import { codeOf, messageOf, WarroomError } from '../errors.ts';
+import { NAME } from '../policy/names.ts';
+import { UsageError } from './options.ts';
+
+export interface RemoteOptions {
+  url: string;
+  token: string;
+}
+
+export interface Place {
+  room: string;
+  path: string;
+}
+
+const failure = z.object({ error: z.string(), message: z.string() });
+
+/** The gateway's root, from its own URL or that of an MCP endpoint. */
+export function rootOf(url: string): string {
+  const { origin, pathname } = new URL(url);
+  return origin + pathname.replace(/(\/rooms\/[^/]+)?\/mcp\/?$|\/$/, '');
+}
+
+/** `ROOM:PATH`, or nothing for a local path. `./a:b` is local. */
+export function placeOf(text: string): Place | undefined {
+  const [, room = '', path = ''] = /^([^:]*):(.*)$/s.exec(text) ?? [];
+  return NAME.test(room) ? { room, path: path.replace(/^\/workspace(\/|$)/, '') } : undefined;
+}
+
+export function routeTo(kind: 'files' | 'archive' | 'entries', { room, path }: Place): string {
+  const parts = path.split('/').filter((part) => part !== '' && part !== '.');
+  // A URL would resolve `..` before the gateway saw it.
+  if (parts.includes('..') || path.startsWith('/'))
+    throw new UsageError(`Give "${path}" from the workspace’s root, without "..".`);
+  return [`/rooms/${room}/${kind}`, ...parts.map(encodeURIComponent)].join('/');
+}
+
+export function unreachable(url: string, cause: unknown): WarroomError {
+  const inner = cause instanceof Error && cause.cause instanceof Error ? cause.cause : cause;
+  const why = codeOf(inner) === 'ECONNREFUSED' ? 'nothing listens there' : messageOf(inner);
+  return new WarroomError('unreachable', `Cannot reach the gateway at ${rootOf(url)}: ${why}.`, { cause });
+}
+
+/** One request, streamed both ways. Node's fetch would hold an upload in memory. */
+export async function send(
+  { url, token }: RemoteOptions,
+  method: string,
+  route: string,
+  upload?: { body: AsyncIterable<Buffer>; size?: number },
+): Promise<IncomingMessage> {
+  const headers = {
+    authorization: `Bearer ${token.trim()}`,
+    ...(upload?.size !== undefined && { 'content-length': upload.size }),
+  };
+  const request = (url.startsWith('https:') ? https : http)(rootOf(url) + route, { method, headers });
+  const answered = once(request, 'response').catch((error: unknown) =>
+    Promise.reject(unreachable(url, error)),
+  );
+  const sent = upload ? pipeline(upload.body, request) : Promise.resolve(void request.end());
+  // A failure to read what is uploaded says more than the broken request that follows from it.
+  const local = sent.then(
+    () => answered,
+    (error: unknown) => (error instanceof Error && 'path' in error ? Promise.reject(error) : answered),
+  );
+  // The cast is safe: it is what the event carries.
+  const [response] = (await Promise.race([answered.catch(() => local), local])) as [IncomingMessage];
+  if (response.statusCode === 200) return response;
+  const { error = 'http_error', message = `The gateway answered ${response.statusCode}.` } =
+    failure.safeParse(await json(response).catch(() => undefined)).data ?? {};
+  request.destroy();
+  throw new WarroomError(error, message);
+}
+
+export async function fetchJson<T>(
+  options: RemoteOptions,
+  method: string,
+  route: string,
+  schema: z.ZodType<T>,
+): Promise<T> {
+  return schema.parse(await json(await send(options, method, route)));
+}
+
+export const entryPage = z.object({
+  entries: z.array(
+    z.looseObject({ path: z.string(), type: z.string(), size: z.number(), modifiedAt: z.string() }),
+  ),
+  nextOffset: z.number().optional(),
+});

@@ -1,0 +1,85 @@
+import { z } from 'zod';
+import { NAME, NAME_RULE } from '../policy/names.ts';
+import { UsageError } from './options.ts';
+import { entryPage, fetchJson, placeOf, type RemoteOptions, routeTo, send } from './remote.ts';
+
+const roomList = z.object({
+  rooms: z.array(z.looseObject({ room: z.string(), state: z.string(), lastUsedAt: z.string() })),
+});
+
+function roomName(text: string): string {
+  if (NAME.test(text)) return text;
+  throw new UsageError(`"${text}" is not a room’s name, which has ${NAME_RULE}.`);
+}
+
+/** A file's name is the room's to choose, and must not reach a terminal as control codes. */
+function printable(text: string): string {
+  return text.replace(
+    /\p{Cc}/gu,
+    (character) => `\\x${character.charCodeAt(0).toString(16).padStart(2, '0')}`,
+  );
+}
+
+function printTable(rows: string[][]): void {
+  const widths =
+    rows[0]?.map((_, column) => rows.reduce((most, row) => Math.max(most, row[column]?.length ?? 0), 0)) ??
+    [];
+  for (const row of rows)
+    console.log(
+      row
+        .map((cell, column) => printable(cell).padEnd(widths[column] ?? 0))
+        .join('  ')
+        .trimEnd(),
+    );
+}
+
+export async function list(
+  where: string | undefined,
+  options: RemoteOptions & { json?: boolean; recursive?: boolean },
+): Promise<void> {
+  if (where === undefined) {
+    const { rooms } = await fetchJson(options, 'GET', '/rooms', roomList);
+    if (options.json) return console.log(JSON.stringify(rooms, null, 2));
+    return printTable([
+      ['ROOM', 'STATE', 'LAST USED'],
+      ...rooms.map(({ room, state, lastUsedAt }) => [room, state, lastUsedAt]),
+    ]);
+  }
+  const route = `${routeTo('entries', placeOf(where) ?? { room: roomName(where), path: '' })}?recursive=${Boolean(options.recursive)}`;
+  const entries = [];
+  for (let offset: number | undefined = 0; offset !== undefined;) {
+    const page: z.infer<typeof entryPage> = await fetchJson(
+      options,
+      'GET',
+      `${route}&offset=${offset}`,
+      entryPage,
+    );
+    entries.push(...page.entries);
+    offset = page.nextOffset;
+  }
+  if (options.json) return console.log(JSON.stringify(entries, null, 2));
+  printTable([
+    ['TYPE', 'SIZE', 'MODIFIED', 'PATH'],
+    ...entries.map(({ type, size, modifiedAt, path }) => [type, String(size), modifiedAt, path]),
+  ]);
+}
+
+export async function show(room: string, options: RemoteOptions): Promise<void> {
+  const info = await fetchJson(options, 'GET', `/rooms/${roomName(room)}`, z.looseObject({}));
+  console.log(JSON.stringify({ ...info, status: undefined }, null, 2));
+}
+
+export async function remove(
+  where: string,
+  options: RemoteOptions & { recursive?: boolean; keepFiles?: boolean },
+): Promise<void> {
+  const place = placeOf(where);
+  if (place && options.keepFiles) throw new UsageError('--keep-files is for a room, and not for a path.');
+  if (place && routeTo('files', place).endsWith(`/rooms/${place.room}/files`)) {
+    throw new UsageError(`Name a path after the colon, or delete the whole room as "${place.room}".`);
+  }
+  const route = place
+    ? `${routeTo('files', place)}?recursive=${Boolean(options.recursive)}`
+    : `/rooms/${roomName(where)}?deleteWorkspace=${!options.keepFiles}`;
+  (await send(options, 'DELETE', route)).resume();
+}
