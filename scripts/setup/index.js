@@ -1,0 +1,91 @@
+// What `npm start`, `npm test` and the measurements need. It runs before any dependency is installed.
+import { spawnSync } from 'node:child_process';
+import { createHash } from 'node:crypto';
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { PRIVATE, socketOf, startDaemon } from './daemon.js';
+import { canInstall, CLI, fail, has, install, ROOT, run, say } from './shell.js';
+
+const warroom = (args, options) =>
+  spawnSync(process.execPath, [CLI, ...args], { encoding: 'utf8', ...options });
+
+function installDependencies() {
+  const [major, minor] = process.versions.node.split('.').map(Number);
+  if (major < 20 || (major === 20 && minor < 19))
+    fail(`Warroom needs Node 20.19 or later. This is ${process.version}.`);
+  const stamp = `${ROOT}node_modules/.warroom-lock`;
+  const wanted = createHash('sha256')
+    .update(readFileSync(`${ROOT}package-lock.json`))
+    .digest('hex');
+  if (existsSync(stamp) && readFileSync(stamp, 'utf8') === wanted) return;
+  say('Installing dependencies');
+  run('npm', ['ci', '--ignore-scripts', '--include=dev', '--prefer-offline'], {
+    shell: process.platform === 'win32',
+  });
+  writeFileSync(stamp, wanted);
+}
+
+function adviceForEngine() {
+  if (process.platform !== 'linux')
+    return 'Install Docker Desktop or another Docker engine, start it, and run this again.';
+  if (!has('apt-get'))
+    return 'Install Docker Engine with your package manager, start it, and run this again.';
+  return [
+    'Install Docker Engine, and let this user reach it:',
+    '  sudo apt-get install docker.io && sudo usermod -aG docker "$USER"',
+    'Then log in again. Or run this as root, and it starts a private engine by itself.',
+  ].join('\n');
+}
+
+/** Gives the URL of the user's engine, or of a private one where none answers. */
+async function ensureEngine() {
+  let probe = warroom(['engine']);
+  const chosen = process.env.DOCKER_HOST || process.env.DOCKER_CONTEXT;
+  const isOwn = process.env.DOCKER_HOST === `unix://${socketOf(PRIVATE)}`;
+  if (probe.status !== 0 && canInstall() && (!chosen || isOwn)) {
+    if (!has('dockerd')) {
+      install(['docker.io'], 'because no Docker engine answers');
+      // Where there is an init system, the package has started its own.
+      probe = warroom(['engine']);
+    }
+    if (probe.status !== 0) {
+      say(`Starting a private Docker engine in ${PRIVATE.data}. "npm run stop-engine" stops it.`);
+      await startDaemon(PRIVATE).catch((error) => fail(error.message));
+      probe = warroom(['engine'], { env: { ...process.env, DOCKER_HOST: `unix://${socketOf(PRIVATE)}` } });
+    }
+  }
+  if (probe.status !== 0) fail(`${probe.stderr.trim()}${chosen ? '' : `\n${adviceForEngine()}`}`);
+  const { url, version } = JSON.parse(probe.stdout);
+  say(`Using Docker ${version} at ${url}`);
+  return url;
+}
+
+function ensureBaseImage() {
+  const build = () => warroom(['image', 'base'], { stdio: ['ignore', 'pipe', 'inherit'] });
+  let built = build();
+  if (built.status !== 0 && canInstall() && !has('mmdebstrap')) {
+    install(['mmdebstrap'], 'to make the base image without a registry');
+    built = build();
+  }
+  if (built.status !== 0) fail('The base image could not be made.');
+  return built.stdout.trim();
+}
+
+export async function setUp() {
+  installDependencies();
+  run(process.execPath, ['scripts/build.js']);
+  const engine = await ensureEngine();
+  if (engine === `unix://${socketOf(PRIVATE)}`) process.env.DOCKER_HOST = engine;
+  return { engine, baseImage: ensureBaseImage() };
+}
+
+/** The programs that tests and measurements use beside the product, by the package that has each. */
+export function installTestPrograms() {
+  const programs = {
+    'busybox-static': 'busybox',
+    prometheus: 'promtool',
+    git: 'git',
+    'docker.io': 'dockerd',
+  };
+  const missing = Object.keys(programs).filter((name) => !has(programs[name]));
+  if (missing.length > 0 && canInstall()) install(missing, 'for the tests');
+}

@@ -1,0 +1,8 @@
+import { PRIVATE, stopDaemon } from './setup/daemon.js';
+
+const stopped = await stopDaemon(PRIVATE);
+console.error(
+  stopped
+    ? `Stopped the private engine. Its images and workspaces stay in ${PRIVATE.data}.`
+    : 'No private engine is running.',
+);
