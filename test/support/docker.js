@@ -1,0 +1,57 @@
+import { execFileSync } from 'node:child_process';
+import { existsSync, readFileSync } from 'node:fs';
+import { Readable } from 'node:stream';
+import { buffer } from 'node:stream/consumers';
+import Docker from 'dockerode';
+import { pack } from 'tar-stream';
+
+export const BUSYBOX = 'warroom-test-busybox:1';
+
+export function connectDocker(url = process.env.DOCKER_HOST) {
+  return url?.startsWith('unix://') ? new Docker({ socketPath: url.slice('unix://'.length) }) : new Docker();
+}
+
+/** A tar of `entries`: tar headers, each with its `content`. */
+export function tarOf(entries) {
+  const archive = pack();
+  for (const { content = '', ...header } of entries) archive.entry(header, content);
+  archive.finalize();
+  return buffer(archive);
+}
+
+/** A root file system of static busybox alone: no libc, no /etc, no /workspace and no /tmp. */
+export function busyboxRoot({ without = [], extra = [] } = {}) {
+  const binary = ['/usr/bin/busybox', '/bin/busybox'].find(existsSync);
+  if (!binary)
+    throw new Error('The tests need a static busybox, which Debian and Ubuntu have as busybox-static.');
+  const applets = execFileSync(binary, ['--list'], { encoding: 'utf8' }).trim().split('\n');
+  const links = applets.filter((name) => ![...without, 'busybox'].includes(name));
+  return tarOf([
+    { name: 'bin', type: 'directory', mode: 0o755 },
+    { name: 'bin/busybox', mode: 0o755, content: readFileSync(binary) },
+    ...links.map((name) => ({ name: `bin/${name}`, type: 'symlink', linkname: 'busybox' })),
+    ...extra,
+  ]);
+}
+
+/** `changes` are Dockerfile lines, such as ENV. */
+export async function importImage(docker, name, root, changes) {
+  const [repo, tag] = name.split(':');
+  const events = await buffer(
+    await docker.importImage(Readable.from([root]), {
+      repo,
+      tag,
+      ...(changes && { changes: changes.join('\n') }),
+    }),
+  );
+  if (events.includes('"error"')) throw new Error(`Cannot import ${name}: ${events}`);
+  return name;
+}
+
+export async function importBusybox(docker) {
+  const present = await docker
+    .getImage(BUSYBOX)
+    .inspect()
+    .catch(() => undefined);
+  if (!present) await importImage(docker, BUSYBOX, await busyboxRoot());
+}

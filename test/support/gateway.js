@@ -1,0 +1,166 @@
+import { fork, spawn } from 'node:child_process';
+import { createPrivateKey, randomUUID } from 'node:crypto';
+import { once } from 'node:events';
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { text } from 'node:stream/consumers';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { SignJWT } from 'jose';
+import { CLI } from '../../scripts/setup/shell.js';
+import { connect, RoomClient } from './clients.js';
+import { connectDocker } from './docker.js';
+
+/** Runs the command line. `finished` gives its exit code and its output. */
+export function startWarroom(args, options = {}) {
+  const child = spawn(process.execPath, [CLI, ...args], {
+    ...options,
+    env: { ...process.env, ...options.env },
+  });
+  const seen = { stdout: '' };
+  child.stdout.setEncoding('utf8').on('data', (part) => (seen.stdout += part));
+  const finished = Promise.all([text(child.stderr), once(child, 'close')]).then(([stderr, [code]]) => ({
+    code,
+    stderr,
+    ...seen,
+  }));
+  return { child, seen, finished };
+}
+
+export function warroom(args, options) {
+  return startWarroom(args, options).finished;
+}
+
+/** A real `warroom serve`, on free ports of loopback, with a data folder of its own. */
+export class Gateway {
+  logs = '';
+  #clients = [];
+
+  /** Without a `policy`, it serves the default one. */
+  constructor({ policy, flags = [], env = {}, cli = CLI, execArgv = [] } = {}) {
+    Object.assign(this, { policy, flags, env, cli, execArgv });
+    this.folder = mkdtempSync(join(tmpdir(), 'warroom-test-'));
+    this.data = join(this.folder, 'data');
+    this.docker = connectDocker(env.DOCKER_HOST);
+  }
+
+  /** Also after `stop`: rooms' clients then need connecting anew. */
+  async start() {
+    const file = join(this.folder, 'policy.json');
+    if (this.policy) writeFileSync(file, JSON.stringify(this.policy));
+    const settings = ['--data', this.data, '--port', '0', '--metrics-port', '0', '--queue-timeout', '3m'];
+    this.process = fork(
+      this.cli,
+      ['serve', ...settings, ...(this.policy ? ['--policy', file] : []), ...this.flags],
+      {
+        env: { ...process.env, ...this.env },
+        execArgv: this.execArgv,
+        cwd: this.folder,
+        silent: true,
+      },
+    );
+    for (const stream of [this.process.stdout, this.process.stderr])
+      stream.on('data', (part) => (this.logs += part));
+    this.exited = once(this.process, 'close');
+    const failed = this.exited.then(() =>
+      Promise.reject(new Error(`The gateway did not start:\n${this.logs}`)),
+    );
+    const [facts] = await Promise.race([once(this.process, 'message'), failed]);
+    return Object.assign(this, facts);
+  }
+
+  /** Gives the exit code. */
+  async stop(signal = 'SIGTERM') {
+    this.process.kill(signal);
+    return (await this.exited)[0];
+  }
+
+  async dispose() {
+    await Promise.allSettled(this.#clients.map((client) => client.close()));
+    if (this.process) await this.stop('SIGKILL');
+    // The engine may still be making or removing what the gateway last asked for.
+    for (let round = 0; this.instance && round < 50; round++) {
+      const [containers, volumes] = [await this.containers(), await this.volumes()];
+      if (containers.length + volumes.length === 0) break;
+      if (round > 0) await sleep(200);
+      await Promise.allSettled(
+        containers.map(({ Id }) => this.docker.getContainer(Id).remove({ force: true })),
+      );
+      await Promise.allSettled(volumes.map((name) => this.docker.getVolume(name).remove()));
+    }
+    rmSync(this.folder, { recursive: true, force: true });
+  }
+
+  /** Signs claims with the gateway's key. A claim that is `undefined` is left out. */
+  token(claims = {}) {
+    const key = createPrivateKey(readFileSync(join(this.data, 'signing-key.pem')));
+    const standard = {
+      iss: 'warroom',
+      aud: 'warroom',
+      sub: 'agent',
+      exp: Math.floor(Date.now() / 1000) + 7200,
+    };
+    const payload = { ...standard, tenant: 'acme', role: 'engineer', rooms: ['*'], ...claims };
+    return new SignJWT(payload).setProtectedHeader({ alg: 'ES256' }).sign(key);
+  }
+
+  /** A client in a room, by default a new one. */
+  async room({
+    name = `room-${randomUUID().slice(0, 8)}`,
+    tenant = 'acme',
+    role = 'engineer',
+    subject = 'agent',
+    era,
+    options,
+  } = {}) {
+    const token = await this.token({ tenant, role, sub: subject, rooms: [name] });
+    const connection = await connect(`${this.url}/rooms/${name}/mcp`, token, era, options);
+    this.#clients.push(connection.client);
+    return new RoomClient(this, { tenant, name, token, ...connection });
+  }
+
+  containers() {
+    return this.docker.listContainers({
+      all: true,
+      filters: { label: [`warroom.instance=${this.instance}`] },
+    });
+  }
+
+  async volumes() {
+    const { Volumes } = await this.docker.listVolumes({
+      filters: { label: [`warroom.instance=${this.instance}`] },
+    });
+    return (Volumes ?? []).map(({ Name }) => Name);
+  }
+
+  async scrape() {
+    return (await fetch(this.metricsUrl)).text();
+  }
+
+  /** The sum of a metric's series that have these labels. */
+  async metric(name, labels = {}) {
+    const wanted = Object.entries(labels).map(([label, value]) => `${label}="${value}"`);
+    const series = (await this.scrape()).split('\n').filter((line) => line.split(/[{ ]/)[0] === name);
+    return series
+      .filter((line) => wanted.every((each) => line.includes(each)))
+      .reduce((sum, line) => sum + Number(line.split(' ').at(-1)), 0);
+  }
+
+  async audit(...filters) {
+    const { stdout } = await warroom(['audit', '--data', this.data, ...filters]);
+    return stdout
+      .split('\n')
+      .filter(Boolean)
+      .map((line) => JSON.parse(line));
+  }
+
+  /** Bytes, of `VmRSS` now or `VmHWM` at the most. Linux only. */
+  memory(field = 'VmRSS') {
+    return (
+      1024 *
+      Number(
+        new RegExp(`${field}:\\s+(\\d+)`).exec(readFileSync(`/proc/${this.process.pid}/status`, 'utf8'))[1],
+      )
+    );
+  }
+}

@@ -1,0 +1,20 @@
+import { execFileSync } from 'node:child_process';
+import { CLI } from '../../scripts/setup/shell.js';
+import { connectDocker, importBusybox } from './docker.js';
+
+export default async function setup() {
+  const warroom = (...args) =>
+    execFileSync(process.execPath, [CLI, ...args], {
+      encoding: 'utf8',
+      stdio: ['ignore', 'pipe', 'inherit'],
+    });
+  try {
+    process.env.DOCKER_HOST = JSON.parse(warroom('engine')).url;
+  } catch (cause) {
+    throw new Error('The integration tests need a build and a Docker engine. "npm test" sets up both.', {
+      cause,
+    });
+  }
+  process.env.WARROOM_TEST_BASE_IMAGE ??= warroom('image', 'base').trim();
+  await importBusybox(connectDocker());
+}

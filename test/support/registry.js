@@ -1,0 +1,67 @@
+import { createHash, randomUUID } from 'node:crypto';
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import { gzipSync } from 'node:zlib';
+import { busyboxRoot } from './docker.js';
+
+const MANIFEST = 'application/vnd.docker.distribution.manifest.v2+json';
+const digestOf = (bytes) => `sha256:${createHash('sha256').update(bytes).digest('hex')}`;
+
+/** A registry on loopback with one image that no engine has yet. Its layer stops half-way until `release()`. */
+export async function startRegistry({ login } = {}) {
+  const root = await busyboxRoot({ extra: [{ name: 'unique', content: randomUUID() }] });
+  const layer = gzipSync(root);
+  const architecture = { x64: 'amd64' }[process.arch] ?? process.arch;
+  const config = Buffer.from(
+    JSON.stringify({
+      architecture,
+      os: 'linux',
+      config: {},
+      rootfs: { type: 'layers', diff_ids: [digestOf(root)] },
+    }),
+  );
+  const described = (kind, bytes) => ({
+    mediaType: `application/vnd.docker.${kind}`,
+    size: bytes.length,
+    digest: digestOf(bytes),
+  });
+  const manifest = JSON.stringify({
+    schemaVersion: 2,
+    mediaType: MANIFEST,
+    config: described('container.image.v1+json', config),
+    layers: [described('image.rootfs.diff.tar.gzip', layer)],
+  });
+  let release;
+  const released = new Promise((resolve) => (release = resolve));
+
+  const server = createServer(async ({ url, headers }, response) => {
+    if (login && headers.authorization !== `Basic ${btoa(login)}`) {
+      response.writeHead(401, { 'www-authenticate': 'Basic realm="test"' }).end();
+    } else if (url === '/v2/') response.end('{}');
+    else if (url.startsWith('/v2/present/manifests/')) {
+      response
+        .writeHead(200, {
+          'content-type': MANIFEST,
+          'docker-content-digest': digestOf(manifest),
+          'content-length': manifest.length,
+        })
+        .end(manifest);
+    } else if (url.endsWith(digestOf(config))) response.end(config);
+    else if (url.endsWith(digestOf(layer))) {
+      const half = layer.length >> 1;
+      response.writeHead(200, { 'content-length': layer.length }).write(layer.subarray(0, half));
+      await released;
+      response.end(layer.subarray(half));
+    } else {
+      response.writeHead(404, { 'content-type': 'application/json' });
+      response.end(JSON.stringify({ errors: [{ code: 'MANIFEST_UNKNOWN', message: 'manifest unknown' }] }));
+    }
+  });
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  const host = `127.0.0.1:${server.address().port}`;
+  const close = () => {
+    release();
+    server.close().closeAllConnections();
+  };
+  return { host, image: `${host}/present:1`, missing: `${host}/missing:1`, release, close };
+}

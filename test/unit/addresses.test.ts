@@ -1,0 +1,74 @@
+import { createHash } from 'node:crypto';
+import { mkdirSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { credentialsFor } from '../../src/engines/docker/credentials.ts';
+import { findEndpoint } from '../../src/engines/docker/endpoint.ts';
+import { Site } from '../../src/http/site.ts';
+import { tempFolder } from '../support/fixtures.js';
+
+test('a Host is allowed by its name or as an address, and nothing else passes for one', () => {
+  const site = new Site({ publicUrl: 'https://a.example', allowedHosts: ['B.example'], allowedOrigins: [] });
+  const good = ['localhost:8787', 'A.EXAMPLE', 'b.example:1', '192.0.2.1:80', '[2001:db8::1]:80'];
+  const bad = [
+    '',
+    undefined,
+    'c.example',
+    'localhost.c.example',
+    'c.example@localhost',
+    'localhost:1"x',
+    '127.0.0.1.c.example',
+  ];
+  expect([...good, ...bad].filter((host) => site.allowsHost(host))).toEqual(good);
+  const origins = [
+    'https://a.example',
+    'http://localhost:6274',
+    'http://a.example',
+    'https://b.example',
+    'http://localhost.c.example',
+  ];
+  expect(origins.filter((origin) => site.allowsOrigin(origin))).toEqual(origins.slice(0, 2));
+});
+
+test('DOCKER_HOST comes before the current context, which brings its own certificates', async () => {
+  const DOCKER_CONFIG = tempFolder();
+  const id = createHash('sha256').update('remote').digest('hex');
+  for (const folder of [`meta/${id}`, `tls/${id}/docker`])
+    mkdirSync(join(DOCKER_CONFIG, 'contexts', folder), { recursive: true });
+  writeFileSync(join(DOCKER_CONFIG, 'config.json'), '{"currentContext":"remote"}');
+  writeFileSync(
+    join(DOCKER_CONFIG, `contexts/meta/${id}/meta.json`),
+    '{"Endpoints":{"docker":{"Host":"tcp://engine.invalid"}}}',
+  );
+  writeFileSync(join(DOCKER_CONFIG, `contexts/tls/${id}/docker/ca.pem`), 'authority');
+
+  const options = async (env) => (await findEndpoint({ DOCKER_CONFIG, ...env })).options;
+  expect(await options()).toMatchObject({
+    protocol: 'https',
+    host: 'engine.invalid',
+    port: 2376,
+    ca: Buffer.from('authority'),
+  });
+  expect(await options({ DOCKER_HOST: 'unix:///a.sock' })).toMatchObject({
+    socketPath: '/a.sock',
+    host: undefined,
+  });
+  await expect(options({ DOCKER_CONTEXT: 'none' })).rejects.toThrow('no Docker context "none"');
+  await expect(options({ DOCKER_HOST: 'ftp://x' })).rejects.toThrow('no Docker address');
+});
+
+test('a credential helper is asked for its own registry, and no other registry gets its answer', async () => {
+  const folder = tempFolder();
+  writeFileSync(join(folder, 'config.json'), '{"credHelpers":{"registry.invalid":"test"}}');
+  writeFileSync(
+    join(folder, 'docker-credential-test'),
+    '#!/bin/sh\nprintf \'{"Username":"%s","Secret":"s"}\' "$(cat)"',
+    { mode: 0o755 },
+  );
+  const env = { DOCKER_CONFIG: folder, PATH: `${folder}:${process.env.PATH}` };
+  expect(await credentialsFor('registry.invalid/a:1', env)).toMatchObject({
+    username: 'registry.invalid',
+    password: 's',
+  });
+  expect(await credentialsFor('other.invalid/a:1', env)).toBeUndefined();
+});

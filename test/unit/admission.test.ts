@@ -1,0 +1,49 @@
+import { expect, test } from 'vitest';
+import { Allowance } from '../../src/rooms/admission.ts';
+import { FairQueue } from '../../src/rooms/fair-queue.ts';
+import { exceededLimit } from '../../src/rooms/tenant-quota.ts';
+
+const NEVER = new AbortController().signal;
+
+test('lanes take turns, however long one of them is', async () => {
+  const queue = new FairQueue(10, () => {});
+  const served = [];
+  let free = 0;
+  const waits = ['a1', 'a2', 'a3', 'a4', 'b1', 'c1', 'b2'].map((name) =>
+    queue.wait(name[0], () => free > 0 && free-- > 0 && served.push(name) > 0, 60_000, NEVER),
+  );
+  for (const count of [1, 1, 5]) {
+    free = count;
+    queue.wake();
+  }
+  expect(served).toEqual(['a1', 'b1', 'c1', 'a2', 'b2', 'a3', 'a4']);
+  expect(await Promise.all(waits)).not.toContain(false);
+});
+
+test('a waiter leaves when its lane is full, its time is up, or it is cancelled', async () => {
+  const queue = new FairQueue(1, () => {});
+  const abort = new AbortController();
+  const cancelled = queue.wait('a', () => false, 60_000, abort.signal);
+  expect(await queue.wait('a', () => false, 60_000, NEVER)).toBe(false);
+  expect(await queue.wait('b', () => false, 1, NEVER)).toBe(false);
+  abort.abort(new Error('cancelled'));
+  await expect(cancelled).rejects.toThrow('cancelled');
+  expect(queue.length).toBe(0);
+});
+
+test('an allowance gives a minute’s calls at once, then books turns, and charges no refused call', () => {
+  const allowance = new Allowance(120, 0);
+  const waits = Array.from({ length: 124 }, () => allowance.book(0, 1000));
+  expect(waits.slice(119)).toEqual([0, 500, 1000, 1500, 1500]);
+  expect(allowance.book(1500, 1000)).toBe(0);
+  expect(Array.from({ length: 121 }, () => allowance.book(3_600_000, 0)).slice(119)).toEqual([0, 500]);
+});
+
+test('a room’s second container counts for CPUs and memory, and not as another room', () => {
+  const share = (room) => ({ room, cpus: 0.1, memory: 10 });
+  const held = [share('a'), share('b')];
+  expect(exceededLimit(held, share('a'), { rooms: 2, cpus: 0.3, memory: 30 })).toBeUndefined();
+  expect(exceededLimit(held, share('c'), { rooms: 2 })).toBe('rooms');
+  expect(exceededLimit(held, share('a'), { rooms: 2, cpus: 0.25 })).toBe('cpus');
+  expect(exceededLimit(held, share('a'), { rooms: 2, memory: 29 })).toBe('memory');
+});

@@ -1,0 +1,242 @@
+import { execFileSync } from 'node:child_process';
+import { posix } from 'node:path';
+import { Ajv2020 } from 'ajv/dist/2020.js';
+import fc from 'fast-check';
+import { describe, expect, test } from 'vitest';
+import { bind } from '../../src/policy/bind.ts';
+import { inputSchemaOf } from '../../src/policy/input-schema.ts';
+import { splitWords } from '../../src/policy/words.ts';
+import { commandOf } from '../support/policy-text.js';
+
+const SEEDED = { seed: 20_260_728, numRuns: 500 };
+const argv = (run, params, args) => bind(commandOf({ run, params }), args).argv;
+
+function attempt(command, args) {
+  try {
+    return bind(command, args);
+  } catch (error) {
+    if (error.name !== 'Refusal') throw error;
+    return { code: error.code, message: error.message };
+  }
+}
+
+const textOf = (...pieces) =>
+  fc.array(fc.constantFrom(...pieces), { maxLength: 8 }).map((parts) => parts.join(''));
+const nasty = fc.oneof(
+  fc.string({ unit: 'grapheme' }),
+  textOf('-', '--', ' ', '\n', '"', "'", '$(x)', '{{a}}', '$&', 'a', '\\', '*'),
+);
+
+test.each([
+  [
+    'replaces a placeholder inside its word',
+    'x --to={{a}}.{{b}}',
+    { a: {}, b: {} },
+    { a: '1 2', b: '3' },
+    ['x', '--to=1 2.3'],
+  ],
+  ['drops the word of an absent parameter', 'x --to={{a}} y', { a: {} }, {}, ['x', 'y']],
+  ['keeps an empty value as a word', 'x {{a}} y', { a: {} }, { a: '' }, ['x', '', 'y']],
+  ['fills in a default', 'x {{a}}', { a: { type: 'number', default: 1.5 } }, {}, ['x', '1.5']],
+  [
+    'appends in declared order',
+    'x',
+    { b: {}, a: { flag: '-a' }, c: {} },
+    { c: '3', a: '1', b: '2' },
+    ['x', '2', '-a', '1', '3'],
+  ],
+  [
+    'puts flags before a literal --',
+    'x -- y',
+    { a: {}, b: { flag: '-b' }, c: { flag: '--c=' } },
+    { a: '1', b: '2', c: '3' },
+    ['x', '-b', '2', '--c=3', '--', 'y', '1'],
+  ],
+  [
+    'gives a boolean’s flag or nothing',
+    'x',
+    { a: { type: 'boolean', flag: '-a' }, b: { type: 'boolean', flag: '-b' } },
+    { a: true, b: false },
+    ['x', '-a'],
+  ],
+  [
+    'puts a flag where its placeholder is',
+    'x {{a}} y',
+    { a: { flag: '-a' } },
+    { a: '-1' },
+    ['x', '-a', '-1', 'y'],
+  ],
+  [
+    'gives a word for each item',
+    'x -I{{a}}',
+    { a: { type: 'array' } },
+    { a: ['1 2', '3'] },
+    ['x', '-I1 2', '-I3'],
+  ],
+  [
+    'repeats a flag for each item',
+    'x',
+    { a: { type: 'array', items: 'integer', flag: '-a' } },
+    { a: [1, 2] },
+    ['x', '-a', '1', '-a', '2'],
+  ],
+  [
+    'lets an enum choose the program',
+    '{{a}} y',
+    { a: { enum: ['p', 'q'], required: true } },
+    { a: 'q' },
+    ['q', 'y'],
+  ],
+  ['lets an enum start with a dash', 'x {{a}}', { a: { enum: ['-v'] } }, { a: '-v' }, ['x', '-v']],
+  ['lets allowDash start with a dash', 'x {{a}}', { a: { allowDash: true } }, { a: '-v' }, ['x', '-v']],
+  ['guards a path that starts with a dash', 'x {{a}}', { a: { type: 'path' } }, { a: '-rf' }, ['x', './-rf']],
+  ['leaves other braces alone', 'x {{.Names}} {}', {}, {}, ['x', '{{.Names}}', '{}']],
+  ['does not take a name of Object for an argument', 'x', { constructor: {} }, {}, ['x']],
+])('binding %s', (_, run, params, args, expected) => {
+  expect(argv(run, params, args)).toEqual(expected);
+});
+
+test.each([
+  ['after a literal --', 'x -- {{a}}', { a: {} }, { a: '-v' }, 'may not start with "-"'],
+  ['a negative number', 'x {{a}}', { a: { type: 'integer' } }, { a: -1 }, 'may not start with "-"'],
+  ['a dash in an item', 'x', { a: { type: 'array' } }, { a: ['ok', '-v'] }, 'may not start with "-"'],
+  ['a dash after an empty value', 'x {{a}}{{b}}', { a: {}, b: {} }, { a: '', b: '-v' }, '"b" may not start'],
+  ['an empty value that bares a dash', 'x {{a}}-v', { a: {} }, { a: '' }, '"a" may not start'],
+  ['a match of only a part', 'x', { a: { pattern: 'a|b' } }, { a: 'ab' }, 'as a whole'],
+  ['a match of only one line', 'x', { a: { pattern: '^a$' } }, { a: 'a\n' }, 'as a whole'],
+  ['a NUL', 'x', { a: {} }, { a: 'a\0' }, 'NUL'],
+  ['half of a pair', 'x', { a: {} }, { a: '\ud800' }, 'surrogate'],
+  ['a word that the kernel would not take', 'x', { a: {} }, { a: 'x'.repeat(130 * 1024) }, '127 KiB'],
+  ['a misspelt name', 'x', { count: {} }, { cuont: '1' }, 'Did you mean "count"?'],
+  ['null', 'x', { a: {} }, { a: null }, 'must be a string, or left out'],
+  [
+    'several mistakes at once',
+    'x',
+    { a: { required: true }, b: { type: 'integer', max: 3 } },
+    { b: 4 },
+    '"a" is required. "b" must be at most 3.',
+  ],
+])('binding refuses %s', (_, run, params, args, words) => {
+  expect(attempt(commandOf({ run, params }), args)).toEqual({
+    code: 'invalid_arguments',
+    message: expect.stringContaining(words),
+  });
+});
+
+test('a pattern that would backtrack for ever is decided', () => {
+  const command = commandOf({ run: 'x', params: { a: { pattern: '(a+)+' } } });
+  expect(attempt(command, { a: `${'a'.repeat(5000)}!` }).code).toBe('invalid_arguments');
+});
+
+test('a script stays as written, and gets variables and input', () => {
+  const params = {
+    'my-list': { type: 'array' },
+    flag: { type: 'boolean' },
+    absent: {},
+    text: { stdin: true },
+  };
+  const command = commandOf({
+    script: 'echo "$ARG_MY_LIST"',
+    params,
+    env: { COPY: 'x{{flag}}', GONE: '{{absent}}' },
+    cwd: 'sub',
+  });
+  expect(bind(command, { 'my-list': ['a b', 'c'], flag: false, text: '-in' })).toEqual({
+    argv: ['/bin/sh', '-c', 'echo "$ARG_MY_LIST"'],
+    cwd: '/workspace/sub',
+    env: { ARG_MY_LIST: 'a b\nc', ARG_FLAG: 'false', COPY: 'xfalse' },
+    stdin: '-in',
+    paths: [],
+  });
+  expect(attempt(command, { 'my-list': ['a\n-v'] }).code).toBe('invalid_arguments');
+});
+
+test.each([
+  ['--out={{a}}', ['f']],
+  ['-I{{a}}', ['f']],
+  ['src/{{a}}.py', ['src/f.py']],
+  ['HEAD:{{a}}', ['f']],
+  ['{{a}}:ro', ['f:ro', 'f']],
+])('for the word %s the room checks the paths %j', (word, paths) => {
+  const invocation = bind(commandOf({ run: ['x', word], params: { a: { type: 'path' } } }), { a: 'f' });
+  expect(invocation.paths.map(({ path }) => path)).toEqual(paths);
+});
+
+describe('for any value', () => {
+  test('it is refused for its dash, or arrives as one unchanged word', () => {
+    const command = commandOf({
+      run: 'x {{a}} <{{b}}>'.split(' '),
+      params: { a: {}, b: {}, c: { flag: '-c' } },
+    });
+    const property = fc.property(nasty, nasty, nasty, (a, b, c) => {
+      const { argv, code } = attempt(command, { a, b, c });
+      expect(argv ?? code).toEqual(a.startsWith('-') ? 'invalid_arguments' : ['x', a, `<${b}>`, '-c', c]);
+    });
+    fc.assert(property, SEEDED);
+  });
+
+  test('a path that is accepted is inside the workspace, and is no option', () => {
+    const command = commandOf({ run: 'x', cwd: 'sub', params: { a: { type: 'path' } } });
+    const property = fc.property(textOf('..', '/', '.', '-', 'a', '/workspace', '../'), (a) => {
+      const { argv } = attempt(command, { a });
+      const inside = a !== '' && `${posix.resolve('/workspace/sub', a)}/`.startsWith('/workspace/');
+      expect(argv !== undefined).toBe(inside);
+      expect(argv?.[1] ?? '').not.toMatch(/^-/);
+    });
+    fc.assert(property, SEEDED);
+  });
+
+  test('binding accepts exactly what the advertised JSON Schema accepts', () => {
+    const params = {
+      text: { min: 1, max: 2, pattern: '[a😀]*', flag: '-t' },
+      whole: { type: 'integer', min: -1, max: 2, required: true, flag: '-w' },
+      choice: { type: 'number', enum: [0.5, 2] },
+      list: { type: 'array', max: 2, items: { type: 'string', enum: ['a', ''] } },
+      toggle: { type: 'boolean', flag: '-b' },
+    };
+    const command = commandOf({ run: 'x', params });
+    const validate = new Ajv2020().compile(inputSchemaOf(command));
+    const value = fc.constantFrom(
+      'a',
+      '',
+      '😀😀',
+      'aaa',
+      'b',
+      -2,
+      -1,
+      0.5,
+      2,
+      3,
+      true,
+      null,
+      [],
+      ['a', ''],
+      ['a', 'a', 'a'],
+      ['b'],
+      {},
+    );
+    const outcomes = new Set();
+    const property = fc.property(
+      fc.dictionary(fc.constantFrom(...Object.keys(params), 'other'), value, { maxKeys: 2 }),
+      fc.boolean(),
+      (some, withWhole) => {
+        const args = withWhole ? { whole: 1, ...some } : some;
+        outcomes.add(validate(args));
+        expect('argv' in attempt(command, args)).toBe(validate(args));
+      },
+    );
+    fc.assert(property, { ...SEEDED, numRuns: 3000 });
+    expect(outcomes.size).toBe(2);
+  });
+
+  test('a command line splits as a real shell splits it', () => {
+    const line = textOf('a', ' ', '\t', "'b \"|'", '"c \\" \\\\ \\n\'"', '\\ ', '\\;', "''", '\\\n', 'é');
+    const property = fc.property(line, (text) => {
+      const words = execFileSync('sh', ['-c', `printf '%s\\0' first ${text}`], { encoding: 'utf8' }).split(
+        '\0',
+      );
+      expect(splitWords(`first ${text}`)).toEqual(words.slice(0, -1));
+    });
+    fc.assert(property, { ...SEEDED, numRuns: 150 });
+  });
+});

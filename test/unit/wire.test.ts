@@ -1,0 +1,184 @@
+import { randomBytes } from 'node:crypto';
+import { Duplex, PassThrough } from 'node:stream';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import fc from 'fast-check';
+import { describe, expect, test } from 'vitest';
+import { CHUNK, WINDOW } from '../../src/wire/channel.ts';
+import {
+  encodeFrame,
+  FrameDecoder,
+  FrameType,
+  MAX_PAYLOAD,
+  padding,
+  WireError,
+} from '../../src/wire/frames.ts';
+import { Requester } from '../../src/wire/requester.ts';
+import { RequestError } from '../../src/wire/requests.ts';
+import { Responder } from '../../src/wire/responder.ts';
+
+const SEEDED = { seed: 20_260_728, numRuns: 300 };
+
+const bytes = fc.uint8Array({ maxLength: 200 }).map((array) => Buffer.from(array));
+// A payload may itself look like a frame, as when a room's file holds one.
+const payload = fc.oneof(
+  bytes,
+  bytes.map((inner) => encodeFrame(FrameType.open, 1, inner)),
+);
+const frame = fc.record({ type: fc.integer({ min: 0, max: 255 }), channel: fc.nat(2 ** 32 - 1), payload });
+const encode = ({ type, channel, payload }) => encodeFrame(type, channel, payload);
+const plain = (frames) =>
+  frames.map(({ type, channel, payload }) => [type, channel, payload.toString('hex')]);
+
+function decode(mode, stream, sizes = [stream.length]) {
+  const decoder = new FrameDecoder(mode);
+  const frames = [];
+  for (let at = 0, turn = 0; at < stream.length; turn++) {
+    frames.push(...decoder.push(stream.subarray(at, (at += sizes[turn % sizes.length]))));
+  }
+  return frames;
+}
+
+describe('the frame decoder', () => {
+  test('gives the same frames however the stream is cut', () => {
+    const sizes = fc.array(fc.integer({ min: 1, max: 300 }), { minLength: 1 });
+    const property = fc.property(fc.array(frame), sizes, (frames, cuts) => {
+      expect(plain(decode('fail', Buffer.concat(frames.map(encode)), cuts))).toEqual(plain(frames));
+    });
+    fc.assert(property, SEEDED);
+  });
+
+  test('drops a frame that was cut anywhere, and nothing else, once padding has followed it', () => {
+    const property = fc.property(frame, frame, frame, fc.nat(), (before, torn, after, cut) => {
+      const part = encode(torn).subarray(0, cut % encode(torn).length);
+      expect(plain(decode('skip', Buffer.concat([encode(before), part, padding(), encode(after)])))).toEqual(
+        plain([before, after]),
+      );
+    });
+    fc.assert(property, SEEDED);
+  });
+
+  test('recovers from the start of the largest frame', () => {
+    const start = encodeFrame(FrameType.bytes, 1, Buffer.alloc(MAX_PAYLOAD)).subarray(0, 11);
+    expect(decode('skip', Buffer.concat([start, padding(), encodeFrame(FrameType.end, 7)]))).toMatchObject([
+      { channel: 7 },
+    ]);
+  });
+
+  test('meets a damaged stream with a wire error or with frames that it holds, never with anything else', () => {
+    let errors = 0;
+    const property = fc.property(
+      fc.array(frame, { minLength: 1 }),
+      fc.nat(),
+      fc.nat(255),
+      (frames, at, value) => {
+        const stream = Buffer.concat(frames.map(encode));
+        stream[at % stream.length] = value;
+        try {
+          const decoded = Buffer.concat(decode('fail', stream).map(encode));
+          expect(decoded.equals(stream.subarray(0, decoded.length))).toBe(true);
+        } catch (error) {
+          expect(error).toBeInstanceOf(WireError);
+          errors++;
+        }
+      },
+    );
+    fc.assert(property, SEEDED);
+    expect(errors).toBeGreaterThan(0);
+  });
+
+  test('refuses a length past the limit from the header alone', () => {
+    const header = encodeFrame(FrameType.bytes, 1).subarray(0, 11);
+    header.writeUInt32BE(MAX_PAYLOAD + 1, 7);
+    expect(() => decode('fail', header)).toThrow(WireError);
+  });
+});
+
+/** roomd's two pipes, which outlive each gateway's session as a container's do. */
+function room(answer) {
+  const [input, output] = [new PassThrough(), new PassThrough()];
+  new Responder(input, output, answer);
+  const attach = () => {
+    const stream = new Duplex({
+      read() {},
+      write: (chunk, _, done) => void input.write(chunk, () => done()),
+    });
+    output.removeAllListeners('data').on('data', (chunk) => stream.push(chunk));
+    return new Requester(stream, true);
+  };
+  return { input, output, attach };
+}
+
+describe('a session', () => {
+  test('carries content both ways, and a refusal', async () => {
+    const requester = room(async (kind, _, channel) => {
+      if (kind === 'usage') throw new RequestError('not_found', 'No.');
+      for await (const part of channel.content()) await channel.sendBytes(part);
+      return {};
+    }).attach();
+    const content = randomBytes(3 * WINDOW + 1);
+    const exchange = requester.open('pack', {});
+    void exchange.sendContent(content).then(() => exchange.end());
+    const parts = [];
+    for await (const part of exchange.content()) parts.push(part);
+    expect(Buffer.concat(parts).equals(content)).toBe(true);
+    await expect(requester.open('usage', {}).reply).rejects.toMatchObject({
+      code: 'not_found',
+      message: 'No.',
+    });
+  });
+
+  test('holds a sender back while nobody reads, and no other request', async () => {
+    let sent = 0;
+    const requester = room(async (kind, _, channel) => {
+      for (; kind === 'pack'; sent += CHUNK) await channel.sendBytes(Buffer.alloc(CHUNK));
+      return { diskBytes: 1 };
+    }).attach();
+    requester.open('pack', {});
+    for (let turn = 0; turn < 20; turn++)
+      expect(await requester.open('usage', {}).reply).toEqual({ diskBytes: 1 });
+    expect(sent).toBe(WINDOW);
+  });
+
+  test('begins cleanly after one that ended in the middle of a frame, in both directions', async () => {
+    const { input, output, attach } = room(async () => ({ diskBytes: 2 }));
+    await attach().open('usage', {}).reply;
+    input.write(encodeFrame(FrameType.open, 9, Buffer.alloc(5000, 1)).subarray(0, 100));
+    output
+      .pause()
+      .write(encodeFrame(FrameType.reply, 1, Buffer.from('{"value":{"diskBytes":666}}')).subarray(3));
+    const requester = attach();
+    output.resume();
+    expect(await requester.open('usage', {}).reply).toEqual({ diskBytes: 2 });
+  });
+
+  test('does not start a request that was cancelled before roomd read it', async () => {
+    const asked = [];
+    const requester = room(async (kind) => asked.push(kind) && { diskBytes: 0 }).attach();
+    requester.open('run', {}).cancel(new Error('given up'));
+    await requester.open('usage', {}).reply;
+    expect(asked).toEqual(['usage']);
+  });
+
+  const json = (type, value) => encodeFrame(type, 1, Buffer.from(JSON.stringify(value)));
+  test.each([
+    ['more than it has credit for', Array(20).fill(encodeFrame(FrameType.bytes, 1, Buffer.alloc(CHUNK)))],
+    ['empty items without end', Array(5000).fill(encodeFrame(FrameType.bytes, 1))],
+    ['credit that was not due', [encodeFrame(FrameType.credit, 1, Buffer.from([0, 255, 0, 0]))]],
+    ['a reply of the wrong shape', [json(FrameType.reply, { value: { diskBytes: 'many' } })]],
+    [
+      'a refusal with a code of its own',
+      [json(FrameType.reply, { error: { code: 'rate_limited', message: '' } })],
+    ],
+    ['a reply that is no JSON', [encodeFrame(FrameType.reply, 1, Buffer.from('{'))]],
+    ['a request of its own', [json(FrameType.open, {})]],
+    ['a frame for another channel', [encodeFrame(FrameType.end, 2)]],
+  ])('ends where roomd sends %s', async (_, frames) => {
+    const { output, attach } = room(() => new Promise(() => {}));
+    const requester = attach();
+    const { reply } = requester.open('usage', {});
+    await nextTurn();
+    output.write(Buffer.concat(frames));
+    await expect(reply).rejects.toBeInstanceOf(WireError);
+    expect(await requester.closed).toBeInstanceOf(WireError);
+  });
+});
