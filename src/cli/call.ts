@@ -1,4 +1,4 @@
-import { Client, StreamableHTTPClientTransport } from '@modelcontextprotocol/client';
+import { Client, type RequestOptions, StreamableHTTPClientTransport } from '@modelcontextprotocol/client';
 import { z } from 'zod';
 import { messageOf } from '../errors.ts';
 import { VERSION } from '../package.ts';
@@ -78,38 +78,46 @@ async function callToEnd(
   args: Record<string, unknown>,
   interrupted: AbortSignal,
 ): Promise<number> {
-  const ask = async (
-    name: string,
-    input: Record<string, unknown>,
-    signal?: AbortSignal,
-    onprogress?: (progress: unknown) => void,
-  ) =>
+  // The SDK reports a response that breaks off only here, and would leave its call waiting.
+  const broken = new AbortController();
+  client.onerror = (error) =>
+    error.message.includes('disconnected') && broken.abort(new Error('The connection to the gateway broke.'));
+  const stop = new AbortController();
+  for (const signal of [interrupted, broken.signal])
+    signal.addEventListener('abort', () => stop.abort(signal.reason));
+
+  const ask = async (name: string, input: Record<string, unknown>, options: RequestOptions = {}) =>
     answer.parse(
       await client.callTool(
         { name, arguments: input },
-        { signal, onprogress, timeout: SILENCE_MS, resetTimeoutOnProgress: true },
+        { timeout: SILENCE_MS, resetTimeoutOnProgress: true, ...options },
       ),
     );
   const printer = new OutputPrinter(
     async (input) => (await ask('operation_output', input)).structuredContent,
   );
   const watch = (name: string, input: Record<string, unknown>) =>
-    ask(name, input, interrupted, (progress) => printer.progress(progress));
+    ask(name, input, { signal: stop.signal, onprogress: (progress) => printer.progress(progress) }).catch(
+      (cause: unknown) => {
+        const { operationId } = printer;
+        if (interrupted.aborted && name === 'operation_wait' && name !== tool)
+          return ask('operation_cancel', { operationId });
+        const why = messageOf(stop.signal.aborted ? stop.signal.reason : innermost(cause));
+        throw new Error(
+          operationId && !interrupted.aborted
+            ? `${why} The operation ${operationId} may still be running.`
+            : why,
+          { cause },
+        );
+      },
+    );
 
   const first = await watch(tool, args);
   let result = first.structuredContent;
-  const { operationId } = result;
   while (result.status === 'running' && result.tool === tool) {
     await printer.catchUp(result);
-    try {
-      result = (await watch('operation_wait', { operationId, timeoutSeconds: 60 })).structuredContent;
-    } catch (error) {
-      if (!interrupted.aborted)
-        throw new Error(`${messageOf(innermost(error))} The operation ${operationId} may still be running.`, {
-          cause: error,
-        });
-      result = (await ask('operation_cancel', { operationId })).structuredContent;
-    }
+    result = (await watch('operation_wait', { operationId: result.operationId, timeoutSeconds: 60 }))
+      .structuredContent;
   }
 
   if (result.tool !== undefined) await printer.catchUp(result);

@@ -33,6 +33,8 @@ const result = z.object({
 
 /** Prints each part of an operation's output once and in order: from progress, and from its pages where that skips. */
 export class OutputPrinter {
+  /** The operation whose output this is, once that is known. */
+  operationId: string | undefined;
   readonly #printed = { stdout: 0, stderr: 0 };
   #turn = Promise.resolve();
   #waiting = 0;
@@ -47,6 +49,7 @@ export class OutputPrinter {
     // While stdout is slow, pieces are dropped here and read as pages later.
     if (this.#waiting > 4) return;
     for (const { operationId, stream, offset, nextOffset, text } of pieces) {
+      this.operationId = operationId;
       void this.#inTurn(async () => {
         if (offset === this.#printed[stream]) await this.#print(stream, text, nextOffset);
         else if (nextOffset > this.#printed[stream]) await this.#printPages(operationId, stream);
@@ -57,6 +60,7 @@ export class OutputPrinter {
   /** Prints whatever a result shows to be missing. */
   catchUp(answer: unknown): Promise<void> {
     const { operationId, status, truncated, ...output } = result.parse(answer);
+    this.operationId = operationId;
     return this.#inTurn(async () => {
       for (const stream of STREAMS) {
         const total = output[`${stream}Bytes`];

@@ -1,0 +1,159 @@
+import { once } from 'node:events';
+import { writeFileSync } from 'node:fs';
+import { createServer } from 'node:net';
+import { join } from 'node:path';
+import { describe, expect, onTestFinished, test } from 'vitest';
+import { ownGateway, sharedGateway, tempFolder } from '../support/fixtures.js';
+import { startWarroom, warroom } from '../support/gateway.js';
+import { shellPolicy, untilFile } from '../support/policies.js';
+
+const gateway = sharedGateway({ policy: shellPolicy() });
+
+function call(room, tool, args) {
+  const url = `${room.gateway.url}/rooms/${room.name}/mcp`;
+  const started = startWarroom([
+    'call',
+    tool,
+    '--args',
+    JSON.stringify(args),
+    '--url',
+    url,
+    '--token',
+    room.token,
+  ]);
+  onTestFinished(() => void started.child.kill('SIGKILL'));
+  return started;
+}
+
+async function warmRoom(from = gateway) {
+  const room = await from.room();
+  await room.out('true');
+  return room;
+}
+
+describe('warroom call', () => {
+  test('keeps the streams apart, and exits as the command did', async () => {
+    const room = await warmRoom();
+    expect(await call(room, 'sh', { script: 'echo out; echo err >&2; exit 7' }).finished).toEqual({
+      code: 7,
+      stdout: 'out\n',
+      stderr: 'err\n',
+    });
+    expect(await call(room, 'workspace_write', { path: 'a', content: '' }).finished).toMatchObject({
+      code: 0,
+      stdout: 'Created a (0 bytes).\n',
+    });
+  });
+
+  test.each(['sh', 'start'])(
+    'streams the output of %s, each part once, and waits for the end',
+    async (tool) => {
+      const room = await warmRoom();
+      const { seen, finished } = call(room, tool, { script: `echo early; ${untilFile('go')}; echo late` });
+      await expect.poll(() => seen.stdout).toBe('early\n');
+      await room.write('go');
+      expect(await finished).toEqual({ code: 0, stdout: 'early\nlate\n', stderr: '' });
+    },
+  );
+
+  test('prints every byte of 20 MB', async () => {
+    const { code, stdout } = await call(await warmRoom(), 'sh', { script: 'seq 2700000' }).finished;
+    const lines = stdout.trimEnd().split('\n');
+    expect([code, lines.length, lines.every((line, index) => line === String(index + 1))]).toEqual([
+      0,
+      2_700_000,
+      true,
+    ]);
+  });
+
+  test.each(['sh', 'start'])('cancels %s when it is interrupted', async (tool) => {
+    const room = await warmRoom();
+    const { child, seen, finished } = call(room, tool, { script: 'echo began; sleep 999' });
+    await expect.poll(() => seen.stdout).toBe('began\n');
+    child.kill('SIGINT');
+    expect((await finished).code).toBe(125);
+    await expect
+      .poll(async () => (await room.call('operation_status')).operations[0].status)
+      .toBe('cancelled');
+  });
+
+  test('exits 125 with the cause where there is no exit code', async () => {
+    const room = await warmRoom();
+    const cases = [
+      [call(room, 'sh', {}), 'invalid_arguments: "script" is required'],
+      [call(room, 'sh', { script: 'kill -9 $$' }), 'SIGKILL'],
+      [call(room, 'none', {}), 'Unknown tool'],
+      [call({ ...room, token: await gateway.token({ exp: 1 }) }, 'sh', {}), 'The token has expired'],
+    ];
+    for (const [{ finished }, cause] of cases)
+      expect(await finished).toEqual({ code: 125, stdout: '', stderr: expect.stringContaining(cause) });
+  });
+
+  test('names the operation when the gateway dies under it', async () => {
+    const own = await ownGateway({ policy: shellPolicy() });
+    const { seen, finished } = call(await warmRoom(own), 'sh', { script: 'echo began; sleep 999' });
+    await expect.poll(() => seen.stdout).toBe('began\n');
+    await own.stop('SIGKILL');
+    expect(await finished).toMatchObject({
+      code: 125,
+      stderr: expect.stringMatching(/op_\w+ may still be running/),
+    });
+  });
+});
+
+test('warroom audit filters and follows', async () => {
+  const room = await warmRoom();
+  await room.sh('exit 1');
+  await expect
+    .poll(() => gateway.audit('--room', room.name))
+    .toMatchObject([{ status: 'succeeded' }, { status: 'failed' }]);
+  expect(await gateway.audit('--room', room.name, '-n', '1', '--since', '1h')).toMatchObject([
+    { status: 'failed' },
+  ]);
+  expect(await gateway.audit('--subject', "' or ''='")).toEqual([]);
+  expect(await gateway.audit('--since', '2999-01-01')).toEqual([]);
+
+  const { child, seen } = startWarroom([
+    'audit',
+    '--data',
+    gateway.data,
+    '--room',
+    room.name,
+    '--status',
+    'failed',
+    '--follow',
+  ]);
+  onTestFinished(() => void child.kill());
+  const codes = () => [...seen.stdout.matchAll(/"exitCode":(\d+)/g)].map(([, code]) => code);
+  await expect.poll(codes).toEqual(['1']);
+  await room.sh('true');
+  await room.sh('exit 2');
+  await expect.poll(codes).toEqual(['1', '2']);
+});
+
+test('warroom serve fails at start with one clear line, and nothing on stdout', async () => {
+  const cwd = tempFolder();
+  writeFileSync(join(cwd, 'bad.yaml'), 'version: 1\ntool: {}\n');
+  writeFileSync(
+    join(cwd, 'bad.db'),
+    'This is no database, though it is long enough to be taken for one.'.repeat(9),
+  );
+  const taken = createServer().listen(0, '127.0.0.1');
+  await once(taken, 'listening');
+  onTestFinished(() => void taken.close());
+
+  const cases = [
+    [['--policy', 'bad.yaml'], {}, 1, /^bad\.yaml:2:1: error: .*Did you mean "tools"\?/],
+    [[], { WARROOM_POLICY: 'absent.yaml' }, 1, /absent\.yaml: there is no such file/],
+    [[], { DOCKER_HOST: `unix://${cwd}/none.sock` }, 1, /No Docker engine answers at .*none\.sock/],
+    [['--port', String(taken.address().port)], {}, 1, /in use.*--port/],
+    [['--data', gateway.data], {}, 1, /Another gateway/],
+    [['--database', 'sqlite:bad.db'], {}, 1, /Cannot open the store .*bad\.db/],
+    [['--issuer', 'https://issuer.invalid'], {}, 2, /--issuer needs --audience/],
+  ];
+  for (const [flags, env, code, cause] of cases) {
+    const ended = await warroom(['serve', '--port', '0', '--metrics-port', '0', ...flags], { cwd, env });
+    expect(ended).toEqual({ code, stdout: '', stderr: expect.stringMatching(cause) });
+    expect(ended.stderr.trimEnd().split('\n')).toHaveLength(1);
+  }
+});

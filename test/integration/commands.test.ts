@@ -1,0 +1,160 @@
+import { describe, expect, test } from 'vitest';
+import { BUSYBOX } from '../support/docker.js';
+import { sharedGateway } from '../support/fixtures.js';
+import { SHELL, shellPolicy, untilFile } from '../support/policies.js';
+
+const tool = (entry) => ({ description: 'A tool.', wait: '10m', ...entry });
+const gateway = sharedGateway({
+  policy: shellPolicy({
+    tools: {
+      brief: { ...SHELL, timeout: '5s' },
+      narrow: { ...SHELL, maxOutput: 1000 },
+      words: tool({ run: ['printf', '[%s]'], params: { text: {} } }),
+      scripted: tool({ script: 'printf "[%s]" "$ARG_TEXT"', params: { text: {} } }),
+      piped: tool({ run: 'cat /dev/stdin', params: { text: { stdin: true } }, maxOutput: '4Mi' }),
+      ignores: tool({ run: 'true', params: { text: { stdin: true } } }),
+      absent: tool({ run: 'no-such-program --help' }),
+      inside: tool({
+        run: 'cat {{file}}',
+        cwd: '{{folder}}',
+        params: { folder: { type: 'path' }, file: { type: 'path', required: true } },
+      }),
+    },
+  }),
+});
+const sharedRoom = () => gateway.room({ name: 'shared' });
+
+/** A child, a grandchild in a session of its own, one that also cleared its environment, and one that ignores TERM. */
+const TREE = `sleep 1001 & (setsid sleep 1002 &); sh -c 'env -i setsid sleep 1003 & wait' & (trap '' TERM; sleep 1004) & echo so far; wait`;
+const survivors = async (room) => (await room.out('ps -o args')).match(/^sleep 100\d$/gm) ?? [];
+
+describe('the whole process tree ends, and other operations go on', () => {
+  test('at a timeout, whose result has the output so far and names the limit', async () => {
+    const room = await gateway.room();
+    const other = await room.start(untilFile('go'));
+    expect(await room.call('brief', { script: TREE })).toMatchObject({
+      status: 'timed_out',
+      exitCode: null,
+      stdout: 'so far\n',
+      message: expect.stringContaining('timeout of 5s'),
+    });
+    expect(await survivors(room)).toEqual([]);
+    await room.write('go');
+    expect((await room.wait(other)).status).toBe('succeeded');
+  });
+
+  test.each(['legacy', 'modern'])('when a %s client cancels its call', async (era) => {
+    const room = await gateway.room({ era });
+    const other = await room.start(untilFile('go'));
+    const abort = new AbortController();
+    const call = room.sh(TREE, { signal: abort.signal });
+    await expect.poll(() => survivors(room)).toHaveLength(4);
+    abort.abort();
+    await expect(call).rejects.toThrow();
+
+    await expect
+      .poll(async () => (await room.call('operation_status')).operations.map(({ status }) => status))
+      .toContain('cancelled');
+    expect(await survivors(room)).toEqual([]);
+    await room.write('go');
+    expect((await room.wait(other)).status).toBe('succeeded');
+  });
+});
+
+test('a command that is stopped gets to clean up, and does not count as having succeeded', async () => {
+  const room = await sharedRoom();
+  const { operationId } = await room.call('start', {
+    script: 'trap "echo bye; exit 0" TERM; echo ready; sleep 999 & wait',
+  });
+  await room.untilOutput(operationId, 'ready');
+  await room.call('operation_cancel', { operationId });
+  expect(await room.wait(operationId)).toMatchObject({
+    status: 'cancelled',
+    exitCode: null,
+    stdout: 'ready\nbye\n',
+  });
+});
+
+test('exit code 7 is 7, hundreds of times, under load', async () => {
+  const room = await sharedRoom();
+  const run = async (lane) => {
+    const results = [];
+    for (let turn = 0; turn < 25; turn++) results.push(await room.sh(`echo ${lane}.${turn}; exit 7`));
+    return results.filter(
+      ({ status, exitCode, stdout }, turn) =>
+        status === 'failed' && exitCode === 7 && stdout === `${lane}.${turn}\n`,
+    );
+  };
+  expect((await Promise.all(Array.from({ length: 16 }, (_, lane) => run(lane)))).flat()).toHaveLength(400);
+});
+
+test('a program that is not in the image is named, with the image', async () => {
+  const result = await (await sharedRoom()).call('absent');
+  expect(result).toMatchObject({ status: 'refused', code: 'command_not_found', exitCode: null });
+  expect(result.message).toMatch(new RegExp(`no-such-program.*${BUSYBOX}`));
+});
+
+test('a character that is split between two writes, or at the cut, stays whole', async () => {
+  const room = await sharedRoom();
+  const streamed = [];
+  const script = String.raw`printf 'a\342\202'; sleep 0.5; printf '\254b'; sleep 0.3`;
+  expect((await room.sh(script, { onprogress: ({ message }) => streamed.push(message) })).stdout).toBe('a€b');
+  expect(streamed.join('')).not.toContain('\uFFFD');
+
+  for (const lead of ['', 'x', 'xx', 'xxx']) {
+    const { stdout, truncated } = await room.call('narrow', {
+      script: `printf '${lead}'; yes 😀 | head -n 2000 | tr -d '\\n'; printf '${lead}'`,
+    });
+    expect(truncated).toBe(true);
+    expect(stdout).toMatch(new RegExp(`^${lead}(😀)+\\n\\[… \\d+ bytes left out …\\]\\n(😀)+${lead}$`, 'u'));
+  }
+});
+
+test('terminal codes are stripped', async () => {
+  const script = String.raw`printf '\033[1;31mred\033[0m \033]0;title\007\033(Bplain\033[2K\n'`;
+  expect(await (await sharedRoom()).out(script)).toBe('red plain\n');
+});
+
+test('a child that holds the pipe does not hold the call, runs on, and writes to no later call', async () => {
+  const room = await gateway.room();
+  expect(await room.out(`(${untilFile('go')}; seq 100000; touch done; sleep 999) & echo returned`)).toBe(
+    'returned\n',
+  );
+  expect(await room.out(`touch go; ${untilFile('done')}`)).toBe('');
+});
+
+test('free text arrives as one unchanged word, variable or input', async () => {
+  const room = await sharedRoom();
+  const text = `two  words 'single' "double" $(touch pwned) \`id\` $HOME *\n; | & > \\ {{text}} é😀`;
+  expect((await room.call('words', { text })).stdout).toBe(`[${text}]`);
+  expect((await room.call('scripted', { text })).stdout).toBe(`[${text}]`);
+  expect((await room.call('piped', { text: `-${text}\0` })).stdout).toBe(`-${text}\0`);
+  expect(await room.call('workspace_read', { path: 'pwned' })).toMatchObject({ code: 'not_found' });
+});
+
+test('a large input arrives whole, and need not be read', async () => {
+  const room = await sharedRoom();
+  const text = 'é'.repeat(1_000_000);
+  expect((await room.call('piped', { text })).stdout === text).toBe(true);
+  expect((await room.call('ignores', { text })).status).toBe('succeeded');
+});
+
+test.each(['--output=x', '--compress-program=sh', '-'])('%s is refused as an argument', async (text) => {
+  const room = await sharedRoom();
+  for (const name of ['words', 'scripted'])
+    expect(await room.call(name, { text })).toMatchObject({ status: 'refused', code: 'invalid_arguments' });
+});
+
+test('a path is taken from the tool’s folder, and may start with a dash', async () => {
+  const room = await sharedRoom();
+  await room.write('sub/-n', 'dashed');
+  expect((await room.call('inside', { folder: 'sub', file: '-n' })).stdout).toBe('dashed');
+  expect((await room.call('inside', { folder: 'sub', file: '../sub/-n' })).stdout).toBe('dashed');
+  expect(await room.call('inside', { folder: 'none', file: 'x' })).toMatchObject({ code: 'not_found' });
+});
+
+test('a command that signals every process does not cost the room its container', async () => {
+  const room = await gateway.room();
+  await room.sh('touch /tmp/same; kill -TERM -1; kill -USR1 -1');
+  expect(await room.out('ls /tmp')).toBe('same\n');
+});

@@ -1,0 +1,68 @@
+import { describe, test } from 'vitest';
+import { needs, ownGateway } from '../support/fixtures.js';
+import { CAN_RUN_DOCKERD, OwnEngine } from '../support/own-engine.js';
+import { shellPolicy, untilFile } from '../support/policies.js';
+
+async function roomOnOwnEngine(context, settings) {
+  needs(context, ...CAN_RUN_DOCKERD);
+  const engine = new OwnEngine(settings);
+  context.onTestFinished(() => engine.dispose());
+  await engine.start();
+  const gateway = await ownGateway({ policy: shellPolicy(), env: { DOCKER_HOST: engine.url } }, context);
+  // These run last to first, and removing the gateway's containers needs an engine that answers.
+  context.onTestFinished(() => engine.revive());
+
+  const room = await gateway.room();
+  const id = await room.start(`echo ran >> runs; echo noted; ${untilFile('go')}; echo finished`);
+  await room.untilOutput(id, 'noted');
+  const readiness = async () => (await fetch(`${gateway.url}/readyz`)).status;
+  return { engine, gateway, room, id, readiness };
+}
+
+describe.concurrent('when the Docker daemon', { timeout: 300_000 }, () => {
+  test.for([
+    ['restarts', 'SIGTERM', {}, 'lost'],
+    ['is killed and started again', 'SIGKILL', {}, 'lost'],
+    ['restarts with live-restore', 'SIGTERM', { 'live-restore': true }, 'succeeded'],
+  ])(
+    '%s, calls are refused meanwhile, and service resumes',
+    async ([, signal, settings, ending], context) => {
+      const { expect } = context;
+      const { engine, gateway, room, id, readiness } = await roomOnOwnEngine(context, settings);
+      await engine.stop(signal);
+      await expect.poll(readiness).toBe(503);
+      for (const each of [room, await gateway.room()]) {
+        expect(await each.sh('touch refused')).toMatchObject({
+          status: 'refused',
+          code: 'engine_unavailable',
+        });
+      }
+
+      await engine.start();
+      await expect.poll(readiness).toBe(200);
+      await room.write('go');
+      expect((await room.wait(id)).status).toBe(ending);
+      expect(await room.out('ls; cat runs')).toBe('go\nruns\nran\n');
+      await expect.poll(() => gateway.containers()).toHaveLength(1);
+    },
+  );
+
+  test('hangs, calls fail, and a running operation is still there afterwards', async (context) => {
+    const { expect } = context;
+    const { engine, gateway, room, id, readiness } = await roomOnOwnEngine(context);
+    const newRoom = await gateway.room();
+    engine.signal('SIGSTOP');
+    await expect.poll(() => engine.isFrozen()).toBe(true);
+
+    // These go out before the gateway can know.
+    const results = await Promise.all([room.sh('true'), room.call('workspace_list'), newRoom.sh('true')]);
+    expect(results.map(({ code }) => code)).toEqual(results.map(() => 'engine_unavailable'));
+    await expect.poll(readiness).toBe(503);
+
+    engine.signal('SIGCONT');
+    await expect.poll(readiness).toBe(200);
+    await room.write('go');
+    expect(await room.wait(id)).toMatchObject({ status: 'succeeded', stdout: 'noted\nfinished\n' });
+    expect(await newRoom.out('echo fine')).toBe('fine\n');
+  });
+});

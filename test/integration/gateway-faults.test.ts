@@ -1,0 +1,186 @@
+import { cpSync, rmSync } from 'node:fs';
+import { join } from 'node:path';
+import Database from 'libsql';
+import { expect, test } from 'vitest';
+import { ownGateway } from '../support/fixtures.js';
+import { SHELL, shellPolicy, untilFile } from '../support/policies.js';
+
+/** Runs a command in a container with no gateway in between. */
+async function exec(container, ...command) {
+  const running = await container.exec({ Cmd: command, WorkingDir: '/workspace' });
+  await running.start({ Detach: true });
+  await expect.poll(async () => (await running.inspect()).ExitCode).toBe(0);
+}
+
+const counting = (count) => `${Array.from({ length: count }, (_, index) => index + 1).join('\n')}\n`;
+
+test('operations run on through kill -9, and give their true exit code and output, once', async () => {
+  const tools = { start: { ...SHELL, wait: 0, alerts: [{ pattern: '^(7|199999)$' }] } };
+  const gateway = await ownGateway({ policy: shellPolicy({ tools }) });
+  const before = await gateway.room();
+  const endsMeanwhile = await before.start(
+    `echo ran >> runs; seq 100000; ${untilFile('away')}; seq 100001 200000; touch ended; exit 42`,
+  );
+  const endsLater = await before.start(`echo before; ${untilFile('back')}; echo after`);
+  const endless = await before.start('sleep 999');
+  await before.untilOutput(endsMeanwhile, '100000');
+  const container = await before.container();
+
+  await gateway.stop('SIGKILL');
+  await exec(container, 'sh', '-c', `touch away; ${untilFile('ended')}`);
+  await gateway.start();
+  const room = await gateway.room({ name: before.name });
+
+  expect(await room.wait(endsMeanwhile)).toMatchObject({
+    status: 'failed',
+    exitCode: 42,
+    alerts: [{ line: '7' }, { line: '199999' }],
+  });
+  expect((await room.output(endsMeanwhile)).bytes.toString() === counting(200_000)).toBe(true);
+  await room.write('back');
+  expect(await room.wait(endsLater)).toMatchObject({ status: 'succeeded', stdout: 'before\nafter\n' });
+  await room.call('operation_cancel', { operationId: endless });
+  expect((await room.wait(endless)).status).toBe('cancelled');
+  expect(await room.read('runs')).toBe('ran\n');
+  await expect.poll(() => gateway.audit('--tool', 'start')).toHaveLength(3);
+});
+
+test('with no gateway, a timeout still fires and a flood still finishes, with its end kept', async () => {
+  const gateway = await ownGateway({
+    policy: shellPolicy({ tools: { brief: { ...SHELL, wait: 0, timeout: '10s' } } }),
+  });
+  const before = await gateway.room();
+  const flood = await before.start(
+    `${untilFile('away')}; head -c 25000000 /dev/zero; echo last; touch ended`,
+  );
+  const timed = await before.start('echo $$ > pid; echo noted; exec sleep 999', 'brief');
+  await before.untilOutput(timed, 'noted');
+  const container = await before.container();
+
+  await gateway.stop('SIGKILL');
+  await exec(
+    container,
+    'sh',
+    '-c',
+    `touch away; ${untilFile('ended')}; while [ -e /proc/$(cat pid) ]; do sleep 0.1; done`,
+  );
+  await gateway.start();
+  const room = await gateway.room({ name: before.name });
+  expect((await room.wait(timed)).status).toBe('timed_out');
+  expect(await room.wait(flood)).toMatchObject({
+    status: 'succeeded',
+    stdoutBytes: 25_000_005,
+    stdout: expect.stringMatching(/last\n$/),
+  });
+  const { bytes, skipped } = await room.output(flood, { encoding: 'base64' });
+  expect(skipped).toBeGreaterThan(0);
+  expect(bytes.length + skipped).toBe(25_000_005);
+});
+
+test.each(['legacy', 'modern'])(
+  'SIGTERM lets a %s call finish, answers a longer one with running, and leaves the room',
+  async (era) => {
+    const gateway = await ownGateway({ policy: shellPolicy(), flags: ['--drain', '8s'] });
+    const before = await gateway.room({ era });
+    const calls = ['soon', 'later'].map((name) =>
+      before.sh(`touch ${name}-began; ${untilFile(name)}; echo ${name}`),
+    );
+    await expect.poll(() => before.out('ls')).toBe('later-began\nsoon-began\n');
+    const container = await before.container();
+
+    const stopped = gateway.stop('SIGTERM');
+    await expect.poll(() => gateway.logs).toContain('stopping');
+    await exec(container, 'touch', 'soon');
+    const [soon, later] = await Promise.all(calls);
+    expect([soon.stdout, later.status, await stopped]).toEqual(['soon\n', 'running', 0]);
+
+    await gateway.start();
+    const room = await gateway.room({ name: before.name });
+    await room.write('later');
+    expect(await room.wait(later.operationId)).toMatchObject({ status: 'succeeded', stdout: 'later\n' });
+    expect((await room.container()).id).toBe(container.id);
+  },
+);
+
+test('after kill -9 each container is adopted or removed, and no workspace is lost or leaked', async () => {
+  const gateway = await ownGateway({ policy: shellPolicy({ sandbox: { warm: 1 } }) });
+  const names = ['adopted', 'killed', 'stopped'];
+  const before = await Promise.all(names.map((name) => gateway.room({ name })));
+  for (const room of before) await room.out(`echo ${room.name} > name; touch /tmp/same`);
+  const orphan = await before[1].start('sleep 999');
+  const doomed = await before[1].container();
+  await before[2].call('room_close');
+  await expect.poll(() => gateway.metric('warroom_pool_containers')).toBe(1);
+
+  await gateway.stop('SIGKILL');
+  await doomed.kill();
+  gateway.policy.sandboxes.default.warm = 0;
+  await gateway.start();
+  await expect.poll(() => gateway.containers()).toHaveLength(1);
+  await expect.poll(() => gateway.volumes()).toHaveLength(3);
+
+  const rooms = await Promise.all(names.map((name) => gateway.room({ name })));
+  expect((await rooms[1].wait(orphan)).status).toBe('lost');
+  expect(await Promise.all(rooms.map((room) => room.out('cat name; ls /tmp')))).toEqual([
+    'adopted\nsame\n',
+    'killed\n',
+    'stopped\n',
+  ]);
+});
+
+test('a changed sandbox gets a new container with the same files, once the old one’s operation has ended', async () => {
+  const gateway = await ownGateway({ policy: shellPolicy() });
+  const id = await (await gateway.room({ name: 'a' })).start(`${untilFile('go')}; echo old`);
+  await gateway.stop();
+  gateway.policy.sandboxes.default.memory = '100Mi';
+  await gateway.start();
+  const room = await gateway.room({ name: 'a' });
+  await room.write('go');
+  expect((await room.wait(id)).stdout).toBe('old\n');
+  await expect
+    .poll(async () => (await gateway.containers()).map(({ Labels }) => Labels['warroom.memory']))
+    .toEqual([String(100 * 2 ** 20)]);
+});
+
+test('a workspace that a restored store does not know is given to no room, and is kept', async () => {
+  const gateway = await ownGateway({ policy: shellPolicy({ sandbox: { warm: 1 } }) });
+  await expect.poll(() => gateway.metric('warroom_pool_containers')).toBe(1);
+  const backup = join(gateway.folder, 'backup');
+  cpSync(gateway.data, backup, { recursive: true });
+  const [forgotten] = await gateway.volumes();
+  await (await gateway.room({ name: 'a' })).write('work');
+  await gateway.stop();
+
+  rmSync(gateway.data, { recursive: true });
+  cpSync(backup, gateway.data, { recursive: true });
+  gateway.flags = ['--reconcile-interval', '300ms'];
+  await gateway.start();
+  await expect.poll(() => gateway.logs).toContain('kept for the retain period');
+  expect(await (await gateway.room({ name: 'a' })).out('ls')).toBe('');
+  expect(await gateway.volumes()).toContain(forgotten);
+});
+
+test('a command whose start cannot be recorded does not run, and records wait for the store', async () => {
+  const gateway = await ownGateway({ policy: shellPolicy() });
+  const room = await gateway.room();
+  const id = await room.start(untilFile('go'));
+  const intruder = new Database(join(gateway.data, 'warroom.db'));
+  intruder.exec('pragma busy_timeout = 60000; begin immediate');
+
+  expect(await room.sh('touch ran')).toMatchObject({ status: 'refused', code: 'store_unavailable' });
+  expect(await (await fetch(`${gateway.url}/readyz`)).json()).toMatchObject({ checks: { store: false } });
+  await room.write('go');
+  expect((await room.wait(id)).status).toBe('succeeded');
+
+  intruder.exec('rollback');
+  intruder.close();
+  expect(await room.out('ls')).toBe('go\n');
+  await expect
+    .poll(() => gateway.audit())
+    .toEqual(
+      expect.arrayContaining([
+        expect.objectContaining({ code: 'store_unavailable' }),
+        expect.objectContaining({ operationId: id, status: 'succeeded' }),
+      ]),
+    );
+});

@@ -1,0 +1,140 @@
+import { execFileSync } from 'node:child_process';
+import { randomUUID } from 'node:crypto';
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, onTestFinished, test } from 'vitest';
+import { busyboxRoot, connectDocker, importImage } from '../support/docker.js';
+import { LOCAL_LINUX, needs, ownGateway, tempFolder } from '../support/fixtures.js';
+import { shellPolicy } from '../support/policies.js';
+import { startRegistry } from '../support/registry.js';
+
+const docker = connectDocker();
+const removeAfterTest = (image) =>
+  onTestFinished(() =>
+    docker
+      .getImage(image)
+      .remove({ force: true })
+      .catch(() => {}),
+  );
+
+async function registry(context, options) {
+  needs(context, ...LOCAL_LINUX);
+  const started = await startRegistry(options);
+  onTestFinished(started.close);
+  removeAfterTest(started.image);
+  return started;
+}
+
+async function ownImage(root, changes) {
+  const name = `warroom-test-image:${randomUUID()}`;
+  removeAfterTest(name);
+  return importImage(docker, name, await root, changes);
+}
+
+const roomIn = async (sandbox, more) =>
+  (await ownGateway({ policy: shellPolicy({ sandbox }), ...more })).room();
+
+test('a missing image is pulled with the user’s login, and the client hears how far it is', async (context) => {
+  const { host, image, release } = await registry(context, { login: 'user:pass:word' });
+  const config = tempFolder();
+  writeFileSync(
+    join(config, 'config.json'),
+    JSON.stringify({ auths: { [host]: { auth: btoa('user:pass:word') } } }),
+  );
+  const room = await roomIn({ image }, { env: { DOCKER_CONFIG: config } });
+  const messages = [];
+  const call = room.sh('echo pulled', { onprogress: ({ message }) => messages.push(message) });
+  await expect.poll(() => messages.join('')).toMatch(/Pulling .*present:1: .* of /);
+  release();
+  expect((await call).stdout).toBe('pulled\n');
+});
+
+test('an image that does not exist is named with the registry’s answer, and leaves nothing', async (context) => {
+  const { missing } = await registry(context);
+  const room = await roomIn({ image: missing });
+  const result = await room.sh('true');
+  expect(result).toMatchObject({ status: 'refused', code: 'image_unavailable' });
+  expect(result.message).toMatch(new RegExp(`${missing}.*(manifest unknown|not found)`));
+  expect(await room.gateway.volumes()).toEqual([]);
+});
+
+test('a room that is stuck starting says why, and can be deleted', async (context) => {
+  const room = await roomIn({ image: (await registry(context)).image });
+  const { operationId } = await room.call('start', { script: 'true' });
+  await expect
+    .poll(async () => (await room.call('operation_status', { operationId })).message)
+    .toContain('Pulling');
+  expect((await room.call('room_info')).state).toBe('starting');
+
+  expect((await room.call('room_close', { deleteWorkspace: true })).status).toBe('succeeded');
+  expect((await room.wait(operationId)).status).toBe('cancelled');
+  expect((await room.call('room_info')).state).toBe('new');
+});
+
+test('a container that the engine will not start gives the engine’s reason, and the room can be deleted', async () => {
+  const room = await roomIn({ runtime: 'no-such-runtime' });
+  expect(await room.sh('true')).toMatchObject({
+    code: 'room_start_failed',
+    message: expect.stringContaining('no-such-runtime'),
+  });
+  expect((await room.call('room_info')).lastFailure).toContain('no-such-runtime');
+  await room.call('room_close', { deleteWorkspace: true });
+  expect([await room.gateway.containers(), await room.gateway.volumes()]).toEqual([[], []]);
+});
+
+test('an image’s ENV reaches commands, and nothing of the image reaches roomd or the workspace', async () => {
+  const extra = [
+    { name: 'workspace/from-image', content: 'x' },
+    { name: 'etc/passwd', content: 'root:x:0:0::/:/bin/sh\nnode:x:1000:1000::/home/node:/bin/sh\n' },
+  ];
+  const changes = [
+    'ENV NODE_OPTIONS="--require /missing.js" LD_PRELOAD=/missing.so GREETING="a=b c"',
+    'ENTRYPOINT ["/bin/false"]',
+    'CMD ["--bad"]',
+    'USER root',
+    'WORKDIR /absent',
+    'VOLUME /data',
+  ];
+  const room = await roomIn({ image: await ownImage(busyboxRoot({ extra }), changes) });
+  expect(await room.out('echo "$GREETING $NODE_OPTIONS"; id -un; ls -A; touch made')).toBe(
+    'a=b c --require /missing.js\nwarroom\n',
+  );
+  expect(await room.out('cat /proc/$PPID/environ | tr "\\0" "\\n" | cut -d= -f1')).not.toMatch(
+    /NODE_OPTIONS|LD_PRELOAD/,
+  );
+  expect(await room.out('grep " /data " /proc/mounts')).toMatch(/^tmpfs /);
+});
+
+test('an image without mkfifo still gives all output, and is not held by a background child', async () => {
+  const room = await roomIn({ image: await ownImage(busyboxRoot({ without: ['mkfifo'] })) });
+  expect(await room.sh('sleep 999 & seq 300000; echo oops >&2; exit 3')).toMatchObject({
+    exitCode: 3,
+    stdoutBytes: 1_988_895,
+    stderr: 'oops\n',
+  });
+});
+
+test('Node can come from an image, as it does where the gateway’s own cannot run in a container', async (context) => {
+  needs(context, ...LOCAL_LINUX);
+  const listing = execFileSync('ldd', [process.execPath], { encoding: 'utf8' });
+  const copy = (name, file = name) => ({ name: name.slice(1), mode: 0o755, content: readFileSync(file) });
+  const extra = [
+    ...listing.match(/\/\S+(?= \(0x)/g).map((file) => copy(file)),
+    copy('/usr/local/bin/node', process.execPath),
+    { name: 'usr/bin/ldd', mode: 0o755, content: '#!/bin/sh\nLD_TRACE_LOADED_OBJECTS=1 exec "$1"\n' },
+  ];
+  const nodeImage = await ownImage(busyboxRoot({ extra }));
+  const made = [];
+  onTestFinished(() => Promise.allSettled(made.map((name) => docker.getVolume(name).remove())));
+  const room = await roomIn({}, { flags: ['--node-image', nodeImage] });
+  expect(await room.out('echo works')).toBe('works\n');
+  const runtime = (await (await room.container()).inspect()).Mounts.find(
+    ({ Destination }) => Destination === '/.warroom',
+  ).Name;
+  made.push(runtime);
+
+  // As after `docker volume prune`.
+  await room.call('room_close');
+  await docker.getVolume(runtime).remove();
+  expect(await room.out('echo again')).toBe('again\n');
+});

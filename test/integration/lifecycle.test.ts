@@ -1,0 +1,175 @@
+import { randomUUID } from 'node:crypto';
+import { describe, expect, onTestFinished, test } from 'vitest';
+import { busyboxRoot, connectDocker, importImage } from '../support/docker.js';
+import { ownGateway, sharedGateway } from '../support/fixtures.js';
+import { SHELL, shellPolicy, untilFile } from '../support/policies.js';
+
+const gateway = sharedGateway({ policy: shellPolicy() });
+
+test('names that an engine would confuse are separate rooms', async () => {
+  const places = [
+    ['a-b', 'c'],
+    ['a', 'b-c'],
+    ['a', 'Room'],
+    ['a', 'room'],
+    ['A', 'room'],
+    ['a', 'x'.repeat(63)],
+  ];
+  const rooms = await Promise.all(places.map(([tenant, name]) => gateway.room({ tenant, name })));
+  await Promise.all(rooms.map((room, index) => room.write(`file${index}`)));
+  expect(await Promise.all(rooms.map((room) => room.out('ls')))).toEqual(
+    rooms.map((_, index) => `file${index}\n`),
+  );
+});
+
+test('containers and volumes carry the labels of the contract, and nothing is logged of their stream', async () => {
+  const room = await gateway.room();
+  await room.out('true');
+  const { Config, HostConfig, Mounts } = await (await room.container()).inspect();
+  expect(Config.Labels).toMatchObject({ 'warroom.instance': gateway.instance, 'warroom.sandbox': 'default' });
+  expect(HostConfig.LogConfig.Type).toBe('none');
+  expect(await gateway.volumes()).toContain(
+    Mounts.find(({ Destination }) => Destination === '/workspace').Name,
+  );
+});
+
+test('room_close cancels what runs and keeps the files, or deletes them with the room’s operations', async () => {
+  const room = await gateway.room();
+  const volumesBefore = await gateway.volumes();
+  const operationId = await room.start('echo text > file; echo written; sleep 999');
+  await room.untilOutput(operationId, 'written');
+  const container = await room.container();
+
+  expect(await room.call('room_close')).toMatchObject({ status: 'succeeded', workspaceDeleted: false });
+  await expect(container.inspect()).rejects.toMatchObject({ statusCode: 404 });
+  expect(await room.wait(operationId)).toMatchObject({
+    status: 'cancelled',
+    message: 'The room was closed.',
+  });
+  expect((await room.call('room_info')).state).toBe('stopped');
+  expect(await room.read('file')).toBe('text\n');
+
+  await room.call('room_close', { deleteWorkspace: true });
+  expect((await gateway.volumes()).sort()).toEqual(volumesBefore.sort());
+  expect((await room.call('operation_status')).operations).toEqual([]);
+  expect(await room.out('ls')).toBe('');
+});
+
+test('an idle container goes and every file stays, but not while an operation runs', async () => {
+  const own = await ownGateway({ policy: shellPolicy({ rooms: { idle: '500ms' } }) });
+  const [busy, idle] = [await own.room(), await own.room()];
+  const id = await busy.start(untilFile('go'));
+  await idle.out('mkdir -p a/b; echo deep > a/b/c; ln -s a/b/c link');
+  await expect.poll(async () => (await idle.call('room_info')).state).toBe('stopped');
+  await expect.poll(() => own.containers()).toHaveLength(1);
+
+  expect(await idle.out('cat link')).toBe('deep\n');
+  await busy.write('go');
+  expect((await busy.wait(id)).status).toBe('succeeded');
+  await expect.poll(() => own.containers()).toHaveLength(0);
+  expect(await own.volumes()).toHaveLength(2);
+});
+
+test('a workspace goes after the retain period, and another gateway’s are left alone', async () => {
+  const neighbour = await gateway.room();
+  await neighbour.write('file', 'mine');
+  const container = await neighbour.container();
+  const own = await ownGateway({
+    policy: shellPolicy({ rooms: { idle: '200ms', retain: '1s' } }),
+    flags: ['--reconcile-interval', '200ms'],
+  });
+  const room = await own.room();
+  await room.write('file');
+  await expect.poll(() => own.volumes()).toEqual([]);
+  expect((await room.call('workspace_list')).entries).toEqual([]);
+  expect((await container.inspect()).State.Running).toBe(true);
+  expect(await neighbour.read('file')).toBe('mine');
+});
+
+describe('the warm pool', () => {
+  const ready = (own) => () => own.metric('warroom_pool_containers');
+  const claims = (own, result) => own.metric('warroom_pool_claims_total', { result });
+
+  test('serves new rooms, refills, gives no container twice, and is removed at shutdown', async () => {
+    const own = await ownGateway({ policy: shellPolicy({ sandbox: { warm: 2 } }) });
+    await expect.poll(ready(own)).toBe(2);
+    const warm = (await own.containers()).map(({ Id }) => Id);
+    const first = await own.room();
+    await first.out('touch file /tmp/file');
+    expect(warm).toContain((await (await first.container()).inspect()).Id);
+    expect(await own.metric('warroom_room_start_duration_seconds_count', { source: 'pool' })).toBe(1);
+
+    await first.call('room_close');
+    await expect.poll(ready(own)).toBe(2);
+    expect(await first.out('ls . /tmp')).toBe('.:\nfile\n\n/tmp:\n');
+    expect([await claims(own, 'hit'), await claims(own, 'miss')]).toEqual([1, 0]);
+    expect(await (await own.room()).out('ls . /tmp')).toBe('.:\n\n/tmp:\n');
+
+    expect(await own.stop()).toBe(0);
+    expect([(await own.containers()).length, (await own.volumes()).length]).toEqual([2, 2]);
+  });
+
+  test('under racing first calls, each room gets one container and one workspace of its own', async () => {
+    const sandboxes = { second: { ...shellPolicy().sandboxes.default, pids: 99, warm: 1 } };
+    const own = await ownGateway({
+      policy: shellPolicy({
+        sandbox: { warm: 3 },
+        sandboxes,
+        tools: { second: { ...SHELL, sandbox: 'second' } },
+        limits: { concurrentCalls: 99 },
+      }),
+    });
+    await expect.poll(ready(own)).toBe(4);
+    const rooms = await Promise.all(Array.from({ length: 6 }, () => own.room()));
+    const note = (room, tool) =>
+      room.call(tool, { script: `echo ${room.name} >> log; echo ${room.name} >> /tmp/log` });
+    await Promise.all(
+      rooms.flatMap((room, index) =>
+        [...Array(4).fill('sh'), ...(index === 0 ? ['second'] : [])].map((tool) => note(room, tool)),
+      ),
+    );
+
+    for (const [index, room] of rooms.entries()) {
+      expect(await room.out('cat /tmp/log')).toBe(`${room.name}\n`.repeat(4));
+      expect(await room.read('log')).toBe(`${room.name}\n`.repeat(index === 0 ? 5 : 4));
+    }
+    await expect.poll(ready(own)).toBe(4);
+    expect(await own.containers()).toHaveLength(6 + 1 + 4);
+    expect(await own.volumes()).toHaveLength(6 + 4);
+  });
+
+  test('is replaced when its image changes, when a container is lost, and when the sandbox changes', async () => {
+    const docker = connectDocker();
+    const image = `warroom-test-moving:${randomUUID()}`;
+    const ids = [];
+    const publish = async (version) => {
+      await importImage(docker, image, await busyboxRoot(), [`ENV VERSION=${version}`]);
+      ids.push((await docker.getImage(image).inspect()).Id);
+    };
+    onTestFinished(() => Promise.allSettled(ids.map((id) => docker.getImage(id).remove({ force: true }))));
+    await publish(1);
+    const own = await ownGateway({
+      policy: shellPolicy({ sandbox: { image, warm: 1 } }),
+      flags: ['--reconcile-interval', '300ms'],
+    });
+    const onlySpare = async (isIt) => {
+      await expect.poll(async () => (await own.containers()).map(isIt)).toEqual([true]);
+      await expect.poll(ready(own)).toBe(1);
+      await expect.poll(() => own.volumes()).toHaveLength(1);
+      return (await own.containers())[0];
+    };
+    await onlySpare(({ ImageID }) => ImageID === ids[0]);
+
+    await publish(2);
+    const { Id: lost } = await onlySpare(({ ImageID }) => ImageID === ids[1]);
+    await docker.getContainer(lost).kill();
+    await onlySpare(({ Id }) => Id !== lost);
+
+    await own.stop('SIGKILL');
+    own.policy.sandboxes.default.memory = '100Mi';
+    await own.start();
+    await onlySpare(({ Labels }) => Labels['warroom.memory'] === String(100 * 2 ** 20));
+    expect(await (await own.room()).out('echo $VERSION')).toBe('2\n');
+    expect(await claims(own, 'hit')).toBe(1);
+  });
+});

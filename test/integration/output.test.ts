@@ -1,0 +1,101 @@
+import { createHash } from 'node:crypto';
+import { expect, test } from 'vitest';
+import { LOCAL_LINUX, MIB, needs, ownGateway, sharedGateway } from '../support/fixtures.js';
+import { shellPolicy, untilFile } from '../support/policies.js';
+import { messagesOf, open, rpc } from '../support/raw.js';
+
+const gateway = sharedGateway({ policy: shellPolicy() });
+const md5 = (bytes) => createHash('md5').update(bytes).digest('hex');
+
+test('20 MB of output can be paged through, every byte of it', async () => {
+  const room = await gateway.room();
+  const result = await room.sh('head -c 20000000 /dev/urandom | tee copy; md5sum < copy >&2');
+  expect(result).toMatchObject({ status: 'succeeded', truncated: true, stdoutBytes: 20_000_000 });
+  const { bytes, skipped } = await room.output(result.operationId, { encoding: 'base64' });
+  expect([`${md5(bytes)}  -\n`, skipped]).toEqual([result.stderr, 0]);
+});
+
+test('pages of text split no character and no terminal code, while it runs and afterwards', async () => {
+  const room = await gateway.room();
+  const id = await room.start(
+    String.raw`yes "$(printf '\033[32m€😀\033[0m.')" | head -n 3000; echo all >&2; ${untilFile('go')}`,
+  );
+  await expect
+    .poll(async () => (await room.call('operation_status', { operationId: id })).stdoutBytes)
+    .toBe(3000 * 18);
+  const pages = async () => (await room.output(id, { maxBytes: 1025 })).bytes.toString();
+  expect(await pages()).toBe('€😀.\n'.repeat(3000));
+  await room.write('go');
+  expect((await room.wait(id)).stdout).toMatch(/^(€😀\.\n)+[€😀.]*\n\[… \d+ bytes left out …\]\n[€😀.\n]+$/u);
+  expect(await pages()).toBe('€😀.\n'.repeat(3000));
+  expect((await room.output(id, { stream: 'stderr' })).bytes.toString()).toBe('started\nall\n');
+});
+
+test('1 GB of output leaves gateway and roomd small, and its start and its end are kept', async (context) => {
+  needs(context, ...LOCAL_LINUX);
+  const own = await ownGateway({ policy: shellPolicy() });
+  const room = await own.room();
+  const roomdPeak = async () =>
+    1024 * Number(/VmHWM:\s+(\d+)/.exec(await room.out('cat /proc/$PPID/status'))[1]);
+  const before = { roomd: await roomdPeak(), gateway: own.memory('VmHWM') };
+
+  const result = await room.sh('echo first; dd if=/dev/zero bs=1M count=1024 2>/dev/null; echo last', {
+    onprogress() {},
+  });
+  expect(result).toMatchObject({ status: 'succeeded', truncated: true, stdoutBytes: 1024 * MIB + 11 });
+  expect(result.stdout).toMatch(/^first\n\0+\n\[… \d+ bytes left out …\]\n\0+last\n$/);
+  // Holding the output would take a whole gigabyte.
+  expect((await roomdPeak()) - before.roomd).toBeLessThan(192 * MIB);
+  expect(own.memory('VmHWM') - before.gateway).toBeLessThan(256 * MIB);
+
+  const { bytes, skipped } = await room.output(result.operationId, { encoding: 'base64' });
+  expect([bytes.length, bytes.length + skipped]).toEqual([32 * MIB + 256 * 1024, result.stdoutBytes]);
+  expect(bytes.subarray(-5).toString()).toBe('last\n');
+});
+
+test('a client that does not read holds up nothing, and is sent only what its connection takes', async () => {
+  const room = await gateway.room();
+  // Each NUL takes six bytes as JSON, so sixty full notifications would come to 45 MB.
+  const script = 'for i in $(seq 60); do head -c 70000 /dev/zero; sleep 0.15; done';
+  const body = rpc('tools/call', { name: 'sh', arguments: { script }, _meta: { progressToken: 1 } });
+  const response = await open(`${gateway.url}/rooms/${room.name}/mcp`, { token: room.token, body });
+  await expect
+    .poll(async () => (await room.call('operation_status')).operations)
+    .toMatchObject([{ status: 'succeeded' }]);
+
+  const { messages, json } = await messagesOf(response);
+  expect(json.result.structuredContent.stdoutBytes).toBe(60 * 70_000);
+  const streamed = messages
+    .flatMap(({ params }) => params?._meta['warroom/output'] ?? [])
+    .reduce((sum, { text }) => sum + text.length, 0);
+  expect(streamed).toBeGreaterThan(0);
+  expect(streamed).toBeLessThan(40 * 64 * 1024);
+});
+
+test('stored output is trimmed to the tenant’s limit, oldest first, and results stay', async () => {
+  const own = await ownGateway({
+    policy: shellPolicy(),
+    flags: ['--output-limit', '1Mi', '--reconcile-interval', '500ms'],
+  });
+  const [room, neighbour] = [await own.room(), await own.room({ tenant: 'globex' })];
+  const ids = [];
+  for (const each of [neighbour, room, room])
+    ids.push((await each.sh('head -c 700000 /dev/zero')).operationId);
+  await expect.poll(async () => (await room.output(ids[1])).skipped).toBe(700_000);
+  expect((await room.output(ids[2])).bytes).toHaveLength(700_000);
+  expect((await neighbour.output(ids[0])).bytes).toHaveLength(700_000);
+  expect((await room.wait(ids[1])).status).toBe('succeeded');
+});
+
+test('audit and operation records go after their retention, but not a running operation', async () => {
+  const flags = ['--audit-retention', '1s', '--operation-retention', '3s', '--reconcile-interval', '500ms'];
+  const own = await ownGateway({ policy: shellPolicy(), flags });
+  const room = await own.room();
+  const running = await room.start('sleep 999');
+  const { operationId } = await room.sh('true');
+  await expect
+    .poll(async () => (await room.call('operation_status', { operationId })).code)
+    .toBe('not_found');
+  await expect.poll(() => own.audit()).toEqual([]);
+  expect((await room.call('operation_status', { operationId: running })).status).toBe('running');
+});

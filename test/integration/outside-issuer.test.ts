@@ -1,0 +1,83 @@
+import { expect, onTestFinished, test } from 'vitest';
+import { connect } from '../support/clients.js';
+import { LOCAL_LINUX, needs, ownGateway } from '../support/fixtures.js';
+import { newKey, startIdentityProvider } from '../support/identity-provider.js';
+import { shellPolicy } from '../support/policies.js';
+import { PING, send } from '../support/raw.js';
+
+async function setUp(context, moreFlags = () => []) {
+  needs(context, ...LOCAL_LINUX);
+  const key = await newKey('first');
+  const provider = await startIdentityProvider([key]);
+  onTestFinished(provider.stop);
+  const flags = ['--issuer', provider.issuer, '--audience', 'rooms', ...moreFlags(provider)];
+  const gateway = await ownGateway({ policy: shellPolicy(), flags });
+  const standard = {
+    iss: provider.issuer,
+    aud: 'rooms',
+    exp: Math.floor(Date.now() / 1000) + 3600,
+    sub: 'agent',
+  };
+  // A new id each time, so that no token is one that the gateway remembers.
+  const status = async (signer, claims) => {
+    const token = await signer.sign({
+      ...standard,
+      jti: crypto.randomUUID(),
+      tenant: 'acme',
+      role: 'engineer',
+      rooms: ['a'],
+      ...claims,
+    });
+    return (await send(`${gateway.url}/mcp`, { token, body: PING })).status;
+  };
+  return { key, provider, gateway, standard, status };
+}
+
+test('keys are discovered and rotate, and serve on while the provider is down', async (context) => {
+  const { key, provider, gateway, status } = await setUp(context);
+  expect(await status(key)).toBe(200);
+  expect(await status(key, { aud: 'another-service' })).toBe(401);
+  expect(await status(key, { iss: 'https://elsewhere.example' })).toBe(401);
+  const metadata = await (await fetch(`${gateway.url}/.well-known/oauth-protected-resource`)).json();
+  expect(metadata.authorization_servers).toEqual([provider.issuer]);
+
+  const second = await newKey('second', 'ES256');
+  expect(await status(second)).toBe(401);
+  await provider.publish([second]);
+  expect(await status(second)).toBe(200);
+  expect(await status(key)).toBe(401);
+
+  await provider.stop();
+  expect(await status(await newKey('third'))).toBe(503);
+  expect(await status(second)).toBe(200);
+  expect(await status(await newKey('second', 'ES256'))).toBe(401);
+});
+
+test('a provider that was never reached gives 503', async (context) => {
+  const { key, provider, gateway, status } = await setUp(context);
+  await provider.stop();
+  expect(await status(key)).toBe(503);
+  expect(await gateway.metric('warroom_auth_failures_total', { reason: 'issuer_unavailable' })).toBe(1);
+});
+
+test('claims are mapped from other paths, with keys from a JWKS URL', async (context) => {
+  const { key, gateway, standard } = await setUp(context, ({ issuer }) => [
+    ...['--jwks-url', `${issuer}/keys.json`, '--tenant-claim', 'https://example.com/org.id'],
+    ...['--role-claim', 'realm.roles', '--rooms-claim', 'groups'],
+  ]);
+  const claims = {
+    'https://example.com/org': { id: 'initech' },
+    realm: { roles: ['offline', 'reader'] },
+    groups: ['/other', 'lab'],
+  };
+  const { client, callTool } = await connect(
+    `${gateway.url}/mcp`,
+    await key.sign({ ...standard, ...claims }),
+  );
+  expect((await callTool({ name: 'room_info' })).structuredContent).toMatchObject({
+    tenant: 'initech',
+    role: 'reader',
+    room: 'lab',
+  });
+  await client.close();
+});

@@ -1,0 +1,109 @@
+import { execFile, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { cpSync, mkdirSync, realpathSync, symlinkSync, writeFileSync } from 'node:fs';
+import { basename, join } from 'node:path';
+import { promisify } from 'node:util';
+import { expect, onTestFinished, test } from 'vitest';
+import { ROOT } from '../../scripts/setup/shell.js';
+import { connect } from '../support/clients.js';
+import { ownGateway, tempFolder } from '../support/fixtures.js';
+import { Gateway } from '../support/gateway.js';
+
+const SLOW = { timeout: 600_000 };
+const run = async (cwd, command, ...args) =>
+  (await promisify(execFile)(command, args, { cwd })).stdout.trim();
+
+/** The project's files in another folder, so that building there disturbs no other test. */
+function copyOfProject() {
+  const folder = tempFolder();
+  cpSync(ROOT, folder, {
+    recursive: true,
+    filter: (path) => !['node_modules', 'dist', '.git', '.warroom'].includes(basename(path)),
+  });
+  return folder;
+}
+
+function withDependencies(folder) {
+  symlinkSync(join(ROOT, 'node_modules'), join(folder, 'node_modules'));
+  return folder;
+}
+
+const SOURCES = {
+  'a packed tarball': async () => {
+    const folder = withDependencies(copyOfProject());
+    return join(folder, (await run(folder, 'npm', 'pack', '--silent')).split('\n').at(-1));
+  },
+  'a git URL': async () => {
+    const folder = copyOfProject();
+    const git = (...args) =>
+      run(
+        folder,
+        'git',
+        '-c',
+        'user.name=test',
+        '-c',
+        'user.email=test@localhost',
+        '-c',
+        'commit.gpgsign=false',
+        ...args,
+      );
+    await git('init');
+    await git('add', '.');
+    await git('commit', '-m', 'Test');
+    return `git+file://${folder}`;
+  },
+};
+
+test.each(Object.keys(SOURCES))(
+  'installed from %s, warroom serve runs the main job',
+  SLOW,
+  async (source) => {
+    const project = join(tempFolder(), 'a project');
+    mkdirSync(project);
+    writeFileSync(join(project, 'package.json'), '{}');
+    await run(
+      project,
+      'npm',
+      'install',
+      '--prefer-offline',
+      '--no-audit',
+      '--no-fund',
+      await SOURCES[source](),
+    );
+
+    const gateway = await ownGateway({ cli: realpathSync(join(project, 'node_modules/.bin/warroom')) });
+    const room = await gateway.room({ era: 'legacy' });
+    await room.write('a.py', 'print(6 * 7)');
+    expect((await room.call('run_python', { path: 'a.py' })).stdout).toBe('42\n');
+    for (const tool of ['git_init', 'git_add']) await room.call(tool);
+    expect((await room.call('git_commit', { message: 'Answer' })).status).toBe('succeeded');
+    expect(await run(project, 'npx', '--no-install', 'warroom', 'check')).toContain('is valid');
+  },
+);
+
+test('npm start builds, makes a call, and prints a configuration that works', SLOW, async () => {
+  // It is never started: it lends its folder, and removes what the one that npm start runs has made.
+  const cleaner = new Gateway();
+  onTestFinished(() => cleaner.dispose());
+  const flags = ['--port', '0', '--metrics-port', '0', '--data', cleaner.data, '--log-level', 'info'];
+  const child = spawn(process.execPath, ['scripts/start.js', ...flags], {
+    cwd: withDependencies(copyOfProject()),
+  });
+  const closed = once(child, 'close');
+  onTestFinished(() => child.kill() && closed);
+  let printed = '';
+  for (const stream of [child.stdout, child.stderr]) stream.on('data', (part) => (printed += part));
+
+  await expect
+    .poll(() => (child.exitCode === null ? printed : `${printed} Ctrl-C`), { timeout: 400_000 })
+    .toContain('Ctrl-C');
+  cleaner.instance = /"instance":"(\w+)"/.exec(printed)?.[1];
+  expect(printed).toMatch(/Python 3\.\S+ ran in the room, as user 1000/);
+  const { url, headers } = JSON.parse(/^\{\n[^]*?^\}/m.exec(printed)[0]).mcpServers.warroom;
+  const { client, callTool } = await connect(url, headers.Authorization.replace('Bearer ', ''), 'legacy');
+  expect((await callTool({ name: 'workspace_list' })).structuredContent.entries).toEqual([]);
+  await client.close();
+
+  child.kill('SIGINT');
+  expect((await closed)[0]).toBe(0);
+});

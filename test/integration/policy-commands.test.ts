@@ -1,0 +1,87 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { tempFolder } from '../support/fixtures.js';
+import { warroom } from '../support/gateway.js';
+
+// Neither command needs an engine.
+const offline = (args, options) =>
+  warroom(args, { ...options, env: { DOCKER_HOST: 'unix:///nonexistent', ...options?.env } });
+const explain = (tool, role, args, ...more) =>
+  offline(['explain', tool, '--role', role, '--args', JSON.stringify(args), ...more]);
+
+function folderWith(tool) {
+  const folder = tempFolder();
+  writeFileSync(
+    join(folder, 'policy.yaml'),
+    `version: 1\nroles: { a: { tools: ["*"] } }\ntools:\n  t:\n    description: x\n${tool}`,
+  );
+  return folder;
+}
+
+test('check passes the default policy without a warning', async () => {
+  expect(await offline(['check'])).toEqual({
+    code: 0,
+    stderr: '',
+    stdout: expect.stringContaining('is valid'),
+  });
+});
+
+test('check fails for an error, and not for a warning', async () => {
+  const broken = await offline(['check', '.'], { cwd: folderWith('    run: ls | wc\n') });
+  expect(broken).toEqual({
+    code: 1,
+    stdout: '',
+    stderr: expect.stringMatching(/^policy\.yaml:6:10: error: .*"script"/),
+  });
+  const doubtful = await offline([
+    'check',
+    folderWith('    run: head -n {{count}}\n    params: { count: { type: integer } }\n'),
+  ]);
+  expect(doubtful).toMatchObject({ code: 0, stderr: expect.stringMatching(/:6:10: warning: .*flag: -n/) });
+});
+
+test('explain shows what would run, and where', async () => {
+  const { code, stdout } = await explain('git_log', 'reviewer', { count: 3, path: '-odd' });
+  expect(code).toBe(0);
+  expect(JSON.parse(stdout)).toMatchObject({
+    argv: ['git', 'log', '--oneline', '-n', '3', '--', './-odd'],
+    cwd: '/workspace',
+    sandbox: 'default',
+    workspace: 'read-only',
+  });
+});
+
+test.each([
+  ['git_commit', 'reviewer', {}, 'not_granted'],
+  ['git_comit', 'engineer', {}, 'unknown_tool'],
+  ['git_log', 'nobody', {}, 'unknown_role'],
+  ['git_log', 'engineer', { count: 0 }, 'invalid_arguments'],
+  ['git_log', 'engineer', { path: '../x' }, 'path_not_allowed'],
+])('explain says why %s is refused for %s with %j', async (tool, role, args, why) => {
+  const { code, stdout } = await explain(tool, role, args);
+  expect([code, JSON.parse(stdout).code]).toEqual([1, why]);
+});
+
+test('explain does not print what a policy takes from the environment', async () => {
+  const policy = folderWith('    run: env\n    env: { KEY: "x-{env:PATH}" }\n');
+  expect(JSON.parse((await explain('t', 'a', {}, '--policy', policy)).stdout).env).toEqual({
+    KEY: 'x-{env:PATH}',
+  });
+});
+
+test.each([
+  [['nonsense']],
+  [['explain', 'git_log']],
+  [['explain', 'git_log', '--role', 'a', '--args', '[1]']],
+  [['token', '--tenant', 'a']],
+  [['token', '--tenant', 'a/b', '--role', 'r', '--room', 'x']],
+  [['serve', '--port', 'many']],
+  [['rooms', 'cp', 'a', 'b', '--token', 'x']],
+])('the wrong call %j exits with 2', async (args) => {
+  expect(await offline(args, { cwd: tempFolder() })).toEqual({
+    code: 2,
+    stdout: '',
+    stderr: expect.stringMatching(/\w/),
+  });
+});

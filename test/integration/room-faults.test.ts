@@ -1,0 +1,99 @@
+import { describe, test } from 'vitest';
+import { BUSYBOX } from '../support/docker.js';
+import { sharedGateway } from '../support/fixtures.js';
+import { SHELL, shellPolicy, untilFile } from '../support/policies.js';
+
+const gateway = sharedGateway({
+  policy: shellPolicy({
+    sandboxes: { small: { image: BUSYBOX, warm: 0, pids: 48, cpus: 0.3, memory: '64Mi', tmp: '1Gi' } },
+    tools: { brief: { ...SHELL, timeout: '3s' } },
+    roles: { small: { tools: ['*', 'room_info'], sandbox: 'small' } },
+  }),
+});
+
+describe.concurrent(
+  'an operation ends as lost and ran once, files stay, and the next call works, when',
+  () => {
+    test.for([
+      ['roomd is killed', 'kill -9 $PPID', 'exit code 137'],
+      ['roomd is stopped', 'kill -STOP $PPID', 'no answer for'],
+      ['roomd sends garbage', 'echo garbage > /proc/$PPID/fd/1', 'not a frame'],
+      [
+        'roomd answers what was not asked',
+        String.raw`printf '\245\1\7\377\377\377\377\0\0\0\0\132' > /proc/$PPID/fd/1`,
+        'answers no request',
+      ],
+      ['roomd floods its standard error', 'cat /dev/zero > /proc/$PPID/fd/2', 'flood'],
+      ['the container is removed by hand', undefined, 'was removed|exit code 137'],
+    ])('%s', async ([, fault, cause], { expect }) => {
+      const [room, other] = [await gateway.room(), await gateway.room({ name: 'bystander' })];
+      await room.write('file', 'kept');
+      const id = await room.start(`echo ran >> runs; echo noted; sleep 999`);
+      await room.untilOutput(id, 'noted');
+      const bystander = await other.start(untilFile(room.name));
+      const container = await room.container();
+
+      await (fault ? room.call('start', { script: fault }) : container.remove({ force: true }));
+      expect(await room.wait(id)).toMatchObject({
+        status: 'lost',
+        exitCode: null,
+        stdout: 'noted\n',
+        message: expect.stringMatching(cause),
+      });
+      expect(await room.out('cat file runs')).toBe('keptran\n');
+      await expect.poll(() => container.inspect().catch(({ statusCode }) => statusCode)).toBe(404);
+      await other.write(room.name);
+      expect((await other.wait(bystander)).status).toBe('succeeded');
+    });
+
+    test('nothing runs: a roomd that was stopped while idle is found out and replaced', async ({
+      expect,
+    }) => {
+      const room = await gateway.room();
+      await room.out(`(${untilFile('go')}; sleep 0.5; kill -STOP $PPID) > /dev/null &`);
+      const container = await room.container();
+      await room.write('go');
+      await expect.poll(() => container.inspect().catch(({ statusCode }) => statusCode)).toBe(404);
+      expect(await room.out('ls')).toBe('go\n');
+    });
+  },
+);
+
+describe('a fork bomb', () => {
+  const BOMB = 'while :; do (while :; do sleep 999 & done) 2>/dev/null & wait; done';
+
+  test('ends at its timeout or by itself, and the next call works', async ({ expect }) => {
+    const room = await gateway.room({ role: 'small' });
+    expect(['timed_out', 'failed']).toContain((await room.call('brief', { script: BOMB })).status);
+    expect(await room.out('echo fine')).toBe('fine\n');
+  });
+
+  test('that is left in the background makes way for the next call, and spares a running operation', async ({
+    expect,
+  }) => {
+    const room = await gateway.room({ role: 'small' });
+    await room.out('touch /tmp/same');
+    const id = await room.start('exec sleep 998');
+    // The subshell gives up when it cannot fork, and its own place is then taken by one more sleep.
+    await room.sh(`(while :; do sleep 999 & done) 2>/dev/null; sleep 999 & exec true`);
+    const holder = await room.start('exec sleep 997');
+    expect(await room.out('ls /tmp')).toBe('same\n');
+    expect(await room.out('ps -o args | grep "^sleep" | sort')).toBe('sleep 997\nsleep 998\n');
+    expect((await room.call('operation_status', { operationId: [id, holder] })).operations).toMatchObject([
+      { status: 'running' },
+      { status: 'running' },
+    ]);
+  });
+});
+
+test('memory that no process holds is still reported as the cause, and the room recovers', async ({
+  expect,
+}) => {
+  const room = await gateway.room({ role: 'small' });
+  expect(await room.sh('exec cat /dev/zero > /tmp/all')).toMatchObject({
+    status: 'out_of_memory',
+    message: expect.stringContaining('64 MiB'),
+  });
+  await room.call('workspace_list');
+  await expect.poll(async () => (await room.sh('rm -f /tmp/all; echo fine')).stdout).toBe('fine\n');
+});

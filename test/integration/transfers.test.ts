@@ -1,0 +1,182 @@
+import { createHash, randomBytes } from 'node:crypto';
+import { once } from 'node:events';
+import { mkdirSync, readFileSync, readlinkSync, statSync, symlinkSync, writeFileSync } from 'node:fs';
+import { request } from 'node:http';
+import { join } from 'node:path';
+import { pipeline } from 'node:stream/promises';
+import { gzipSync } from 'node:zlib';
+import { describe, expect, test } from 'vitest';
+import { tarOf } from '../support/docker.js';
+import { LOCAL_LINUX, MIB, needs, sharedGateway, tempFolder } from '../support/fixtures.js';
+import { warroom } from '../support/gateway.js';
+import { shellPolicy } from '../support/policies.js';
+import { open, send } from '../support/raw.js';
+
+const gateway = sharedGateway({
+  policy: shellPolicy({ sandbox: { disk: '3Gi' }, roles: { blind: { tools: ['sh'] } } }),
+});
+const refusal = async (response) => [response.status, (await response.json()).error];
+const upload = (room, route) =>
+  request(`${gateway.url}/rooms/${room.name}${route}`, {
+    method: 'PUT',
+    headers: { authorization: `Bearer ${room.token}` },
+  });
+
+test('a file goes in and out, under the grants and the path rules, and is audited', async () => {
+  const room = await gateway.room();
+  const body = randomBytes(3 * MIB);
+  expect(await (await room.http('PUT', '/files/a%20b/c%3F.bin', { body })).json()).toMatchObject({
+    path: 'a b/c?.bin',
+    size: body.length,
+  });
+  expect(
+    Buffer.from(await (await room.http('GET', '/files/a%20b/c%3F.bin')).arrayBuffer()).equals(body),
+  ).toBe(true);
+  await room.out('ln -s /etc link; touch empty');
+  expect(await (await room.http('GET', '/files/empty')).text()).toBe('');
+
+  const [reader, blind] = await Promise.all(
+    ['reader', 'blind'].map((role) => gateway.room({ name: room.name, role })),
+  );
+  expect(await refusal(await reader.http('PUT', '/files/x', { body }))).toEqual([403, 'read_only']);
+  expect(await refusal(await blind.http('GET', '/archive'))).toEqual([403, 'not_granted']);
+  expect(await refusal(await room.http('GET', '/files/link/passwd'))).toEqual([403, 'path_not_allowed']);
+  expect(await refusal(await room.http('PUT', '/files/link/x', { body }))).toEqual([403, 'path_not_allowed']);
+  expect(await refusal(await room.http('GET', '/archive/none'))).toEqual([404, 'not_found']);
+  const path = `/rooms/${room.name}/files/../../etc/passwd`;
+  expect((await send(gateway.url, { method: 'GET', path, token: room.token })).status).toBe(403);
+  expect((await send(gateway.url, { method: 'GET', path })).status).toBe(401);
+  await expect
+    .poll(() => gateway.audit('--room', room.name))
+    .toContainEqual(expect.objectContaining({ tool: 'workspace_read', arguments: { path: 'a b/c?.bin' } }));
+});
+
+test('an upload that breaks off leaves the old file, and nothing else', async () => {
+  const room = await gateway.room();
+  await room.write('file', 'old');
+  const sent = upload(room, '/files/file').on('error', () => {});
+  sent.write(randomBytes(MIB));
+  await expect.poll(() => room.out('ls -A')).toContain('staging');
+  sent.destroy();
+  await expect.poll(() => room.out('ls -A')).toBe('file\n');
+  expect(await room.read('file')).toBe('old');
+});
+
+test(
+  '1 GB goes in as a file and out as a file and as a tar, with flat memory',
+  { timeout: 400_000 },
+  async (context) => {
+    needs(context, ...LOCAL_LINUX);
+    const room = await gateway.room();
+    await room.out('true');
+    const before = gateway.memory('VmHWM');
+    const block = randomBytes(MIB);
+    const sums = { sent: createHash('md5'), received: createHash('md5') };
+    function* blocks() {
+      for (let count = 0; count < 1024; count++) {
+        sums.sent.update(block);
+        yield block;
+      }
+    }
+    const sent = upload(room, '/files/huge');
+    const [[answer]] = await Promise.all([once(sent, 'response'), pipeline(blocks, sent)]);
+    expect(answer.resume().statusCode).toBe(200);
+
+    const get = (route) =>
+      open(`${gateway.url}/rooms/${room.name}${route}`, { method: 'GET', token: room.token });
+    for await (const part of await get('/files/huge')) sums.received.update(part);
+    expect(sums.received.digest('hex')).toBe(sums.sent.digest('hex'));
+    let length = 0;
+    for await (const part of await get('/archive')) length += part.length;
+    expect(length).toBe(1024 * MIB + 3 * 512);
+    // Holding the file would take a whole gigabyte. The room's own limit is half of one.
+    expect(gateway.memory('VmHWM') - before).toBeLessThan(256 * MIB);
+    await room.call('room_close', { deleteWorkspace: true });
+  },
+);
+
+test('a gzipped tar is merged into a folder', async () => {
+  const room = await gateway.room();
+  await room.out('mkdir -p into/d; echo kept > into/d/kept; echo old > into/d/a');
+  const tar = await tarOf([
+    { name: './d/a', content: 'new\n', mode: 0o4755 },
+    { name: 'd/hard', type: 'link', linkname: './d/a' },
+    { name: 'e/f/soft', type: 'symlink', linkname: '../../d/kept' },
+  ]);
+  expect((await room.http('PUT', '/archive/into', { body: gzipSync(tar) })).status).toBe(200);
+  expect(await room.out('cd into; cat d/kept d/a d/hard e/f/soft; stat -c %a d/a')).toBe(
+    'kept\nnew\nnew\nkept\n755\n',
+  );
+});
+
+describe('an archive is refused whole', () => {
+  const FIRST = { name: 'innocent', content: 'x' };
+  const link = (name, linkname, type = 'symlink') => ({ name, type, linkname });
+
+  test.each([
+    ['with ..', 'path_not_allowed', [{ name: 'a/../../tmp/x' }]],
+    ['with an absolute name', 'path_not_allowed', [{ name: '/tmp/x' }]],
+    ['with a symlink to the outside', 'path_not_allowed', [link('out', '../tmp')]],
+    [
+      'that writes through its own symlinks',
+      'path_not_allowed',
+      [link('a', '.'), link('b', 'a/../tmp'), { name: 'b/x' }],
+    ],
+    ['that writes through a symlink of the workspace', 'path_not_allowed', [{ name: 'planted/x' }]],
+    ['with a hard link to the outside', 'path_not_allowed', [link('hard', '/etc/passwd', 'link')]],
+    ['with a device', 'invalid_arguments', [{ name: 'null', type: 'character-device' }]],
+    ['with a file where the workspace has a folder', 'invalid_arguments', [{ name: 'standing' }]],
+  ])('%s', async (_, code, entries) => {
+    const room = await gateway.room({ name: 'archives' });
+    await room.out('ln -sfn /tmp planted; mkdir -p standing');
+    expect(
+      (await refusal(await room.http('PUT', '/archive', { body: await tarOf([FIRST, ...entries]) })))[1],
+    ).toBe(code);
+    await expect.poll(() => room.out('ls -A; ls -A /tmp')).toBe('planted\nstanding\n');
+  });
+
+  test('where it is cut short, empty or no archive', async () => {
+    const room = await gateway.room({ name: 'archives' });
+    const whole = await tarOf([FIRST, { name: 'long', content: 'x'.repeat(5000) }]);
+    for (const body of [whole.subarray(0, 3000), gzipSync(whole).subarray(0, 60), '', 'text'.repeat(500)]) {
+      expect(await refusal(await room.http('PUT', '/archive', { body }))).toEqual([400, 'invalid_arguments']);
+    }
+    await expect.poll(() => room.out('ls -A')).toBe('planted\nstanding\n');
+  });
+});
+
+test('warroom rooms copies, lists, shows and removes', async () => {
+  const env = {
+    WARROOM_URL: gateway.url,
+    WARROOM_TOKEN: await gateway.token({ tenant: 'copier', rooms: ['lab*'] }),
+  };
+  await (await gateway.room({ tenant: 'copier', name: 'hidden' })).write('x');
+  const cwd = tempFolder();
+  const rooms = (...args) => warroom(['rooms', ...args], { env, cwd });
+  const long = `${'é'.repeat(70)}.txt`;
+  mkdirSync(join(cwd, 'tree/empty'), { recursive: true });
+  writeFileSync(join(cwd, 'tree', long), 'long', { mode: 0o755 });
+  symlinkSync(long, join(cwd, 'tree/link'));
+
+  expect(await rooms('cp', 'tree', 'lab:src')).toMatchObject({ code: 0, stderr: '' });
+  expect(await rooms('cp', 'lab:src', 'back')).toMatchObject({ code: 0, stderr: '' });
+  expect(readFileSync(join(cwd, 'back', long), 'utf8')).toBe('long');
+  expect(statSync(join(cwd, 'back', long)).mode & 0o100).toBe(0o100);
+  expect(readlinkSync(join(cwd, 'back/link'))).toBe(long);
+  expect(statSync(join(cwd, 'back/empty')).isDirectory()).toBe(true);
+
+  await rooms('cp', `tree/${long}`, 'lab:one.txt');
+  await rooms('cp', 'lab:one.txt', '.');
+  expect(readFileSync(join(cwd, 'one.txt'), 'utf8')).toBe('long');
+  expect(await rooms('cp', 'lab:none', 'x')).toMatchObject({
+    code: 1,
+    stderr: 'warroom: "none" does not exist.\n',
+  });
+
+  await rooms('rm', '-r', 'lab:src');
+  expect((await rooms('ls', 'lab:')).stdout).toMatch(/^TYPE.*\nfile +4 .* one\.txt\n$/);
+  expect((await rooms('ls')).stdout).toMatch(/^ROOM.*\nlab +idle .*\n$/);
+  expect(JSON.parse((await rooms('show', 'lab')).stdout)).toMatchObject({ room: 'lab', diskBytes: 4096 });
+  expect((await rooms('rm', 'lab')).code).toBe(0);
+  expect(JSON.parse((await rooms('ls', '--json')).stdout)).toEqual([]);
+});

@@ -1,0 +1,245 @@
+import { randomBytes } from 'node:crypto';
+import { describe, expect, test } from 'vitest';
+import { MIB, sharedGateway } from '../support/fixtures.js';
+import { shellPolicy, untilFile } from '../support/policies.js';
+
+const gateway = sharedGateway({
+  policy: shellPolicy({
+    tools: {
+      cat: { description: 'x', run: 'cat {{path}}', params: { path: { type: 'path', required: true } } },
+      cat_source: {
+        description: 'x',
+        run: 'cat src/{{path}}.txt',
+        params: { path: { type: 'path', required: true } },
+      },
+    },
+    roles: { blind: { tools: ['sh'] } },
+  }),
+});
+const sharedRoom = () => gateway.room({ name: 'shared' });
+
+test('a file is written with its folders, keeps its mode, and can be added to', async () => {
+  const room = await sharedRoom();
+  const path = 'new/folder/run.sh';
+  expect(await room.call('workspace_write', { path, content: 'old', executable: true })).toMatchObject({
+    created: true,
+    size: 3,
+  });
+  expect(
+    await room.call('workspace_write', { path: `/workspace/${path}`, content: '#!/bin/sh\n' }),
+  ).toMatchObject({ created: false });
+  await Promise.all(
+    ['echo a\n', 'echo a\n'].map((content) => room.call('workspace_write', { path, content, append: true })),
+  );
+  expect(await room.out(path)).toBe('a\na\n');
+});
+
+test('a reader never sees half of a write', async () => {
+  const room = await sharedRoom();
+  await room.write('atomic', 'a'.repeat(MIB));
+  const id = await room.start('until [ -e atomic-done ]; do wc -c < atomic; done | sort -u');
+  for (const letter of 'bcdefg') await room.write('atomic', letter.repeat(MIB));
+  await room.write('atomic-done');
+  expect((await room.wait(id)).stdout).toBe(`${MIB}\n`);
+});
+
+test('lines are read by range, and text in parts that split no character', async () => {
+  const room = await sharedRoom();
+  await room.write('lines', '\uFEFFone\r\n€€€€\nthree\nfour');
+  const read = (more) => room.call('workspace_read', { path: 'lines', ...more });
+  expect((await read({ startLine: 2, endLine: 3 })).content).toBe('€€€€\nthree\n');
+  expect((await read({ startLine: 4, endLine: 99 })).content).toBe('four');
+  expect((await read({ startLine: 9 })).content).toBe('');
+
+  let text = '';
+  for (let part = { nextOffset: 0 }; part.nextOffset !== undefined; text += part.content)
+    part = await read({ offset: part.nextOffset, maxBytes: 5 });
+  expect(text).toBe('\uFEFFone\r\n€€€€\nthree\nfour');
+});
+
+test('20 MB of binary content goes in and comes out, every byte', async () => {
+  const room = await sharedRoom();
+  const bytes = randomBytes(20 * MIB);
+  for (let at = 0; at < bytes.length; at += 5 * MIB) {
+    await room.call('workspace_write', {
+      path: 'big',
+      content: bytes.toString('base64', at, at + 5 * MIB),
+      encoding: 'base64',
+      append: true,
+    });
+  }
+  const parts = [];
+  for (
+    let part = { nextOffset: 0 };
+    part.nextOffset !== undefined;
+    parts.push(Buffer.from(part.content, part.encoding))
+  ) {
+    part = await room.call('workspace_read', { path: 'big', offset: part.nextOffset, maxBytes: 8 * MIB });
+  }
+  expect(Buffer.concat(parts).equals(bytes)).toBe(true);
+});
+
+test('edits apply in order, and all or none', async () => {
+  const room = await sharedRoom();
+  await room.write('edited', 'one two two');
+  const edit = (...edits) => room.call('workspace_edit', { path: 'edited', edits });
+  const first = { oldText: 'one', newText: '$& 1' };
+
+  expect(await edit(first, { oldText: 'two', newText: '2' })).toMatchObject({
+    code: 'edit_conflict',
+    message: expect.stringMatching(/Edit 2 of 2.*2 times/),
+  });
+  expect(await edit(first, { oldText: 'three', newText: '3' })).toMatchObject({ code: 'edit_conflict' });
+  expect(await room.read('edited')).toBe('one two two');
+  expect(
+    await edit(first, { oldText: 'two', newText: '2', replaceAll: true }, { oldText: '1 2', newText: '12' }),
+  ).toMatchObject({ replacements: 4 });
+  expect(await room.read('edited')).toBe('$& 12 2');
+});
+
+test('edits of one file that arrive together are all kept', async () => {
+  const room = await sharedRoom();
+  const letters = [...'abcdefgh'];
+  await room.write('together', letters.join(''));
+  await Promise.all(
+    letters.map((oldText) =>
+      room.call('workspace_edit', { path: 'together', edits: [{ oldText, newText: oldText.toUpperCase() }] }),
+    ),
+  );
+  expect(await room.read('together')).toBe('ABCDEFGH');
+});
+
+test('folders are listed in order and in pages, and searched outside .git', async () => {
+  const room = await gateway.room();
+  await room.out(
+    String.raw`mkdir -p .git src/deep; echo needle > .git/x; printf 'hay\nNeedle (1)\n' > src/a.py; echo needle > src/deep/b.txt; printf 'needle\0' > blob; ln -s /etc link`,
+  );
+  const paths = async (args) => (await room.call('workspace_list', args)).entries.map(({ path }) => path);
+  expect(await paths({})).toEqual(['.git', 'blob', 'link', 'src']);
+  expect(await paths({ recursive: true, offset: 3, limit: 3 })).toEqual(['src', 'src/a.py', 'src/deep']);
+  expect(await room.call('workspace_list', { limit: 3 })).toMatchObject({ truncated: true, nextOffset: 3 });
+
+  const search = (args) => room.call('workspace_search', args);
+  expect(await search({ pattern: 'n.edle' })).toMatchObject({
+    matches: [{ path: 'src/deep/b.txt', line: 1 }],
+    skippedFiles: 1,
+  });
+  expect(
+    (await search({ pattern: 'needle (', literal: true, ignoreCase: true, glob: '*.py' })).matches,
+  ).toEqual([{ path: 'src/a.py', line: 2, text: 'Needle (1)' }]);
+  expect(await search({ pattern: 'eedle', limit: 1 })).toMatchObject({ truncated: true });
+  expect((await search({ pattern: 'warroom' })).matches).toEqual([]);
+  expect(await search({ pattern: '(' })).toMatchObject({ code: 'invalid_arguments' });
+});
+
+test('a pattern that backtracks without end is refused, and costs no operation', async () => {
+  const room = await sharedRoom();
+  const id = await room.start(untilFile('searched'));
+  await room.write('trap', `${'a'.repeat(64)}!`);
+  expect(await room.call('workspace_search', { path: 'trap', pattern: '^(a+)+$' })).toMatchObject({
+    code: 'invalid_arguments',
+  });
+  await room.write('searched');
+  expect((await room.wait(id)).status).toBe('succeeded');
+});
+
+test('a folder is deleted only on request, and then whatever its permissions and names', async () => {
+  const room = await sharedRoom();
+  await room.out(
+    String.raw`mkdir -p doomed/locked; touch doomed/locked/x "doomed/$(printf '\377')"; chmod 0 doomed/locked`,
+  );
+  expect(await room.call('workspace_delete', { path: 'doomed' })).toMatchObject({
+    code: 'invalid_arguments',
+  });
+  expect(await room.call('workspace_delete', { path: 'doomed', recursive: true })).toMatchObject({
+    deleted: 4,
+  });
+  expect(await room.call('workspace_delete', { path: 'doomed' })).toMatchObject({ code: 'not_found' });
+  expect(await room.call('workspace_delete', { path: '.', recursive: true })).toMatchObject({
+    code: 'path_not_allowed',
+  });
+});
+
+test('what is no file, or no base64, is refused with the cause', async () => {
+  const room = await sharedRoom();
+  await room.out('mkdir -p odd; mkfifo odd/fifo; touch odd/file');
+  const message = async (tool, args) => (await room.call(tool, args)).message;
+  expect(await message('workspace_read', { path: 'odd/fifo' })).toContain('not a regular file');
+  expect(await message('workspace_write', { path: 'odd', content: '' })).toContain('is a folder');
+  expect(await message('workspace_write', { path: 'odd/file/x', content: '' })).toContain('through a file');
+  expect(
+    await message('workspace_write', { path: 'odd/x', content: 'no base64!', encoding: 'base64' }),
+  ).toContain('not base64');
+  expect(await message('workspace_read', { path: 'a\0b' })).toContain('NUL');
+  expect(await room.out('ls -a | grep -c staging || true')).toBe('0\n');
+});
+
+describe('a path that leads outside', () => {
+  const PLANT = `echo secret > /tmp/secret; ln -sfn /tmp/secret file; ln -sfn /tmp/none dangling; ln -sfn /tmp folder; ln -sfn file chain; ln -sfn loop loop; mkdir -p src; ln -sfn /tmp/secret src/out.txt`;
+
+  test.each([
+    'file',
+    'dangling',
+    'folder/secret',
+    'folder/new',
+    'chain',
+    'loop',
+    'folder/../etc/passwd',
+    '../tmp/secret',
+    '/tmp/secret',
+    '/workspace-other/x',
+  ])('is refused: %s', async (path) => {
+    const room = await gateway.room({ name: 'links' });
+    await room.out(PLANT);
+    const attempts = [
+      ['workspace_read'],
+      ['workspace_list'],
+      ['cat'],
+      ['workspace_search', { pattern: 's' }],
+      ['workspace_write', { content: 'x' }],
+      ['workspace_edit', { edits: [{ oldText: 's', newText: 'x' }] }],
+    ];
+    for (const [tool, args] of attempts)
+      expect(await room.call(tool, { path, ...args }), tool).toMatchObject({ code: 'path_not_allowed' });
+    expect(await room.out('ls /tmp; cat /tmp/secret')).toBe('secret\nsecret\n');
+  });
+
+  test('is refused where the policy puts text around it', async () => {
+    expect(await (await gateway.room({ name: 'links' })).call('cat_source', { path: 'out' })).toMatchObject({
+      code: 'path_not_allowed',
+    });
+  });
+
+  test('is deleted as a link, and one that stays inside is followed', async () => {
+    const room = await gateway.room({ name: 'links' });
+    expect(await room.call('workspace_delete', { path: 'folder/secret' })).toMatchObject({
+      code: 'path_not_allowed',
+    });
+    for (const path of ['file', 'dangling', 'folder'])
+      expect(await room.call('workspace_delete', { path, recursive: true })).toMatchObject({ deleted: 1 });
+    await room.out('ln -s /workspace/src/real inner');
+    await room.write('inner', 'through');
+    expect(await room.out('cat /tmp/secret src/real')).toBe('secret\nthrough');
+  });
+});
+
+test.each(['legacy', 'modern'])(
+  'files are resources to a %s client whose role may read them',
+  async (era) => {
+    const room = await gateway.room({ era });
+    expect((await room.client.listResources()).resources).toEqual([]);
+    expect((await room.call('room_info')).state).toBe('new');
+    await room.out(String.raw`mkdir d; echo '# Hi' > 'd/a b#.md'; printf '\211PNG' > i.png`);
+
+    const { resources } = await room.client.listResources(undefined, { cacheMode: 'bypass' });
+    expect(resources.map(({ uri }) => uri)).toEqual(['workspace:///d/a%20b%23.md', 'workspace:///i.png']);
+    const read = async (uri, { client } = room) => (await client.readResource({ uri })).contents[0];
+    expect(await read(resources[0].uri)).toMatchObject({ text: '# Hi\n', mimeType: 'text/markdown' });
+    expect(await read(resources[1].uri)).toMatchObject({ blob: 'iVBORw==', mimeType: 'image/png' });
+    await expect(read('workspace:///..%2Fetc/passwd')).rejects.toThrow('outside');
+    await expect(read('workspace:///none')).rejects.toThrow('not found');
+    await expect(
+      read(resources[0].uri, await gateway.room({ era, name: room.name, role: 'blind' })),
+    ).rejects.toThrow();
+  },
+);
