@@ -1,6 +1,7 @@
 import { once } from 'node:events';
-import { createServer, type RequestListener, type Server, type ServerResponse } from 'node:http';
+import { createServer, IncomingMessage, type RequestListener, type Server, ServerResponse } from 'node:http';
 import { isIPv6 } from 'node:net';
+import type { Express } from 'express';
 import { codeOf, messageOf, WarroomError } from '../errors.ts';
 import { deferred } from '../waiting.ts';
 
@@ -17,9 +18,18 @@ export class Listener {
   #draining = false;
   #app: RequestListener = (_, response) => response.writeHead(503, { 'Retry-After': '1' }).end();
 
+  /**
+   * Express changes the prototype of each request and response to its own, after which V8 no longer optimises
+   * what touches them. Made from these classes, they have that prototype already.
+   */
+  readonly #classes = {
+    IncomingMessage: class extends IncomingMessage {},
+    ServerResponse: class extends ServerResponse<IncomingMessage> {},
+  };
+
   private constructor() {
     const options = { keepAliveTimeout: KEEP_ALIVE_MS, requestTimeout: REQUEST_MS, headersTimeout: 60_000 };
-    this.#server = createServer(options, (request, response) => {
+    this.#server = createServer({ ...options, ...this.#classes }, (request, response) => {
       this.#open.add(response);
       response.once('close', () => {
         this.#open.delete(response);
@@ -48,7 +58,14 @@ export class Listener {
     return `http://${isIPv6(address) ? `[${address}]` : address}:${bound.port}`;
   }
 
-  serve(app: RequestListener): void {
+  serve(app: Express): void {
+    const [request, response] = [
+      this.#classes.IncomingMessage.prototype,
+      this.#classes.ServerResponse.prototype,
+    ];
+    Object.setPrototypeOf(request, app.request);
+    Object.setPrototypeOf(response, app.response);
+    Object.assign(app, { request, response });
     this.#app = app;
   }
 

@@ -1,12 +1,12 @@
-import express, {
-  type Request as ExpressRequest,
-  type RequestHandler,
-  type Response as ExpressResponse,
-} from 'express';
+import type { IncomingHttpHeaders, ServerResponse } from 'node:http';
+import express, { type RequestHandler } from 'express';
+import { plainToolCall } from '../mcp/direct-call.ts';
 import type { McpEndpoint } from '../mcp/endpoint.ts';
 import { clientGone, writeBody } from './client-gone.ts';
 import type { Door } from './door.ts';
 import { HttpError } from './http-error.ts';
+import { Outlet } from './outlet.ts';
+import { Turnstile } from './turnstile.ts';
 
 /** All that the SDK reads of a request's headers. */
 const HEADERS = ['accept', 'content-type', 'mcp-protocol-version', 'mcp-method', 'mcp-name'];
@@ -17,12 +17,7 @@ export function mcpRoute(
   bodyLimit: number,
 ): RequestHandler<{ room?: string }> {
   const parseJson = express.json({ limit: bodyLimit });
-  const readBody = (request: ExpressRequest, response: ExpressResponse) =>
-    new Promise<unknown>((resolve, reject) => {
-      parseJson(request, response, (error?: unknown) =>
-        error instanceof Error ? reject(error) : resolve(request.body),
-      );
-    });
+  const turnstile = new Turnstile();
 
   return async (request, response) => {
     // The token comes first, so that only a known caller can make the gateway hold a body.
@@ -35,36 +30,48 @@ export function mcpRoute(
         { Allow: 'POST' },
       );
     }
-    const body = await readBody(request, response);
+    const body = await new Promise<unknown>((resolve, reject) => {
+      parseJson(request, response, (error?: unknown) =>
+        error instanceof Error ? reject(error) : resolve(request.body),
+      );
+    });
+    await turnstile.pass(caller.tenant);
     const { signal: gone } = clientGone(response);
-    const headers = HEADERS.flatMap((name): [string, string][] =>
-      request.headers[name] ? [[name, String(request.headers[name])]] : [],
-    );
-    const answer = await endpoint.answer(
-      new Request('http://warroom/mcp', { method: 'POST', headers, signal: gone }),
-      {
-        caller,
-        body,
-        session: request.get('mcp-session-id'),
-        gone,
-        congested: () => response.writableNeedDrain,
-      },
-    );
+    const exchange = {
+      caller,
+      body,
+      session: request.get('mcp-session-id'),
+      gone,
+      congested: () => response.writableNeedDrain,
+    };
 
-    response.status(answer.status);
-    for (const [name, value] of answer.headers) response.setHeader(name, value);
-    if (!answer.body || answer.headers.get('content-type') !== 'text/event-stream') {
-      return void response.end(Buffer.from(await answer.arrayBuffer()));
-    }
-    // The headers go with the first event if that comes soon, and alone if not: a client may wait for them.
-    const flush = setTimeout(() => response.flushHeaders(), 50);
-    try {
-      await writeBody(response, answer.body, gone);
-      response.end();
-    } catch (error) {
-      if (!gone.aborted) throw error;
-    } finally {
-      clearTimeout(flush);
-    }
+    const call = plainToolCall(request.headers, body);
+    if (!call)
+      return relay(await endpoint.answer(webRequest(request.headers, gone), exchange), response, gone);
+    const outlet = new Outlet(response);
+    await outlet.finish(endpoint.answerCall(call, exchange, (notification) => outlet.notify(notification)));
   };
+}
+
+function webRequest(all: IncomingHttpHeaders, signal: AbortSignal): Request {
+  const headers = HEADERS.flatMap((name): [string, string][] =>
+    all[name] ? [[name, String(all[name])]] : [],
+  );
+  return new Request('http://warroom/mcp', { method: 'POST', headers, signal });
+}
+
+/** Unlike the SDK's own adapter, this leaves the response's back-pressure for progress to see. */
+async function relay(answer: Response, response: ServerResponse, gone: AbortSignal): Promise<void> {
+  response.statusCode = answer.status;
+  for (const [name, value] of answer.headers) response.setHeader(name, value);
+  if (!answer.body || answer.headers.get('content-type') !== 'text/event-stream') {
+    return void response.end(Buffer.from(await answer.arrayBuffer()));
+  }
+  response.flushHeaders();
+  try {
+    await writeBody(response, answer.body, gone);
+    response.end();
+  } catch (error) {
+    if (!gone.aborted) throw error;
+  }
 }

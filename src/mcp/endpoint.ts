@@ -4,9 +4,11 @@ import type { Calls } from '../calls/calls.ts';
 import type { Rooms } from '../rooms/rooms.ts';
 import type { Log } from '../telemetry/log.ts';
 import { Cancellations } from './cancellations.ts';
+import { responseTo } from './direct-call.ts';
 import { type McpExchange, methodOf } from './exchange.ts';
 import { Resources } from './resources.ts';
 import { createServer, type ServerParts } from './server.ts';
+import { answerToolCall, type ToolCall } from './tool-call.ts';
 
 /** Every revision of MCP's Streamable HTTP, with no state between requests. */
 export class McpEndpoint {
@@ -25,6 +27,11 @@ export class McpEndpoint {
       ({ era, authInfo }) => createServer(this.#parts, authInfo?.extra?.exchange as McpExchange, era),
       { onerror: (error) => log.debug({ cause: error.message }, 'an MCP request was turned away') },
     );
+  }
+
+  /** The response to a call that `plainToolCall` has recognised. */
+  answerCall(call: ToolCall, exchange: McpExchange, notify: (notification: object) => void): Promise<object> {
+    return responseTo(call, answerToolCall(this.#parts, exchange, call, notify));
   }
 
   async answer(request: Request, exchange: McpExchange): Promise<Response> {

@@ -1,4 +1,10 @@
 import type { Caller } from '../calls/tool.ts';
+import { VERSION } from '../package.ts';
+
+export const SERVER_INFO = { name: 'warroom', version: VERSION };
+
+/** `modern` is revision 2026-07-28, and `legacy` any before it. */
+export type Era = 'legacy' | 'modern';
 
 /** One HTTP request to the MCP endpoint, as its handlers see it. */
 export interface McpExchange {

@@ -1,3 +1,4 @@
+import type { ProgressNotification } from '@modelcontextprotocol/server';
 import type { Operation } from '../calls/operation.ts';
 import type { Alert } from '../calls/result.ts';
 import type { Progress } from '../calls/tool.ts';
@@ -7,7 +8,7 @@ const EVERY_MS = 100;
 /** A quiet call still says that it lives, for clients that time out without progress. */
 const HEARTBEAT_MS = 10_000;
 
-export interface Update {
+interface Update {
   message: string;
   output: { operationId: string; stream: StreamName; offset: number; nextOffset: number; text: string }[];
   alerts: (Alert & { operationId: string })[];
@@ -23,10 +24,12 @@ export class ProgressStream implements Progress {
   #note: string | undefined;
   #saidNote: string | undefined;
   #streamed = false;
+  #count = 0;
   #sentAt = performance.now();
 
   constructor(
-    private readonly send: (update: Update) => void,
+    private readonly progressToken: string | number,
+    private readonly send: (notification: ProgressNotification) => void,
     private readonly congested: () => boolean,
   ) {
     this.#timer = setInterval(() => this.#tick(), EVERY_MS);
@@ -83,6 +86,13 @@ export class ProgressStream implements Progress {
     )
       return;
     this.#sentAt = performance.now();
-    this.send(update);
+    const _meta = { 'warroom/output': update.output, 'warroom/alerts': update.alerts };
+    const params = {
+      progressToken: this.progressToken,
+      progress: ++this.#count,
+      message: update.message || undefined,
+      _meta,
+    };
+    this.send({ method: 'notifications/progress', params });
   }
 }

@@ -57,6 +57,72 @@ test('each call of a batch is judged by itself', async () => {
   ]);
 });
 
+describe.each(['2025-06-18', '2026-07-28'])(
+  'on %s, a plain call is answered as the SDK answers an unusual one',
+  (version) => {
+    const envelope = {
+      'io.modelcontextprotocol/protocolVersion': version,
+      'io.modelcontextprotocol/clientCapabilities': { extensions: { 'io.modelcontextprotocol/tasks': {} } },
+    };
+    const VARYING = [
+      'operationId',
+      'taskId',
+      'durationMs',
+      'startedAt',
+      'createdAt',
+      'lastUpdatedAt',
+      'ttlMs',
+      'statusMessage',
+    ];
+    const ask = (name, args, params, headers) =>
+      post({
+        headers: {
+          'mcp-protocol-version': version,
+          'mcp-method': 'tools/call',
+          'mcp-name': name,
+          ...headers,
+        },
+        body: rpc(
+          'tools/call',
+          { name, arguments: args, ...(version > '2026' && { _meta: envelope }), ...params },
+          'an id',
+        ),
+      });
+    const steady = ({ status, json }) =>
+      JSON.parse(
+        JSON.stringify({ status, json }, (key, value) => (VARYING.includes(key) ? undefined : value)).replace(
+          /op_\w+/g,
+          '',
+        ),
+      );
+
+    test.each([
+      ['greet', { name: 'you' }],
+      ['greet', {}],
+      ['none', {}],
+      ['start', { script: 'true' }],
+    ])('for %s with %j', async (name, args) => {
+      const plain = steady(await ask(name, args));
+      expect(plain).toEqual(steady(await ask(name, args, { unusual: true })));
+      expect(plain).toMatchObject({ status: 200, json: { id: 'an id' } });
+    });
+
+    test('and one with a wrong header or a wrong shape does not run', async () => {
+      const wrongHeader = version > '2026' ? { 'mcp-name': 'sh' } : { 'mcp-protocol-version': '1999-01-01' };
+      for (const answer of [
+        await ask('greet', { name: 'you' }, {}, wrongHeader),
+        await ask('greet', ['you']),
+      ]) {
+        expect(answer.json).toEqual({
+          jsonrpc: '2.0',
+          id: expect.toBeOneOf(['an id', null]),
+          error: expect.any(Object),
+        });
+      }
+    });
+  },
+);
+
 describe.each(['legacy', 'modern'])('a %s client', (era) => {
   test('is shown only its role’s tools, with exact schemas', async () => {
     const { tools } = await (await gateway.room({ era, role: 'greeter' })).client.listTools();

@@ -1,0 +1,77 @@
+/**
+ * The SDK builds a server, a transport, a Request and a Response for each message, which takes as long as
+ * running a command. So one plain `tools/call` is answered without them. Every other message, and every
+ * call that is unusual or wrong in any way, is the SDK's to answer. A test holds the two ways to one result.
+ */
+import type { IncomingHttpHeaders } from 'node:http';
+import {
+  type CallToolResult,
+  CLIENT_CAPABILITIES_META_KEY,
+  classifyInboundRequest,
+  ProtocolError,
+  SERVER_INFO_META_KEY,
+} from '@modelcontextprotocol/server';
+import { TASKS_EXTENSION_ID } from '@modelcontextprotocol/server/ext/tasks';
+import { type Era, methodOf, SERVER_INFO } from './exchange.ts';
+import type { ToolCall } from './tool-call.ts';
+
+const MODERN = '2026-07-28';
+const LEGACY = new Set([undefined, '2025-03-26', '2025-06-18', '2025-11-25']);
+
+function isRecord(value: unknown): value is Record<string, unknown> {
+  return typeof value === 'object' && value !== null && !Array.isArray(value);
+}
+
+function isId(value: unknown): value is string | number {
+  return typeof value === 'string' || Number.isSafeInteger(value);
+}
+
+function eraOf(headers: IncomingHttpHeaders, body: unknown, name: string): Era | undefined {
+  const [version, method] = [headers['mcp-protocol-version']?.toString(), headers['mcp-method']?.toString()];
+  const route = classifyInboundRequest({
+    httpMethod: 'POST',
+    protocolVersionHeader: version,
+    mcpMethodHeader: method,
+    body,
+  });
+  if (route.kind === 'modern')
+    return version === MODERN && method && headers['mcp-name'] === name ? 'modern' : undefined;
+  const acceptsBoth = ['application/json', 'text/event-stream'].every((type) =>
+    headers.accept?.includes(type),
+  );
+  return route.kind === 'legacy' && acceptsBoth && LEGACY.has(version) ? 'legacy' : undefined;
+}
+
+export function plainToolCall(headers: IncomingHttpHeaders, body: unknown): ToolCall | undefined {
+  if (methodOf(body) !== 'tools/call' || !isRecord(body) || !isRecord(body.params) || !isId(body.id))
+    return undefined;
+  const { name, arguments: args = {}, _meta: meta = {}, ...others } = body.params;
+  if (typeof name !== 'string' || !isRecord(args) || !isRecord(meta) || Object.keys(others).length > 0)
+    return undefined;
+  const { progressToken, [CLIENT_CAPABILITIES_META_KEY]: capabilities } = meta;
+  const era = eraOf(headers, body, name);
+  if (!era || (progressToken !== undefined && !isId(progressToken))) return undefined;
+  const extensions = era === 'modern' && isRecord(capabilities) ? capabilities.extensions : undefined;
+  return {
+    era,
+    id: body.id,
+    name,
+    args,
+    progressToken,
+    takesTask: isRecord(extensions) && TASKS_EXTENSION_ID in extensions,
+  };
+}
+
+export async function responseTo({ era, id }: ToolCall, answer: Promise<CallToolResult>): Promise<object> {
+  try {
+    const result = await answer;
+    const stamped =
+      era === 'modern'
+        ? { resultType: 'complete', ...result, _meta: { [SERVER_INFO_META_KEY]: SERVER_INFO } }
+        : result;
+    return { jsonrpc: '2.0', id, result: stamped };
+  } catch (error) {
+    if (!(error instanceof ProtocolError)) throw error;
+    return { jsonrpc: '2.0', id, error: { code: error.code, message: error.message } };
+  }
+}

@@ -1,0 +1,52 @@
+import type { CallToolResult, ProgressNotification } from '@modelcontextprotocol/server';
+import type { Calls } from '../calls/calls.ts';
+import { NO_PROGRESS } from '../calls/tool.ts';
+import type { Cancellations } from './cancellations.ts';
+import type { Era, McpExchange } from './exchange.ts';
+import { ProgressStream } from './progress.ts';
+import { rethrowUnknownTool, toolResult } from './results.ts';
+import { taskHandle } from './tasks.ts';
+
+/** A `tools/call` request that has been found valid. */
+export interface ToolCall {
+  era: Era;
+  id: string | number;
+  name: string;
+  args: Record<string, unknown>;
+  progressToken: string | number | undefined;
+  /** The client declared the tasks extension. */
+  takesTask: boolean;
+}
+
+export interface ToolCallParts {
+  calls: Calls;
+  cancellations: Cancellations;
+  /** How long a finished operation can be asked about. */
+  retentionMs: number;
+}
+
+/** Throws a `ProtocolError` for a tool that the caller does not have. */
+export async function answerToolCall(
+  { calls, cancellations, retentionMs }: ToolCallParts,
+  exchange: McpExchange,
+  { era, id, name, args, progressToken, takesTask }: ToolCall,
+  notify: (notification: ProgressNotification) => void,
+): Promise<CallToolResult> {
+  const { caller, gone } = exchange;
+  const congested = () => gone.aborted || exchange.congested();
+  const progress =
+    progressToken === undefined ? undefined : new ProgressStream(progressToken, notify, congested);
+  const call = (signal: AbortSignal) =>
+    calls.call(caller, name, args, { signal, progress: progress ?? NO_PROGRESS });
+  try {
+    // Only from 2026-07-28 on does a closed connection mean that the call is cancelled.
+    const result = await (era === 'modern' ? call(gone) : cancellations.track(exchange, id, call));
+    const started = result.data.status === 'running' && result.data.tool === name;
+    const asTask = started && takesTask && calls.hasBuiltIn(caller.role, 'operation_status');
+    return asTask ? taskHandle(result, retentionMs) : toolResult(result);
+  } catch (error) {
+    return rethrowUnknownTool(error);
+  } finally {
+    progress?.stop();
+  }
+}
