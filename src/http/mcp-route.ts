@@ -1,4 +1,5 @@
 import type { IncomingHttpHeaders, ServerResponse } from 'node:http';
+import { availableParallelism } from 'node:os';
 import express, { type RequestHandler } from 'express';
 import { plainToolCall } from '../mcp/direct-call.ts';
 import type { McpEndpoint } from '../mcp/endpoint.ts';
@@ -17,7 +18,7 @@ export function mcpRoute(
   bodyLimit: number,
 ): RequestHandler<{ room?: string }> {
   const parseJson = express.json({ limit: bodyLimit });
-  const turnstile = new Turnstile();
+  const turnstile = new Turnstile(Math.max(2, availableParallelism()));
 
   return async (request, response) => {
     // The token comes first, so that only a known caller can make the gateway hold a body.
@@ -35,7 +36,7 @@ export function mcpRoute(
         error instanceof Error ? reject(error) : resolve(request.body),
       );
     });
-    await turnstile.pass(caller.tenant);
+
     const { signal: gone } = clientGone(response);
     const exchange = {
       caller,
@@ -45,11 +46,13 @@ export function mcpRoute(
       congested: () => response.writableNeedDrain,
     };
 
-    const call = plainToolCall(request.headers, body);
-    if (!call)
-      return relay(await endpoint.answer(webRequest(request.headers, gone), exchange), response, gone);
-    const outlet = new Outlet(response);
-    await outlet.finish(endpoint.answerCall(call, exchange, (notification) => outlet.notify(notification)));
+    await turnstile.pass(caller.tenant, async () => {
+      const call = plainToolCall(request.headers, body);
+      if (!call)
+        return relay(await endpoint.answer(webRequest(request.headers, gone), exchange), response, gone);
+      const outlet = new Outlet(response);
+      await outlet.finish(endpoint.answerCall(call, exchange, (notification) => outlet.notify(notification)));
+    });
   };
 }
 

@@ -1,24 +1,36 @@
+/** A request that takes longer than this is waiting for something, and no longer keeps a CPU busy. */
+const HOLD_MS = 25;
+
+interface Lane {
+  inside: number;
+  waiting: (() => void)[];
+}
+
 /**
- * Lets each tenant begin one request for each turn of the event loop. Node would otherwise take all of a
- * busy tenant's waiting requests in a row, and the answers that another tenant waits for only after them.
+ * Lets only a few of each tenant's requests begin at once: enough to keep the CPUs busy. More would only stand
+ * in the queues of the event loop, the engine and the kernel, in front of every other tenant's.
  */
 export class Turnstile {
-  /** The tenants that have had their turn, each with its requests that wait for a later one. */
-  readonly #lanes = new Map<string, (() => void)[]>();
+  readonly #lanes = new Map<string, Lane>();
 
-  pass(tenant: string): Promise<void> | undefined {
-    const waiting = this.#lanes.get(tenant);
-    if (waiting) return new Promise((resolve) => waiting.push(resolve));
-    if (this.#lanes.set(tenant, []).size === 1) setImmediate(() => this.#turn());
-    return undefined;
-  }
+  constructor(private readonly width: number) {}
 
-  #turn(): void {
-    for (const [tenant, waiting] of this.#lanes) {
-      const next = waiting.shift();
-      if (next) next();
-      else this.#lanes.delete(tenant);
-    }
-    if (this.#lanes.size > 0) setImmediate(() => this.#turn());
+  async pass<T>(tenant: string, work: () => Promise<T>): Promise<T> {
+    const lane = this.#lanes.get(tenant) ?? { inside: 0, waiting: [] };
+    this.#lanes.set(tenant, lane);
+    if (lane.inside < this.width) lane.inside++;
+    else await new Promise<void>((resolve) => lane.waiting.push(resolve));
+
+    let left = false;
+    const leave = () => {
+      if (left) return;
+      left = true;
+      clearTimeout(timer);
+      const next = lane.waiting.shift();
+      if (next) setImmediate(next);
+      else if (--lane.inside === 0) this.#lanes.delete(tenant);
+    };
+    const timer = setTimeout(leave, HOLD_MS);
+    return work().finally(leave);
   }
 }

@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { Turnstile } from '../../src/http/turnstile.ts';
 import { Allowance } from '../../src/rooms/admission.ts';
 import { FairQueue } from '../../src/rooms/fair-queue.ts';
 import { exceededLimit } from '../../src/rooms/tenant-quota.ts';
@@ -29,6 +30,15 @@ test('a waiter leaves when its lane is full, its time is up, or it is cancelled'
   abort.abort(new Error('cancelled'));
   await expect(cancelled).rejects.toThrow('cancelled');
   expect(queue.length).toBe(0);
+});
+
+test('a busy tenant’s requests begin a few at a time, another’s at once, and none waits for a slow one to end', async () => {
+  const turnstile = new Turnstile(2);
+  const begun = [];
+  for (const name of ['a1', 'a2', 'a3', 'a4', 'a5', 'b1'])
+    void turnstile.pass(name[0], () => new Promise(() => begun.push(name)));
+  expect(begun).toEqual(['a1', 'a2', 'b1']);
+  await expect.poll(() => begun.slice(3)).toEqual(['a3', 'a4', 'a5']);
 });
 
 test('an allowance gives a minute’s calls at once, then books turns, and charges no refused call', () => {
