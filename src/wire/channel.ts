@@ -90,6 +90,10 @@ export class Channel {
     this.#wake();
   }
 
+  protected discardUnread(): void {
+    this.#inbox.length = 0;
+  }
+
   async #send(type: number, payload: Uint8Array): Promise<void> {
     while (this.#credit <= 0 && !this.#outputError) await this.#change();
     if (this.#outputError) throw this.#outputError;

@@ -1,3 +1,4 @@
+import { CHUNK } from './channel.ts';
 import { WireError } from './frames.ts';
 import { type StreamName, STREAMS } from './requests.ts';
 
@@ -7,6 +8,9 @@ export const KEPT_HEAD = 32 * 1024 * 1024;
 export const KEPT_TAIL = 256 * 1024;
 /** The gateway stores a running operation's output, and says so, whenever it holds this much. */
 export const STORE_EVERY = 128 * 1024;
+
+export const GLIMPSE_BYTES = 8 * 1024;
+export const GLIMPSE_EVERY_MS = 250;
 
 export interface Piece {
   stream: StreamName;
@@ -29,7 +33,8 @@ export function encodePiece({ stream, offset, bytes, glimpse }: Piece): Buffer {
 
 export function decodePiece(item: Buffer): Piece {
   const flags = item[0] ?? 0;
-  if (item.length <= HEADER || flags > 3) throw new WireError('a malformed piece of output');
+  if (item.length <= HEADER || flags > 3 || item.length > HEADER + (flags & 2 ? GLIMPSE_BYTES : CHUNK))
+    throw new WireError('a malformed piece of output');
   return {
     stream: flags & 1 ? 'stderr' : 'stdout',
     offset: item.readUIntBE(1, 6),

@@ -48,9 +48,16 @@ export type TreeEntry = z.infer<typeof treeEntry>;
 
 const nothing = z.object({});
 
+/** zod would go on to describe every bad row, which for a frame full of them takes seconds and gigabytes. */
+function rows<Row>(row: z.ZodType<Row>, max: number) {
+  const allFit = (all: unknown) =>
+    Array.isArray(all) && all.length <= max && all.every((each) => row.safeParse(each).success);
+  return z.custom<unknown[]>(allFit).pipe(z.array(row));
+}
+
 const REPLIES = {
   status: z.object({
-    operations: z.array(z.string().max(64)),
+    operations: rows(z.string().max(64), 20_000),
     /** Whether any request but this kind has ever come. */
     used: z.boolean(),
     cpuSeconds: z.number().nonnegative().max(1e9),
@@ -62,8 +69,8 @@ const REPLIES = {
   read: nothing,
   write: z.object({ size: count, created: z.boolean() }),
   edit: z.object({ size: count, replacements: count }),
-  list: z.object({ entries: z.array(listed), truncated: z.boolean() }),
-  search: z.object({ matches: z.array(match), truncated: z.boolean(), skippedFiles: count }),
+  list: z.object({ entries: rows(listed, 5000), truncated: z.boolean() }),
+  search: z.object({ matches: rows(match, 2000), truncated: z.boolean(), skippedFiles: count }),
   delete: z.object({ deleted: count }),
   pack: nothing,
   unpack: z.object({ entries: count, bytes: count }),

@@ -24,6 +24,10 @@ const MAX_STALE_BYTES = 64 * 1024 * 1024;
 /** The stream to roomd has ended. The container may well be running still. */
 export class StreamEnded extends Error {}
 
+const SENDS_ITEMS = new Set<RequestKind>(['run', 'follow', 'read', 'pack']);
+/** roomd answers a request that was given up, too. One that does not would fill the gateway with them. */
+const MAX_GIVEN_UP = 1000;
+
 const ANSWERED = new WireError('an answer before the request was complete');
 
 /** One request, with its items and its reply. */
@@ -50,6 +54,13 @@ export class Exchange<Kind extends RequestKind = RequestKind> extends Channel {
   cancel(reason: Error): void {
     if (this.#open) this.write(FrameType.cancel, this.id);
     this.fail(reason);
+    this.discardUnread();
+  }
+
+  override receive(frame: Frame): void {
+    if (frame.type !== FrameType.credit && !SENDS_ITEMS.has(this.kind))
+      throw new WireError('data that was not asked for');
+    super.receive(frame);
   }
 
   fail(error: Error): void {
@@ -76,7 +87,7 @@ export class Requester {
   /** When roomd last answered, by `performance.now()`. */
   heardAt = -Infinity;
 
-  readonly #exchanges = new Map<number, Pick<Exchange, 'receive' | 'settle' | 'fail'>>();
+  readonly #exchanges = new Map<number, Pick<Exchange, 'receive' | 'settle' | 'fail' | 'isOver'>>();
   readonly #decoder = new FrameDecoder('fail');
   readonly #write: WriteFrame;
   readonly #hello = encodeFrame(FrameType.hello, 0, randomBytes(16));
@@ -117,6 +128,12 @@ export class Requester {
   }
 
   open<Kind extends RequestKind>(kind: Kind, request: Requests[Kind]): Exchange<Kind> {
+    if (
+      this.outstanding > MAX_GIVEN_UP &&
+      [...this.#exchanges.values()].filter(({ isOver }) => isOver).length > MAX_GIVEN_UP
+    ) {
+      this.close(new WireError('no answer to many requests'));
+    }
     if (this.#error) throw this.#error;
     const payload = jsonPayload({ kind, request });
     if (payload.length > MAX_PAYLOAD) {

@@ -161,8 +161,18 @@ describe('a session', () => {
 
   const json = (type, value) => encodeFrame(type, 1, Buffer.from(JSON.stringify(value)));
   test.each([
-    ['more than it has credit for', Array(20).fill(encodeFrame(FrameType.bytes, 1, Buffer.alloc(CHUNK)))],
-    ['empty items without end', Array(5000).fill(encodeFrame(FrameType.bytes, 1))],
+    [
+      'more than it has credit for',
+      Array(20).fill(encodeFrame(FrameType.bytes, 1, Buffer.alloc(CHUNK))),
+      'pack',
+    ],
+    ['data for a request that has none', [encodeFrame(FrameType.bytes, 1)]],
+    [
+      'a list of bad rows',
+      [json(FrameType.reply, { value: { entries: Array(300_000).fill({}), truncated: false } })],
+      'list',
+    ],
+    ['empty items without end', Array(5000).fill(encodeFrame(FrameType.bytes, 1)), 'pack'],
     ['credit that was not due', [encodeFrame(FrameType.credit, 1, Buffer.from([0, 255, 0, 0]))]],
     ['a reply of the wrong shape', [json(FrameType.reply, { value: { diskBytes: 'many' } })]],
     [
@@ -172,10 +182,10 @@ describe('a session', () => {
     ['a reply that is no JSON', [encodeFrame(FrameType.reply, 1, Buffer.from('{'))]],
     ['a request of its own', [json(FrameType.open, {})]],
     ['a frame for another channel', [encodeFrame(FrameType.end, 2)]],
-  ])('ends where roomd sends %s', async (_, frames) => {
+  ])('ends where roomd sends %s', async (_, frames, kind = 'usage') => {
     const { output, attach } = room(() => new Promise(() => {}));
     const requester = attach();
-    const { reply } = requester.open('usage', {});
+    const { reply } = requester.open(kind, {});
     await nextTurn();
     output.write(Buffer.concat(frames));
     await expect(reply).rejects.toBeInstanceOf(WireError);
