@@ -1,10 +1,9 @@
 import { ByteWindow } from '../wire/byte-window.ts';
 import { CHUNK } from '../wire/channel.ts';
-import { KEPT_HEAD, KEPT_TAIL, STORE_EVERY } from '../wire/output.ts';
+import { GLIMPSE_BYTES, KEPT_HEAD, KEPT_TAIL, STORE_EVERY } from '../wire/output.ts';
 
 /** Each stream may hold this much whatever the others do. It is enough to make the gateway store some. */
 const OWN_SHARE = 2 * STORE_EVERY;
-const GLIMPSE = 8 * 1024;
 
 /** The memory that all of a container's backlogs share. */
 export interface Budget {
@@ -61,12 +60,12 @@ export class Backlog {
     const block = this.#blocks.find(({ offset, length }) => offset + length > from);
     if (!block) return undefined;
     const offset = Math.max(from, block.offset);
-    return { offset, bytes: block.buffer.subarray(offset - block.offset, block.length) };
+    return { offset, bytes: block.buffer.subarray(offset - block.offset, block.length).subarray(0, CHUNK) };
   }
 
   /** The latest bytes after `from` that may never be kept. Valid until the next append. */
   glimpse(from: number): { offset: number; bytes: Buffer } | undefined {
-    const length = Math.min(GLIMPSE, this.#tail.length, this.total - from);
+    const length = Math.min(GLIMPSE_BYTES, this.#tail.length, this.total - from);
     return length > 0
       ? { offset: this.total - length, bytes: this.#tail.view().subarray(-length) }
       : undefined;

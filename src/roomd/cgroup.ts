@@ -19,6 +19,15 @@ const events = reader('memory.events', 'memory/memory.oom_control');
 const memory = reader('memory.current', 'memory/memory.usage_in_bytes');
 const cpu = reader('cpu.stat', 'cpuacct/cpuacct.usage');
 
+const pids = {
+  used: reader('pids.current', 'pids/pids.current'),
+  limit: reader('pids.max', 'pids/pids.max'),
+};
+
+export function freePids(): number {
+  return (Number(pids.limit()) || Infinity) - Number(pids.used());
+}
+
 export function memoryKills(): number {
   return Number(/^oom_kill (\d+)/m.exec(events())?.[1] ?? 0);
 }

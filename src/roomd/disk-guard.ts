@@ -4,7 +4,13 @@ import { diskUsage, ENTRY_BYTES } from './disk-usage.ts';
 import { otherPids } from './processes.ts';
 
 const TICK_MS = 50;
+/** While the disk is filling. */
+const FAST_TICK_MS = 10;
+const FILLING_BYTES = 1024 * 1024;
+/** After a quick command, which has seldom left a process behind. */
+const SLOW_TICK_MS = 250;
 const MEASURE_EVERY_MS = 1000;
+const MAX_FAILURES = 5;
 /** How much a command may add to a workspace that is over its quota: `git clean` needs a lock file. */
 const SLACK = 64 * 1024;
 
@@ -28,6 +34,7 @@ export class DiskGuard {
   #granted = 0;
   /** The size of the files that writes under way will replace. */
   #leaving = 0;
+  #failures = 0;
   #activeAt = 0;
   #timer: NodeJS.Timeout | undefined;
 
@@ -35,6 +42,10 @@ export class DiskGuard {
     private readonly quota: number | null,
     private readonly onExceeded: () => void,
   ) {}
+
+  get isFull(): boolean {
+    return (this.#measured?.bytes ?? 0) >= (this.quota ?? Infinity);
+  }
 
   /** Over the quota, commands still run, so that `rm` can. They cannot pile one overshoot on another. */
   async beforeCommand(): Promise<void> {
@@ -50,17 +61,24 @@ export class DiskGuard {
     }
   }
 
-  /** Watches until no process is left, and one walk has seen what they did. */
+  /** Looks at the disk many times a second, until no process is left and one walk has seen what they did. */
   watch(): void {
-    if (this.quota === null) return;
+    clearTimeout(this.#timer);
     this.#activeAt = performance.now();
-    this.#timer ??= setInterval(() => this.#tick(), TICK_MS);
+    this.#lookIn(FAST_TICK_MS);
   }
 
+  /** One look at the disk, for a command that may yet turn out to be quick. */
+  glance(): void {
+    if (this.quota !== null && this.#lookAtDisk() > FILLING_BYTES) this.watch();
+  }
+
+  /** Walks if the quota may be passed, or if that takes little time next to `durationMs`. */
   async afterCommand(durationMs: number): Promise<void> {
     if (this.quota === null) return;
-    this.watch();
-    const walkIsCheap = (this.#measured?.entries ?? 0) <= durationMs;
+    this.#activeAt = performance.now();
+    if (!this.#timer) this.#lookIn(SLOW_TICK_MS);
+    const walkIsCheap = (this.#measured?.entries ?? 0) < durationMs;
     if (walkIsCheap || this.#mayBeOver()) await this.#measureAfresh().catch(() => {});
   }
 
@@ -98,15 +116,18 @@ export class DiskGuard {
     if (this.quota !== null && this.#ceiling > this.quota) await this.#measureAfresh();
   }
 
+  #lookIn(ms: number): void {
+    if (this.quota !== null) this.#timer = setTimeout(() => this.#tick(), ms);
+  }
+
   #tick(): void {
     const now = performance.now();
     const { at = 0, tookMs = 0 } = this.#measured ?? {};
-    if (otherPids().length > 0) this.#activeAt = now;
-    else if (at > this.#activeAt) {
-      clearInterval(this.#timer);
-      this.#timer = undefined;
-      return;
-    }
+    const busy = otherPids().length > 0;
+    this.#timer = undefined;
+    if (busy) this.#activeAt = now;
+    else if (at > this.#activeAt) return;
+    this.#lookIn(!busy ? SLOW_TICK_MS : this.#lookAtDisk() > FILLING_BYTES ? FAST_TICK_MS : TICK_MS);
     const due = now - at > Math.max(MEASURE_EVERY_MS, 20 * tookMs);
     // A walk that fails, as when a command changes permissions under it, is tried again at the next tick.
     if (due || (this.#mayBeOver() && now - at > 2 * tookMs)) this.#measure().catch(() => {});
@@ -117,11 +138,14 @@ export class DiskGuard {
     return (this.#measured?.bytes ?? 0) + this.#mayHaveGained > this.#ceiling;
   }
 
-  #lookAtDisk(): void {
+  /** Gives what the disk has lost since the last look. */
+  #lookAtDisk(): number {
     const { bfree, bsize, ffree } = statfsSync(WORKSPACE);
     const free = bfree * bsize + Math.min(ffree, 2 ** 36) * ENTRY_BYTES;
-    this.#mayHaveGained += Math.max(0, this.#free - free);
+    const lost = Math.max(0, this.#free - free);
+    this.#mayHaveGained += lost;
     this.#free = free;
+    return lost;
   }
 
   /** A walk that is under way may have passed what has changed since. */
@@ -138,8 +162,15 @@ export class DiskGuard {
     const quota = this.quota ?? Infinity;
     const at = performance.now();
     this.#lookAtDisk();
+    const gained = this.#mayHaveGained;
     this.#mayHaveGained = this.#granted = 0;
-    const usage = await diskUsage(true);
+    const usage = await diskUsage(true).catch((error: unknown) => {
+      this.#mayHaveGained += gained;
+      // A command that keeps the workspace from being measured must not be free to fill it.
+      if (++this.#failures >= MAX_FAILURES && this.#mayBeOver()) this.onExceeded();
+      throw error;
+    });
+    this.#failures = 0;
     usage.bytes -= this.#leaving;
     const exceeded = this.#measured !== undefined && usage.bytes > this.#ceiling;
     const present = usage.bytes > quota ? usage.bytes + SLACK : quota;

@@ -7,15 +7,20 @@ import { type Launch, launch } from './launch.ts';
 import type { Pipe, Pipes } from './pipes.ts';
 import { ProcessTree } from './processes.ts';
 
-/** Most commands end sooner than this, and their pipes are then read once, with no watcher set up. */
-const QUICK_MS = 20;
+/** Most commands end sooner than this, even on a busy host. Their pipes are read directly, with no watcher set up. */
+const QUICK_MS = 100;
+const POLL_MS = 20;
+/** A command that has written this much may be waiting for its pipe, and gets a watcher at once. */
+const TALKATIVE_BYTES = 16 * 1024;
 const RESUME_CHECK_MS = 500;
+/** How a shell reports a child that SIGXFSZ killed. */
+const FILE_TOO_LARGE = 128 + 25;
 
 /** One run of a command, from its start until the gateway has stored its result. */
 export class Operation {
   readonly output: Record<StreamName, Backlog>;
   tree: ProcessTree | undefined;
-  /** It has outlasted `QUICK_MS`. */
+  /** It has outlasted `QUICK_MS` or written much, so its output is sent as it comes. */
   lasting = false;
   exit: Exit | undefined;
   /** Called when there is output, when it turns out to be lasting, and at the exit. */
@@ -44,16 +49,21 @@ export class Operation {
     });
     this.#pipes = both;
     this.tree = new ProcessTree(child.pid, this.id);
-    disk.watch();
 
     const timeout = setTimeout(() => this.stop('timeout'), timeoutMs);
-    let watcher = setTimeout(() => {
+    let watcher = setInterval(() => {
+      for (const stream of STREAMS) both[stream].poll();
+      disk.glance();
+      const talkative = this.output.stdout.total + this.output.stderr.total >= TALKATIVE_BYTES;
+      if (!talkative && performance.now() - began < QUICK_MS) return;
+      clearInterval(watcher);
       this.lasting = true;
+      disk.watch();
       this.#flow();
       this.onChange();
       // A pause ends when the gateway stores output, and also when it turns out to be away.
       watcher = setInterval(() => this.#flow(), RESUME_CHECK_MS);
-    }, QUICK_MS);
+    }, POLL_MS);
 
     const finish = async (exitCode: number | null, signal: string | null) => {
       const durationMs = performance.now() - began;
@@ -62,9 +72,13 @@ export class Operation {
       await this.#stopping;
       this.#pipes = this.tree = undefined;
       await drain();
-      await disk.afterCommand(durationMs);
+      await disk.afterCommand(
+        durationMs >= QUICK_MS || exitCode === FILE_TOO_LARGE ? Math.max(durationMs, QUICK_MS) : 0,
+      );
       for (const stream of STREAMS) this.output[stream].keepTail();
-      const stoppedFor = this.#stoppedFor ?? (signal === 'SIGXFSZ' ? 'disk' : null);
+      const stoppedFor =
+        this.#stoppedFor ??
+        (signal === 'SIGXFSZ' || (exitCode === FILE_TOO_LARGE && disk.isFull) ? 'disk' : null);
       this.exit = { exitCode, signal, stoppedFor, durationMs, memoryKill: memoryKills() > killsBefore };
       this.onChange();
     };

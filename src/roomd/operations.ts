@@ -16,7 +16,7 @@ const EVERYTHING = { stdout: Infinity, stderr: Infinity };
 
 const DEFAULT_ENV = {
   PATH: '/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin',
-  LANG: 'C.UTF-8',
+
   TERM: 'dumb',
 };
 
@@ -34,7 +34,9 @@ export class Operations {
     private readonly disk: DiskGuard,
     gatewayIsAway: () => boolean,
   ) {
-    this.#env = { ...DEFAULT_ENV, ...settings.env, HOME, USER: 'warroom' };
+    // As LANG, it would mean the same, and cost each program a dozen files to load.
+    const encoding: Record<string, string> = 'LANG' in settings.env ? {} : { LC_CTYPE: 'C.UTF-8' };
+    this.#env = { ...DEFAULT_ENV, ...encoding, ...settings.env, HOME, USER: 'warroom' };
     this.#pipes = new Pipes(this.#env);
     this.#budget = { free: Math.min(MAX_BACKLOG, settings.memory / 16), gatewayIsAway };
   }

@@ -24,6 +24,8 @@ export interface Pipe {
   readonly childEnd: number | 'pipe';
   /** The child has been spawned, or has failed to be. */
   spawned(socket: Readable | null | undefined): void;
+  /** Delivers some of what is waiting, before `flow` has been called. */
+  poll(): void;
   /** Starts reading, or resumes it. */
   flow(): void;
   /** The command has exited: delivers what it wrote. What its background writes later is thrown away. */
@@ -77,6 +79,10 @@ class FifoPipe implements Pipe {
     closeSync(this.childEnd);
   }
 
+  poll(): void {
+    this.#read(0);
+  }
+
   flow(): void {
     if (!this.#socket) {
       // The cast adds `onread`, which the constructor takes and its type leaves out.
@@ -90,7 +96,7 @@ class FifoPipe implements Pipe {
   }
 
   drain(): void {
-    if (this.#readToEnd()) {
+    if (this.#read(PIPE_CAPACITY)) {
       this.#socket?.destroy();
       this.giveBack();
       return;
@@ -101,9 +107,10 @@ class FifoPipe implements Pipe {
     closeSync(this.fd);
   }
 
-  #readToEnd(): boolean {
+  /** Reads until it has more than `limit`, and says whether the last writer has gone. */
+  #read(limit: number): boolean {
     try {
-      for (let total = 0; total <= PIPE_CAPACITY;) {
+      for (let total = 0; total <= limit;) {
         const length = readSync(this.fd, scratch);
         if (length === 0) return true;
         this.sink(scratch.subarray(0, length));
@@ -132,6 +139,9 @@ class SocketPipe implements Pipe {
       if (!this.sink(bytes) && !this.#draining) socket.pause();
     });
   }
+
+  /** A socket is read from the start. */
+  poll(): void {}
 
   flow(): void {
     this.#socket?.resume();

@@ -1,12 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { encodePiece } from '../wire/output.ts';
+import { encodePiece, GLIMPSE_EVERY_MS } from '../wire/output.ts';
 import type { Exit } from '../wire/replies.ts';
 import { type Offsets, STREAMS } from '../wire/requests.ts';
 import type { Asked } from '../wire/responder.ts';
 import type { Operation } from './operation.ts';
 
 const GATHER_MS = 5;
-const GLIMPSE_EVERY_MS = 250;
 
 /** Sends an operation's output from `from` on, and gives its exit. The operation goes on if this fails. */
 export async function relay(operation: Operation, from: Offsets, channel: Asked): Promise<Exit> {

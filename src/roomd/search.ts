@@ -3,6 +3,7 @@ import { createContext, Script } from 'node:vm';
 import type { Match, Replies } from '../wire/replies.ts';
 import { RequestError, type Requests } from '../wire/requests.ts';
 import type { Asked } from '../wire/responder.ts';
+import { freePids } from './cgroup.ts';
 import { errorCode } from './file-errors.ts';
 import { browse, Rows } from './list.ts';
 import { withFile } from './regular-file.ts';
@@ -17,6 +18,9 @@ let sandbox: { script: Script; context: { work?: () => unknown } } | undefined;
 
 /** A pattern can backtrack without end, and only a script can be interrupted. */
 function interruptible<T>(work: () => T): T {
+  // The time limit is a thread, and Node aborts where it cannot start one.
+  if (freePids() < 4)
+    throw new RequestError('quota_exceeded', 'The room has as many processes as its pids limit allows.');
   sandbox ??= { script: new Script('work()'), context: createContext({}) };
   sandbox.context.work = work;
   try {

@@ -4,14 +4,16 @@ import { shellPolicy, untilFile } from '../support/policies.js';
 
 const gateway = sharedGateway({ policy: shellPolicy({ sandbox: { disk: '16Mi' } }) });
 const STOPPED = { status: 'failed', code: 'quota_exceeded', message: expect.stringContaining('16 MiB') };
-const fill = (name, mebibytes) => `dd if=/dev/zero of=${name} bs=1M count=${mebibytes} 2>/dev/null`;
+// After a command that is quicker still, roomd looks only at the disk, whose free space other tests change.
+const fill = (name, mebibytes) =>
+  `dd if=/dev/zero of=${name} bs=1M count=${mebibytes} 2>/dev/null && sleep 0.1`;
 
 test('a command that passes the quota is stopped; its room can list and delete, and other rooms go on', async () => {
   const [room, other] = [await gateway.room(), await gateway.room()];
   const bystander = await other.start(untilFile('go'));
-  expect(
-    await room.sh(`mkdir out; for i in $(seq 500); do ${fill('out/$i', 1)}; sleep 0.02; done`),
-  ).toMatchObject(STOPPED);
+  expect(await room.sh(`mkdir out; for i in $(seq 500); do ${fill('out/$i', 1)}; done`)).toMatchObject(
+    STOPPED,
+  );
   expect((await room.call('workspace_list', { path: 'out' })).entries.length).toBeLessThan(500);
   expect(await room.call('workspace_write', { path: 'more', content: 'x' })).toMatchObject({
     code: 'quota_exceeded',
@@ -25,7 +27,7 @@ test('a command that passes the quota is stopped; its room can list and delete, 
 
 test('no one file gets larger than the quota', async () => {
   const room = await gateway.room();
-  expect(await room.sh(`exec ${fill('one', 500)}`)).toMatchObject(STOPPED);
+  expect(await room.sh(fill('one', 500))).toMatchObject(STOPPED);
   expect((await room.call('workspace_list')).entries).toMatchObject([{ size: 16 * MIB }]);
 });
 
@@ -36,9 +38,18 @@ test.each([
     'in files that were deleted but are still open',
     `exec 3> a 4> b; rm a b; head -c 9000000 /dev/zero >&3; head -c 9000000 /dev/zero >&4; sleep 999`,
   ],
+  [
+    'while a command keeps a folder from being measured',
+    `mkdir d; (cd d; seq 2000 | xargs touch); (while :; do chmod 0 d; done) & ${fill('a', 9)}; ${fill('b', 9)}; sleep 999`,
+  ],
   ['in empty files', 'seq 5000 | xargs touch; sleep 999'],
 ])('space counts %s', async (_, script) => {
   expect(await (await gateway.room()).sh(script)).toMatchObject(STOPPED);
+});
+
+test('the exit code that a shell gives for a file too large means nothing by itself', async () => {
+  const result = await (await gateway.room()).sh('exit 153');
+  expect([result.exitCode, result.code]).toEqual([153, undefined]);
 });
 
 test('hard links and holes do not count', async () => {
@@ -70,7 +81,7 @@ test('overshoots do not add up: at twice the quota no command runs', async () =>
   const room = await gateway.room();
   let result;
   for (let turn = 0; turn < 400 && result?.status !== 'refused'; turn++)
-    result = await room.sh(`fallocate -l 15M file${turn}`);
+    result = await room.sh(`fallocate -l 15M file${turn}; sleep 0.1`);
   expect(result).toMatchObject({
     status: 'refused',
     code: 'quota_exceeded',
