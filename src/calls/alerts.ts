@@ -2,10 +2,10 @@ import { RE2JS } from 're2js';
 import type { AlertRule } from '../policy/policy.ts';
 import type { StreamName } from '../wire/requests.ts';
 import type { Alert } from './result.ts';
-import { cleanText, cutBefore } from './text.ts';
+import { cleanText } from './text.ts';
 
 const MAX_KEPT = 50;
-/** Of a longer line, only this much is matched and reported. */
+/** Of a longer line, only this many characters are matched and reported. */
 const MAX_LINE = 1024;
 const NEWLINE = 0x0a;
 
@@ -29,30 +29,36 @@ export class Alerts {
 
   scan(stream: StreamName, bytes: Buffer): void {
     if (this.rules.length === 0) return;
-    for (let start = 0; start < bytes.length;) {
-      const newline = bytes.indexOf(NEWLINE, start);
-      const part = bytes.subarray(start, newline < 0 ? undefined : newline).subarray(0, MAX_LINE);
-      const before = this.#unfinished[stream];
-      this.#unfinished[stream] =
-        before || newline < 0 ? Buffer.concat(before ? [before, part] : [part]).subarray(0, MAX_LINE) : part;
-      if (newline < 0) return;
-      this.endLine(stream);
-      start = newline + 1;
-    }
+    const [first, last] = [bytes.indexOf(NEWLINE), bytes.lastIndexOf(NEWLINE)];
+    this.#extend(stream, bytes.subarray(0, first < 0 ? undefined : first));
+    if (first < 0) return;
+    this.endLine(stream);
+    if (last > first)
+      for (const line of cleanText(bytes.subarray(first + 1, last)).split('\n')) this.#match(stream, line);
+    if (last < bytes.length - 1) this.#extend(stream, bytes.subarray(last + 1));
   }
 
   /** Also for a last line without its newline, and for one that a gap in the output cuts short. */
   endLine(stream: StreamName): void {
     const bytes = this.#unfinished[stream];
-    if (!bytes) return;
     this.#unfinished[stream] = undefined;
-    const line = cleanText(bytes.length < MAX_LINE ? bytes : bytes.subarray(0, cutBefore(bytes))).replace(
-      /\r$/,
-      '',
-    );
-    const rule = this.rules.find(({ pattern }) => compiled(pattern).test(line));
-    if (!rule) return;
+    if (bytes) this.#match(stream, cleanText(bytes));
+  }
+
+  /** A character has up to four bytes, and a line may hold terminal codes as well. */
+  #extend(stream: StreamName, bytes: Buffer): void {
+    const before = this.#unfinished[stream] ?? Buffer.alloc(0);
+    this.#unfinished[stream] = Buffer.concat([before, bytes.subarray(0, 8 * MAX_LINE - before.length)]);
+  }
+
+  #match(stream: StreamName, text: string): void {
+    const line =
+      text.length > MAX_LINE
+        ? text.slice(0, MAX_LINE).replace(/[\uD800-\uDBFF]$/, '')
+        : text.replace(/\r$/, '');
+    const level = this.rules.find(({ pattern }) => compiled(pattern).test(line))?.level;
+    if (!level) return;
     this.count++;
-    if (this.kept.push({ level: rule.level, stream, line }) > MAX_KEPT) this.kept.shift();
+    if (this.kept.push({ level, stream, line }) > MAX_KEPT) this.kept.shift();
   }
 }

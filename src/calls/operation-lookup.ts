@@ -101,7 +101,11 @@ function ofLive(live: Operation): Found {
   return { id: live.id, live, result: () => live.result() };
 }
 
-function ofRecord({ id, result }: OperationRecord): Found | undefined {
-  // The cast is safe: `Operations` wrote it.
-  return result === null ? undefined : { id, result: () => JSON.parse(result) as OperationResult };
+const TRIMMED = '{"stdout":"","stderr":"","truncated":true}';
+
+function ofRecord({ id, result, excerpt }: OperationRecord): Found | undefined {
+  // The cast is safe: `Operations` wrote both.
+  return result === null
+    ? undefined
+    : { id, result: () => ({ ...JSON.parse(result), ...JSON.parse(excerpt ?? TRIMMED) }) as OperationResult };
 }

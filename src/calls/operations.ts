@@ -130,19 +130,15 @@ export class Operations {
       if (!known) this.log.error({ err: error, operationId: id }, 'an operation failed in the gateway');
       return known ?? INTERNAL_ERROR;
     });
-    const result = operation.finish(verdict);
+    const { stdout, stderr, ...result } = operation.finish(verdict);
     stay.leave?.();
     freeSlot();
 
     const endedAt = Date.now();
     const chunks = STREAMS.flatMap((stream) => kept[stream].unstored());
-    const ending = {
-      id,
-      endedAt,
-      result: JSON.stringify(result),
-      chunks,
-      outputBytes: kept.stdout.size + kept.stderr.size,
-    };
+    const excerpt = JSON.stringify({ stdout, stderr });
+    const outputBytes = kept.stdout.size + kept.stderr.size + (stdout || stderr ? excerpt.length : 0);
+    const ending = { id, endedAt, result: JSON.stringify(result), excerpt, chunks, outputBytes };
     const onStored = () => {
       this.held.delete(id);
       stay.container?.releases.push(id);

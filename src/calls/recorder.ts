@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { messageOf, Refusal } from '../errors.ts';
 import type { AuditRecord } from '../store/audit-records.ts';
 import type { Ending } from '../store/operation-records.ts';
@@ -8,13 +9,14 @@ import { shared } from '../waiting.ts';
 import type { CallFacts } from './call-facts.ts';
 import type { Verdict } from './result.ts';
 
-const GATHER_MS = 25;
+const GATHER_MS = 100;
 const RETRY_MS = 1000;
-const BATCH = 200;
+/** Calls wait while a batch is written, so it is short. */
+const BATCH = 16;
 /** With this many records waiting for the store, calls are refused. Their refusals are then only counted. */
 const MAX_BACKLOG = 5000;
-/** Anyone can fail to authenticate, and must not be able to fill the store with it. */
-const MAX_AUTH_FAILURES_A_SECOND = 100;
+/** A refusal takes no allowance, and anyone can fail to authenticate. Neither may fill the store. */
+const MAX_REFUSALS_A_SECOND = 100;
 
 interface Entry {
   record: AuditRecord;
@@ -35,7 +37,7 @@ export class Recorder {
   readonly #backlog: Entry[] = [];
   #timer: NodeJS.Timeout | undefined;
   #failing = false;
-  #authFailures = { second: 0, count: 0 };
+  #refusals = { second: 0, byTenant: new Map<string | undefined, number>() };
 
   constructor(
     private readonly store: Store,
@@ -67,9 +69,6 @@ export class Recorder {
 
   authFailure(record: Omit<AuditRecord, 'at' | 'event' | 'status'> & { code: string }): void {
     this.metrics.authFailures.inc({ reason: record.code });
-    const second = Math.floor(Date.now() / 1000);
-    if (second !== this.#authFailures.second) this.#authFailures = { second, count: 0 };
-    if (++this.#authFailures.count > MAX_AUTH_FAILURES_A_SECOND) return this.metrics.auditDropped.inc();
     this.#add({ record: { at: Date.now(), event: 'authentication', status: 'refused', ...record } });
   }
 
@@ -84,6 +83,7 @@ export class Recorder {
           batch.map(({ record }) => record),
         );
         for (const { onStored } of this.#backlog.splice(0, batch.length)) onStored?.();
+        if (this.#backlog.length > 0) await nextTurn();
       }
       this.#failing = false;
       this.#timer = undefined;
@@ -95,8 +95,16 @@ export class Recorder {
     }
   });
 
+  #mayStoreRefusal({ tenant, at }: AuditRecord): boolean {
+    const second = Math.floor(at / 1000);
+    if (second !== this.#refusals.second) this.#refusals = { second, byTenant: new Map() };
+    const count = (this.#refusals.byTenant.get(tenant) ?? 0) + 1;
+    this.#refusals.byTenant.set(tenant, count);
+    return count <= MAX_REFUSALS_A_SECOND && this.#backlog.length < MAX_BACKLOG;
+  }
+
   #add(entry: Entry): void {
-    if (this.#backlog.length >= MAX_BACKLOG && entry.record.status === 'refused' && !entry.ending) {
+    if (entry.record.status === 'refused' && !entry.ending && !this.#mayStoreRefusal(entry.record)) {
       return this.metrics.auditDropped.inc();
     }
     this.#backlog.push(entry);

@@ -1,21 +1,25 @@
-import { setTimeout as sleep } from 'node:timers/promises';
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { Refusal } from '../errors.ts';
 import type { Invocation } from '../policy/bind.ts';
 import { ContainerGone } from '../rooms/container-gone.ts';
 import type { Container } from '../rooms/container.ts';
 import type { Link } from '../rooms/link.ts';
 import type { OperationRecords } from '../store/operation-records.ts';
+import { CHUNK } from '../wire/channel.ts';
 import { WireError } from '../wire/frames.ts';
-import { decodePiece } from '../wire/output.ts';
+import { decodePiece, GLIMPSE_EVERY_MS } from '../wire/output.ts';
 import type { Exit } from '../wire/replies.ts';
 import type { Exchange } from '../wire/requester.ts';
 import { RequestError } from '../wire/requests.ts';
+import type { KeptOutput } from './kept-output.ts';
 import type { Operation } from './operation.ts';
 import type { Verdict } from './result.ts';
 import { verdictOfExit } from './verdict.ts';
 
 /** How long roomd gets, after a timeout or a cancellation, before its container is removed. */
 const GRACE_MS = 45_000;
+/** How long one operation's output may keep the gateway from other calls. */
+const TURN_MS = 2;
 
 const NEVER_STARTED =
   'The connection to the room broke before the command started, and it was not sent again.';
@@ -96,28 +100,46 @@ export class Supervision {
 
   async #consume(exchange: Following): Promise<Exit> {
     const { operation } = this;
+    const began = performance.now();
+    let [notices, glimpses, yieldedAt] = [0, 0, began];
     for (let item = await exchange.next(); item; item = await exchange.next()) {
-      if (!item.bytes) {
+      const piece = item.bytes && decodePiece(item.bytes);
+      if (piece) {
+        // What is not kept has no other bound.
+        if (piece.glimpse && ++glimpses > 100 + (2 * (performance.now() - began)) / GLIMPSE_EVERY_MS)
+          throw new WireError('output without end');
+        operation.take(piece);
+        if (operation.kept[piece.stream].due) await this.#store(operation.kept[piece.stream], exchange);
+      } else {
+        if (++notices > 1) throw new WireError('two starts of one command');
         this.#unguard();
         operation.confirmStart();
-        continue;
       }
-      const piece = decodePiece(item.bytes);
-      operation.take(piece);
-      const kept = operation.kept[piece.stream];
-      for (let chunk = kept.due; chunk; chunk = kept.due) {
-        try {
-          await this.records.addOutput(operation.id, chunk);
-          kept.noteStored(chunk);
-          this.#acknowledge(exchange);
-        } catch {
-          // Until the store is back, roomd holds the output, and then the command.
-          if (this.container.ended) throw this.container.ended;
-          await sleep(1000);
-        }
+      if (
+        operation.views.stdout.total + operation.views.stderr.total > CHUNK &&
+        performance.now() - yieldedAt > TURN_MS
+      ) {
+        await nextTurn();
+        yieldedAt = performance.now();
       }
     }
     return exchange.reply;
+  }
+
+  /** Until the store is back, roomd holds the output, and then the command. What is left at the end goes with the result. */
+  async #store(kept: KeptOutput, exchange: Following): Promise<void> {
+    for (let chunk = kept.due; chunk; chunk = kept.due) {
+      try {
+        await this.records.addOutput(this.operation.id, chunk);
+        kept.noteStored(chunk);
+        this.#acknowledge(exchange);
+      } catch {
+        if (exchange.isOver) return;
+        // The wait is not roomd's fault.
+        for (const deadline of this.#deadlines) deadline.refresh();
+        await sleep(1000);
+      }
+    }
   }
 
   /** Lets roomd drop what is stored. It fails only when the exchange is over, which its reader learns anyway. */

@@ -5,7 +5,6 @@ import type { Verdict } from './result.ts';
 
 /** A shell reports a child that a signal killed as 128 and the signal's number. */
 const KILLED = 128 + 9;
-const FILE_TOO_LARGE = 128 + 25;
 
 /** Says how a command ended, and names the limit where one was the cause. */
 export function verdictOfExit(exit: Exit, spec: OperationSpec): Verdict {
@@ -19,7 +18,7 @@ export function verdictOfExit(exit: Exit, spec: OperationSpec): Verdict {
     const message = `The command was stopped at its timeout of ${formatDuration(spec.timeoutMs)}.`;
     return { ...stopped, status: 'timed_out', message };
   }
-  if (stoppedFor === 'disk' || exitCode === FILE_TOO_LARGE) {
+  if (stoppedFor === 'disk') {
     const message = `The workspace passed its disk quota of ${formatSize(spec.disk)}. Delete files to make room.`;
     return { ...ended, status: 'failed', code: 'quota_exceeded', message };
   }

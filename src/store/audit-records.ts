@@ -1,4 +1,6 @@
 import { type Database, inBatches } from './database.ts';
+import { prepared } from './prepared.ts';
+import type { Tables } from './tables.ts';
 
 export interface AuditRecord {
   /** When the call ended, or the token was turned away. */
@@ -84,6 +86,11 @@ function asColumn(text: string | undefined): string | null {
   return text?.toWellFormed().replaceAll('\0', '\uFFFD') ?? null;
 }
 
+const addRow = prepared<Omit<Tables['audit'], 'id'>>(
+  (db, { at, status, tenant, room, subject, tool, detail }) =>
+    db.insertInto('audit').values({ at, status, tenant, room, subject, tool, detail }),
+);
+
 export async function addAuditRecords(db: Database, records: AuditRecord[]): Promise<void> {
   for (const { at, status, tenant, room, subject, tool, ...detail } of records) {
     const names = {
@@ -92,9 +99,6 @@ export async function addAuditRecords(db: Database, records: AuditRecord[]): Pro
       subject: asColumn(subject),
       tool: asColumn(tool),
     };
-    await db
-      .insertInto('audit')
-      .values({ at, status, ...names, detail: JSON.stringify(detail) })
-      .execute();
+    await addRow(db, { at, status, ...names, detail: JSON.stringify(detail) });
   }
 }

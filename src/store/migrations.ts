@@ -39,6 +39,7 @@ async function createTables({ schema }: Kysely<unknown>): Promise<void> {
     .addColumn('output_bytes', 'bigint', (column) => column.notNull())
     .addColumn('call', 'text', (column) => column.notNull())
     .addColumn('result', 'text')
+    .addColumn('excerpt', 'text')
     .execute();
   await schema
     .createIndex('operations_by_room')

@@ -1,5 +1,6 @@
 import { sql } from 'kysely';
 import { type Database, inBatches, write } from './database.ts';
+import { prepared } from './prepared.ts';
 
 export interface OperationRecord {
   id: string;
@@ -9,6 +10,7 @@ export interface OperationRecord {
   startedAt: number;
   call: string;
   result: string | null;
+  excerpt: string | null;
   endedAt: number | null;
 }
 
@@ -22,6 +24,7 @@ export interface Ending {
   id: string;
   endedAt: number;
   result: string;
+  excerpt: string;
   /** The output that is not stored yet, and the size of all that is stored with it. */
   chunks: Chunk[];
   outputBytes: number;
@@ -35,20 +38,42 @@ const COLUMNS = [
   'started_at as startedAt',
   'call',
   'result',
+  'excerpt',
   'ended_at as endedAt',
 ] as const;
 const BATCH = 100;
 
+type Start = Omit<OperationRecord, 'result' | 'excerpt' | 'endedAt'>;
+
+const addOperation = prepared<Start>((db, { id, tenant, room, tool, call, startedAt }) =>
+  db
+    .insertInto('operations')
+    .values({ id, tenant, room, tool, call, started_at: startedAt, output_bytes: 0 }),
+);
+
+const addChunk = prepared<Chunk & { id: string }>((db, { id, stream, start, bytes }) =>
+  db
+    .insertInto('output_chunks')
+    .values({ operation: id, stream, start, bytes })
+    .onConflict((conflict) => conflict.doNothing()),
+);
+
+const endOperation = prepared<Ending>((db, { id, result, excerpt, endedAt, outputBytes }) =>
+  db
+    .updateTable('operations')
+    .set({ result, excerpt, ended_at: endedAt, output_bytes: outputBytes })
+    .where('id', '=', id),
+);
+
 export class OperationRecords {
   constructor(private readonly db: Database) {}
 
-  async start({ startedAt, ...rest }: Omit<OperationRecord, 'result' | 'endedAt'>): Promise<void> {
-    const row = { ...rest, started_at: startedAt, output_bytes: 0 };
-    await write(this.db, (db) => db.insertInto('operations').values(row).execute());
+  async start(operation: Start): Promise<void> {
+    await write(this.db, (db) => addOperation(db, operation));
   }
 
   addOutput(id: string, chunk: Chunk): Promise<void> {
-    return write(this.db, (db) => addChunk(db, id, chunk));
+    return write(this.db, async (db) => void (await addChunk(db, { id, ...chunk })));
   }
 
   find(id: string): Promise<OperationRecord | undefined> {
@@ -100,7 +125,7 @@ export class OperationRecords {
     });
   }
 
-  /** Drops the oldest stored output of each tenant that has more than `limit` bytes of it. Results stay. */
+  /** Drops the oldest stored output of each tenant that has more than `limit` bytes of it. Their statuses stay. */
   async trimOutput(limit: number): Promise<void> {
     const withOutput = (db: Database) => db.selectFrom('operations').where('output_bytes', '>', sql.lit(0));
     const totals = await withOutput(this.db)
@@ -120,7 +145,11 @@ export class OperationRecords {
         if (ids.length === 0) return 0;
         for (const row of rows.slice(0, ids.length)) excess -= row.output_bytes;
         await db.deleteFrom('output_chunks').where('operation', 'in', ids).execute();
-        await db.updateTable('operations').set({ output_bytes: 0 }).where('id', 'in', ids).execute();
+        await db
+          .updateTable('operations')
+          .set({ output_bytes: 0, excerpt: null })
+          .where('id', 'in', ids)
+          .execute();
         return ids.length;
       });
     }
@@ -134,21 +163,9 @@ function someOf(rows: { id: string; output_bytes: number }[], enough = Infinity)
   return rows.slice(0, last < 0 ? undefined : last + 1).map(({ id }) => id);
 }
 
-async function addChunk(db: Database, operation: string, chunk: Chunk): Promise<void> {
-  await db
-    .insertInto('output_chunks')
-    .values({ operation, ...chunk })
-    .onConflict((conflict) => conflict.doNothing())
-    .execute();
-}
-
 export async function endOperations(db: Database, endings: Ending[]): Promise<void> {
-  for (const { id, endedAt, result, chunks, outputBytes } of endings) {
-    for (const chunk of chunks) await addChunk(db, id, chunk);
-    await db
-      .updateTable('operations')
-      .set({ result, ended_at: endedAt, output_bytes: outputBytes })
-      .where('id', '=', id)
-      .execute();
+  for (const ending of endings) {
+    for (const chunk of ending.chunks) await addChunk(db, { id: ending.id, ...chunk });
+    await endOperation(db, ending);
   }
 }

@@ -16,8 +16,10 @@ export interface Tables {
     call: string;
     /** Null while it runs. */
     result: string | null;
+    /** The result's stdout and stderr. Null also once they have been trimmed. */
+    excerpt: string | null;
     ended_at: number | null;
-    /** How much of its output `output_chunks` holds. */
+    /** How much `output_chunks` and `excerpt` hold of it. */
     output_bytes: number;
   };
   output_chunks: { operation: string; stream: string; start: number; bytes: Uint8Array };

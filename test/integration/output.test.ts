@@ -72,10 +72,10 @@ test('a client that does not read holds up nothing, and is sent only what its co
   expect(streamed).toBeLessThan(40 * 64 * 1024);
 });
 
-test('stored output is trimmed to the tenant’s limit, oldest first, and results stay', async () => {
+test('stored output is trimmed to the tenant’s limit, oldest first, and statuses stay', async () => {
   const own = await ownGateway({
     policy: shellPolicy(),
-    flags: ['--output-limit', '1Mi', '--reconcile-interval', '500ms'],
+    flags: ['--output-limit', '1.5Mi', '--reconcile-interval', '500ms'],
   });
   const [room, neighbour] = [await own.room(), await own.room({ tenant: 'globex' })];
   const ids = [];
@@ -84,7 +84,7 @@ test('stored output is trimmed to the tenant’s limit, oldest first, and result
   await expect.poll(async () => (await room.output(ids[1])).skipped).toBe(700_000);
   expect((await room.output(ids[2])).bytes).toHaveLength(700_000);
   expect((await neighbour.output(ids[0])).bytes).toHaveLength(700_000);
-  expect((await room.wait(ids[1])).status).toBe('succeeded');
+  expect(await room.wait(ids[1])).toMatchObject({ status: 'succeeded', stdout: '', truncated: true });
 });
 
 test('audit and operation records go after their retention, but not a running operation', async () => {

@@ -103,5 +103,5 @@ test('alerts keep the latest lines, count all, and bound a line', () => {
   for (let turn = 0; turn < 100; turn++) alerts.scan('stderr', Buffer.from('bad€'.repeat(100)));
   alerts.endLine('stderr');
   expect([alerts.count, alerts.kept.length, alerts.kept[0].line]).toEqual([61, 50, 'bad']);
-  expect(alerts.kept.at(-1).line).toBe(`${'bad€'.repeat(170)}bad`);
+  expect(alerts.kept.at(-1).line).toBe('bad€'.repeat(256));
 });

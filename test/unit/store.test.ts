@@ -53,6 +53,7 @@ test('an operation’s end and its audit record are stored together or not at al
     id: 'op',
     endedAt: 2,
     result: '{}',
+    excerpt: '{}',
     outputBytes: 2,
     chunks: [{ stream: 'stdout', start: 0, bytes: Buffer.from([0, 255]) }],
   };
