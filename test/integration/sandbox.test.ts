@@ -51,6 +51,12 @@ describe.each(['busybox', 'debian'])('seen from inside %s', (role) => {
     expect(await out(script)).toBe('ok\nok\nok\n/workspace\n');
   });
 
+  test('nothing that is shared with other rooms can be written', async () => {
+    const script =
+      'for d in /.warroom /.warroom-handover /etc; do touch $d/x 2>/dev/null || echo no; done; rmdir /.warroom-handover/workspace 2>/dev/null || echo no';
+    expect(await out(script)).toBe('no\n'.repeat(4));
+  });
+
   test('loopback is the only network, and no route leads out', async () => {
     expect(await out('tail -n +2 /proc/net/route')).toBe('');
     expect(
@@ -89,7 +95,7 @@ test('of the gateway’s environment a command gets only what the policy names',
   expect(variables.map((line) => line.split('=')[0]).sort()).toEqual([
     'FALLBACK',
     'HOME',
-    'LANG',
+    'LC_CTYPE',
     'NAMED',
     'PATH',
     'TERM',
@@ -115,10 +121,10 @@ test('a read-only role cannot write, whichever sandbox its tool names', async ()
   expect(await reader.call('room_close', { deleteWorkspace: true })).toMatchObject({ code: 'read_only' });
 });
 
-test('a room that a read-only role made can be written by the next', async () => {
+test.each(['busybox', 'debian'])('a room that a read-only role made can be written from %s', async (role) => {
   const reader = await gateway.room({ role: 'reader' });
   expect(await reader.out('ls')).toBe('');
-  await (await gateway.room({ name: reader.name })).write('later', 'text');
+  await (await gateway.room({ name: reader.name, role })).write('later', 'text');
   expect(await reader.read('later')).toBe('text');
 });
 

@@ -10,9 +10,11 @@ const MAX_COMPLAINT_BYTES = 1024 * 1024;
 
 export async function attachTo(api: DockerApi, container: string): Promise<Attachment> {
   const options = { stream: true, stdin: true, stdout: true, stderr: true, hijack: true };
-  // The cast is safe: a hijacked connection is a socket.
-  const socket = (await api.ask((docker) => docker.getContainer(container).attach(options))) as Duplex;
-  const stream = new ContainerStream(socket);
+  const stream = await api.ask(async (docker, deadline) => {
+    // The cast is safe: a hijacked connection is a socket.
+    const attached = new ContainerStream((await docker.getContainer(container).attach(options)) as Duplex);
+    return deadline.aborted ? attached.destroy() : attached;
+  });
   return { stream, complaints: () => stream.complaints.view().toString().trim() };
 }
 

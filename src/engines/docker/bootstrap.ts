@@ -6,6 +6,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { codeOf } from '../../errors.ts';
+import { ROOM_UID, WORKSPACE } from '../../wire/requests.ts';
 import type { OnProgress } from '../engine.ts';
 import type { DockerApi } from './api.ts';
 import { followEvents, IMAGE_MS } from './pull.ts';
@@ -27,6 +28,7 @@ function mmdebstrapArguments(packages: string[], target: string): string[] {
     '--dpkgopt=force-unsafe-io',
     // These describe this machine, and a proxy's or a mirror's address may hold a password.
     '--customize-hook=cd "$1/etc" && rm -f hostname resolv.conf apt/apt.conf.d/99mmdebstrap apt/sources.list apt/sources.list.d/*',
+    `--customize-hook=chroot "$1" install -d -o ${ROOM_UID} -g ${ROOM_UID} ${WORKSPACE}`,
     suite,
     target,
     sources,

@@ -5,6 +5,17 @@ import { HOME, ROOM_UID, type RoomdSettings, SETTINGS_VARIABLE, WORKSPACE } from
 import type { ReadyImage } from './images.ts';
 import { ROOMD_COMMAND, RUNTIME } from './runtime-volume.ts';
 
+/**
+ * A new volume belongs to root, and only an archive can change that without a privileged process. Docker
+ * unpacks only into writable volumes, and never changes the folder that it unpacks into. So the workspace is
+ * mounted once more, inside this empty volume. That belongs to root, so no room can write to it.
+ */
+export const HANDOVER = '/.warroom-handover';
+
+export function needsHandover(sandbox: Sandbox, image: ReadyImage): boolean {
+  return sandbox.workspace === 'read-write' && !image.hasWorkspace;
+}
+
 export interface Placement {
   name: string;
   labels: Record<string, string>;
@@ -78,9 +89,15 @@ export function containerOptions(
         [HOME]: own,
       },
       Binds: [
-        `${placement.workspaceVolume}:${WORKSPACE}:${readOnly ? 'ro' : 'rw'},nocopy`,
+        `${placement.workspaceVolume}:${WORKSPACE}:${readOnly ? 'ro,nocopy' : image.hasWorkspace ? 'rw' : 'rw,nocopy'}`,
         `${image.runtimeVolume}:${RUNTIME}:ro,nocopy`,
         `${image.etcVolume}:/etc:ro,nocopy`,
+        ...(!needsHandover(sandbox, image)
+          ? []
+          : [
+              `${image.handoverVolume}:${HANDOVER}:rw,nocopy`,
+              `${placement.workspaceVolume}:${HANDOVER}${WORKSPACE}:rw,nocopy`,
+            ]),
       ],
     },
   };

@@ -1,3 +1,4 @@
+import { posix } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Sandbox } from '../../policy/policy.ts';
 import { ROOM_UID, WORKSPACE } from '../../wire/requests.ts';
@@ -5,8 +6,8 @@ import type { Attachment, ContainerFacts, Engine, Fate, ListedContainer, OnProgr
 import { type DockerApi, DockerError, ignoring } from './api.ts';
 import { putEntries } from './archive.ts';
 import { attachTo } from './attachment.ts';
-import { containerOptions } from './container-options.ts';
-import { Images, type ReadyImage } from './images.ts';
+import { containerOptions, HANDOVER, needsHandover } from './container-options.ts';
+import { Images, type ReadyImage, supportVolumesOf } from './images.ts';
 import { factsOf, INSTANCE, labelsOf } from './labels.ts';
 
 const STATES: Record<string, ListedContainer['state']> = {
@@ -63,9 +64,15 @@ export class DockerEngine implements Engine {
     const attachment = await attachTo(api, name);
     try {
       await api.ask((docker) => docker.getContainer(name).start());
-      // A new volume belongs to root. This hands it to the room's user while Node is still starting.
-      const root = { name: '/', type: 'directory', mode: 0o755, uid: ROOM_UID, gid: ROOM_UID } as const;
-      if (sandbox.workspace === 'read-write') await putEntries(api, name, WORKSPACE, [root]);
+      // This goes on while Node is starting.
+      const root = {
+        name: posix.basename(WORKSPACE),
+        type: 'directory',
+        mode: 0o755,
+        uid: ROOM_UID,
+        gid: ROOM_UID,
+      } as const;
+      if (needsHandover(sandbox, image)) await putEntries(api, name, HANDOVER, [root]);
       return attachment;
     } catch (error) {
       attachment.stream.destroy();
@@ -132,7 +139,7 @@ export class DockerEngine implements Engine {
     const image = await this.#images.ready(sandbox.image);
     const look = (name: string) =>
       this.api.ask((docker) => docker.getVolume(name).inspect()).catch(ignoring(404));
-    if ((await Promise.all([image.runtimeVolume, image.etcVolume].map(look))).every(Boolean)) return image;
+    if ((await Promise.all(supportVolumesOf(image).map(look))).every(Boolean)) return image;
     this.distrust(sandbox);
     return this.#images.ready(sandbox.image);
   }

@@ -7,7 +7,7 @@ import { etcRecipe } from './etc-volume.ts';
 import { SUPPORT } from './labels.ts';
 import { pull } from './pull.ts';
 import { type RuntimeSource, runtimeSource } from './runtime-volume.ts';
-import { ensureVolume, removeHelper, STALE_HELPER_MS } from './volume-filler.ts';
+import { createSupportVolume, ensureVolume, removeHelper, STALE_HELPER_MS } from './volume-filler.ts';
 
 /** Another gateway on the engine may still want a volume that no container uses just now. */
 const KEEP_UNUSED_MS = 7 * 86_400_000;
@@ -20,6 +20,13 @@ export interface ReadyImage {
   volumes: string[];
   runtimeVolume: string;
   etcVolume: string;
+  handoverVolume: string;
+  /** It has an empty /workspace that belongs to the room's user, so a new volume needs no handover. */
+  hasWorkspace: boolean;
+}
+
+export function supportVolumesOf(image: ReadyImage): string[] {
+  return [image.runtimeVolume, image.etcVolume, image.handoverVolume];
 }
 
 interface Preparation {
@@ -83,9 +90,7 @@ export class Images {
     for (const { Id, Created } of await api.ask((docker) => docker.listContainers({ all: true, filters }))) {
       if (Date.now() - Created * 1000 > 5 * STALE_HELPER_MS) await removeHelper(api, Id);
     }
-    const wanted = [...this.#preparations.values()].map(
-      ({ ready }) => ready && [ready.runtimeVolume, ready.etcVolume],
-    );
+    const wanted = [...this.#preparations.values()].map(({ ready }) => ready && supportVolumesOf(ready));
     if (wanted.includes(undefined)) return;
     const unused = await api.ask((docker) =>
       docker.listVolumes({ filters: { ...filters, dangling: ['true'] } }),
@@ -129,7 +134,17 @@ export class Images {
         return fill;
       }),
     );
+    const handoverVolume = 'warroom-handover';
+    await createSupportVolume(this.api, handoverVolume);
     const volumes = Object.keys(config?.Volumes ?? {});
-    return { id, env: config?.Env ?? [], volumes, runtimeVolume: runtime.name, etcVolume: etc.name };
+    return {
+      id,
+      env: config?.Env ?? [],
+      volumes,
+      runtimeVolume: runtime.name,
+      etcVolume: etc.name,
+      handoverVolume,
+      hasWorkspace: name === this.#baseImage,
+    };
   }
 }

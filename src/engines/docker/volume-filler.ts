@@ -22,11 +22,15 @@ export interface VolumeRecipe {
   fill: (helper: string) => Promise<void>;
 }
 
+export async function createSupportVolume(api: DockerApi, name: string): Promise<void> {
+  await api.ask((docker) => docker.createVolume({ Name: name, Labels: { [SUPPORT]: 'volume' } }));
+}
+
 /** Makes sure that a volume which gateways share is complete. The name of its helper container is the lock. */
 export async function ensureVolume(api: DockerApi, instance: string, recipe: VolumeRecipe): Promise<void> {
   const { name, target } = recipe;
   const isReady = async (helper: string) => (await fileText(api, helper, `${target}/${READY}`)) !== undefined;
-  await api.ask((docker) => docker.createVolume({ Name: name, Labels: { [SUPPORT]: 'volume' } }));
+  await createSupportVolume(api, name);
   const look = helperOptions(`${name}-look-${randomBytes(4).toString('hex')}`, instance, {
     ...recipe,
     copiesImage: false,
