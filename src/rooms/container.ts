@@ -29,6 +29,7 @@ export class Container implements LinkOwner {
   #link: Link | undefined;
   #seeking: Promise<void> | undefined;
   #detached = false;
+  #adopted = false;
 
   constructor(
     readonly facts: ContainerFacts,
@@ -45,6 +46,7 @@ export class Container implements LinkOwner {
 
   /** Starts looking for the roomd of a container that ran before this gateway did. */
   adopt(): void {
+    this.#adopted = true;
     this.#seeking = this.#seek();
   }
 
@@ -137,8 +139,11 @@ export class Container implements LinkOwner {
         const fate = await this.engine.fate(this.facts.id);
         if (fate) return this.end(ContainerGone.of(fate, this.facts.memory));
         const link = new Link((await this.engine.attach(this.facts.id)).stream, true, this);
-        await settlesWithin(link.status(), 1000 * 2 ** attempt);
-        if (link.heardAt > 0 && !link.isClosed) return this.#use(link);
+        await settlesWithin(link.status(), Math.min(1000 * 2 ** attempt, 15_000));
+        if (this.#adopted && this.status?.used === false) {
+          // Its gateway may have died before it was fully set up, and nothing is lost with it.
+          this.end(ContainerGone.lost('had never been used'));
+        } else if (link.heardAt > 0 && !link.isClosed) return this.#use(link);
         link.close(ENDED);
       } catch {
         // The engine is away, or the container is on its way out.

@@ -95,7 +95,7 @@ export class Host {
       await container.greet(attachment.stream);
     } catch (cause) {
       this.engine.distrust(sandbox);
-      await this.#remove(facts);
+      await this.remove(facts.id);
       this.cancel();
       if (cause instanceof Refusal) throw cause;
       const why = attachment?.complaints() || messageOf(cause);
@@ -149,11 +149,11 @@ export class Host {
   #keep(container: Container): void {
     this.#running.add(container);
     const removal = container.gone.then(async ({ status, message }) => {
-      if (status !== 'cancelled') {
+      if (status !== 'cancelled' && container.status?.used !== false) {
         this.metrics.containersLost.inc();
         this.log.warn({ container: container.facts.id, cause: message }, 'a container was lost');
       }
-      await this.#remove(container.facts);
+      await this.remove(container.facts.id);
       this.#running.delete(container);
       this.#places--;
       this.#changed();
@@ -161,8 +161,8 @@ export class Host {
     this.#removals.set(container, removal);
   }
 
-  /** Where this fails the container is no longer owned, and reconciling removes it. */
-  async #remove({ id }: ContainerFacts): Promise<void> {
+  /** Where this fails the container is no longer owned, and reconciling tries again. */
+  async remove(id: string): Promise<void> {
     await this.health.guard(this.engine.removeContainer(id)).catch((error: unknown) => {
       this.log.warn({ container: id, cause: messageOf(error) }, 'cannot remove a container yet');
     });

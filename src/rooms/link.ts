@@ -55,7 +55,9 @@ export class Link extends Requester {
   #tick(): void {
     if (this.#silentFor === undefined) {
       const due = ++this.#sinceAsked >= (this.outstanding > 0 ? ASK_WHEN_BUSY : ASK_WHEN_IDLE);
-      if (due || this.owner.releases.length > 0) this.status().catch(() => {});
+      // While calls keep coming, each takes the releases along.
+      const quiet = performance.now() - this.heardAt > TICK_MS / 2;
+      if (due || (quiet && this.owner.releases.length > 0)) this.status().catch(() => {});
     } else if (this.owner.health.down) this.#silentFor = 0;
     else if (++this.#silentFor > SILENCE_LIMIT)
       this.close(new Unanswered(`no answer for ${SILENCE_LIMIT} s`));

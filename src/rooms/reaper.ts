@@ -32,7 +32,9 @@ export class Reaper {
     }
     await this.storeUse();
     for (const room of all) {
-      if (!room.atRest || Date.now() - room.lastUsedAt < retainMs) continue;
+      // While earlier ones were deleted, this one may have been too, and its name taken again.
+      if (this.rooms.index.find(room) !== room || !room.atRest || Date.now() - room.lastUsedAt < retainMs)
+        continue;
       await this.rooms.close(room, true, 'The room was not used for its retain period.');
     }
   }

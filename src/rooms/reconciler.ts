@@ -43,7 +43,7 @@ export class Reconciler {
 
   readonly reconcile = shared(async (): Promise<void> => {
     const { engine, host, pool, index, loose } = this.parts;
-    for (const { id } of await engine.listContainers()) if (!host.owns(id)) await engine.removeContainer(id);
+    for (const { id } of await engine.listContainers()) if (!host.owns(id)) await host.remove(id);
     // Rooms come and go while the engine is asked, so a miss in this set is looked up again.
     const known = new Set(index.all().map(({ workspace }) => workspace));
     const isRooms = (workspace: string) =>
