@@ -5,14 +5,25 @@ import { checkValue } from './values.ts';
 
 /** Linux takes 128 KiB for one word or variable. This leaves room for a flag or a name before the value. */
 const MAX_WORD_BYTES = 127 * 1024;
+const MAX_BYTES = 256 * 1024;
+const MAX_ITEMS = 4096;
 const MAX_PROBLEMS = 10;
 
-function textProblem({ stdin }: Parameter, value: Value): string | undefined {
-  for (const text of [value].flat().filter((each) => typeof each === 'string')) {
+/** This comes before the parameter's own rules, whose cost grows with the value. */
+function carriageProblem(
+  { stdin }: Parameter,
+  value: unknown,
+  budget: { bytes: number },
+): string | undefined {
+  const items: unknown[] = Array.isArray(value) ? value : [value];
+  if (items.length > MAX_ITEMS) return `has more than ${MAX_ITEMS} items`;
+  for (const text of items.filter((each) => typeof each === 'string')) {
     if (!text.isWellFormed()) return 'holds half of a surrogate pair, which UTF-8 cannot carry';
     if (stdin) continue;
+    const bytes = Buffer.byteLength(text);
+    if (bytes > MAX_WORD_BYTES) return 'is longer than 127 KiB: write it to a file instead';
+    if ((budget.bytes -= bytes) < 0) return 'makes the arguments longer than 256 KiB in all';
     if (text.includes('\0')) return 'holds a NUL character, which a command line cannot carry';
-    if (Buffer.byteLength(text) > MAX_WORD_BYTES) return 'is longer than 127 KiB: write it to a file instead';
   }
   return undefined;
 }
@@ -23,6 +34,7 @@ export function checkArguments(
   args: Record<string, unknown>,
 ): Map<string, Value> {
   const values = new Map<string, Value>();
+  const budget = { bytes: MAX_BYTES };
   const unknown = Object.keys(args).filter((name) => !parameters.has(name));
   const problems = unknown.slice(0, MAX_PROBLEMS).map((name) => {
     const known = ` The parameters are: ${[...parameters.keys()].join(', ') || 'none'}.`;
@@ -36,13 +48,13 @@ export function checkArguments(
       if (parameter.default !== undefined) values.set(name, parameter.default);
       continue;
     }
-    const checked = checkValue(parameter, args[name]);
-    const problem = 'problem' in checked ? checked.problem : textProblem(parameter, checked.value);
-    if (problem)
+    const problem = carriageProblem(parameter, args[name], budget);
+    const checked = problem ? { problem } : checkValue(parameter, args[name]);
+    if ('value' in checked) values.set(name, checked.value);
+    else
       problems.push(
-        `"${name}" ${problem}${args[name] === null && !parameter.required ? ', or left out' : ''}.`,
+        `"${name}" ${checked.problem}${args[name] === null && !parameter.required ? ', or left out' : ''}.`,
       );
-    else if ('value' in checked) values.set(name, checked.value);
   }
   if (problems.length > 0) throw new Refusal('invalid_arguments', problems.join(' '));
   return values;

@@ -17,8 +17,9 @@ export interface Invocation {
   paths: { parameter: string; path: string; mustExist: boolean }[];
 }
 
-/** The part of a word that names an option and not a place: `-I`, `--out=`, `file=@`. */
-const OPTION_PREFIX = /^([^/]*[=:@,]|-[A-Za-z]+$)/;
+/** What parts a path from the rest of its word, as in `--out=PATH`, `PATH:ro` and `-IPATH`. */
+const BEFORE_PATH = /^(.*[=:@,]|-[A-Za-z])/s;
+const AFTER_PATH = /[=:@,].*$/s;
 
 export function bind(command: Command, args: Record<string, unknown>): Invocation {
   const { body, parameters } = command;
@@ -28,7 +29,7 @@ export function bind(command: Command, args: Record<string, unknown>): Invocatio
   const cwd = posix.resolve(WORKSPACE_ROOT, folder.words(command.cwd, 'setting')[0] ?? '.');
   if (leavesWorkspace(cwd)) throw outside('the tool’s folder', cwd);
 
-  const binder = new Binder(parameters, values, cwd);
+  const binder = new Binder(parameters, values, cwd, parametersOf(command.cwd));
   const env: Record<string, string> = {};
   for (const [name, template] of command.env) {
     const [value] = binder.words(template, 'setting');
@@ -61,6 +62,8 @@ class Binder {
     private readonly parameters: Map<string, Parameter>,
     private readonly values: Map<string, Value>,
     private readonly cwd: string,
+    /** Paths that chose the folder. They start at the workspace's root, and are checked as that folder. */
+    private readonly settled: string[] = [],
   ) {}
 
   /** None where a parameter is absent, one for each item of an array, and otherwise one. */
@@ -94,7 +97,7 @@ class Binder {
 
   #flagged(parameter: Parameter, flag: string): string[] {
     return this.#items(parameter).flatMap((item) => {
-      if (typeof item === 'boolean') return flag.endsWith('=') ? [flag + String(item)] : item ? [flag] : [];
+      if (typeof item === 'boolean') return item ? [flag.endsWith('=') ? `${flag}true` : flag] : [];
       const value = this.#word([{ parameter: parameter.name }], () => item, []);
       return flag.endsWith('=') ? [flag + value] : [flag, value];
     });
@@ -102,21 +105,21 @@ class Binder {
 
   /** `guarded` are the parameters that may not make the word look like an option. */
   #word(template: Template, valueOf: (parameter: Parameter) => Scalar, guarded: Parameter[]): string {
-    const places: Parameter[] = [];
-    let word = '';
-    let starter: Parameter | undefined;
-    for (const part of template) {
+    const parts = template.map((part) => {
       const parameter = typeof part === 'string' ? undefined : this.parameters.get(part.parameter);
-      let text = parameter ? String(valueOf(parameter)) : typeof part === 'string' ? part : '';
-      if (parameter?.rules.type === 'path') {
-        if (leavesWorkspace(text, this.cwd)) throw outside(parameter.name, text);
-        if (text.startsWith('-')) text = `./${text}`;
-        places.push(parameter);
-      }
-      // An empty value counts too: it lets the text after it start the word.
-      if (word === '' && parameter) starter = parameter;
-      word += text;
-    }
+      const text = parameter ? String(valueOf(parameter)) : typeof part === 'string' ? part : '';
+      return {
+        parameter,
+        text: parameter?.rules.type === 'path' && text.startsWith('-') ? `./${text}` : text,
+      };
+    });
+    const textOf = (some: typeof parts) => some.map(({ text }) => text).join('');
+    const word = textOf(parts);
+
+    // An empty value counts too: it lets the text after it start the word.
+    const starter = parts
+      .slice(0, parts.findIndex(({ text }) => text !== '') + 1)
+      .findLast((part) => part.parameter)?.parameter;
     if (
       starter &&
       guarded.includes(starter) &&
@@ -128,26 +131,19 @@ class Binder {
         `"${starter.name}" may not start with "-": it would be read as an option.`,
       );
     }
-    for (const place of places) this.#notePath(place, template, word, String(valueOf(place)), places.length);
-    return word;
-  }
 
-  /** What the program opens is the whole word, as in `src/{{name}}.py`, and not the value alone. */
-  #notePath(
-    { name, rules }: Parameter,
-    [lead]: Template,
-    word: string,
-    value: string,
-    siblings: number,
-  ): void {
-    const prefix = typeof lead === 'string' ? (OPTION_PREFIX.exec(lead)?.[0] ?? '') : '';
-    const whole = word.slice(prefix.length);
-    if (leavesWorkspace(whole, this.cwd)) throw outside(name, whole);
-    // In `{{from}}:{{to}}` and `{{revision}}:{{path}}` the word is no path, so the value is checked as well.
-    const alone = whole === value || whole === `./${value}`;
-    const composed = siblings === 1 && !whole.replace(value, '').includes(':');
-    this.paths.push({ parameter: name, path: whole, mustExist: rules.mustExist && composed });
-    if (!alone && !composed) this.paths.push({ parameter: name, path: value, mustExist: rules.mustExist });
+    parts.forEach(({ parameter, text }, index) => {
+      if (parameter?.rules.type !== 'path' || this.settled.includes(parameter.name)) return;
+      // What the program opens may be more than the value, as in `src/{{name}}.py`.
+      const path =
+        textOf(parts.slice(0, index)).replace(BEFORE_PATH, '') +
+        text +
+        textOf(parts.slice(index + 1)).replace(AFTER_PATH, '');
+      const leaving = [text, path].find((each) => leavesWorkspace(each, this.cwd));
+      if (leaving !== undefined) throw outside(parameter.name, leaving);
+      this.paths.push({ parameter: parameter.name, path, mustExist: parameter.rules.mustExist });
+    });
+    return word;
   }
 }
 

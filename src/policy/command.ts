@@ -1,7 +1,8 @@
+import { posix } from 'node:path';
 import { type Environment, compileEnvValue } from './environment.ts';
 import { didYouMean } from './names.ts';
 import { compileParameter, compilePattern, mayBeAbsent, variableOf } from './parameter.ts';
-import { leavesWorkspace } from './paths.ts';
+import { leavesWorkspace, WORKSPACE_ROOT } from './paths.ts';
 import type { Command, Parameter, Sandbox } from './policy.ts';
 import type { Report } from './problems.ts';
 import type { ToolEntry } from './schema.ts';
@@ -38,6 +39,12 @@ export function compileCommand(
   };
   const cwd = setting(parseTemplate(entry.cwd), report.at('cwd'));
   if (leavesWorkspace(literalOf(cwd) ?? '.')) report.at('cwd').error('Name a folder inside /workspace.');
+  for (const { name: key, rules, default: fallback = [] } of parameters.values()) {
+    const from = posix.resolve(WORKSPACE_ROOT, literalOf(cwd) ?? 'any');
+    if (rules.type === 'path' && [fallback].flat().some((path) => leavesWorkspace(String(path), from))) {
+      report.at('params', key, 'default').error('Name a path inside /workspace.');
+    }
+  }
   const env = new Map(
     Object.entries(entry.env).map(([key, text]) => {
       const at = report.at('env', key);
@@ -150,7 +157,12 @@ function checkWord(word: Template, used: Parameter[], before: string | undefined
     const { name, flag, array } = parameter;
     if (flag && word.length > 1)
       report.error(`"${name}" has a flag, so {{${name}}} must be a word of its own.`);
-    if (!flag && mayBeAbsent(parameter) && !array && before && /^--?[^-=][^=]*$/.test(before)) {
+    if (
+      !flag &&
+      (mayBeAbsent(parameter) || (array && !array.min)) &&
+      before &&
+      /^--?[^-=][^=]*$/.test(before)
+    ) {
       report.warn(
         `Without "${name}", ${before} is left alone. If it takes the value, ` +
           `remove both from "run" and give "${name}" the key "flag: ${before}".`,

@@ -107,6 +107,14 @@ test.each([
   ['a NUL', 'x', { a: {} }, { a: 'a\0' }, 'NUL'],
   ['half of a pair', 'x', { a: {} }, { a: '\ud800' }, 'surrogate'],
   ['a word that the kernel would not take', 'x', { a: {} }, { a: 'x'.repeat(130 * 1024) }, '127 KiB'],
+  [
+    'more items than a command line takes',
+    'x',
+    { a: { type: 'array' } },
+    { a: Array(4097).fill('a') },
+    '4096 items',
+  ],
+  ['too much in all', 'x', { a: { type: 'array' } }, { a: Array(300).fill('a'.repeat(1000)) }, '256 KiB'],
   ['a misspelt name', 'x', { count: {} }, { cuont: '1' }, 'Did you mean "count"?'],
   ['null', 'x', { a: {} }, { a: null }, 'must be a string, or left out'],
   [
@@ -156,10 +164,26 @@ test.each([
   ['-I{{a}}', ['f']],
   ['src/{{a}}.py', ['src/f.py']],
   ['HEAD:{{a}}', ['f']],
-  ['{{a}}:ro', ['f:ro', 'f']],
+  ['--mount=src={{a}},ro', ['f']],
+  ['-Isrc/{{a}}', ['src/f']],
+  ['{{a}}:{{a}}', ['f', 'f']],
 ])('for the word %s the room checks the paths %j', (word, paths) => {
   const invocation = bind(commandOf({ run: ['x', word], params: { a: { type: 'path' } } }), { a: 'f' });
   expect(invocation.paths.map(({ path }) => path)).toEqual(paths);
+});
+
+test('a path that chose the folder is not looked for again inside it', () => {
+  const command = commandOf({
+    script: 'make',
+    cwd: '{{folder}}',
+    params: { folder: { type: 'path', mustExist: true } },
+  });
+  expect(bind(command, { folder: 'sub' })).toMatchObject({
+    cwd: '/workspace/sub',
+    env: { ARG_FOLDER: 'sub' },
+    paths: [],
+  });
+  expect(attempt(command, { folder: '..' }).code).toBe('path_not_allowed');
 });
 
 describe('for any value', () => {
