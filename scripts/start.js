@@ -6,6 +6,8 @@ import { setUp } from './setup/index.js';
 import { CLI, say } from './setup/shell.js';
 
 const ROOM = 'demo';
+const HELLO =
+  'import os, platform\nprint(f"Python {platform.python_version()} ran in a room, as user {os.getuid()}.")\n';
 
 const flags = process.argv.slice(2);
 const options = { data: { type: 'string' }, policy: { type: 'string' }, issuer: { type: 'string' } };
@@ -23,18 +25,20 @@ async function warroom(args, env) {
 }
 
 async function demonstrate({ url, metricsUrl }) {
-  const grant = ['--tenant', 'local', '--role', 'engineer', '--room', ROOM, '--ttl', '30d'];
-  const token = await warroom(['token', ...grant, ...(data ? ['--data', data] : [])]);
+  const grant = ['--tenant', 'local', '--role', 'engineer', ...(data ? ['--data', data] : [])];
+  const [token, trial] = await Promise.all([
+    warroom(['token', ...grant, '--room', ROOM, '--ttl', '30d']),
+    warroom(['token', ...grant, '--room', 'npm-start-first-call']),
+  ]);
   const endpoint = `${url}/rooms/${ROOM}/mcp`;
   const call = (tool, args) =>
-    warroom(['call', tool, '--args', JSON.stringify(args)], { WARROOM_URL: endpoint, WARROOM_TOKEN: token });
+    warroom(['call', tool, '--args', JSON.stringify(args)], { WARROOM_URL: url, WARROOM_TOKEN: trial });
 
+  // In a room of its own, which is then deleted: the user's may be full, and its files are theirs.
   say('Making a first call');
-  const path = '.warroom-hello.py';
-  const content =
-    'import os, platform\nprint(f"Python {platform.python_version()} ran in the room, as user {os.getuid()}.")\nos.remove(__file__)\n';
-  await call('workspace_write', { path, content });
-  const greeting = await call('run_python', { path });
+  await call('workspace_write', { path: 'hello.py', content: HELLO });
+  const greeting = await call('run_python', { path: 'hello.py' });
+  await call('room_close', { deleteWorkspace: true });
 
   const server = { type: 'http', url: endpoint, headers: { Authorization: `Bearer ${token}` } };
   console.log(`

@@ -53,11 +53,9 @@ class ProviderKeys {
   ) {}
 
   async find(...token: Parameters<JWTVerifyGetKey>): Promise<Awaited<ReturnType<JWTVerifyGetKey>>> {
+    if (Date.now() - (this.#keys?.fetchedAt ?? 0) > REFRESH_AFTER_MS) void this.#refresh();
     const known = await this.#lookUp(token);
-    if (known) {
-      if (Date.now() - (this.#keys?.fetchedAt ?? 0) > REFRESH_AFTER_MS) void this.#refresh();
-      return known;
-    }
+    if (known) return known;
     await this.#refresh();
     const key = await this.#lookUp(token);
     if (key) return key;

@@ -56,13 +56,14 @@ export async function call(tool: string, options: CallOptions): Promise<void> {
   const interrupted = new AbortController();
   for (const signal of ['SIGINT', 'SIGTERM'])
     process.once(signal, () => interrupted.abort(new Error('Interrupted.')));
+  // Until the command has ended, as when the reader of the output goes away.
+  process.exitCode = NO_EXIT_CODE;
   let client: Client | undefined;
   try {
     client = await connect(options);
     process.exitCode = await callToEnd(client, tool, options.args, interrupted.signal);
   } catch (error) {
     console.error(`warroom: ${messageOf(innermost(error))}`);
-    process.exitCode = NO_EXIT_CODE;
   } finally {
     await client?.close();
   }
@@ -72,20 +73,22 @@ function innermost(error: unknown): unknown {
   return error instanceof Error && error.name === 'SdkError' && error.cause ? innermost(error.cause) : error;
 }
 
+/** Aborts when the user interrupts, or when a response breaks off: the SDK would leave that call waiting. */
+function stopSignal(client: Client, interrupted: AbortSignal): AbortSignal {
+  const stop = new AbortController();
+  client.onerror = ({ message }) =>
+    message.includes('disconnected') && stop.abort(new Error('The connection to the gateway broke.'));
+  if (interrupted.aborted) stop.abort(interrupted.reason);
+  interrupted.addEventListener('abort', () => stop.abort(interrupted.reason));
+  return stop.signal;
+}
+
 async function callToEnd(
   client: Client,
   tool: string,
   args: Record<string, unknown>,
   interrupted: AbortSignal,
 ): Promise<number> {
-  // The SDK reports a response that breaks off only here, and would leave its call waiting.
-  const broken = new AbortController();
-  client.onerror = (error) =>
-    error.message.includes('disconnected') && broken.abort(new Error('The connection to the gateway broke.'));
-  const stop = new AbortController();
-  for (const signal of [interrupted, broken.signal])
-    signal.addEventListener('abort', () => stop.abort(signal.reason));
-
   const ask = async (name: string, input: Record<string, unknown>, options: RequestOptions = {}) =>
     answer.parse(
       await client.callTool(
@@ -96,36 +99,33 @@ async function callToEnd(
   const printer = new OutputPrinter(
     async (input) => (await ask('operation_output', input)).structuredContent,
   );
-  const watch = (name: string, input: Record<string, unknown>) =>
-    ask(name, input, { signal: stop.signal, onprogress: (progress) => printer.progress(progress) }).catch(
-      (cause: unknown) => {
-        const { operationId } = printer;
-        if (interrupted.aborted && name === 'operation_wait' && name !== tool)
-          return ask('operation_cancel', { operationId });
-        const why = messageOf(stop.signal.aborted ? stop.signal.reason : innermost(cause));
-        throw new Error(
-          operationId && !interrupted.aborted
-            ? `${why} The operation ${operationId} may still be running.`
-            : why,
-          { cause },
-        );
-      },
-    );
+  const isWait = tool === 'operation_wait';
+  // The output of several operations is printed at the end, each under its own heading.
+  const streams = !isWait || typeof args.operationId === 'string';
+  const signal = stopSignal(client, interrupted);
+  const watching = { signal, onprogress: (progress: unknown) => streams && printer.progress(progress) };
 
-  const first = await watch(tool, args);
-  let result = first.structuredContent;
-  while (result.status === 'running' && result.tool === tool) {
-    await printer.catchUp(result);
-    result = (await watch('operation_wait', { operationId: result.operationId, timeoutSeconds: 60 }))
-      .structuredContent;
+  let last: z.infer<typeof answer>;
+  try {
+    last = await ask(tool, args, watching);
+    while (last.structuredContent.status === 'running' && last.structuredContent.tool === tool) {
+      await printer.catchUp(last.structuredContent);
+      last = await ask('operation_wait', { operationId: printer.operationId, timeoutSeconds: 60 }, watching);
+    }
+  } catch (cause) {
+    const { operationId } = printer;
+    const why = messageOf(signal.aborted ? signal.reason : innermost(cause));
+    if (!operationId || isWait) throw new Error(why, { cause });
+    if (!interrupted.aborted)
+      throw new Error(`${why} The operation ${operationId} may still be running.`, { cause });
+    last = await ask('operation_cancel', { operationId });
   }
 
-  if (result.tool !== undefined) await printer.catchUp(result);
-  else if (result.status === 'succeeded')
-    process.stdout.write(first.content.map(({ text }) => text.replace(/(?<!\n)$/, '\n')).join(''));
-  const { status, code, signal, message, exitCode } = result;
-  if (message ?? signal)
-    console.error(`warroom: ${code ?? status}: ${message ?? `The command was killed by ${signal}.`}`);
-  if (status === 'succeeded' || status === 'running') return 0;
-  return exitCode || NO_EXIT_CODE;
+  const { status, code, message, exitCode, ...result } = last.structuredContent;
+  if (result.tool !== undefined) await printer.catchUp(last.structuredContent);
+  else if (status === 'succeeded')
+    process.stdout.write(last.content.map(({ text }) => text.replace(/(?<!\n)$/, '\n')).join(''));
+  const why = message ?? (result.signal && `The command was killed by ${result.signal}.`);
+  if (why) console.error(`warroom: ${code ?? status}: ${why}`);
+  return status === 'succeeded' || status === 'running' ? 0 : exitCode || NO_EXIT_CODE;
 }

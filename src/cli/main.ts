@@ -5,6 +5,10 @@ import { VERSION } from '../package.ts';
 import { addCommands } from './commands.ts';
 import { UsageError } from './options.ts';
 
+// An unset variable in a Compose file arrives empty, and an empty --host would mean every interface.
+for (const [name, value] of Object.entries(process.env))
+  if (name.startsWith('WARROOM_') && value === '') delete process.env[name];
+
 const program = new Command('warroom')
   .description('Runs whitelisted commands for AI agents over MCP, each war room in its own container.')
   .version(VERSION)
@@ -13,7 +17,7 @@ const program = new Command('warroom')
 addCommands(program);
 
 // As with `warroom audit | head`: the reader has all that it wants.
-process.stdout.on('error', (error) => process.exit(codeOf(error) === 'EPIPE' ? 0 : 1));
+process.stdout.on('error', (error) => process.exit(process.exitCode ?? (codeOf(error) === 'EPIPE' ? 0 : 1)));
 
 try {
   await program.parseAsync();

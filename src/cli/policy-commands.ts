@@ -59,7 +59,11 @@ function explained(policy: Policy, tool: string, { role: name, args }: ExplainOp
   const command = policy.commands.get(tool);
   const sandbox = sandboxFor(role, command);
   const place = { sandbox: sandbox.name, image: sandbox.image, workspace: sandbox.workspace };
-  if (!command) return { builtIn: true, ...place };
+  if (!command && sandbox.workspace === 'read-only' && /^workspace_(write|edit|delete)$/.test(tool)) {
+    return refused('read_only', `The workspace is read-only for the role "${name}".`);
+  }
+  if (!command)
+    return { builtIn: true, note: 'It runs no command, and its arguments are not checked here.', ...place };
   try {
     const { argv, cwd, env, stdin } = bind(command, args);
     return {

@@ -108,6 +108,8 @@ export function checkServeOptions(options: ServeOptions): ServeOptions {
   if (issuer && !jwksUrl && !/^https?:$/.test(URL.parse(issuer)?.protocol ?? '')) {
     throw new UsageError('An --issuer that is no URL needs --jwks-url.');
   }
+  if (options.host === '' || options.metricsHost === '')
+    throw new UsageError('An address may not be empty. Write 0.0.0.0 for every interface.');
   if (options.reconcileInterval < 100) throw new UsageError('--reconcile-interval must be 100ms or more.');
   const allowedOrigins = options.allowedOrigins?.map((text) => {
     const url = URL.parse(text);

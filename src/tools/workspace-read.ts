@@ -55,7 +55,7 @@ export function workspaceRead(workspace: WorkspaceAccess) {
       const from = range.start > 0 ? characterStart(bytes) : 0;
       const to = range.end < range.wanted ? cutBefore(bytes) || bytes.length : bytes.length;
       const text = bytes.subarray(from, to);
-      const encoding = wanted ?? (isUtf8(text) && !text.includes(0) ? 'utf8' : 'base64');
+      const encoding = wanted ?? (from === 0 && isUtf8(text) && !text.includes(0) ? 'utf8' : 'base64');
       const [offset, end] =
         encoding === 'utf8' ? [range.start + from, range.start + to] : [range.start, range.end];
       const content = encoding === 'utf8' ? text.toString() : bytes.toString('base64');

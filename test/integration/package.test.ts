@@ -98,7 +98,7 @@ test('npm start builds, makes a call, and prints a configuration that works', SL
     .poll(() => (child.exitCode === null ? printed : `${printed} Ctrl-C`), { timeout: 400_000 })
     .toContain('Ctrl-C');
   cleaner.instance = /"instance":"(\w+)"/.exec(printed)?.[1];
-  expect(printed).toMatch(/Python 3\.\S+ ran in the room, as user 1000/);
+  expect(printed).toMatch(/Python 3\.\S+ ran in a room, as user 1000/);
   const { url, headers } = JSON.parse(/^\{\n[^]*?^\}/m.exec(printed)[0]).mcpServers.warroom;
   const { client, callTool } = await connect(url, headers.Authorization.replace('Bearer ', ''), 'legacy');
   expect((await callTool({ name: 'workspace_list' })).structuredContent.entries).toEqual([]);
