@@ -1,0 +1,72 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { echo, liveRooms, MB, median, short } from './run.js';
+import { compare } from './scale.js';
+
+const IDLE_MS = 30_000;
+
+/** The proportional set size of every Docker daemon, containerd and shim on the machine. */
+function engineMemory() {
+  const sizeOf = (pid) => {
+    try {
+      if (!/^(dockerd|containerd)/.test(readFileSync(`/proc/${pid}/comm`, 'utf8'))) return 0;
+      return 1024 * Number(/^Pss:\s+(\d+)/m.exec(readFileSync(`/proc/${pid}/smaps_rollup`, 'utf8'))[1]);
+    } catch {
+      return 0;
+    }
+  };
+  return readdirSync('/proc')
+    .filter(Number)
+    .map(sizeOf)
+    .reduce((sum, size) => sum + size, 0);
+}
+
+function inRotation(rooms) {
+  let turn = 0;
+  return () => echo(rooms[turn++ % rooms.length]);
+}
+
+export async function density(run) {
+  const [small, large] = [await run.gateway(), await run.gateway()];
+  const twenty = await liveRooms(small, 20);
+  const engineBefore = engineMemory();
+  const rooms = await liveRooms(large, 200);
+  const perContainer = (engineMemory() - engineBefore) / 200;
+
+  const sample = await Promise.all(rooms.slice(-10).map((room) => room.container()));
+  const stats = () =>
+    Promise.all(sample.map((container) => container.stats({ stream: false, 'one-shot': true })));
+  const before = await stats();
+  await sleep(IDLE_MS);
+  const after = await stats();
+  const memory = median(after.map((each) => each.memory_stats.usage));
+  const cpuMs = median(
+    after.map(
+      (each, index) =>
+        (each.cpu_stats.cpu_usage.total_usage - before[index].cpu_stats.cpu_usage.total_usage) / 1e6,
+    ),
+  );
+  run.report(
+    'idle room, memory in its cgroup',
+    `the engine adds ${short(perContainer / MB)} MB for each`,
+    memory / MB,
+    'MB',
+    { atMost: 15 },
+  );
+  run.report(
+    'idle room, CPU',
+    `${short(cpuMs)} ms in ${IDLE_MS / 1000} s`,
+    (100 * cpuMs) / IDLE_MS,
+    '% of a core',
+  );
+
+  // The first gateway has served as many calls as the second before they are compared.
+  for (let turn = 0; turn < 180; turn++) await echo(twenty[turn % 20]);
+  await compare(
+    run,
+    'warm p50, 200 live rooms against 20',
+    inRotation(twenty),
+    inRotation(rooms.slice(0, 20)),
+  );
+  run.report('gateway with 200 rooms', 'peak resident', large.memory('VmHWM') / MB, 'MB', { atMost: 300 });
+}

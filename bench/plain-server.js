@@ -1,0 +1,22 @@
+// Baseline C: the least that serves a command over MCP on the same SDK. No token, no policy, no audit, no sandbox.
+import { execFile } from 'node:child_process';
+import { createServer } from 'node:http';
+import { promisify } from 'node:util';
+import { toNodeHandler } from '@modelcontextprotocol/node';
+import { createMcpHandler, McpServer } from '@modelcontextprotocol/server';
+import { z } from 'zod';
+
+const inputSchema = z.object({ text: z.string() });
+const run = promisify(execFile);
+
+const handler = createMcpHandler(() => {
+  const server = new McpServer({ name: 'plain', version: '1' });
+  server.registerTool('echo', { inputSchema }, async ({ text }) => ({
+    content: [{ type: 'text', text: (await run('echo', [text])).stdout }],
+  }));
+  return server;
+});
+
+const server = createServer({ keepAliveTimeout: 75_000 }, toNodeHandler(handler));
+server.listen(0, '127.0.0.1', () => process.send(`http://127.0.0.1:${server.address().port}/mcp`));
+process.on('disconnect', () => process.exit());

@@ -1,0 +1,47 @@
+import { MB, median, short, timed } from './run.js';
+
+const MIB = 2 ** 20;
+
+export async function flood(run) {
+  const gateway = await run.gateway();
+  const room = await gateway.room();
+  await room.out('true');
+  let result;
+  const ms = await timed(
+    async () => (result = await room.sh('yes | head -c 1000000000', { onprogress() {} })),
+  );
+  if (result.stdoutBytes !== 1e9) throw new Error(`The flood ended as ${result.status}.`);
+  run.report(
+    'gateway during 1 GB of output',
+    `peak resident; it took ${short(ms / 1000)} s`,
+    gateway.memory('VmHWM') / MB,
+    'MB',
+    { atMost: 300 },
+  );
+}
+
+/** How far past a quota of 256 MiB a command gets before it is stopped. */
+export async function overshoot(run) {
+  const gateway = await run.gateway({ sandbox: { disk: '256Mi' } });
+  const writers = {
+    'four writers at full speed':
+      'for w in 1 2 3 4; do (for i in $(seq 20); do dd if=/dev/zero of=f$w.$i bs=1M count=50 2>/dev/null; done) & done; wait',
+    'a loop of fallocate': 'for i in $(seq 100); do fallocate -l 50M f$i; done; sleep 5',
+  };
+  for (const [name, script] of Object.entries(writers)) {
+    const excess = [];
+    for (let turn = 0; turn < 8; turn++) {
+      const room = await gateway.room();
+      const { code } = await room.sh(script);
+      if (code !== 'quota_exceeded') throw new Error(`The quota did not stop ${name}.`);
+      excess.push((await room.call('room_info')).diskBytes / MIB - 256);
+      await room.call('room_close', { deleteWorkspace: true });
+    }
+    run.report(
+      `disk overshoot, ${name}`,
+      `worst of 8; median ${short(median(excess))} MiB`,
+      Math.max(...excess),
+      'MiB',
+    );
+  }
+}

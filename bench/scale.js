@@ -1,0 +1,54 @@
+import { join } from 'node:path';
+import Database from 'libsql';
+import { ECHO, echo, interleaved, median, short } from './run.js';
+
+/** Reports the warm call of `large` against that of `small`. */
+export async function compare(run, measure, small, large) {
+  const samples = await interleaved({ small, large }, { rounds: 20, block: 50, warmUp: 8 });
+  const [before, after] = [median(samples.small), median(samples.large)];
+  run.report(measure, `${short(after)} ms; ${short(before)} ms`, after / before, '×', { atMost: 1.2 });
+}
+
+const toolsOf = (count) =>
+  Object.fromEntries(Array.from({ length: count }, (_, index) => [`tool_${index}`, ECHO]));
+
+async function callOf(gateway) {
+  const room = await gateway.room();
+  return () => echo(room);
+}
+
+export async function scale(run) {
+  const [few, many] = [
+    await run.gateway({ tools: toolsOf(100) }),
+    await run.gateway({ tools: toolsOf(1000) }),
+  ];
+  await compare(run, 'warm p50, 1,000 tools against 100', await callOf(few), await callOf(many));
+
+  const [empty, full] = [await run.gateway(), await run.gateway()];
+  await full.stop();
+  const database = new Database(join(full.data, 'warroom.db'));
+  const detail = {
+    event: 'call',
+    role: 'engineer',
+    address: '127.0.0.1',
+    arguments: { text: 'hello' },
+    argv: ['echo', 'hello'],
+    exitCode: 0,
+    durationMs: 3,
+  };
+  database
+    .prepare(
+      `with recursive n(i) as (select 1 union all select i + 1 from n where i < 1000000)
+       insert into audit (at, tenant, room, subject, tool, status, detail)
+       select ? + i, 'acme', 'room-' || (i % 200), 'agent', 'echo', 'succeeded', ? from n`,
+    )
+    .run([Date.now() - 2_000_000, JSON.stringify(detail)]);
+  database.exec('pragma wal_checkpoint(truncate)');
+  database.close();
+  await compare(
+    run,
+    'warm p50, 1 million audit rows against none',
+    await callOf(empty),
+    await callOf(await full.start()),
+  );
+}

@@ -1,0 +1,131 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+
+/** Longer than any fault, with the time that the gateway takes to find it out. */
+const HANG_MS = 150_000;
+
+/** Works in one room, and remembers what it was told had been done. */
+export class Agent {
+  #room;
+  #written = new Map();
+  #ran = new Set();
+  #refused = new Set();
+  #problems = [];
+  #turn = 0;
+
+  constructor(gateway, index, random, count) {
+    Object.assign(this, {
+      gateway,
+      random,
+      count,
+      place: { name: `room-${index}`, tenant: `tenant-${index % 4}`, era: index % 2 ? 'legacy' : 'modern' },
+    });
+  }
+
+  /** Gives nothing where the gateway went away under the call. */
+  async call(tool, args) {
+    const { process: serving } = this.gateway;
+    const gone = new AbortController();
+    const abort = () => setTimeout(() => gone.abort(), 500);
+    serving.once('close', abort).setMaxListeners(0);
+    try {
+      if (this.#room?.serving !== serving)
+        this.#room = Object.assign(await this.gateway.room(this.place), { serving });
+      const result = await this.#room.call(tool, args, { timeout: HANG_MS, signal: gone.signal });
+      this.count(`call: ${result.status}${result.code ? ` (${result.code})` : ''}`);
+      return result;
+    } catch (error) {
+      if (/timed out/i.test(error.message)) this.#problems.push(`${tool} hung`);
+      this.count('call: no gateway');
+      this.#room = undefined;
+      await sleep(500);
+      return undefined;
+    } finally {
+      serving.off('close', abort);
+    }
+  }
+
+  async work(goOn) {
+    const actions = [
+      this.#write,
+      this.#write,
+      this.#append,
+      this.#append,
+      this.#longOperation,
+      this.#flood,
+      this.#cancel,
+    ];
+    while (goOn()) {
+      await this.random.pick(actions).call(this, ++this.#turn);
+      // Now and then it rests long enough for its container to go.
+      await sleep(this.random.below(200) === 0 ? 26_000 : this.random.below(600));
+    }
+  }
+
+  async #write(turn) {
+    const [path, content] = [`files/${turn}`, `${turn} `.repeat(1 + this.random.below(2000))];
+    if ((await this.call('workspace_write', { path, content }))?.status === 'succeeded')
+      this.#written.set(path, content);
+  }
+
+  async #append(turn) {
+    const { status, stdout } =
+      (await this.call('sh', { script: `echo ${turn} >> runs; echo ${turn}` })) ?? {};
+    if (status === 'succeeded' && stdout !== `${turn}\n`)
+      this.#problems.push(`call ${turn} got another’s output`);
+    if (status === 'succeeded') this.#ran.add(turn);
+    if (status === 'refused') this.#refused.add(turn);
+  }
+
+  async #longOperation(turn) {
+    let result = await this.call('start', {
+      script: `echo ${turn} >> runs; sleep ${this.random.below(3)}; echo ${turn}`,
+    });
+    const operationId = result?.operationId;
+    const deadline = Date.now() + HANG_MS;
+    while (operationId && (!result || result.status === 'running')) {
+      if (Date.now() > deadline) return void this.#problems.push(`operation ${turn} never ended`);
+      result = await this.call('operation_wait', { operationId, timeoutSeconds: 5 });
+    }
+    if (result?.code === 'not_found' && operationId) this.#problems.push(`operation ${turn} was forgotten`);
+    if (result?.status === 'succeeded' && result.stdout !== `${turn}\n`)
+      this.#problems.push(`operation ${turn} lost output`);
+    if (result?.status === 'succeeded') this.#ran.add(turn);
+  }
+
+  async #flood() {
+    const { status, stdoutBytes } = (await this.call('sh', { script: 'head -c 600000 /dev/zero' })) ?? {};
+    if (status === 'succeeded' && stdoutBytes !== 600_000) this.#problems.push('a flood lost output');
+  }
+
+  async #cancel() {
+    const { operationId } = (await this.call('start', { script: 'sleep 20' })) ?? {};
+    if (operationId) await this.call('operation_cancel', { operationId });
+  }
+
+  async #insist(tool, args) {
+    for (const deadline = Date.now() + HANG_MS; Date.now() < deadline; await sleep(1000)) {
+      const result = await this.call(tool, args);
+      if (result?.status === 'succeeded' || result?.code === 'not_found') return result;
+    }
+    throw new Error(`${this.place.name}: ${tool} does not work after the faults have ended.`);
+  }
+
+  async verifyAndDelete() {
+    for (const [path, content] of this.#written) {
+      this.count('acknowledged writes, read back');
+      if ((await this.#insist('workspace_read', { path })).content !== content)
+        this.#problems.push(`${path} was lost`);
+    }
+    const runs = ((await this.#insist('workspace_read', { path: 'runs', maxBytes: 2 ** 23 })).content ?? '')
+      .split('\n')
+      .filter(Boolean)
+      .map(Number);
+    const seen = new Set(runs);
+    if (seen.size !== runs.length) this.#problems.push('a command ran twice');
+    if ([...this.#ran].some((turn) => !seen.has(turn))) this.#problems.push('a command’s write was lost');
+    if ([...this.#refused].some((turn) => seen.has(turn)))
+      this.#problems.push('a command that was refused ran');
+    await this.#insist('room_close', { deleteWorkspace: true });
+    return this.#problems.map((problem) => `${this.place.name}: ${problem}`);
+  }
+}

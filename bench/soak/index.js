@@ -1,0 +1,85 @@
+// `npm run soak [-- --seed N --minutes M]`: 20 rooms make mixed calls while faults strike at random.
+// The seed fixes what each room and the faults do next. How they interleave is the machine's.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { parseArgs } from 'node:util';
+import { Gateway } from '../../test/support/gateway.js';
+import { CAN_RUN_DOCKERD, OwnEngine } from '../../test/support/own-engine.js';
+import { SHELL, shellPolicy } from '../../test/support/policies.js';
+import { MB, median, short } from '../run.js';
+import { Agent } from './agent.js';
+import { GATEWAY_FAULTS, OTHER_FAULTS } from './faults.js';
+import { seeded } from './random.js';
+
+const ROOMS = 20;
+const MAX_GROWTH = 1.15;
+
+const { values } = parseArgs({
+  options: { seed: { type: 'string', default: '1' }, minutes: { type: 'string', default: '6' } },
+});
+const [seed, minutes] = [Number(values.seed), Number(values.minutes)];
+if (!Number.isInteger(seed) || !(minutes >= 1 && minutes <= 240))
+  throw new Error('Give a whole --seed, and --minutes from 1 to 240.');
+if (!CAN_RUN_DOCKERD[0]) throw new Error(`The soak test needs ${CAN_RUN_DOCKERD[1]}.`);
+
+const engine = await new OwnEngine().start();
+const gateway = new Gateway({
+  policy: shellPolicy({
+    sandbox: { warm: 2, pids: 64, cpus: 0.5 },
+    tools: { brief: { ...SHELL, timeout: '1s' } },
+    rooms: { idle: '20s' },
+  }),
+  flags: ['--reconcile-interval', '5s'],
+  env: { DOCKER_HOST: engine.url },
+});
+
+try {
+  await gateway.start();
+  const tally = new Map();
+  const count = (what) => tally.set(what, (tally.get(what) ?? 0) + 1);
+  const agents = Array.from(
+    { length: ROOMS },
+    (_, index) => new Agent(gateway, index, seeded(seed * 100 + index), count),
+  );
+  const began = Date.now();
+  const progress = () => (Date.now() - began) / (minutes * 60_000);
+  const working = agents.map((agent) => agent.work(() => progress() < 1));
+
+  // The gateway is restarted only in the first third, so that one process lives long enough to show a leak.
+  const memory = [];
+  const sampler = setInterval(() => progress() > 0.5 && memory.push(gateway.memory() / MB), 1000);
+  const random = seeded(seed);
+  for (let deck = []; progress() < 1; await sleep(2000 + random.below(4000))) {
+    if (deck.length === 0) deck = random.shuffled(Object.entries({ ...GATEWAY_FAULTS, ...OTHER_FAULTS }));
+    const [name, strike] = deck.pop();
+    if (name in GATEWAY_FAULTS && progress() > 1 / 3) continue;
+    await strike({ gateway, engine, agent: random.pick(agents) });
+    count(`fault: ${name}`);
+  }
+  clearInterval(sampler);
+  await Promise.all(working);
+
+  const problems = (await Promise.all(agents.map((agent) => agent.verifyAndDelete()))).flat();
+  await sleep(6000);
+  if ((await gateway.stop()) !== 0) problems.push('the gateway did not stop cleanly');
+  const [containers, volumes] = [await gateway.containers(), await gateway.volumes()];
+  if (containers.length + volumes.length > 0)
+    problems.push(`${containers.length} containers and ${volumes.length} volumes leaked`);
+  if (gateway.logs.includes('failed in the gateway')) problems.push('the gateway logged a fault of its own');
+  const third = Math.ceil(memory.length / 3);
+  const [early, late] = [median(memory.slice(0, third)), median(memory.slice(-third))];
+  if (!(late <= early * MAX_GROWTH)) problems.push('the gateway’s memory grew');
+
+  console.log(`seed ${seed}, ${minutes} minutes, ${ROOMS} rooms`);
+  for (const [what, times] of [...tally].sort()) console.log(`${String(times).padStart(7)}  ${what}`);
+  console.log(`gateway memory: ${short(early)} MB after half of the run, ${short(late)} MB at its end`);
+  console.log(
+    problems.length > 0
+      ? `FAILED\n${problems.join('\n')}`
+      : 'No acknowledged write was lost, no command ran twice, and nothing leaked.',
+  );
+  process.exitCode = problems.length > 0 ? 1 : 0;
+} finally {
+  await engine.revive();
+  await gateway.dispose();
+  await engine.dispose();
+}
