@@ -33,8 +33,13 @@ function taskOf({ data }: CallResult, retentionMs: number) {
 
 /** What a client that declared the extension gets in place of the status `running`. */
 export function taskHandle(result: CallResult, retentionMs: number): CallToolResult {
-  // The cast is the SDK's own: a handle has no content, yet its type for the result asks for some.
-  return { resultType: 'task', status: 'working', ...taskOf(result, retentionMs) } as TaskToolResult;
+  const handle: TaskToolResult = {
+    resultType: 'task',
+    status: 'working',
+    content: [],
+    ...taskOf(result, retentionMs),
+  };
+  return handle;
 }
 
 export function tasksExtension(ask: AskAbout, retentionMs: number): TasksExtension {
