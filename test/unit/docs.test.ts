@@ -1,0 +1,54 @@
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { Command } from 'commander';
+import { expect, test } from 'vitest';
+import { ROOT } from '../../scripts/setup/shell.js';
+import { addServeOptions } from '../../src/cli/serve-options.ts';
+import { BUILT_INS } from '../../src/policy/grants.ts';
+import { createMetrics } from '../../src/telemetry/metrics.ts';
+import { load } from '../support/policy-text.js';
+
+const PAGES = [
+  'README.md',
+  ...readdirSync(join(ROOT, 'docs'))
+    .filter((name) => name.endsWith('.md'))
+    .map((name) => `docs/${name}`),
+];
+const textOf = (page) => readFileSync(join(ROOT, page), 'utf8');
+const anchorsOf = (page) =>
+  [...textOf(page).matchAll(/^#+ (.+)$/gm)].map(([, title]) =>
+    title
+      .toLowerCase()
+      .replace(/[^\w ]/g, '')
+      .replaceAll(' ', '-'),
+  );
+
+test('every policy in the docs loads without a warning', () => {
+  const examples = PAGES.flatMap((page) =>
+    [...textOf(page).matchAll(/^```yaml\n([^]*?)^```/gm)].map(([, text]) => text),
+  );
+  expect(examples).not.toEqual([]);
+  expect(examples.flatMap((text) => load(text).warnings)).toEqual([]);
+});
+
+test.each(PAGES)('every link in %s leads somewhere', (page) => {
+  const broken = [...textOf(page).matchAll(/\]\(([^)#]*)(?:#([^)]+))?\)/g)].filter(([, path, anchor]) => {
+    const target = path ? join(dirname(page), path) : page;
+    return !existsSync(join(ROOT, target)) || (anchor && !anchorsOf(target).includes(anchor));
+  });
+  expect(broken.map(([link]) => link)).toEqual([]);
+});
+
+test('every flag of serve, built-in tool and metric is documented', async () => {
+  const missing = (names, page) => names.filter((name) => !textOf(page).includes(`\`${name}\``));
+  const flags = addServeOptions(new Command()).options.map(({ long }) => long);
+  const metrics = [...(await createMetrics().scrape()).matchAll(/^# TYPE (warroom_\w+)/gm)].map(
+    ([, name]) => name,
+  );
+  expect(metrics).not.toEqual([]);
+  expect([
+    ...missing(flags, 'docs/cli.md'),
+    ...missing(BUILT_INS, 'docs/tools.md'),
+    ...missing(metrics, 'docs/operating.md'),
+  ]).toEqual([]);
+});
