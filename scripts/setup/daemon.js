@@ -35,21 +35,22 @@ function answers(socketPath) {
   });
 }
 
+/** A daemon that was killed leaves files behind, which the next would take for a living one's. */
+async function clearLeftovers(place) {
+  const containerd = `${place.run}/exec/containerd/containerd.pid`;
+  // Its containerd dies with it, though not at the same moment. One that does live on is used again.
+  for (let turn = 0; turn < 200 && livePid(containerd, place.run); turn++) await sleep(100);
+  if (!livePid(containerd, place.run)) rmSync(containerd, { force: true });
+  for (const file of [`${place.run}/docker.pid`, socketOf(place)]) rmSync(file, { force: true });
+}
+
 export async function startDaemon(place, settings = {}) {
   const { data, run } = place;
   const log = `${data}/dockerd.log`;
   let exited = false;
   if (!daemonPid(place)) {
     for (const folder of [data, run]) mkdirSync(folder, { recursive: true, mode: 0o711 });
-    // A daemon that was killed leaves these behind, and the next would take them for a living one's.
-    const containerd = `${run}/exec/containerd/containerd.pid`;
-    for (const file of [
-      `${run}/docker.pid`,
-      socketOf(place),
-      ...(livePid(containerd, run) ? [] : [containerd]),
-    ]) {
-      rmSync(file, { force: true });
-    }
+    await clearLeftovers(place);
     const config = {
       'data-root': `${data}/docker`,
       'exec-root': `${run}/exec`,
