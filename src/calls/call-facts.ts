@@ -1,5 +1,5 @@
 import type { AuditRecord } from '../store/audit-records.ts';
-import type { Caller } from './tool.ts';
+import type { Caller } from './caller.ts';
 
 const MAX_TEXT = 1024;
 const MAX_ITEMS = 256;

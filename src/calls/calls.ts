@@ -17,7 +17,8 @@ import {
   resultOfVerdict,
   verdictOfError,
 } from './result.ts';
-import type { Action, CallContext, Caller, Listing, Tool } from './tool.ts';
+import type { Caller } from './caller.ts';
+import type { Action, CallContext, Listing, Tool } from './tool.ts';
 
 /** With `wait: 0`, a call waits this long at most to see its command start, so that a refusal comes as one. */
 const START_WAIT_MS = 1000;

@@ -4,7 +4,7 @@ import type { Chunk, OperationRecord, OperationRecords } from '../store/operatio
 import type { StreamName } from '../wire/requests.ts';
 import type { Operation } from './operation.ts';
 import type { OperationResult } from './result.ts';
-import type { Caller } from './tool.ts';
+import type { Caller } from './caller.ts';
 
 const LIST_LIMIT = 50;
 

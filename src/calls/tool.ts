@@ -2,17 +2,9 @@ import type { Invocation } from '../policy/bind.ts';
 import type { JsonSchema } from '../policy/input-schema.ts';
 import type { Annotations, Command, Role, Sandbox } from '../policy/policy.ts';
 import type { Lane } from '../rooms/admission.ts';
+import type { Caller } from './caller.ts';
 import type { Operation } from './operation.ts';
 import type { CallResult } from './result.ts';
-
-/** Who calls, and in which room. */
-export interface Caller {
-  tenant: string;
-  room: string;
-  subject: string;
-  role: Role;
-  address: string | undefined;
-}
 
 /** How a call tells its client what is going on while it waits. */
 export interface Progress {

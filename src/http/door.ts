@@ -2,7 +2,7 @@ import type { Request } from 'express';
 import { AuthError, type Principal } from '../auth/principal.ts';
 import type { Verifier } from '../auth/verifier.ts';
 import type { Recorder } from '../calls/recorder.ts';
-import type { Caller } from '../calls/tool.ts';
+import type { Caller } from '../calls/caller.ts';
 import { NAME, NAME_RULE, quoted } from '../policy/names.ts';
 import type { Policy, Role } from '../policy/policy.ts';
 import { HttpError } from './http-error.ts';

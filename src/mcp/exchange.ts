@@ -1,4 +1,4 @@
-import type { Caller } from '../calls/tool.ts';
+import type { Caller } from '../calls/caller.ts';
 import { VERSION } from '../package.ts';
 
 export const SERVER_INFO = { name: 'warroom', version: VERSION };

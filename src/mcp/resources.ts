@@ -8,7 +8,8 @@ import {
 } from '@modelcontextprotocol/server';
 import { lookup } from 'mime-types';
 import type { Calls } from '../calls/calls.ts';
-import type { Action, CallContext, Caller } from '../calls/tool.ts';
+import type { Caller } from '../calls/caller.ts';
+import type { Action, CallContext } from '../calls/tool.ts';
 import { formatSize } from '../policy/quantities.ts';
 import type { Rooms } from '../rooms/rooms.ts';
 import { succeeded } from '../tools/built-in.ts';

@@ -56,6 +56,7 @@ const KINDS: Record<string, string> = {
 
 function wording(issue: z.core.$ZodRawIssue): string | undefined {
   if (issue.input === undefined) return 'This key is required. Add it.';
+  if (issue.input === null) return 'This needs a value.';
   switch (issue.code) {
     case 'invalid_type':
       return `Write ${KINDS[issue.expected] ?? issue.expected}.`;

@@ -51,6 +51,15 @@ const MENDS: Partial<Record<YAMLError['code'], string>> = {
     'YAML cannot read this. Put a value that holds ": " in quotes, and check the indentation.',
 };
 
+function mendOf({ code, message, pos }: YAMLError, text: string): string {
+  const line = text.slice(text.lastIndexOf('\n', pos[0]) + 1).split('\n', 1)[0] ?? '';
+  if (line.includes('\u00A0'))
+    return 'This line has a no-break space, which YAML takes for a letter. Type a plain space.';
+  if (line.startsWith('```'))
+    return 'This is Markdown’s fence around the policy. Remove it, and the one at the end.';
+  return MENDS[code] ?? `${message}.`;
+}
+
 export function readSource(file: string, bytes: Buffer): Source {
   const text = decode(file, bytes);
   const lineCounter = new LineCounter();
@@ -62,7 +71,7 @@ export function readSource(file: string, bytes: Buffer): Source {
 
   // After one syntax error the rest are mostly its echoes.
   const [error] = document.errors;
-  const problems = error ? [problemAt(error.pos[0], MENDS[error.code] ?? `${error.message}.`)] : [];
+  const problems = error ? [problemAt(error.pos[0], mendOf(error, text))] : [];
   const slips = findSlips(document, text).map(([offset, message]) => problemAt(offset, message));
   if (slips.length + problems.length > 0) throw new PolicyError(slips.length > 0 ? slips : problems);
 

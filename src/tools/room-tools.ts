@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import type { Caller } from '../calls/tool.ts';
+import type { Caller } from '../calls/caller.ts';
 import { Refusal } from '../errors.ts';
 import type { Policy } from '../policy/policy.ts';
 import { formatDuration, formatSize } from '../policy/quantities.ts';

@@ -34,6 +34,8 @@ test.each([
   ['- 1', /:1:1: error: Write a mapping/],
   ['version: 1\ntols: {}', /:2:1: error: .*Did you mean "tools"\?/],
   ['version: 1\nroles:\n\ta: {}', /:3:1: error: .*tabs/],
+  ['version:\u00A01\nroles: {}', /:1:1: error: .*no-break space/],
+  ['```yaml\nversion: 1', /:1:1: error: .*fence/],
   ['version: 1\nversion: 1', /:2:1: error: .*twice/],
   ['version: 1\nroles:\n  a: { tools: [*] }', /:3:16: error: .*quotes/],
   ['version: 1\nroles:\n  a: {}', /:3:3: error: roles.a.tools: .*required/],
