@@ -6,6 +6,7 @@ import { leavesWorkspace, WORKSPACE_ROOT } from './paths.ts';
 import type { Command, Parameter, Sandbox } from './policy.ts';
 import type { Report } from './problems.ts';
 import type { ToolEntry } from './schema.ts';
+import { warnOfShellHabits } from './shell-habits.ts';
 import { literalOf, parametersOf, parseTemplate, type Template } from './template.ts';
 import { splitWords, WordsError } from './words.ts';
 
@@ -55,6 +56,7 @@ export function compileCommand(
   if ((entry.run === undefined) === (entry.script === undefined)) {
     report.error('A tool needs either "run" or "script", and not both.');
   }
+  warnOfShellHabits(entry, report);
   const elsewhere = [cwd, ...env.values()].flatMap(parametersOf);
   const body: Command['body'] =
     entry.run === undefined
@@ -96,11 +98,6 @@ function checkScript(script: string, parameters: Parameters, report: Report): st
     if (flag) at.at('flag').error(`A script gets this as $${variable}, and no flag. Remove "flag".`);
     if (variables.has(variable)) at.error(`Another parameter also arrives as $${variable}. Rename one.`);
     variables.add(variable);
-  }
-  for (const name of parametersOf(parseTemplate(script)).filter((each) => parameters.has(each))) {
-    report
-      .at('script')
-      .warn(`A script runs as written, so {{${name}}} is not replaced. Write "$${variableOf(name)}".`);
   }
   return script;
 }

@@ -50,7 +50,11 @@ const sandbox = mapping({
     .string()
     .regex(/^(?!.*\.\.)[A-Za-z0-9][\w.:/@-]{0,511}$/, 'Write an image name such as python:3.12-slim.')
     .optional(),
-  cpus: z.number().min(0.05).max(1024).default(1),
+  cpus: z
+    .number('Write a number of CPUs, such as 0.5 or 2.')
+    .min(0.05, 'Write 0.05 or more.')
+    .max(1024)
+    .default(1),
   memory: size(32 * MIB, 2 ** 44).default(512 * MIB),
   pids: z.int().min(16).max(4_000_000).default(256),
   disk: size(MIB, 2 ** 47).default(1024 * MIB),

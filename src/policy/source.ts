@@ -107,7 +107,7 @@ function findSlips(document: Document, text: string): [number, string][] {
       if (alias.resolve(document)) return;
       slips.push([
         alias.range?.[0] ?? 0,
-        `There is no anchor &${alias.source}. If this is text, put it in quotes.`,
+        `YAML reads an unquoted * as an alias. If this is text, put it in quotes: "*${alias.source}".`,
       ]);
     },
   });

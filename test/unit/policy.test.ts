@@ -78,10 +78,22 @@ test.each([
   [withTool('script: echo {{name}}\nparams: { name: {} }'), /\$ARG_NAME/],
   ['version: 1\nroles: { a: { tools: [channel_*] } }', /matches no tool/],
   ['version: 1', /No role/],
+  [withTool('run: cat ${file}\nparams: { file: {} }'), /Write \{\{file\}\}/],
+  [withTool('run: ls *.py'), /\*\.py is passed as it is/],
+  [withTool('run: echo $HOME'), /\$HOME is passed as it is/],
+  [withTool('run: [ls -la]'), /Split this one/],
+  [withTool('run: cd src'), /"cwd"/],
+  [withTool('run: env\nenv: { A: "${HOME}" }'), /\{env:HOME\}/],
+  [withTool('script: echo "$ARG_FILE_NAME"\nparams: { fileName: {} }'), /Did you mean "ARG_FILENAME"/],
+  [withTool('run: grep -e {{words}} .\nparams: { words: { type: array } }'), /flag: -e/],
 ])('%j loads with a warning', (text, expected) => {
   expect(load(text).warnings).toMatchObject([
     { severity: 'warning', message: expect.stringMatching(expected) },
   ]);
+});
+
+test('what is in quotes is taken to be meant', () => {
+  expect(load(withTool(`run: find . -name '*.py' -exec sh -c "echo $0" {} +`)).warnings).toEqual([]);
 });
 
 test('aliases that would expand without end are refused', () => {
