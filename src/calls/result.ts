@@ -3,18 +3,7 @@ import type { JsonSchema } from '../policy/input-schema.ts';
 import type { AlertRule } from '../policy/policy.ts';
 import { ContainerGone } from '../rooms/container-gone.ts';
 import { RequestError, type StreamName } from '../wire/requests.ts';
-
-const STATUSES = [
-  'succeeded',
-  'failed',
-  'timed_out',
-  'cancelled',
-  'out_of_memory',
-  'lost',
-  'running',
-  'refused',
-] as const;
-export type Status = (typeof STATUSES)[number];
+import { type Status, STATUSES } from './statuses.ts';
 
 /** How a call or an operation stands. */
 export type Verdict = {

@@ -1,4 +1,5 @@
-import { Client, type RequestOptions, StreamableHTTPClientTransport } from '@modelcontextprotocol/client';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Client, StreamableHTTPClientTransport } from '@modelcontextprotocol/client';
 import { z } from 'zod';
 import { messageOf } from '../errors.ts';
 import { VERSION } from '../package.ts';
@@ -9,6 +10,8 @@ import { type RemoteOptions, rootOf, unreachable } from './remote.ts';
 const NO_EXIT_CODE = 125;
 /** The gateway sends progress every ten seconds at least. */
 const SILENCE_MS = 120_000;
+/** How long a gateway that has gone away is waited for, while its operation runs on. */
+const RESTART_MS = 60_000;
 
 export interface CallOptions extends RemoteOptions {
   args: Record<string, unknown>;
@@ -28,6 +31,8 @@ const answer = z.object({
   }),
 });
 
+type Answer = z.infer<typeof answer>;
+
 /** Says why the gateway turned a request away, which the SDK would wrap in words of its own. */
 async function checkedFetch(url: string | URL, init?: RequestInit): Promise<Response> {
   const response = await fetch(url, init).catch((error: unknown) => {
@@ -35,7 +40,10 @@ async function checkedFetch(url: string | URL, init?: RequestInit): Promise<Resp
   });
   if (![401, 403, 404, 413, 503].includes(response.status)) return response;
   const body = z.object({ message: z.string() }).safeParse(await response.json().catch(() => undefined));
-  throw new Error(body.data?.message ?? `The gateway answered ${response.status}.`);
+  throw new Error(
+    body.data?.message.replace('Use /rooms/{room}/mcp', 'Add --room') ??
+      `The gateway answered ${response.status}.`,
+  );
 }
 
 async function connect({ url, token, room }: CallOptions): Promise<Client> {
@@ -45,7 +53,7 @@ async function connect({ url, token, room }: CallOptions): Promise<Client> {
       ? url
       : `${rootOf(url)}/mcp`;
   const client = new Client({ name: 'warroom', version: VERSION }, { versionNegotiation: { mode: 'auto' } });
-  const requestInit = { headers: { authorization: `Bearer ${token.trim()}` } };
+  const requestInit = { headers: { authorization: `Bearer ${token}` } };
   await client.connect(
     new StreamableHTTPClientTransport(new URL(endpoint), { requestInit, fetch: checkedFetch }),
   );
@@ -73,14 +81,30 @@ function innermost(error: unknown): unknown {
   return error instanceof Error && error.name === 'SdkError' && error.cause ? innermost(error.cause) : error;
 }
 
-/** Aborts when the user interrupts, or when a response breaks off: the SDK would leave that call waiting. */
-function stopSignal(client: Client, interrupted: AbortSignal): AbortSignal {
-  const stop = new AbortController();
-  client.onerror = ({ message }) =>
-    message.includes('disconnected') && stop.abort(new Error('The connection to the gateway broke.'));
-  if (interrupted.aborted) stop.abort(interrupted.reason);
-  interrupted.addEventListener('abort', () => stop.abort(interrupted.reason));
-  return stop.signal;
+/** Makes calls that end when the user interrupts, and when a response breaks off: the SDK would leave that one waiting. */
+function asker(client: Client, interrupted: AbortSignal) {
+  return async (
+    name: string,
+    input: Record<string, unknown>,
+    onprogress?: (progress: unknown) => void,
+  ): Promise<Answer> => {
+    const stop = new AbortController();
+    const interrupt = () => stop.abort(interrupted.reason);
+    if (onprogress) {
+      interrupted.throwIfAborted();
+      interrupted.addEventListener('abort', interrupt);
+      client.onerror = ({ message }) =>
+        message.includes('disconnected') && stop.abort(new Error('The connection to the gateway broke.'));
+    }
+    try {
+      const options = { signal: stop.signal, onprogress, timeout: SILENCE_MS, resetTimeoutOnProgress: true };
+      return answer.parse(await client.callTool({ name, arguments: input }, options));
+    } catch (error) {
+      throw stop.signal.aborted ? stop.signal.reason : innermost(error);
+    } finally {
+      interrupted.removeEventListener('abort', interrupt);
+    }
+  };
 }
 
 async function callToEnd(
@@ -89,43 +113,49 @@ async function callToEnd(
   args: Record<string, unknown>,
   interrupted: AbortSignal,
 ): Promise<number> {
-  const ask = async (name: string, input: Record<string, unknown>, options: RequestOptions = {}) =>
-    answer.parse(
-      await client.callTool(
-        { name, arguments: input },
-        { timeout: SILENCE_MS, resetTimeoutOnProgress: true, ...options },
-      ),
-    );
+  const ask = asker(client, interrupted);
   const printer = new OutputPrinter(
     async (input) => (await ask('operation_output', input)).structuredContent,
   );
   const isWait = tool === 'operation_wait';
-  // The output of several operations is printed at the end, each under its own heading.
-  const streams = !isWait || typeof args.operationId === 'string';
-  const signal = stopSignal(client, interrupted);
-  const watching = { signal, onprogress: (progress: unknown) => streams && printer.progress(progress) };
+  let lostAt: number | undefined;
+  const onprogress = (progress: unknown) => {
+    lostAt = undefined;
+    // The output of several operations is printed at the end, each under its own heading.
+    if (!isWait || typeof args.operationId === 'string') printer.progress(progress);
+  };
 
-  let last: z.infer<typeof answer>;
-  try {
-    last = await ask(tool, args, watching);
-    while (last.structuredContent.status === 'running' && last.structuredContent.tool === tool) {
-      await printer.catchUp(last.structuredContent);
-      last = await ask('operation_wait', { operationId: printer.operationId, timeoutSeconds: 60 }, watching);
+  for (let next = () => ask(tool, args, onprogress); ;) {
+    try {
+      const last = await next();
+      const { status, tool: ran } = last.structuredContent;
+      if (ran !== undefined) await printer.catchUp(last.structuredContent);
+      if (status !== 'running' || ran !== tool) return conclude(last);
+      lostAt = undefined;
+    } catch (cause) {
+      const { operationId } = printer;
+      if (!operationId || isWait) throw cause;
+      if (interrupted.aborted) return conclude(await ask('operation_cancel', { operationId }));
+      if (lostAt === undefined)
+        console.error(`warroom: ${messageOf(cause)} Trying again for the operation ${operationId}.`);
+      if (Date.now() - (lostAt ??= Date.now()) > RESTART_MS) {
+        throw new Error(
+          `Gave up. For the result: warroom call operation_wait --args '${JSON.stringify({ operationId })}'`,
+          { cause },
+        );
+      }
+      await sleep(1000);
     }
-  } catch (cause) {
-    const { operationId } = printer;
-    const why = messageOf(signal.aborted ? signal.reason : innermost(cause));
-    if (!operationId || isWait) throw new Error(why, { cause });
-    if (!interrupted.aborted)
-      throw new Error(`${why} The operation ${operationId} may still be running.`, { cause });
-    last = await ask('operation_cancel', { operationId });
+    next = () => ask('operation_wait', { operationId: printer.operationId, timeoutSeconds: 60 }, onprogress);
   }
+}
 
-  const { status, code, message, exitCode, ...result } = last.structuredContent;
-  if (result.tool !== undefined) await printer.catchUp(last.structuredContent);
-  else if (status === 'succeeded')
-    process.stdout.write(last.content.map(({ text }) => text.replace(/(?<!\n)$/, '\n')).join(''));
-  const why = message ?? (result.signal && `The command was killed by ${result.signal}.`);
+/** Prints what is not a command's output, and gives the exit code. */
+function conclude({ content, structuredContent }: Answer): number {
+  const { status, code, message, exitCode, signal, tool } = structuredContent;
+  if (tool === undefined && status === 'succeeded')
+    process.stdout.write(content.map(({ text }) => text.replace(/(?<!\n)$/, '\n')).join(''));
+  const why = message ?? (signal && `The command was killed by ${signal}.`);
   if (why) console.error(`warroom: ${code ?? status}: ${why}`);
   return status === 'succeeded' || status === 'running' ? 0 : exitCode || NO_EXIT_CODE;
 }

@@ -1,5 +1,6 @@
 /** The command line's shape. Each command's code is loaded only when it runs. */
 import { type Command, Option } from 'commander';
+import { STATUSES } from '../calls/statuses.ts';
 import type { AuditOptions } from './audit.ts';
 import type { CallOptions } from './call.ts';
 import {
@@ -9,7 +10,6 @@ import {
   asList,
   asName,
   dataOption,
-  DEFAULT_POLICY,
   policyOption,
   setting,
   tokenOption,
@@ -53,10 +53,10 @@ export function addCommands(program: Command): void {
 
   program
     .command('check [path]')
-    .description('check a policy file or folder')
-    .action(async (path?: string) =>
-      (await import('./policy-commands.ts')).check(path ?? process.env.WARROOM_POLICY ?? DEFAULT_POLICY),
-    );
+    .description(
+      'check a policy file or folder (default: policy.yaml if there is one, else the default policy)',
+    )
+    .action(async (path?: string) => (await import('./policy-commands.ts')).check(path));
 
   program
     .command('explain <tool>')
@@ -75,7 +75,7 @@ export function addCommands(program: Command): void {
     .option('--room <name>', 'only this room’s')
     .option('--subject <name>', 'only this subject’s')
     .option('--tool <name>', 'only this tool’s')
-    .option('--status <status>', 'only those with this status, such as refused')
+    .addOption(new Option('--status <status>', 'only those with this status').choices(STATUSES))
     .option('--since <when>', 'only from a time on: 15m, 2d or 2026-01-31T09:00Z')
     .option('-n, --limit <count>', 'only the last so many (default: all, or 10 with --follow)', asCount)
     .option('-f, --follow', 'go on printing new records')
@@ -112,9 +112,11 @@ function addRoomCommands(rooms: Command): void {
   command('show <room>', 'print a room’s state and limits as JSON').action(
     async (room: string, options: Options) => (await import('./rooms.ts')).show(room, options),
   );
-  command('cp <from> <to>', 'copy a file or a folder; one side is ROOM:PATH').action(
-    async (from: string, to: string, options: Options) => (await import('./copy.ts')).copy(from, to, options),
-  );
+  command('cp <from> <to>', 'copy a file or a folder; one side is ROOM:PATH')
+    .option('-r, --recursive', 'changes nothing: a folder is always copied whole')
+    .action(async (from: string, to: string, options: Options) =>
+      (await import('./copy.ts')).copy(from, to, options),
+    );
   command('rm <place>', 'delete a ROOM with its files, or one ROOM:PATH')
     .option('-r, --recursive', 'delete a folder with all that is in it')
     .option('--keep-files', 'remove only the room’s containers')

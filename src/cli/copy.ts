@@ -5,11 +5,11 @@ import { create, extract } from 'tar';
 import { z } from 'zod';
 import { codeOf, messageOf, WarroomError } from '../errors.ts';
 import { UsageError } from './options.ts';
-import { type Place, placeOf, type RemoteOptions, routeTo, send } from './remote.ts';
+import { entryPage, fetchJson, type Place, placeOf, type RemoteOptions, routeTo, send } from './remote.ts';
 
 const aboutEntry = z.object({ entry: z.object({ path: z.string() }).optional() });
 
-/** A folder's entries are copied into the destination. A file is copied to it, or into it if it ends with a slash. */
+/** A folder's entries are copied into the destination. A file is copied to it, or into it if it is a folder. */
 export async function copy(from: string, to: string, options: RemoteOptions): Promise<void> {
   const [source, destination] = [placeOf(from), placeOf(to)];
   if (source && !destination) return download(source, to, options);
@@ -18,6 +18,14 @@ export async function copy(from: string, to: string, options: RemoteOptions): Pr
 }
 
 const namesFolder = (path: string) => path === '' || path === '.' || path.endsWith('/');
+
+/** Listing a file gives that file. Whatever makes the listing fail, the upload will say too. */
+async function isRemoteFolder(place: Place, options: RemoteOptions): Promise<boolean> {
+  const page = await fetchJson(options, 'GET', routeTo('entries', place), entryPage).catch(() => undefined);
+  return (
+    page !== undefined && page.entries.every(({ path }) => path.startsWith(`${posix.normalize(place.path)}/`))
+  );
+}
 
 async function upload(from: string, place: Place, options: RemoteOptions): Promise<void> {
   if (from === '-')
@@ -28,7 +36,10 @@ async function upload(from: string, place: Place, options: RemoteOptions): Promi
     const body = create({ cwd: from, portable: true, strict: true, maxReadSize: 256 * 1024 }, ['.']);
     return void (await send(options, 'PUT', routeTo('archive', place), { body })).resume();
   }
-  const path = namesFolder(place.path) ? posix.join(place.path, basename(from)) : place.path;
+  const path =
+    namesFolder(place.path) || (await isRemoteFolder(place, options))
+      ? posix.join(place.path, basename(from))
+      : place.path;
   const route = `${routeTo('files', { ...place, path })}?executable=${(stats.mode & 0o100) !== 0}`;
   (
     await send(options, 'PUT', route, {

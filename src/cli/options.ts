@@ -81,4 +81,7 @@ export const urlOption = () =>
   setting('--url <url>', 'the gateway, or a room’s MCP endpoint')
     .argParser(asUrl)
     .default('http://127.0.0.1:8787');
-export const tokenOption = () => setting('--token <jwt>', 'the token to call with').makeOptionMandatory();
+export const tokenOption = () =>
+  setting('--token <jwt>', 'the token to call with')
+    .argParser((text) => text.trim().replace(/^Bearer\s+/i, ''))
+    .makeOptionMandatory();

@@ -1,3 +1,4 @@
+import { existsSync } from 'node:fs';
 import { Refusal } from '../errors.ts';
 import { bind } from '../policy/bind.ts';
 import type { Environment } from '../policy/environment.ts';
@@ -8,8 +9,11 @@ import type { Policy } from '../policy/policy.ts';
 import { formatProblem } from '../policy/problems.ts';
 import { formatDuration } from '../policy/quantities.ts';
 import { sandboxFor } from '../policy/sandbox.ts';
+import { DEFAULT_POLICY } from './options.ts';
 
-export function check(path: string): void {
+export function check(named: string | undefined): void {
+  const path =
+    named ?? process.env.WARROOM_POLICY ?? (existsSync('policy.yaml') ? 'policy.yaml' : DEFAULT_POLICY);
   const { policy, warnings } = loadPolicy(path, process.env);
   for (const warning of warnings) console.error(formatProblem(warning));
   console.log(
@@ -34,7 +38,7 @@ const REFERENCES: Environment = new Proxy(
 
 export function explain(tool: string, options: ExplainOptions): void {
   const explanation = explained(loadPolicy(options.policy, REFERENCES).policy, tool, options);
-  console.log(JSON.stringify({ tool, role: options.role, ...explanation }, null, 2));
+  console.log(JSON.stringify({ tool, role: options.role, policy: options.policy, ...explanation }, null, 2));
   if ('code' in explanation) process.exitCode = 1;
 }
 

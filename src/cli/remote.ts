@@ -29,14 +29,16 @@ export function rootOf(url: string): string {
 /** `ROOM:PATH`, or nothing for a local path. `./a:b` is local. */
 export function placeOf(text: string): Place | undefined {
   const [, room = '', path = ''] = /^([^:]*):(.*)$/s.exec(text) ?? [];
-  return NAME.test(room) ? { room, path: path.replace(/^\/workspace(\/|$)/, '') } : undefined;
+  return NAME.test(room) ? { room, path: path.replace(/^\/workspace(\/|$)|^\/$/, '') } : undefined;
 }
 
 export function routeTo(kind: 'files' | 'archive' | 'entries', { room, path }: Place): string {
   const parts = path.split('/').filter((part) => part !== '' && part !== '.');
   // A URL would resolve `..` before the gateway saw it.
   if (parts.includes('..') || path.startsWith('/'))
-    throw new UsageError(`Give "${path}" from the workspace’s root, without "..".`);
+    throw new UsageError(
+      `"${path}" is not a plain path in the workspace. Write one such as ${room}:src/app.py.`,
+    );
   return [`/rooms/${room}/${kind}`, ...parts.map(encodeURIComponent)].join('/');
 }
 
@@ -54,7 +56,7 @@ export async function send(
   upload?: { body: AsyncIterable<Buffer>; size?: number },
 ): Promise<IncomingMessage> {
   const headers = {
-    authorization: `Bearer ${token.trim()}`,
+    authorization: `Bearer ${token}`,
     ...(upload?.size !== undefined && { 'content-length': upload.size }),
   };
   const request = (url.startsWith('https:') ? https : http)(rootOf(url) + route, { method, headers });
@@ -73,7 +75,7 @@ export async function send(
   const { error = 'http_error', message = `The gateway answered ${response.statusCode}.` } =
     failure.safeParse(await json(response).catch(() => undefined)).data ?? {};
   request.destroy();
-  throw new WarroomError(error, message);
+  throw new WarroomError(error, message.replace('Set recursive', 'Add -r'));
 }
 
 export async function fetchJson<T>(

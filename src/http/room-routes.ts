@@ -179,5 +179,10 @@ export function roomRoutes(door: Door, calls: Calls, rooms: Rooms): Router {
         action: transfers.uploadTree(path, body),
       })),
     );
+  router.all(['/rooms/:room/files/*path', '/rooms/:room/archive{/*path}'], () => {
+    throw new HttpError(405, 'method_not_allowed', 'Download with GET, and upload with PUT.', {
+      Allow: 'GET, PUT',
+    });
+  });
   return router;
 }

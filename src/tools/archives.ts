@@ -110,7 +110,7 @@ export async function readArchive(body: AsyncIterable<Buffer>, exchange: Exchang
     if (error instanceof Refusal || exchange.isOver) throw error;
     throw new Refusal(
       'invalid_arguments',
-      `The body is no whole tar archive: ${messageOf(error)}. Nothing was written.`,
+      `The body is no whole tar archive: ${messageOf(error).split('.', 1)[0]}. Nothing was written.`,
     );
   }
   exchange.end();

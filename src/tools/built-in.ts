@@ -20,6 +20,13 @@ interface Definition<Shape extends z.ZodRawShape> {
   run: (args: z.output<z.ZodObject<Shape>>, context: ActionContext) => Promise<CallResult>;
 }
 
+const KINDS: Record<string, string> = {
+  int: 'a whole number',
+  boolean: 'true or false',
+  array: 'an array',
+  object: 'an object',
+};
+
 export const READS: Annotations = { readOnlyHint: true, openWorldHint: false };
 export const CHANGES: Annotations = { readOnlyHint: false, destructiveHint: true, openWorldHint: false };
 
@@ -27,15 +34,38 @@ export function succeeded<Data extends Record<string, unknown>>(text: string, da
   return { text, data: { status: 'succeeded', ...data } };
 }
 
-export function parseArguments<Schema extends z.ZodObject>(schema: Schema, args: unknown): z.output<Schema> {
-  const parsed = schema.safeParse(args, {
-    error: ({ input }) => (input === undefined ? 'it is required' : undefined),
-  });
+/** In the words that a policy's tools use. */
+function wording(issue: z.core.$ZodRawIssue): string {
+  if (issue.input === undefined) return 'is required';
+  const unit =
+    'origin' in issue && issue.origin === 'array'
+      ? ' items'
+      : 'origin' in issue && issue.origin === 'string'
+        ? ' characters'
+        : '';
+  switch (issue.code) {
+    case 'invalid_type':
+      return `must be ${KINDS[issue.expected] ?? `a ${issue.expected}`}${issue.input === null ? ', and not null' : ''}`;
+    case 'invalid_value':
+      return `must be one of ${issue.values.map((each) => JSON.stringify(each)).join(', ')}`;
+    case 'too_small':
+      return unit ? 'must not be empty' : `must be at least ${issue.minimum}`;
+    case 'too_big':
+      return `must ${unit ? 'have' : 'be'} at most ${issue.maximum}${unit}`;
+    case 'unrecognized_keys':
+      return `has no key ${quoted(issue.keys[0] ?? '')}`;
+    default:
+      return 'is not valid';
+  }
+}
+
+function parseArguments<Schema extends z.ZodObject>(schema: Schema, args: unknown): z.output<Schema> {
+  const parsed = schema.safeParse(args, { error: wording });
   if (parsed.success) return parsed.data;
   const known = Object.keys(schema.shape);
   const problems = parsed.error.issues.slice(0, 10).map((issue) => {
     if (issue.code !== 'unrecognized_keys' || issue.path.length > 0)
-      return `"${issue.path.join('.')}": ${issue.message.slice(0, 200)}.`;
+      return `"${issue.path.join('.')}" ${issue.message.slice(0, 200)}.`;
     const [key = ''] = issue.keys;
     return `There is no parameter ${quoted(key)}.${didYouMean(key, known) || ` The parameters are: ${known.join(', ') || 'none'}.`}`;
   });

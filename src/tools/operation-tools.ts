@@ -8,7 +8,7 @@ import { builtIn, CHANGES, READS, succeeded } from './built-in.ts';
 const CANCEL_WAIT_MS = 10_000;
 
 const ids = z
-  .union([z.string(), z.array(z.string()).min(1).max(64)], 'give one id, or a list of up to 64')
+  .union([z.string(), z.array(z.string()).min(1).max(64)], 'must be one id, or a list of up to 64')
   .optional();
 const output = {
   ...OPERATION_FIELDS,

@@ -16,7 +16,7 @@ const MAX_PATH = 4096;
 /** For a request that is no transfer: a roomd that answers its pings could still hold a call for ever. */
 const DEADLINE_MS = 5 * 60_000;
 
-export const pathArgument = z.string().min(1).max(MAX_PATH);
+export const pathArgument = z.string().min(1, 'must not be empty: "." is the workspace itself').max(MAX_PATH);
 
 /** Sends requests about files to the roomd of the caller's own sandbox. The gateway never touches a workspace itself. */
 export class WorkspaceAccess {
@@ -33,7 +33,7 @@ export class WorkspaceAccess {
     if (path.includes('\0') || !path.isWellFormed() || path.length > MAX_PATH) {
       throw new Refusal('invalid_arguments', `A path is text of up to ${MAX_PATH} characters, without NUL.`);
     }
-    if (leavesWorkspace(path)) {
+    if (leavesWorkspace(path) || /^~(\/|$)/.test(path)) {
       throw new Refusal(
         'path_not_allowed',
         `${quoted(path)} leads outside ${WORKSPACE_ROOT}. Use a path inside it.`,

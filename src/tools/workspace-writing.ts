@@ -5,7 +5,7 @@ import { pathArgument, type WorkspaceAccess } from './workspace-access.ts';
 
 const text = z
   .string()
-  .refine((value) => value.isWellFormed(), 'it holds half of a surrogate pair, which UTF-8 cannot carry');
+  .refine((value) => value.isWellFormed(), 'holds half of a surrogate pair, which UTF-8 cannot carry');
 const file = pathArgument.describe('The file, from the root of the workspace.');
 
 /** Node's decoder passes over what is not base64, which would write other bytes than were meant. */

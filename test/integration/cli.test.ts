@@ -89,14 +89,21 @@ describe('warroom call', () => {
       expect(await finished).toEqual({ code: 125, stdout: '', stderr: expect.stringContaining(cause) });
   });
 
-  test('names the operation when the gateway dies under it', async () => {
+  test('goes on through a crash of the gateway, and prints each part once', async () => {
     const own = await ownGateway({ policy: shellPolicy() });
-    const { seen, finished } = call(await warmRoom(own), 'sh', { script: 'echo began; sleep 999' });
+    const { name } = await warmRoom(own);
+    const { seen, finished } = call(await own.room({ name }), 'sh', {
+      script: `echo began; ${untilFile('go')}; echo ended; exit 3`,
+    });
     await expect.poll(() => seen.stdout).toBe('began\n');
     await own.stop('SIGKILL');
-    expect(await finished).toMatchObject({
-      code: 125,
-      stderr: expect.stringMatching(/op_\w+ may still be running/),
+    own.flags = ['--port', new URL(own.url).port];
+    await own.start();
+    await (await own.room({ name })).write('go');
+    expect(await finished).toEqual({
+      code: 3,
+      stdout: 'began\nended\n',
+      stderr: expect.stringMatching(/Trying again for the operation op_/),
     });
   });
 });

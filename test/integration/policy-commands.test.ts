@@ -28,7 +28,7 @@ test('check passes the default policy without a warning', async () => {
 });
 
 test('check fails for an error, and not for a warning', async () => {
-  const broken = await offline(['check', '.'], { cwd: folderWith('    run: ls | wc\n') });
+  const broken = await offline(['check'], { cwd: folderWith('    run: ls | wc\n') });
   expect(broken).toEqual({
     code: 1,
     stdout: '',

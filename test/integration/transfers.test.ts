@@ -173,6 +173,9 @@ test('warroom rooms copies, lists, shows and removes', async () => {
     stderr: 'warroom: "none" does not exist.\n',
   });
 
+  await rooms('cp', 'one.txt', 'lab:src');
+  expect((await rooms('cp', 'lab:/workspace/src/one.txt', '-')).stdout).toBe('long');
+  expect((await rooms('rm', 'lab:src')).stderr).toContain('Add -r');
   await rooms('rm', '-r', 'lab:src');
   expect((await rooms('ls', 'lab:')).stdout).toMatch(/^TYPE.*\nfile +4 .* one\.txt\n$/);
   expect((await rooms('ls')).stdout).toMatch(/^ROOM.*\nlab +idle .*\n$/);

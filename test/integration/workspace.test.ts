@@ -170,6 +170,10 @@ test('what is no file, or no base64, is refused with the cause', async () => {
   expect(
     await message('workspace_write', { path: 'odd/x', content: 'no base64!', encoding: 'base64' }),
   ).toContain('not base64');
+  expect(await message('workspace_read', { path: '', startLine: '1', endLine: null })).toMatch(
+    /^"path" must not be empty.*"startLine" must be a number\. "endLine" .*not null/,
+  );
+  expect(await message('workspace_write', { path: '~/x', content: '' })).toContain('outside');
   expect(await message('workspace_read', { path: 'a\0b' })).toContain('NUL');
   expect(await room.out('ls -a | grep -c staging || true')).toBe('0\n');
 });
