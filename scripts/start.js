@@ -24,29 +24,46 @@ async function warroom(args, env) {
   return stdout.trim();
 }
 
-async function demonstrate({ url, metricsUrl }) {
-  const grant = ['--tenant', 'local', '--role', 'engineer', ...(data ? ['--data', data] : [])];
-  const [token, trial] = await Promise.all([
-    warroom(['token', ...grant, '--room', ROOM, '--ttl', '30d']),
-    warroom(['token', ...grant, '--room', 'npm-start-first-call']),
+const mint = (role, room, ttl) =>
+  warroom([
+    'token',
+    '--tenant',
+    'local',
+    '--role',
+    role,
+    '--room',
+    room,
+    '--ttl',
+    ttl,
+    ...(data ? ['--data', data] : []),
   ]);
-  const endpoint = `${url}/rooms/${ROOM}/mcp`;
-  const call = (tool, args) =>
-    warroom(['call', tool, '--args', JSON.stringify(args)], { WARROOM_URL: url, WARROOM_TOKEN: trial });
 
-  // In a room of its own, which is then deleted: the user's may be full, and its files are theirs.
+/** In a room of its own, which is then deleted: the user's may be full, and its files are theirs. */
+async function firstCall(url) {
   say('Making a first call');
+  const env = { WARROOM_URL: url, WARROOM_TOKEN: await mint('engineer', 'npm-start-first-call', '1h') };
+  const call = (tool, args) => warroom(['call', tool, '--args', JSON.stringify(args)], env);
   await call('workspace_write', { path: 'hello.py', content: HELLO });
   const greeting = await call('run_python', { path: 'hello.py' });
   await call('room_close', { deleteWorkspace: true });
+  return greeting;
+}
 
+async function welcome({ url, metricsUrl }) {
+  if (issuer)
+    return console.log(`Warroom is running at ${url}/rooms/{room}/mcp, for the tokens of ${issuer}.`);
+  // What a user's own tools do is not known, so none of them is called.
+  const greeting = policy ? `Its policy is ${policy}.` : await firstCall(url);
+  const role = policy ? /Roles: ([^,\s]+?)(,|\.$)/.exec(await warroom(['check', policy]))[1] : 'engineer';
+  const token = await mint(role, ROOM, '30d');
+  const endpoint = `${url}/rooms/${ROOM}/mcp`;
   const server = { type: 'http', url: endpoint, headers: { Authorization: `Bearer ${token}` } };
   console.log(`
 Warroom is running. ${greeting}
 
 URL      ${endpoint}
 Token    ${token}
-         (tenant local, role engineer, room ${ROOM}; valid for 30 days)
+         (tenant local, role ${role}, room ${ROOM}; valid for 30 days. "npx warroom token" makes others.)
 Metrics  ${metricsUrl}
 
 For Claude Code:
@@ -66,14 +83,8 @@ gateway.on('exit', (code) => process.exit(process.exitCode ?? code ?? 1));
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => gateway.kill('SIGTERM'));
 const [facts] = await once(gateway, 'message');
 
-if (policy || issuer) {
-  console.log(
-    `Warroom is running at ${facts.url}/rooms/{room}/mcp. With your own policy or issuer, no first call is made.`,
-  );
-} else {
-  await demonstrate(facts).catch((error) => {
-    console.error(`The first call failed: ${error.stderr?.trim() || error.message}`);
-    process.exitCode = 1;
-    gateway.kill('SIGTERM');
-  });
-}
+await welcome(facts).catch((error) => {
+  console.error(`The first call failed: ${error.stderr?.trim() || error.message}`);
+  process.exitCode = 1;
+  gateway.kill('SIGTERM');
+});
