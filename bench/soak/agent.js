@@ -32,6 +32,8 @@ export class Agent {
         this.#room = Object.assign(await this.gateway.room(this.place), { serving });
       const result = await this.#room.call(tool, args, { timeout: HANG_MS, signal: gone.signal });
       this.count(`call: ${result.status}${result.code ? ` (${result.code})` : ''}`);
+      if (/^(image_unavailable|room_start_failed|internal_error)$/.test(result.code))
+        this.count(`cause: ${result.message.replace(/[\da-f]{12,}/g, '…')}`);
       return result;
     } catch (error) {
       if (/timed out/i.test(error.message)) this.#problems.push(`${tool} hung`);

@@ -94,10 +94,10 @@ export class Host {
       attachment = await this.engine.start(facts, sandbox);
       await container.greet(attachment.stream);
     } catch (cause) {
-      this.engine.distrust(sandbox);
       await this.remove(facts.id);
       this.cancel();
       if (cause instanceof Refusal) throw cause;
+      this.engine.distrust(sandbox);
       const why = attachment?.complaints() || messageOf(cause);
       throw new Refusal('room_start_failed', `A container of the sandbox "${name}" did not start: ${why}`, {
         cause,

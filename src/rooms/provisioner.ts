@@ -1,4 +1,4 @@
-import type { Engine, OnProgress } from '../engines/engine.ts';
+import { type Engine, engineUnavailable, type OnProgress } from '../engines/engine.ts';
 import { asError, messageOf, Refusal } from '../errors.ts';
 import type { Policy, Sandbox } from '../policy/policy.ts';
 import { profileOf } from '../policy/sandbox.ts';
@@ -101,7 +101,10 @@ export class Provisioner {
       return { container, release };
     } catch (error) {
       release();
-      throw error;
+      // An engine that is going down fails its last requests with errors that seem to be the image's.
+      const doubtful =
+        error instanceof Refusal && ['image_unavailable', 'room_start_failed'].includes(error.code);
+      throw doubtful && !(await this.parts.health.check()) ? engineUnavailable(error) : error;
     }
   }
 
