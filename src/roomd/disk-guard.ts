@@ -11,7 +11,7 @@ const FILLING_BYTES = 1024 * 1024;
 const SLOW_TICK_MS = 250;
 const MEASURE_EVERY_MS = 1000;
 const MAX_FAILURES = 5;
-/** How much a command may add to a workspace that is over its quota: `git clean` needs a lock file. */
+/** What may be added to a full workspace: `git clean` needs a lock file, and a file system adds blocks of its own. */
 const SLACK = 64 * 1024;
 
 const size = (bytes: number) => `${(bytes / 2 ** 20).toFixed(1)} MiB`;
@@ -26,7 +26,7 @@ const size = (bytes: number) => `${(bytes / 2 ** 20).toFixed(1)} MiB`;
 export class DiskGuard {
   #measured: { bytes: number; entries: number; at: number; tookMs: number } | undefined;
   #measuring: Promise<number> | undefined;
-  /** Commands are stopped above this: the quota, or the present size of a workspace that is over it. */
+  /** Commands are stopped above this: just past the quota, or the present size of a workspace that is over it. */
   #ceiling = 0;
   #free = 0;
   #mayHaveGained = 0;
@@ -173,7 +173,7 @@ export class DiskGuard {
     this.#failures = 0;
     usage.bytes -= this.#leaving;
     const exceeded = this.#measured !== undefined && usage.bytes > this.#ceiling;
-    const present = usage.bytes > quota ? usage.bytes + SLACK : quota;
+    const present = Math.max(usage.bytes, quota) + SLACK;
     this.#ceiling = exceeded || !this.#measured ? present : Math.min(this.#ceiling, present);
     this.#measured = { ...usage, at, tookMs: performance.now() - at };
     if (exceeded) this.onExceeded();

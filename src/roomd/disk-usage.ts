@@ -19,7 +19,8 @@ export async function diskUsage(thorough = false): Promise<{ bytes: number; entr
   const usage = { bytes: 0, entries: 0 };
   const count = (stats: Stats) => {
     usage.entries++;
-    if (stats.nlink !== 1 && !stats.isDirectory()) {
+    // A file is also met twice where it is moved during the walk. Only large ones are worth remembering for that.
+    if (!stats.isDirectory() && (stats.nlink !== 1 || stats.size > 16 * ENTRY_BYTES)) {
       if (counted.has(stats.ino)) return;
       counted.add(stats.ino);
     }
