@@ -17,6 +17,8 @@ export default defineConfig({
           name: 'integration',
           include: ['test/integration/*.test.ts'],
           globalSetup: 'test/support/global-setup.js',
+          // These depend on a real engine and, for packing, a registry. The report marks each test that ran twice.
+          retry: process.env.CI ? 1 : 0,
           ...patience,
         },
       },

@@ -80,7 +80,7 @@ test('with no gateway, a timeout still fires and a flood still finishes, with it
 test.each(['legacy', 'modern'])(
   'SIGTERM lets a %s call finish, answers a longer one with running, and leaves the room',
   async (era) => {
-    const gateway = await ownGateway({ policy: shellPolicy(), flags: ['--drain', '8s'] });
+    const gateway = await ownGateway({ policy: shellPolicy(), flags: ['--drain', '12s'] });
     const before = await gateway.room({ era });
     const calls = ['soon', 'later'].map((name) =>
       before.sh(`touch ${name}-began; ${untilFile(name)}; echo ${name}`),

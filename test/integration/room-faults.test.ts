@@ -1,7 +1,7 @@
 import { describe, test } from 'vitest';
 import { BUSYBOX } from '../support/docker.js';
 import { sharedGateway } from '../support/fixtures.js';
-import { SHELL, shellPolicy, untilFile } from '../support/policies.js';
+import { SHELL, shellPolicy, UNTIL_MARKED, untilFile } from '../support/policies.js';
 
 const gateway = sharedGateway({
   policy: shellPolicy({
@@ -50,7 +50,7 @@ describe.concurrent(
       expect,
     }) => {
       const room = await gateway.room();
-      await room.out(`(${untilFile('go')}; sleep 0.5; kill -STOP $PPID) > /dev/null &`);
+      await room.out(`(${untilFile('go')}; sleep 3; kill -STOP $PPID) > /dev/null &`);
       const container = await room.container();
       await room.write('go');
       await expect.poll(() => container.inspect().catch(({ statusCode }) => statusCode)).toBe(404);
@@ -86,14 +86,17 @@ describe('a fork bomb', () => {
   });
 });
 
-test('memory that no process holds is still reported as the cause, and the room recovers', async ({
+test('a roomd that the kernel kills for memory is reported as that, and the room recovers', async ({
   expect,
 }) => {
   const room = await gateway.room({ role: 'small' });
-  expect(await room.sh('exec cat /dev/zero > /tmp/all')).toMatchObject({
+  const hog = `${UNTIL_MARKED}; dd if=/dev/zero of=/dev/null bs=200M count=1`;
+  expect((await room.sh(`touch /tmp/old; ${hog}`)).status).toBe('out_of_memory');
+  const roomdFirst =
+    'echo 1000 > /proc/$PPID/oom_score_adj; echo 0 > /proc/$$/oom_score_adj; exec cat /dev/zero > /tmp/all';
+  expect(await room.sh(`${UNTIL_MARKED}; ${roomdFirst}`)).toMatchObject({
     status: 'out_of_memory',
-    message: expect.stringContaining('64 MiB'),
+    message: expect.stringMatching(/container passed .*64 MiB/),
   });
-  await room.call('workspace_list');
-  await expect.poll(async () => (await room.sh('rm -f /tmp/all; echo fine')).stdout).toBe('fine\n');
+  expect(await room.out('ls /tmp')).toBe('');
 });

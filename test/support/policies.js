@@ -27,3 +27,6 @@ export function shellPolicy({ sandbox, sandboxes, tools, roles, ...rest } = {}) 
 
 /** A line of script that waits until the test has made a file. */
 export const untilFile = (name) => `until [ -e ${name} ]; do sleep 0.05; done`;
+
+/** Waits until roomd has marked the command as the one to kill for memory, which its children then inherit. */
+export const UNTIL_MARKED = 'until grep -q 1000 /proc/$$/oom_score_adj; do :; done';
