@@ -1,25 +1,9 @@
-import { readdirSync, readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { engineMemory } from './processes.js';
 import { echo, liveRooms, MB, median, short } from './run.js';
 import { compare } from './scale.js';
 
 const IDLE_MS = 30_000;
-
-/** The proportional set size of every Docker daemon, containerd and shim on the machine. */
-function engineMemory() {
-  const sizeOf = (pid) => {
-    try {
-      if (!/^(dockerd|containerd)/.test(readFileSync(`/proc/${pid}/comm`, 'utf8'))) return 0;
-      return 1024 * Number(/^Pss:\s+(\d+)/m.exec(readFileSync(`/proc/${pid}/smaps_rollup`, 'utf8'))[1]);
-    } catch {
-      return 0;
-    }
-  };
-  return readdirSync('/proc')
-    .filter(Number)
-    .map(sizeOf)
-    .reduce((sum, size) => sum + size, 0);
-}
 
 function inRotation(rooms) {
   let turn = 0;

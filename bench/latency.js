@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { BUSYBOX, connectDocker, importBusybox } from '../test/support/docker.js';
 import { containerPerCall, dockerExec, plainServer } from './baselines.js';
+import { cpuTimes } from './processes.js';
 import { echo, interleaved, liveRooms, median, percentile, short, timed } from './run.js';
 
 export async function warmCall(run) {
@@ -92,7 +93,8 @@ async function callsPerSecond(calls, ms) {
 }
 
 export async function throughput(run) {
-  const rooms = await liveRooms(await run.gateway(), 16);
+  const gateway = await run.gateway();
+  const rooms = await liveRooms(gateway, 16);
   const plain = await plainServer(run);
   const contenders = [rooms.map((room) => () => echo(room)), [], []];
   for (let count = 0; count < 16; count++) {
@@ -112,5 +114,18 @@ export async function throughput(run) {
     own / exec,
     '× A',
     { atLeast: 8 },
+  );
+
+  const counted = () => gateway.metric('warroom_tool_calls_total');
+  const [callsBefore, before] = [await counted(), cpuTimes(gateway.process.pid)];
+  await callsPerSecond(contenders[0], 5000);
+  const [after, calls] = [cpuTimes(gateway.process.pid), (await counted()) - callsBefore];
+  const each = Object.keys(after).map((part) => [part, (after[part] - before[part]) / calls]);
+  const parts = each.map(([part, ms]) => `${part} ${ms.toFixed(1)}`).join('; ');
+  run.report(
+    'CPU for each of those calls',
+    parts,
+    each.reduce((sum, [, ms]) => sum + ms, 0),
+    'ms',
   );
 }
