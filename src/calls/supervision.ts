@@ -148,7 +148,11 @@ export class Supervision {
   }
 
   #kill(): void {
-    if (this.#link && !this.#link.isClosed) this.#link.open('kill', { id: this.operation.id });
+    try {
+      this.#link?.open('kill', { id: this.operation.id });
+    } catch {
+      // The link is closed. If there is a next one, the operation is killed there.
+    }
   }
 
   #removeContainerIn(ms: number): void {

@@ -90,7 +90,9 @@ export class Channel {
     this.#wake();
   }
 
-  protected discardUnread(): void {
+  /** From here on reading fails, also where the peer had sent its last item. */
+  protected discardUnread(reason: Error): void {
+    this.close(reason, 'fails');
     this.#inbox.length = 0;
   }
 

@@ -50,11 +50,11 @@ export class Exchange<Kind extends RequestKind = RequestKind> extends Channel {
     return !this.#open;
   }
 
-  /** Gives up on the request. It does nothing once the reply is in. */
+  /** Gives up on the request, and on whatever of its answer has not been read. */
   cancel(reason: Error): void {
     if (this.#open) this.write(FrameType.cancel, this.id);
     this.fail(reason);
-    this.discardUnread();
+    this.discardUnread(reason);
   }
 
   override receive(frame: Frame): void {

@@ -62,6 +62,17 @@ test('an upload that breaks off leaves the old file, and nothing else', async ()
   expect(await room.read('file')).toBe('old');
 });
 
+test('a download that the client gives up, however late, costs the room nothing', async () => {
+  const room = await gateway.room();
+  await room.out('touch /tmp/same; head -c 400000 /dev/zero > small; head -c 30000000 /dev/zero > large');
+  for (const route of ['/files/small', '/files/large', '/archive/small', '/archive']) {
+    (await open(`${gateway.url}/rooms/${room.name}${route}`, { method: 'GET', token: room.token })).destroy();
+  }
+  await expect.poll(() => gateway.audit('--room', room.name, '--tool', 'workspace_read')).toHaveLength(4);
+  expect(await room.out('ls /tmp')).toBe('same\n');
+  expect(gateway.logs).not.toContain('failed in the gateway');
+});
+
 test(
   '1 GB goes in as a file and out as a file and as a tar, with flat memory',
   { timeout: 400_000 },

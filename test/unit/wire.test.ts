@@ -151,6 +151,17 @@ describe('a session', () => {
     expect(await requester.open('usage', {}).reply).toEqual({ diskBytes: 2 });
   });
 
+  test('tells a reader that gave up from a roomd that sent too little, also after the reply', async () => {
+    const exchange = room(async (_kind, _request, channel) =>
+      channel.sendBytes(Buffer.from('unread')).then(() => ({})),
+    )
+      .attach()
+      .open('read', {});
+    await exchange.reply;
+    exchange.cancel(new Error('given up'));
+    await expect(exchange.next()).rejects.toThrow('given up');
+  });
+
   test('does not start a request that was cancelled before roomd read it', async () => {
     const asked = [];
     const requester = room(async (kind) => asked.push(kind) && { diskBytes: 0 }).attach();
