@@ -1,19 +1,15 @@
 /** Rooms and their files over plain HTTP. Each request is a call of a built-in tool, with its grant and its audit record. */
 import { type Request, type Response, Router } from 'express';
 import { type Calls, UnknownTool } from '../calls/calls.ts';
-import { Cancelled } from '../calls/result.ts';
 import { type Action, NO_PROGRESS } from '../calls/tool.ts';
 import type { BuiltInName } from '../policy/grants.ts';
 import type { Rooms } from '../rooms/rooms.ts';
 import { summaryOf } from '../tools/room-tools.ts';
-import { type Receiver, Transfers } from '../tools/transfers.ts';
+import { Transfers } from '../tools/transfers.ts';
 import { WorkspaceAccess } from '../tools/workspace-access.ts';
-import { clientGone, writeBody } from './client-gone.ts';
 import type { Door } from './door.ts';
 import { HttpError } from './http-error.ts';
-
-/** A transfer holds one of the tenant's slots, so one that moves nothing for this long is ended. */
-const STALL_MS = 60_000;
+import { TransferStream } from './transfer-stream.ts';
 
 const STATUS_OF: Record<string, number> = {
   invalid_arguments: 400,
@@ -35,6 +31,8 @@ interface Plan {
   action?: Action;
 }
 
+type Planner = (path: string, request: RoomRequest, stream: TransferStream) => Plan;
+
 function notGranted(role: string, tool: string): HttpError {
   return new HttpError(
     403,
@@ -52,63 +50,22 @@ function flag(request: RoomRequest, name: string): boolean | undefined {
 export function roomRoutes(door: Door, calls: Calls, rooms: Rooms): Router {
   const transfers = new Transfers(new WorkspaceAccess(rooms));
 
-  const route =
-    (
-      plan: (
-        path: string,
-        request: RoomRequest,
-        io: { body: AsyncIterable<Buffer>; as: (type: string) => Receiver },
-      ) => Plan,
-    ) =>
-    async (request: RoomRequest, response: Response) => {
-      const caller = await door.enter(request, request.params.room);
-      const gone = clientGone(response);
-      const { signal } = gone;
-      const watchForStall = () =>
-        response.setTimeout(STALL_MS, () => {
-          gone.abort(new Cancelled('The transfer moved nothing for a minute.'));
-          response.destroy();
-        });
-      async function* body() {
-        watchForStall();
-        try {
-          // The request stays open after an error, so that the client can be told of it.
-          yield* request.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>;
-        } catch {
-          throw new Cancelled('The client broke the upload off.');
-        }
-        response.setTimeout(0);
-      }
-      const as =
-        (type: string): Receiver =>
-        (content, size) => {
-          watchForStall();
-          response.set({
-            'Content-Type': type,
-            'Content-Disposition': 'attachment',
-            ...(size !== undefined && { 'Content-Length': String(size) }),
-          });
-          response.flushHeaders();
-          return writeBody(response, content, signal);
-        };
-
-      const { tool, args, action } = plan(request.params.path?.join('/') || '.', request, {
-        body: body(),
-        as,
+  const route = (plan: Planner) => async (request: RoomRequest, response: Response) => {
+    const caller = await door.enter(request, request.params.room);
+    const stream = new TransferStream(request, response);
+    const { tool, args, action } = plan(request.params.path?.join('/') || '.', request, stream);
+    const { data } = await calls
+      .callBuiltIn(caller, tool, args, { signal: stream.signal, progress: NO_PROGRESS }, action)
+      .catch((error: unknown) => {
+        throw error instanceof UnknownTool ? notGranted(caller.role.name, tool) : error;
       });
-      const { data } = await calls
-        .callBuiltIn(caller, tool, args, { signal, progress: NO_PROGRESS }, action)
-        .catch((error: unknown) => {
-          throw error instanceof UnknownTool ? notGranted(caller.role.name, tool) : error;
-        });
-      if (data.status === 'succeeded')
-        return void (response.headersSent ? response.end() : response.json(data));
-      // What is left of an upload is read and dropped: a client that is still sending would not see the answer.
-      request.removeAllListeners('readable').resume();
-      const { code = data.status, message = '', retryAfterSeconds: seconds } = data;
-      const status = code === 'quota_exceeded' && seconds ? 429 : (STATUS_OF[code] ?? 503);
-      throw new HttpError(status, code, message, seconds ? { 'Retry-After': String(seconds) } : {});
-    };
+    if (data.status === 'succeeded')
+      return void (response.headersSent ? response.end() : response.json(data));
+    stream.dropRestOfUpload();
+    const { code = data.status, message = '', retryAfterSeconds: seconds } = data;
+    const status = code === 'quota_exceeded' && seconds ? 429 : (STATUS_OF[code] ?? 503);
+    throw new HttpError(status, code, message, seconds ? { 'Retry-After': String(seconds) } : {});
+  };
 
   const router = Router();
   router.get('/rooms', async (request, response) => {
@@ -141,20 +98,24 @@ export function roomRoutes(door: Door, calls: Calls, rooms: Rooms): Router {
   router
     .route('/rooms/:room/files/*path')
     .get(
-      route((path, _, { as }) => ({
+      route((path, _, stream) => ({
         tool: 'workspace_read',
         args: { path },
-        action: transfers.downloadFile(path, as('application/octet-stream')),
+        action: transfers.downloadFile(path, stream.download('application/octet-stream')),
       })),
     )
     .put(
-      route((path, request, { body }) => {
+      route((path, request, stream) => {
         const file = {
           path,
           executable: flag(request, 'executable'),
           expectedBytes: Number(request.get('content-length') ?? 0),
         };
-        return { tool: 'workspace_write', args: { path }, action: transfers.uploadFile(file, body) };
+        return {
+          tool: 'workspace_write',
+          args: { path },
+          action: transfers.uploadFile(file, stream.upload()),
+        };
       }),
     )
     .delete(
@@ -166,17 +127,17 @@ export function roomRoutes(door: Door, calls: Calls, rooms: Rooms): Router {
   router
     .route('/rooms/:room/archive{/*path}')
     .get(
-      route((path, _, { as }) => ({
+      route((path, _, stream) => ({
         tool: 'workspace_read',
         args: { path, archive: true },
-        action: transfers.downloadTree(path, as('application/x-tar')),
+        action: transfers.downloadTree(path, stream.download('application/x-tar')),
       })),
     )
     .put(
-      route((path, _, { body }) => ({
+      route((path, _, stream) => ({
         tool: 'workspace_write',
         args: { path, archive: true },
-        action: transfers.uploadTree(path, body),
+        action: transfers.uploadTree(path, stream.upload()),
       })),
     );
   router.all(['/rooms/:room/files/*path', '/rooms/:room/archive{/*path}'], () => {
