@@ -113,7 +113,7 @@ export class DiskGuard {
 
   /** Files were deleted: a ceiling above the quota must come down with them. */
   async freed(): Promise<void> {
-    if (this.quota !== null && this.#ceiling > this.quota) await this.#measureAfresh();
+    if (this.isFull) await this.#measureAfresh();
   }
 
   #lookIn(ms: number): void {

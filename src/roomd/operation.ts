@@ -72,9 +72,9 @@ export class Operation {
       await this.#stopping;
       this.#pipes = this.tree = undefined;
       await drain();
-      await disk.afterCommand(
-        durationMs >= QUICK_MS || exitCode === FILE_TOO_LARGE ? Math.max(durationMs, QUICK_MS) : 0,
-      );
+      // A walk is not worth its time after a quick command, unless that may have met the limit on a file's size.
+      const worthMs = durationMs >= QUICK_MS ? durationMs : exitCode === FILE_TOO_LARGE ? QUICK_MS : 0;
+      await disk.afterCommand(worthMs);
       for (const stream of STREAMS) this.output[stream].keepTail();
       const stoppedFor =
         this.#stoppedFor ??
