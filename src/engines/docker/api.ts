@@ -84,6 +84,8 @@ async function ask<T>(docker: Docker, request: Request<T>, ms: number): Promise<
     const answer = answered.safeParse(error).data;
     if (!answer) throw engineUnavailable(error);
     const message = answer.json?.message ?? messageOf(error).replace(/^\(HTTP code \d+\) .*? - /, '');
+    // A daemon that is shutting down answers pings for a while after it has closed its list of volumes.
+    if (answer.statusCode === 503 || message.includes('database not open')) throw engineUnavailable(error);
     throw new DockerError(answer.statusCode, message.trim());
   } finally {
     clearTimeout(timer);
