@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { createLocalJWKSet, errors, type JWTVerifyGetKey } from 'jose';
 import { z } from 'zod';
 import { messageOf } from '../errors.ts';
@@ -82,7 +83,7 @@ class ProviderKeys {
     const early = this.#attempt.at + COOLDOWN_MS - Date.now();
     if (early > 0 && this.#attempt.failed) return;
     // The token may be the first of a key that is newer than the last fetch, so it waits for the next.
-    if (early > 0) await new Promise((resolve) => setTimeout(resolve, early));
+    if (early > 0) await sleep(early);
     try {
       const { issuer, jwksUrl = await discover(issuer) } = this.settings;
       this.#keys = { find: createLocalJWKSet(keySet.parse(await fetchJson(jwksUrl))), fetchedAt: Date.now() };

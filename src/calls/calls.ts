@@ -7,7 +7,7 @@ import type { Admission } from '../rooms/admission.ts';
 import type { Log } from '../telemetry/log.ts';
 import { settlesWithin } from '../waiting.ts';
 import { clipArgv, factsOf } from './call-facts.ts';
-import type { Operation } from './operation.ts';
+import { CANCEL_WAIT_MS, type Operation } from './operation.ts';
 import type { Operations } from './operations.ts';
 import type { Recorder } from './recorder.ts';
 import {
@@ -22,8 +22,6 @@ import type { Action, CallContext, Listing, Tool } from './tool.ts';
 
 /** With `wait: 0`, a call waits this long at most to see its command start, so that a refusal comes as one. */
 const START_WAIT_MS = 1000;
-/** How long a cancelled call waits to say how its command ended. */
-const CANCEL_WAIT_MS = 10_000;
 
 /** The same for a tool that does not exist and one that is not granted. */
 export class UnknownTool extends WarroomError {

@@ -10,6 +10,9 @@ import { KeptOutput } from './kept-output.ts';
 import { Cancelled, type OperationResult, type Verdict } from './result.ts';
 import { StreamView } from './stream-view.ts';
 
+/** How long whoever cancels an operation waits to say how it ended. */
+export const CANCEL_WAIT_MS = 10_000;
+
 /** Stored with an operation as JSON: all that a later gateway needs to finish it, whatever its policy then says. */
 export interface OperationSpec {
   facts: CallFacts;

@@ -8,7 +8,7 @@ import { didYouMean } from '../policy/names.ts';
 import type { Policy } from '../policy/policy.ts';
 import { formatProblem } from '../policy/problems.ts';
 import { formatDuration } from '../policy/quantities.ts';
-import { sandboxFor } from '../policy/sandbox.ts';
+import { assertWritable, sandboxFor } from '../policy/sandbox.ts';
 import { DEFAULT_POLICY } from './options.ts';
 
 export function check(named: string | undefined): void {
@@ -63,12 +63,11 @@ function explained(policy: Policy, tool: string, { role: name, args }: ExplainOp
   const command = policy.commands.get(tool);
   const sandbox = sandboxFor(role, command);
   const place = { sandbox: sandbox.name, image: sandbox.image, workspace: sandbox.workspace };
-  if (!command && sandbox.workspace === 'read-only' && /^workspace_(write|edit|delete)$/.test(tool)) {
-    return refused('read_only', `The workspace is read-only for the role "${name}".`);
-  }
-  if (!command)
-    return { builtIn: true, note: 'It runs no command, and its arguments are not checked here.', ...place };
   try {
+    if (!command) {
+      if (/^workspace_(write|edit|delete)$/.test(tool)) assertWritable(role);
+      return { builtIn: true, note: 'It runs no command, and its arguments are not checked here.', ...place };
+    }
     const { argv, cwd, env, stdin } = bind(command, args);
     return {
       argv,

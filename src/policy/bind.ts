@@ -2,9 +2,8 @@
 import { posix } from 'node:path';
 import { Refusal } from '../errors.ts';
 import { checkArguments } from './arguments.ts';
-import { quoted } from './names.ts';
 import { variableOf } from './parameter.ts';
-import { leavesWorkspace, WORKSPACE_ROOT } from './paths.ts';
+import { leavesWorkspace, outsideWorkspace, WORKSPACE_ROOT } from './paths.ts';
 import type { Command, Parameter, Scalar, Value } from './policy.ts';
 import { parametersOf, type Template } from './template.ts';
 
@@ -27,7 +26,7 @@ export function bind(command: Command, args: Record<string, unknown>): Invocatio
 
   const folder = new Binder(parameters, values, WORKSPACE_ROOT);
   const cwd = posix.resolve(WORKSPACE_ROOT, folder.words(command.cwd, 'setting')[0] ?? '.');
-  if (leavesWorkspace(cwd)) throw outside('the tool’s folder', cwd);
+  if (leavesWorkspace(cwd)) throw outsideWorkspace(cwd, 'the tool’s folder');
 
   const binder = new Binder(parameters, values, cwd, parametersOf(command.cwd));
   const env: Record<string, string> = {};
@@ -46,13 +45,6 @@ export function bind(command: Command, args: Record<string, unknown>): Invocatio
   const argv =
     body.kind === 'run' ? body.words.flatMap((word) => binder.words(word)) : ['/bin/sh', '-c', body.script];
   return { argv, cwd, env, stdin, paths: binder.paths };
-}
-
-function outside(name: string, path: string): Refusal {
-  return new Refusal(
-    'path_not_allowed',
-    `${name}: ${quoted(path)} leads outside ${WORKSPACE_ROOT}. Use a path inside it.`,
-  );
 }
 
 class Binder {
@@ -140,7 +132,7 @@ class Binder {
         text +
         textOf(parts.slice(index + 1)).replace(AFTER_PATH, '');
       const leaving = [text, path].find((each) => leavesWorkspace(each, this.cwd));
-      if (leaving !== undefined) throw outside(parameter.name, leaving);
+      if (leaving !== undefined) throw outsideWorkspace(leaving, parameter.name);
       this.paths.push({ parameter: parameter.name, path, mustExist: parameter.rules.mustExist });
     });
     return word;

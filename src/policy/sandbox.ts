@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto';
+import { Refusal } from '../errors.ts';
 import type { Command, Policy, Role, Sandbox } from './policy.ts';
 
 const readOnlyForms = new WeakMap<Sandbox, Sandbox>();
@@ -12,6 +13,12 @@ export function sandboxFor(role: Role, command?: Command): Sandbox {
   const form = readOnlyForms.get(sandbox) ?? { ...sandbox, workspace: 'read-only', warm: 0 };
   readOnlyForms.set(sandbox, form);
   return form;
+}
+
+/** Refuses a built-in tool that would change the workspace, for a role whose mount of it is read-only. */
+export function assertWritable(role: Role): void {
+  if (sandboxFor(role).workspace === 'read-only')
+    throw new Refusal('read_only', `The workspace is read-only for the role "${role.name}".`);
 }
 
 export function sandboxesInUse({ roles, commands }: Policy): Sandbox[] {

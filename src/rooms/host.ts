@@ -14,7 +14,7 @@ const QUEUE_LIMIT = 256;
 
 export interface HostSettings {
   maxContainers: number;
-  /** More starts at once than the engine has CPUs for only make each of them slow. */
+  /** Many more starts at once than the engine has CPUs only make each of them slow. */
   maxStarting: number;
   queueMs: number;
 }

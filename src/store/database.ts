@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Kysely } from 'kysely';
 import type { Tables } from './tables.ts';
 
@@ -16,5 +17,5 @@ export async function inBatches(
   db: Database,
   work: (transaction: Database) => Promise<number>,
 ): Promise<void> {
-  while ((await write(db, work)) > 0) await new Promise((resolve) => setImmediate(resolve));
+  while ((await write(db, work)) > 0) await nextTurn();
 }

@@ -1,11 +1,10 @@
 import { z } from 'zod';
 import type { Found, OperationLookup } from '../calls/operation-lookup.ts';
+import { CANCEL_WAIT_MS } from '../calls/operation.ts';
 import { type CallResult, OPERATION_FIELDS, resultOfOperation } from '../calls/result.ts';
 import type { ActionContext } from '../calls/tool.ts';
 import { settlesWithin } from '../waiting.ts';
 import { builtIn, CHANGES, READS, succeeded } from './built-in.ts';
-
-const CANCEL_WAIT_MS = 10_000;
 
 const ids = z
   .union([z.string(), z.array(z.string()).min(1).max(64)], 'must be one id, or a list of up to 64')

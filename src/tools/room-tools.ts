@@ -1,9 +1,8 @@
 import { z } from 'zod';
 import type { Caller } from '../calls/caller.ts';
-import { Refusal } from '../errors.ts';
 import type { Policy } from '../policy/policy.ts';
 import { formatDuration, formatSize } from '../policy/quantities.ts';
-import { sandboxFor } from '../policy/sandbox.ts';
+import { assertWritable, sandboxFor } from '../policy/sandbox.ts';
 import type { Room } from '../rooms/room.ts';
 import type { Rooms } from '../rooms/rooms.ts';
 import { builtIn, CHANGES, READS, succeeded } from './built-in.ts';
@@ -101,9 +100,7 @@ export function roomTools(rooms: Rooms, policy: Policy) {
     annotations: { ...CHANGES, idempotentHint: true },
     lane: 'control',
     async run({ deleteWorkspace }, { caller }) {
-      if (deleteWorkspace && sandboxFor(caller.role).workspace === 'read-only') {
-        throw new Refusal('read_only', `The workspace is read-only for the role "${caller.role.name}".`);
-      }
+      if (deleteWorkspace) assertWritable(caller.role);
       await rooms.close(keyOf(caller), deleteWorkspace, 'The room was closed.');
       const text = `Closed ${caller.room}. Its files are ${deleteWorkspace ? 'deleted' : 'kept'}.`;
       return succeeded(text, { room: caller.room, workspaceDeleted: deleteWorkspace });

@@ -1,9 +1,8 @@
 import { z } from 'zod';
 import type { ActionContext } from '../calls/tool.ts';
 import { Refusal } from '../errors.ts';
-import { quoted } from '../policy/names.ts';
-import { leavesWorkspace, WORKSPACE_ROOT } from '../policy/paths.ts';
-import { sandboxFor } from '../policy/sandbox.ts';
+import { leavesWorkspace, outsideWorkspace } from '../policy/paths.ts';
+import { assertWritable, sandboxFor } from '../policy/sandbox.ts';
 import type { Rooms } from '../rooms/rooms.ts';
 import type { Replies } from '../wire/replies.ts';
 import type { Exchange } from '../wire/requester.ts';
@@ -33,16 +32,9 @@ export class WorkspaceAccess {
     if (path.includes('\0') || !path.isWellFormed() || path.length > MAX_PATH) {
       throw new Refusal('invalid_arguments', `A path is text of up to ${MAX_PATH} characters, without NUL.`);
     }
-    if (leavesWorkspace(path) || /^~(\/|$)/.test(path)) {
-      throw new Refusal(
-        'path_not_allowed',
-        `${quoted(path)} leads outside ${WORKSPACE_ROOT}. Use a path inside it.`,
-      );
-    }
+    if (leavesWorkspace(path) || /^~(\/|$)/.test(path)) throw outsideWorkspace(path);
+    if (CHANGING.has(kind)) assertWritable(caller.role);
     const sandbox = sandboxFor(caller.role);
-    if (CHANGING.has(kind) && sandbox.workspace === 'read-only') {
-      throw new Refusal('read_only', `The workspace is read-only for the role "${caller.role.name}".`);
-    }
     const room = { tenant: caller.tenant, name: caller.room };
     const { container, leave } = await this.rooms.enter(room, sandbox, signal, (text) => progress.note(text));
     try {
