@@ -24,6 +24,7 @@ export type RefusalCode =
   | 'room_start_failed'
   | 'engine_unavailable'
   | 'store_unavailable'
+  | 'replica_unavailable'
   | 'internal_error';
 
 /** A call that was not carried out. The message tells the caller what to change. */
@@ -38,6 +39,8 @@ export class Refusal extends WarroomError {
 }
 
 export function messageOf(error: unknown): string {
+  // A name with several addresses fails with one error for each, and no message of its own.
+  if (error instanceof AggregateError && !error.message) return messageOf(error.errors[0]);
   return error instanceof Error ? error.message : String(error);
 }
 

@@ -1,4 +1,4 @@
-import { type Database, inBatches } from './database.ts';
+import { type Database, inBatches, isPostgres, takeTurns } from './database.ts';
 import { prepared } from './prepared.ts';
 import type { Tables } from './tables.ts';
 
@@ -92,13 +92,18 @@ const addRow = prepared<Omit<Tables['audit'], 'id'>>(
 );
 
 export async function addAuditRecords(db: Database, records: AuditRecord[]): Promise<void> {
-  for (const { at, status, tenant, room, subject, tool, ...detail } of records) {
-    const names = {
-      tenant: asColumn(tenant),
-      room: asColumn(room),
-      subject: asColumn(subject),
-      tool: asColumn(tool),
-    };
-    await addRow(db, { at, status, ...names, detail: JSON.stringify(detail) });
-  }
+  const rows = records.map(({ at, status, tenant, room, subject, tool, ...detail }) => ({
+    at,
+    status,
+    tenant: asColumn(tenant),
+    room: asColumn(room),
+    subject: asColumn(subject),
+    tool: asColumn(tool),
+    detail: JSON.stringify(detail),
+  }));
+  if (isPostgres(db) && rows.length > 0) {
+    // Records appear in the order of their ids, or whoever follows the log would pass some by.
+    await takeTurns(db, 'audit');
+    await db.insertInto('audit').values(rows).execute();
+  } else for (const row of rows) await addRow(db, row);
 }

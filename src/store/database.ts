@@ -1,15 +1,34 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import type { Kysely } from 'kysely';
+import { type Kysely, PostgresAdapter, sql } from 'kysely';
 import type { Tables } from './tables.ts';
 
 export type Database = Kysely<Tables>;
 
+export function isPostgres<Schema>(db: Kysely<Schema>): boolean {
+  return db.getExecutor().adapter instanceof PostgresAdapter;
+}
+
 /**
- * Every write goes through here. The lock is then taken before any statement runs, which matters:
- * libsql leaves a statement that met a lock half run, and no later commit goes through.
+ * Every write that SQLite may meet goes through here. Its lock is then taken before any statement runs, which
+ * matters: libsql leaves a statement that met a lock half run, and no later commit goes through.
  */
 export function write<T>(db: Database, work: (transaction: Database) => Promise<T>): Promise<T> {
   return db.transaction().execute(work);
+}
+
+/** For a single statement, which on PostgreSQL then takes one round trip and not three. */
+export function writeOne<T>(db: Database, work: (db: Database) => Promise<T>): Promise<T> {
+  return isPostgres(db) ? work(db) : write(db, work);
+}
+
+/**
+ * Makes transactions that name the same thing take turns, as all do on SQLite. One whose gateway
+ * freezes is ended by the server, so that it does not hold up the others.
+ */
+export async function takeTurns(transaction: Database, name: string): Promise<void> {
+  if (!isPostgres(transaction)) return;
+  await sql`select set_config('idle_in_transaction_session_timeout', '5s', true),
+    pg_advisory_xact_lock(hashtextextended(current_schema() || ${` ${name}`}, 0))`.execute(transaction);
 }
 
 /** Repeats a deletion of a bounded number of rows until none is left, letting calls through in between. */
@@ -17,5 +36,6 @@ export async function inBatches(
   db: Database,
   work: (transaction: Database) => Promise<number>,
 ): Promise<void> {
-  while ((await write(db, work)) > 0) await nextTurn();
+  const batch = (transaction: Database) => takeTurns(transaction, 'deleting').then(() => work(transaction));
+  while ((await write(db, batch)) > 0) await nextTurn();
 }

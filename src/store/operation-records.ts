@@ -1,6 +1,7 @@
 import { sql } from 'kysely';
-import { type Database, inBatches, write } from './database.ts';
+import { type Database, inBatches, writeOne } from './database.ts';
 import { prepared } from './prepared.ts';
+import type { RoomKey } from './room-records.ts';
 
 export interface OperationRecord {
   id: string;
@@ -62,26 +63,28 @@ const endOperation = prepared<Ending>((db, { id, result, excerpt, endedAt, outpu
   db
     .updateTable('operations')
     .set({ result, excerpt, ended_at: endedAt, output_bytes: outputBytes })
-    .where('id', '=', id),
+    .where('id', '=', id)
+    .where('ended_at', 'is', null),
 );
 
 export class OperationRecords {
   constructor(private readonly db: Database) {}
 
   async start(operation: Start): Promise<void> {
-    await write(this.db, (db) => addOperation(db, operation));
+    await writeOne(this.db, (db) => addOperation(db, operation));
   }
 
   addOutput(id: string, chunk: Chunk): Promise<void> {
-    return write(this.db, async (db) => void (await addChunk(db, { id, ...chunk })));
+    return writeOne(this.db, async (db) => void (await addChunk(db, { id, ...chunk })));
   }
 
   find(id: string): Promise<OperationRecord | undefined> {
     return this.db.selectFrom('operations').select(COLUMNS).where('id', '=', id).executeTakeFirst();
   }
 
-  unfinished(): Promise<OperationRecord[]> {
-    return this.db.selectFrom('operations').select(COLUMNS).where('ended_at', 'is', null).execute();
+  unfinished(room?: RoomKey): Promise<OperationRecord[]> {
+    const query = this.db.selectFrom('operations').select(COLUMNS).where('ended_at', 'is', null);
+    return (room ? query.where((row) => row.and({ tenant: room.tenant, room: room.name })) : query).execute();
   }
 
   /** The room's latest operations of some tools, newest first. */
@@ -163,9 +166,12 @@ function someOf(rows: { id: string; output_bytes: number }[], enough = Infinity)
   return rows.slice(0, last < 0 ? undefined : last + 1).map(({ id }) => id);
 }
 
-export async function endOperations(db: Database, endings: Ending[]): Promise<void> {
+/** Gives the ids of those that had ended already, as when a replica records what its successor has. */
+export async function endOperations(db: Database, endings: Ending[]): Promise<Set<string>> {
+  const repeated = new Set<string>();
   for (const ending of endings) {
-    for (const chunk of ending.chunks) await addChunk(db, { id: ending.id, ...chunk });
-    await endOperation(db, ending);
+    if (!(await endOperation(db, ending)).numAffectedRows) repeated.add(ending.id);
+    else for (const chunk of ending.chunks) await addChunk(db, { id: ending.id, ...chunk });
   }
+  return repeated;
 }

@@ -1,15 +1,16 @@
-import type { Compilable } from 'kysely';
-import type { Database } from './database.ts';
+import type { Compilable, CompiledQuery, QueryResult } from 'kysely';
+import { type Database, isPostgres } from './database.ts';
 
 /**
  * A write that every call makes, built and compiled once: building it takes longer than running it.
  * `build` is given stand-ins for the values, and must only pass them on.
  */
 export function prepared<Values extends object>(build: (db: Database, values: Values) => Compilable) {
-  let query: ReturnType<Compilable['compile']> | undefined;
-  return (db: Database, values: Values): Promise<unknown> => {
-    // The cast is safe as long as `build` only passes its values on.
-    query ??= build(db, new Proxy({}, { get: (_, name) => MARK + String(name) }) as Values).compile();
+  const compiled: { postgres?: CompiledQuery; sqlite?: CompiledQuery } = {};
+  // The cast is safe as long as `build` only passes its values on.
+  const standIns = new Proxy({}, { get: (_, name) => MARK + String(name) }) as Values;
+  return (db: Database, values: Values): Promise<QueryResult<unknown>> => {
+    const query = (compiled[isPostgres(db) ? 'postgres' : 'sqlite'] ??= build(db, standIns).compile());
     const parameters = query.parameters.map((each): unknown =>
       typeof each === 'string' && each.startsWith(MARK) ? Reflect.get(values, each.slice(MARK.length)) : each,
     );

@@ -11,19 +11,28 @@ export interface RoomRecord extends RoomKey {
   lastUsedAt: number;
 }
 
+export const ROOM_COLUMNS = [
+  'rooms.tenant',
+  'rooms.name',
+  'workspace',
+  'created_at as createdAt',
+  'last_used_at as lastUsedAt',
+] as const;
+
 export class RoomRecords {
   constructor(private readonly db: Database) {}
 
   all(): Promise<RoomRecord[]> {
-    return this.db
-      .selectFrom('rooms')
-      .select(['tenant', 'name', 'workspace', 'created_at as createdAt', 'last_used_at as lastUsedAt'])
-      .execute();
+    return this.db.selectFrom('rooms').select(ROOM_COLUMNS).execute();
   }
 
-  async add({ tenant, name, workspace, createdAt, lastUsedAt }: RoomRecord): Promise<void> {
-    const row = { tenant, name, workspace, created_at: createdAt, last_used_at: lastUsedAt };
-    await write(this.db, (db) => db.insertInto('rooms').values(row).execute());
+  find({ tenant, name }: RoomKey): Promise<RoomRecord | undefined> {
+    const rooms = this.db.selectFrom('rooms').select(ROOM_COLUMNS);
+    return rooms.where((row) => row.and({ tenant, name })).executeTakeFirst();
+  }
+
+  add(room: RoomRecord): Promise<void> {
+    return write(this.db, (db) => addRoom(db, room));
   }
 
   noteUse(rooms: Pick<RoomRecord, 'workspace' | 'lastUsedAt'>[]): Promise<void> {
@@ -71,6 +80,14 @@ export class RoomRecords {
       db.deleteFrom('loose_workspaces').where('workspace', '=', workspace).execute(),
     );
   }
+}
+
+export async function addRoom(db: Database, room: RoomRecord): Promise<void> {
+  const { tenant, name, workspace, createdAt, lastUsedAt } = room;
+  await db
+    .insertInto('rooms')
+    .values({ tenant, name, workspace, created_at: createdAt, last_used_at: lastUsedAt })
+    .execute();
 }
 
 async function markLoose(db: Database, workspace: string, deleteAt: number): Promise<void> {

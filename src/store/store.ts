@@ -1,77 +1,108 @@
-import { randomBytes } from 'node:crypto';
-import { Kysely, Migrator } from 'kysely';
+import { createHmac } from 'node:crypto';
+import { Kysely } from 'kysely';
 import { messageOf, WarroomError } from '../errors.ts';
 import { addAuditRecords, type AuditRecord, AuditRecords } from './audit-records.ts';
+import { CallCounts } from './call-counts.ts';
+import { ClaimRecords } from './claim-records.ts';
 import { type Database, write } from './database.ts';
-import { MIGRATIONS } from './migrations.ts';
+import { bringUpToDate } from './migrations/index.ts';
 import { type Ending, endOperations, OperationRecords } from './operation-records.ts';
+import { describePostgres, isPostgresUrl } from './place.ts';
+import { type PoolSettings, postgresDialect } from './postgres.ts';
+import { ReplicaRecords } from './replica-records.ts';
 import { RoomRecords } from './room-records.ts';
 import { sqliteDialect } from './sqlite.ts';
 import type { Tables } from './tables.ts';
+
+const FOR_MIGRATING: PoolSettings = { connections: 1 };
+const FOR_CALLS: PoolSettings = { connections: 10, statementMs: 15_000 };
+/** A lease is renewed on a connection of its own, so that a busy gateway does not lose it. */
+const FOR_THE_LEASE: PoolSettings = { connections: 1, statementMs: 3000 };
+
+/** What the replicas of one gateway have in common. */
+export interface SharedRecords {
+  replicas: ReplicaRecords;
+  claims: ClaimRecords;
+  calls: CallCounts;
+}
 
 export class Store {
   readonly rooms: RoomRecords;
   readonly operations: OperationRecords;
   readonly audit: AuditRecords;
+  /** Only PostgreSQL serves several gateways. */
+  readonly shared: SharedRecords | undefined;
+  /** Tells this store's containers and workspaces from those of other gateways on the same engine. */
+  readonly instance: string;
 
   private constructor(
     private readonly db: Database,
-    /** Tells this store's containers and workspaces from those of other gateways on the same engine. */
-    readonly instance: string,
+    private readonly leaseDb: Database | undefined,
+    private readonly settings: Map<string, string>,
   ) {
     this.rooms = new RoomRecords(db);
     this.operations = new OperationRecords(db);
     this.audit = new AuditRecords(db);
+    this.shared = leaseDb && {
+      replicas: new ReplicaRecords(leaseDb),
+      claims: new ClaimRecords(db),
+      calls: new CallCounts(db),
+    };
+    this.instance = this.#setting('instance');
   }
 
-  /** With `migrate` off, the store is only read, and may belong to a running gateway. */
-  static async open(file: string, { migrate = true } = {}): Promise<Store> {
+  /** `place` is a SQLite file or a PostgreSQL URL. With `migrate` off, the store is only read. */
+  static async open(place: string, { migrate = true } = {}): Promise<Store> {
+    const remote = isPostgresUrl(place);
+    const connect = (pool: PoolSettings) =>
+      new Kysely<Tables>({ dialect: remote ? postgresDialect(place, pool) : sqliteDialect(place) });
     let db: Database | undefined;
     try {
-      db = new Kysely<Tables>({ dialect: sqliteDialect(file) });
-      if (migrate) await bringUpToDate(db);
-      const instance = db.selectFrom('settings').select('value').where('name', '=', 'instance');
-      return new Store(db, (await instance.executeTakeFirstOrThrow()).value);
+      if (migrate) {
+        const migrating = connect(FOR_MIGRATING);
+        await bringUpToDate(migrating).finally(() => migrating.destroy());
+      }
+      db = connect(FOR_CALLS);
+      const rows = await db.selectFrom('settings').selectAll().execute();
+      const settings = new Map(rows.map(({ name, value }) => [name, value]));
+      return new Store(db, remote ? connect(FOR_THE_LEASE) : undefined, settings);
     } catch (cause) {
       await db?.destroy();
-      throw new WarroomError('store_unavailable', `Cannot open the store ${file}: ${messageOf(cause)}.`, {
-        cause,
-      });
+      const message = `Cannot open the store ${remote ? describePostgres(place) : place}: ${messageOf(cause)}.`;
+      throw new WarroomError('store_unavailable', message, { cause });
     }
   }
 
-  /** An operation's end and its audit record are stored together or not at all. */
+  /** A key that every gateway on this store comes to, and nobody without the store. */
+  keyFor(purpose: string): Buffer {
+    return createHmac('sha256', this.#setting('secret')).update(purpose).digest();
+  }
+
+  /** An operation's end and its audit record are stored together or not at all, and only once. */
   record(endings: Ending[], records: AuditRecord[]): Promise<void> {
     return write(this.db, async (transaction) => {
-      await endOperations(transaction, endings);
-      await addAuditRecords(transaction, records);
+      const repeated = await endOperations(transaction, endings);
+      await addAuditRecords(
+        transaction,
+        records.filter(({ operationId = '' }) => !repeated.has(operationId)),
+      );
     });
   }
 
   /** Resolves if the store can be written. */
   async ping(): Promise<void> {
-    await write(this.db, (transaction) => transaction.selectFrom('settings').select('name').execute());
-  }
-
-  close(): Promise<void> {
-    return this.db.destroy();
-  }
-}
-
-async function bringUpToDate(db: Database): Promise<void> {
-  const migrator = new Migrator({ db, provider: { getMigrations: () => Promise.resolve(MIGRATIONS) } });
-  const { error } = await migrator.migrateToLatest();
-  if (error) {
-    const later = messageOf(error).includes('is missing');
-    throw new Error(
-      later ? 'a later release of Warroom wrote it. Upgrade, or restore a backup' : messageOf(error),
+    await write(this.db, (transaction) =>
+      transaction.deleteFrom('settings').where('name', '=', '').execute(),
     );
   }
-  await write(db, (transaction) =>
-    transaction
-      .insertInto('settings')
-      .values({ name: 'instance', value: randomBytes(6).toString('hex') })
-      .onConflict((conflict) => conflict.doNothing())
-      .execute(),
-  );
+
+  async close(): Promise<void> {
+    await Promise.all([this.db.destroy(), this.leaseDb?.destroy()]);
+  }
+
+  #setting(name: string): string {
+    const value = this.settings.get(name);
+    if (value === undefined) throw new Error(`it has no ${name}`);
+    return value;
+  }
 }

@@ -34,4 +34,8 @@ export interface Tables {
     /** The rest of the record. */
     detail: string;
   };
+  // The rest are only on PostgreSQL, as are the two tables of `CallCounts`.
+  replicas: { id: string; url: string; key_id: string; expires_at: Date };
+  claims: { tenant: string; name: string; replica: string | null; state: string };
+  shares: { id: string; tenant: string; room: string; cpus: number; memory: number };
 }

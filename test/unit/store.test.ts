@@ -1,14 +1,32 @@
 import { join } from 'node:path';
 import Database from 'libsql';
-import { expect, onTestFinished, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { factsOf } from '../../src/calls/call-facts.ts';
 import { Store } from '../../src/store/store.ts';
-import { tempFolder } from '../support/fixtures.js';
+import { needs, tempFolder } from '../support/fixtures.js';
+import { POSTGRES, query } from '../support/postgres.js';
+import { sharedPostgres } from '../support/replicas.js';
 
-async function openStore(file = join(tempFolder(), 'warroom.db')) {
-  const store = await Store.open(file);
-  onTestFinished(() => store.close());
-  return { store, file };
+const server = sharedPostgres();
+
+const DIALECTS = {
+  SQLite: {
+    place: () => join(tempFolder(), 'warroom.db'),
+    run: (file, statement) => new Database(file).exec(statement),
+  },
+  PostgreSQL: {
+    place(context) {
+      needs(context, ...POSTGRES);
+      return server.database();
+    },
+    run: query,
+  },
+};
+
+async function open(context, place) {
+  const store = await Store.open(place);
+  context.onTestFinished(() => store.close());
+  return store;
 }
 
 const room = {
@@ -19,53 +37,165 @@ const room = {
   lastUsedAt: 1_800_000_000_001,
 };
 
-test('a store keeps its instance and its rooms', async () => {
-  const { store, file } = await openStore();
-  await store.rooms.add(room);
-  const { store: again } = await openStore(file);
-  expect([again.instance, await again.rooms.all()]).toEqual([store.instance, [room]]);
-  expect((await openStore()).store.instance).not.toBe(store.instance);
+const started = (id, more) => ({
+  id,
+  tenant: 'a',
+  room: room.name,
+  tool: 't',
+  startedAt: 1,
+  call: '{}',
+  ...more,
+});
+const ending = (id, more) => ({
+  id,
+  endedAt: 2,
+  result: '{}',
+  excerpt: '{}',
+  outputBytes: 2,
+  chunks: [],
+  ...more,
 });
 
-test('a store that a later release wrote is refused with the reason', async () => {
-  const { file } = await openStore();
-  new Database(file).exec("insert into kysely_migration values ('9999-later', '2999-01-01T00:00:00Z')");
-  await expect(Store.open(file)).rejects.toThrow('a later release');
+describe.each(Object.keys(DIALECTS))('on %s', (name) => {
+  const { place, run } = DIALECTS[name];
+  const fresh = async (context) => open(context, await place(context));
+
+  test('a store keeps its instance, its keys and its rooms', async (context) => {
+    const where = await place(context);
+    const store = await open(context, where);
+    await store.rooms.add(room);
+    await expect(store.rooms.add({ ...room, workspace: 'other' })).rejects.toThrow(/unique/i);
+    await store.rooms.noteUse([{ workspace: 'w', lastUsedAt: 1_900_000_000_000 }]);
+
+    const [again, other] = [await open(context, where), await fresh(context)];
+    expect(await again.rooms.all()).toEqual([{ ...room, lastUsedAt: 1_900_000_000_000 }]);
+    expect(await again.rooms.find({ ...room, name: room.name.toUpperCase() })).toBeUndefined();
+    expect([again.instance, again.keyFor('x')]).toEqual([store.instance, store.keyFor('x')]);
+    expect(other.instance).not.toBe(store.instance);
+    for (const key of [other.keyFor('x'), store.keyFor('y')]) expect(key).not.toEqual(store.keyFor('x'));
+  });
+
+  test('a store that a later release wrote is refused with the reason', async (context) => {
+    const where = await place(context);
+    await open(context, where);
+    await run(where, "insert into kysely_migration values ('9999-later', '2999-01-01T00:00:00Z')");
+    await expect(Store.open(where)).rejects.toThrow('a later release');
+  });
+
+  test('an operation’s end and its audit record are stored together or not at all, and once', async (context) => {
+    const store = await fresh(context);
+    await store.operations.start(started('op'));
+    const end = ending('op', { chunks: [{ stream: 'stdout', start: 0, bytes: Buffer.from([0, 255]) }] });
+    const record = { at: 2, event: 'call', status: 'succeeded', operationId: 'op' };
+    await expect(store.record([end], [{ ...record, status: null }])).rejects.toThrow();
+    expect(await store.operations.unfinished(room)).toHaveLength(1);
+    expect(await store.operations.unfinished({ ...room, tenant: 'b' })).toEqual([]);
+
+    await store.record([end], [record]);
+    await store.record([{ ...end, result: '"again"' }], [record]);
+    expect(await store.operations.unfinished()).toEqual([]);
+    expect(await store.operations.find('op')).toMatchObject({ result: '{}', endedAt: 2 });
+    expect(await store.operations.chunkAt('op', 'stdout', 1)).toEqual(end.chunks[0]);
+    expect(await store.audit.page({}, 0, 99, 99)).toEqual([{ id: expect.any(Number), ...record }]);
+  });
+
+  test('audit records take any text, and are filtered, paged and expired', async (context) => {
+    const store = await fresh(context);
+    const { audit } = store;
+    const odd = { subject: 'a\0\uD800', arguments: { text: '\0\uD800\'"' } };
+    const records = [1, 2, 3, 4].map((at) => ({
+      at,
+      event: 'call',
+      status: 'failed',
+      tenant: at % 2 ? 'a' : 'b',
+      ...odd,
+    }));
+    await store.record([], records);
+    const all = await audit.page({}, 0, await audit.lastId(), 99);
+    expect(all[0]).toMatchObject({ subject: 'a\uFFFD\uFFFD', arguments: odd.arguments });
+    expect(await audit.page({ tenant: 'b', since: 3 }, 0, 99, 99)).toEqual([all[3]]);
+    expect(await audit.idBeforeLast({ tenant: 'a' }, 1)).toBe(all[0].id);
+    await audit.expire(4);
+    expect(await audit.page({}, 0, 99, 99)).toEqual([all[3]]);
+  });
+
+  test('the oldest output goes past the limit, and a deleted room’s operations go with it', async (context) => {
+    const store = await fresh(context);
+    const { operations, rooms } = store;
+    await rooms.add(room);
+    for (const [at, id] of ['old', 'new'].entries()) {
+      await operations.start(started(id, { startedAt: at }));
+      await operations.addOutput(id, { stream: 'stdout', start: 0, bytes: Buffer.alloc(100) });
+      await store.record([ending(id, { endedAt: 10 + at, outputBytes: 100 })], []);
+    }
+    await operations.trimOutput(150);
+    expect(await operations.latest('a', room.name, ['t'], 9)).toMatchObject([
+      { excerpt: '{}' },
+      { id: 'old', excerpt: null },
+    ]);
+    expect(await operations.chunkAt('old', 'stdout', 0)).toBeUndefined();
+
+    await rooms.remove(room);
+    await operations.expire(1);
+    expect([await operations.find('new'), await rooms.all()]).toEqual([undefined, []]);
+    expect(await rooms.looseWorkspaces()).toEqual(new Map([['w', 0]]));
+  });
 });
 
-test('writes commit again after one met another process’s lock, or a conflict', async () => {
-  const { store, file } = await openStore();
+test('writes to SQLite commit again after one met another process’s lock', async (context) => {
+  const file = DIALECTS.SQLite.place();
+  const store = await open(context, file);
   const other = new Database(file);
   other.exec('pragma busy_timeout = 60000; begin immediate');
   await expect(store.rooms.add(room)).rejects.toThrow('locked');
   other.exec('rollback');
   await store.rooms.add(room);
-  await expect(store.rooms.add(room)).rejects.toThrow('UNIQUE');
-  await store.rooms.add({ ...room, name: 'second', workspace: 'w2' });
-  expect(other.prepare('select name from rooms').all()).toHaveLength(2);
+  expect(other.prepare('select name from rooms').all()).toHaveLength(1);
   other.close();
 });
 
-test('an operation’s end and its audit record are stored together or not at all', async () => {
-  const { store } = await openStore();
-  await store.operations.start({ id: 'op', tenant: 'a', room: 'r', tool: 't', startedAt: 1, call: '{}' });
-  const ending = {
-    id: 'op',
-    endedAt: 2,
-    result: '{}',
-    excerpt: '{}',
-    outputBytes: 2,
-    chunks: [{ stream: 'stdout', start: 0, bytes: Buffer.from([0, 255]) }],
-  };
-  await expect(store.record([ending], [{ at: 2, event: 'call', status: null }])).rejects.toThrow();
-  expect(await store.operations.unfinished()).toHaveLength(1);
+describe('PostgreSQL', () => {
+  test('eight gateways that migrate an empty database at once come to one instance', async (context) => {
+    const url = await DIALECTS.PostgreSQL.place(context);
+    const stores = await Promise.all(Array.from({ length: 8 }, () => open(context, url)));
+    expect(new Set(stores.map(({ instance }) => instance)).size).toBe(1);
+  });
 
-  await store.record([ending], [{ at: 2, event: 'call', status: 'succeeded' }]);
-  expect(await store.operations.unfinished()).toEqual([]);
-  expect(await store.operations.chunkAt('op', 'stdout', 1)).toEqual(ending.chunks[0]);
-  expect(await store.audit.page({}, 0, 99, 99)).toEqual([
-    { id: 1, at: 2, event: 'call', status: 'succeeded' },
-  ]);
+  test('two schemas of one database are two stores', async (context) => {
+    const url = await DIALECTS.PostgreSQL.place(context);
+    await query(url, 'create schema other');
+    const first = await open(context, url);
+    expect((await open(context, `${url}?options=-c%20search_path%3Dother`)).instance).not.toBe(
+      first.instance,
+    );
+  });
+
+  test('an error names the database and the cause, and not the password', async (context) => {
+    const url = await DIALECTS.PostgreSQL.place(context);
+    const { message } = await Store.open(`${url}_absent`).catch((error) => error);
+    expect(message).toMatch(/postgres:\/\/127.0.0.1:\d+\/test_\d+_absent: .* does not exist/);
+    expect(message).not.toContain('not-checked');
+  });
+
+  test('replicas that race get one claim, and no more slots or turns than the limits', async (context) => {
+    const { replicas, claims, calls } = (await open(context, await DIALECTS.PostgreSQL.place(context)))
+      .shared;
+    const ids = ['a', 'b', 'c', 'd', 'e', 'f'];
+    for (const id of ids) await replicas.join({ id, url: id, keyId: '' }, 600_000);
+    const each = (work) => Promise.all(ids.map(work));
+    const slots = (replica, wanted) => calls.holdSlots({ tenant: 't', replica, inUse: 0, wanted, limit: 7 });
+
+    expect((await each((id) => claims.take(room, id))).filter(Boolean)).toEqual([{ inherited: false }]);
+    expect((await each((id) => slots(id, 2))).sort()).toEqual([0, 0, 1, 2, 2, 2]);
+    expect((await each(() => calls.book('t', 'work', 2, 0))).filter((wait) => wait === 0)).toHaveLength(2);
+
+    const { id: holder } = await claims.holderOf(room);
+    const next = ids.find((id) => id !== holder);
+    await expect(claims.addRoom(room, next, 9)).rejects.toThrow('another replica');
+    for (const id of ids.filter((other) => other !== next)) await replicas.leave(id);
+    expect(await claims.withoutHolder(9)).toEqual([{ tenant: room.tenant, name: room.name }]);
+    expect([await claims.take(room, next), await slots(next, 9)]).toEqual([{ inherited: true }, 7]);
+  });
 });
 
 test('what a caller sends cannot make an audit record large', () => {

@@ -1,11 +1,10 @@
-import { type Kysely, type Migration, sql } from 'kysely';
+import { type Kysely, sql } from 'kysely';
+import { isPostgres } from '../database.ts';
 
-/** A migration that has shipped is never changed: a change of format is a new one after it. */
-export const MIGRATIONS: Record<string, Migration> = {
-  '0001-tables': { up: createTables },
-};
+export async function createTables(db: Kysely<unknown>): Promise<void> {
+  const { schema } = db;
+  const postgres = isPostgres(db);
 
-async function createTables({ schema }: Kysely<unknown>): Promise<void> {
   await schema
     .createTable('settings')
     .addColumn('name', 'text', (column) => column.primaryKey())
@@ -59,13 +58,15 @@ async function createTables({ schema }: Kysely<unknown>): Promise<void> {
     .addColumn('operation', 'text', (column) => column.notNull())
     .addColumn('stream', 'text', (column) => column.notNull())
     .addColumn('start', 'bigint', (column) => column.notNull())
-    .addColumn('bytes', 'blob', (column) => column.notNull())
+    .addColumn('bytes', postgres ? 'bytea' : 'blob', (column) => column.notNull())
     .addPrimaryKeyConstraint('output_chunks_key', ['operation', 'stream', 'start'])
     .execute();
 
   await schema
     .createTable('audit')
-    .addColumn('id', 'integer', (column) => column.primaryKey().autoIncrement())
+    .addColumn('id', postgres ? 'bigserial' : 'integer', (column) =>
+      postgres ? column.primaryKey() : column.primaryKey().autoIncrement(),
+    )
     .addColumn('at', 'bigint', (column) => column.notNull())
     .addColumn('tenant', 'text')
     .addColumn('room', 'text')
