@@ -8,7 +8,7 @@ const ROWS = [
   ['cli'],
   ['http', 'importers'],
   ['mcp'],
-  ['tools'],
+  ['tools', 'replicas'],
   ['calls'],
   ['rooms'],
   ['engines', 'egress', 'auth', 'secrets'],

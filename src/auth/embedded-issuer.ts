@@ -1,4 +1,5 @@
 import {
+  createHash,
   createPrivateKey,
   createPublicKey,
   generateKeyPairSync,
@@ -48,6 +49,13 @@ export class EmbeddedIssuer {
       .setIssuedAt()
       .setExpirationTime(Math.ceil((Date.now() + ttlMs) / 1000))
       .sign(this.key);
+  }
+
+  /** Tells keys apart, and gives nothing of them away. */
+  get keyId(): string {
+    return createHash('sha256')
+      .update(createPublicKey(this.key).export({ type: 'spki', format: 'der' }))
+      .digest('hex');
   }
 
   trust(): Trust {

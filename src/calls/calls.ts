@@ -4,6 +4,7 @@ import type { BuiltInName } from '../policy/grants.ts';
 import { quoted } from '../policy/names.ts';
 import type { Role } from '../policy/policy.ts';
 import type { Admission } from '../rooms/admission.ts';
+import type { Tenure } from '../rooms/tenure.ts';
 import type { Log } from '../telemetry/log.ts';
 import { settlesWithin } from '../waiting.ts';
 import { clipArgv, factsOf } from './call-facts.ts';
@@ -32,6 +33,7 @@ export class UnknownTool extends WarroomError {
 
 export interface CallsParts {
   tools: Map<string, Tool>;
+  tenure: Tenure;
   admission: Admission;
   operations: Operations;
   recorder: Recorder;
@@ -101,7 +103,7 @@ export class Calls {
     args: Record<string, unknown>,
     context: CallContext,
   ) {
-    const { admission, operations, recorder, log } = this.parts;
+    const { tenure, admission, operations, recorder, log } = this.parts;
     const began = performance.now();
     const elapsed = () => Math.round(performance.now() - began);
     const facts = factsOf(caller, name, tool ? args : {}, tool?.unaudited ?? []);
@@ -111,12 +113,14 @@ export class Calls {
       throw error;
     }
 
+    const { stopping = this.#stopping.signal } = context;
     let freeSlot: (() => void) | undefined;
     try {
       const bound = tool.bind(args, caller.role);
       if (bound.kind === 'command') facts.argv = clipArgv(bound.invocation.argv);
 
       recorder.assertAvailable();
+      tenure.assertServes({ tenant: caller.tenant, name: caller.room });
       freeSlot = await admission.admit(caller.tenant, caller.room, tool.lane, context.signal);
       context.signal.throwIfAborted();
 
@@ -124,9 +128,9 @@ export class Calls {
         const operation = await operations.start(bound, facts, freeSlot);
         // The operation has the slot from here on, and is recorded when it ends.
         freeSlot = undefined;
-        return this.#answerFor(operation, bound.command.waitMs, context);
+        return this.#answerFor(operation, bound.command.waitMs, { ...context, stopping });
       }
-      const result = await bound.run({ ...context, caller, stopping: this.#stopping.signal });
+      const result = await bound.run({ ...context, caller, stopping });
       recorder.call(facts, { status: 'succeeded' }, elapsed());
       return result;
     } catch (error) {
@@ -142,9 +146,8 @@ export class Calls {
   async #answerFor(
     operation: Operation,
     waitMs: number,
-    { signal, progress }: CallContext,
+    { signal, progress, stopping }: Required<CallContext>,
   ): Promise<CallResult> {
-    const stopping = this.#stopping.signal;
     progress.watch(operation, 'start');
     await settlesWithin(
       waitMs > 0 ? operation.ended : operation.underWay,

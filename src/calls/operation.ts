@@ -40,6 +40,7 @@ export class Operation {
   readonly #underWay = deferred();
   /** Resolves when roomd has confirmed the start, or at the end. */
   readonly underWay = this.#underWay.promise;
+  isUnderWay = false;
   readonly #ended = deferred();
   readonly ended = this.#ended.promise;
   #final: OperationResult | undefined;
@@ -66,7 +67,16 @@ export class Operation {
     if (this.running) this.#cancellation.abort(new Cancelled('The operation was cancelled.'));
   }
 
+  /** Another gateway will finish it. Whoever waits for it here answers with what there is. */
+  handOver(): void {
+    // This keeps a command that has not been sent from being sent. One that has is out of reach already.
+    this.cancel();
+    this.#underWay.resolve();
+    this.#ended.resolve();
+  }
+
   confirmStart(): void {
+    this.isUnderWay = true;
     this.#underWay.resolve();
   }
 
@@ -93,7 +103,7 @@ export class Operation {
   finish(verdict: Verdict): OperationResult {
     for (const stream of STREAMS) this.alerts.endLine(stream);
     this.#final = this.#describe(verdict);
-    this.#underWay.resolve();
+    this.confirmStart();
     this.#ended.resolve();
     return this.#final;
   }

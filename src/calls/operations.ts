@@ -1,7 +1,8 @@
 import type { Admission } from '../rooms/admission.ts';
 import type { Container } from '../rooms/container.ts';
 import type { Rooms } from '../rooms/rooms.ts';
-import type { OperationRecord, OperationRecords } from '../store/operation-records.ts';
+import type { OperationRecords } from '../store/operation-records.ts';
+import type { RoomKey } from '../store/room-records.ts';
 import type { Log } from '../telemetry/log.ts';
 import { STREAMS } from '../wire/requests.ts';
 import type { CallFacts } from './call-facts.ts';
@@ -13,7 +14,8 @@ import type { Bound } from './tool.ts';
 
 const NOT_FOUND_AGAIN: Verdict = {
   status: 'lost',
-  message: 'The gateway restarted, and no container of the room has the operation. It was not run again.',
+  message:
+    'The room’s gateway changed, and no container of the room has the operation. It was not run again.',
 };
 
 /** What an operation holds while it runs. */
@@ -22,7 +24,7 @@ interface Stay {
   leave?: () => void;
 }
 
-/** Starts operations, takes over those of an earlier gateway, and records how each ends. */
+/** Starts operations, takes over those of another gateway, and records how each ends. */
 export class Operations {
   /** From an operation's start until its result is stored. */
   readonly held = new Map<string, Operation>();
@@ -82,10 +84,25 @@ export class Operations {
     return operation;
   }
 
-  /** At the gateway's start. It does not wait for the containers, so that a stuck one holds up no other room. */
-  async recover(): Promise<void> {
-    for (const record of await this.records.unfinished()) await this.#takeOver(record);
-    for (const container of this.rooms.index.all().flatMap((room) => room.containers)) {
+  /** What other gateways left running, with the output that they stored: in one room, or in all. */
+  async unfinishedIn(room?: RoomKey): Promise<Operation[]> {
+    const operations = [];
+    for (const { id, call, startedAt } of await this.records.unfinished(room)) {
+      // The cast is safe: `start` wrote it.
+      const operation = new Operation(id, JSON.parse(call) as OperationSpec, startedAt);
+      for (const stream of STREAMS) {
+        const next = () => this.records.chunkAt(id, stream, operation.kept[stream].stored);
+        for (let chunk = await next(); chunk; chunk = await next()) operation.restore(stream, chunk);
+      }
+      operations.push(operation);
+    }
+    return operations;
+  }
+
+  /** It does not wait for the containers, so that a stuck one holds up no other room. */
+  takeOver(unfinished: Operation[], adopted: Container[]): void {
+    for (const operation of unfinished) if (!this.held.has(operation.id)) this.#resume(operation);
+    for (const container of adopted) {
       const releaseUnknown = () => {
         const unknown = container.status?.operations.filter((id) => !this.held.has(id));
         for (const id of unknown ?? []) container.releases.push(id);
@@ -94,14 +111,25 @@ export class Operations {
     }
   }
 
-  async #takeOver({ id, tenant, room: name, call, startedAt }: OperationRecord): Promise<void> {
-    // The cast is safe: `start` wrote it.
-    const operation = new Operation(id, JSON.parse(call) as OperationSpec, startedAt);
-    for (const stream of STREAMS) {
-      const next = () => this.records.chunkAt(id, stream, operation.kept[stream].stored);
-      for (let chunk = await next(); chunk; chunk = await next()) operation.restore(stream, chunk);
+  holdsAnyOf({ tenant, name }: RoomKey): boolean {
+    return [...this.held.values()].some(
+      ({ spec }) => spec.facts.tenant === tenant && spec.facts.room === name,
+    );
+  }
+
+  /** Leaves what runs to the next gateway. The containers must have been detached. */
+  abandon(): void {
+    for (const operation of [...this.held.values()].filter(({ running }) => running)) {
+      this.held.delete(operation.id);
+      operation.handOver();
     }
+  }
+
+  #resume(operation: Operation): void {
+    const { id } = operation;
+    const { tenant, room: name } = operation.spec.facts;
     const room = this.rooms.index.find({ tenant, name });
+    operation.confirmStart();
     void this.#drive(operation, this.admission.occupy(tenant), async (stay) => {
       if (!room) return NOT_FOUND_AGAIN;
       stay.leave = this.rooms.hold(room);
@@ -130,10 +158,11 @@ export class Operations {
       if (!known) this.log.error({ err: error, operationId: id }, 'an operation failed in the gateway');
       return known ?? INTERNAL_ERROR;
     });
-    const { stdout, stderr, ...result } = operation.finish(verdict);
     stay.leave?.();
     freeSlot();
+    if (this.held.get(id) !== operation) return;
 
+    const { stdout, stderr, ...result } = operation.finish(verdict);
     const endedAt = Date.now();
     const chunks = STREAMS.flatMap((stream) => kept[stream].unstored());
     const excerpt = JSON.stringify({ stdout, stderr });

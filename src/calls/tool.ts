@@ -1,7 +1,7 @@
 import type { Invocation } from '../policy/bind.ts';
 import type { JsonSchema } from '../policy/input-schema.ts';
 import type { Annotations, Command, Role, Sandbox } from '../policy/policy.ts';
-import type { Lane } from '../rooms/admission.ts';
+import type { Lane } from '../rooms/call-counter.ts';
 import type { Caller } from './caller.ts';
 import type { Operation } from './operation.ts';
 import type { CallResult } from './result.ts';
@@ -19,6 +19,8 @@ export interface CallContext {
   /** Aborts with a `Cancelled`. */
   signal: AbortSignal;
   progress: Progress;
+  /** In place of the gateway's own `stopping`, for a call that came through another replica. */
+  stopping?: AbortSignal;
 }
 
 export interface ActionContext extends CallContext {

@@ -22,6 +22,11 @@ export function verdictOfExit(exit: Exit, spec: OperationSpec): Verdict {
     const message = `The workspace passed its disk quota of ${formatSize(spec.disk)}. Delete files to make room.`;
     return { ...ended, status: 'failed', code: 'quota_exceeded', message };
   }
+  if (stoppedFor === 'pids') {
+    const message =
+      'The room had more processes and threads than its pids limit allows, and all were killed.';
+    return { ...ended, status: 'failed', code: 'quota_exceeded', message };
+  }
 
   const limit = `the room’s memory limit of ${formatSize(spec.memory)}`;
   if (memoryKill && (signal === 'SIGKILL' || exitCode === KILLED)) {

@@ -4,8 +4,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { WarroomError } from '../errors.ts';
 import { parseDuration } from '../policy/quantities.ts';
 import type { AuditFilter } from '../store/audit-records.ts';
+import { isPostgresUrl } from '../store/place.ts';
 import { Store } from '../store/store.ts';
-import { storeFile } from './data-folder.ts';
+import { storePlace } from './data-folder.ts';
 import { UsageError } from './options.ts';
 
 const PAGE = 1000;
@@ -30,10 +31,10 @@ function timeOf(text: string): number {
 /** Reads the store itself, so it works whether or not the gateway runs. */
 export async function audit(options: AuditOptions): Promise<void> {
   const filter = { ...options, since: options.since === undefined ? undefined : timeOf(options.since) };
-  const file = storeFile(options);
-  if (!existsSync(file))
-    throw new WarroomError('not_found', `There is no store at ${file}. Give the gateway’s --data.`);
-  const store = await Store.open(file, { migrate: false });
+  const place = storePlace(options);
+  if (!isPostgresUrl(place) && !existsSync(place))
+    throw new WarroomError('not_found', `There is no store at ${place}. Give the gateway’s --data.`);
+  const store = await Store.open(place, { migrate: false });
 
   const { follow, limit = follow && !options.since ? 10 : undefined } = options;
   let after = limit === undefined ? 0 : await store.audit.idBeforeLast(filter, limit);

@@ -12,6 +12,7 @@ import {
   dataOption,
   policyOption,
   setting,
+  signingKeyOption,
   tokenOption,
   urlOption,
 } from './options.ts';
@@ -40,6 +41,7 @@ export function addCommands(program: Command): void {
     )
     .addOption(new Option('--admin', 'an operator’s token, which opens no room').conflicts(['role', 'room']))
     .addOption(dataOption())
+    .addOption(signingKeyOption())
     .action(async (options: TokenOptions) => (await import('./token.ts')).token(options));
 
   program

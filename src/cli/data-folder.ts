@@ -1,17 +1,29 @@
-import { mkdirSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
+import { EmbeddedIssuer } from '../auth/embedded-issuer.ts';
 import { messageOf, WarroomError } from '../errors.ts';
+import { isPostgresUrl } from '../store/place.ts';
 import { UsageError } from './options.ts';
 
-export function keyFile(data: string): string {
-  return resolve(data, 'signing-key.pem');
+export function keyFile({ data, signingKey }: { data: string; signingKey?: string }): string {
+  return signingKey === undefined ? resolve(data, 'signing-key.pem') : resolve(signingKey);
 }
 
-export function storeFile({ data, database }: { data: string; database?: string }): string {
+/** A key is made only in the data folder. One that is named and missing is a mistake, such as a secret that is not mounted. */
+export function openIssuer(options: { data: string; signingKey?: string }): EmbeddedIssuer {
+  const file = keyFile(options);
+  if (options.signingKey === undefined) ensureDataFolder(options.data);
+  else if (!existsSync(file)) throw new WarroomError('invalid_key', `There is no signing key at ${file}.`);
+  return EmbeddedIssuer.open(file);
+}
+
+/** A SQLite file, or the URL of a PostgreSQL database. */
+export function storePlace({ data, database }: { data: string; database?: string }): string {
   if (database === undefined) return resolve(data, 'warroom.db');
+  if (isPostgresUrl(database)) return database;
   const path = /^sqlite:(?:\/\/)?(.+)$/.exec(database)?.[1];
   // The URL is not repeated, since it may hold a password.
-  if (!path) throw new UsageError('--database takes sqlite:PATH. This release has no other store.');
+  if (!path) throw new UsageError('--database takes sqlite:PATH or postgres://USER:PASSWORD@HOST/NAME.');
   return resolve(path);
 }
 

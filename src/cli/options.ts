@@ -11,7 +11,7 @@ export class UsageError extends WarroomError {
   }
 }
 
-function parser<T>(read: (text: string) => T | undefined, mend: string): (text: string) => T {
+export function parser<T>(read: (text: string) => T | undefined, mend: string): (text: string) => T {
   return (text) => {
     const value = read(text);
     if (value === undefined) throw new InvalidArgumentError(mend);
@@ -73,6 +73,8 @@ export const DEFAULT_POLICY = packageFile('policies/default.yaml');
 
 export const dataOption = () =>
   setting('--data <dir>', 'the folder of the store and the signing key').default('.warroom');
+export const signingKeyOption = () =>
+  setting('--signing-key <file>', 'a P-256 private key in PEM (default: one that is made in --data)');
 export const policyOption = () =>
   setting('--policy <path>', 'a policy file or folder').default(DEFAULT_POLICY, 'the default policy');
 export const argumentsOption = () =>

@@ -1,6 +1,7 @@
 import type { Command } from 'commander';
 import { MIB } from '../policy/quantities.ts';
 import type { LogLevel } from '../telemetry/log.ts';
+import { checkKubernetesOptions, type KubernetesOptions, kubernetesOptions } from './kubernetes-options.ts';
 import {
   asCount,
   asDuration,
@@ -12,12 +13,13 @@ import {
   dataOption,
   policyOption,
   setting,
+  signingKeyOption,
   UsageError,
 } from './options.ts';
 
 const DAY = 86_400_000;
 
-export interface ServeOptions {
+export interface ServeOptions extends KubernetesOptions {
   policy: string;
   host: string;
   port: number;
@@ -34,7 +36,12 @@ export interface ServeOptions {
   tenantClaim?: string;
   roleClaim?: string;
   roomsClaim?: string;
+  signingKey?: string;
   database?: string;
+  peerHost?: string;
+  peerPort: number;
+  lease: number;
+  engine: 'docker' | 'kubernetes';
   nodeImage?: string;
   maxContainers: number;
   queueTimeout: number;
@@ -55,8 +62,14 @@ export function addServeOptions(command: Command): Command {
     setting('--metrics-host <address>', 'the address for /metrics (default: that of --host)'),
     setting('--metrics-port <port>', 'the port for /metrics').argParser(asPort).default(9464),
     dataOption(),
-    setting('--database <url>', 'the store, as sqlite:PATH (default: a file in --data)'),
-    setting('--engine <name>', 'what makes containers').choices(['docker']).default('docker'),
+    signingKeyOption(),
+    setting('--database <url>', 'the store: sqlite:PATH or postgres://… (default: a file in --data)'),
+    setting('--peer-host <address>', 'where other replicas reach this one (default: from --host)'),
+    setting('--peer-port <port>', 'the port for them; 0 takes any free one').argParser(asPort).default(0),
+    setting('--lease <duration>', 'how long the rooms of a silent replica wait for it')
+      .argParser(asInterval)
+      .default(10_000, '10s'),
+    setting('--engine <name>', 'what makes containers').choices(['docker', 'kubernetes']).default('docker'),
     setting('--public-url <url>', 'the URL under which clients reach the gateway').argParser(asUrl),
     setting('--allowed-hosts <names>', 'more names for the Host header, with commas').argParser(asList),
     setting('--allowed-origins <origins>', 'origins whose pages may call, with commas').argParser(asList),
@@ -70,7 +83,7 @@ export function addServeOptions(command: Command): Command {
     setting('--role-claim <path>', 'where they hold the role (default: role)'),
     setting('--rooms-claim <path>', 'where they hold the rooms (default: rooms)'),
     setting('--node-image <image>', 'take roomd’s Node from this image, and not from the gateway'),
-    setting('--max-containers <count>', 'the cap for the whole host').argParser(asCount).default(256),
+    setting('--max-containers <count>', 'the most that this gateway runs').argParser(asCount).default(256),
     setting('--queue-timeout <duration>', 'how long a room waits for a place on the host')
       .argParser(asInterval)
       .default(15_000, '15s'),
@@ -90,6 +103,7 @@ export function addServeOptions(command: Command): Command {
       .argParser(asSize)
       .default(512 * MIB, '512Mi'),
     setting('--log-level <level>', 'what to log').choices(levels).default('info'),
+    ...kubernetesOptions(),
   ];
   for (const option of options) command.addOption(option);
   return command;
@@ -111,6 +125,8 @@ export function checkServeOptions(options: ServeOptions): ServeOptions {
   if (options.host === '' || options.metricsHost === '')
     throw new UsageError('An address may not be empty. Write 0.0.0.0 for every interface.');
   if (options.reconcileInterval < 100) throw new UsageError('--reconcile-interval must be 100ms or more.');
+  if (options.lease < 1000) throw new UsageError('--lease must be 1s or more.');
+  checkKubernetesOptions(options);
   const allowedOrigins = options.allowedOrigins?.map((text) => {
     const url = URL.parse(text);
     if (!url?.host)

@@ -1,21 +1,22 @@
-import { EmbeddedIssuer } from '../auth/embedded-issuer.ts';
 import { trustOutsideIssuer } from '../auth/outside-issuer.ts';
 import type { Trust } from '../auth/verifier.ts';
-import { DockerApi } from '../engines/docker/api.ts';
-import { DockerEngine } from '../engines/docker/docker-engine.ts';
 import { WarroomError } from '../errors.ts';
 import { Listener } from '../http/listener.ts';
 import { VERSION } from '../package.ts';
 import { loadPolicy } from '../policy/load.ts';
 import { formatProblem } from '../policy/problems.ts';
+import { isPostgresUrl } from '../store/place.ts';
 import { tryLock } from '../store/sqlite.ts';
 import { Store } from '../store/store.ts';
 import { createLog, type Log } from '../telemetry/log.ts';
-import { ensureDataFolder, keyFile, storeFile } from './data-folder.ts';
+import { ensureDataFolder, openIssuer, storePlace } from './data-folder.ts';
 import { startGateway } from './gateway.ts';
+import { openEngine } from './open-engine.ts';
+import { openReplication } from './replication.ts';
 import type { ServeOptions } from './serve-options.ts';
 
-function trustOf(options: ServeOptions, log: Log): Trust {
+/** `keyId` is the same for two gateways that take the same tokens. */
+function trustOf(options: ServeOptions, log: Log): { trust: Trust; keyId: string } {
   const {
     issuer,
     audience,
@@ -24,31 +25,32 @@ function trustOf(options: ServeOptions, log: Log): Trust {
     roleClaim = 'role',
     roomsClaim = 'rooms',
   } = options;
-  if (!issuer || !audience) return EmbeddedIssuer.open(keyFile(options.data)).trust();
-  return trustOutsideIssuer(
-    { issuer, audience, jwksUrl, claims: { tenant: tenantClaim, role: roleClaim, rooms: roomsClaim } },
-    log,
-  );
+  if (!issuer || !audience) {
+    const own = openIssuer(options);
+    return { trust: own.trust(), keyId: own.keyId };
+  }
+  const claims = { tenant: tenantClaim, role: roleClaim, rooms: roomsClaim };
+  return { trust: trustOutsideIssuer({ issuer, audience, jwksUrl, claims }, log), keyId: issuer };
+}
+
+/** Two gateways on one SQLite file would each take the other's containers for leftovers. */
+function lockFile(file: string, data: string): { release: () => void } {
+  ensureDataFolder(data);
+  const lock = tryLock(`${file}.lock`);
+  if (lock) return lock;
+  const mend = 'Stop it, or give this one its own --data. Replicas need PostgreSQL.';
+  throw new WarroomError('store_unavailable', `Another gateway is using ${file}. ${mend}`);
 }
 
 /** Takes everything that can fail before anything is logged, so that a failure to start is one clear line. */
 export async function serve(options: ServeOptions): Promise<void> {
   const log = createLog(options.logLevel);
-  const file = storeFile(options);
+  const place = storePlace(options);
   const { policy, warnings } = loadPolicy(options.policy, process.env);
-  ensureDataFolder(options.data);
-  const trust = trustOf(options, log);
-
-  // Two gateways on one store would each take the other's containers for leftovers.
-  const lock = tryLock(`${file}.lock`);
-  if (!lock)
-    throw new WarroomError(
-      'store_unavailable',
-      `Another gateway is using ${file}. Stop it, or give this one its own --data.`,
-    );
-  const store = await Store.open(file);
-  const api = await DockerApi.connect(process.env);
-  const engine = new DockerEngine(api, store.instance, options.nodeImage);
+  const { trust, keyId } = trustOf(options, log);
+  const lock = isPostgresUrl(place) ? undefined : lockFile(place, options.data);
+  const store = await Store.open(place);
+  const { engine, maxStarting, url: engineUrl, caveat } = await openEngine(options, store, log);
   const listener = await Listener.open(options.host, options.port, '--port');
   const metricsListener = await Listener.open(
     options.metricsHost ?? options.host,
@@ -61,17 +63,17 @@ export async function serve(options: ServeOptions): Promise<void> {
     trust,
     store,
     engine,
-    engineCpus: api.info.NCPU,
+    maxStarting,
     listener,
     metricsListener,
+    replication: await openReplication(options, policy, store, keyId, log),
     log,
   });
 
   for (const warning of warnings) log.warn(formatProblem(warning));
-  if (api.info.SwapLimit === false)
-    log.warn('the engine cannot limit swap: a room can pass its memory limit where the host has some');
+  if (caveat) log.warn(caveat);
   const facts = { url: listener.url, metricsUrl: `${metricsListener.url}/metrics`, instance: store.instance };
-  log.info({ ...facts, version: VERSION, policy: options.policy, engine: api.url }, 'listening');
+  log.info({ ...facts, version: VERSION, policy: options.policy, engine: engineUrl }, 'listening');
   // For a parent that started the gateway with an IPC channel.
   process.send?.(facts);
 
@@ -81,7 +83,7 @@ export async function serve(options: ServeOptions): Promise<void> {
     process.on(signal, () => {
       if (!stopping) log.info({ signal }, 'stopping; rooms and their operations run on');
       stopping ??= gateway.stop().then(() => {
-        lock.release();
+        lock?.release();
         process.exit(0);
       });
     });

@@ -1,8 +1,8 @@
 import { existsSync } from 'node:fs';
-import { EmbeddedIssuer, type Grant } from '../auth/embedded-issuer.ts';
+import type { Grant } from '../auth/embedded-issuer.ts';
 import { isRoomPattern } from '../auth/principal.ts';
 import { NAME, NAME_RULE } from '../policy/names.ts';
-import { ensureDataFolder, keyFile } from './data-folder.ts';
+import { keyFile, openIssuer } from './data-folder.ts';
 import { asList, UsageError } from './options.ts';
 
 export interface TokenOptions {
@@ -13,6 +13,7 @@ export interface TokenOptions {
   ttl: number;
   admin?: boolean;
   data: string;
+  signingKey?: string;
 }
 
 function grantOf({ tenant, role, room: rooms = [], admin }: TokenOptions): Grant {
@@ -30,11 +31,11 @@ function grantOf({ tenant, role, room: rooms = [], admin }: TokenOptions): Grant
 
 export async function token(options: TokenOptions): Promise<void> {
   const grant = grantOf(options);
-  const { subject = options.role ?? 'operator', ttl, data } = options;
+  const { subject = options.role ?? 'operator', ttl } = options;
   if (subject === '' || subject.length > 256) throw new UsageError('--subject has 1 to 256 characters.');
-  const file = keyFile(data);
-  if (!existsSync(file))
+  const file = keyFile(options);
+  const isNew = options.signingKey === undefined && !existsSync(file);
+  console.log(await openIssuer(options).sign(grant, subject, ttl));
+  if (isNew)
     console.error(`Made a new signing key, ${file}. Only a gateway with the same --data takes this token.`);
-  ensureDataFolder(data);
-  console.log(await EmbeddedIssuer.open(file).sign(grant, subject, ttl));
 }

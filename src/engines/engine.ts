@@ -1,5 +1,5 @@
 import type { Duplex } from 'node:stream';
-import { Refusal } from '../errors.ts';
+import { Refusal, WarroomError } from '../errors.ts';
 import type { Sandbox } from '../policy/policy.ts';
 
 /** What is known of a container from its labels. Ids are Warroom's own, and hold nothing that a user typed. */
@@ -19,7 +19,8 @@ export interface ListedContainer extends ContainerFacts {
   state: 'unstarted' | 'running' | 'ended';
 }
 
-export type Fate = { cause: 'removed' | 'memory' } | { cause: 'exit'; exitCode: number };
+export type Fate =
+  { cause: 'removed' | 'memory' } | { cause: 'exit'; exitCode: number } | { cause: 'eviction'; why: string };
 
 /** A stream to roomd. */
 export interface Attachment {
@@ -30,6 +31,12 @@ export interface Attachment {
 
 export type OnProgress = (text: string) => void;
 
+export interface StartControl {
+  /** An engine whose starts can take long gives up when this aborts, and throws its reason. */
+  signal: AbortSignal;
+  onProgress: OnProgress;
+}
+
 /** Makes, lists and removes one gateway's containers and workspaces. Every method has a deadline. */
 export interface Engine {
   ping(ms: number): Promise<void>;
@@ -38,16 +45,35 @@ export interface Engine {
   /** Makes the next `prepare` look again at what it took to be ready. */
   distrust(sandbox: Sandbox): void;
   /** Starts a container, and makes its workspace where that does not exist. */
-  start(facts: ContainerFacts, sandbox: Sandbox): Promise<Attachment>;
+  start(facts: ContainerFacts, sandbox: Sandbox, control: StartControl): Promise<Attachment>;
   attach(id: string): Promise<Attachment>;
   /** How a container ended, or nothing while it runs. */
   fate(id: string): Promise<Fate | undefined>;
-  listContainers(): Promise<ListedContainer[]>;
+  /** All, or those of one workspace. */
+  listContainers(workspace?: string): Promise<ListedContainer[]>;
   removeContainer(id: string): Promise<void>;
   listWorkspaces(): Promise<string[]>;
   removeWorkspace(id: string): Promise<void>;
   /** Notices images that have changed, and removes what the engine made for itself and no longer needs. */
   tidy(): Promise<void>;
+}
+
+/** The engine answered, and said no. */
+export class EngineSaidNo extends WarroomError {
+  constructor(
+    readonly status: number,
+    message: string,
+  ) {
+    super('engine_error', message);
+  }
+}
+
+/** For `catch`: turns the engine's answers of these statuses into nothing. */
+export function ignoring(...statuses: number[]): (error: unknown) => undefined {
+  return (error) => {
+    if (error instanceof EngineSaidNo && statuses.includes(error.status)) return undefined;
+    throw error;
+  };
 }
 
 export function engineUnavailable(cause?: unknown): Refusal {

@@ -1,7 +1,8 @@
-import type { ContainerFacts } from '../engine.ts';
+import type { ContainerFacts } from './engine.ts';
 
 /** Containers outlive gateways, so every later release must read these. */
 export const INSTANCE = 'warroom.instance';
+export const WORKSPACE_LABEL = 'warroom.workspace';
 /** Marks what gateways share: the volumes that hold roomd, and the containers that fill them. */
 export const SUPPORT = 'warroom.support';
 
@@ -9,7 +10,7 @@ export function labelsOf(instance: string, facts: ContainerFacts): Record<string
   return {
     [INSTANCE]: instance,
     'warroom.id': facts.id,
-    'warroom.workspace': facts.workspace,
+    [WORKSPACE_LABEL]: facts.workspace,
     'warroom.sandbox': facts.sandbox,
     'warroom.profile': facts.profile,
     'warroom.cpus': String(facts.cpus),

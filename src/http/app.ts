@@ -1,21 +1,27 @@
 import express, { type Express } from 'express';
 import type { Calls } from '../calls/calls.ts';
 import type { McpEndpoint } from '../mcp/endpoint.ts';
+import type { RoomOutline } from '../rooms/room.ts';
 import type { Rooms } from '../rooms/rooms.ts';
 import type { Log } from '../telemetry/log.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
+import { summaryOf } from '../tools/room-tools.ts';
 import { type Door, METADATA_PATH } from './door.ts';
+import type { Entrance } from './entrance.ts';
 import { answerErrors, HttpError } from './http-error.ts';
 import { mcpRoute } from './mcp-route.ts';
-import { roomRoutes } from './room-routes.ts';
+import type { PeerDoor } from './peer-door.ts';
+import { notGranted, roomRoutes } from './room-routes.ts';
 import type { Site } from './site.ts';
 
 export interface AppParts {
   site: Site;
   door: Door;
+  entrance: Entrance;
   endpoint: McpEndpoint;
   calls: Calls;
   rooms: Rooms;
+  roomsOf: (tenant: string) => Promise<RoomOutline[]>;
   /** An outside issuer, where one is trusted. */
   issuer: string | undefined;
   bodyLimit: number;
@@ -23,21 +29,14 @@ export interface AppParts {
   log: Log;
 }
 
+const MCP_PATHS = ['/rooms/:room/mcp', '/mcp'];
+
 function bareApp(): Express {
   return express().disable('x-powered-by').disable('etag').enable('case sensitive routing');
 }
 
-export function createApp({
-  site,
-  door,
-  endpoint,
-  calls,
-  rooms,
-  issuer,
-  bodyLimit,
-  readiness,
-  log,
-}: AppParts): Express {
+export function createApp(parts: AppParts): Express {
+  const { site, door, entrance, endpoint, calls, rooms, issuer, bodyLimit, readiness, log } = parts;
   const app = bareApp();
   // These come before the Host check, since a probe calls them by any name.
   app.get('/healthz', (_, response) => response.json({ status: 'ok' }));
@@ -48,7 +47,7 @@ export function createApp({
   });
 
   app.use(site.guard());
-  app.all(['/rooms/:room/mcp', '/mcp'], mcpRoute(door, endpoint, bodyLimit));
+  app.all(MCP_PATHS, mcpRoute(entrance, endpoint, bodyLimit));
   app.use((_, response, next) => {
     response.set({ 'X-Content-Type-Options': 'nosniff', 'Cache-Control': 'no-store' });
     next();
@@ -61,11 +60,26 @@ export function createApp({
       bearer_methods_supported: ['header'],
     });
   });
-  app.use(roomRoutes(door, calls, rooms));
+  app.get('/rooms', async (request, response) => {
+    const { principal, role } = await door.identify(request);
+    if (!calls.hasBuiltIn(role, 'room_info')) throw notGranted(role.name, 'room_info');
+    const visible = (await parts.roomsOf(principal.tenant)).filter(({ name }) => principal.mayEnter(name));
+    response.json({ rooms: visible.sort((a, b) => a.name.localeCompare(b.name)).map(summaryOf) });
+  });
+  app.use(roomRoutes(entrance, calls, rooms));
   app.use(() => {
     throw new HttpError(404, 'no_such_route', 'There is no such route. MCP is at /rooms/{room}/mcp.');
   });
   return app.use(answerErrors(log));
+}
+
+/** What other replicas hand on. They have checked the token, the host and the origin. */
+export function createPeerApp(door: PeerDoor, { endpoint, calls, rooms, bodyLimit, log }: AppParts): Express {
+  return bareApp()
+    .use(door.signals())
+    .all(MCP_PATHS, mcpRoute(door.entrance, endpoint, bodyLimit))
+    .use(roomRoutes(door.entrance, calls, rooms))
+    .use(answerErrors(log));
 }
 
 /** On a port of its own, since the metrics name tenants. */

@@ -1,6 +1,6 @@
 import type { ErrorRequestHandler } from 'express';
 import { z } from 'zod';
-import { WarroomError } from '../errors.ts';
+import { Refusal, WarroomError } from '../errors.ts';
 import { formatSize } from '../policy/quantities.ts';
 import type { Log } from '../telemetry/log.ts';
 
@@ -24,6 +24,7 @@ const clientError = z.object({
 
 function asHttpError(error: unknown): HttpError | undefined {
   if (error instanceof HttpError) return error;
+  if (error instanceof Refusal) return new HttpError(503, error.code, error.message, { 'Retry-After': '5' });
   const { status, type, limit = 0 } = clientError.safeParse(error).data ?? {};
   if (status === undefined) return undefined;
   if (type === 'entity.too.large') {

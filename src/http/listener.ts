@@ -1,9 +1,10 @@
 import { once } from 'node:events';
 import { createServer, IncomingMessage, type RequestListener, type Server, ServerResponse } from 'node:http';
+import { createServer as createSecureServer } from 'node:https';
 import { isIPv6 } from 'node:net';
 import type { Express } from 'express';
 import { codeOf, messageOf, WarroomError } from '../errors.ts';
-import { deferred } from '../waiting.ts';
+import { pskServerOptions } from '../wire/psk.ts';
 
 /** Longer than the idle time of common load balancers, which must be the ones to close first. */
 const KEEP_ALIVE_MS = 75_000;
@@ -14,7 +15,6 @@ const REQUEST_MS = 6 * 3_600_000;
 export class Listener {
   readonly #server: Server;
   readonly #open = new Set<ServerResponse>();
-  readonly #drained = deferred();
   #draining = false;
   #app: RequestListener = (_, response) => response.writeHead(503, { 'Retry-After': '1' }).end();
 
@@ -27,22 +27,27 @@ export class Listener {
     ServerResponse: class extends ServerResponse<IncomingMessage> {},
   };
 
-  private constructor() {
-    const options = { keepAliveTimeout: KEEP_ALIVE_MS, requestTimeout: REQUEST_MS, headersTimeout: 60_000 };
-    this.#server = createServer({ ...options, ...this.#classes }, (request, response) => {
+  private constructor(private readonly key: Buffer | undefined) {
+    const timeouts = { keepAliveTimeout: KEEP_ALIVE_MS, requestTimeout: REQUEST_MS, headersTimeout: 60_000 };
+    const options = { ...timeouts, ...this.#classes };
+    const handle: RequestListener = (request, response) => {
       this.#open.add(response);
-      response.once('close', () => {
-        this.#open.delete(response);
-        if (this.#draining && this.#open.size === 0) this.#drained.resolve();
-      });
+      response.once('close', () => this.#open.delete(response));
       if (this.#draining) response.shouldKeepAlive = false;
       this.#app(request, response);
-    });
+    };
+    // Among replicas it is the app that says whether a body should be sent.
+    this.#server = key
+      ? createSecureServer({ ...options, ...pskServerOptions(key), noDelay: true }, handle).on(
+          'checkContinue',
+          handle,
+        )
+      : createServer(options, handle);
   }
 
-  /** `flag` is the one to change if the port is taken. */
-  static async open(host: string, port: number, flag: string): Promise<Listener> {
-    const listener = new Listener();
+  /** `flag` is the one to change if the port is taken. With a `key`, only those who have it can connect. */
+  static async open(host: string, port: number, flag: string, key?: Buffer): Promise<Listener> {
+    const listener = new Listener(key);
     await once(listener.#server.listen(port, host), 'listening').catch((cause: unknown) => {
       const why =
         codeOf(cause) === 'EADDRINUSE' ? `it is in use. Choose another with ${flag}` : messageOf(cause);
@@ -55,7 +60,11 @@ export class Listener {
     const bound = this.#server.address();
     if (typeof bound !== 'object' || !bound) throw new Error('The server is not listening.');
     const address = { '0.0.0.0': '127.0.0.1', '::': '::1' }[bound.address] ?? bound.address;
-    return `http://${isIPv6(address) ? `[${address}]` : address}:${bound.port}`;
+    return `${this.key ? 'https' : 'http'}://${isIPv6(address) ? `[${address}]` : address}:${bound.port}`;
+  }
+
+  get isQuiet(): boolean {
+    return this.#open.size === 0;
   }
 
   serve(app: Express): void {
@@ -69,12 +78,10 @@ export class Listener {
     this.#app = app;
   }
 
-  /** Takes no more connections, and resolves when no request is under way. */
-  drain(): Promise<void> {
+  /** Takes no more connections, and closes each when its request is over. */
+  drain(): void {
     this.#draining = true;
     this.#server.close();
     for (const response of this.#open) response.shouldKeepAlive = false;
-    if (this.#open.size === 0) this.#drained.resolve();
-    return this.#drained.promise;
   }
 }

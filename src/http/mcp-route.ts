@@ -3,8 +3,9 @@ import { availableParallelism } from 'node:os';
 import express, { type RequestHandler } from 'express';
 import { plainToolCall } from '../mcp/direct-call.ts';
 import type { McpEndpoint } from '../mcp/endpoint.ts';
+import { methodOf } from '../mcp/exchange.ts';
 import { clientGone, writeBody } from './client-gone.ts';
-import type { Door } from './door.ts';
+import type { Entrance } from './entrance.ts';
 import { HttpError } from './http-error.ts';
 import { Outlet } from './outlet.ts';
 import { Turnstile } from './turnstile.ts';
@@ -13,7 +14,7 @@ import { Turnstile } from './turnstile.ts';
 const HEADERS = ['accept', 'content-type', 'mcp-protocol-version', 'mcp-method', 'mcp-name'];
 
 export function mcpRoute(
-  door: Door,
+  entrance: Entrance,
   endpoint: McpEndpoint,
   bodyLimit: number,
 ): RequestHandler<{ room?: string }> {
@@ -22,7 +23,8 @@ export function mcpRoute(
 
   return async (request, response) => {
     // The token comes first, so that only a known caller can make the gateway hold a body.
-    const caller = await door.enter(request, request.params.room);
+    const arrival = await entrance(request, response, request.params.room);
+    const { caller } = arrival;
     if (request.method !== 'POST') {
       throw new HttpError(
         405,
@@ -37,12 +39,15 @@ export function mcpRoute(
       );
     });
 
+    if (concernsTheRoom(body) && (await arrival.handOn(body))) return;
+
     const { signal: gone } = clientGone(response);
     const exchange = {
       caller,
       body,
       session: request.get('mcp-session-id'),
-      gone,
+      gone: arrival.cancelled ?? gone,
+      stopping: arrival.stopping,
       congested: () => response.writableNeedDrain,
     };
 
@@ -54,6 +59,15 @@ export function mcpRoute(
       await outlet.finish(endpoint.answerCall(call, exchange, (notification) => outlet.notify(notification)));
     });
   };
+}
+
+/** Any replica can say what a role has. The rest is for the one that holds the room. */
+function concernsTheRoom(body: unknown): boolean {
+  const inRoom = /^(tools\/call|resources\/(list|read)|tasks\/.*|notifications\/cancelled)$/;
+  return [body]
+    .flat()
+    .map(methodOf)
+    .some((method) => typeof method === 'string' && inRoom.test(method));
 }
 
 function webRequest(all: IncomingHttpHeaders, signal: AbortSignal): Request {

@@ -4,10 +4,9 @@ import { type Calls, UnknownTool } from '../calls/calls.ts';
 import { type Action, NO_PROGRESS } from '../calls/tool.ts';
 import type { BuiltInName } from '../policy/grants.ts';
 import type { Rooms } from '../rooms/rooms.ts';
-import { summaryOf } from '../tools/room-tools.ts';
 import { Transfers } from '../tools/transfers.ts';
 import { WorkspaceAccess } from '../tools/workspace-access.ts';
-import type { Door } from './door.ts';
+import type { Entrance } from './entrance.ts';
 import { HttpError } from './http-error.ts';
 import { TransferStream } from './transfer-stream.ts';
 
@@ -33,7 +32,7 @@ interface Plan {
 
 type Planner = (path: string, request: RoomRequest, stream: TransferStream) => Plan;
 
-function notGranted(role: string, tool: string): HttpError {
+export function notGranted(role: string, tool: string): HttpError {
   return new HttpError(
     403,
     'not_granted',
@@ -47,11 +46,12 @@ function flag(request: RoomRequest, name: string): boolean | undefined {
   throw new HttpError(400, 'invalid_arguments', `"${name}" is true or false.`);
 }
 
-export function roomRoutes(door: Door, calls: Calls, rooms: Rooms): Router {
+export function roomRoutes(entrance: Entrance, calls: Calls, rooms: Rooms): Router {
   const transfers = new Transfers(new WorkspaceAccess(rooms));
 
   const route = (plan: Planner) => async (request: RoomRequest, response: Response) => {
-    const caller = await door.enter(request, request.params.room);
+    const { caller, handOn } = await entrance(request, response, request.params.room);
+    if (await handOn()) return;
     const stream = new TransferStream(request, response);
     const { tool, args, action } = plan(request.params.path?.join('/') || '.', request, stream);
     const { data } = await calls
@@ -68,12 +68,6 @@ export function roomRoutes(door: Door, calls: Calls, rooms: Rooms): Router {
   };
 
   const router = Router();
-  router.get('/rooms', async (request, response) => {
-    const { principal, role } = await door.identify(request);
-    if (!calls.hasBuiltIn(role, 'room_info')) throw notGranted(role.name, 'room_info');
-    const visible = rooms.index.of(principal.tenant).filter(({ name }) => principal.mayEnter(name));
-    response.json({ rooms: visible.sort((a, b) => a.name.localeCompare(b.name)).map(summaryOf) });
-  });
   router
     .route('/rooms/:room')
     .get(route(() => ({ tool: 'room_info', args: {} })))

@@ -15,6 +15,8 @@ export interface McpExchange {
   session: string | undefined;
   /** Aborts with a `Cancelled` when the client goes away before the response is complete. */
   gone: AbortSignal;
+  /** Where the request came through another replica: aborts when either is about to stop. */
+  stopping: AbortSignal | undefined;
   /** Whether the client has yet to read what it was sent. */
   congested(): boolean;
 }

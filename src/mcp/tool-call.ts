@@ -32,12 +32,12 @@ export async function answerToolCall(
   { era, id, name, args, progressToken, takesTask }: ToolCall,
   notify: (notification: ProgressNotification) => void,
 ): Promise<CallToolResult> {
-  const { caller, gone } = exchange;
+  const { caller, gone, stopping } = exchange;
   const congested = () => gone.aborted || exchange.congested();
   const progress =
     progressToken === undefined ? undefined : new ProgressStream(progressToken, notify, congested);
   const call = (signal: AbortSignal) =>
-    calls.call(caller, name, args, { signal, progress: progress ?? NO_PROGRESS });
+    calls.call(caller, name, args, { signal, stopping, progress: progress ?? NO_PROGRESS });
   try {
     // Only from 2026-07-28 on does a closed connection mean that the call is cancelled.
     const result = await (era === 'modern' ? call(gone) : cancellations.track(exchange, id, call));

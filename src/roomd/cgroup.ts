@@ -24,8 +24,12 @@ const pids = {
   limit: reader('pids.max', 'pids/pids.max'),
 };
 
+export function pidsInUse(): number {
+  return Number(pids.used());
+}
+
 export function freePids(): number {
-  return (Number(pids.limit()) || Infinity) - Number(pids.used());
+  return (Number(pids.limit()) || Infinity) - pidsInUse();
 }
 
 export function memoryKills(): number {

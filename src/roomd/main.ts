@@ -1,8 +1,9 @@
-/** roomd: Warroom's supervisor inside each container. The gateway speaks to it over stdin and stdout. */
-import { Socket } from 'node:net';
+/** roomd: Warroom's supervisor inside each container. The gateway speaks to it over stdin and stdout, or in a Pod over TLS. */
+import { type ListenOptions, Socket } from 'node:net';
+import type { Duplex } from 'node:stream';
 import type { Replies } from '../wire/replies.ts';
-import { type RequestKind, type Requests, type RoomdSettings, SETTINGS_VARIABLE } from '../wire/requests.ts';
-import { type Asked, Responder } from '../wire/responder.ts';
+import { KEY_VARIABLE, type RequestKind, type Requests } from '../wire/requests.ts';
+import { type Answer, type Asked, Responder } from '../wire/responder.ts';
 import { resourceUse } from './cgroup.ts';
 import { DiskGuard } from './disk-guard.ts';
 import { diskUsage } from './disk-usage.ts';
@@ -14,6 +15,7 @@ import { pack } from './pack.ts';
 import { readFile } from './read.ts';
 import { deletePath } from './remove.ts';
 import { search } from './search.ts';
+import { readSettings } from './settings.ts';
 import { removeStaleStaging } from './staging.ts';
 import { unpack } from './unpack.ts';
 import { writeFile } from './write.ts';
@@ -21,13 +23,16 @@ import { writeFile } from './write.ts';
 /** A gateway asks after running operations every few seconds. After this much silence it is taken to be away. */
 const AWAY_MS = 15_000;
 
-// The cast is safe: the gateway wrote the variable.
-const settings = JSON.parse(process.env[SETTINGS_VARIABLE] ?? '') as RoomdSettings;
-const disk = new DiskGuard(settings.disk, () => operations.stopAllForDisk());
+/** Loaded only where it is needed, since TLS takes memory in every room that has it. */
+const network = () => import('./network.ts');
+
+const settings = readSettings(process.env);
+let responder: Responder | undefined;
+const disk = new DiskGuard(settings.disk, () => operations.stopAllFor('disk'));
 const operations: Operations = new Operations(
   settings,
   disk,
-  () => performance.now() - responder.heardAt > AWAY_MS,
+  () => performance.now() - (responder?.heardAt ?? 0) > AWAY_MS,
 );
 let used = false;
 
@@ -52,24 +57,42 @@ const handlers: Handlers = {
   pack,
   unpack: (request, channel) => unpack(request, channel, disk),
   usage: async () => ({ diskBytes: (await diskUsage()).bytes }),
+  dial: async (request) => (await network()).dial(request),
 };
 
 // A command's `kill -TERM -1` or `pkill` should not cost the room its container. SIGUSR1 would open a debugger.
 for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP', 'SIGQUIT', 'SIGUSR1', 'SIGUSR2'])
   process.on(signal, () => {});
 
-// Sockets, since `process.stdout` blocks: timeouts must go on firing while the engine does not read.
-const input = new Socket({ fd: 0, readable: true, writable: false });
-const output = new Socket({ fd: 1, readable: false, writable: true });
-input.on('close', () => process.exit(0));
-
-const responder = new Responder(input, output, async (kind, request, channel) => {
-  used ||= kind !== 'status';
+const answer: Answer = async (kind, request, channel) => {
+  used ||= kind !== 'status' && kind !== 'dial';
   try {
     return await handlers[kind](request, channel);
   } catch (error) {
     throw explained(error, 'path' in request ? request.path : undefined);
   }
-});
+};
 
+function serveStandardStreams(): void {
+  // Sockets, since `process.stdout` blocks: timeouts must go on firing while the engine does not read.
+  const input = new Socket({ fd: 0, readable: true, writable: false });
+  const output = new Socket({ fd: 1, readable: false, writable: true });
+  input.on('close', () => process.exit(0));
+  responder = new Responder(input, output, answer);
+}
+
+/** One gateway at a time: the last that connected. */
+async function serveNetwork(place: ListenOptions): Promise<void> {
+  let current: Duplex | undefined;
+  (await network()).listen(place, Buffer.from(process.env[KEY_VARIABLE] ?? '', 'hex'), (socket) => {
+    current?.destroy();
+    responder?.endSession();
+    current = socket;
+    const session = (responder = new Responder(socket, socket, answer));
+    socket.on('close', () => session.endSession());
+  });
+}
+
+if (settings.listen) void serveNetwork(settings.listen);
+else serveStandardStreams();
 if (settings.disk !== null) void removeStaleStaging();

@@ -91,8 +91,8 @@ export class Operation {
     this.#stopping ??= this.tree.end();
   }
 
-  blameDisk(): void {
-    this.#stoppedFor ??= 'disk';
+  blame(quota: 'disk' | 'pids'): void {
+    this.#stoppedFor ??= quota;
   }
 
   stored(offsets: Offsets): void {

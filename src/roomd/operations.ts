@@ -7,6 +7,7 @@ import type { DiskGuard } from './disk-guard.ts';
 import { errorCode } from './file-errors.ts';
 import { checkPaths, explainLaunchFailure, type Launch } from './launch.ts';
 import { Operation } from './operation.ts';
+import { PidsGuard } from './pids-guard.ts';
 import { Pipes } from './pipes.ts';
 import { killEverything, killStrays, MARKER } from './processes.ts';
 import { relay } from './relay.ts';
@@ -16,7 +17,6 @@ const EVERYTHING = { stdout: Infinity, stderr: Infinity };
 
 const DEFAULT_ENV = {
   PATH: '/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin',
-
   TERM: 'dumb',
 };
 
@@ -28,6 +28,7 @@ export class Operations {
   readonly #env: Record<string, string>;
   readonly #pipes: Pipes;
   readonly #budget: Budget;
+  readonly #pids: PidsGuard;
 
   constructor(
     settings: RoomdSettings,
@@ -38,6 +39,7 @@ export class Operations {
     const encoding: Record<string, string> = 'LANG' in settings.env ? {} : { LC_CTYPE: 'C.UTF-8' };
     this.#env = { ...DEFAULT_ENV, ...encoding, ...settings.env, HOME, USER: 'warroom' };
     this.#pipes = new Pipes(this.#env);
+    this.#pids = new PidsGuard(settings.pids, () => this.stopAllFor('pids'));
     this.#budget = { free: Math.min(MAX_BACKLOG, settings.memory / 16), gatewayIsAway };
   }
 
@@ -63,6 +65,7 @@ export class Operations {
       }
       await this.#start(operation, command, request.timeoutMs);
       this.#held.set(id, operation);
+      this.#pids.watch();
       if (!this.#starting.get(id)) operation.stop('cancel');
     } finally {
       this.#starting.delete(id);
@@ -96,9 +99,9 @@ export class Operations {
     }
   }
 
-  /** The quota is the room's, and a writer cannot be told from its neighbours. */
-  stopAllForDisk(): void {
-    for (const operation of this.#held.values()) operation.blameDisk();
+  /** The quota is the room's, and whoever passed it cannot be told from its neighbours. */
+  stopAllFor(quota: 'disk' | 'pids'): void {
+    for (const operation of this.#held.values()) operation.blame(quota);
     killEverything();
   }
 

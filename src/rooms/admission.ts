@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Limits } from '../policy/policy.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
+import { type CallCounter, type CounterFactory, type Lane, OwnCounter } from './call-counter.ts';
 import { FairQueue } from './fair-queue.ts';
 import { limitRefusal } from './limit-refusal.ts';
 
@@ -9,34 +10,8 @@ const SLOT_WAIT_MS = 2000;
 /** Calls that only watch or stop work have at least this rate, however low the policy sets its own. */
 const MIN_CONTROL_RATE = 600;
 
-/** `control` calls watch or stop work. They take no slot and have a rate of their own, so a busy tenant can cancel. */
-export type Lane = 'work' | 'control';
-
-/** A minute's calls may come at once, and the allowance then refills evenly. */
-export class Allowance {
-  #left: number;
-
-  constructor(
-    private readonly perMinute: number,
-    private at: number,
-  ) {
-    this.#left = perMinute;
-  }
-
-  /** How long a call must wait for its turn. The turn is booked unless that is longer than `patienceMs`. */
-  book(now: number, patienceMs: number): number {
-    const perMs = this.perMinute / 60_000;
-    this.#left = Math.min(this.perMinute, this.#left + (now - this.at) * perMs);
-    this.at = now;
-    const waitMs = Math.max(0, (1 - this.#left) / perMs);
-    if (waitMs <= patienceMs) this.#left--;
-    return waitMs;
-  }
-}
-
 interface Tenant {
-  allowances: Record<Lane, Allowance>;
-  running: number;
+  counter: CallCounter;
   queue: FairQueue;
   seenAt: number;
 }
@@ -48,22 +23,18 @@ export class Admission {
   constructor(
     private readonly limits: Limits,
     private readonly metrics: Metrics,
+    private readonly counterFor: CounterFactory = (_, queue) => new OwnCounter(queue),
   ) {}
 
   /** Resolves with the function that gives the call's slot back. */
   async admit(name: string, room: string, lane: Lane, signal: AbortSignal): Promise<() => void> {
     const { concurrentCalls, callsPerMinute } = this.limits;
-    const tenant = this.#tenant(name);
-    const waitMs = tenant.allowances[lane].book(tenant.seenAt, RATE_WAIT_MS);
+    const { counter, queue } = this.#tenant(name);
+    const rate = lane === 'work' ? callsPerMinute : Math.max(callsPerMinute, MIN_CONTROL_RATE);
+    const waitMs = await counter.book(lane, rate, RATE_WAIT_MS);
     if (waitMs > RATE_WAIT_MS) {
-      const rate = lane === 'work' ? callsPerMinute : Math.max(callsPerMinute, MIN_CONTROL_RATE);
-      throw limitRefusal(
-        this.metrics,
-        name,
-        'callsPerMinute',
-        `The tenant may make ${rate} calls a minute.`,
-        waitMs,
-      );
+      const message = `The tenant may make ${rate} calls a minute.`;
+      throw limitRefusal(this.metrics, name, 'callsPerMinute', message, waitMs);
     }
     if (waitMs > 0) {
       await sleep(waitMs);
@@ -71,49 +42,36 @@ export class Admission {
     }
     if (lane === 'control') return () => {};
 
-    const take = () => tenant.running < concurrentCalls && ++tenant.running > 0;
-    if (await tenant.queue.wait(room, take, SLOT_WAIT_MS, signal)) return releaser(tenant);
+    if (await queue.wait(room, () => counter.take(concurrentCalls), SLOT_WAIT_MS, signal))
+      return () => counter.free();
     const message = `The tenant may run ${concurrentCalls} calls at once. Wait for an operation to end, or cancel one.`;
     throw limitRefusal(this.metrics, name, 'concurrentCalls', message, SLOT_WAIT_MS);
   }
 
-  /** For an operation that was running before this gateway was. */
+  /** For an operation that another gateway started. */
   occupy(name: string): () => void {
-    const tenant = this.#tenant(name);
-    tenant.running++;
-    return releaser(tenant);
+    const { counter } = this.#tenant(name);
+    counter.occupy();
+    return () => counter.free();
   }
 
   /** After a quiet minute a tenant's state is that of a new one. */
   forgetQuietTenants(): void {
-    for (const [name, { running, seenAt }] of this.#tenants) {
-      if (running === 0 && performance.now() - seenAt > 120_000) this.#tenants.delete(name);
+    for (const [name, { counter, seenAt }] of this.#tenants) {
+      if (counter.running === 0 && performance.now() - seenAt > 120_000) this.#tenants.delete(name);
     }
   }
 
   #tenant(name: string): Tenant {
-    const { callsPerMinute, concurrentCalls } = this.limits;
-    const now = performance.now();
-    const tenant = this.#tenants.get(name) ?? {
-      allowances: {
-        work: new Allowance(callsPerMinute, now),
-        control: new Allowance(Math.max(callsPerMinute, MIN_CONTROL_RATE), now),
-      },
-      running: 0,
-      queue: new FairQueue(Math.max(4 * concurrentCalls, 64), (seconds) =>
+    let tenant = this.#tenants.get(name);
+    if (!tenant) {
+      const queue = new FairQueue(Math.max(4 * this.limits.concurrentCalls, 64), (seconds) =>
         this.metrics.queueWait.observe({ queue: 'calls' }, seconds),
-      ),
-      seenAt: now,
-    };
-    tenant.seenAt = now;
-    this.#tenants.set(name, tenant);
+      );
+      tenant = { counter: this.counterFor(name, queue), queue, seenAt: 0 };
+      this.#tenants.set(name, tenant);
+    }
+    tenant.seenAt = performance.now();
     return tenant;
   }
-}
-
-function releaser(tenant: Tenant): () => void {
-  return () => {
-    tenant.running--;
-    tenant.queue.wake();
-  };
 }

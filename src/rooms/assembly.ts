@@ -6,8 +6,10 @@ import type { RoomRecords } from '../store/room-records.ts';
 import type { Log } from '../telemetry/log.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
 import { repeat, settlesWithin } from '../waiting.ts';
+import { Adoption } from './adoption.ts';
 import { EngineHealth, HEALTH_EVERY_MS } from './engine-health.ts';
 import { Host, type HostSettings } from './host.ts';
+import type { Ledger } from './ledger.ts';
 import { LooseWorkspaces } from './loose-workspaces.ts';
 import { Pool } from './pool.ts';
 import { Provisioner } from './provisioner.ts';
@@ -15,6 +17,8 @@ import { Reaper } from './reaper.ts';
 import { Reconciler } from './reconciler.ts';
 import { ROOM_STATES, RoomIndex } from './room.ts';
 import { Rooms } from './rooms.ts';
+import { TenantQuota } from './tenant-quota.ts';
+import type { Tenure } from './tenure.ts';
 
 const POOL_CLOSE_MS = 20_000;
 
@@ -22,6 +26,8 @@ export interface RoomsSetup {
   policy: Policy;
   engine: Engine;
   records: RoomRecords;
+  tenure: Tenure;
+  ledger: Ledger;
   host: HostSettings;
   reconcileMs: number;
   metrics: Metrics;
@@ -31,30 +37,37 @@ export interface RoomsSetup {
 export interface RunningRooms {
   rooms: Rooms;
   health: EngineHealth;
+  adoption: Adoption;
+  reconciler: Reconciler;
   /** Begins the background work. Until then nothing is started or removed for any room. */
   begin(): void;
-  /** Removes the warm containers, and leaves the rooms' own running. */
-  stop(): Promise<void>;
+  /** Forgets every room and warm container, and leaves them running. */
+  abandon(): void;
+  /** Ends the background work, and stores what it has not yet. */
+  halt(): Promise<void>;
+  /** Removes the warm containers. */
+  emptyPool(): Promise<void>;
 }
 
-/** Puts this folder's parts together, and adopts the containers that an earlier gateway left. */
-export async function openRooms(setup: RoomsSetup): Promise<RunningRooms> {
-  const { policy, engine, records, metrics, log } = setup;
+/** Puts this folder's parts together. */
+export function assembleRooms(setup: RoomsSetup): RunningRooms {
+  const { policy, engine, records, ledger, metrics, log } = setup;
+  const stopping = new AbortController();
   const index = new RoomIndex();
   const health = new EngineHealth(engine, log);
-  const host = new Host(setup.host, engine, health, metrics, log);
+  const host = new Host(setup.host, engine, health, setup.tenure, metrics, log);
   const loose = new LooseWorkspaces(engine, records, policy.rooms.retainMs, log);
   const pool = new Pool(sandboxesInUse(policy), engine, host, loose, metrics, log);
-  const provisioner = new Provisioner({ policy, engine, health, host, pool, index, records, metrics });
+  const quota = new TenantQuota(policy, ledger, index, metrics);
+  const provisioner = new Provisioner({ engine, health, host, pool, index, quota, metrics });
   const rooms = new Rooms({ index, provisioner, host, health, loose, records });
   const reaper = new Reaper(policy, rooms, records);
-  const reconciler = new Reconciler({ engine, host, pool, index, provisioner, loose, records });
+  const adoption = new Adoption({ host, index, ledger, provisioner, loose });
+  const reconciler = new Reconciler({ engine, host, pool, index, adoption, loose, records }, stopping.signal);
 
   host.giveWay = () => pool.giveWay() || rooms.giveWay();
   metrics.onScrape(() => measure(index, metrics));
-  await reconciler.adopt();
 
-  const stopping = new AbortController();
   const complain = (error: unknown) => {
     if (!health.down && !stopping.signal.aborted)
       log.warn({ cause: messageOf(error) }, 'upkeep failed, and is tried again');
@@ -62,6 +75,8 @@ export async function openRooms(setup: RoomsSetup): Promise<RunningRooms> {
   return {
     rooms,
     health,
+    adoption,
+    reconciler,
     begin() {
       host.onVacancy = () => pool.refillSoon();
       health.onRecovery = () => void reconciler.reconcile().catch(complain);
@@ -71,12 +86,15 @@ export async function openRooms(setup: RoomsSetup): Promise<RunningRooms> {
       health.onRecovery();
       pool.refillSoon();
     },
-    async stop() {
+    abandon() {
+      pool.abandon();
+      rooms.abandon();
+    },
+    async halt() {
       stopping.abort();
       await reaper.storeUse().catch(complain);
-      await settlesWithin(pool.close(), health.down ? 0 : POOL_CLOSE_MS);
-      host.detachAll();
     },
+    emptyPool: async () => void (await settlesWithin(pool.close(), health.down ? 0 : POOL_CLOSE_MS)),
   };
 }
 

@@ -18,8 +18,16 @@ export class ContainerGone extends WarroomError {
     );
   }
 
+  static handedOver(): ContainerGone {
+    return new ContainerGone(
+      'lost',
+      'The room passed to another gateway during the call. Check the call’s effect, and try again.',
+    );
+  }
+
   static of(fate: Fate, memory: number): ContainerGone {
     if (fate.cause === 'exit') return ContainerGone.lost(`stopped with exit code ${fate.exitCode}`);
+    if (fate.cause === 'eviction') return ContainerGone.lost(`was evicted (${fate.why})`);
     if (fate.cause === 'removed') return ContainerGone.lost('was removed');
     return new ContainerGone(
       'out_of_memory',

@@ -10,6 +10,7 @@ import type { RequestKind, Requests } from '../wire/requests.ts';
 import { ContainerGone } from './container-gone.ts';
 import type { EngineHealth } from './engine-health.ts';
 import { Link, type LinkOwner } from './link.ts';
+import type { Tenure } from './tenure.ts';
 
 /** A roomd that answered this recently gets a call without being asked first. */
 const FRESH_MS = 3000;
@@ -35,6 +36,7 @@ export class Container implements LinkOwner {
     readonly facts: ContainerFacts,
     private readonly engine: Engine,
     readonly health: EngineHealth,
+    readonly tenure: Tenure,
   ) {}
 
   /** Takes the stream of a container that has just started, once its roomd answers. */
@@ -52,9 +54,10 @@ export class Container implements LinkOwner {
 
   /** The current link, once there is one. Throws `ContainerGone` where there never will be. */
   async link(): Promise<Link> {
-    while (!this.ended && (!this.#link || this.#link.isClosed)) {
+    while (!this.ended && !this.#detached && (!this.#link || this.#link.isClosed)) {
       await (this.#link?.closed ?? Promise.race([this.#seeking, this.gone]));
     }
+    if (this.#detached) throw ContainerGone.handedOver();
     if (this.ended || !this.#link) throw this.ended ?? ContainerGone.lost('was lost');
     return this.#link;
   }
@@ -106,17 +109,18 @@ export class Container implements LinkOwner {
 
   /** From here on the container is not used. Whoever awaits `gone` removes it. */
   end(reason: ContainerGone): void {
+    // Where the tenure has run out, asking detaches the container, which may be another replica's by now.
+    this.tenure.holds();
     if (this.ended || this.#detached) return;
     this.ended = reason;
     this.#link?.close(reason);
     this.#gone.resolve(reason);
   }
 
-  /** Leaves the container running for the next gateway. Whoever waits on it here waits for ever. */
+  /** Leaves the container running for the next gateway. */
   detach(): void {
     this.#detached = true;
-    this.#seeking = new Promise(() => {});
-    this.#link?.close(new StreamEnded('the gateway is stopping'));
+    this.#link?.close(new StreamEnded('the gateway has let the room go'));
   }
 
   #use(link: Link): void {
@@ -138,7 +142,11 @@ export class Container implements LinkOwner {
       try {
         const fate = await this.engine.fate(this.facts.id);
         if (fate) return this.end(ContainerGone.of(fate, this.facts.memory));
-        const link = new Link((await this.engine.attach(this.facts.id)).stream, true, this);
+        const { stream } = await this.engine.attach(this.facts.id);
+        // A greeting would take roomd from whoever has it now.
+        this.tenure.holds();
+        if (this.#detached) return void stream.destroy();
+        const link = new Link(stream, true, this);
         await settlesWithin(link.status(), Math.min(1000 * 2 ** attempt, 15_000));
         if (this.#adopted && this.status?.used === false) {
           // Its gateway may have died before it was fully set up, and nothing is lost with it.

@@ -1,5 +1,4 @@
-import { randomBytes } from 'node:crypto';
-import type { Attachment, ContainerFacts, Engine } from '../engines/engine.ts';
+import type { Attachment, ContainerFacts, Engine, StartControl } from '../engines/engine.ts';
 import { messageOf, Refusal } from '../errors.ts';
 import type { Sandbox } from '../policy/policy.ts';
 import { profileOf } from '../policy/sandbox.ts';
@@ -9,6 +8,7 @@ import { Container } from './container.ts';
 import type { EngineHealth } from './engine-health.ts';
 import { FairQueue } from './fair-queue.ts';
 import { limitRefusal } from './limit-refusal.ts';
+import type { Tenure } from './tenure.ts';
 
 const QUEUE_LIMIT = 256;
 
@@ -17,10 +17,6 @@ export interface HostSettings {
   /** Many more starts at once than the engine has CPUs only make each of them slow. */
   maxStarting: number;
   queueMs: number;
-}
-
-export function newId(): string {
-  return randomBytes(8).toString('hex');
 }
 
 /** Every container of this gateway, from its start to its removal, under one cap for all tenants. */
@@ -41,6 +37,7 @@ export class Host {
     private readonly settings: HostSettings,
     private readonly engine: Engine,
     private readonly health: EngineHealth,
+    readonly tenure: Tenure,
     private readonly metrics: Metrics,
     private readonly log: Log,
   ) {
@@ -76,10 +73,15 @@ export class Host {
     this.#changed();
   }
 
-  async launch(sandbox: Sandbox, workspace: string, pooled: boolean): Promise<Container> {
+  async launch(
+    sandbox: Sandbox,
+    workspace: string,
+    pooled: boolean,
+    control: StartControl,
+  ): Promise<Container> {
     const { name, cpus, memory } = sandbox;
     const facts = {
-      id: newId(),
+      id: this.tenure.newId(),
       workspace,
       sandbox: name,
       profile: profileOf(sandbox),
@@ -87,16 +89,16 @@ export class Host {
       memory,
       pooled,
     };
-    const container = new Container(facts, this.engine, this.health);
+    const container = new Container(facts, this.engine, this.health, this.tenure);
     let attachment: Attachment | undefined;
     this.#owned.add(facts.id);
     try {
-      attachment = await this.engine.start(facts, sandbox);
+      attachment = await this.engine.start(facts, sandbox, control);
       await container.greet(attachment.stream);
     } catch (cause) {
       await this.remove(facts.id);
       this.cancel();
-      if (cause instanceof Refusal) throw cause;
+      if (cause instanceof Refusal || cause === control.signal.reason) throw cause;
       this.engine.distrust(sandbox);
       const why = attachment?.complaints() || messageOf(cause);
       throw new Refusal('room_start_failed', `A container of the sandbox "${name}" did not start: ${why}`, {
@@ -111,7 +113,7 @@ export class Host {
 
   /** Takes over a container that an earlier gateway left running, even above the cap. */
   adopt(facts: ContainerFacts): Container {
-    const container = new Container(facts, this.engine, this.health);
+    const container = new Container(facts, this.engine, this.health, this.tenure);
     container.adopt();
     this.#owned.add(facts.id);
     this.#places++;
@@ -135,7 +137,12 @@ export class Host {
   }
 
   detachAll(): void {
-    for (const container of this.#running) container.detach();
+    for (const container of [...this.#running].filter(({ ended }) => !ended)) {
+      container.detach();
+      this.#running.delete(container);
+      this.#owned.delete(container.facts.id);
+      this.#places--;
+    }
   }
 
   #take(): boolean {

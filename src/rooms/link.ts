@@ -4,6 +4,7 @@ import { shared } from '../waiting.ts';
 import type { Replies } from '../wire/replies.ts';
 import { Requester } from '../wire/requester.ts';
 import type { EngineHealth } from './engine-health.ts';
+import type { Tenure } from './tenure.ts';
 
 const TICK_MS = 1000;
 /** In ticks, which unlike the clock stand still while the gateway itself is held up. */
@@ -16,6 +17,7 @@ export class Unanswered extends Error {}
 
 export interface LinkOwner {
   health: EngineHealth;
+  tenure: Tenure;
   /** The operations that roomd may forget. The link takes them out. */
   releases: string[];
   onStatus(status: Replies['status']): void;
@@ -53,6 +55,7 @@ export class Link extends Requester {
   });
 
   #tick(): void {
+    if (!this.owner.tenure.holds()) return;
     if (this.#silentFor === undefined) {
       const due = ++this.#sinceAsked >= (this.outstanding > 0 ? ASK_WHEN_BUSY : ASK_WHEN_IDLE);
       // While calls keep coming, each takes the releases along.

@@ -29,9 +29,9 @@ export class LooseWorkspaces {
   }
 
   /** An unknown workspace may be someone's work that a restored store has forgotten, so it is kept for a while. */
-  async reconcile(isWanted: (workspace: string) => boolean): Promise<void> {
+  async reconcile(listed: string[], isWanted: (workspace: string) => boolean): Promise<void> {
     const marked = await this.records.looseWorkspaces();
-    const present = new Set(await this.engine.listWorkspaces());
+    const present = new Set(listed);
     for (const workspace of present) {
       if (isWanted(workspace)) continue;
       const deleteAt = this.#doomed.has(workspace) ? 0 : marked.get(workspace);
@@ -41,6 +41,6 @@ export class LooseWorkspaces {
       } else if (deleteAt <= Date.now()) await this.discard(workspace);
     }
     for (const workspace of marked.keys())
-      if (!present.has(workspace)) await this.records.forgetLoose(workspace);
+      if (!present.has(workspace) && !this.#doomed.has(workspace)) await this.records.forgetLoose(workspace);
   }
 }

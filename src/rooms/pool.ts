@@ -6,12 +6,14 @@ import type { Log } from '../telemetry/log.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
 import { ContainerGone } from './container-gone.ts';
 import type { Container } from './container.ts';
-import { type Host, newId } from './host.ts';
+import type { Host } from './host.ts';
 import type { LooseWorkspaces } from './loose-workspaces.ts';
 
 /** A start takes most of a CPU, so the call that has just claimed a container gets to finish first. */
 const REFILL_DELAY_MS = 100;
 const MAX_BACKOFF_MS = 5 * 60_000;
+
+const NOT_NEEDED = new ContainerGone('cancelled', 'The warm container is no longer needed.');
 
 interface Shelf {
   sandbox: Sandbox;
@@ -29,6 +31,8 @@ export class Pool {
   readonly #underWay = new Set<Promise<unknown>>();
   #refillPlanned = false;
   #closed = false;
+  /** For the containers that are starting. */
+  #wanted = new AbortController();
 
   constructor(
     sandboxes: Sandbox[],
@@ -81,7 +85,7 @@ export class Pool {
   /** Removes a container that no room has used, with its workspace. */
   discard(spare: Container): void {
     for (const { spares } of this.#shelves.values()) spares.delete(spare);
-    spare.end(new ContainerGone('cancelled', 'The warm container is no longer needed.'));
+    spare.end(NOT_NEEDED);
     this.#discardWorkspace(spare.facts.workspace, this.host.removed(spare));
   }
 
@@ -97,8 +101,17 @@ export class Pool {
 
   async close(): Promise<void> {
     this.#closed = true;
+    this.#wanted.abort(NOT_NEEDED);
     for (const spare of this.#spares()) this.discard(spare);
     while (this.#underWay.size > 0) await Promise.allSettled(this.#underWay);
+  }
+
+  /** Forgets every container. The next reconciling, by any replica, removes them. */
+  abandon(): void {
+    for (const spare of this.#spares()) this.#workspaces.delete(spare.facts.workspace);
+    for (const { spares } of this.#shelves.values()) spares.clear();
+    this.#wanted.abort(NOT_NEEDED);
+    this.#wanted = new AbortController();
   }
 
   #spares(): Container[] {
@@ -112,11 +125,13 @@ export class Pool {
     try {
       const image = await this.engine.prepare(sandbox, () => {});
       for (const [spare, madeFrom] of spares) if (madeFrom !== image) this.discard(spare);
-      if (this.#closed || spares.size >= sandbox.warm || !this.host.reserveSpare()) return;
+      const wanted = !this.#closed && spares.size < sandbox.warm && this.host.tenure.holds();
+      if (!wanted || !this.host.reserveSpare()) return;
       await this.#track(this.#add(shelf, image));
       shelf.failures = 0;
       this.refillSoon();
     } catch (error) {
+      if (error === NOT_NEEDED) return;
       shelf.retryAt = Date.now() + Math.min(1000 * 2 ** shelf.failures++, MAX_BACKOFF_MS);
       this.log.warn({ sandbox: sandbox.name, cause: messageOf(error) }, 'cannot fill the warm pool');
     } finally {
@@ -125,13 +140,15 @@ export class Pool {
   }
 
   async #add({ sandbox, spares }: Shelf, image: string): Promise<void> {
-    const workspace = newId();
+    const workspace = this.host.tenure.newId();
     this.#workspaces.add(workspace);
-    const spare = await this.host.launch(sandbox, workspace, true).catch((error: unknown) => {
+    const { signal } = this.#wanted;
+    const control = { signal, onProgress() {} };
+    const spare = await this.host.launch(sandbox, workspace, true, control).catch((error: unknown) => {
       this.#discardWorkspace(workspace);
       throw error;
     });
-    if (this.#closed) return this.discard(spare);
+    if (signal.aborted) return this.discard(spare);
     spares.set(spare, image);
     void spare.gone.then(() => spares.has(spare) && this.discard(spare));
     this.host.makeRoom();

@@ -1,40 +1,30 @@
 import { type Engine, engineUnavailable, type OnProgress } from '../engines/engine.ts';
-import { asError, messageOf, Refusal } from '../errors.ts';
-import type { Policy, Sandbox } from '../policy/policy.ts';
+import { messageOf, Refusal } from '../errors.ts';
+import type { Sandbox } from '../policy/policy.ts';
 import { profileOf } from '../policy/sandbox.ts';
-import type { RoomRecords } from '../store/room-records.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
 import { unlessAborted } from '../waiting.ts';
 import { ContainerGone } from './container-gone.ts';
 import type { Container } from './container.ts';
 import type { EngineHealth } from './engine-health.ts';
-import { type Host, newId } from './host.ts';
-import { limitRefusal } from './limit-refusal.ts';
+import type { Host } from './host.ts';
 import type { Pool } from './pool.ts';
 import type { Berth, Room, RoomIndex } from './room.ts';
-import { TenantQuota } from './tenant-quota.ts';
+import type { TenantQuota } from './tenant-quota.ts';
 
 export interface ProvisionerParts {
-  policy: Policy;
   engine: Engine;
   health: EngineHealth;
   host: Host;
   pool: Pool;
   index: RoomIndex;
-  records: RoomRecords;
+  quota: TenantQuota;
   metrics: Metrics;
 }
 
 /** Gives rooms their containers, within the tenant's limits: from the pool where it can, and otherwise cold. */
 export class Provisioner {
-  readonly #quota: TenantQuota;
-
-  constructor(private readonly parts: ProvisionerParts) {
-    const { policy, metrics } = parts;
-    this.#quota = new TenantQuota(policy.limits, metrics, (tenant) =>
-      this.#untilOldest(tenant, policy.rooms.idleMs, (room) => room.berths.size > 0),
-    );
-  }
+  constructor(private readonly parts: ProvisionerParts) {}
 
   /** The start belongs to the room: it goes on when the call that asked for it gives up. */
   open(room: Room, sandbox: Sandbox): Berth {
@@ -64,14 +54,14 @@ export class Provisioner {
   }
 
   /** Gives a room the container that it had under an earlier gateway. */
-  restore(room: Room, container: Container): void {
+  restore(room: Room, container: Container, release: () => void): void {
     const berth: Berth = {
       started: Promise.resolve(container),
       abort: new AbortController(),
       listeners: new Set(),
     };
     room.berths.set(container.facts.profile, berth);
-    this.#moor(room, berth, container, this.#quota.occupy(room, container.facts));
+    this.#moor(room, berth, container, release);
   }
 
   #moor(room: Room, berth: Berth, container: Container, release: () => void): void {
@@ -90,7 +80,7 @@ export class Provisioner {
 
   async #provide(room: Room, sandbox: Sandbox, signal: AbortSignal, report: OnProgress) {
     const began = performance.now();
-    const release = await this.#quota.reserve(room, sandbox, signal);
+    const release = await this.parts.quota.reserve(room, sandbox, signal);
     try {
       const spare = await this.#fromPool(room, sandbox);
       const container = spare ?? (await this.#cold(room, sandbox, signal, report));
@@ -104,6 +94,7 @@ export class Provisioner {
       // An engine that is going down fails its last requests with errors that seem to be the image's.
       const doubtful =
         error instanceof Refusal && ['image_unavailable', 'room_start_failed'].includes(error.code);
+      if (doubtful) this.parts.metrics.startFailures.inc();
       throw doubtful && !(await this.parts.health.check()) ? engineUnavailable(error) : error;
     }
   }
@@ -112,7 +103,7 @@ export class Provisioner {
   async #fromPool(room: Room, sandbox: Sandbox): Promise<Container | undefined> {
     const { pool } = this.parts;
     if (room.workspace) return undefined;
-    this.#checkWorkspaceLimit(room);
+    this.parts.quota.assertWorkspaceFits(room.tenant);
     const spare = pool.claim(sandbox);
     if (!spare) return undefined;
     await this.#assign(room, spare.facts.workspace).catch((error: unknown) => {
@@ -130,47 +121,27 @@ export class Provisioner {
     report('Starting the room’s container');
     let workspace: string;
     try {
-      if (!room.workspace) this.#checkWorkspaceLimit(room);
-      workspace = room.workspace ?? newId();
+      if (!room.workspace) this.parts.quota.assertWorkspaceFits(room.tenant);
+      workspace = room.workspace ?? host.tenure.newId();
       await (room.workspace ? room.recorded : this.#assign(room, workspace));
       signal.throwIfAborted();
     } catch (error) {
       host.cancel();
       throw error;
     }
-    return host.launch(sandbox, workspace, false);
+    return host.launch(sandbox, workspace, false, { signal, onProgress: report });
   }
 
   /** The store has the room before any call can write to its workspace. */
   #assign(room: Room, workspace: string): Promise<void> {
     const { tenant, name, createdAt, lastUsedAt } = room;
     room.workspace = workspace;
-    room.recorded = this.parts.records
-      .add({ tenant, name, workspace, createdAt, lastUsedAt })
-      .catch((cause: unknown) => {
+    room.recorded = this.parts.quota
+      .addRoom({ tenant, name, workspace, createdAt, lastUsedAt })
+      .catch((error: unknown) => {
         room.workspace = undefined;
-        const options = { cause: asError(cause), retryAfterSeconds: 5 };
-        throw new Refusal(
-          'store_unavailable',
-          'The room cannot be recorded just now. Try again shortly.',
-          options,
-        );
+        throw error;
       });
     return room.recorded;
-  }
-
-  #checkWorkspaceLimit({ tenant }: Room): void {
-    const { policy, index, metrics } = this.parts;
-    const { workspaces } = policy.limits;
-    if (index.of(tenant).filter((room) => room.workspace).length < workspaces) return;
-    const message = `The tenant may keep ${workspaces} workspaces. Delete one with room_close and deleteWorkspace.`;
-    const waitMs = this.#untilOldest(tenant, policy.rooms.retainMs, (room) => room.workspace !== undefined);
-    throw limitRefusal(metrics, tenant, 'workspaces', message, waitMs);
-  }
-
-  /** How long until the least recently used of some rooms has rested for `ms`. */
-  #untilOldest(tenant: string, ms: number, counts: (room: Room) => boolean): number {
-    const rooms = this.parts.index.of(tenant).filter((room) => counts(room) && room.atRest);
-    return rooms.reduce((soonest, { lastUsedAt }) => Math.min(soonest, lastUsedAt + ms - Date.now()), ms);
   }
 }

@@ -5,6 +5,10 @@ import type { Container } from './container.ts';
 export const ROOM_STATES = ['starting', 'busy', 'idle', 'stopped'] as const;
 export type RoomState = (typeof ROOM_STATES)[number];
 
+export interface RoomOutline extends Pick<RoomRecord, 'name' | 'createdAt' | 'lastUsedAt'> {
+  state: string;
+}
+
 /** The place of one container in a room, from the first call that needs it. */
 export interface Berth {
   started: Promise<Container>;
@@ -83,6 +87,10 @@ export class RoomIndex {
   /** A room without a workspace exists only while something is under way in it. */
   dropIfEmpty(room: Room): void {
     if (room.workspace || room.berths.size > 0 || !room.atRest || this.find(room) !== room) return;
+    this.drop(room);
+  }
+
+  drop(room: RoomKey): void {
     const rooms = this.#tenants.get(room.tenant);
     if (rooms?.delete(room.name) && rooms.size === 0) this.#tenants.delete(room.tenant);
   }

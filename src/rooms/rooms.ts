@@ -41,6 +41,7 @@ export class Rooms {
   async enter(key: RoomKey, sandbox: Sandbox, signal: AbortSignal, onProgress: OnProgress): Promise<Visit> {
     for (let attempt = 1; ; attempt++) {
       for (let closing; (closing = this.index.find(key)?.closing);) await unlessAborted(closing, signal);
+      this.parts.host.tenure.assertServes(key);
       this.parts.health.assertUp();
       const room = this.index.find(key) ?? this.index.add(new Room(key));
       const leave = this.hold(room);
@@ -73,6 +74,7 @@ export class Rooms {
   /** Removes a room's containers, and ends what runs in them. Calls that arrive meanwhile wait, and start afresh. */
   async close(key: RoomKey, deleteWorkspace: boolean, why: string): Promise<void> {
     for (let closing; (closing = this.index.find(key)?.closing);) await closing;
+    this.parts.host.tenure.assertServes(key);
     const room = this.index.find(key);
     if (!room) return;
     this.parts.health.assertUp();
@@ -84,6 +86,15 @@ export class Rooms {
     room.closing = closed.then(reopen, reopen);
     await this.parts.health.guard(closed);
     await room.closing;
+  }
+
+  /** Forgets every room, and leaves its containers running. Those that are still starting are given up. */
+  abandon(): void {
+    this.parts.host.detachAll();
+    for (const room of this.index.all()) {
+      for (const { abort } of room.berths.values()) abort.abort(ContainerGone.handedOver());
+      this.index.drop(room);
+    }
   }
 
   /** Ends the containers of the room that has rested longest, and says whether there was one. */
@@ -118,6 +129,7 @@ export class Rooms {
 
     const { tenant, name, workspace } = room;
     if (!deleteWorkspace || !workspace) return;
+    host.tenure.assertServes(room);
     await records.remove({ tenant, name, workspace }).catch((cause: unknown) => {
       throw new Refusal(
         'store_unavailable',

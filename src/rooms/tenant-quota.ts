@@ -1,78 +1,62 @@
-import type { Limits } from '../policy/policy.ts';
+import { Refusal } from '../errors.ts';
+import type { Policy } from '../policy/policy.ts';
 import { formatSize } from '../policy/quantities.ts';
-import type { RoomKey } from '../store/room-records.ts';
+import type { RoomKey, RoomRecord } from '../store/room-records.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
-import { FairQueue } from './fair-queue.ts';
+import type { Ledger, Size } from './ledger.ts';
 import { limitRefusal } from './limit-refusal.ts';
+import type { Room, RoomIndex } from './room.ts';
 
-const WAIT_MS = 1000;
-const QUEUE_LIMIT = 128;
-
-export interface Share {
-  room: string;
-  cpus: number;
-  memory: number;
+export function unrecorded(cause: unknown): never {
+  const options = { cause, retryAfterSeconds: 5 };
+  throw new Refusal('store_unavailable', 'The room cannot be recorded just now. Try again shortly.', options);
 }
 
-/** The limit that one more container would pass, if any. */
-export function exceededLimit(
-  held: Share[],
-  wanted: Share,
-  limits: Limits,
-): 'rooms' | 'cpus' | 'memory' | undefined {
-  const all = [...held, wanted];
-  const total = (key: 'cpus' | 'memory') => all.reduce((sum, share) => sum + share[key], 0);
-  const isNewRoom = !held.some(({ room }) => room === wanted.room);
-  if (isNewRoom && new Set(all.map(({ room }) => room)).size > limits.rooms) return 'rooms';
-  // Tenths of a CPU do not add up exactly.
-  if (total('cpus') > (limits.cpus ?? Infinity) + 1e-9) return 'cpus';
-  return total('memory') > (limits.memory ?? Infinity) ? 'memory' : undefined;
-}
-
-/** What each tenant's containers add up to: rooms, CPUs and memory. */
+/** Holds a tenant's containers and workspaces to its limits, and says when to come back. */
 export class TenantQuota {
-  readonly #held = new Map<string, Set<Share>>();
-  readonly #queue: FairQueue;
-
-  /** `untilNextIdle` says when a tenant's next container will go by itself. */
   constructor(
-    private readonly limits: Limits,
+    private readonly policy: Policy,
+    private readonly ledger: Ledger,
+    private readonly index: RoomIndex,
     private readonly metrics: Metrics,
-    private readonly untilNextIdle: (tenant: string) => number,
-  ) {
-    this.#queue = new FairQueue(QUEUE_LIMIT, (seconds) =>
-      metrics.queueWait.observe({ queue: 'rooms' }, seconds),
-    );
-  }
+  ) {}
 
-  /** Resolves with the function that gives the share back. */
-  async reserve(room: RoomKey, size: Omit<Share, 'room'>, signal: AbortSignal): Promise<() => void> {
-    const { tenant } = room;
-    const { limits } = this;
-    const exceeded = () =>
-      exceededLimit([...(this.#held.get(tenant) ?? [])], { ...size, room: room.name }, limits);
-    let release = () => {};
-    const take = () => !exceeded() && Boolean((release = this.occupy(room, size)));
-    if (await this.#queue.wait(tenant, take, WAIT_MS, signal)) return release;
-
-    const limit = exceeded() ?? 'rooms';
+  /** Resolves with the function that gives the container's share back. */
+  async reserve(room: RoomKey, size: Size, signal: AbortSignal): Promise<() => void> {
+    const { limits, rooms } = this.policy;
+    const outcome = await this.ledger.reserve(room, size, limits, signal);
+    if (typeof outcome === 'function') return outcome;
     const allowed = {
       rooms: `${limits.rooms} rooms running`,
       cpus: `${limits.cpus} CPUs in all its containers`,
       memory: `${formatSize(limits.memory ?? 0)} of memory in all its containers`,
     };
-    const message = `The tenant may have ${allowed[limit]}. Close a room with room_close, or wait for one to go idle.`;
-    throw limitRefusal(this.metrics, tenant, limit, message, this.untilNextIdle(tenant));
+    const message = `The tenant may have ${allowed[outcome]}. Close a room with room_close, or wait for one to go idle.`;
+    const waitMs = this.#untilOldest(room.tenant, rooms.idleMs, ({ berths }) => berths.size > 0);
+    throw limitRefusal(this.metrics, room.tenant, outcome, message, waitMs);
   }
 
-  /** Takes a share whether or not it fits, as for a container that runs already. */
-  occupy({ tenant, name }: RoomKey, { cpus, memory }: Omit<Share, 'room'>): () => void {
-    const share = { room: name, cpus, memory };
-    const shares = this.#held.get(tenant) ?? new Set();
-    this.#held.set(tenant, shares.add(share));
-    return () => {
-      if (shares.delete(share) && shares.size === 0) this.#held.delete(tenant);
-      this.#queue.wake();
-    };
+  /** Counts the rooms that this gateway holds. `addRoom` counts the others too. */
+  assertWorkspaceFits(tenant: string): void {
+    const held = this.index.of(tenant).filter((room) => room.workspace);
+    if (held.length >= this.policy.limits.workspaces) throw this.#tooManyWorkspaces(tenant);
+  }
+
+  async addRoom(room: RoomRecord): Promise<void> {
+    const added = await this.ledger.addRoom(room, this.policy.limits.workspaces).catch(unrecorded);
+    if (!added) throw this.#tooManyWorkspaces(room.tenant);
+  }
+
+  #tooManyWorkspaces(tenant: string): Refusal {
+    const { limits, rooms } = this.policy;
+    const message = `The tenant may keep ${limits.workspaces} workspaces. Delete one with room_close and deleteWorkspace.`;
+    const waitMs = this.#untilOldest(tenant, rooms.retainMs, (room) => room.workspace !== undefined);
+    return limitRefusal(this.metrics, tenant, 'workspaces', message, waitMs);
+  }
+
+  /** How long until the least recently used of some rooms has rested for `ms`. */
+  #untilOldest(tenant: string, ms: number, counts: (room: Room) => boolean): number {
+    const rooms = this.index.of(tenant).filter((room) => counts(room) && room.atRest);
+    return rooms.reduce((soonest, { lastUsedAt }) => Math.min(soonest, lastUsedAt + ms - Date.now()), ms);
   }
 }

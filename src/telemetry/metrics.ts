@@ -23,13 +23,18 @@ export function createMetrics() {
   for (const kind of ['handles', 'requests', 'resources'])
     registry.removeSingleMetric(`nodejs_active_${kind}_total`);
 
-  const refreshers: (() => void)[] = [];
+  const refreshers: (() => unknown)[] = [];
   return {
     calls: counter('tool_calls_total', 'Calls that have ended.', 'tenant', 'tool', 'status'),
     callDuration: histogram('tool_call_duration_seconds', 'From a call’s arrival to its end.', 'tool'),
     authFailures: counter('auth_failures_total', 'Requests that were turned away.', 'reason'),
     rooms: gauge('rooms', 'Rooms by state.', 'state'),
     roomStart: histogram('room_start_duration_seconds', 'How long a room waited for a container.', 'source'),
+    startFailures: counter(
+      'room_start_failures_total',
+      'Containers that rooms needed and that did not start.',
+    ),
+    dependencyUp: gauge('dependency_up', 'Whether the store and the engine answer.', 'dependency'),
     operations: gauge('operations_running', 'Operations that have not ended.'),
     poolClaims: counter(
       'pool_claims_total',
@@ -52,10 +57,10 @@ export function createMetrics() {
     auditDropped: counter('audit_dropped_total', 'Audit records that were counted and not stored.'),
 
     /** Registers a function that sets gauges before each scrape. */
-    onScrape: (refresh: () => void) => void refreshers.push(refresh),
+    onScrape: (refresh: () => unknown) => void refreshers.push(refresh),
     contentType: registry.contentType,
-    scrape: () => {
-      for (const refresh of refreshers) refresh();
+    scrape: async () => {
+      await Promise.all(refreshers.map((refresh) => refresh()));
       return registry.metrics();
     },
   };

@@ -5,7 +5,7 @@ import { Refusal } from '../errors.ts';
 import type { JsonSchema } from '../policy/input-schema.ts';
 import { didYouMean, quoted } from '../policy/names.ts';
 import type { Annotations } from '../policy/policy.ts';
-import type { Lane } from '../rooms/admission.ts';
+import type { Lane } from '../rooms/call-counter.ts';
 
 export type BuiltIn = (name: string) => Tool;
 

@@ -3,7 +3,7 @@ import type { Caller } from '../calls/caller.ts';
 import type { Policy } from '../policy/policy.ts';
 import { formatDuration, formatSize } from '../policy/quantities.ts';
 import { assertWritable, sandboxFor } from '../policy/sandbox.ts';
-import type { Room } from '../rooms/room.ts';
+import type { Room, RoomOutline } from '../rooms/room.ts';
 import type { Rooms } from '../rooms/rooms.ts';
 import { builtIn, CHANGES, READS, succeeded } from './built-in.ts';
 
@@ -11,7 +11,7 @@ const MEASURE_MS = 5000;
 
 const keyOf = ({ tenant, room }: Caller) => ({ tenant, name: room });
 
-export function summaryOf({ name, state, createdAt, lastUsedAt }: Room) {
+export function summaryOf({ name, state, createdAt, lastUsedAt }: RoomOutline) {
   return {
     room: name,
     state,

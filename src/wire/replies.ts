@@ -13,7 +13,7 @@ const exit = z.object({
     .regex(/^SIG[A-Z0-9]{1,10}$/)
     .nullable(),
   /** Why roomd ended the command, if it did. */
-  stoppedFor: z.enum(['timeout', 'cancel', 'disk']).nullable(),
+  stoppedFor: z.enum(['timeout', 'cancel', 'disk', 'pids']).nullable(),
   /** The kernel killed a process of this container for memory while the command ran. */
   memoryKill: z.boolean(),
   durationMs: z.number().nonnegative(),
@@ -58,7 +58,7 @@ function rows<Row>(row: z.ZodType<Row>, max: number) {
 const REPLIES = {
   status: z.object({
     operations: rows(z.string().max(64), 20_000),
-    /** Whether any request but this kind has ever come. */
+    /** Whether any request but this kind and `dial` has ever come. */
     used: z.boolean(),
     cpuSeconds: z.number().nonnegative().max(1e9),
     memoryBytes: count,
@@ -75,6 +75,7 @@ const REPLIES = {
   pack: nothing,
   unpack: z.object({ entries: count, bytes: count }),
   usage: z.object({ diskBytes: count }),
+  dial: z.object({ reached: z.boolean() }),
 } satisfies Record<RequestKind, z.ZodType>;
 
 export type Replies = { [Kind in RequestKind]: z.infer<(typeof REPLIES)[Kind]> };

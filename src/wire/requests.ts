@@ -7,12 +7,21 @@ export const ROOM_UID = 1000;
 /** The variable that carries `RoomdSettings`, as JSON. */
 export const SETTINGS_VARIABLE = 'WARROOM_ROOMD';
 
+/** The variable that carries a Pod's own key, in hex. */
+export const KEY_VARIABLE = 'WARROOM_ROOM_KEY';
+/** Where roomd listens in a Pod. It lies above the ports that the kernel hands out. */
+export const ROOMD_PORT = 61_787;
+
 export interface RoomdSettings {
   /** The image's own variables: commands get them, and roomd does not. */
   env: Record<string, string>;
   memory: number;
   /** The workspace's quota, or null where the workspace is mounted read-only. */
   disk: number | null;
+  /** Set where the engine has no such limit, and roomd is to keep it. */
+  pids?: number;
+  /** Set where the gateway connects over the network, and not through standard input. */
+  listen?: { host?: string; port: number };
 }
 
 export const STREAMS = ['stdout', 'stderr'] as const;
@@ -62,6 +71,8 @@ export interface Requests {
   /** The same items follow. */
   unpack: { path: string };
   usage: Record<never, never>;
+  /** Tries to open a connection from the room, and sends nothing on it. */
+  dial: { host: string; port: number; timeoutMs: number };
 }
 
 export type RequestKind = keyof Requests;

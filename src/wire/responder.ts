@@ -45,10 +45,15 @@ export class Responder {
     });
   }
 
+  /** Gives up the requests that are under way, and answers none of them. */
+  endSession(): void {
+    for (const channel of this.#channels.values()) channel.abandon();
+    this.#channels = new Map();
+  }
+
   #dispatch(frame: Frame): void {
     if (frame.type === FrameType.hello) {
-      for (const channel of this.#channels.values()) channel.abandon();
-      this.#channels = new Map();
+      this.endSession();
       this.#write(FrameType.hello, 0, frame.payload);
     } else if (frame.type === FrameType.open) void this.#serve(frame);
     else if (frame.type === FrameType.cancel) this.#channels.get(frame.channel)?.abandon();

@@ -37,10 +37,10 @@ export class Gateway {
   #clients = [];
 
   /** Without a `policy`, it serves the default one. */
-  constructor({ policy, flags = [], env = {}, cli = CLI, execArgv = [] } = {}) {
+  constructor({ policy, flags = [], env = {}, cli = CLI, execArgv = [], data } = {}) {
     Object.assign(this, { policy, flags, env, cli, execArgv });
     this.folder = mkdtempSync(join(tmpdir(), 'warroom-test-'));
-    this.data = join(this.folder, 'data');
+    this.data = data ?? join(this.folder, 'data');
     this.docker = connectDocker(env.DOCKER_HOST);
   }
 

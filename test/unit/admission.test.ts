@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
 import { Turnstile } from '../../src/http/turnstile.ts';
-import { Allowance } from '../../src/rooms/admission.ts';
+import { Allowance } from '../../src/rooms/call-counter.ts';
 import { FairQueue } from '../../src/rooms/fair-queue.ts';
-import { exceededLimit } from '../../src/rooms/tenant-quota.ts';
+import { exceededLimit } from '../../src/rooms/ledger.ts';
 
 const NEVER = new AbortController().signal;
 
@@ -42,11 +42,11 @@ test('a busy tenant’s requests begin a few at a time, another’s at once, and
 });
 
 test('an allowance gives a minute’s calls at once, then books turns, and charges no refused call', () => {
-  const allowance = new Allowance(120, 0);
-  const waits = Array.from({ length: 124 }, () => allowance.book(0, 1000));
+  const allowance = new Allowance();
+  const waits = Array.from({ length: 124 }, () => allowance.book(0, 120, 1000));
   expect(waits.slice(119)).toEqual([0, 500, 1000, 1500, 1500]);
-  expect(allowance.book(1500, 1000)).toBe(0);
-  expect(Array.from({ length: 121 }, () => allowance.book(3_600_000, 0)).slice(119)).toEqual([0, 500]);
+  expect(allowance.book(1500, 120, 1000)).toBe(0);
+  expect(Array.from({ length: 121 }, () => allowance.book(3_600_000, 120, 0)).slice(119)).toEqual([0, 500]);
 });
 
 test('a room’s second container counts for CPUs and memory, and not as another room', () => {

@@ -3,7 +3,7 @@ import { z } from 'zod';
 import { codeOf, messageOf, WarroomError } from '../../errors.ts';
 import type { Environment } from '../../policy/environment.ts';
 import { unlessAborted } from '../../waiting.ts';
-import { engineUnavailable } from '../engine.ts';
+import { EngineSaidNo, engineUnavailable } from '../engine.ts';
 import { findEndpoint } from './endpoint.ts';
 
 const DEADLINE_MS = 60_000;
@@ -24,24 +24,6 @@ const answered = z.object({
   statusCode: z.number(),
   json: z.object({ message: z.string() }).optional().catch(undefined),
 });
-
-/** The engine answered, and said no. */
-export class DockerError extends WarroomError {
-  constructor(
-    readonly status: number,
-    message: string,
-  ) {
-    super('docker_error', message);
-  }
-}
-
-/** For `catch`: turns the engine's answers of these statuses into nothing. */
-export function ignoring(...statuses: number[]): (error: unknown) => undefined {
-  return (error) => {
-    if (error instanceof DockerError && statuses.includes(error.status)) return undefined;
-    throw error;
-  };
-}
 
 type Request<T> = (docker: Docker, abortSignal: AbortSignal) => Promise<T>;
 
@@ -86,7 +68,7 @@ async function ask<T>(docker: Docker, request: Request<T>, ms: number): Promise<
     const message = answer.json?.message ?? messageOf(error).replace(/^\(HTTP code \d+\) .*? - /, '');
     // A daemon that is shutting down answers pings for a while after it has closed its list of volumes.
     if (answer.statusCode === 503 || message.includes('database not open')) throw engineUnavailable(error);
-    throw new DockerError(answer.statusCode, message.trim());
+    throw new EngineSaidNo(answer.statusCode, message.trim());
   } finally {
     clearTimeout(timer);
   }

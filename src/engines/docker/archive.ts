@@ -4,7 +4,8 @@ import { buffer } from 'node:stream/consumers';
 import { pipeline } from 'node:stream/promises';
 import { extract, type Header, pack } from 'tar-stream';
 import { asError } from '../../errors.ts';
-import { type DockerApi, ignoring } from './api.ts';
+import { ignoring } from '../engine.ts';
+import type { DockerApi } from './api.ts';
 
 const PUT_MS = 10 * 60_000;
 

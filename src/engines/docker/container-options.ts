@@ -2,8 +2,8 @@ import { posix } from 'node:path';
 import type { ContainerCreateOptions } from 'dockerode';
 import type { Sandbox } from '../../policy/policy.ts';
 import { HOME, ROOM_UID, type RoomdSettings, SETTINGS_VARIABLE, WORKSPACE } from '../../wire/requests.ts';
+import { ROOMD_COMMAND, RUNTIME } from '../runtime.ts';
 import type { ReadyImage } from './images.ts';
-import { ROOMD_COMMAND, RUNTIME } from './runtime-volume.ts';
 
 /**
  * A new volume belongs to root, and only an archive can change that without a privileged process. Docker

@@ -2,13 +2,22 @@ import { posix } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Sandbox } from '../../policy/policy.ts';
 import { ROOM_UID, WORKSPACE } from '../../wire/requests.ts';
-import type { Attachment, ContainerFacts, Engine, Fate, ListedContainer, OnProgress } from '../engine.ts';
-import { type DockerApi, DockerError, ignoring } from './api.ts';
+import {
+  type Attachment,
+  type ContainerFacts,
+  type Engine,
+  EngineSaidNo,
+  type Fate,
+  ignoring,
+  type ListedContainer,
+  type OnProgress,
+} from '../engine.ts';
+import { factsOf, INSTANCE, labelsOf, WORKSPACE_LABEL } from '../labels.ts';
+import type { DockerApi } from './api.ts';
 import { putEntries } from './archive.ts';
 import { attachTo } from './attachment.ts';
 import { containerOptions, HANDOVER, needsHandover } from './container-options.ts';
 import { Images, type ReadyImage, supportVolumesOf } from './images.ts';
-import { factsOf, INSTANCE, labelsOf } from './labels.ts';
 
 const STATES: Record<string, ListedContainer['state']> = {
   created: 'unstarted',
@@ -94,8 +103,9 @@ export class DockerEngine implements Engine {
     return OOMKilled && ExitCode === 137 ? { cause: 'memory' } : { cause: 'exit', exitCode: ExitCode };
   }
 
-  async listContainers(): Promise<ListedContainer[]> {
-    const found = await this.api.ask((docker) => docker.listContainers({ all: true, filters: this.#own() }));
+  async listContainers(workspace?: string): Promise<ListedContainer[]> {
+    const filters = this.#own(workspace ? [`${WORKSPACE_LABEL}=${workspace}`] : []);
+    const found = await this.api.ask((docker) => docker.listContainers({ all: true, filters }));
     return found.map(({ Labels, State }) => ({ ...factsOf(Labels), state: STATES[State] ?? 'ended' }));
   }
 
@@ -108,7 +118,7 @@ export class DockerEngine implements Engine {
         return;
       } catch (error) {
         // 409: someone else is removing it, and its workspace is in use until that is done.
-        if (!(error instanceof DockerError) || error.status !== 409 || attempt === 50) throw error;
+        if (!(error instanceof EngineSaidNo) || error.status !== 409 || attempt === 50) throw error;
         await sleep(200);
       }
     }
@@ -130,8 +140,8 @@ export class DockerEngine implements Engine {
     return this.#images.tidy();
   }
 
-  #own(): Record<string, string[]> {
-    return { label: [`${INSTANCE}=${this.instance}`] };
+  #own(more: string[] = []): Record<string, string[]> {
+    return { label: [`${INSTANCE}=${this.instance}`, ...more] };
   }
 
   /** After `docker volume prune`, Docker would mount an empty volume in place of a missing one. */

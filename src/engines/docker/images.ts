@@ -1,10 +1,10 @@
 import type { ImageInspectInfo } from 'dockerode';
 import { Refusal } from '../../errors.ts';
-import type { OnProgress } from '../engine.ts';
-import { type DockerApi, DockerError, ignoring } from './api.ts';
+import { EngineSaidNo, ignoring, type OnProgress } from '../engine.ts';
+import type { DockerApi } from './api.ts';
 import { baseImageName, buildBaseImage } from './base-image.ts';
 import { etcRecipe } from './etc-volume.ts';
-import { SUPPORT } from './labels.ts';
+import { SUPPORT } from '../labels.ts';
 import { pull } from './pull.ts';
 import { type RuntimeSource, runtimeSource } from './runtime-volume.ts';
 import { createSupportVolume, ensureVolume, removeHelper, STALE_HELPER_MS } from './volume-filler.ts';
@@ -111,7 +111,7 @@ export class Images {
       (ready) => (preparation.ready = ready),
       (cause: unknown) => {
         this.#preparations.delete(name);
-        if (!(cause instanceof DockerError)) throw cause;
+        if (!(cause instanceof EngineSaidNo)) throw cause;
         throw new Refusal('image_unavailable', `Cannot use the image ${name}: ${cause.message}`, { cause });
       },
     );

@@ -3,8 +3,8 @@ import { Readable } from 'node:stream';
 import { z } from 'zod';
 import { Refusal } from '../../errors.ts';
 import { formatSize } from '../../policy/quantities.ts';
-import type { OnProgress } from '../engine.ts';
-import { type DockerApi, DockerError } from './api.ts';
+import { EngineSaidNo, type OnProgress } from '../engine.ts';
+import type { DockerApi } from './api.ts';
 import { credentialsFor } from './credentials.ts';
 
 /** How long a pull or a build may take in all, and how long it may say nothing. */
@@ -27,7 +27,7 @@ export async function followEvents(
 ): Promise<void> {
   const input = Readable.from(body, { objectMode: false });
   const silence = setTimeout(
-    () => input.destroy(new DockerError(504, 'it made no progress for 5 minutes')),
+    () => input.destroy(new EngineSaidNo(504, 'it made no progress for 5 minutes')),
     SILENCE_MS,
   );
   try {
@@ -35,7 +35,7 @@ export async function followEvents(
       silence.refresh();
       const each = line.trim() === '' ? {} : event.parse(JSON.parse(line));
       const failure = each.errorDetail?.message ?? each.error;
-      if (failure) throw new DockerError(500, failure);
+      if (failure) throw new EngineSaidNo(500, failure);
       onEvent(each);
     }
   } finally {
@@ -64,7 +64,7 @@ export async function pull(api: DockerApi, image: string, onProgress: OnProgress
       );
     }, IMAGE_MS);
   } catch (cause) {
-    if (!(cause instanceof DockerError)) throw cause;
+    if (!(cause instanceof EngineSaidNo)) throw cause;
     throw new Refusal('image_unavailable', `Cannot pull the image ${image}: ${cause.message}`, { cause });
   }
 }

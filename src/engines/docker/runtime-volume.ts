@@ -5,27 +5,14 @@ import { readFileSync, statSync } from 'node:fs';
 import { basename } from 'node:path';
 import { z } from 'zod';
 import { packageFile } from '../../package.ts';
-import { type DockerApi, DockerError } from './api.ts';
+import { RUNTIME } from '../runtime.ts';
+import { EngineSaidNo } from '../engine.ts';
+import type { DockerApi } from './api.ts';
 import { type ArchiveEntry, putEntries } from './archive.ts';
 import type { VolumeRecipe } from './volume-filler.ts';
 
-export const RUNTIME = '/.warroom';
-
 /** Where Node comes from when the gateway's own cannot run in a container. */
 const NODE_IMAGE = 'node:22.20.0-bookworm-slim';
-
-/** The binary is not called `node`, so that a command's `pkill node` passes it by. */
-export const ROOMD_COMMAND = [
-  `${RUNTIME}/ld.so`,
-  '--library-path',
-  RUNTIME,
-  `${RUNTIME}/runtime`,
-  '--v8-pool-size=1',
-  '--max-semi-space-size=1',
-  // Node would read the image's OpenSSL settings, which may be for another version.
-  '--openssl-config=/dev/null',
-  `${RUNTIME}/roomd.cjs`,
-];
 
 const COPY_NODE = `
   set -e
@@ -102,6 +89,6 @@ async function run(api: DockerApi, helper: string, image: string): Promise<void>
   await api.ask((docker) => docker.getContainer(helper).start());
   const ended = await api.ask<unknown>((docker) => docker.getContainer(helper).wait());
   if (z.object({ StatusCode: z.number() }).parse(ended).StatusCode !== 0) {
-    throw new DockerError(500, `Node could not be copied out of ${image}, which needs sh, ldd and node`);
+    throw new EngineSaidNo(500, `Node could not be copied out of ${image}, which needs sh, ldd and node`);
   }
 }

@@ -1,9 +1,10 @@
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { ContainerCreateOptions } from 'dockerode';
-import { DockerError, type DockerApi, ignoring } from './api.ts';
+import { EngineSaidNo, ignoring } from '../engine.ts';
+import type { DockerApi } from './api.ts';
 import { fileText, putEntries } from './archive.ts';
-import { SUPPORT } from './labels.ts';
+import { SUPPORT } from '../labels.ts';
 
 /** Written last, so that a fill that was cut short is done again. */
 const READY = '.warroom-ready';
@@ -46,7 +47,7 @@ export async function ensureVolume(api: DockerApi, instance: string, recipe: Vol
   };
   const deadline = Date.now() + 2 * STALE_HELPER_MS;
   while (!(await withHelper(api, helperOptions(lock, instance, recipe), fill))) {
-    if (Date.now() > deadline) throw new DockerError(409, `the container ${lock} is in the way`);
+    if (Date.now() > deadline) throw new EngineSaidNo(409, `the container ${lock} is in the way`);
     const holder = await api.ask((docker) => docker.getContainer(lock).inspect()).catch(ignoring(404));
     const stale = holder && Date.now() - Date.parse(holder.Created) > STALE_HELPER_MS;
     if (holder && (stale || holder.Config.Labels[SUPPORT] === instance)) await removeHelper(api, holder.Id);

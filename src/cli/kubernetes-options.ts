@@ -1,0 +1,94 @@
+import type { Option } from 'commander';
+import { z } from 'zod';
+import { MIB } from '../policy/quantities.ts';
+import { asInterval, asList, asSize, parser, setting, UsageError } from './options.ts';
+
+const tolerations = z.array(
+  z.strictObject({
+    key: z.string().optional(),
+    operator: z.enum(['Equal', 'Exists']).optional(),
+    value: z.string().optional(),
+    effect: z.enum(['', 'NoSchedule', 'PreferNoSchedule', 'NoExecute']).optional(),
+    tolerationSeconds: z.int().optional(),
+  }),
+);
+
+export interface KubernetesOptions {
+  roomsNamespace?: string;
+  runtimeImage?: string;
+  baseImage?: string;
+  storageClass?: string;
+  runtimeClass?: string;
+  nodeSelector?: Record<string, string>;
+  tolerations?: z.infer<typeof tolerations>;
+  pullSecrets?: string[];
+  cpuRequest: number;
+  memoryRequest: number;
+  startTimeout: number;
+  allowOpenNetwork?: boolean;
+}
+
+const asNamespace = parser(
+  (text) => (/^[a-z\d]([a-z\d-]{0,61}[a-z\d])?$/.test(text) ? text : undefined),
+  'A namespace has up to 63 small letters, digits and dashes.',
+);
+
+const asSelector = parser((text) => {
+  const pairs = asList(text).map((each) => each.split('='));
+  if (pairs.some((pair) => pair.length !== 2 || !pair[0])) return undefined;
+  return Object.fromEntries(pairs.map(([name = '', value = '']) => [name, value]));
+}, 'Write labels such as pool=rooms,kubernetes.io/arch=amd64.');
+
+const asTolerations = parser((text) => {
+  try {
+    return tolerations.parse(JSON.parse(text));
+  } catch {
+    return undefined;
+  }
+}, 'Write a JSON list, such as \'[{"key": "rooms", "operator": "Exists"}]\'.');
+
+const asCpus = parser((text) => {
+  const [, amount, milli] = /^(\d*\.?\d+)(m?)$/.exec(text) ?? [];
+  return Number(amount) / (milli ? 1000 : 1) || undefined;
+}, 'Write CPUs such as 0.5 or 50m.');
+
+const asSwitch = parser((text) => ({ true: true, false: false })[text], 'Write true or false.');
+
+export function kubernetesOptions(): Option[] {
+  return [
+    setting('--rooms-namespace <name>', 'where the rooms’ Pods go').argParser(asNamespace),
+    setting('--runtime-image <image>', 'this release’s own image, from which Pods get roomd'),
+    setting('--base-image <image>', 'the image of a sandbox that names none'),
+    setting('--storage-class <name>', 'of the workspaces (default: the cluster’s)'),
+    setting('--runtime-class <name>', 'of a sandbox that names no runtime'),
+    setting('--node-selector <labels>', 'the nodes for rooms, as NAME=VALUE with commas').argParser(
+      asSelector,
+    ),
+    setting('--tolerations <json>', 'the rooms’ tolerations').argParser(asTolerations),
+    setting('--pull-secrets <names>', 'Secrets in the rooms’ namespace, with commas').argParser(asList),
+    setting('--cpu-request <cpus>', 'what the scheduler sets aside for a room')
+      .argParser(asCpus)
+      .default(0.05, '50m'),
+    setting('--memory-request <size>', 'the same for memory')
+      .argParser(asSize)
+      .default(64 * MIB, '64Mi'),
+    setting('--start-timeout <duration>', 'how long a Pod may take to start, pulls included')
+      .argParser(asInterval)
+      .default(300_000, '5m'),
+    setting('--allow-open-network [true|false]', 'serve rooms where NetworkPolicy is not enforced')
+      .preset('true')
+      .argParser(asSwitch),
+  ].map((option) => option.helpGroup('With --engine kubernetes:'));
+}
+
+export function checkKubernetesOptions(options: KubernetesOptions & { engine: string }): void {
+  const { engine, roomsNamespace, runtimeImage, baseImage, storageClass, runtimeClass, nodeSelector } =
+    options;
+  if (engine === 'kubernetes' && !(roomsNamespace && runtimeImage))
+    throw new UsageError(
+      '--engine kubernetes needs --rooms-namespace and --runtime-image. The Helm chart sets both.',
+    );
+  const given = [roomsNamespace, runtimeImage, baseImage, storageClass, runtimeClass, nodeSelector];
+  if (engine !== 'kubernetes' && [...given, options.tolerations, options.pullSecrets].some(Boolean))
+    throw new UsageError('Flags such as --rooms-namespace and --runtime-class need --engine kubernetes.');
+}

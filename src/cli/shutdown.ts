@@ -1,0 +1,59 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Calls } from '../calls/calls.ts';
+import type { Operations } from '../calls/operations.ts';
+import type { Recorder } from '../calls/recorder.ts';
+import type { Listener } from '../http/listener.ts';
+import type { RunningRooms } from '../rooms/assembly.ts';
+import type { Store } from '../store/store.ts';
+import { settlesWithin } from '../waiting.ts';
+import type { Replication } from './replication.ts';
+
+/** How long answers get to leave once calls have stopped waiting. */
+const LAST_ANSWERS_MS = 2000;
+/** How long each last write may take, where the store hangs. */
+const STORE_MS = 5000;
+
+export interface Stoppable {
+  listener: Listener;
+  replication: Replication | undefined;
+  calls: Calls;
+  operations: Operations;
+  running: RunningRooms;
+  recorder: Recorder;
+  store: Store;
+}
+
+async function until(condition: () => boolean, ms: number): Promise<void> {
+  for (const deadline = performance.now() + ms; !condition() && performance.now() < deadline;)
+    await sleep(20);
+}
+
+/** Gives calls `drainMs` to finish, and leaves rooms and their operations running for the next gateway. */
+export async function shutDown(parts: Stoppable, drainMs: number): Promise<void> {
+  const { listener, replication, calls, operations, running, recorder, store } = parts;
+  const isQuiet = () => listener.isQuiet && (replication?.listener.isQuiet ?? true);
+  // An operation that has not reached its room would be lost.
+  const allSent = () => [...operations.held.values()].every(({ isUnderWay }) => isUnderWay);
+
+  listener.drain();
+  replication?.replica.retire();
+  await until(() => isQuiet() && allSent(), drainMs);
+
+  calls.stopWaiting();
+  replication?.door.close();
+  replication?.forwarder.stopWaiting();
+  await until(isQuiet, LAST_ANSWERS_MS);
+  await until(allSent, Math.max(drainMs, LAST_ANSWERS_MS));
+
+  await settlesWithin(running.halt(), STORE_MS);
+  const emptied = running.emptyPool();
+  const flush = async () => void (await settlesWithin(recorder.flush(), STORE_MS));
+  if (replication) await settlesWithin(replication.replica.leave(flush), 2 * STORE_MS);
+  else {
+    running.abandon();
+    operations.abandon();
+  }
+  await emptied;
+  await flush();
+  await settlesWithin(store.close(), STORE_MS);
+}

@@ -1,0 +1,76 @@
+import {
+  ApiException,
+  type ConfigurationOptions,
+  CoreV1Api,
+  KubeConfig,
+  Observable,
+  type ObservableMiddleware,
+} from '@kubernetes/client-node';
+import { z } from 'zod';
+import { messageOf, WarroomError } from '../../errors.ts';
+import { engineUnavailable, EngineSaidNo } from '../engine.ts';
+
+const DEADLINE_MS = 30_000;
+/** What the client settles on when it finds no configuration at all. */
+const NO_CLUSTER = 'http://localhost:8080';
+
+type Request<T> = (core: CoreV1Api, options: ConfigurationOptions) => Promise<T>;
+
+/** The Kubernetes client, with a deadline on every request and two kinds of error. */
+export class KubernetesApi {
+  readonly #core: CoreV1Api;
+
+  private constructor(
+    readonly config: KubeConfig,
+    readonly url: string,
+  ) {
+    this.#core = config.makeApiClient(CoreV1Api);
+  }
+
+  /** Without a `file`: `KUBECONFIG`, else the user's own, else the service account of the Pod that this runs in. */
+  static open(file?: string): KubernetesApi {
+    const config = new KubeConfig();
+    try {
+      if (file) config.loadFromFile(file);
+      else config.loadFromDefault();
+    } catch (cause) {
+      // A parser's message may go on to quote the file, which holds credentials.
+      throw new WarroomError(
+        'invalid_settings',
+        `Cannot read the kubeconfig: ${messageOf(cause).split('\n')[0]}.`,
+      );
+    }
+    const url = config.getCurrentCluster()?.server;
+    if (url && url !== NO_CLUSTER) return new KubernetesApi(config, url);
+    const mend = 'Run the gateway in a Pod with a service account, or set KUBECONFIG.';
+    throw new WarroomError('engine_unavailable', `No Kubernetes cluster is configured. ${mend}`);
+  }
+
+  async ask<T>(request: Request<T>, ms = DEADLINE_MS): Promise<T> {
+    const deadline: ObservableMiddleware = {
+      pre(context) {
+        context.setSignal(AbortSignal.timeout(ms));
+        return new Observable(Promise.resolve(context));
+      },
+      post: (context) => new Observable(Promise.resolve(context)),
+    };
+    try {
+      return await request(this.#core, { middleware: [deadline] });
+    } catch (error) {
+      if (!(error instanceof ApiException) || error.code === 429) throw engineUnavailable(error);
+      const answer = new EngineSaidNo(error.code, reasonOf(error.body) ?? `status ${error.code}`);
+      // An admission webhook that is down gives 500 too, and its message is the one that helps.
+      throw error.code > 500 ? engineUnavailable(answer) : answer;
+    }
+  }
+}
+
+const status = z.object({ message: z.string() });
+
+function reasonOf(body: unknown): string | undefined {
+  try {
+    return status.parse(typeof body === 'string' ? JSON.parse(body) : body).message;
+  } catch {
+    return undefined;
+  }
+}

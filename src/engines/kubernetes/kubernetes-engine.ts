@@ -1,0 +1,239 @@
+import type { TLSSocket } from 'node:tls';
+import type { V1PersistentVolumeClaim, V1Pod } from '@kubernetes/client-node';
+import { LRUCache } from 'lru-cache';
+import { messageOf, Refusal } from '../../errors.ts';
+import type { Sandbox } from '../../policy/policy.ts';
+import { formatDuration } from '../../policy/quantities.ts';
+import { ROOMD_PORT } from '../../wire/requests.ts';
+import {
+  type Attachment,
+  type ContainerFacts,
+  type Engine,
+  EngineSaidNo,
+  type Fate,
+  ignoring,
+  type ListedContainer,
+  type StartControl,
+} from '../engine.ts';
+import { INSTANCE, WORKSPACE_LABEL } from '../labels.ts';
+import type { KubernetesApi } from './api.ts';
+import { dial } from './dial.ts';
+import { claimFor, nameOf, podFor, secretFor } from './manifests.ts';
+import { Mirror } from './mirror.ts';
+import { NetworkCheck } from './network-check.ts';
+import { standingOf, startFailure } from './pod-start.ts';
+import { type PodView, viewOf } from './pod-view.ts';
+import type { KubernetesSettings } from './settings.ts';
+
+/** A Pod on a node that has gone stays until someone forces it out, so its removal is awaited only so long. */
+const REMOVAL_MS = 15_000;
+
+export interface KubernetesParts {
+  api: KubernetesApi;
+  instance: string;
+  settings: KubernetesSettings;
+  /** The key of one container, which every replica must come to. */
+  keyFor: (id: string) => Buffer;
+  warn: (message: string) => void;
+}
+
+/** A Pod for each container, and a claim for each workspace. The API server is not on the path of a call. */
+export class KubernetesEngine implements Engine {
+  readonly #pods: Mirror<V1Pod, PodView>;
+  readonly #claims: Mirror<V1PersistentVolumeClaim, { workspace: string; deleting: boolean }>;
+  readonly #gone = new LRUCache<string, PodView>({ max: 1000 });
+  readonly #network: NetworkCheck | undefined;
+  readonly #namespace: string;
+
+  private constructor(private readonly parts: KubernetesParts) {
+    const { api, instance, settings } = parts;
+    const namespace = (this.#namespace = settings.namespace);
+    const labelSelector = `${INSTANCE}=${instance}`;
+    this.#network = settings.allowOpenNetwork ? undefined : new NetworkCheck(parts.warn);
+    this.#pods = new Mirror(api, {
+      path: `/api/v1/namespaces/${namespace}/pods`,
+      labelSelector,
+      list: (page) => api.ask((core, options) => core.listNamespacedPod({ namespace, ...page }, options)),
+      viewOf,
+      onGone: (pod) => this.#gone.set(pod.facts.id, { ...pod, fate: pod.fate ?? { cause: 'removed' } }),
+    });
+    this.#claims = new Mirror(api, {
+      path: `/api/v1/namespaces/${namespace}/persistentvolumeclaims`,
+      labelSelector,
+      list: (page) =>
+        api.ask((core, options) => core.listNamespacedPersistentVolumeClaim({ namespace, ...page }, options)),
+      viewOf: ({ metadata }: V1PersistentVolumeClaim) => ({
+        workspace: metadata?.labels?.[WORKSPACE_LABEL] ?? '',
+        deleting: Boolean(metadata?.deletionTimestamp),
+      }),
+    });
+  }
+
+  static async open(parts: KubernetesParts): Promise<KubernetesEngine> {
+    const engine = new KubernetesEngine(parts);
+    await Promise.all([engine.#pods.open(), engine.#claims.open()]);
+    return engine;
+  }
+
+  close(): void {
+    this.#pods.close();
+    this.#claims.close();
+  }
+
+  /** Asks for a Pod that is not there, which takes the API server, its database and the gateway's rights. */
+  async ping(ms: number): Promise<void> {
+    await this.parts.api
+      .ask((core, options) => core.readNamespacedPod(this.#place('ping'), options), ms)
+      .catch(ignoring(404));
+  }
+
+  /** Nodes pull images themselves, so a tag that has moved is not noticed. */
+  prepare(sandbox: Sandbox): Promise<string> {
+    const image = sandbox.image ?? this.parts.settings.baseImage;
+    if (image) return Promise.resolve(image);
+    const message = `The sandbox "${sandbox.name}" names no image, and the gateway has no --base-image.`;
+    return Promise.reject(new Refusal('image_unavailable', message));
+  }
+
+  distrust(): void {}
+
+  async start(facts: ContainerFacts, sandbox: Sandbox, control: StartControl): Promise<Attachment> {
+    this.#network?.assertNotKnownOpen();
+    await this.#create(facts, sandbox).catch((error: unknown) => {
+      if (!(error instanceof EngineSaidNo)) throw error;
+      if (!error.message.includes('exceeded quota')) throw startFailure(sandbox.name, error.message);
+      const message = `The cluster has no quota left for another room: ${error.message}`;
+      throw new Refusal('quota_exceeded', message, { retryAfterSeconds: 30 });
+    });
+    const first = await this.#awaitRoomd(facts, control);
+    let checked = false;
+    try {
+      await this.#network?.assertClosed(this.#pod(facts.id)?.node ?? '', () => {
+        checked = true;
+        return Promise.resolve(first);
+      });
+    } catch (error) {
+      first.destroy();
+      throw error;
+    }
+    return checked ? this.attach(facts.id) : this.#attachment(facts.id, first);
+  }
+
+  async attach(id: string): Promise<Attachment> {
+    return this.#attachment(id, await this.#dial(id));
+  }
+
+  fate(id: string): Promise<Fate | undefined> {
+    const pod = this.#pod(id);
+    return Promise.resolve(pod ? pod.fate : { cause: 'removed' });
+  }
+
+  listContainers(workspace?: string): Promise<ListedContainer[]> {
+    // A Pod with an address counts as running: roomd answers a second or so before the kubelet says so.
+    const listed = ({ facts, fate, address }: PodView): ListedContainer => ({
+      ...facts,
+      state: fate ? 'ended' : address ? 'running' : 'unstarted',
+    });
+    const wanted = ({ deleting, facts }: PodView) =>
+      !deleting && facts.workspace === (workspace ?? facts.workspace);
+    return new Promise((resolve) => resolve(this.#pods.all().filter(wanted).map(listed)));
+  }
+
+  async removeContainer(id: string): Promise<void> {
+    const place = this.#place(id);
+    await this.parts.api
+      .ask((core, options) => core.deleteNamespacedPod(place, options))
+      .catch(ignoring(404));
+    await this.#pods.until(place.name, (pod) => !pod, REMOVAL_MS);
+  }
+
+  listWorkspaces(): Promise<string[]> {
+    return new Promise((resolve) =>
+      resolve(this.#claims.all().flatMap(({ workspace, deleting }) => (deleting ? [] : workspace))),
+    );
+  }
+
+  async removeWorkspace(id: string): Promise<void> {
+    const place = this.#place(id);
+    await this.parts.api
+      .ask((core, options) => core.deleteNamespacedPersistentVolumeClaim(place, options))
+      .catch(ignoring(404));
+    await this.#claims.until(place.name, (claim) => claim?.deleting ?? true, REMOVAL_MS);
+  }
+
+  async tidy(): Promise<void> {}
+
+  #place(id: string): { namespace: string; name: string } {
+    return { namespace: this.#namespace, name: nameOf(this.parts.instance, id) };
+  }
+
+  #pod(id: string): PodView | undefined {
+    return this.#pods.get(this.#place(id).name) ?? this.#gone.get(id);
+  }
+
+  #attachment(id: string, stream: TLSSocket): Attachment {
+    return { stream, complaints: () => this.#pod(id)?.lastWords ?? '' };
+  }
+
+  async #dial(id: string): Promise<TLSSocket> {
+    const address = this.#pod(id)?.address;
+    if (!address) throw new Error('it has no address');
+    return dial(address, ROOMD_PORT, this.parts.keyFor(id));
+  }
+
+  /** The Secret comes last, since it names the Pod as its owner. The kubelet needs it only after the init container. */
+  async #create(facts: ContainerFacts, sandbox: Sandbox): Promise<void> {
+    const { api, instance, settings, keyFor } = this.parts;
+    const namespace = this.#namespace;
+    if (!this.#claims.get(this.#place(facts.workspace).name)) {
+      const body = claimFor(instance, facts.workspace, sandbox.disk, settings);
+      await api
+        .ask((core, options) => core.createNamespacedPersistentVolumeClaim({ namespace, body }, options))
+        .catch(ignoring(409));
+    }
+    const body = podFor(instance, facts, sandbox, settings);
+    const pod = await api.ask((core, options) => core.createNamespacedPod({ namespace, body }, options));
+    const secret = secretFor(pod, keyFor(facts.id));
+    await api.ask((core, options) => core.createNamespacedSecret({ namespace, body: secret }, options));
+  }
+
+  async #awaitRoomd(
+    { id, sandbox }: ContainerFacts,
+    { signal, onProgress }: StartControl,
+  ): Promise<TLSSocket> {
+    const { settings } = this.parts;
+    const began = performance.now();
+    for (let told, silence; ;) {
+      signal.throwIfAborted();
+      const [pod, elapsed] = [this.#pod(id), performance.now() - began];
+      const standing = standingOf(pod, sandbox, elapsed, settings);
+      if ('failure' in standing) throw standing.failure;
+      if (standing.progress !== told) onProgress((told = standing.progress));
+      if (elapsed > settings.startMs) {
+        const why = (await this.#lastWarning(id)) ?? silence ?? standing.progress;
+        throw startFailure(sandbox, `it did not answer in ${formatDuration(settings.startMs)}. ${why}`);
+      }
+      try {
+        if (pod?.address) return await this.#dial(id);
+      } catch (error) {
+        silence = `The gateway cannot connect to it: ${messageOf(error)}`;
+      }
+      // Nothing says when roomd listens, so once there is an address it is dialled until it does.
+      await this.#pods.change(
+        this.#place(id).name,
+        pod?.address ? Math.min(1000, 25 + elapsed / 100) : 1000,
+        signal,
+      );
+    }
+  }
+
+  /** A volume that cannot be made or mounted shows only in events. */
+  async #lastWarning(id: string): Promise<string | undefined> {
+    const { namespace, name } = this.#place(id);
+    const fieldSelector = `involvedObject.name=${name},type=Warning`;
+    const events = await this.parts.api
+      .ask((core, options) => core.listNamespacedEvent({ namespace, fieldSelector }, options))
+      .catch(() => undefined);
+    return events?.items.at(-1)?.message;
+  }
+}

@@ -1,0 +1,193 @@
+import type { V1PersistentVolumeClaim, V1Pod, V1Secret, V1SecurityContext } from '@kubernetes/client-node';
+import type { Sandbox } from '../../policy/policy.ts';
+import { MIB } from '../../policy/quantities.ts';
+import {
+  HOME,
+  KEY_VARIABLE,
+  ROOM_UID,
+  ROOMD_PORT,
+  type RoomdSettings,
+  SETTINGS_VARIABLE,
+  WORKSPACE,
+} from '../../wire/requests.ts';
+import type { ContainerFacts } from '../engine.ts';
+import { INSTANCE, labelsOf, WORKSPACE_LABEL } from '../labels.ts';
+import { ROOMD_COMMAND, RUNTIME } from '../runtime.ts';
+import type { KubernetesSettings } from './settings.ts';
+
+/** Where Warroom's image has what `RUNTIME` gets. */
+const RUNTIME_SOURCE = '/opt/warroom/runtime';
+/** The workspace is this folder of its volume, whose own root belongs to root and may hold `lost+found`. */
+const FILES = 'files';
+
+const CONFINED: V1SecurityContext = {
+  allowPrivilegeEscalation: false,
+  readOnlyRootFilesystem: true,
+  capabilities: { drop: ['ALL'] },
+};
+
+/** Of a Pod with its Secret, or of a claim. */
+export const nameOf = (instance: string, id: string) => `warroom-${instance}-${id}`;
+
+const millis = (cpus: number) => `${Math.max(1, Math.round(cpus * 1000))}m`;
+
+export function claimFor(
+  instance: string,
+  workspace: string,
+  disk: number,
+  settings: KubernetesSettings,
+): V1PersistentVolumeClaim {
+  return {
+    apiVersion: 'v1',
+    kind: 'PersistentVolumeClaim',
+    metadata: {
+      name: nameOf(instance, workspace),
+      labels: { [INSTANCE]: instance, [WORKSPACE_LABEL]: workspace },
+    },
+    spec: {
+      accessModes: ['ReadWriteOnce'],
+      storageClassName: settings.storageClass,
+      resources: { requests: { storage: String(disk) } },
+    },
+  };
+}
+
+/** It keeps the key out of the Pod's spec, and goes with the Pod. */
+export function secretFor({ metadata: { name = '', uid = '', labels } = {} }: V1Pod, key: Buffer): V1Secret {
+  return {
+    apiVersion: 'v1',
+    kind: 'Secret',
+    metadata: { name, labels, ownerReferences: [{ apiVersion: 'v1', kind: 'Pod', name, uid }] },
+    immutable: true,
+    stringData: { key: key.toString('hex') },
+  };
+}
+
+/** Everything that makes a Pod a sandbox. It passes the `restricted` Pod Security Standard. */
+export function podFor(
+  instance: string,
+  facts: ContainerFacts,
+  sandbox: Sandbox,
+  settings: KubernetesSettings,
+): V1Pod {
+  const name = nameOf(instance, facts.id);
+  const readOnly = sandbox.workspace === 'read-only';
+  const { memory, pids, disk, cpus } = sandbox;
+  const roomd: RoomdSettings = {
+    env: {},
+    memory,
+    disk: readOnly ? null : disk,
+    pids,
+    listen: { port: ROOMD_PORT },
+  };
+  const requests = {
+    cpu: millis(Math.min(settings.cpuRequest, cpus)),
+    memory: String(Math.min(settings.memoryRequest, memory)),
+  };
+  const scratch = { tmp: '/tmp', home: HOME, shm: '/dev/shm' };
+  const sameWorkspace = { [INSTANCE]: instance, [WORKSPACE_LABEL]: facts.workspace };
+  const common = {
+    imagePullPolicy: 'IfNotPresent',
+    terminationMessagePolicy: 'FallbackToLogsOnError',
+    securityContext: CONFINED,
+  };
+
+  return {
+    apiVersion: 'v1',
+    kind: 'Pod',
+    metadata: {
+      name,
+      // A label's value takes fewer characters than a sandbox's name may have, so the facts are annotations.
+      labels: {
+        ...sameWorkspace,
+        'warroom.sandbox': facts.sandbox.slice(0, 63).replace(/^[\W_]+|[\W_]+$/g, ''),
+      },
+      annotations: labelsOf(instance, facts),
+    },
+    spec: {
+      restartPolicy: 'Never',
+      // roomd ignores the first signal. With 0, the Pod would count as gone before it had stopped.
+      terminationGracePeriodSeconds: 1,
+      automountServiceAccountToken: false,
+      enableServiceLinks: false,
+      // The Pod's pause process then reaps orphans.
+      shareProcessNamespace: true,
+      hostname: 'room',
+      // A lookup fails at once, where one that the network drops would hang.
+      dnsPolicy: 'None',
+      dnsConfig: { nameservers: ['127.0.0.1'] },
+      runtimeClassName: sandbox.runtime ?? settings.runtimeClass,
+      nodeSelector: settings.nodeSelector,
+      tolerations: settings.tolerations,
+      imagePullSecrets: settings.pullSecrets.map((secret) => ({ name: secret })),
+      // The volume serves one node at a time. A Pod that matches its own rule may go anywhere while it is the only one.
+      affinity: {
+        podAffinity: {
+          requiredDuringSchedulingIgnoredDuringExecution: [
+            { labelSelector: { matchLabels: sameWorkspace }, topologyKey: 'kubernetes.io/hostname' },
+          ],
+        },
+      },
+      securityContext: {
+        runAsNonRoot: true,
+        runAsUser: ROOM_UID,
+        runAsGroup: ROOM_UID,
+        fsGroup: ROOM_UID,
+        fsGroupChangePolicy: 'OnRootMismatch',
+        seccompProfile: { type: 'RuntimeDefault' },
+      },
+      initContainers: [
+        {
+          ...common,
+          name: 'runtime',
+          image: settings.runtimeImage,
+          command: ['sh', '-c', `cp -L ${RUNTIME_SOURCE}/* ${RUNTIME}/ && mkdir -p /volume/${FILES}`],
+          // The copy counts as memory until it is on disk.
+          resources: {
+            requests,
+            limits: { cpu: millis(Math.max(cpus, 1)), memory: String(Math.max(memory, 256 * MIB)) },
+          },
+          volumeMounts: [
+            { name: 'runtime', mountPath: RUNTIME },
+            { name: 'workspace', mountPath: '/volume' },
+          ],
+        },
+      ],
+      containers: [
+        {
+          ...common,
+          name: 'room',
+          image: sandbox.image ?? settings.baseImage,
+          command: [`${RUNTIME}/busybox`, 'sh', `${RUNTIME}/start.sh`, String(disk), ...ROOMD_COMMAND],
+          workingDir: '/',
+          env: [
+            { name: SETTINGS_VARIABLE, value: JSON.stringify(roomd) },
+            { name: KEY_VARIABLE, valueFrom: { secretKeyRef: { name, key: 'key' } } },
+          ],
+          ports: [{ name: 'roomd', containerPort: ROOMD_PORT }],
+          resources: { requests, limits: { cpu: millis(cpus), memory: String(memory) } },
+          volumeMounts: [
+            { name: 'runtime', mountPath: RUNTIME, readOnly: true },
+            // git and Python look the user up.
+            ...['passwd', 'group'].map((file) => ({
+              name: 'runtime',
+              subPath: file,
+              mountPath: `/etc/${file}`,
+              readOnly: true,
+            })),
+            { name: 'workspace', subPath: FILES, mountPath: WORKSPACE, readOnly },
+            ...Object.entries(scratch).map(([volume, mountPath]) => ({ name: volume, mountPath })),
+          ],
+        },
+      ],
+      volumes: [
+        { name: 'runtime', emptyDir: {} },
+        { name: 'workspace', persistentVolumeClaim: { claimName: nameOf(instance, facts.workspace) } },
+        ...Object.keys(scratch).map((volume) => ({
+          name: volume,
+          emptyDir: { medium: 'Memory', sizeLimit: String(sandbox.tmp) },
+        })),
+      ],
+    },
+  };
+}

@@ -1,0 +1,37 @@
+import { Refusal } from '../../errors.ts';
+import { formatDuration } from '../../policy/quantities.ts';
+import type { Fate } from '../engine.ts';
+import type { PodView } from './pod-view.ts';
+import type { KubernetesSettings } from './settings.ts';
+
+/** How a Pod's start stands: what to tell those who wait, or why it has failed. */
+export type Standing = { progress: string } | { failure: Refusal };
+
+function describe(fate: Fate, lastWords: string): string {
+  if (fate.cause === 'eviction') return `it was evicted (${fate.why})`;
+  if (fate.cause === 'exit')
+    return `it stopped with exit code ${fate.exitCode}${lastWords && `: ${lastWords}`}`;
+  return fate.cause === 'memory' ? 'it passed its memory limit' : 'it was removed';
+}
+
+export function startFailure(sandbox: string, why: string): Refusal {
+  return new Refusal('room_start_failed', `A Pod of the sandbox "${sandbox}" did not start: ${why}`);
+}
+
+export function standingOf(
+  pod: PodView | undefined,
+  sandbox: string,
+  elapsedMs: number,
+  { scheduleMs }: Pick<KubernetesSettings, 'scheduleMs'>,
+): Standing {
+  if (pod?.fate) return { failure: startFailure(sandbox, describe(pod.fate, pod.lastWords)) };
+  const { kind, message } = pod?.hindrance ?? {};
+  if (kind === 'image')
+    return { failure: new Refusal('image_unavailable', `Cannot pull the image ${message}`) };
+  if (kind === 'container') return { failure: startFailure(sandbox, message ?? '') };
+  // A volume may still be made, or a node added.
+  if (kind === 'unschedulable' && elapsedMs > scheduleMs)
+    return { failure: startFailure(sandbox, `no node took it in ${formatDuration(scheduleMs)}. ${message}`) };
+  if (pod?.node) return { progress: 'Starting the room’s Pod' };
+  return { progress: `Waiting for a node${message ? `: ${message}` : ''}` };
+}

@@ -1,0 +1,76 @@
+import type { V1ContainerStatus, V1Pod } from '@kubernetes/client-node';
+import type { ContainerFacts, Fate } from '../engine.ts';
+import { factsOf } from '../labels.ts';
+
+/** What keeps a Pod from starting. */
+export interface Hindrance {
+  kind: 'unschedulable' | 'image' | 'container';
+  message: string;
+}
+
+/** All that the engine needs to know of a Pod. */
+export interface PodView {
+  facts: ContainerFacts;
+  node: string | undefined;
+  address: string | undefined;
+  deleting: boolean;
+  fate: Fate | undefined;
+  hindrance: Hindrance | undefined;
+  /** The end of what a container wrote before it failed. */
+  lastWords: string;
+}
+
+const PULL_FAILURES =
+  /^(ErrImagePull|ImagePullBackOff|InvalidImageName|ErrImageNeverPull|ImageInspectError|RegistryUnavailable|SignatureValidationFailed)$/;
+const CONTAINER_FAILURES = /^(CreateContainer(Config)?Error|RunContainerError)$/;
+
+export function viewOf(pod: V1Pod): PodView {
+  const { metadata, spec, status } = pod;
+  const containers = [...(status?.initContainerStatuses ?? []), ...(status?.containerStatuses ?? [])];
+  return {
+    facts: factsOf(metadata?.annotations ?? {}),
+    node: spec?.nodeName,
+    address: status?.podIP,
+    deleting: Boolean(metadata?.deletionTimestamp),
+    fate: fateOf(pod),
+    hindrance: hindranceOf(pod, containers),
+    lastWords: containers
+      .map(({ state }) => state?.terminated?.message ?? '')
+      .join('')
+      .trim()
+      .slice(-1024),
+  };
+}
+
+function fateOf({ metadata, status = {} }: V1Pod): Fate | undefined {
+  const failedInit = status.initContainerStatuses?.find(({ state }) => state?.terminated?.exitCode);
+  const ended = (failedInit ?? status.containerStatuses?.[0])?.state?.terminated;
+  const disruption = status.conditions?.find(
+    (each) => each.type === 'DisruptionTarget' && each.status === 'True',
+  );
+  // The kubelet gives a reason of its own where it evicts a Pod or turns it away.
+  if (status.phase === 'Failed' && status.reason) return eviction(status.message ?? status.reason);
+  if (disruption && (ended ?? metadata?.deletionTimestamp))
+    return eviction(disruption.message ?? disruption.reason);
+  if (ended?.reason === 'OOMKilled') return { cause: 'memory' };
+  if (metadata?.deletionTimestamp) return { cause: 'removed' };
+  if (ended) return { cause: 'exit', exitCode: ended.exitCode };
+  return status.phase === 'Failed' ? { cause: 'removed' } : undefined;
+}
+
+function eviction(why = 'no reason was given'): Fate {
+  return { cause: 'eviction', why: why.trim().replace(/\.$/, '') };
+}
+
+function hindranceOf({ status }: V1Pod, containers: V1ContainerStatus[]): Hindrance | undefined {
+  const unscheduled = status?.conditions?.find(
+    (each) => each.type === 'PodScheduled' && each.status === 'False',
+  );
+  if (unscheduled) return { kind: 'unschedulable', message: unscheduled.message ?? unscheduled.reason ?? '' };
+  for (const { state, image } of containers) {
+    const { reason = '', message = reason } = state?.waiting ?? {};
+    if (PULL_FAILURES.test(reason)) return { kind: 'image', message: `${image}: ${message}` };
+    if (CONTAINER_FAILURES.test(reason)) return { kind: 'container', message };
+  }
+  return undefined;
+}

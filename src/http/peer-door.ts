@@ -1,0 +1,58 @@
+import { Router } from 'express';
+import { Cancelled } from '../calls/result.ts';
+import { quoted } from '../policy/names.ts';
+import type { Policy } from '../policy/policy.ts';
+import type { Claims } from '../replicas/claims.ts';
+import { type Entrance, SERVED_HERE } from './entrance.ts';
+import { HttpError } from './http-error.ts';
+import { decodeForwarding, FORWARDING_HEADER, MISDIRECTED, type PeerSignal } from './peer-protocol.ts';
+
+/** Lets in the requests that other replicas hand on, for the rooms that this one holds. */
+export class PeerDoor {
+  readonly #underWay = new Map<string, Record<PeerSignal, AbortController>>();
+  #closed = false;
+
+  constructor(
+    private readonly claims: Claims,
+    private readonly policy: Policy,
+  ) {}
+
+  readonly entrance: Entrance = async (request, response) => {
+    const { id, role: roleName, address, ...who } = decodeForwarding(request.get(FORWARDING_HEADER));
+    const role = this.policy.roles.get(roleName);
+    if (!role) throw new HttpError(403, 'unknown_role', `The policy has no role ${quoted(roleName)}.`);
+    const room = { tenant: who.tenant, name: who.room };
+    const place = this.#closed ? undefined : await this.claims.place(room, true).catch(() => undefined);
+    if (place !== 'here' || this.#closed || response.closed)
+      throw new HttpError(MISDIRECTED, 'misdirected', 'This replica does not hold the room.');
+
+    const signals = { cancel: new AbortController(), stop: new AbortController() };
+    this.#underWay.set(id, signals);
+    response.once('close', () => {
+      this.#underWay.delete(id);
+      if (!response.writableFinished) signals.stop.abort();
+    });
+    response.writeContinue();
+    return {
+      caller: { ...who, role, address },
+      handOn: SERVED_HERE,
+      cancelled: signals.cancel.signal,
+      stopping: signals.stop.signal,
+    };
+  };
+
+  signals(): Router {
+    return Router().post('/forwarded/:id/:signal', ({ params: { id, signal } }, response) => {
+      const signals = this.#underWay.get(id);
+      if (signal === 'cancel') signals?.cancel.abort(new Cancelled('The client closed the connection.'));
+      if (signal === 'stop') signals?.stop.abort();
+      response.status(204).end();
+    });
+  }
+
+  /** Calls that wait answer with what they have, and new ones are sent back. */
+  close(): void {
+    this.#closed = true;
+    for (const { stop } of this.#underWay.values()) stop.abort();
+  }
+}

@@ -1,0 +1,80 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { storeUnavailable } from '../calls/recorder.ts';
+import type { CallCounter, Lane } from '../rooms/call-counter.ts';
+import type { FairQueue } from '../rooms/fair-queue.ts';
+import type { CallCounts } from '../store/call-counts.ts';
+import type { Lease } from './lease.ts';
+
+const POLL_MS = 20;
+const RETRY_MS = 500;
+
+/** A tenant's calls over all replicas. Calls that arrive together get their slots from one statement. */
+export class SharedCounter implements CallCounter {
+  running = 0;
+  /** Slots that the store has just granted, for the queue to take. */
+  #granted = 0;
+  #limit = 0;
+  #stored: { replica: string; held: number } | undefined;
+  #syncing = false;
+
+  constructor(
+    private readonly tenant: string,
+    private readonly queue: FairQueue,
+    private readonly counts: CallCounts,
+    private readonly lease: Lease,
+  ) {}
+
+  book(lane: Lane, perMinute: number, patienceMs: number): Promise<number> {
+    return this.counts.book(this.tenant, lane, perMinute, patienceMs).catch((cause: unknown) => {
+      // What runs can still be watched and stopped.
+      if (lane === 'control') return 0;
+      throw storeUnavailable(cause);
+    });
+  }
+
+  take(limit: number): boolean {
+    this.#limit = limit;
+    if (this.#granted === 0) return this.#changed(0);
+    this.#granted--;
+    return this.#changed(1);
+  }
+
+  occupy(): void {
+    this.#changed(1);
+  }
+
+  free(): void {
+    this.#changed(-1);
+  }
+
+  #changed(by: number): boolean {
+    this.running += by;
+    if (!this.#syncing) queueMicrotask(() => void this.#sync());
+    this.#syncing = true;
+    return by !== 0;
+  }
+
+  /** At the limit a replica gives back what is freed, and asks again after a random time: none then keeps every slot. */
+  async #sync(): Promise<void> {
+    const { tenant, queue } = this;
+    for (let askAt = 0, replica; (replica = this.lease.current());) {
+      const inUse = this.running;
+      const wanted = inUse + (performance.now() >= askAt ? queue.length : 0);
+      if (wanted === inUse && this.#stored?.replica === replica && this.#stored.held === inUse) {
+        if (queue.length === 0) break;
+        await sleep(POLL_MS / 4);
+        continue;
+      }
+      this.#stored = undefined;
+      const request = { tenant, replica, inUse, wanted, limit: this.#limit };
+      const held = await this.counts.holdSlots(request).catch(() => sleep(RETRY_MS, undefined));
+      if (held === undefined) continue;
+      this.#stored = { replica, held };
+      if (held < wanted) askAt = performance.now() + POLL_MS * (0.5 + Math.random());
+      this.#granted = held - inUse;
+      queue.wake();
+      this.#granted = 0;
+    }
+    this.#syncing = false;
+  }
+}

@@ -1,0 +1,131 @@
+/** What every engine must do. The same tests run on Docker and, where one is named, on a Kubernetes cluster. */
+import { describe, expect, test } from 'vitest';
+import { engineBench, outcomeOf, Session } from '../support/engine-bench.js';
+import { ENGINES, newId } from '../support/engines.js';
+import { MIB } from '../support/fixtures.js';
+import { UNTIL_MARKED, untilFile } from '../support/policies.js';
+
+describe.each(Object.keys(ENGINES))('%s', (name) => {
+  const bench = (context) => engineBench(context, ENGINES[name]);
+
+  test('a container is listed with its facts, only under its own instance, until it is removed', async (context) => {
+    const [{ engine, start }, other] = [await bench(context), await bench(context)];
+    await engine.ping(60_000);
+    const { facts, session } = await start();
+    expect(await engine.listContainers()).toEqual([{ ...facts, state: 'running' }]);
+    expect([
+      await engine.listContainers(facts.workspace),
+      await engine.listContainers(newId()),
+    ]).toMatchObject([[facts], []]);
+    expect(await engine.fate(facts.id)).toBeUndefined();
+    expect([await other.engine.listContainers(), await other.engine.listWorkspaces()]).toEqual([[], []]);
+
+    for (let twice = 0; twice < 2; twice++) await engine.removeContainer(facts.id);
+    await session.closed;
+    expect([await engine.listContainers(), await engine.fate(facts.id)]).toEqual([[], { cause: 'removed' }]);
+  });
+
+  test('a workspace is shared by its containers, outlives them, and goes when it is removed', async (context) => {
+    const { engine, start } = await bench(context);
+    const writer = await start();
+    const { workspace } = writer.facts;
+    const reader = await start({ workspace: 'read-only' }, workspace);
+    expect(await writer.session.sh('ls -A; stat -c %u .; echo kept > file')).toMatchObject({
+      exitCode: 0,
+      stdout: '1000\n',
+    });
+    expect(await reader.session.sh('cat file; rm file')).toMatchObject({
+      stdout: 'kept\n',
+      stderr: expect.stringContaining('Read-only'),
+    });
+    await Promise.all([writer, reader].map(({ facts }) => engine.removeContainer(facts.id)));
+
+    const later = await start({}, workspace);
+    expect((await later.session.sh('cat file')).stdout).toBe('kept\n');
+    expect(await engine.listWorkspaces()).toEqual([workspace]);
+    await engine.removeContainer(later.facts.id);
+    for (let twice = 0; twice < 2; twice++) await engine.removeWorkspace(workspace);
+    expect(await engine.listWorkspaces()).toEqual([]);
+  });
+
+  test('a container is confined', async (context) => {
+    const { session } = await (await bench(context)).start();
+    const out = async (script) => (await session.sh(script)).stdout;
+    expect(await out('id -u; id -un; hostname; grep -cw localhost /etc/hosts')).toMatch(
+      /^1000\nwarroom\nroom\n[1-9]/,
+    );
+    expect(await out('cat /proc/self/status')).toMatch(
+      /CapEff:\t0{16}\nCapBnd:\t0{16}[^]*NoNewPrivs:\t1\nSeccomp:\t2/,
+    );
+    const writable =
+      'for d in / /etc /.warroom /workspace $HOME /tmp; do touch $d/x 2>/dev/null && echo $d; done';
+    expect(await out(writable)).toBe('/workspace\n/home/warroom\n/tmp\n');
+    expect(
+      await out('ls /var/run/secrets /run/secrets; env | grep -e KUBERNETES -e WARROOM_R -e WARROOM_I'),
+    ).toBe('');
+    expect(Number(await out('head -c 9000000 /dev/zero > /tmp/big; wc -c < /tmp/big'))).toBeLessThanOrEqual(
+      4 * MIB,
+    );
+    // The orphan is reaped, or this would not end.
+    expect(
+      await out(
+        '(true & echo $! > /dev/shm/pid); while [ -e /proc/$(cat /dev/shm/pid) ]; do sleep 0.1; done; echo gone',
+      ),
+    ).toBe('gone\n');
+  });
+
+  test('memory, pids and disk hold, and the container outlives a command that passes pids or disk', async (context) => {
+    const { engine, start } = await bench(context);
+    const { facts, session } = await start();
+    const forked = await session.sh('for i in $(seq 200); do sleep 30 & done; sleep 5; echo all');
+    expect(forked.stdout).toBe('');
+    expect(forked.stoppedFor ?? forked.stderr).toMatch(/pids|fork/);
+    await session.sh('exec killall sleep');
+    await expect.poll(() => session.sh('ls; echo on')).toMatchObject({ stdout: 'on\n' });
+
+    const fill = 'for i in $(seq 40); do head -c 1000000 /dev/zero > $i || exit; done; sleep 60';
+    const filled = await session.sh(fill);
+    expect(filled.stoppedFor ?? filled.stderr).toMatch(/disk|No space/);
+    expect((await session.sh('rm *')).exitCode).toBe(0);
+
+    // Where the kernel kills the whole cgroup, the engine has the cause.
+    const hog = await session.sh(`${UNTIL_MARKED}; tail /dev/zero`).catch(() => undefined);
+    if (hog) expect(hog.memoryKill).toBe(true);
+    else await expect.poll(() => engine.fate(facts.id)).toEqual({ cause: 'memory' });
+  });
+
+  test('a container that is killed whole for memory says so', async (context) => {
+    const { engine, start } = await bench(context);
+    const { facts, session } = await start({ memory: 64 * MIB, tmp: 512 * MIB, disk: 512 * MIB });
+    // No kill frees what /tmp holds, and this makes roomd the first to go.
+    session.send('echo 1000 > /proc/$PPID/oom_score_adj; cat /dev/zero > /tmp/full');
+    await expect.poll(() => engine.fate(facts.id)).toEqual({ cause: 'memory' });
+    expect(await engine.listContainers()).toMatchObject([{ state: 'ended' }]);
+  });
+
+  test('a container whose roomd is killed ends its stream, and has an exit code', async (context) => {
+    const { engine, start } = await bench(context);
+    const { facts, session } = await start();
+    session.send('kill -9 $PPID');
+    await session.closed;
+    await expect.poll(() => engine.fate(facts.id)).toEqual({ cause: 'exit', exitCode: 137 });
+  });
+
+  test('another gateway attaches, and follows an operation to its end', async (context) => {
+    const { reopen, start } = await bench(context);
+    const { facts, session } = await start();
+    await session.send(`echo before; ${untilFile('go')}; echo after; exit 7`, 'op_1').next();
+    session.close(new Error('the gateway has died'));
+
+    const next = new Session((await (await reopen()).attach(facts.id)).stream, true);
+    const followed = outcomeOf(next.open('follow', { id: 'op_1', from: { stdout: 0, stderr: 0 } }));
+    await next.sh('touch go');
+    expect(await followed).toMatchObject({ stdout: 'before\nafter\n', exitCode: 7 });
+  });
+
+  test('an image that cannot be had is named', async (context) => {
+    const { start } = await bench(context);
+    const image = 'localhost/No-Capitals';
+    await expect(start({ image })).rejects.toMatchObject({ message: expect.stringContaining(image) });
+  });
+});

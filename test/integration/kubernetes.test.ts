@@ -1,0 +1,75 @@
+/** What only the Kubernetes engine does. It needs a cluster: see docs/kubernetes.md. */
+import { once } from 'node:events';
+import { CoreV1Api, KubeConfig } from '@kubernetes/client-node';
+import { expect, test } from 'vitest';
+import { dial } from '../../src/engines/kubernetes/dial.ts';
+import { nameOf } from '../../src/engines/kubernetes/manifests.ts';
+import { ROOMD_PORT } from '../../src/wire/requests.ts';
+import { engineBench } from '../support/engine-bench.js';
+import { CLUSTER, ENGINES, newId } from '../support/engines.js';
+
+async function onCluster(context, settings) {
+  const bench = await engineBench(context, ENGINES.Kubernetes, settings);
+  const config = new KubeConfig();
+  config.loadFromFile(CLUSTER.kubeconfig);
+  const placeOf = (id) => ({ namespace: CLUSTER.namespace, name: nameOf(bench.instance, id) });
+  return { ...bench, core: config.makeApiClient(CoreV1Api), placeOf };
+}
+
+test('a Pod that no node takes is refused with the scheduler’s reason, which is its progress meanwhile', async (context) => {
+  const { start } = await onCluster(context, { nodeSelector: { 'no-such': 'label' }, scheduleMs: 20_000 });
+  const heard = [];
+  await expect(start({}, newId(), { onProgress: (text) => heard.push(text) })).rejects.toMatchObject({
+    code: 'room_start_failed',
+    message: expect.stringMatching(/no node took it in 20s.*selector/),
+  });
+  expect(heard.join()).toMatch(/Waiting for a node: .*selector/);
+});
+
+test('a start that is stuck can be given up', async (context) => {
+  const { start } = await onCluster(context, { nodeSelector: { 'no-such': 'label' } });
+  const abort = new AbortController();
+  const onProgress = () => abort.abort(new Error('the room was closed'));
+  await expect(start({}, newId(), { signal: abort.signal, onProgress })).rejects.toThrow(
+    'the room was closed',
+  );
+});
+
+test('a RuntimeClass that does not exist is named', async (context) => {
+  const { start } = await onCluster(context);
+  await expect(start({ runtime: 'no-such-class' })).rejects.toMatchObject({
+    code: 'room_start_failed',
+    message: expect.stringContaining('no-such-class'),
+  });
+});
+
+test('an evicted Pod says so', async (context) => {
+  const { engine, start, core, placeOf } = await onCluster(context);
+  const { facts, session } = await start();
+  const place = placeOf(facts.id);
+  await expect.poll(async () => (await core.readNamespacedPod(place)).status.phase).toBe('Running');
+  await core.createNamespacedPodEviction({ ...place, body: { metadata: place } });
+  await session.closed;
+  expect(await engine.fate(facts.id)).toEqual({
+    cause: 'eviction',
+    why: expect.stringContaining('Eviction API'),
+  });
+});
+
+test('a Pod’s key is in a Secret that goes with it, and roomd takes no other', async (context) => {
+  const { engine, start, core, placeOf } = await onCluster(context);
+  const { facts, session } = await start();
+  const place = placeOf(facts.id);
+  const pod = await core.readNamespacedPod(place);
+  const key = Buffer.from((await core.readNamespacedSecret(place)).data.key, 'base64').toString();
+  expect(JSON.stringify(pod)).not.toContain(key);
+
+  await expect(dial(pod.status.podIP, ROOMD_PORT, Buffer.alloc(32))).rejects.toThrow();
+  expect((await session.sh('echo undisturbed')).stdout).toBe('undisturbed\n');
+  const rightful = await dial(pod.status.podIP, ROOMD_PORT, Buffer.from(key, 'hex'));
+  await session.closed;
+  await once(rightful.destroy(), 'close');
+
+  await engine.removeContainer(facts.id);
+  await expect.poll(() => core.readNamespacedSecret(place).catch(({ code }) => code)).toBe(404);
+});

@@ -1,0 +1,122 @@
+import { expect, test } from 'vitest';
+import { shellPolicy, untilFile } from '../support/policies.js';
+import { Postgres } from '../support/postgres.js';
+import { ownReplicas, sharedPostgres } from '../support/replicas.js';
+
+const server = sharedPostgres();
+const SCRIPT = `echo once >> runs; echo before; ${untilFile('go')}; seq 50000 >&2; echo after; exit 7`;
+
+/** The first replica holds the room, in which `SCRIPT` runs. `other` is a client of the second. */
+async function underWay(context, { flags = [], database = server } = {}) {
+  const options = {
+    policy: shellPolicy({ sandbox: { warm: 1 } }),
+    flags: ['--reconcile-interval', '500ms', ...flags],
+  };
+  const set = await ownReplicas(context, database, 2, options);
+  const [own, other] = await Promise.all(set.replicas.map((replica) => replica.room({ name: 'shared' })));
+  return { ...set, own, other, operationId: await own.start(SCRIPT) };
+}
+
+async function expectItsEnd(room, operationId, database) {
+  await room.write('go');
+  expect(await room.wait(operationId)).toMatchObject({
+    status: 'failed',
+    exitCode: 7,
+    stdout: 'before\nafter\n',
+    stderrBytes: 288_902,
+  });
+  expect(await room.read('runs')).toBe('once\n');
+  await expect
+    .poll(() => room.gateway.audit('--database', database, '--tool', 'start'))
+    .toMatchObject([{ exitCode: 7 }]);
+}
+
+test('when a replica is killed, another takes over its operation and clears its warm containers', async (context) => {
+  const { replicas, other, operationId, database } = await underWay(context, { flags: ['--lease', '5s'] });
+  await expect.poll(() => replicas[0].containers()).toHaveLength(3);
+  await replicas[0].stop('SIGKILL');
+  await expectItsEnd(other, operationId, database);
+  await expect.poll(() => replicas[1].containers()).toHaveLength(2);
+  await expect.poll(() => replicas[1].volumes()).toHaveLength(2);
+});
+
+test('a command runs on when the replica that handed it on is killed', async (context) => {
+  const { replicas, own, other } = await underWay(context);
+  const call = other.sh(`touch running; ${untilFile('go')}; echo whole > out`).catch(() => 'broken');
+  await own.out(untilFile('running'));
+  await replicas[1].stop('SIGKILL');
+  expect(await call).toBe('broken');
+  await own.write('go');
+  await expect.poll(() => own.read('out')).toBe('whole\n');
+});
+
+test('a rolling upgrade loses no operation, and fails no call', async (context) => {
+  // With this lease, only a replica that hands its rooms over lets the test end.
+  const { replicas, add, other, operationId, database } = await underWay(context, {
+    flags: ['--lease', '1h', '--drain', '1s'],
+  });
+  const waiting = other.wait(operationId);
+  const next = await (await add()).room({ name: 'shared' });
+  let calls = 0;
+  let upgraded = false;
+  const busy = (async () => {
+    for (; !upgraded; calls++) {
+      const result = await next.sh('echo >> calls');
+      expect((result.status === 'running' ? await next.wait(result.operationId) : result).status).toBe(
+        'succeeded',
+      );
+    }
+  })();
+
+  expect(await replicas[0].stop()).toBe(0);
+  expect(await waiting).toMatchObject({ status: 'running', operationId });
+  const handedOn = other.wait(operationId);
+  await add();
+  expect(await replicas[1].stop()).toBe(0);
+  expect(await handedOn).toMatchObject({ status: 'running' });
+  upgraded = true;
+  await busy;
+
+  expect(await next.out('wc -l < calls')).toBe(`${calls}\n`);
+  await expectItsEnd(next, operationId, database);
+});
+
+test('a replica that was frozen past its lease leaves the room to its successor, and serves again', async (context) => {
+  const { replicas, own, other, operationId, database } = await underWay(context, {
+    flags: ['--lease', '5s'],
+  });
+  replicas[0].process.kill('SIGSTOP');
+  await other.out('echo same > /tmp/container');
+  replicas[0].process.kill('SIGCONT');
+  await expect.poll(() => own.sh('cat /tmp/container')).toMatchObject({ stdout: 'same\n' });
+  expect(replicas[0].logs).toContain('the lease could not be renewed');
+  await expectItsEnd(own, operationId, database);
+});
+
+test('without the database replicas are not ready and run nothing, and they resume by themselves', async (context) => {
+  const own = new Postgres();
+  context.onTestFinished(() => own.dispose());
+  const { replicas, other, operationId, database } = await underWay(context, {
+    flags: ['--lease', '5s'],
+    database: own,
+  });
+  const readiness = () =>
+    Promise.all(replicas.map(async ({ url }) => (await (await fetch(`${url}/readyz`)).json()).checks.store));
+
+  await own.stop();
+  expect(await readiness()).toEqual([false, false]);
+  expect(await other.sh('echo twice >> runs')).toMatchObject({
+    status: 'refused',
+    code: 'store_unavailable',
+  });
+  for (const replica of replicas)
+    await expect.poll(() => replica.logs).toContain('the lease could not be renewed');
+  expect(await other.sh('echo twice >> runs')).toMatchObject({
+    status: 'refused',
+    code: 'store_unavailable',
+  });
+
+  await own.start();
+  await expect.poll(readiness).toEqual([true, true]);
+  await expectItsEnd(other, operationId, database);
+});

@@ -1,0 +1,148 @@
+import { randomBytes } from 'node:crypto';
+import { get } from 'node:https';
+import { expect, test } from 'vitest';
+import { pskClientOptions } from '../../src/wire/psk.ts';
+import { MIB } from '../support/fixtures.js';
+import { SHELL, shellPolicy, untilFile } from '../support/policies.js';
+import { query } from '../support/postgres.js';
+import { ownReplicas, sharedPostgres } from '../support/replicas.js';
+
+const server = sharedPostgres();
+const two = (context, policy, flags) =>
+  ownReplicas(context, server, 2, { policy: shellPolicy(policy), flags });
+const through = (replicas, options) => Promise.all(replicas.map((replica) => replica.room(options)));
+
+test('any replica serves any call of a room', async (context) => {
+  const { replicas, database } = await two(context, { tools: { talk: SHELL } });
+  const [a, b] = await through(replicas, { name: 'shared' });
+
+  await a.write('note', 'from a');
+  expect(await b.out('cat note')).toBe('from a');
+  expect((await b.client.readResource({ uri: 'workspace:///note' })).contents[0].text).toBe('from a');
+
+  const waited = await a.start(`${untilFile('go')}; echo done; exit 7`);
+  const waiting = b.wait(waited);
+  await b.write('go');
+  expect(await waiting).toMatchObject({ status: 'failed', exitCode: 7, stdout: 'done\n' });
+
+  const heard = [];
+  const streamed = b.call(
+    'talk',
+    { script: `echo early; ${untilFile('heard')}` },
+    { onprogress: ({ message }) => heard.push(message) },
+  );
+  await expect.poll(() => heard.join()).toContain('early');
+  await a.write('heard');
+  await streamed;
+
+  const cancelled = await b.start('sleep 600');
+  expect(await a.call('operation_cancel', { operationId: cancelled })).toMatchObject({ status: 'cancelled' });
+  expect((await b.call('operation_status')).operations).toHaveLength(4);
+
+  const bytes = randomBytes(5 * MIB);
+  expect((await b.http('PUT', '/files/big', { body: bytes })).status).toBe(200);
+  expect(Buffer.from(await (await b.http('GET', '/files/big')).arrayBuffer()).equals(bytes)).toBe(true);
+  expect((await b.http('PUT', '/files/big/below', { body: bytes })).status).toBeOneOf([400, 404]);
+
+  const listed = async () =>
+    (await fetch(`${replicas[1].url}/rooms`, { headers: { authorization: `Bearer ${b.token}` } })).json();
+  await expect.poll(listed).toMatchObject({ rooms: [{ room: 'shared', state: 'idle' }] });
+  await expect
+    .poll(() => replicas[1].audit('--database', database, '--tool', 'sh'))
+    .toMatchObject([{ subject: 'agent', address: '127.0.0.1', status: 'succeeded' }]);
+
+  await b.call('room_close', { deleteWorkspace: true });
+  expect([await replicas[0].containers(), await replicas[0].volumes()]).toEqual([[], []]);
+});
+
+test.for(['modern', 'legacy'])(
+  'a %s client cancels through a replica that does not hold the room',
+  async (era, context) => {
+    const [a, b] = await through((await two(context)).replicas, { name: 'shared', era });
+    await a.out('true');
+    const abort = new AbortController();
+    const call = b.sh('touch running; sleep 600', { signal: abort.signal });
+    await a.out(untilFile('running'));
+    abort.abort();
+    await expect(call).rejects.toThrow();
+    const statuses = async () => (await a.call('operation_status')).operations.map(({ status }) => status);
+    await expect.poll(statuses).toContain('cancelled');
+  },
+);
+
+test('first calls that race through three replicas make each room once, and share no warm container', async (context) => {
+  const { replicas } = await ownReplicas(context, server, 3, {
+    policy: shellPolicy({ sandbox: { warm: 1 } }),
+  });
+  for (const replica of replicas) await expect.poll(() => replica.metric('warroom_pool_containers')).toBe(1);
+  const names = ['a', 'b', 'c', 'd', 'e'];
+  const clients = await Promise.all(names.map((name) => through(replicas, { name })));
+  await Promise.all(
+    clients.flat().map((room) => room.out(`echo ${room.name} >> calls; echo ${room.name} >> /tmp/calls`)),
+  );
+
+  for (const [room] of clients)
+    expect(await room.out('cat calls /tmp/calls')).toBe(`${room.name}\n`.repeat(6));
+  await expect.poll(() => replicas[0].containers()).toHaveLength(names.length + 3);
+  await expect.poll(() => replicas[0].volumes()).toHaveLength(names.length + 3);
+});
+
+test('a tenant’s limits hold across replicas', async (context) => {
+  const { replicas } = await two(context, { limits: { rooms: 2, workspaces: 3, concurrentCalls: 2 } });
+  const [first, second] = await Promise.all(replicas.map((replica) => replica.room()));
+  const running = [await first.start('sleep 600'), await second.start('sleep 600')];
+  for (const room of [first, second])
+    expect(await room.sh('true')).toMatchObject({
+      code: 'quota_exceeded',
+      message: expect.stringContaining('2 calls at once'),
+    });
+  await first.call('operation_cancel', { operationId: running[0] });
+  await expect.poll(() => second.sh('true')).toMatchObject({ status: 'succeeded' });
+  await second.call('operation_cancel', { operationId: running[1] });
+
+  const [third, fourth] = await Promise.all(replicas.map((replica) => replica.room()));
+  expect(await third.sh('true')).toMatchObject({ message: expect.stringContaining('2 rooms running') });
+  for (const room of [first, second]) await room.call('room_close');
+  const raced = await Promise.all([third.sh('true'), fourth.sh('true')]);
+  expect(raced.map(({ status }) => status).sort()).toEqual(['refused', 'succeeded']);
+  expect(JSON.stringify(raced)).toContain('3 workspaces');
+  expect(await (await replicas[1].room({ tenant: 'globex' })).out('echo own')).toBe('own\n');
+});
+
+test('a tenant’s rate holds across replicas', async (context) => {
+  const { replicas } = await two(context, { limits: { callsPerMinute: 1 } });
+  const rooms = await Promise.all(replicas.map((replica) => replica.room()));
+  const results = await Promise.all(rooms.map((room) => room.sh('true')));
+  expect(results.map(({ code, status }) => code ?? status).sort()).toEqual(['rate_limited', 'succeeded']);
+});
+
+test('replicas leave each other’s rooms alone, and one of them deletes a room that none holds', async (context) => {
+  const policy = { sandbox: { warm: 1 }, rooms: { idle: '1s', retain: '12s' } };
+  const { replicas, database } = await two(context, policy, [
+    '--reconcile-interval',
+    '200ms',
+    '--lease',
+    '3s',
+  ]);
+  const [kept, forgotten] = await Promise.all(replicas.map((replica) => replica.room()));
+  await forgotten.write('file');
+  const operationId = await kept.start(`${untilFile('go')}; echo whole`);
+
+  await expect.poll(() => query(database, 'select name from claims')).toEqual([{ name: kept.name }]);
+  await expect.poll(() => query(database, 'select name from rooms')).toEqual([{ name: kept.name }]);
+  await expect.poll(() => replicas[0].volumes()).toHaveLength(3);
+  await kept.write('go');
+  expect(await kept.wait(operationId)).toMatchObject({ status: 'succeeded', stdout: 'whole\n' });
+  for (const replica of replicas) expect(await replica.metric('warroom_containers_lost_total')).toBe(0);
+});
+
+test('the port for replicas takes nobody without the store’s key', async (context) => {
+  const { database } = await two(context);
+  const [{ url }] = await query(database, 'select url from replicas');
+  for (const options of [pskClientOptions(randomBytes(32)), { rejectUnauthorized: false }]) {
+    const outcome = await new Promise((resolve) =>
+      get(`${url}/rooms/a`, options, resolve).on('error', resolve),
+    );
+    expect(outcome).toMatchObject({ code: expect.stringMatching(/SSL|EPROTO|ECONNRESET/) });
+  }
+});

@@ -1,0 +1,43 @@
+import { randomBytes } from 'node:crypto';
+import { DockerApi } from '../../src/engines/docker/api.ts';
+import { DockerEngine } from '../../src/engines/docker/docker-engine.ts';
+import { MIB } from '../../src/policy/quantities.ts';
+import { BUSYBOX } from './docker.js';
+
+const setting = (name, fallback) => process.env[`WARROOM_TEST_${name}`] || fallback;
+
+/** The cluster that the contract tests use, if any. docs/kubernetes.md says what it needs. */
+export const CLUSTER = setting('KUBECONFIG') && {
+  kubeconfig: setting('KUBECONFIG'),
+  namespace: setting('NAMESPACE', 'warroom-test'),
+  runtimeImage: setting('RUNTIME_IMAGE', 'warroom:test'),
+  image: setting('IMAGE', 'busybox:1.37'),
+};
+
+async function openKubernetes(instance, secret, settings) {
+  const { KubernetesApi } = await import('../../src/engines/kubernetes/api.ts');
+  const { KubernetesEngine } = await import('../../src/engines/kubernetes/kubernetes-engine.ts');
+  const sizes = { cpuRequest: 0.01, memoryRequest: 32 * MIB, scheduleMs: 120_000, startMs: 170_000 };
+  return KubernetesEngine.open({
+    api: KubernetesApi.open(CLUSTER.kubeconfig),
+    instance,
+    settings: { ...CLUSTER, ...sizes, pullSecrets: [], allowOpenNetwork: true, ...settings },
+    keyFor: (id) => Buffer.from(secret + id),
+    warn() {},
+  });
+}
+
+/** `open` gives an engine as a gateway on one store would have it. `image` holds a busybox. */
+export const ENGINES = {
+  Docker: {
+    image: BUSYBOX,
+    open: async (instance) => new DockerEngine(await DockerApi.connect(process.env), instance),
+  },
+  Kubernetes: {
+    image: CLUSTER?.image,
+    missing: !CLUSTER && 'it needs a cluster, named by WARROOM_TEST_KUBECONFIG',
+    open: openKubernetes,
+  },
+};
+
+export const newId = () => randomBytes(8).toString('hex');

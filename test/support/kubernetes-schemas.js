@@ -1,0 +1,47 @@
+import {
+  PrometheusRule,
+  ServiceMonitor,
+} from '@kubernetes-models/prometheus-operator/monitoring.coreos.com/v1';
+import { ObjectSerializer } from '@kubernetes/client-node/dist/gen/models/ObjectSerializer.js';
+
+const CUSTOM = { PrometheusRule, ServiceMonitor };
+
+function pathsOf(value, path = '') {
+  if (typeof value !== 'object' || value === null) return value === undefined ? [] : [path];
+  return [path, ...Object.entries(value).flatMap(([key, each]) => pathsOf(each, `${path}.${key}`))];
+}
+
+/** Throws unless the object fits its kind's OpenAPI schema, and has no field that the kind lacks. */
+export async function validateObject(object) {
+  const { apiVersion, kind } = object;
+  const Model =
+    CUSTOM[kind] ?? (await import(/* @vite-ignore */ `kubernetes-models/${apiVersion}/${kind}`))[kind];
+  new Model(object).validate();
+  if (CUSTOM[kind]) return;
+  // The schemas allow unknown fields, which the client's models drop.
+  const type = apiVersion.split('/').at(-1).toUpperCase() + kind;
+  const known = new Set(
+    pathsOf(ObjectSerializer.serialize(ObjectSerializer.deserialize(object, type), type)),
+  );
+  const unknown = pathsOf(object).filter((path) => !known.has(path));
+  if (unknown.length > 0) throw new Error(`${kind} has no ${unknown[0]}`);
+}
+
+/** What the restricted Pod Security Standard would object to, and anything of the host's. */
+export function restrictedViolations(spec) {
+  const { runAsNonRoot, runAsUser, seccompProfile } = spec.securityContext ?? {};
+  const volumeKinds = ['configMap', 'emptyDir', 'persistentVolumeClaim', 'secret'];
+  const containers = [...(spec.initContainers ?? []), ...spec.containers];
+  const confined = ({ securityContext: { allowPrivilegeEscalation, privileged, capabilities } = {} }) =>
+    allowPrivilegeEscalation === false &&
+    !privileged &&
+    capabilities?.drop.includes('ALL') &&
+    !capabilities.add;
+  return Object.entries({
+    root: !runAsNonRoot || runAsUser === 0,
+    seccomp: seccompProfile?.type !== 'RuntimeDefault',
+    host: spec.hostNetwork || spec.hostPID || spec.hostIPC || JSON.stringify(containers).includes('hostPort'),
+    volumes: !(spec.volumes ?? []).every((volume) => volumeKinds.some((kind) => kind in volume)),
+    privileges: !containers.every(confined),
+  }).flatMap(([name, violated]) => (violated ? name : []));
+}

@@ -1,0 +1,32 @@
+import { afterAll } from 'vitest';
+import { needs } from './fixtures.js';
+import { Gateway } from './gateway.js';
+import { POSTGRES, Postgres } from './postgres.js';
+
+/** A server for the tests of one file. */
+export function sharedPostgres() {
+  const server = new Postgres();
+  afterAll(() => server.dispose());
+  return server;
+}
+
+/** Gateways that start together on one new database, with one key. `add` starts one more. */
+export async function ownReplicas(context, server, count, { flags = [], ...options } = {}) {
+  needs(context, ...POSTGRES);
+  const database = await server.database();
+  const all = [];
+  const add = () => {
+    const gateway = new Gateway({
+      ...options,
+      flags: ['--database', database, ...flags],
+      data: all[0]?.data,
+    });
+    all.push(gateway);
+    return gateway.start();
+  };
+  context.onTestFinished(async () => {
+    await Promise.all(all.map((gateway) => gateway.stop('SIGKILL')));
+    for (const gateway of all) await gateway.dispose();
+  });
+  return { replicas: await Promise.all(Array.from({ length: count }, add)), add, database };
+}

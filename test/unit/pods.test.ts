@@ -1,0 +1,132 @@
+import { expect, test } from 'vitest';
+import { claimFor, podFor, secretFor } from '../../src/engines/kubernetes/manifests.ts';
+import { standingOf } from '../../src/engines/kubernetes/pod-start.ts';
+import { viewOf } from '../../src/engines/kubernetes/pod-view.ts';
+import { ContainerGone } from '../../src/rooms/container-gone.ts';
+import { MIB } from '../support/fixtures.js';
+import { restrictedViolations, validateObject } from '../support/kubernetes-schemas.js';
+
+const sandbox = {
+  name: '_Odd.name-',
+  image: 'python:3.12',
+  cpus: 0.02,
+  memory: 32 * MIB,
+  pids: 9,
+  disk: 5 * MIB,
+  tmp: MIB,
+  workspace: 'read-only',
+};
+const facts = {
+  id: 'c1',
+  workspace: 'w1',
+  sandbox: sandbox.name,
+  profile: 'p',
+  cpus: 0.02,
+  memory: 32 * MIB,
+  pooled: false,
+};
+const settings = {
+  runtimeImage: 'warroom:1',
+  storageClass: 'fast',
+  runtimeClass: 'gvisor',
+  nodeSelector: { pool: 'rooms' },
+  tolerations: [{ key: 'rooms', operator: 'Exists' }],
+  pullSecrets: ['pull'],
+  cpuRequest: 0.05,
+  memoryRequest: 64 * MIB,
+  scheduleMs: 60_000,
+};
+const pod = podFor('i', facts, sandbox, settings);
+
+test('a room’s objects fit the schemas, and its Pod is restricted and has the settings', async () => {
+  const claim = claimFor('i', 'w1', sandbox.disk, settings);
+  for (const object of [pod, claim, secretFor(pod, Buffer.alloc(32))])
+    await validateObject(JSON.parse(JSON.stringify(object)));
+  expect(claim.spec).toMatchObject({
+    storageClassName: 'fast',
+    resources: { requests: { storage: String(5 * MIB) } },
+  });
+  expect(restrictedViolations(pod.spec)).toEqual([]);
+  expect(pod.spec).toMatchObject({
+    automountServiceAccountToken: false,
+    enableServiceLinks: false,
+    runtimeClassName: 'gvisor',
+    nodeSelector: settings.nodeSelector,
+    tolerations: settings.tolerations,
+    imagePullSecrets: [{ name: 'pull' }],
+  });
+  const [{ resources, volumeMounts }] = pod.spec.containers;
+  expect(resources.requests).toEqual(resources.limits);
+  expect(volumeMounts.find(({ mountPath }) => mountPath === '/workspace').readOnly).toBe(true);
+  expect(pod.metadata.labels).toMatchObject({ 'warroom.instance': 'i', 'warroom.sandbox': 'Odd.name' });
+  expect(viewOf(pod).facts).toEqual(facts);
+});
+
+const ended = (terminated) => [{ state: { terminated } }];
+const waiting = (reason, message) => [{ image: 'python:3.12', state: { waiting: { reason, message } } }];
+const disrupted = (message) => [{ type: 'DisruptionTarget', status: 'True', message }];
+
+test.for([
+  [
+    { phase: 'Failed', containerStatuses: ended({ reason: 'OOMKilled', exitCode: 137 }) },
+    'out_of_memory',
+    'memory limit of 32 MiB',
+  ],
+  [
+    { phase: 'Failed', reason: 'Evicted', message: 'The node was low on resource: memory. ' },
+    'lost',
+    'evicted (The node was low on resource: memory)',
+  ],
+  [
+    { conditions: disrupted('preempting'), containerStatuses: ended({ exitCode: 137 }) },
+    'lost',
+    'evicted (preempting)',
+  ],
+  [
+    { phase: 'Failed', containerStatuses: ended({ reason: 'Error', exitCode: 137 }) },
+    'lost',
+    'exit code 137',
+  ],
+])('a Pod that has ended gives its cause: %j', ([status, expected, message]) => {
+  expect(ContainerGone.of(viewOf({ ...pod, status }).fate, facts.memory)).toMatchObject({
+    status: expected,
+    message: expect.stringContaining(message),
+  });
+});
+
+test('a disruption that was only announced, and an init container that has finished, end nothing', () => {
+  const status = {
+    phase: 'Running',
+    conditions: disrupted('maybe'),
+    initContainerStatuses: ended({ exitCode: 0 }),
+  };
+  expect(viewOf({ ...pod, status }).fate).toBeUndefined();
+});
+
+test.for([
+  [
+    { containerStatuses: waiting('ErrImagePull', 'not found') },
+    'image_unavailable',
+    'python:3.12: not found',
+  ],
+  [
+    { containerStatuses: waiting('CreateContainerError', 'no such runtime') },
+    'room_start_failed',
+    'no such runtime',
+  ],
+  [
+    { initContainerStatuses: ended({ exitCode: 1, message: 'Permission denied' }) },
+    'room_start_failed',
+    'exit code 1: Permission denied',
+  ],
+  [
+    { conditions: [{ type: 'PodScheduled', status: 'False', message: 'Insufficient cpu' }] },
+    'room_start_failed',
+    'Insufficient cpu',
+  ],
+])('a Pod that cannot start gives its cause: %j', ([status, code, message]) => {
+  expect(standingOf(viewOf({ ...pod, status }), 'default', 61_000, settings).failure).toMatchObject({
+    code,
+    message: expect.stringContaining(message),
+  });
+});
