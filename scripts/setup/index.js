@@ -3,6 +3,8 @@ import { spawnSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { PRIVATE, socketOf, startDaemon } from './daemon.js';
+import { installHelm } from './helm.js';
+import { postgresFolder } from './postgres.js';
 import { canInstall, CLI, fail, has, install, ROOT, run, say } from './shell.js';
 
 const warroom = (args, options) =>
@@ -85,7 +87,11 @@ export function installTestPrograms() {
     prometheus: 'promtool',
     git: 'git',
     'docker.io': 'dockerd',
+    unzip: 'unzip',
+    mmdebstrap: 'mmdebstrap',
   };
   const missing = Object.keys(programs).filter((name) => !has(programs[name]));
+  if (!postgresFolder()) missing.push('postgresql');
   if (missing.length > 0 && canInstall()) install(missing, 'for the tests');
+  installHelm();
 }

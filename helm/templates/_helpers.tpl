@@ -1,0 +1,149 @@
+{{/* Short enough for the longest suffix. */}}
+{{- define "warroom.name" -}}
+{{- ternary .Release.Name (printf "%s-warroom" .Release.Name) (contains "warroom" .Release.Name) | trunc 52 | trimSuffix "-" -}}
+{{- end -}}
+
+{{- define "warroom.roomsNamespace" -}}
+{{- .Values.rooms.namespace | default (printf "%s-rooms" (include "warroom.name" .)) -}}
+{{- end -}}
+
+{{- define "warroom.tag" -}}
+{{- .Values.image.tag | default .Chart.AppVersion -}}
+{{- end -}}
+
+{{- define "warroom.image" -}}
+{{ .Values.image.repository }}:{{ include "warroom.tag" . }}
+{{- end -}}
+
+{{- define "warroom.keySecret" -}}
+{{- .Values.auth.existingSecret | default (printf "%s-key" (include "warroom.name" .)) -}}
+{{- end -}}
+
+{{/* Not empty where there can be more than one replica. */}}
+{{- define "warroom.replicated" -}}
+{{- if or .Values.autoscaling.enabled (gt (int .Values.replicas) 1) }}true{{ end -}}
+{{- end -}}
+
+{{- define "warroom.publicUrl" -}}
+{{- if .Values.publicUrl -}}
+{{ .Values.publicUrl }}
+{{- else if .Values.ingress.enabled -}}
+{{ ternary "https" "http" (ne .Values.ingress.tlsSecret "") }}://{{ .Values.ingress.host }}
+{{- end -}}
+{{- end -}}
+
+{{- define "warroom.selector" -}}
+app.kubernetes.io/name: warroom
+app.kubernetes.io/instance: {{ .Release.Name | quote }}
+app.kubernetes.io/component: gateway
+{{- end -}}
+
+{{- define "warroom.labels" -}}
+{{ include "warroom.selector" . }}
+app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
+app.kubernetes.io/managed-by: {{ .Release.Service }}
+{{- end -}}
+
+{{/* The metadata of an object in the gateway's namespace: (list . "-suffix") or (list . "-suffix" moreLabels). */}}
+{{- define "warroom.metadata" -}}
+{{- $ := first . -}}
+name: {{ include "warroom.name" $ }}{{ index . 1 }}
+namespace: {{ $.Release.Namespace | quote }}
+labels:
+  {{- include "warroom.labels" $ | nindent 2 }}
+  {{- with slice . 2 | first }}
+  {{- toYaml . | nindent 2 }}
+  {{- end }}
+{{- end -}}
+
+{{- define "warroom.roomsMetadata" -}}
+name: {{ include "warroom.name" . }}
+namespace: {{ include "warroom.roomsNamespace" . | quote }}
+labels:
+  {{- include "warroom.labels" . | nindent 2 }}
+{{- end -}}
+
+{{- define "warroom.podSettings" -}}
+# A Service called warroom would otherwise set WARROOM_PORT.
+enableServiceLinks: false
+securityContext:
+  runAsNonRoot: true
+  runAsUser: 10001
+  runAsGroup: 10001
+  fsGroup: 10001
+  fsGroupChangePolicy: OnRootMismatch
+  seccompProfile: { type: RuntimeDefault }
+{{- with .Values.image.pullSecrets }}
+imagePullSecrets:
+  {{- range . }}
+  - name: {{ quote . }}
+  {{- end }}
+{{- end }}
+{{- with .Values.nodeSelector }}
+nodeSelector: {{ toJson . }}
+{{- end }}
+{{- with .Values.tolerations }}
+tolerations: {{ toJson . }}
+{{- end }}
+{{- end -}}
+
+{{- define "warroom.containerSettings" -}}
+image: {{ include "warroom.image" . | quote }}
+imagePullPolicy: {{ .Values.image.pullPolicy }}
+terminationMessagePolicy: FallbackToLogsOnError
+securityContext:
+  allowPrivilegeEscalation: false
+  readOnlyRootFilesystem: true
+  capabilities: { drop: [ALL] }
+{{- end -}}
+
+{{- define "warroom.keyVolume" -}}
+- name: key
+  secret:
+    secretName: {{ include "warroom.keySecret" . | quote }}
+    defaultMode: 288
+{{- end -}}
+
+{{/* The gateway's settings, as variables so that `warroom token` and `warroom audit` in its Pod have them too. */}}
+{{- define "warroom.settings" -}}
+{{- $name := include "warroom.name" . -}}
+{{- $rooms := .Values.rooms -}}
+{{- $selector := list -}}
+{{- range $label, $value := $rooms.nodeSelector }}{{ $selector = append $selector (printf "%s=%s" $label $value) }}{{ end -}}
+{{- $inNamespace := printf "%s.%s" $name .Release.Namespace -}}
+{{- $settings := dict
+  "ENGINE" "kubernetes"
+  "ALLOWED_HOSTS" (printf "%s,%s,%s.svc,%s.svc.cluster.local" $name $inNamespace $inNamespace $inNamespace)
+  "PUBLIC_URL" (include "warroom.publicUrl" .)
+  "POLICY" (ternary "/policy" "" (ne (print .Values.policy.text .Values.policy.existingConfigMap) ""))
+  "SIGNING_KEY" (ternary "/key/signing-key.pem" "" (eq .Values.auth.issuer ""))
+  "ISSUER" .Values.auth.issuer
+  "AUDIENCE" .Values.auth.audience
+  "JWKS_URL" .Values.auth.jwksUrl
+  "TENANT_CLAIM" .Values.auth.tenantClaim
+  "ROLE_CLAIM" .Values.auth.roleClaim
+  "ROOMS_CLAIM" .Values.auth.roomsClaim
+  "PEER_PORT" "8788"
+  "DRAIN" "15s"
+  "ROOMS_NAMESPACE" (include "warroom.roomsNamespace" .)
+  "RUNTIME_IMAGE" (include "warroom.image" .)
+  "BASE_IMAGE" ($rooms.baseImage | default (printf "%s-base:%s" .Values.image.repository (include "warroom.tag" .)))
+  "STORAGE_CLASS" $rooms.storageClass
+  "RUNTIME_CLASS" $rooms.runtimeClass
+  "NODE_SELECTOR" (join "," $selector)
+  "TOLERATIONS" (ternary "" (toJson $rooms.tolerations) (empty $rooms.tolerations))
+  "PULL_SECRETS" (join "," $rooms.pullSecrets)
+  "CPU_REQUEST" (toString $rooms.requests.cpu)
+  "MEMORY_REQUEST" $rooms.requests.memory
+  "MAX_CONTAINERS" (toString (int $rooms.maxPerReplica))
+  "QUEUE_TIMEOUT" $rooms.scheduleTimeout
+  "START_TIMEOUT" $rooms.startTimeout
+  "ALLOW_OPEN_NETWORK" (toString $rooms.allowOpenNetwork)
+-}}
+{{- range $key, $value := $settings }}
+{{- if $value }}
+- name: WARROOM_{{ $key }}
+  value: {{ quote $value }}
+{{- end }}
+{{- end }}
+{{- end -}}

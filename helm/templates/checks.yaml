@@ -1,0 +1,18 @@
+{{- if and (include "warroom.replicated" .) (not .Values.database.existingSecret) }}
+{{- fail "Several replicas need PostgreSQL: set database.existingSecret to a Secret that holds its URL. SQLite serves one replica, with autoscaling off." }}
+{{- end }}
+{{- if eq (include "warroom.roomsNamespace" .) .Release.Namespace }}
+{{- fail "rooms.namespace must not be the gateway's own: the gateway may make Pods there, and every Pod there is kept off the network." }}
+{{- end }}
+{{- if and .Values.policy.text .Values.policy.existingConfigMap }}
+{{- fail "Set policy.text or policy.existingConfigMap, and not both." }}
+{{- end }}
+{{- if and .Values.auth.issuer (not .Values.auth.audience) }}
+{{- fail "auth.issuer needs auth.audience, or a token for any other service would be let in." }}
+{{- end }}
+{{- if and .Values.ingress.enabled (not .Values.ingress.host) }}
+{{- fail "ingress.enabled needs ingress.host." }}
+{{- end }}
+{{- if gt (int .Values.autoscaling.minReplicas) (int .Values.autoscaling.maxReplicas) }}
+{{- fail "autoscaling.minReplicas is above autoscaling.maxReplicas." }}
+{{- end }}

@@ -1,0 +1,125 @@
+{{- $name := include "warroom.name" . }}
+{{- $policy := .Values.policy.existingConfigMap | default (ternary (printf "%s-policy" $name) "" (ne .Values.policy.text "")) }}
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  {{- include "warroom.metadata" (list . "") | nindent 2 }}
+spec:
+  {{- if not .Values.autoscaling.enabled }}
+  replicas: {{ .Values.replicas }}
+  {{- end }}
+  strategy:
+    {{- if .Values.database.existingSecret }}
+    type: RollingUpdate
+    rollingUpdate: { maxSurge: 1, maxUnavailable: 0 }
+    {{- else }}
+    type: Recreate
+    {{- end }}
+  selector:
+    matchLabels:
+      {{- include "warroom.selector" . | nindent 6 }}
+  template:
+    metadata:
+      labels:
+        {{- include "warroom.labels" . | nindent 8 }}
+        {{- with .Values.podLabels }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}
+      annotations:
+        checksum/policy: {{ sha256sum .Values.policy.text | quote }}
+        {{- with .Values.podAnnotations }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}
+    spec:
+      serviceAccountName: {{ $name }}
+      # Twice the drain, and time to hand rooms over and remove the warm Pods.
+      terminationGracePeriodSeconds: 90
+      {{- include "warroom.podSettings" . | nindent 6 }}
+      {{- with .Values.priorityClassName }}
+      priorityClassName: {{ quote . }}
+      {{- end }}
+      {{- if .Values.affinity }}
+      affinity: {{ toJson .Values.affinity }}
+      {{- else }}
+      affinity:
+        podAntiAffinity:
+          preferredDuringSchedulingIgnoredDuringExecution:
+            - weight: 100
+              podAffinityTerm:
+                topologyKey: kubernetes.io/hostname
+                labelSelector:
+                  matchLabels:
+                    {{- include "warroom.selector" . | nindent 20 }}
+      {{- end }}
+      containers:
+        - name: gateway
+          {{- include "warroom.containerSettings" . | nindent 10 }}
+          args: {{ prepend .Values.args "serve" | toStrings | toJson }}
+          env:
+            {{- include "warroom.settings" . | indent 12 }}
+            - name: WARROOM_PEER_HOST
+              valueFrom: { fieldRef: { fieldPath: status.podIP } }
+            {{- with .Values.database.existingSecret }}
+            - name: WARROOM_DATABASE
+              valueFrom:
+                secretKeyRef: { name: {{ quote . }}, key: {{ quote $.Values.database.key }} }
+            {{- end }}
+            {{- range .Values.env }}
+            - {{ toJson . }}
+            {{- end }}
+          {{- with .Values.envFrom }}
+          envFrom: {{ toJson . }}
+          {{- end }}
+          ports:
+            - { name: mcp, containerPort: 8787 }
+            - { name: peers, containerPort: 8788 }
+            - { name: metrics, containerPort: 9464 }
+          startupProbe:
+            httpGet: { path: /healthz, port: mcp }
+            periodSeconds: 2
+            failureThreshold: 150
+          livenessProbe:
+            httpGet: { path: /healthz, port: mcp }
+            timeoutSeconds: 10
+            failureThreshold: 6
+          readinessProbe:
+            httpGet: { path: /readyz, port: mcp }
+            periodSeconds: 5
+            timeoutSeconds: 10
+            failureThreshold: 2
+          {{- if .Values.database.existingSecret }}
+          lifecycle:
+            # Connections keep coming for a moment after the Pod has left the Service.
+            preStop: { exec: { command: [sleep, "5"] } }
+          {{- end }}
+          resources: {{ toJson .Values.resources }}
+          volumeMounts:
+            - { name: tmp, mountPath: /tmp }
+            {{- if not .Values.database.existingSecret }}
+            - { name: data, mountPath: /data }
+            {{- end }}
+            {{- if not .Values.auth.issuer }}
+            - { name: key, mountPath: /key, readOnly: true }
+            {{- end }}
+            {{- if $policy }}
+            - { name: policy, mountPath: /policy, readOnly: true }
+            {{- end }}
+            {{- range .Values.volumeMounts }}
+            - {{ toJson . }}
+            {{- end }}
+      volumes:
+        - { name: tmp, emptyDir: {} }
+        {{- if not .Values.database.existingSecret }}
+        - name: data
+          persistentVolumeClaim:
+            claimName: {{ .Values.persistence.existingClaim | default (printf "%s-data" $name) | quote }}
+        {{- end }}
+        {{- if not .Values.auth.issuer }}
+        {{- include "warroom.keyVolume" . | nindent 8 }}
+        {{- end }}
+        {{- if $policy }}
+        - { name: policy, configMap: { name: {{ quote $policy }} } }
+        {{- end }}
+        {{- range .Values.volumes }}
+        - {{ toJson . }}
+        {{- end }}

@@ -1,0 +1,26 @@
+apiVersion: v1
+kind: Service
+metadata:
+  {{- include "warroom.metadata" (list . "") | nindent 2 }}
+  {{- with .Values.service.annotations }}
+  annotations: {{ toJson . }}
+  {{- end }}
+spec:
+  type: {{ .Values.service.type }}
+  selector:
+    {{- include "warroom.selector" . | nindent 4 }}
+  ports:
+    - { name: mcp, port: {{ .Values.service.port }}, targetPort: mcp }
+---
+# Apart from the other, since the metrics name tenants and must not follow it onto a load balancer.
+apiVersion: v1
+kind: Service
+metadata:
+  {{- include "warroom.metadata" (list . "-metrics" (dict "warroom.metrics" "true")) | nindent 2 }}
+spec:
+  clusterIP: None
+  publishNotReadyAddresses: true
+  selector:
+    {{- include "warroom.selector" . | nindent 4 }}
+  ports:
+    - { name: metrics, port: 9464, targetPort: metrics }

@@ -1,0 +1,27 @@
+{{- if not (or .Values.auth.issuer .Values.auth.existingSecret) }}
+{{- $present := lookup "v1" "Secret" .Release.Namespace (include "warroom.keySecret" .) }}
+apiVersion: v1
+kind: Secret
+metadata:
+  {{- include "warroom.metadata" (list . "-key") | nindent 2 }}
+  annotations:
+    helm.sh/resource-policy: keep
+data:
+  signing-key.pem: {{ dig "data" "signing-key.pem" "" $present | default (genPrivateKey "ecdsa" | b64enc) }}
+{{- end }}
+{{- if not (or .Values.database.existingSecret .Values.persistence.existingClaim) }}
+---
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  {{- include "warroom.metadata" (list . "-data") | nindent 2 }}
+  annotations:
+    helm.sh/resource-policy: keep
+spec:
+  accessModes: [ReadWriteOnce]
+  {{- with .Values.persistence.storageClass }}
+  storageClassName: {{ quote . }}
+  {{- end }}
+  resources:
+    requests: { storage: {{ quote .Values.persistence.size }} }
+{{- end }}

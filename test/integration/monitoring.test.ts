@@ -1,0 +1,102 @@
+import { execFileSync, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { has } from '../../scripts/setup/shell.js';
+import { needs, ownGateway, tempFolder } from '../support/fixtures.js';
+import { HELM, render } from '../support/helm.js';
+import { shellPolicy } from '../support/policies.js';
+import { freePort } from '../support/ports.js';
+
+const JOB = 'warroom-metrics';
+
+/** Writes the chart's rules into a folder, and gives them with its dashboard. */
+function fromChart(context) {
+  needs(context, ...HELM);
+  needs(context, has('promtool') && has('prometheus'), 'Prometheus');
+  const { find } = render({ monitoring: { prometheusRule: true, dashboard: true } });
+  const folder = tempFolder();
+  const { spec } = find('PrometheusRule');
+  writeFileSync(join(folder, 'rules.json'), JSON.stringify(spec));
+  return {
+    folder,
+    rules: spec.groups[0].rules,
+    dashboard: JSON.parse(find('ConfigMap').data['warroom.json']),
+  };
+}
+
+async function startPrometheus(context, folder, target) {
+  const scrape = { job_name: JOB, static_configs: [{ targets: [target], labels: { namespace: 'tools' } }] };
+  const config = {
+    global: { scrape_interval: '1s', evaluation_interval: '1s' },
+    rule_files: ['rules.json'],
+    scrape_configs: [scrape],
+  };
+  writeFileSync(join(folder, 'config.json'), JSON.stringify(config));
+  const address = `127.0.0.1:${await freePort()}`;
+  const args = ['--config.file=config.json', '--storage.tsdb.path=data', `--web.listen-address=${address}`];
+  const child = spawn('prometheus', args, { cwd: folder, stdio: 'ignore' });
+  const exited = once(child, 'exit');
+  context.onTestFinished(async () => child.kill('SIGKILL') && void (await exited));
+  return async (query) => {
+    const { data, error } = await (
+      await fetch(`http://${address}/api/v1/query?${new URLSearchParams({ query })}`)
+    ).json();
+    if (error) throw new Error(`${query}: ${error}`);
+    return data.result;
+  };
+}
+
+test('promtool accepts the rules, and they fire when they should', (context) => {
+  const { folder } = fromChart(context);
+  const own = `job="${JOB}", namespace="tools"`;
+  const alerts = (minutes, alertname, ...exp_alerts) => ({ eval_time: `${minutes}m`, alertname, exp_alerts });
+  const store = {
+    exp_labels: { severity: 'critical', dependency: 'store', job: JOB, namespace: 'tools' },
+    exp_annotations: { summary: 'A gateway cannot reach its store.' },
+  };
+  const down = { exp_labels: { severity: 'critical' }, exp_annotations: { summary: 'No gateway answers.' } };
+  const cases = {
+    interval: '1m',
+    input_series: [
+      { series: `up{${own}}`, values: '1x9 0x9' },
+      { series: `warroom_dependency_up{${own}, dependency="store"}`, values: '1x2 0x6' },
+    ],
+    alert_rule_test: [
+      alerts(2, 'WarroomDependencyDown'),
+      alerts(8, 'WarroomDependencyDown', store),
+      alerts(8, 'WarroomDown'),
+      alerts(15, 'WarroomDown', down),
+    ],
+  };
+  writeFileSync(join(folder, 'cases.json'), JSON.stringify({ rule_files: ['rules.json'], tests: [cases] }));
+  const promtool = (...args) => execFileSync('promtool', args, { cwd: folder, encoding: 'utf8' });
+  expect(promtool('check', 'rules', 'rules.json')).toContain('SUCCESS');
+  expect(promtool('test', 'rules', 'cases.json')).toContain('SUCCESS');
+});
+
+test('a real Prometheus scrapes the gateway, and has data for every dashboard query and every rule', async (context) => {
+  const { folder, rules, dashboard } = fromChart(context);
+  const gateway = await ownGateway({ policy: shellPolicy({ sandbox: { warm: 1 }, limits: { rooms: 1 } }) });
+  const query = await startPrometheus(context, folder, new URL(gateway.metricsUrl).host);
+  const room = await gateway.room();
+  await room.out('true');
+  await (await gateway.room()).sh('true');
+  await fetch(`${gateway.url}/mcp`);
+
+  const panels = dashboard.panels.flatMap(({ targets }) => targets.map(({ expr }) => expr));
+  const queries = [
+    ...panels.map((expr) => expr.replaceAll('$job', JOB).replaceAll('$__rate_interval', '5m')),
+    // A rule that does not fire gives nothing, so it is its series that are looked for.
+    ...rules.map(({ expr }) => /\w+\{.*?\}/.exec(expr)[0]),
+  ];
+  const withoutData = async () => {
+    // A container reports its CPU time while it has something to do.
+    await room.out('sleep 1');
+    const results = await Promise.all(queries.map(query));
+    return queries.filter((_, at) => results[at].length === 0);
+  };
+  expect(panels.length).toBeGreaterThan(10);
+  await expect.poll(withoutData).toEqual([]);
+});
