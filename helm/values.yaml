@@ -36,6 +36,7 @@ persistence:
 
 auth:
   # A Secret with a P-256 private key as signing-key.pem. Empty: the chart makes one, and keeps it.
+  # Argo CD and `helm template` cannot see the one that is there, so they need a Secret of your own.
   existingSecret: ""
   # Or an identity provider.
   issuer: ""
@@ -67,8 +68,10 @@ rooms:
   runtimeClass: ""
   nodeSelector: {}
   tolerations: []
-  # Names of Secrets in the rooms' namespace.
+  # Names of Secrets in the rooms' namespace, where you must make them. Empty: the names in image.pullSecrets.
   pullSecrets: []
+  # Such as karpenter.sh/do-not-disrupt: "true", which keeps a running operation from being evicted.
+  podAnnotations: {}
   # What the scheduler sets aside for each room. A sandbox's cpus and memory are its limits.
   requests:
     cpu: 50m

@@ -113,6 +113,7 @@ securityContext:
 {{- $inNamespace := printf "%s.%s" $name .Release.Namespace -}}
 {{- $settings := dict
   "ENGINE" "kubernetes"
+  "HOST" "::"
   "ALLOWED_HOSTS" (printf "%s,%s,%s.svc,%s.svc.cluster.local" $name $inNamespace $inNamespace $inNamespace)
   "PUBLIC_URL" (include "warroom.publicUrl" .)
   "POLICY" (ternary "/policy" "" (ne (print .Values.policy.text .Values.policy.existingConfigMap) ""))
@@ -132,7 +133,8 @@ securityContext:
   "RUNTIME_CLASS" $rooms.runtimeClass
   "NODE_SELECTOR" (join "," $selector)
   "TOLERATIONS" (ternary "" (toJson $rooms.tolerations) (empty $rooms.tolerations))
-  "PULL_SECRETS" (join "," $rooms.pullSecrets)
+  "PULL_SECRETS" (join "," ($rooms.pullSecrets | default .Values.image.pullSecrets))
+  "POD_ANNOTATIONS" (ternary "" (toJson $rooms.podAnnotations) (empty $rooms.podAnnotations))
   "CPU_REQUEST" (toString $rooms.requests.cpu)
   "MEMORY_REQUEST" $rooms.requests.memory
   "MAX_CONTAINERS" (toString (int $rooms.maxPerReplica))

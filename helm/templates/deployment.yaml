@@ -83,7 +83,8 @@ spec:
             timeoutSeconds: 10
             failureThreshold: 6
           readinessProbe:
-            httpGet: { path: /readyz, port: mcp }
+            # Rooms that run are served while the API server is away.
+            httpGet: { path: "/readyz?exclude=engine", port: mcp }
             periodSeconds: 5
             timeoutSeconds: 10
             failureThreshold: 2

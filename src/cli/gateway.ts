@@ -112,11 +112,11 @@ export async function startGateway(setup: GatewaySetup): Promise<{ stop: () => P
     roomsOf: async (tenant: string) => replica?.roomsOf(tenant) ?? rooms.index.of(tenant),
     issuer,
     bodyLimit,
-    readiness: async () => ({
+    readiness: async (withEngine: boolean) => ({
       // A gateway whose policy does not load does not start.
       policy: true,
       store: await storeAnswers(),
-      engine: await health.check(),
+      ...(withEngine && { engine: await health.check() }),
       serving: !stopping.signal.aborted,
     }),
     log,

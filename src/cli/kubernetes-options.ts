@@ -21,6 +21,7 @@ export interface KubernetesOptions {
   runtimeClass?: string;
   nodeSelector?: Record<string, string>;
   tolerations?: z.infer<typeof tolerations>;
+  podAnnotations?: Record<string, string>;
   pullSecrets?: string[];
   cpuRequest: number;
   memoryRequest: number;
@@ -39,13 +40,16 @@ const asSelector = parser((text) => {
   return Object.fromEntries(pairs.map(([name = '', value = '']) => [name, value]));
 }, 'Write labels such as pool=rooms,kubernetes.io/arch=amd64.');
 
-const asTolerations = parser((text) => {
-  try {
-    return tolerations.parse(JSON.parse(text));
-  } catch {
-    return undefined;
-  }
-}, 'Write a JSON list, such as \'[{"key": "rooms", "operator": "Exists"}]\'.');
+const asJson = <T>(schema: z.ZodType<T>, example: string) =>
+  parser((text) => {
+    try {
+      return schema.parse(JSON.parse(text));
+    } catch {
+      return undefined;
+    }
+  }, `Write JSON such as '${example}'.`);
+const asTolerations = asJson(tolerations, '[{"key": "rooms", "operator": "Exists"}]');
+const asAnnotations = asJson(z.record(z.string(), z.string()), '{"example.com/name": "value"}');
 
 const asCpus = parser((text) => {
   const [, amount, milli] = /^(\d*\.?\d+)(m?)$/.exec(text) ?? [];
@@ -65,6 +69,7 @@ export function kubernetesOptions(): Option[] {
       asSelector,
     ),
     setting('--tolerations <json>', 'the rooms’ tolerations').argParser(asTolerations),
+    setting('--pod-annotations <json>', 'more annotations for the rooms’ Pods').argParser(asAnnotations),
     setting('--pull-secrets <names>', 'Secrets in the rooms’ namespace, with commas').argParser(asList),
     setting('--cpu-request <cpus>', 'what the scheduler sets aside for a room')
       .argParser(asCpus)

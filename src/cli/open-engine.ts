@@ -65,6 +65,8 @@ async function openKubernetes(options: ServeOptions, store: Store, log: Log): Pr
         cpuRequest,
         memoryRequest,
         allowOpenNetwork,
+        podAnnotations: options.podAnnotations,
+        gatewayPorts: [options.port].filter(Boolean),
         scheduleMs: options.queueTimeout,
         startMs: options.startTimeout,
       },

@@ -9,7 +9,7 @@ import type { Store } from '../store/store.ts';
 import type { Log } from '../telemetry/log.ts';
 import type { ServeOptions } from './serve-options.ts';
 
-/** Beyond the lease of a replica that has died, a call waits this long for its room to be taken over. */
+/** Beyond the lease of a replica that has died, or the drain of one that stops, a call waits this long for its room to be taken over. */
 const TAKEOVER_MS = 10_000;
 
 /** What a gateway has in addition where it is one of several. */
@@ -45,7 +45,12 @@ export async function openReplication(
   const key = store.keyFor('replicas');
   const listener = await Listener.open(peerHostOf(options), options.peerPort, '--peer-port', key);
   const replica = new Replica(store.shared, { url: listener.url, keyId, leaseMs: options.lease }, log);
-  const forwarder = new Forwarder(replica.claims, key, options.lease + TAKEOVER_MS, log);
+  const forwarder = new Forwarder(
+    replica.claims,
+    key,
+    Math.max(options.lease, options.drain) + TAKEOVER_MS,
+    log,
+  );
   replica.onGone = (id) => forwarder.breakOff(id);
-  return { replica, listener, forwarder, door: new PeerDoor(replica.claims, policy) };
+  return { replica, listener, forwarder, door: new PeerDoor(replica, key, policy) };
 }

@@ -35,15 +35,16 @@ export async function shutDown(parts: Stoppable, drainMs: number): Promise<void>
   // An operation that has not reached its room would be lost.
   const allSent = () => [...operations.held.values()].every(({ isUnderWay }) => isUnderWay);
 
+  const isDone = () => isQuiet() && allSent();
+
   listener.drain();
   replication?.replica.retire();
-  await until(() => isQuiet() && allSent(), drainMs);
+  await until(isDone, drainMs);
 
   calls.stopWaiting();
   replication?.door.close();
   replication?.forwarder.stopWaiting();
-  await until(isQuiet, LAST_ANSWERS_MS);
-  await until(allSent, Math.max(drainMs, LAST_ANSWERS_MS));
+  await until(isDone, LAST_ANSWERS_MS);
 
   await settlesWithin(running.halt(), STORE_MS);
   const emptied = running.emptyPool();

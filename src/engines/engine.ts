@@ -39,6 +39,8 @@ export interface StartControl {
 
 /** Makes, lists and removes one gateway's containers and workspaces. Every method has a deadline. */
 export interface Engine {
+  /** Whether the streams to roomd pass through it, so that they stall when it does. */
+  readonly carriesStreams: boolean;
   ping(ms: number): Promise<void>;
   /** Gets the sandbox's image ready, and gives an id that changes when the image does. */
   prepare(sandbox: Sandbox, onProgress: OnProgress): Promise<string>;

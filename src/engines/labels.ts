@@ -2,6 +2,7 @@ import type { ContainerFacts } from './engine.ts';
 
 /** Containers outlive gateways, so every later release must read these. */
 export const INSTANCE = 'warroom.instance';
+export const ID_LABEL = 'warroom.id';
 export const WORKSPACE_LABEL = 'warroom.workspace';
 /** Marks what gateways share: the volumes that hold roomd, and the containers that fill them. */
 export const SUPPORT = 'warroom.support';
@@ -9,7 +10,7 @@ export const SUPPORT = 'warroom.support';
 export function labelsOf(instance: string, facts: ContainerFacts): Record<string, string> {
   return {
     [INSTANCE]: instance,
-    'warroom.id': facts.id,
+    [ID_LABEL]: facts.id,
     [WORKSPACE_LABEL]: facts.workspace,
     'warroom.sandbox': facts.sandbox,
     'warroom.profile': facts.profile,

@@ -25,7 +25,7 @@ export interface AppParts {
   /** An outside issuer, where one is trusted. */
   issuer: string | undefined;
   bodyLimit: number;
-  readiness: () => Promise<Record<string, boolean>>;
+  readiness: (withEngine: boolean) => Promise<Record<string, boolean>>;
   log: Log;
 }
 
@@ -40,8 +40,8 @@ export function createApp(parts: AppParts): Express {
   const app = bareApp();
   // These come before the Host check, since a probe calls them by any name.
   app.get('/healthz', (_, response) => response.json({ status: 'ok' }));
-  app.get('/readyz', async (_, response) => {
-    const checks = await readiness();
+  app.get('/readyz', async (request, response) => {
+    const checks = await readiness(request.query.exclude !== 'engine');
     const ready = Object.values(checks).every(Boolean);
     response.status(ready ? 200 : 503).json({ status: ready ? 'ready' : 'not ready', checks });
   });

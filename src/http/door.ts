@@ -10,6 +10,9 @@ import type { Site } from './site.ts';
 
 export const METADATA_PATH = '/.well-known/oauth-protected-resource';
 
+/** A listener on `::` sees an IPv4 address in IPv6's form. */
+const addressOf = ({ socket }: Request) => socket.remoteAddress?.replace(/^::ffff:(?=\d+\.)/, '');
+
 /** Turns a request's token into a caller, or turns the request away and records that. */
 export class Door {
   constructor(
@@ -56,7 +59,7 @@ export class Door {
       subject: principal.subject,
       room,
       role,
-      address: request.socket.remoteAddress,
+      address: addressOf(request),
     };
   }
 
@@ -69,7 +72,7 @@ export class Door {
     this.recorder.authFailure({
       code,
       message,
-      address: request.socket.remoteAddress,
+      address: addressOf(request),
       room: room !== undefined && NAME.test(room) ? room : undefined,
       tenant: principal?.tenant,
       subject: principal?.subject,

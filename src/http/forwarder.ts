@@ -39,7 +39,7 @@ export class Forwarder {
   /** `patienceMs` is how long a room may take to pass from one replica to the next. */
   constructor(
     private readonly claims: Claims,
-    key: Buffer,
+    private readonly key: Buffer,
     private readonly patienceMs: number,
     private readonly log: Log,
   ) {
@@ -82,7 +82,12 @@ export class Forwarder {
     const headers = {
       ...pick(request.headers, (name) => REQUEST_HEADERS.test(name)),
       ...(content && { 'content-length': String(content.length), 'content-encoding': 'identity' }),
-      [FORWARDING_HEADER]: encodeForwarding({ ...caller, id, role: caller.role.name }),
+      // Node sends the body of a GET or a DELETE with no framing unless told, and it would read as a second request.
+      ...(!content && !request.headers['content-length'] && { 'transfer-encoding': 'chunked' }),
+      [FORWARDING_HEADER]: encodeForwarding(
+        { ...caller, id, holder: holder.id, role: caller.role.name },
+        this.key,
+      ),
       expect: '100-continue',
     };
     const { method, originalUrl: path } = request;

@@ -48,11 +48,18 @@ export class Listener {
   /** `flag` is the one to change if the port is taken. With a `key`, only those who have it can connect. */
   static async open(host: string, port: number, flag: string, key?: Buffer): Promise<Listener> {
     const listener = new Listener(key);
-    await once(listener.#server.listen(port, host), 'listening').catch((cause: unknown) => {
-      const why =
-        codeOf(cause) === 'EADDRINUSE' ? `it is in use. Choose another with ${flag}` : messageOf(cause);
-      throw new WarroomError('cannot_listen', `Cannot listen on port ${port} of ${host}: ${why}.`, { cause });
-    });
+    const listen = (address: string) => once(listener.#server.listen(port, address), 'listening');
+    const withoutIPv6 = (error: Error) =>
+      host === '::' && codeOf(error) === 'EAFNOSUPPORT' ? listen('0.0.0.0') : Promise.reject(error);
+    await listen(host)
+      .catch(withoutIPv6)
+      .catch((cause: unknown) => {
+        const why =
+          codeOf(cause) === 'EADDRINUSE' ? `it is in use. Choose another with ${flag}` : messageOf(cause);
+        throw new WarroomError('cannot_listen', `Cannot listen on port ${port} of ${host}: ${why}.`, {
+          cause,
+        });
+      });
     return listener;
   }
 

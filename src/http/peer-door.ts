@@ -2,7 +2,7 @@ import { Router } from 'express';
 import { Cancelled } from '../calls/result.ts';
 import { quoted } from '../policy/names.ts';
 import type { Policy } from '../policy/policy.ts';
-import type { Claims } from '../replicas/claims.ts';
+import type { Replica } from '../replicas/replica.ts';
 import { type Entrance, SERVED_HERE } from './entrance.ts';
 import { HttpError } from './http-error.ts';
 import { decodeForwarding, FORWARDING_HEADER, MISDIRECTED, type PeerSignal } from './peer-protocol.ts';
@@ -13,17 +13,27 @@ export class PeerDoor {
   #closed = false;
 
   constructor(
-    private readonly claims: Claims,
+    private readonly replica: Replica,
+    private readonly key: Buffer,
     private readonly policy: Policy,
   ) {}
 
   readonly entrance: Entrance = async (request, response) => {
-    const { id, role: roleName, address, ...who } = decodeForwarding(request.get(FORWARDING_HEADER));
+    const {
+      id,
+      holder,
+      role: roleName,
+      address,
+      ...who
+    } = decodeForwarding(request.get(FORWARDING_HEADER), this.key);
     const role = this.policy.roles.get(roleName);
     if (!role) throw new HttpError(403, 'unknown_role', `The policy has no role ${quoted(roleName)}.`);
     const room = { tenant: who.tenant, name: who.room };
-    const place = this.#closed ? undefined : await this.claims.place(room, true).catch(() => undefined);
-    if (place !== 'here' || this.#closed || response.closed)
+    const serves =
+      !this.#closed &&
+      holder === this.replica.lease.current() &&
+      (await this.replica.servesForPeer(room).catch(() => false));
+    if (!serves || this.#closed || response.closed)
       throw new HttpError(MISDIRECTED, 'misdirected', 'This replica does not hold the room.');
 
     const signals = { cancel: new AbortController(), stop: new AbortController() };

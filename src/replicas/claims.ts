@@ -78,6 +78,10 @@ export class Claims {
     this.#held.clear();
   }
 
+  forgetHolder(replica: string): void {
+    for (const [id, holder] of [...this.#elsewhere]) if (holder.id === replica) this.#elsewhere.delete(id);
+  }
+
   /** No room is claimed from here on. */
   close(): void {
     this.#closed = true;
@@ -90,7 +94,7 @@ export class Claims {
     return change;
   }
 
-  /** Where loading fails the claim stays in the store, and is inherited at the next try. */
+  /** Where loading fails, the claim is left for a replica that fares better. */
   async #take({ tenant, name }: RoomKey, replica: string): Promise<Place> {
     const room = { tenant, name };
     const taken = await this.records.take(room, replica);
@@ -103,7 +107,10 @@ export class Claims {
       if (this.#closed || this.lease.current() !== replica)
         throw new Error('this replica has lost its lease');
     };
-    await this.load(room, taken.inherited, assertHeld);
+    await this.load(room, taken.inherited, assertHeld).catch(async (error: unknown) => {
+      await this.records.giveUp(room, replica);
+      throw error;
+    });
     assertHeld();
     this.#held.set(idOf(room), { ...room, askedAt: performance.now() });
     return 'here';

@@ -20,10 +20,17 @@ export class Holdings {
     private readonly ledger: Ledger,
   ) {}
 
+  get canLoad(): boolean {
+    return !this.parts.running.health.down;
+  }
+
   async load(key: RoomKey, inherited: boolean, assertHeld: () => void): Promise<void> {
     const { engine, running, operations, records } = this.parts;
     const record = await records.find(key);
     const unfinished = await operations.unfinishedIn(key);
+    // Those of a deleted room are stored under no name, and its holder may have died before it ended them.
+    const ofDeleted = inherited ? await operations.unfinishedIn({ ...key, name: '' }) : [];
+    unfinished.push(...ofDeleted.filter(({ spec }) => spec.facts.room === key.name));
     // A room without a claim has no containers.
     const listed =
       record && inherited ? await running.health.guard(engine.listContainers(record.workspace)) : [];

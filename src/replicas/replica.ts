@@ -74,6 +74,15 @@ export class Replica implements Tenure {
     throw new Refusal('replica_unavailable', message, { retryAfterSeconds: 5 });
   }
 
+  /** One that is about to stop starts no container for another: the command might not reach it in time. */
+  async servesForPeer(room: RoomKey): Promise<boolean> {
+    if (this.#retiring.signal.aborted) {
+      if (this.claims.holds(room) && this.#holdings?.unload(room)) await this.claims.release(room);
+      if (!this.claims.holds(room)) return false;
+    }
+    return (await this.claims.place(room, true)) === 'here';
+  }
+
   /** The tenant's rooms on every replica, as the store had them a moment ago. */
   async roomsOf(tenant: string) {
     const rooms = await this.records.claims.rooms(tenant).catch((cause: unknown) => {
@@ -108,7 +117,7 @@ export class Replica implements Tenure {
     setInterval(() => this.holds(), every).unref();
   }
 
-  /** From here on the replica claims only rooms that it is called for. */
+  /** From here on the replica claims only rooms that its own clients call for. */
   retire(): void {
     this.#retiring.abort();
   }
@@ -135,7 +144,10 @@ export class Replica implements Tenure {
     if (!had) this.log.info('the store answers again, and the replica has a new lease');
     const before = this.#living;
     this.#living = (await this.records.replicas.living()).map(({ id }) => id);
-    for (const id of before) if (!this.#living.includes(id)) this.onGone(id);
+    for (const id of before.filter((each) => !this.#living.includes(each))) {
+      this.claims.forgetHolder(id);
+      this.onGone(id);
+    }
   });
 
   async #tend(holdings: Holdings): Promise<void> {
@@ -157,10 +169,12 @@ export class Replica implements Tenure {
   }
 
   async #claimAll(rooms: RoomKey[]): Promise<void> {
-    const left = rooms.filter((room) => !this.claims.holds(room));
+    const left = this.#holdings?.canLoad ? rooms.filter((room) => !this.claims.holds(room)) : [];
+    const complain = (error: unknown) =>
+      this.log.warn({ cause: messageOf(error) }, 'cannot take a room over');
     const claimNext = async () => {
-      for (let room; !this.#retiring.signal.aborted && (room = left.pop());)
-        await this.claims.place(room, true);
+      for (let room; !this.#retiring.signal.aborted && this.holds() && (room = left.pop());)
+        await this.claims.place(room, true).catch(complain);
     };
     await Promise.all(Array.from({ length: CLAIMS_AT_ONCE }, claimNext));
   }

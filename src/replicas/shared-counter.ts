@@ -7,6 +7,8 @@ import type { Lease } from './lease.ts';
 
 const POLL_MS = 20;
 const RETRY_MS = 500;
+/** The store forgets the counts when it crashes or fails over. */
+const RESTATE_MS = 5000;
 
 /** A tenant's calls over all replicas. Calls that arrive together get their slots from one statement. */
 export class SharedCounter implements CallCounter {
@@ -16,6 +18,11 @@ export class SharedCounter implements CallCounter {
   #limit = 0;
   #stored: { replica: string; held: number } | undefined;
   #syncing = false;
+  readonly #restate = setTimeout(() => {
+    if (this.running === 0) return;
+    this.#stored = undefined;
+    this.#changed(0);
+  }, RESTATE_MS).unref();
 
   constructor(
     private readonly tenant: string,
@@ -76,5 +83,6 @@ export class SharedCounter implements CallCounter {
       this.#granted = 0;
     }
     this.#syncing = false;
+    this.#restate.refresh();
   }
 }

@@ -25,8 +25,9 @@ export class Adoption {
   /** Loads a room with those of its containers that still run. `assertWanted` is asked last before it does. */
   async room(record: RoomRecord, listed: ListedContainer[], assertWanted = () => {}): Promise<void> {
     const { host, index, ledger, provisioner } = this.parts;
+    // Of two with one profile, the first listed is the newer.
     const running = listed.filter(({ state }) => state === 'running');
-    const kept = [...new Map(running.map((each) => [each.profile, each])).values()];
+    const kept = [...new Map(running.toReversed().map((each) => [each.profile, each])).values()];
     const releases = await ledger.restore(record, kept);
     assertWanted();
     const room = index.add(new Room(record));

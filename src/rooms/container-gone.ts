@@ -26,7 +26,12 @@ export class ContainerGone extends WarroomError {
   }
 
   static of(fate: Fate, memory: number): ContainerGone {
-    if (fate.cause === 'exit') return ContainerGone.lost(`stopped with exit code ${fate.exitCode}`);
+    if (fate.cause === 'exit') {
+      // containerd can miss a kill for memory that takes the whole cgroup.
+      const hint =
+        fate.exitCode === 137 ? `, as when it is killed for passing its ${formatSize(memory)} of memory` : '';
+      return ContainerGone.lost(`stopped with exit code ${fate.exitCode}${hint}`);
+    }
     if (fate.cause === 'eviction') return ContainerGone.lost(`was evicted (${fate.why})`);
     if (fate.cause === 'removed') return ContainerGone.lost('was removed');
     return new ContainerGone(

@@ -5,7 +5,7 @@ import { profileOf } from '../policy/sandbox.ts';
 import type { Log } from '../telemetry/log.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
 import { Container } from './container.ts';
-import type { EngineHealth } from './engine-health.ts';
+import { EngineHealth } from './engine-health.ts';
 import { FairQueue } from './fair-queue.ts';
 import { limitRefusal } from './limit-refusal.ts';
 import type { Tenure } from './tenure.ts';
@@ -26,6 +26,8 @@ export class Host {
   /** Called when there may be a place for a warm container. */
   onVacancy = () => {};
 
+  /** The engine's health as it bears on containers that run. Where it does not, this is never found down. */
+  readonly streams: EngineHealth;
   readonly #owned = new Set<string>();
   readonly #removals = new WeakMap<Container, Promise<void>>();
   readonly #running = new Set<Container>();
@@ -41,6 +43,7 @@ export class Host {
     private readonly metrics: Metrics,
     private readonly log: Log,
   ) {
+    this.streams = engine.carriesStreams ? health : new EngineHealth(engine, log);
     this.#queue = new FairQueue(QUEUE_LIMIT, (seconds) =>
       metrics.queueWait.observe({ queue: 'host' }, seconds),
     );
@@ -89,7 +92,7 @@ export class Host {
       memory,
       pooled,
     };
-    const container = new Container(facts, this.engine, this.health, this.tenure);
+    const container = new Container(facts, this.engine, this.streams, this.tenure);
     let attachment: Attachment | undefined;
     this.#owned.add(facts.id);
     try {
@@ -113,7 +116,7 @@ export class Host {
 
   /** Takes over a container that an earlier gateway left running, even above the cap. */
   adopt(facts: ContainerFacts): Container {
-    const container = new Container(facts, this.engine, this.health, this.tenure);
+    const container = new Container(facts, this.engine, this.streams, this.tenure);
     container.adopt();
     this.#owned.add(facts.id);
     this.#places++;

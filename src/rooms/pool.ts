@@ -86,6 +86,8 @@ export class Pool {
   discard(spare: Container): void {
     for (const { spares } of this.#shelves.values()) spares.delete(spare);
     spare.end(NOT_NEEDED);
+    // It has been left to another gateway.
+    if (!spare.ended) return;
     this.#discardWorkspace(spare.facts.workspace, this.host.removed(spare));
   }
 

@@ -35,6 +35,8 @@ export class Room implements RoomKey {
   /** Calls and operations that are under way. */
   users = 0;
   closing: Promise<void> | undefined;
+  /** Its deletion failed, though perhaps only the store's answer did. */
+  mayBeDeleted = false;
   /** Why its latest start failed. */
   failure: string | undefined;
 

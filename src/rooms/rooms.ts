@@ -12,6 +12,7 @@ import type { Link } from './link.ts';
 import type { LooseWorkspaces } from './loose-workspaces.ts';
 import type { Provisioner } from './provisioner.ts';
 import { type Berth, Room, type RoomIndex } from './room.ts';
+import { unrecorded } from './tenant-quota.ts';
 
 /** A room's container, which is not removed for idleness until `leave` is called. */
 export interface Visit {
@@ -42,13 +43,12 @@ export class Rooms {
     for (let attempt = 1; ; attempt++) {
       for (let closing; (closing = this.index.find(key)?.closing);) await unlessAborted(closing, signal);
       this.parts.host.tenure.assertServes(key);
-      this.parts.health.assertUp();
+      this.parts.host.streams.assertUp();
       const room = this.index.find(key) ?? this.index.add(new Room(key));
       const leave = this.hold(room);
       try {
-        const present = room.berths.get(profileOf(sandbox));
-        const berth =
-          present && !present.container?.ended ? present : this.parts.provisioner.open(room, sandbox);
+        if (room.mayBeDeleted) await this.#settleDeletion(room);
+        const berth = this.#berthFor(room, sandbox);
         const container = berth.container ?? (await this.#awaitStart(berth, signal, onProgress));
         return { container, link: await container.liveLink(), leave };
       } catch (error) {
@@ -107,6 +107,21 @@ export class Rooms {
     return oldest !== undefined;
   }
 
+  #berthFor(room: Room, sandbox: Sandbox): Berth {
+    const present = room.berths.get(profileOf(sandbox));
+    if (present && !present.container?.ended) return present;
+    this.parts.health.assertUp();
+    return this.parts.provisioner.open(room, sandbox);
+  }
+
+  /** Work in a workspace that the store has marked for deletion would be lost. */
+  async #settleDeletion(room: Room): Promise<void> {
+    const record = await this.parts.records.find(room).catch(unrecorded);
+    this.parts.host.tenure.assertServes(room);
+    if (room.mayBeDeleted && !record) room.workspace = undefined;
+    room.mayBeDeleted = false;
+  }
+
   async #awaitStart(berth: Berth, signal: AbortSignal, onProgress: OnProgress): Promise<Container> {
     if (berth.progress) onProgress(berth.progress);
     berth.listeners.add(onProgress);
@@ -131,11 +146,10 @@ export class Rooms {
     if (!deleteWorkspace || !workspace) return;
     host.tenure.assertServes(room);
     await records.remove({ tenant, name, workspace }).catch((cause: unknown) => {
-      throw new Refusal(
-        'store_unavailable',
-        'The deletion cannot be recorded just now, so the files are kept.',
-        { cause },
-      );
+      room.mayBeDeleted = true;
+      throw new Refusal('store_unavailable', 'The deletion cannot be recorded just now. Try again shortly.', {
+        cause,
+      });
     });
     room.workspace = undefined;
     await loose.discard(workspace);

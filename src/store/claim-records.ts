@@ -52,6 +52,15 @@ export class ClaimRecords {
       .execute();
   }
 
+  /** Leaves the claim for another replica to inherit. */
+  async giveUp({ tenant, name }: RoomKey, replica: string): Promise<void> {
+    await this.db
+      .updateTable('claims')
+      .set({ replica: null })
+      .where((row) => row.and({ tenant, name, replica }))
+      .execute();
+  }
+
   async noteState(rooms: RoomKey[], state: string, replica: string): Promise<void> {
     const keys = sql`(select * from unnest(${rooms.map(({ tenant }) => tenant)}::text[], ${rooms.map(({ name }) => name)}::text[]))`;
     await sql`update claims set state = ${state} where replica = ${replica} and (tenant, name) in ${keys}`.execute(
@@ -82,6 +91,11 @@ export class ClaimRecords {
   /** False where the tenant has `limit` rooms already. Throws unless `replica` holds the room. */
   addRoom(room: RoomRecord, replica: string, limit: number): Promise<boolean> {
     return this.#asHolder(room, replica, async (db) => {
+      // The holder adds only a room that it has found missing. This one is its own, of which only the answer was lost.
+      await db
+        .deleteFrom('rooms')
+        .where((row) => row.and({ tenant: room.tenant, name: room.name }))
+        .execute();
       const rooms = db.selectFrom('rooms').where('tenant', '=', room.tenant);
       const { count } = await rooms
         .select(({ fn }) => fn.countAll<number>().as('count'))

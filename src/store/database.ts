@@ -4,6 +4,9 @@ import type { Tables } from './tables.ts';
 
 export type Database = Kysely<Tables>;
 
+/** A gateway that freezes or vanishes must not keep its locks. Set for each transaction, so that a pooler can stand between. */
+const BOUNDS = sql`select set_config('idle_in_transaction_session_timeout', '5s', true), set_config('lock_timeout', '10s', true)`;
+
 export function isPostgres<Schema>(db: Kysely<Schema>): boolean {
   return db.getExecutor().adapter instanceof PostgresAdapter;
 }
@@ -13,7 +16,10 @@ export function isPostgres<Schema>(db: Kysely<Schema>): boolean {
  * matters: libsql leaves a statement that met a lock half run, and no later commit goes through.
  */
 export function write<T>(db: Database, work: (transaction: Database) => Promise<T>): Promise<T> {
-  return db.transaction().execute(work);
+  return db.transaction().execute(async (transaction) => {
+    if (isPostgres(db)) await BOUNDS.execute(transaction);
+    return work(transaction);
+  });
 }
 
 /** For a single statement, which on PostgreSQL then takes one round trip and not three. */
@@ -21,14 +27,12 @@ export function writeOne<T>(db: Database, work: (db: Database) => Promise<T>): P
   return isPostgres(db) ? work(db) : write(db, work);
 }
 
-/**
- * Makes transactions that name the same thing take turns, as all do on SQLite. One whose gateway
- * freezes is ended by the server, so that it does not hold up the others.
- */
+/** Makes transactions that name the same thing take turns, as all do on SQLite. */
 export async function takeTurns(transaction: Database, name: string): Promise<void> {
   if (!isPostgres(transaction)) return;
-  await sql`select set_config('idle_in_transaction_session_timeout', '5s', true),
-    pg_advisory_xact_lock(hashtextextended(current_schema() || ${` ${name}`}, 0))`.execute(transaction);
+  await sql`select pg_advisory_xact_lock(hashtextextended(current_schema() || ${` ${name}`}, 0))`.execute(
+    transaction,
+  );
 }
 
 /** Repeats a deletion of a bounded number of rows until none is left, letting calls through in between. */

@@ -95,7 +95,12 @@ test(
       cpuRequest: 1,
       memoryRequest: MIB,
     };
-    const { spec } = podFor('i', { id: 'c', workspace: 'w', sandbox: 's' }, sandbox, settings);
+    const { spec } = podFor(
+      { instance: 'i', leaving: [] },
+      { id: 'c', workspace: 'w', sandbox: 's' },
+      sandbox,
+      settings,
+    );
     const [volume, key, port] = [`warroom-test-${newId()}`, Buffer.from(newId()), await freePort()];
     const made = [];
     context.onTestFinished(async () => {
@@ -138,7 +143,7 @@ test(
     await expect.poll(async () => (await reach()).destroy()).toBeDefined();
 
     await expect(dial('127.0.0.1', port, Buffer.alloc(16))).rejects.toThrow();
-    expect(await reachesGateway(await reach())).toBe(true);
+    expect(await reachesGateway(await reach(), [], 0)).toBe(true);
     const session = new Session(await reach(), true);
     expect(await session.open('status', { release: [] }).reply).toMatchObject({ used: false });
     const { stdout } = await session.sh('ulimit -f; tr "\\0" "\\n" < /proc/$$/environ; true');

@@ -26,6 +26,11 @@ test('a Pod that no node takes is refused with the scheduler’s reason, which i
   expect(heard.join()).toMatch(/Waiting for a node: .*selector/);
 });
 
+test('a volume that cannot be made is named as the cause', async (context) => {
+  const { start } = await onCluster(context, { storageClass: 'no-such-class', scheduleMs: 10_000 });
+  await expect(start()).rejects.toThrow(/Its volume: .*no-such-class/);
+});
+
 test('a start that is stuck can be given up', async (context) => {
   const { start } = await onCluster(context, { nodeSelector: { 'no-such': 'label' } });
   const abort = new AbortController();

@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { shellPolicy, untilFile } from '../support/policies.js';
-import { Postgres } from '../support/postgres.js';
+import { freePort } from '../support/ports.js';
+import { Postgres, query } from '../support/postgres.js';
 import { ownReplicas, sharedPostgres } from '../support/replicas.js';
 
 const server = sharedPostgres();
@@ -38,6 +39,22 @@ test('when a replica is killed, another takes over its operation and clears its 
   await expectItsEnd(other, operationId, database);
   await expect.poll(() => replicas[1].containers()).toHaveLength(2);
   await expect.poll(() => replicas[1].volumes()).toHaveLength(2);
+});
+
+test('a call waits for a killed replica’s room, also where a new replica has taken the old one’s address', async (context) => {
+  const options = { policy: shellPolicy(), flags: ['--lease', '5s'] };
+  const { replicas, add } = await ownReplicas(context, server, 1, options);
+  const port = ['--peer-port', String(await freePort())];
+  const holder = await add(port);
+  const [own, other] = await Promise.all(
+    [holder, replicas[0]].map((replica) => replica.room({ name: 'shared' })),
+  );
+  await own.write('file', 'text');
+  await other.out('true');
+  await holder.stop('SIGKILL');
+  const call = other.out('sleep 2; cat file');
+  await add(port);
+  expect(await call).toBe('text');
 });
 
 test('a command runs on when the replica that handed it on is killed', async (context) => {
@@ -91,6 +108,14 @@ test('a replica that was frozen past its lease leaves the room to its successor,
   await expect.poll(() => own.sh('cat /tmp/container')).toMatchObject({ stdout: 'same\n' });
   expect(replicas[0].logs).toContain('the lease could not be renewed');
   await expectItsEnd(own, operationId, database);
+});
+
+test('a room is made although the store has kept an earlier try, whose answer was lost', async (context) => {
+  const { replicas, database } = await ownReplicas(context, server, 1, { policy: shellPolicy() });
+  const room = await replicas[0].room();
+  await room.call('room_info');
+  await query(database, "insert into rooms values ('acme', $1, 'unused', 0, $2)", [room.name, Date.now()]);
+  expect(await room.out('echo made')).toBe('made\n');
 });
 
 test('without the database replicas are not ready and run nothing, and they resume by themselves', async (context) => {

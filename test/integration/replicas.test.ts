@@ -1,4 +1,6 @@
 import { randomBytes } from 'node:crypto';
+import { once } from 'node:events';
+import { request } from 'node:http';
 import { get } from 'node:https';
 import { expect, test } from 'vitest';
 import { pskClientOptions } from '../../src/wire/psk.ts';
@@ -135,6 +137,21 @@ test('replicas leave each other’s rooms alone, and one of them deletes a room 
   expect(await kept.wait(operationId)).toMatchObject({ status: 'succeeded', stdout: 'whole\n' });
   for (const replica of replicas) expect(await replica.metric('warroom_containers_lost_total')).toBe(0);
 });
+
+test.for(['GET', 'DELETE'])(
+  'the body of a %s is handed on as a body, and never as a request',
+  async (method, context) => {
+    const { replicas } = await two(context);
+    const [a, b] = await through(replicas, { name: 'shared' });
+    await a.write('file', 'text');
+    const headers = { authorization: `Bearer ${b.token}`, 'transfer-encoding': 'chunked' };
+    const sent = request(`${replicas[1].url}/rooms/shared/files/file`, { method, headers });
+    const [answer] = await once(sent.end('GET /rooms/other HTTP/1.1\r\nHost: x\r\n\r\n'), 'response');
+    expect(answer.resume().statusCode).toBe(200);
+    expect(await b.out('echo on')).toBe('on\n');
+    expect(replicas[0].logs).not.toContain('not signed');
+  },
+);
 
 test('the port for replicas takes nobody without the store’s key', async (context) => {
   const { database } = await two(context);

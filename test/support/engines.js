@@ -21,7 +21,14 @@ async function openKubernetes(instance, secret, settings) {
   return KubernetesEngine.open({
     api: KubernetesApi.open(CLUSTER.kubeconfig),
     instance,
-    settings: { ...CLUSTER, ...sizes, pullSecrets: [], allowOpenNetwork: true, ...settings },
+    settings: {
+      ...CLUSTER,
+      ...sizes,
+      pullSecrets: [],
+      allowOpenNetwork: true,
+      gatewayPorts: [],
+      ...settings,
+    },
     keyFor: (id) => Buffer.from(secret + id),
     warn() {},
   });

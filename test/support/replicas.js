@@ -15,10 +15,10 @@ export async function ownReplicas(context, server, count, { flags = [], ...optio
   needs(context, ...POSTGRES);
   const database = await server.database();
   const all = [];
-  const add = () => {
+  const add = (more = []) => {
     const gateway = new Gateway({
       ...options,
-      flags: ['--database', database, ...flags],
+      flags: ['--database', database, ...flags, ...more],
       data: all[0]?.data,
     });
     all.push(gateway);
@@ -28,5 +28,5 @@ export async function ownReplicas(context, server, count, { flags = [], ...optio
     await Promise.all(all.map((gateway) => gateway.stop('SIGKILL')));
     for (const gateway of all) await gateway.dispose();
   });
-  return { replicas: await Promise.all(Array.from({ length: count }, add)), add, database };
+  return { replicas: await Promise.all(Array.from({ length: count }, () => add())), add, database };
 }

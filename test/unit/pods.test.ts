@@ -36,7 +36,7 @@ const settings = {
   memoryRequest: 64 * MIB,
   scheduleMs: 60_000,
 };
-const pod = podFor('i', facts, sandbox, settings);
+const pod = podFor({ instance: 'i', claimUid: 'u', leaving: ['c0'] }, facts, sandbox, settings);
 
 test('a room’s objects fit the schemas, and its Pod is restricted and has the settings', async () => {
   const claim = claimFor('i', 'w1', sandbox.disk, settings);
@@ -56,7 +56,7 @@ test('a room’s objects fit the schemas, and its Pod is restricted and has the 
     imagePullSecrets: [{ name: 'pull' }],
   });
   const [{ resources, volumeMounts }] = pod.spec.containers;
-  expect(resources.requests).toEqual(resources.limits);
+  expect(resources.requests).toMatchObject(resources.limits);
   expect(volumeMounts.find(({ mountPath }) => mountPath === '/workspace').readOnly).toBe(true);
   expect(pod.metadata.labels).toMatchObject({ 'warroom.instance': 'i', 'warroom.sandbox': 'Odd.name' });
   expect(viewOf(pod).facts).toEqual(facts);
@@ -92,6 +92,15 @@ test.for([
     status: expected,
     message: expect.stringContaining(message),
   });
+});
+
+test('what the kubelet will try again is waited for, but not for ever', () => {
+  const view = viewOf({
+    ...pod,
+    status: { containerStatuses: waiting('ErrImagePull', 'pull QPS exceeded') },
+  });
+  expect(standingOf(view, 'default', 1000, settings)).toEqual({ progress: expect.stringContaining('QPS') });
+  expect(standingOf(view, 'default', 61_000, settings).failure.code).toBe('image_unavailable');
 });
 
 test('a disruption that was only announced, and an init container that has finished, end nothing', () => {

@@ -26,6 +26,7 @@ const STATES: Record<string, ListedContainer['state']> = {
 };
 
 export class DockerEngine implements Engine {
+  readonly carriesStreams = true;
   readonly #images: Images;
   /** Containers and workspaces are named by this and their id. */
   readonly #prefix: string;

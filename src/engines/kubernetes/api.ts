@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import {
   ApiException,
   type ConfigurationOptions,
@@ -11,6 +12,7 @@ import { messageOf, WarroomError } from '../../errors.ts';
 import { engineUnavailable, EngineSaidNo } from '../engine.ts';
 
 const DEADLINE_MS = 30_000;
+const CONFLICT_TRIES = 6;
 /** What the client settles on when it finds no configuration at all. */
 const NO_CLUSTER = 'http://localhost:8080';
 
@@ -46,7 +48,7 @@ export class KubernetesApi {
     throw new WarroomError('engine_unavailable', `No Kubernetes cluster is configured. ${mend}`);
   }
 
-  async ask<T>(request: Request<T>, ms = DEADLINE_MS): Promise<T> {
+  async ask<T>(request: Request<T>, ms = DEADLINE_MS, attempt = 1): Promise<T> {
     const deadline: ObservableMiddleware = {
       pre(context) {
         context.setSignal(AbortSignal.timeout(ms));
@@ -58,19 +60,26 @@ export class KubernetesApi {
       return await request(this.#core, { middleware: [deadline] });
     } catch (error) {
       if (!(error instanceof ApiException) || error.code === 429) throw engineUnavailable(error);
-      const answer = new EngineSaidNo(error.code, reasonOf(error.body) ?? `status ${error.code}`);
+      const { reason, message = `status ${error.code}` } = statusOf(error.body);
+      // Requests that count against one ResourceQuota conflict. The other 409, that the object exists, is the caller's.
+      if (reason === 'Conflict') {
+        if (attempt === CONFLICT_TRIES) throw engineUnavailable(new Error(message));
+        await sleep(Math.random() * 100 * 2 ** attempt);
+        return this.ask(request, ms, attempt + 1);
+      }
+      const answer = new EngineSaidNo(error.code, message);
       // An admission webhook that is down gives 500 too, and its message is the one that helps.
       throw error.code > 500 ? engineUnavailable(answer) : answer;
     }
   }
 }
 
-const status = z.object({ message: z.string() });
+const status = z.object({ message: z.string().optional(), reason: z.string().optional() });
 
-function reasonOf(body: unknown): string | undefined {
+function statusOf(body: unknown): z.infer<typeof status> {
   try {
-    return status.parse(typeof body === 'string' ? JSON.parse(body) : body).message;
+    return status.parse(typeof body === 'string' ? JSON.parse(body) : body);
   } catch {
-    return undefined;
+    return {};
   }
 }

@@ -10,6 +10,7 @@ import {
   type ContainerFacts,
   type Engine,
   EngineSaidNo,
+  engineUnavailable,
   type Fate,
   ignoring,
   type ListedContainer,
@@ -39,8 +40,9 @@ export interface KubernetesParts {
 
 /** A Pod for each container, and a claim for each workspace. The API server is not on the path of a call. */
 export class KubernetesEngine implements Engine {
+  readonly carriesStreams = false;
   readonly #pods: Mirror<V1Pod, PodView>;
-  readonly #claims: Mirror<V1PersistentVolumeClaim, { workspace: string; deleting: boolean }>;
+  readonly #claims: Mirror<V1PersistentVolumeClaim, { workspace: string; uid: string; deleting: boolean }>;
   readonly #gone = new LRUCache<string, PodView>({ max: 1000 });
   readonly #network: NetworkCheck | undefined;
   readonly #namespace: string;
@@ -49,7 +51,9 @@ export class KubernetesEngine implements Engine {
     const { api, instance, settings } = parts;
     const namespace = (this.#namespace = settings.namespace);
     const labelSelector = `${INSTANCE}=${instance}`;
-    this.#network = settings.allowOpenNetwork ? undefined : new NetworkCheck(parts.warn);
+    this.#network = settings.allowOpenNetwork
+      ? undefined
+      : new NetworkCheck(settings.gatewayPorts, parts.warn);
     this.#pods = new Mirror(api, {
       path: `/api/v1/namespaces/${namespace}/pods`,
       labelSelector,
@@ -64,6 +68,7 @@ export class KubernetesEngine implements Engine {
         api.ask((core, options) => core.listNamespacedPersistentVolumeClaim({ namespace, ...page }, options)),
       viewOf: ({ metadata }: V1PersistentVolumeClaim) => ({
         workspace: metadata?.labels?.[WORKSPACE_LABEL] ?? '',
+        uid: metadata?.uid ?? '',
         deleting: Boolean(metadata?.deletionTimestamp),
       }),
     });
@@ -105,18 +110,11 @@ export class KubernetesEngine implements Engine {
       const message = `The cluster has no quota left for another room: ${error.message}`;
       throw new Refusal('quota_exceeded', message, { retryAfterSeconds: 30 });
     });
-    const first = await this.#awaitRoomd(facts, control);
-    let checked = false;
-    try {
-      await this.#network?.assertClosed(this.#pod(facts.id)?.node ?? '', () => {
-        checked = true;
-        return Promise.resolve(first);
-      });
-    } catch (error) {
-      first.destroy();
-      throw error;
-    }
-    return checked ? this.attach(facts.id) : this.#attachment(facts.id, first);
+    const stream = await this.#awaitRoomd(facts, control);
+    if (!this.#network) return this.#attachment(facts.id, stream);
+    control.onProgress('Checking that the room is off the network');
+    await this.#network.assertClosed(stream, this.#pod(facts.id)?.node ?? '');
+    return this.attach(facts.id);
   }
 
   async attach(id: string): Promise<Attachment> {
@@ -185,33 +183,47 @@ export class KubernetesEngine implements Engine {
   async #create(facts: ContainerFacts, sandbox: Sandbox): Promise<void> {
     const { api, instance, settings, keyFor } = this.parts;
     const namespace = this.#namespace;
-    if (!this.#claims.get(this.#place(facts.workspace).name)) {
+    const claim = this.#place(facts.workspace).name;
+    if (!this.#claims.get(claim)) {
       const body = claimFor(instance, facts.workspace, sandbox.disk, settings);
       await api
         .ask((core, options) => core.createNamespacedPersistentVolumeClaim({ namespace, body }, options))
         .catch(ignoring(409));
+      await this.#claims.until(claim, Boolean, REMOVAL_MS);
     }
-    const body = podFor(instance, facts, sandbox, settings);
+    const claimUid = this.#claims.get(claim)?.uid;
+    if (!claimUid) throw engineUnavailable(new Error('the watch has not shown a new claim'));
+    const leaving = this.#pods
+      .all()
+      .flatMap((pod) => (pod.deleting && pod.facts.workspace === facts.workspace ? pod.facts.id : []));
+    const body = podFor({ instance, claimUid, leaving }, facts, sandbox, settings);
     const pod = await api.ask((core, options) => core.createNamespacedPod({ namespace, body }, options));
     const secret = secretFor(pod, keyFor(facts.id));
     await api.ask((core, options) => core.createNamespacedSecret({ namespace, body: secret }, options));
   }
 
   async #awaitRoomd(
-    { id, sandbox }: ContainerFacts,
+    { id, sandbox, workspace }: ContainerFacts,
     { signal, onProgress }: StartControl,
   ): Promise<TLSSocket> {
     const { settings } = this.parts;
+    // Why a volume is not made shows only in the events of its claim.
+    const withVolume = async (failure: Refusal) => {
+      const event = this.#pod(id)?.node ? undefined : await this.#lastEvent(workspace, 'any');
+      return event ? new Refusal(failure.code, `${failure.message} Its volume: ${event}`) : failure;
+    };
     const began = performance.now();
     for (let told, silence; ;) {
       signal.throwIfAborted();
       const [pod, elapsed] = [this.#pod(id), performance.now() - began];
       const standing = standingOf(pod, sandbox, elapsed, settings);
-      if ('failure' in standing) throw standing.failure;
+      if ('failure' in standing) throw await withVolume(standing.failure);
       if (standing.progress !== told) onProgress((told = standing.progress));
       if (elapsed > settings.startMs) {
-        const why = (await this.#lastWarning(id)) ?? silence ?? standing.progress;
-        throw startFailure(sandbox, `it did not answer in ${formatDuration(settings.startMs)}. ${why}`);
+        const why = silence ?? (await this.#lastEvent(id, 'Warning')) ?? standing.progress;
+        throw await withVolume(
+          startFailure(sandbox, `it did not answer in ${formatDuration(settings.startMs)}. ${why}`),
+        );
       }
       try {
         if (pod?.address) return await this.#dial(id);
@@ -227,10 +239,9 @@ export class KubernetesEngine implements Engine {
     }
   }
 
-  /** A volume that cannot be made or mounted shows only in events. */
-  async #lastWarning(id: string): Promise<string | undefined> {
+  async #lastEvent(id: string, type: 'Warning' | 'any'): Promise<string | undefined> {
     const { namespace, name } = this.#place(id);
-    const fieldSelector = `involvedObject.name=${name},type=Warning`;
+    const fieldSelector = `involvedObject.name=${name}${type === 'any' ? '' : `,type=${type}`}`;
     const events = await this.parts.api
       .ask((core, options) => core.listNamespacedEvent({ namespace, fieldSelector }, options))
       .catch(() => undefined);

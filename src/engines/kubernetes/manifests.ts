@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import type { V1PersistentVolumeClaim, V1Pod, V1Secret, V1SecurityContext } from '@kubernetes/client-node';
 import type { Sandbox } from '../../policy/policy.ts';
 import { MIB } from '../../policy/quantities.ts';
@@ -11,7 +12,7 @@ import {
   WORKSPACE,
 } from '../../wire/requests.ts';
 import type { ContainerFacts } from '../engine.ts';
-import { INSTANCE, labelsOf, WORKSPACE_LABEL } from '../labels.ts';
+import { ID_LABEL, INSTANCE, labelsOf, WORKSPACE_LABEL } from '../labels.ts';
 import { ROOMD_COMMAND, RUNTIME } from '../runtime.ts';
 import type { KubernetesSettings } from './settings.ts';
 
@@ -63,9 +64,22 @@ export function secretFor({ metadata: { name = '', uid = '', labels } = {} }: V1
   };
 }
 
+export interface Placement {
+  instance: string;
+  claimUid: string;
+  /** The workspace's Pods that are being deleted. One on a node that has gone must not hold the next one there. */
+  leaving: string[];
+}
+
+/** Where SELinux is on, Pods of different levels cannot share a volume. */
+function levelOf(workspace: string): string {
+  const hash = createHash('sha256').update(workspace).digest();
+  return `s0:c${hash.readUInt16BE(0) % 512},c${512 + (hash.readUInt16BE(2) % 512)}`;
+}
+
 /** Everything that makes a Pod a sandbox. It passes the `restricted` Pod Security Standard. */
 export function podFor(
-  instance: string,
+  { instance, claimUid, leaving }: Placement,
   facts: ContainerFacts,
   sandbox: Sandbox,
   settings: KubernetesSettings,
@@ -83,7 +97,11 @@ export function podFor(
   const requests = {
     cpu: millis(Math.min(settings.cpuRequest, cpus)),
     memory: String(Math.min(settings.memoryRequest, memory)),
+    // Its copy of Node.
+    'ephemeral-storage': '160Mi',
   };
+  const claim = nameOf(instance, facts.workspace);
+  const staying = leaving.length > 0 ? [{ key: ID_LABEL, operator: 'NotIn', values: leaving }] : undefined;
   const scratch = { tmp: '/tmp', home: HOME, shm: '/dev/shm' };
   const sameWorkspace = { [INSTANCE]: instance, [WORKSPACE_LABEL]: facts.workspace };
   const common = {
@@ -100,9 +118,12 @@ export function podFor(
       // A label's value takes fewer characters than a sandbox's name may have, so the facts are annotations.
       labels: {
         ...sameWorkspace,
+        [ID_LABEL]: facts.id,
         'warroom.sandbox': facts.sandbox.slice(0, 63).replace(/^[\W_]+|[\W_]+$/g, ''),
       },
-      annotations: labelsOf(instance, facts),
+      annotations: { ...settings.podAnnotations, ...labelsOf(instance, facts) },
+      // The policy agent of Amazon's network plugin passes over Pods that have no owner.
+      ownerReferences: [{ apiVersion: 'v1', kind: 'PersistentVolumeClaim', name: claim, uid: claimUid }],
     },
     spec: {
       restartPolicy: 'Never',
@@ -124,7 +145,10 @@ export function podFor(
       affinity: {
         podAffinity: {
           requiredDuringSchedulingIgnoredDuringExecution: [
-            { labelSelector: { matchLabels: sameWorkspace }, topologyKey: 'kubernetes.io/hostname' },
+            {
+              labelSelector: { matchLabels: sameWorkspace, matchExpressions: staying },
+              topologyKey: 'kubernetes.io/hostname',
+            },
           ],
         },
       },
@@ -135,6 +159,7 @@ export function podFor(
         fsGroup: ROOM_UID,
         fsGroupChangePolicy: 'OnRootMismatch',
         seccompProfile: { type: 'RuntimeDefault' },
+        seLinuxOptions: { level: levelOf(facts.workspace) },
       },
       initContainers: [
         {
@@ -182,7 +207,7 @@ export function podFor(
       ],
       volumes: [
         { name: 'runtime', emptyDir: {} },
-        { name: 'workspace', persistentVolumeClaim: { claimName: nameOf(instance, facts.workspace) } },
+        { name: 'workspace', persistentVolumeClaim: { claimName: claim } },
         ...Object.keys(scratch).map((volume) => ({
           name: volume,
           emptyDir: { medium: 'Memory', sizeLimit: String(sandbox.tmp) },

@@ -6,31 +6,35 @@ import { Refusal } from '../../errors.ts';
 import { unlessAborted } from '../../waiting.ts';
 import { Requester } from '../../wire/requester.ts';
 
-const DIAL_MS = 750;
-/** Some network plugins take a moment to apply a policy to a new Pod. */
-const TRIES = 4;
-const TRUST_CLOSED_MS = 10 * 60_000;
-const TRUST_OPEN_MS = 30_000;
+const DIAL_MS = 400;
+/** Some network plugins leave a new Pod open for seconds, until they have applied its policy. */
+const GRACE_MS = 15_000;
+const REMEMBER_MS = 30_000;
 
 const OPEN =
   'Rooms are refused, since one of them could connect to the gateway: the cluster does not enforce the ' +
   'NetworkPolicy that keeps rooms off the network. The operator can install a network plugin that does, or accept ' +
   'the risk with the chart’s rooms.allowOpenNetwork (--allow-open-network).';
 
-/** Has a roomd, which has run no command yet, dial a port that the gateway opens for it. Closes the stream. */
-export async function reachesGateway(stream: TLSSocket): Promise<boolean> {
+/**
+ * Has a roomd, which has run no command yet, dial the gateway until it cannot or `graceMs` are over. It tries
+ * a port that is opened for it, and `ports`, which a firewall before the gateway must let through anyway.
+ */
+export async function reachesGateway(stream: TLSSocket, ports: number[], graceMs: number): Promise<boolean> {
   const requester = new Requester(stream, false);
   const host = stream.localAddress ?? '';
   const server = createServer((socket) => socket.destroy());
+  const reaches = async (port: number) => {
+    const { reply } = requester.open('dial', { host, port, timeoutMs: DIAL_MS });
+    return (await unlessAborted(reply, AbortSignal.timeout(15_000))).reached;
+  };
   try {
     await once(server.listen(0, host), 'listening');
     // The cast is safe: it listens on TCP.
-    const { port } = server.address() as AddressInfo;
-    for (let attempt = 1; ; attempt++) {
-      const { reply } = requester.open('dial', { host, port, timeoutMs: DIAL_MS });
-      const { reached } = await unlessAborted(reply, AbortSignal.timeout(15_000));
-      if (!reached || attempt === TRIES) return reached;
-      await sleep(DIAL_MS);
+    const all = [(server.address() as AddressInfo).port, ...ports];
+    for (const deadline = performance.now() + graceMs; ; await sleep(DIAL_MS)) {
+      const reached = (await Promise.all(all.map(reaches))).includes(true);
+      if (!reached || performance.now() >= deadline) return reached;
     }
   } finally {
     server.close();
@@ -38,34 +42,27 @@ export async function reachesGateway(stream: TLSSocket): Promise<boolean> {
   }
 }
 
-/** Finds out whether `network: none` is true, once in a while for each node. */
+/** Finds out for each new Pod whether `network: none` is true. */
 export class NetworkCheck {
-  readonly #nodes = new Map<string, { open: Promise<boolean>; until: number }>();
-  #openUntil = 0;
-  #closedUntil = 0;
+  #openAt = -Infinity;
+  #everClosed = false;
 
-  constructor(private readonly onOpen: (message: string) => void) {}
+  constructor(
+    private readonly ports: number[],
+    private readonly onOpen: (message: string) => void,
+  ) {}
 
-  /** Spares a call the wait for a Pod, where every node that was lately tried is open. */
+  /** Spares a call the wait for a Pod, where the last was open and none was ever closed. */
   assertNotKnownOpen(): void {
-    const now = performance.now();
-    if (now < this.#openUntil && now >= this.#closedUntil) throw new Refusal('room_start_failed', OPEN);
+    if (!this.#everClosed && performance.now() - this.#openAt < REMEMBER_MS)
+      throw new Refusal('room_start_failed', OPEN);
   }
 
-  async assertClosed(node: string, connect: () => Promise<TLSSocket>): Promise<void> {
-    for (const [name, { until }] of this.#nodes) if (until < performance.now()) this.#nodes.delete(name);
-    const known = this.#nodes.get(node) ?? { open: connect().then(reachesGateway), until: Infinity };
-    this.#nodes.set(node, known);
-    const open = await known.open.catch((error: unknown) => {
-      if (this.#nodes.get(node) === known) this.#nodes.delete(node);
-      throw error;
-    });
-    if (known.until === Infinity) {
-      known.until = performance.now() + (open ? TRUST_OPEN_MS : TRUST_CLOSED_MS);
-      if (open) this.#openUntil = known.until;
-      else this.#closedUntil = known.until;
-      if (open) this.onOpen(`On the node ${node}: ${OPEN}`);
-    }
-    if (open) throw new Refusal('room_start_failed', OPEN);
+  /** Closes the stream. */
+  async assertClosed(stream: TLSSocket, node: string): Promise<void> {
+    if (!(await reachesGateway(stream, this.ports, GRACE_MS))) return void (this.#everClosed = true);
+    this.#openAt = performance.now();
+    this.onOpen(`On the node ${node}: ${OPEN}`);
+    throw new Refusal('room_start_failed', OPEN);
   }
 }

@@ -25,13 +25,14 @@ export function standingOf(
   { scheduleMs }: Pick<KubernetesSettings, 'scheduleMs'>,
 ): Standing {
   if (pod?.fate) return { failure: startFailure(sandbox, describe(pod.fate, pod.lastWords)) };
-  const { kind, message } = pod?.hindrance ?? {};
+  if (!pod?.hindrance) return { progress: pod?.node ? 'Starting the room’s Pod' : 'Waiting for a node' };
+  const { kind, message, passing } = pod.hindrance;
+  if (passing && elapsedMs <= scheduleMs)
+    return {
+      progress: `${kind === 'unschedulable' ? 'Waiting for a node' : 'Starting the room’s Pod'}: ${message}`,
+    };
   if (kind === 'image')
     return { failure: new Refusal('image_unavailable', `Cannot pull the image ${message}`) };
-  if (kind === 'container') return { failure: startFailure(sandbox, message ?? '') };
-  // A volume may still be made, or a node added.
-  if (kind === 'unschedulable' && elapsedMs > scheduleMs)
-    return { failure: startFailure(sandbox, `no node took it in ${formatDuration(scheduleMs)}. ${message}`) };
-  if (pod?.node) return { progress: 'Starting the room’s Pod' };
-  return { progress: `Waiting for a node${message ? `: ${message}` : ''}` };
+  const lead = kind === 'unschedulable' ? `no node took it in ${formatDuration(scheduleMs)}. ` : '';
+  return { failure: startFailure(sandbox, lead + message) };
 }

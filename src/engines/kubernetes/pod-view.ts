@@ -6,6 +6,8 @@ import { factsOf } from '../labels.ts';
 export interface Hindrance {
   kind: 'unschedulable' | 'image' | 'container';
   message: string;
+  /** It may pass: the kubelet tries again, a volume may still be made, or a node added. */
+  passing: boolean;
 }
 
 /** All that the engine needs to know of a Pod. */
@@ -23,6 +25,9 @@ export interface PodView {
 const PULL_FAILURES =
   /^(ErrImagePull|ImagePullBackOff|InvalidImageName|ErrImageNeverPull|ImageInspectError|RegistryUnavailable|SignatureValidationFailed)$/;
 const CONTAINER_FAILURES = /^(CreateContainer(Config)?Error|RunContainerError)$/;
+
+/** A burst of Pods meets the kubelet's limit on pulls, and a new Secret may not have reached it yet. */
+const PASSING = /QPS exceeded|secret|context deadline/;
 
 export function viewOf(pod: V1Pod): PodView {
   const { metadata, spec, status } = pod;
@@ -66,11 +71,13 @@ function hindranceOf({ status }: V1Pod, containers: V1ContainerStatus[]): Hindra
   const unscheduled = status?.conditions?.find(
     (each) => each.type === 'PodScheduled' && each.status === 'False',
   );
-  if (unscheduled) return { kind: 'unschedulable', message: unscheduled.message ?? unscheduled.reason ?? '' };
+  if (unscheduled)
+    return { kind: 'unschedulable', message: unscheduled.message ?? unscheduled.reason ?? '', passing: true };
   for (const { state, image } of containers) {
     const { reason = '', message = reason } = state?.waiting ?? {};
-    if (PULL_FAILURES.test(reason)) return { kind: 'image', message: `${image}: ${message}` };
-    if (CONTAINER_FAILURES.test(reason)) return { kind: 'container', message };
+    const passing = reason === 'ImagePullBackOff' || PASSING.test(message);
+    if (PULL_FAILURES.test(reason)) return { kind: 'image', message: `${image}: ${message}`, passing };
+    if (CONTAINER_FAILURES.test(reason)) return { kind: 'container', message, passing };
   }
   return undefined;
 }

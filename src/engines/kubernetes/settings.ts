@@ -12,6 +12,7 @@ export interface KubernetesSettings {
   nodeSelector: Record<string, string> | undefined;
   tolerations: V1Toleration[] | undefined;
   pullSecrets: string[];
+  podAnnotations: Record<string, string> | undefined;
   /** What the scheduler sets aside for a room. The sandbox's `cpus` and `memory` are its limits. */
   cpuRequest: number;
   memoryRequest: number;
@@ -20,4 +21,6 @@ export interface KubernetesSettings {
   startMs: number;
   /** Rooms are served even where nothing keeps them off the network. */
   allowOpenNetwork: boolean;
+  /** The gateway's own, which a room must not reach. */
+  gatewayPorts: number[];
 }
