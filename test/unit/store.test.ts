@@ -1,3 +1,4 @@
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import Database from 'libsql';
 import { describe, expect, test } from 'vitest';
@@ -140,6 +141,19 @@ describe.each(Object.keys(DIALECTS))('on %s', (name) => {
     expect([await operations.find('new'), await rooms.all()]).toEqual([undefined, []]);
     expect(await rooms.looseWorkspaces()).toEqual(new Map([['w', 0]]));
   });
+});
+
+test('a store of the first release opens whole', async (context) => {
+  const file = DIALECTS.SQLite.place();
+  new Database(file).exec(readFileSync(new URL('../fixtures/store-0001.sql', import.meta.url), 'utf8'));
+  const { instance, rooms, operations, audit } = await open(context, file);
+  expect([instance, await rooms.all()]).toMatchObject([
+    '14b470190e1d',
+    [{ name: 'kept', workspace: '9792821eae04767e' }],
+  ]);
+  expect(await operations.unfinished()).toMatchObject([{ tool: 'start' }]);
+  expect(String((await operations.chunkAt('op_mxuzeq227e7a60e6cc2d', 'stdout', 0)).bytes)).toBe('hello\n');
+  expect(await audit.page({}, 0, 99, 99)).toHaveLength(3);
 });
 
 test('writes to SQLite commit again after one met another process’s lock', async (context) => {
