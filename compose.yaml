@@ -2,8 +2,6 @@
 #
 #   DOCKER_GID=$(stat -c %g /var/run/docker.sock) docker compose up --build --wait
 #   docker exec warroom warroom token --tenant local --role engineer --room demo
-name: warroom
-
 services:
   gateway:
     container_name: warroom
