@@ -5,7 +5,7 @@ import { addAuditRecords, type AuditRecord, AuditRecords } from './audit-records
 import { CallCounts } from './call-counts.ts';
 import { ClaimRecords } from './claim-records.ts';
 import { type Database, write } from './database.ts';
-import { bringUpToDate } from './migrations/index.ts';
+import { bringUpToDate, migrationState } from './migrations/index.ts';
 import { type Ending, endOperations, OperationRecords } from './operation-records.ts';
 import { describePostgres, isPostgresUrl } from './place.ts';
 import { type PoolSettings, postgresDialect } from './postgres.ts';
@@ -58,11 +58,13 @@ export class Store {
       new Kysely<Tables>({ dialect: remote ? postgresDialect(place, pool) : sqliteDialect(place) });
     let db: Database | undefined;
     try {
-      if (migrate) {
+      if (migrate && remote) {
         const migrating = connect(FOR_MIGRATING);
         await bringUpToDate(migrating).finally(() => migrating.destroy());
       }
       db = connect(FOR_CALLS);
+      // Opening a SQLite file a second time in one process would drop the first's locks.
+      if (migrate && !remote) await bringUpToDate(db);
       const rows = await db.selectFrom('settings').selectAll().execute();
       const settings = new Map(rows.map(({ name, value }) => [name, value]));
       return new Store(db, remote ? connect(FOR_THE_LEASE) : undefined, settings);
@@ -71,6 +73,14 @@ export class Store {
       const message = `Cannot open the store ${remote ? describePostgres(place) : place}: ${messageOf(cause)}.`;
       throw new WarroomError('store_unavailable', message, { cause });
     }
+  }
+
+  /** Says how a store stands, and changes nothing. Throws where a gateway could not use it. */
+  static async examine(place: string): Promise<string> {
+    const db = new Kysely<Tables>({
+      dialect: isPostgresUrl(place) ? postgresDialect(place, FOR_CALLS) : sqliteDialect(place),
+    });
+    return migrationState(db).finally(() => db.destroy());
   }
 
   /** A key that every gateway on this store comes to, and nobody without the store. */
