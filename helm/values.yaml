@@ -16,12 +16,16 @@ autoscaling:
   # Of the gateway's CPU request.
   targetCPUUtilization: 75
 
-# With neither, the default policy is served.
+# With none of these, the default policy is served. A change reaches the gateways without a restart, within about a minute.
 policy:
   # The text of policy.yaml (--set-file policy.text=policy.yaml).
   text: ""
-  # Or a ConfigMap of your own, with the key policy.yaml.
+  # Or a folder, by its files' paths: `warroom helm-values FOLDER` prints these two. The second holds base64.
+  files: {}
+  binaryFiles: {}
+  # Or a ConfigMap of your own. Its keys are the files' names, unless `items` gives each { key, path }.
   existingConfigMap: ""
+  items: []
 
 database:
   # A Secret that holds a postgres:// URL. Empty: SQLite on a volume.

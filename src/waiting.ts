@@ -52,7 +52,7 @@ export function shared<T>(work: () => Promise<T>): () => Promise<T> {
 
 /** Runs `work` with `ms` between runs until the signal aborts. Runs never overlap. */
 export function repeat(
-  ms: number,
+  ms: number | (() => number),
   signal: AbortSignal,
   work: () => Promise<void>,
   onError: (error: unknown) => void,
@@ -60,6 +60,6 @@ export function repeat(
   const run = () => {
     if (!signal.aborted) void work().catch(onError).finally(plan);
   };
-  const plan = () => setTimeout(run, ms).unref();
+  const plan = () => setTimeout(run, typeof ms === 'number' ? ms : ms()).unref();
   plan();
 }

@@ -14,6 +14,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "A gateway cannot reach its {{ $labels.dependency }}."
+      - alert: WarroomPolicyNotLoaded
+        expr: warroom_policy_current{job="warroom"} == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: The policy has an error. The last good one is in force, and a gateway that restarts will fail.
       - alert: WarroomRoomsFailToStart
         expr: sum(increase(warroom_room_start_failures_total{job="warroom"}[10m])) > 3
         for: 5m

@@ -19,6 +19,16 @@
 {{- .Values.auth.existingSecret | default (printf "%s-key" (include "warroom.name" .)) -}}
 {{- end -}}
 
+{{/* The ConfigMap that holds the policy, if any does. */}}
+{{- define "warroom.policyMap" -}}
+{{- if or .Values.policy.text .Values.policy.files }}{{ include "warroom.name" . }}-policy{{ else }}{{ .Values.policy.existingConfigMap }}{{ end -}}
+{{- end -}}
+
+{{/* A key holds no slash. */}}
+{{- define "warroom.policyKey" -}}
+{{ regexReplaceAll "[^A-Za-z0-9]+" . "_" | trunc 100 }}-{{ sha256sum . | trunc 8 }}
+{{- end -}}
+
 {{/* Not empty where there can be more than one replica. */}}
 {{- define "warroom.replicated" -}}
 {{- if or .Values.autoscaling.enabled (gt (int .Values.replicas) 1) }}true{{ end -}}
@@ -116,7 +126,7 @@ securityContext:
   "HOST" "::"
   "ALLOWED_HOSTS" (printf "%s,%s,%s.svc,%s.svc.cluster.local" $name $inNamespace $inNamespace $inNamespace)
   "PUBLIC_URL" (include "warroom.publicUrl" .)
-  "POLICY" (ternary "/policy" "" (ne (print .Values.policy.text .Values.policy.existingConfigMap) ""))
+  "POLICY" (ternary "" "/policy" (empty (include "warroom.policyMap" .)))
   "SIGNING_KEY" (ternary "/key/signing-key.pem" "" (eq .Values.auth.issuer ""))
   "ISSUER" .Values.auth.issuer
   "AUDIENCE" .Values.auth.audience

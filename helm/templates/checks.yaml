@@ -4,8 +4,8 @@
 {{- if eq (include "warroom.roomsNamespace" .) .Release.Namespace }}
 {{- fail "rooms.namespace must not be the gateway's own: the gateway may make Pods there, and every Pod there is kept off the network." }}
 {{- end }}
-{{- if and .Values.policy.text .Values.policy.existingConfigMap }}
-{{- fail "Set policy.text or policy.existingConfigMap, and not both." }}
+{{- if gt (list .Values.policy.text .Values.policy.files .Values.policy.existingConfigMap | compact | len) 1 }}
+{{- fail "Set only one of policy.text, policy.files and policy.existingConfigMap." }}
 {{- end }}
 {{- if and .Values.auth.issuer (not .Values.auth.audience) }}
 {{- fail "auth.issuer needs auth.audience, or a token for any other service would be let in." }}

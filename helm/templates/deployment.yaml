@@ -1,5 +1,9 @@
 {{- $name := include "warroom.name" . }}
-{{- $policy := .Values.policy.existingConfigMap | default (ternary (printf "%s-policy" $name) "" (ne .Values.policy.text "")) }}
+{{- $policy := include "warroom.policyMap" . }}
+{{- $items := .Values.policy.items }}
+{{- range $path, $_ := merge (dict) .Values.policy.files .Values.policy.binaryFiles }}
+{{- $items = append $items (dict "key" (include "warroom.policyKey" $path) "path" $path) }}
+{{- end }}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -25,11 +29,9 @@ spec:
         {{- with .Values.podLabels }}
         {{- toYaml . | nindent 8 }}
         {{- end }}
-      annotations:
-        checksum/policy: {{ sha256sum .Values.policy.text | quote }}
-        {{- with .Values.podAnnotations }}
-        {{- toYaml . | nindent 8 }}
-        {{- end }}
+      {{- with .Values.podAnnotations }}
+      annotations: {{ toJson . }}
+      {{- end }}
     spec:
       serviceAccountName: {{ $name }}
       # Twice the drain, and time to hand rooms over and remove the warm Pods.
@@ -119,7 +121,12 @@ spec:
         {{- include "warroom.keyVolume" . | nindent 8 }}
         {{- end }}
         {{- if $policy }}
-        - { name: policy, configMap: { name: {{ quote $policy }} } }
+        - name: policy
+          configMap:
+            name: {{ quote $policy }}
+            {{- with $items }}
+            items: {{ toJson . }}
+            {{- end }}
         {{- end }}
         {{- range .Values.volumes }}
         - {{ toJson . }}

@@ -85,14 +85,20 @@ class ProviderKeys {
     // The token may be the first of a key that is newer than the last fetch, so it waits for the next.
     if (early > 0) await sleep(early);
     try {
-      const { issuer, jwksUrl = await discover(issuer) } = this.settings;
-      this.#keys = { find: createLocalJWKSet(keySet.parse(await fetchJson(jwksUrl))), fetchedAt: Date.now() };
+      this.#keys = { find: createLocalJWKSet(await fetchIssuerKeys(this.settings)), fetchedAt: Date.now() };
       this.#attempt = { at: Date.now(), failed: false };
     } catch (error) {
       this.#attempt = { at: Date.now(), failed: true };
       this.log.warn({ cause: messageOf(error) }, 'cannot fetch the identity provider’s keys');
     }
   });
+}
+
+export async function fetchIssuerKeys({
+  issuer,
+  jwksUrl,
+}: Pick<OutsideIssuerSettings, 'issuer' | 'jwksUrl'>) {
+  return keySet.parse(await fetchJson(jwksUrl ?? (await discover(issuer))));
 }
 
 async function fetchJson(url: string): Promise<unknown> {

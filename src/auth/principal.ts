@@ -30,6 +30,7 @@ export interface Principal {
   roles: string[];
   /** Names or globs. */
   rooms: string[];
+  expiresAt: number;
   mayEnter(room: string): boolean;
 }
 
@@ -83,5 +84,12 @@ export function principalOf(payload: JWTPayload, paths: ClaimPaths): Principal {
   // A provider's list, such as groups, may hold entries that are meant for others.
   const rooms = [...new Set(strings(listed).filter(isRoomPattern))];
   const matches = picomatch(rooms.filter((room) => !NAME.test(room)));
-  return { subject, tenant, roles, rooms, mayEnter: (room) => rooms.includes(room) || matches(room) };
+  return {
+    subject,
+    tenant,
+    roles,
+    rooms,
+    expiresAt: (payload.exp ?? 0) * 1000,
+    mayEnter: (room) => rooms.includes(room) || matches(room),
+  };
 }

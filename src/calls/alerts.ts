@@ -1,3 +1,4 @@
+import { LRUCache } from 'lru-cache';
 import { RE2JS } from 're2js';
 import type { AlertRule } from '../policy/policy.ts';
 import type { StreamName } from '../wire/requests.ts';
@@ -9,10 +10,9 @@ const MAX_KEPT = 50;
 const MAX_LINE = 1024;
 const NEWLINE = 0x0a;
 
-/** From the policy, which is bounded. */
-const patterns = new Map<string, RE2JS>();
+const patterns = new LRUCache<string, RE2JS>({ max: 4096 });
 
-function compiled(pattern: string): RE2JS {
+export function compiledPattern(pattern: string): RE2JS {
   const found = patterns.get(pattern) ?? RE2JS.compile(pattern);
   patterns.set(pattern, found);
   return found;
@@ -56,7 +56,7 @@ export class Alerts {
       text.length > MAX_LINE
         ? text.slice(0, MAX_LINE).replace(/[\uD800-\uDBFF]$/, '')
         : text.replace(/\r$/, '');
-    const level = this.rules.find(({ pattern }) => compiled(pattern).test(line))?.level;
+    const level = this.rules.find(({ pattern }) => compiledPattern(pattern).test(line))?.level;
     if (!level) return;
     this.count++;
     if (this.kept.push({ level, stream, line }) > MAX_KEPT) this.kept.shift();

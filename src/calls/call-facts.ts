@@ -1,3 +1,4 @@
+import type { Invocation } from '../policy/commands/bind.ts';
 import type { AuditRecord } from '../store/audit-records.ts';
 import type { Caller } from './caller.ts';
 
@@ -7,7 +8,7 @@ const MAX_ITEMS = 256;
 const BUDGET = 16 * 1024;
 
 /** What the audit log says of a call, but for how it ended. */
-export type CallFacts = Pick<AuditRecord, 'address' | 'arguments' | 'argv'> &
+export type CallFacts = Pick<AuditRecord, 'address' | 'arguments' | 'argv' | 'furtherArgv'> &
   Required<Pick<AuditRecord, 'tenant' | 'room' | 'subject' | 'role' | 'tool'>>;
 
 /** A copy of a caller's value that is bounded in size and depth, with `…` wherever something is left out. */
@@ -56,7 +57,12 @@ export function factsOf(
   };
 }
 
-export function clipArgv(argv: string[]): string[] {
+export function auditedArgv({ argv, further }: Invocation): Pick<CallFacts, 'argv' | 'furtherArgv'> {
+  const budget = { left: BUDGET };
   // The cast is safe: `clip` keeps a list of strings one.
-  return clip(argv, { left: BUDGET }) as string[];
+  const clipped = (words: string[]) => clip(words, budget) as string[];
+  return {
+    argv: clipped(argv),
+    ...(further.length > 0 && { furtherArgv: further.map((step) => clipped(step.argv)) }),
+  };
 }

@@ -1,10 +1,12 @@
-import type { Role } from '../policy/policy.ts';
+import type { Policy, Role } from '../policy/policy.ts';
 
 /** Who calls, and in which room. */
 export interface Caller {
   tenant: string;
   room: string;
   subject: string;
+  /** As it was when the request came, with the room's layers. */
+  policy: Policy;
   role: Role;
   address: string | undefined;
 }

@@ -2,24 +2,20 @@ import { setMaxListeners } from 'node:events';
 import { WarroomError } from '../errors.ts';
 import type { BuiltInName } from '../policy/grants.ts';
 import { quoted } from '../policy/names.ts';
-import type { Role } from '../policy/policy.ts';
+
 import type { Admission } from '../rooms/admission.ts';
 import type { Tenure } from '../rooms/tenure.ts';
 import type { Log } from '../telemetry/log.ts';
 import { settlesWithin } from '../waiting.ts';
-import { clipArgv, factsOf } from './call-facts.ts';
+import { auditedArgv, factsOf } from './call-facts.ts';
+import type { OperationLookup } from './operation-lookup.ts';
 import { CANCEL_WAIT_MS, type Operation } from './operation.ts';
 import type { Operations } from './operations.ts';
 import type { Recorder } from './recorder.ts';
-import {
-  type CallResult,
-  INTERNAL_ERROR,
-  resultOfOperation,
-  resultOfVerdict,
-  verdictOfError,
-} from './result.ts';
+import { type CallResult, INTERNAL_ERROR, resultOfVerdict, verdictOfError } from './result.ts';
 import type { Caller } from './caller.ts';
-import type { Action, CallContext, Listing, Tool } from './tool.ts';
+import type { Action, CallContext, Listing, Tool, ToolFinder } from './tool.ts';
+import { soleInvocation } from './variants.ts';
 
 /** With `wait: 0`, a call waits this long at most to see its command start, so that a refusal comes as one. */
 const START_WAIT_MS = 1000;
@@ -32,7 +28,8 @@ export class UnknownTool extends WarroomError {
 }
 
 export interface CallsParts {
-  tools: Map<string, Tool>;
+  find: ToolFinder;
+  lookup: OperationLookup;
   tenure: Tenure;
   admission: Admission;
   operations: Operations;
@@ -48,13 +45,18 @@ export class Calls {
     setMaxListeners(0, this.#stopping.signal);
   }
 
-  listFor(role: Role): Listing[] {
-    return [...role.tools].flatMap((name) => this.parts.tools.get(name)?.listing ?? []);
+  /** The tools of its bundles are left out. */
+  listFor({ policy, role }: Pick<Caller, 'policy' | 'role'>): Listing[] {
+    const bundled = new Set(role.tools.has('bundle_list') ? role.bundles.flatMap(({ tools }) => tools) : []);
+    return [...role.tools].flatMap((name) => {
+      const tool = bundled.has(name) ? undefined : this.parts.find(policy, name);
+      return tool?.listingFor?.(role) ?? tool?.listing ?? [];
+    });
   }
 
   /** False also where a tool of the policy hides the built-in one. */
-  hasBuiltIn(role: Role, name: BuiltInName): boolean {
-    return role.tools.has(name) && this.parts.tools.get(name)?.builtIn === true;
+  hasBuiltIn(caller: Pick<Caller, 'policy' | 'role'>, name: BuiltInName): boolean {
+    return this.#granted(caller, name)?.builtIn === true;
   }
 
   call(
@@ -63,13 +65,7 @@ export class Calls {
     args: Record<string, unknown>,
     context: CallContext,
   ): Promise<CallResult> {
-    return this.#pass(
-      caller,
-      name,
-      caller.role.tools.has(name) ? this.parts.tools.get(name) : undefined,
-      args,
-      context,
-    );
+    return this.#pass(caller, name, this.#granted(caller, name), args, context);
   }
 
   /** A call of a built-in tool and of no other, which may do `action` in place of the tool's own. */
@@ -80,7 +76,7 @@ export class Calls {
     context: CallContext,
     action?: Action,
   ) {
-    const tool = this.hasBuiltIn(caller.role, name) ? this.parts.tools.get(name) : undefined;
+    const tool = this.hasBuiltIn(caller, name) ? this.#granted(caller, name) : undefined;
     return this.#pass(
       caller,
       name,
@@ -95,6 +91,10 @@ export class Calls {
     this.#stopping.abort();
   }
 
+  #granted({ policy, role }: Pick<Caller, 'policy' | 'role'>, name: string): Tool | undefined {
+    return role.tools.has(name) ? this.parts.find(policy, name) : undefined;
+  }
+
   /** Authorise, bind, admit, run, record. */
   async #pass(
     caller: Caller,
@@ -102,14 +102,19 @@ export class Calls {
     tool: Tool | undefined,
     args: Record<string, unknown>,
     context: CallContext,
-  ) {
+  ): Promise<CallResult> {
     const { tenure, admission, operations, recorder, log } = this.parts;
     const began = performance.now();
     const elapsed = () => Math.round(performance.now() - began);
     const facts = factsOf(caller, name, tool ? args : {}, tool?.unaudited ?? []);
     if (!tool) {
       const error = new UnknownTool(name);
-      recorder.call(facts, { status: 'refused', code: error.code }, elapsed(), this.parts.tools.has(name));
+      recorder.call(
+        facts,
+        { status: 'refused', code: error.code },
+        elapsed(),
+        this.parts.find(caller.policy, name) !== undefined,
+      );
       throw error;
     }
 
@@ -117,11 +122,18 @@ export class Calls {
     let freeSlot: (() => void) | undefined;
     try {
       const bound = tool.bind(args, caller.role);
-      if (bound.kind === 'command') facts.argv = clipArgv(bound.invocation.argv);
+      if (bound.kind === 'delegation') return this.call(caller, bound.name, bound.args, context);
+      const invocation = bound.kind === 'command' && soleInvocation(bound.variants);
+      if (invocation) Object.assign(facts, auditedArgv(invocation));
 
       recorder.assertAvailable();
       tenure.assertServes({ tenant: caller.tenant, name: caller.room });
-      freeSlot = await admission.admit(caller.tenant, caller.room, tool.lane, context.signal);
+      freeSlot = await admission.admit(
+        { tenant: caller.tenant, name: caller.room },
+        caller.policy.limits,
+        tool.lane,
+        context.signal,
+      );
       context.signal.throwIfAborted();
 
       if (bound.kind === 'command') {
@@ -162,6 +174,9 @@ export class Calls {
     const result = operation.result();
     // A caller that asked not to wait gets the same answer however quick the command was.
     const asRunning = waitMs === 0 && (result.status === 'succeeded' || result.status === 'failed');
-    return resultOfOperation(asRunning ? operation.asRunning() : result);
+    return this.parts.lookup.present(
+      { id: operation.id, live: operation },
+      asRunning ? operation.asRunning() : result,
+    );
   }
 }

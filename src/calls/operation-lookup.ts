@@ -3,8 +3,9 @@ import { quoted } from '../policy/names.ts';
 import type { Chunk, OperationRecord, OperationRecords } from '../store/operation-records.ts';
 import type { StreamName } from '../wire/requests.ts';
 import type { Operation } from './operation.ts';
-import type { OperationResult } from './result.ts';
+import type { CallResult, OperationResult } from './result.ts';
 import type { Caller } from './caller.ts';
+import { presentOperation } from './typed-output.ts';
 
 const LIST_LIMIT = 50;
 
@@ -63,9 +64,17 @@ export class OperationLookup {
     return [...live.filter(({ running }) => running).map(ofLive), ...ended.slice(0, LIST_LIMIT)];
   }
 
+  /** The result, with its output as the type that its tool declares. */
+  present(found: Pick<Found, 'id' | 'live'>, result: OperationResult): Promise<CallResult<OperationResult>> {
+    return presentOperation(result, async (limit) => {
+      const run = await this.read(found, 'stdout', 0, limit).catch(() => undefined);
+      return run?.start === 0 ? run.bytes : undefined;
+    });
+  }
+
   /** Up to `limit` kept bytes, from `offset` or from the first that was kept after it. */
   async read(
-    { id, live }: Found,
+    { id, live }: Pick<Found, 'id' | 'live'>,
     stream: StreamName,
     offset: number,
     limit: number,

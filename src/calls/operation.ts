@@ -1,14 +1,16 @@
 import { randomUUID } from 'node:crypto';
-import type { AlertRule } from '../policy/policy.ts';
+import type { AlertRule, Hint, Output } from '../policy/policy.ts';
 import type { Chunk } from '../store/operation-records.ts';
 import { deferred } from '../waiting.ts';
 import type { Piece } from '../wire/output.ts';
 import { type Offsets, type StreamName, STREAMS } from '../wire/requests.ts';
 import { Alerts } from './alerts.ts';
 import type { CallFacts } from './call-facts.ts';
+import { hintsFor } from './hints.ts';
 import { KeptOutput } from './kept-output.ts';
 import { Cancelled, type OperationResult, type Verdict } from './result.ts';
 import { StreamView } from './stream-view.ts';
+import { isBinary } from './typed-output.ts';
 
 /** How long whoever cancels an operation waits to say how it ended. */
 export const CANCEL_WAIT_MS = 10_000;
@@ -22,6 +24,8 @@ export interface OperationSpec {
   disk: number;
   maxOutput: number;
   alerts: AlertRule[];
+  hints?: Hint[];
+  output?: Output;
 }
 
 /** Ordered by time, so that the store's index grows at its end. */
@@ -53,6 +57,11 @@ export class Operation {
   ) {
     this.views = { stdout: new StreamView(spec.maxOutput), stderr: new StreamView(spec.maxOutput) };
     this.alerts = new Alerts(spec.alerts);
+  }
+
+  /** The streams that are text. */
+  get textStreams(): readonly StreamName[] {
+    return isBinary(this.spec.output) ? ['stderr'] : STREAMS;
   }
 
   get running(): boolean {
@@ -117,8 +126,13 @@ export class Operation {
   }
 
   #describe({ status, exitCode = null, signal = null, durationMs, ...why }: Verdict): OperationResult {
-    const stdout = this.views.stdout.render(status !== 'running');
+    const { hints: rules = [], output } = this.spec;
+    // A command that fails may have printed its complaint in the place of the image.
+    const hidden = isBinary(output) && status !== 'failed';
+    const stdout = hidden ? { text: '', truncated: false } : this.views.stdout.render(status !== 'running');
     const stderr = this.views.stderr.render(status !== 'running');
+    const failed = !['running', 'succeeded', 'cancelled'].includes(status);
+    const hints = failed ? hintsFor(rules, stdout.text, stderr.text, why.message) : [];
     return {
       operationId: this.id,
       status,
@@ -133,6 +147,8 @@ export class Operation {
       startedAt: new Date(this.startedAt).toISOString(),
       stdoutBytes: this.views.stdout.total,
       stderrBytes: this.views.stderr.total,
+      ...(hints.length > 0 && { hints }),
+      ...(output && { output }),
       ...(this.alerts.count > 0 && { alerts: [...this.alerts.kept], alertCount: this.alerts.count }),
     };
   }

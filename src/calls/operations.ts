@@ -5,12 +5,13 @@ import type { OperationRecords } from '../store/operation-records.ts';
 import type { RoomKey } from '../store/room-records.ts';
 import type { Log } from '../telemetry/log.ts';
 import { STREAMS } from '../wire/requests.ts';
-import type { CallFacts } from './call-facts.ts';
+import { auditedArgv, type CallFacts } from './call-facts.ts';
 import { newOperationId, Operation, type OperationSpec } from './operation.ts';
 import { type Recorder, storeUnavailable } from './recorder.ts';
 import { INTERNAL_ERROR, type Verdict, verdictOfError } from './result.ts';
 import { Supervision } from './supervision.ts';
 import type { Bound } from './tool.ts';
+import { chooseVariant, soleInvocation } from './variants.ts';
 
 const NOT_FOUND_AGAIN: Verdict = {
   status: 'lost',
@@ -43,8 +44,8 @@ export class Operations {
     facts: CallFacts,
     freeSlot: () => void,
   ): Promise<Operation> {
-    const { command, sandbox, invocation } = bound;
-    const { timeoutMs, maxOutput, alerts } = command;
+    const { command, sandbox, variants } = bound;
+    const { timeoutMs, maxOutput, alerts, hints, output } = command;
     const spec = {
       facts,
       image: sandbox.image,
@@ -53,6 +54,8 @@ export class Operations {
       timeoutMs,
       maxOutput,
       alerts,
+      hints,
+      output,
     };
     const operation = new Operation(newOperationId(), spec, Date.now());
     const { tenant, room, tool } = facts;
@@ -78,8 +81,17 @@ export class Operations {
       );
       Object.assign(stay, visit);
       operation.phase = undefined;
+      const sole = soleInvocation(variants);
+      const invocation = sole ?? (await chooseVariant(variants, visit.container, operation.cancellation));
+      if (!sole) {
+        Object.assign(facts, auditedArgv(invocation));
+        await this.records.amend(operation.id, JSON.stringify(spec)).catch((error: unknown) => {
+          throw storeUnavailable(error);
+        });
+      }
+      const current = sole ? link : await visit.container.liveLink();
       operation.cancellation.throwIfAborted();
-      return new Supervision(operation, visit.container, this.records).run(link, invocation);
+      return new Supervision(operation, visit.container, this.records).run(current, invocation);
     });
     return operation;
   }

@@ -1,6 +1,6 @@
 import { Refusal } from '../errors.ts';
-import type { JsonSchema } from '../policy/input-schema.ts';
-import type { AlertRule } from '../policy/policy.ts';
+import type { JsonSchema } from '../policy/commands/input-schema.ts';
+import type { AlertRule, Output } from '../policy/policy.ts';
 import { ContainerGone } from '../rooms/container-gone.ts';
 import { RequestError, type StreamName } from '../wire/requests.ts';
 import { type Status, STATUSES } from './statuses.ts';
@@ -14,6 +14,8 @@ export type Verdict = {
   message?: string;
   retryAfterSeconds?: number;
   durationMs?: number;
+  /** Of several steps, the one at which it failed, from 1. */
+  step?: number;
 };
 
 export type Alert = { level: AlertRule['level']; stream: StreamName; line: string };
@@ -30,12 +32,20 @@ export type OperationResult = Verdict & {
   stderrBytes: number;
   alerts?: Alert[];
   alertCount?: number;
+  hints?: string[];
+  output?: Output;
+  json?: unknown;
 };
+
+export type Attachment =
+  | { type: 'image' | 'audio'; mimeType: string; data: string }
+  | { type: 'resource'; resource: { uri: string; mimeType: string } & ({ text: string } | { blob: string }) };
 
 /** What a call answers: text for the model, and the same for programs. */
 export interface CallResult<Data = Record<string, unknown>> {
   text: string;
   data: Verdict & Data;
+  attachments?: Attachment[];
 }
 
 export function isError({ status }: Verdict): boolean {
@@ -86,9 +96,11 @@ function headline({ status, code, message, exitCode, signal }: Verdict): string 
 }
 
 export function resultOfOperation(result: OperationResult): CallResult<OperationResult> {
-  const { status, stdout, stderr, operationId, alerts = [] } = result;
+  const { status, stdout, stderr, operationId, alerts = [], hints = [] } = result;
   const notes = alerts.map(({ level, line }) => `[alert, ${level}] ${line}`);
-  if (status !== 'succeeded' || (stdout === '' && stderr === '')) notes.push(`[${headline(result)}]`);
+  if (status !== 'succeeded' || (result.output && result.message) || (stdout === '' && stderr === ''))
+    notes.push(`[${headline(result)}]`);
+  notes.push(...hints.map((hint) => `[hint] ${hint}`));
   if (status === 'running')
     notes.push(`[Use operation_wait or operation_cancel with operationId ${operationId}.]`);
   if (result.truncated) notes.push(`[operation_output gives more, with operationId ${operationId}.]`);
@@ -130,4 +142,8 @@ export const OPERATION_FIELDS: Record<string, JsonSchema> = {
     items: { type: 'object', properties: { level: string, stream: string, line: string } },
   },
   alertCount: integer,
+  step: integer,
+  hints: { type: 'array', items: string },
+  output: { type: 'object' },
+  json: { description: 'The output, parsed, where the tool gives JSON.' },
 };

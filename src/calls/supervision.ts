@@ -1,6 +1,6 @@
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { Refusal } from '../errors.ts';
-import type { Invocation } from '../policy/bind.ts';
+import type { Invocation } from '../policy/commands/bind.ts';
 import { ContainerGone } from '../rooms/container-gone.ts';
 import type { Container } from '../rooms/container.ts';
 import type { Link } from '../rooms/link.ts';
@@ -38,21 +38,29 @@ export class Supervision {
     private readonly records: OperationRecords,
   ) {}
 
-  run(link: Link, { stdin, ...invocation }: Invocation): Promise<Verdict> {
+  run(link: Link, { stdin, files, ...invocation }: Invocation): Promise<Verdict> {
     const { operation, container } = this;
     const input = stdin === undefined ? undefined : Buffer.from(stdin);
+    const contents = files.map(({ path, content }) => ({ path, content: Buffer.from(content) }));
     return this.#supervise(async () => {
       this.#link = link;
       const exchange = link.open('run', {
         id: operation.id,
         ...invocation,
         stdinBytes: input?.length ?? null,
+        files: contents.map(({ path, content }) => ({ path, bytes: content.length })),
         timeoutMs: operation.spec.timeoutMs,
         release: [...container.releases],
       });
       container.releases.length = 0;
       this.#unguard = container.health.whenDown((error) => exchange.cancel(error));
-      if (input) await exchange.sendContent(input);
+      try {
+        if (input) await exchange.sendContent(input);
+        for (const { content } of contents) await exchange.sendContent(content);
+      } catch (error) {
+        // roomd may have answered before it had all of it.
+        if (!exchange.isOver) throw error;
+      }
       return this.#consume(exchange);
     });
   }

@@ -1,6 +1,6 @@
-import type { Invocation } from '../policy/bind.ts';
-import type { JsonSchema } from '../policy/input-schema.ts';
-import type { Annotations, Command, Role, Sandbox } from '../policy/policy.ts';
+import type { BoundVariant } from '../policy/commands/bind.ts';
+import type { JsonSchema } from '../policy/commands/input-schema.ts';
+import type { Annotations, Command, Policy, Role, Sandbox } from '../policy/policy.ts';
 import type { Lane } from '../rooms/call-counter.ts';
 import type { Caller } from './caller.ts';
 import type { Operation } from './operation.ts';
@@ -33,8 +33,10 @@ export type Action<Data = Record<string, unknown>> = (context: ActionContext) =>
 
 /** A tool bound to arguments. A command becomes an operation, which may outlast the call; an action does not. */
 export type Bound =
-  | { kind: 'command'; command: Command; sandbox: Sandbox; invocation: Invocation }
-  | { kind: 'action'; run: Action };
+  | { kind: 'command'; command: Command; sandbox: Sandbox; variants: BoundVariant[] }
+  | { kind: 'action'; run: Action }
+  /** The call is one of another tool. */
+  | { kind: 'delegation'; name: string; args: Record<string, unknown> };
 
 export interface Listing {
   name: string;
@@ -45,8 +47,12 @@ export interface Listing {
   annotations?: Annotations;
 }
 
+export type ToolFinder = (policy: Policy, name: string) => Tool | undefined;
+
 export interface Tool {
   listing: Listing;
+  /** Where the listing depends on who asks. */
+  listingFor?: (role: Role) => Listing;
   builtIn: boolean;
   lane: Lane;
   /** Arguments that hold content, which the audit log leaves out. */

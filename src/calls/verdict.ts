@@ -8,6 +8,15 @@ const KILLED = 128 + 9;
 
 /** Says how a command ended, and names the limit where one was the cause. */
 export function verdictOfExit(exit: Exit, spec: OperationSpec): Verdict {
+  const { step, unmet } = exit;
+  const verdict = verdictOfProcess(exit, spec);
+  if (verdict.status === 'succeeded' && !unmet) return verdict;
+  const message =
+    [step && `It ended at step ${step}.`, unmet ?? verdict.message].filter(Boolean).join(' ') || undefined;
+  return { ...verdict, status: verdict.status === 'succeeded' ? 'failed' : verdict.status, message, step };
+}
+
+function verdictOfProcess(exit: Exit, spec: OperationSpec): Verdict {
   const { exitCode, signal, stoppedFor, memoryKill, durationMs } = exit;
   const stopped = { exitCode: null, signal, durationMs };
   const ended = { ...stopped, exitCode };

@@ -10,6 +10,7 @@ import { type Door, METADATA_PATH } from './door.ts';
 import type { Entrance } from './entrance.ts';
 import { answerErrors, HttpError } from './http-error.ts';
 import { mcpRoute } from './mcp-route.ts';
+import type { NoticeStreams } from './notice-streams.ts';
 import type { PeerDoor } from './peer-door.ts';
 import { notGranted, roomRoutes } from './room-routes.ts';
 import type { Site } from './site.ts';
@@ -19,6 +20,7 @@ export interface AppParts {
   door: Door;
   entrance: Entrance;
   endpoint: McpEndpoint;
+  streams: NoticeStreams;
   calls: Calls;
   rooms: Rooms;
   roomsOf: (tenant: string) => Promise<RoomOutline[]>;
@@ -36,7 +38,7 @@ function bareApp(): Express {
 }
 
 export function createApp(parts: AppParts): Express {
-  const { site, door, entrance, endpoint, calls, rooms, issuer, bodyLimit, readiness, log } = parts;
+  const { site, door, entrance, calls, rooms, issuer, readiness, log } = parts;
   const app = bareApp();
   // These come before the Host check, since a probe calls them by any name.
   app.get('/healthz', (_, response) => response.json({ status: 'ok' }));
@@ -47,7 +49,7 @@ export function createApp(parts: AppParts): Express {
   });
 
   app.use(site.guard());
-  app.all(MCP_PATHS, mcpRoute(entrance, endpoint, bodyLimit));
+  app.all(MCP_PATHS, mcpRoute(entrance, parts));
   app.use((_, response, next) => {
     response.set({ 'X-Content-Type-Options': 'nosniff', 'Cache-Control': 'no-store' });
     next();
@@ -61,8 +63,8 @@ export function createApp(parts: AppParts): Express {
     });
   });
   app.get('/rooms', async (request, response) => {
-    const { principal, role } = await door.identify(request);
-    if (!calls.hasBuiltIn(role, 'room_info')) throw notGranted(role.name, 'room_info');
+    const { principal, policy, role } = await door.identify(request);
+    if (!calls.hasBuiltIn({ policy, role }, 'room_info')) throw notGranted(role.name, 'room_info');
     const visible = (await parts.roomsOf(principal.tenant)).filter(({ name }) => principal.mayEnter(name));
     response.json({ rooms: visible.sort((a, b) => a.name.localeCompare(b.name)).map(summaryOf) });
   });
@@ -74,10 +76,11 @@ export function createApp(parts: AppParts): Express {
 }
 
 /** What other replicas hand on. They have checked the token, the host and the origin. */
-export function createPeerApp(door: PeerDoor, { endpoint, calls, rooms, bodyLimit, log }: AppParts): Express {
+export function createPeerApp(door: PeerDoor, parts: AppParts): Express {
+  const { calls, rooms, log } = parts;
   return bareApp()
     .use(door.signals())
-    .all(MCP_PATHS, mcpRoute(door.entrance, endpoint, bodyLimit))
+    .all(MCP_PATHS, mcpRoute(door.entrance, parts))
     .use(roomRoutes(door.entrance, calls, rooms))
     .use(answerErrors(log));
 }

@@ -4,6 +4,7 @@ import type { Verifier } from '../auth/verifier.ts';
 import type { Recorder } from '../calls/recorder.ts';
 import type { Caller } from '../calls/caller.ts';
 import { NAME, NAME_RULE, quoted } from '../policy/names.ts';
+import type { PolicySource } from '../policy/policies.ts';
 import type { Policy, Role } from '../policy/policy.ts';
 import { HttpError } from './http-error.ts';
 import type { Site } from './site.ts';
@@ -17,36 +18,20 @@ const addressOf = ({ socket }: Request) => socket.remoteAddress?.replace(/^::fff
 export class Door {
   constructor(
     private readonly verifier: Verifier,
-    private readonly policy: Policy,
+    private readonly policies: PolicySource,
     private readonly site: Site,
     private readonly recorder: Recorder,
   ) {}
 
-  async identify(request: Request, room?: string): Promise<{ principal: Principal; role: Role }> {
-    const token = /^Bearer +(\S+) *$/i.exec(request.headers.authorization ?? '')?.[1];
-    if (!token)
-      throw this.#turnAway(
-        request,
-        new AuthError('missing_token', 'Send a token, as "Authorization: Bearer …".'),
-        room,
-      );
-    const principal = await this.verifier.verify(token).catch((error: unknown) => {
-      throw error instanceof AuthError ? this.#turnAway(request, error, room) : error;
-    });
-    const role = principal.roles
-      .map((name) => this.policy.roles.get(name))
-      .find((each) => each !== undefined);
-    if (role) return { principal, role };
-    const error = new AuthError(
-      'unknown_role',
-      `The policy has no role ${quoted(principal.roles.join(', '))}.`,
-    );
-    throw this.#turnAway(request, error, room, principal);
+  /** For a request that is about no one room. */
+  async identify(request: Request): Promise<{ principal: Principal; policy: Policy; role: Role }> {
+    const principal = await this.#verify(request, undefined);
+    return { principal, ...this.#roleOf(request, principal, undefined) };
   }
 
   /** Without `named`, the token must name exactly one room. */
-  async enter(request: Request, named: string | undefined): Promise<Caller> {
-    const { principal, role } = await this.identify(request, named);
+  async enter(request: Request, named: string | undefined): Promise<{ caller: Caller; expiresAt: number }> {
+    const principal = await this.#verify(request, named);
     const forbid = (message: string) =>
       this.#turnAway(request, new AuthError('room_not_allowed', message), named, principal);
     const [only, ...others] = principal.rooms;
@@ -54,13 +39,36 @@ export class Door {
     if (room === undefined) throw forbid('The token does not name exactly one room. Use /rooms/{room}/mcp.');
     if (!NAME.test(room)) throw forbid(`${quoted(room)} is not a room’s name, which has ${NAME_RULE}.`);
     if (!principal.mayEnter(room)) throw forbid(`The token does not name the room ${quoted(room)}.`);
-    return {
-      tenant: principal.tenant,
-      subject: principal.subject,
+    const { tenant, subject, expiresAt } = principal;
+    const caller = {
+      tenant,
+      subject,
       room,
-      role,
+      ...this.#roleOf(request, principal, room),
       address: addressOf(request),
     };
+    return { caller, expiresAt };
+  }
+
+  async #verify(request: Request, room: string | undefined): Promise<Principal> {
+    const token = /^Bearer +(\S+) *$/i.exec(request.headers.authorization ?? '')?.[1];
+    try {
+      if (!token) throw new AuthError('missing_token', 'Send a token, as "Authorization: Bearer …".');
+      return await this.verifier.verify(token);
+    } catch (error) {
+      throw error instanceof AuthError ? this.#turnAway(request, error, room) : error;
+    }
+  }
+
+  #roleOf(request: Request, principal: Principal, room: string | undefined): { policy: Policy; role: Role } {
+    const policy = this.policies.current.of({ tenant: principal.tenant, name: room });
+    const role = principal.roles.map((name) => policy.roles.get(name)).find((each) => each !== undefined);
+    if (role) return { policy, role };
+    const error = new AuthError(
+      'unknown_role',
+      `The policy has no role ${quoted(principal.roles.join(', '))}.`,
+    );
+    throw this.#turnAway(request, error, room, principal);
   }
 
   #turnAway(

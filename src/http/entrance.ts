@@ -6,6 +6,8 @@ import type { Forwarder } from './forwarder.ts';
 /** A request that has been let in. */
 export interface Arrival {
   caller: Caller;
+  /** When its token runs out. */
+  expiresAt: number;
   /** Resolves with true if another replica holds the room, and has answered. `body` is given where it has been parsed. */
   handOn: (body?: unknown) => Promise<boolean>;
   /** Where the request came through another replica, whose connection says nothing of the client's. */
@@ -19,9 +21,10 @@ export const SERVED_HERE = () => Promise.resolve(false);
 
 export function publicEntrance(door: Door, forwarder: Forwarder | undefined): Entrance {
   return async (request, response, room) => {
-    const caller = await door.enter(request, room);
+    const { caller, expiresAt } = await door.enter(request, room);
     return {
       caller,
+      expiresAt,
       handOn: forwarder ? (body) => forwarder.handOn(caller, request, response, body) : SERVED_HERE,
     };
   };

@@ -77,6 +77,7 @@ export class Forwarder {
 
   /** Gives the cause where the request was not taken, and throws where it was and its answer is lost. */
   #forward(holder: Holder, caller: Caller, request: Request, response: Response, body: unknown) {
+    const { tenant, room, subject, address } = caller;
     const id = randomUUID();
     const content = body === undefined ? undefined : Buffer.from(JSON.stringify(body));
     const headers = {
@@ -85,7 +86,7 @@ export class Forwarder {
       // Node sends the body of a GET or a DELETE with no framing unless told, and it would read as a second request.
       ...(!content && !request.headers['content-length'] && { 'transfer-encoding': 'chunked' }),
       [FORWARDING_HEADER]: encodeForwarding(
-        { ...caller, id, holder: holder.id, role: caller.role.name },
+        { tenant, room, subject, address, id, holder: holder.id, role: caller.role.name },
         this.key,
       ),
       expect: '100-continue',

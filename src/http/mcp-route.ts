@@ -7,6 +7,7 @@ import { methodOf } from '../mcp/exchange.ts';
 import { clientGone, writeBody } from './client-gone.ts';
 import type { Entrance } from './entrance.ts';
 import { HttpError } from './http-error.ts';
+import type { NoticeStreams } from './notice-streams.ts';
 import { Outlet } from './outlet.ts';
 import { Turnstile } from './turnstile.ts';
 
@@ -15,8 +16,7 @@ const HEADERS = ['accept', 'content-type', 'mcp-protocol-version', 'mcp-method',
 
 export function mcpRoute(
   entrance: Entrance,
-  endpoint: McpEndpoint,
-  bodyLimit: number,
+  { endpoint, streams, bodyLimit }: { endpoint: McpEndpoint; streams: NoticeStreams; bodyLimit: number },
 ): RequestHandler<{ room?: string }> {
   const parseJson = express.json({ limit: bodyLimit });
   const turnstile = new Turnstile(Math.max(2, availableParallelism()));
@@ -25,12 +25,14 @@ export function mcpRoute(
     // The token comes first, so that only a known caller can make the gateway hold a body.
     const arrival = await entrance(request, response, request.params.room);
     const { caller } = arrival;
+    if (request.method === 'GET' && request.get('accept')?.includes('text/event-stream'))
+      return streams.serve(caller, streams.admit(caller, arrival.expiresAt, response), response);
     if (request.method !== 'POST') {
       throw new HttpError(
         405,
         'method_not_allowed',
-        'This endpoint keeps no sessions, and takes only POST.',
-        { Allow: 'POST' },
+        'This endpoint keeps no sessions. It takes POST, and a GET that accepts text/event-stream.',
+        { Allow: 'GET, POST' },
       );
     }
     const body = await new Promise<unknown>((resolve, reject) => {
@@ -51,6 +53,10 @@ export function mcpRoute(
       congested: () => response.writableNeedDrain,
     };
 
+    if (methodOf(body) === 'subscriptions/listen') {
+      const end = streams.admit(caller, arrival.expiresAt, response);
+      return relay(await endpoint.listen(webRequest(request.headers, gone), exchange, end), response, gone);
+    }
     await turnstile.pass(caller.tenant, async () => {
       const call = plainToolCall(request.headers, body);
       if (!call)

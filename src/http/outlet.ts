@@ -11,7 +11,7 @@ export class Outlet {
   #timer: NodeJS.Timeout;
 
   constructor(private readonly response: ServerResponse) {
-    this.#timer = setTimeout(() => this.#keepAlive(), STREAM_AFTER_MS);
+    this.#timer = setTimeout(() => this.keepAlive(), STREAM_AFTER_MS);
   }
 
   notify(notification: object): void {
@@ -29,9 +29,16 @@ export class Outlet {
       .end(body);
   }
 
-  #keepAlive(): void {
+  /** For a stream that has no answer. */
+  end(): void {
+    clearTimeout(this.#timer);
+    this.response.end();
+  }
+
+  keepAlive(): void {
+    clearTimeout(this.#timer);
     this.#stream(': keep-alive\n\n');
-    this.#timer = setTimeout(() => this.#keepAlive(), KEEP_ALIVE_MS);
+    this.#timer = setTimeout(() => this.keepAlive(), KEEP_ALIVE_MS);
   }
 
   #stream(text: string): void {

@@ -1,7 +1,7 @@
 import { Router } from 'express';
 import { Cancelled } from '../calls/result.ts';
 import { quoted } from '../policy/names.ts';
-import type { Policy } from '../policy/policy.ts';
+import type { PolicySource } from '../policy/policies.ts';
 import type { Replica } from '../replicas/replica.ts';
 import { type Entrance, SERVED_HERE } from './entrance.ts';
 import { HttpError } from './http-error.ts';
@@ -15,7 +15,7 @@ export class PeerDoor {
   constructor(
     private readonly replica: Replica,
     private readonly key: Buffer,
-    private readonly policy: Policy,
+    private readonly policies: PolicySource,
   ) {}
 
   readonly entrance: Entrance = async (request, response) => {
@@ -26,9 +26,11 @@ export class PeerDoor {
       address,
       ...who
     } = decodeForwarding(request.get(FORWARDING_HEADER), this.key);
-    const role = this.policy.roles.get(roleName);
-    if (!role) throw new HttpError(403, 'unknown_role', `The policy has no role ${quoted(roleName)}.`);
     const room = { tenant: who.tenant, name: who.room };
+    const policy = this.policies.current.of(room);
+    const role = policy.roles.get(roleName);
+    if (!role) throw new HttpError(403, 'unknown_role', `The policy has no role ${quoted(roleName)}.`);
+
     const serves =
       !this.#closed &&
       holder === this.replica.lease.current() &&
@@ -44,7 +46,9 @@ export class PeerDoor {
     });
     response.writeContinue();
     return {
-      caller: { ...who, role, address },
+      caller: { ...who, policy, role, address },
+      // Only a stream of notices outlasts its request, and none is handed on.
+      expiresAt: 0,
       handOn: SERVED_HERE,
       cancelled: signals.cancel.signal,
       stopping: signals.stop.signal,

@@ -1,11 +1,12 @@
 import { randomUUID } from 'node:crypto';
-import { createMcpHandler, type McpHttpHandler } from '@modelcontextprotocol/server';
+import { createMcpHandler, InMemoryServerEventBus, type McpHttpHandler } from '@modelcontextprotocol/server';
 import type { Calls } from '../calls/calls.ts';
 import type { Rooms } from '../rooms/rooms.ts';
 import type { Log } from '../telemetry/log.ts';
 import { Cancellations } from './cancellations.ts';
 import { responseTo } from './direct-call.ts';
 import { type McpExchange, methodOf } from './exchange.ts';
+import type { ListChanges } from './list-changes.ts';
 import { Resources } from './resources.ts';
 import { createServer, type ServerParts } from './server.ts';
 import { answerToolCall, type ToolCall } from './tool-call.ts';
@@ -15,7 +16,13 @@ export class McpEndpoint {
   readonly #parts: ServerParts;
   readonly #handler: McpHttpHandler;
 
-  constructor(calls: Calls, rooms: Rooms, retentionMs: number, log: Log) {
+  constructor(
+    calls: Calls,
+    rooms: Rooms,
+    private readonly changes: ListChanges,
+    retentionMs: number,
+    log: Log,
+  ) {
     this.#parts = {
       calls,
       retentionMs,
@@ -32,6 +39,23 @@ export class McpEndpoint {
   /** The response to a call that `plainToolCall` has recognised. */
   answerCall(call: ToolCall, exchange: McpExchange, notify: (notification: object) => void): Promise<object> {
     return responseTo(call, answerToolCall(this.#parts, exchange, call, notify));
+  }
+
+  /** For `subscriptions/listen`. It gets a handler of its own, since a handler tells all its listeners of every change. */
+  async listen(request: Request, exchange: McpExchange, end: AbortSignal): Promise<Response> {
+    const bus = new InMemoryServerEventBus();
+    const handler = createMcpHandler(({ era }) => createServer(this.#parts, exchange, era), { bus });
+    const response = await handler.fetch(request, { parsedBody: exchange.body });
+    const unwatch = this.changes.watch(exchange.caller, (list) => {
+      if (!exchange.congested()) bus.publish({ kind: `${list}_list_changed` });
+    });
+    const finish = () => {
+      unwatch();
+      void handler.close();
+    };
+    if (end.aborted) finish();
+    else end.addEventListener('abort', finish);
+    return response;
   }
 
   async answer(request: Request, exchange: McpExchange): Promise<Response> {

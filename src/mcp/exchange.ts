@@ -17,6 +17,8 @@ export interface McpExchange {
   gone: AbortSignal;
   /** Where the request came through another replica: aborts when either is about to stop. */
   stopping: AbortSignal | undefined;
+  /** It is a whole connection, on which the SDK says which call is cancelled. */
+  lasting?: boolean;
   /** Whether the client has yet to read what it was sent. */
   congested(): boolean;
 }

@@ -2,7 +2,7 @@ import type { ProgressNotification } from '@modelcontextprotocol/server';
 import type { Operation } from '../calls/operation.ts';
 import type { Alert } from '../calls/result.ts';
 import type { Progress } from '../calls/tool.ts';
-import { type Offsets, type StreamName, STREAMS } from '../wire/requests.ts';
+import type { Offsets, StreamName } from '../wire/requests.ts';
 
 const EVERY_MS = 100;
 /** A quiet call still says that it lives, for clients that time out without progress. */
@@ -62,7 +62,7 @@ export class ProgressStream implements Progress {
     for (const [operation, seen] of this.#watched) {
       const { id: operationId, alerts, views, phase } = operation;
       this.#note = phase ?? this.#note;
-      for (const stream of STREAMS) {
+      for (const stream of operation.textStreams) {
         const piece = views[stream].since(seen[stream]);
         if (!piece) continue;
         const skipped = piece.offset - seen[stream];

@@ -1,4 +1,4 @@
-/** The workspace's files as MCP resources, under the grants of `workspace_list` and `workspace_read`. */
+/** The policy's resources, and the workspace's files under the grants of `workspace_list` and `workspace_read`. */
 import {
   type ListResourcesResult,
   ProtocolError,
@@ -6,10 +6,12 @@ import {
   type ReadResourceResult,
   ResourceNotFoundError,
 } from '@modelcontextprotocol/server';
-import { lookup } from 'mime-types';
+
 import type { Calls } from '../calls/calls.ts';
 import type { Caller } from '../calls/caller.ts';
 import type { Action, CallContext } from '../calls/tool.ts';
+import { mimeTypeOf } from '../policy/content.ts';
+import type { Role } from '../policy/policy.ts';
 import { formatSize } from '../policy/quantities.ts';
 import type { Rooms } from '../rooms/rooms.ts';
 import { succeeded } from '../tools/built-in.ts';
@@ -26,10 +28,14 @@ export const FILE_TEMPLATE = {
   description: 'A file in the room’s workspace.',
 };
 
-function mimeTypeOf(path: string): string | undefined {
-  const type = lookup(path);
-  // The registry gives .ts to a video format.
-  return type === 'video/mp2t' ? 'text/plain' : type || undefined;
+export function listPolicyResources({ resources }: Role): ListResourcesResult['resources'] {
+  return [...resources.values()].map(({ uri, name, description, mimeType, size }) => ({
+    uri,
+    name,
+    description,
+    mimeType,
+    size,
+  }));
 }
 
 function pathOf(uri: string): string | undefined {
@@ -50,8 +56,13 @@ export class Resources {
     if (cursor !== undefined && !/^\d{1,9}$/.test(cursor))
       throw new ProtocolError(ProtocolErrorCode.InvalidParams, 'Invalid cursor');
     // Clients list resources when they connect, which should not make a room.
-    const exists = this.rooms.index.find({ tenant: caller.tenant, name: caller.room })?.workspace;
-    if (!exists || !this.calls.hasBuiltIn(caller.role, 'workspace_list')) return { resources: [] };
+    const exists =
+      this.rooms.index.find({ tenant: caller.tenant, name: caller.room })?.workspace ??
+      this.rooms.onOwnFolder;
+    const own = cursor === undefined ? listPolicyResources(caller.role) : [];
+    const mayList =
+      this.calls.hasBuiltIn(caller, 'workspace_list') && this.calls.hasBuiltIn(caller, 'workspace_read');
+    if (!exists || !mayList) return { resources: own };
 
     const skip = Number(cursor ?? 0);
     let page: ListResourcesResult = { resources: [] };
@@ -62,7 +73,10 @@ export class Resources {
         const uri = SCHEME + path.toWellFormed().split('/').map(encodeURIComponent).join('/');
         return { uri, name: path, size, mimeType: mimeTypeOf(path) };
       });
-      page = { resources, nextCursor: truncated ? String(skip + entries.length) : undefined };
+      page = {
+        resources: [...own, ...resources],
+        nextCursor: truncated ? String(skip + entries.length) : undefined,
+      };
       return succeeded('', {});
     };
     const result = await this.calls.callBuiltIn(
@@ -77,8 +91,10 @@ export class Resources {
   }
 
   async read(caller: Caller, uri: string, context: CallContext): Promise<ReadResourceResult> {
+    const own = [...caller.role.resources.values()].find((each) => each.uri === uri);
+    if (own) return { contents: [{ uri, mimeType: own.mimeType, ...own.content }] };
     const path = pathOf(uri);
-    if (!path) throw new ResourceNotFoundError(uri);
+    if (!path || !this.calls.hasBuiltIn(caller, 'workspace_read')) throw new ResourceNotFoundError(uri);
     const args = { path, maxBytes: MAX_READ_BYTES };
     const result = await this.calls
       .callBuiltIn(caller, 'workspace_read', args, context)

@@ -4,8 +4,12 @@ import { type CallResult, isError } from '../calls/result.ts';
 
 const CALLERS_FAULT = new Set(['invalid_arguments', 'path_not_allowed', 'not_found', 'permission_denied']);
 
-export function toolResult({ text, data }: CallResult): CallToolResult {
-  return { content: [{ type: 'text', text }], structuredContent: data, isError: isError(data) };
+export function toolResult({ text, data, attachments = [] }: CallResult): CallToolResult {
+  return {
+    content: [{ type: 'text', text }, ...attachments],
+    structuredContent: data,
+    isError: isError(data),
+  };
 }
 
 /** For a method that has no way to answer with a refusal. */

@@ -1,7 +1,9 @@
 import { McpServer, type Tool } from '@modelcontextprotocol/server';
 import { declaresTasksExtension } from '@modelcontextprotocol/server/ext/tasks';
+import { Cancelled } from '../calls/result.ts';
 import { type CallContext, NO_PROGRESS } from '../calls/tool.ts';
 import { type Era, type McpExchange, SERVER_INFO } from './exchange.ts';
+import { getPrompt, listPrompts } from './prompts.ts';
 import { FILE_TEMPLATE, type Resources } from './resources.ts';
 import { rethrowUnknownTool } from './results.ts';
 import { type AskAbout, tasksExtension } from './tasks.ts';
@@ -15,7 +17,13 @@ export interface ServerParts extends ToolCallParts {
   resources: Resources;
 }
 
-/** The server for one request. It lives no longer, and shows only what the caller's role has. */
+function asCancellation(signal: AbortSignal): AbortSignal {
+  const cancellation = new AbortController();
+  signal.addEventListener('abort', () => cancellation.abort(new Cancelled('The client cancelled the call.')));
+  return cancellation.signal;
+}
+
+/** The server for one request, or for one connection over stdio. It shows only what the caller's role has. */
 export function createServer(parts: ServerParts, exchange: McpExchange, era: Era): McpServer {
   const { calls, resources, retentionMs } = parts;
   const { caller, gone } = exchange;
@@ -23,7 +31,7 @@ export function createServer(parts: ServerParts, exchange: McpExchange, era: Era
 
   const ask: AskAbout = (tool, operationId) =>
     calls.callBuiltIn(caller, tool, { operationId }, quiet).catch(rethrowUnknownTool);
-  const offersTasks = era === 'modern' && calls.hasBuiltIn(caller.role, 'operation_status');
+  const offersTasks = era === 'modern' && calls.hasBuiltIn(caller, 'operation_status');
   const { description } = caller.role;
   const mcp = new McpServer(SERVER_INFO, {
     instructions: description ? `${INSTRUCTIONS}\nYour role: ${description}` : INSTRUCTIONS,
@@ -31,9 +39,13 @@ export function createServer(parts: ServerParts, exchange: McpExchange, era: Era
   });
   const { server } = mcp;
 
-  server.registerCapabilities({ tools: {} });
+  server.registerCapabilities({ tools: { listChanged: true }, prompts: { listChanged: true } });
+  server.setRequestHandler('prompts/list', () => ({ prompts: listPrompts(caller.role) }));
+  server.setRequestHandler('prompts/get', ({ params }) =>
+    getPrompt(caller.role, params.name, params.arguments),
+  );
   // The cast is safe: every input schema is that of an object.
-  server.setRequestHandler('tools/list', () => ({ tools: calls.listFor(caller.role) as Tool[] }));
+  server.setRequestHandler('tools/list', () => ({ tools: calls.listFor(caller) as Tool[] }));
   server.setRequestHandler('tools/call', ({ params: { name, arguments: args = {} } }, context) => {
     const { id, _meta } = context.mcpReq;
     const call = {
@@ -47,16 +59,19 @@ export function createServer(parts: ServerParts, exchange: McpExchange, era: Era
     // A notification fails only where the client has gone.
     return answerToolCall(
       parts,
-      exchange,
+      exchange.lasting ? { ...exchange, gone: asCancellation(context.mcpReq.signal) } : exchange,
       call,
       (notification) => void context.mcpReq.notify(notification).catch(() => {}),
     );
   });
 
-  if (calls.hasBuiltIn(caller.role, 'workspace_read')) {
-    server.registerCapabilities({ resources: {} });
+  const readsFiles = calls.hasBuiltIn(caller, 'workspace_read');
+  if (readsFiles || caller.role.resources.size > 0) {
+    server.registerCapabilities({ resources: { listChanged: true } });
     server.setRequestHandler('resources/list', ({ params }) => resources.list(caller, params?.cursor, quiet));
-    server.setRequestHandler('resources/templates/list', () => ({ resourceTemplates: [FILE_TEMPLATE] }));
+    server.setRequestHandler('resources/templates/list', () => ({
+      resourceTemplates: readsFiles ? [FILE_TEMPLATE] : [],
+    }));
     server.setRequestHandler('resources/read', ({ params }) => resources.read(caller, params.uri, quiet));
   }
   return mcp;

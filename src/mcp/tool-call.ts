@@ -40,9 +40,11 @@ export async function answerToolCall(
     calls.call(caller, name, args, { signal, stopping, progress: progress ?? NO_PROGRESS });
   try {
     // Only from 2026-07-28 on does a closed connection mean that the call is cancelled.
-    const result = await (era === 'modern' ? call(gone) : cancellations.track(exchange, id, call));
-    const started = result.data.status === 'running' && result.data.tool === name;
-    const asTask = started && takesTask && calls.hasBuiltIn(caller.role, 'operation_status');
+    const result = await (era === 'modern' || exchange.lasting
+      ? call(gone)
+      : cancellations.track(exchange, id, call));
+    const started = result.data.status === 'running' && (result.data.tool === name || name === 'bundle_call');
+    const asTask = started && takesTask && calls.hasBuiltIn(caller, 'operation_status');
     return asTask ? taskHandle(result, retentionMs) : toolResult(result);
   } catch (error) {
     return rethrowUnknownTool(error);

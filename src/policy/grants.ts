@@ -1,7 +1,8 @@
 import picomatch from 'picomatch';
 import { didYouMean } from './names.ts';
+import type { Bundle, Command, Prompt, Resource, Role } from './policy.ts';
 import type { Report } from './problems.ts';
-import type { RoleEntry } from './schema.ts';
+import type { RoleEntry } from './schema/file.ts';
 
 /** With the policy's commands, all that a bare `*` grants, in this release and in every later one. */
 const WORKSPACE_TOOLS = [
@@ -13,47 +14,113 @@ const WORKSPACE_TOOLS = [
   'workspace_delete',
 ] as const;
 
-/** These come with any command. */
+/** These come with any command, with any bundle, and with any prompt. */
 const OPERATION_TOOLS = [
   'operation_status',
   'operation_wait',
   'operation_cancel',
   'operation_output',
 ] as const;
+const BUNDLE_TOOLS = ['bundle_list', 'bundle_call'] as const;
+const PROMPT_TOOL = 'get_prompt';
 
-export const BUILT_INS = [...WORKSPACE_TOOLS, ...OPERATION_TOOLS, 'room_info', 'room_close'] as const;
+export const BUILT_INS = [
+  ...WORKSPACE_TOOLS,
+  ...OPERATION_TOOLS,
+  'room_info',
+  'room_close',
+  ...BUNDLE_TOOLS,
+  PROMPT_TOOL,
+] as const;
 export type BuiltInName = (typeof BUILT_INS)[number];
 
-/** The names that a role's `tools` grants and its `deny` leaves, commands first. */
-export function grantedTools(role: RoleEntry, commands: ReadonlySet<string>, report: Report): Set<string> {
-  const all = new Set([...commands, ...BUILT_INS]);
-  const open = new Set<string>([...commands, ...WORKSPACE_TOOLS]);
+/** What a policy has to grant. */
+export interface Offer {
+  commands: ReadonlyMap<string, Command>;
+  prompts: ReadonlyMap<string, Prompt>;
+  resources: ReadonlyMap<string, Resource>;
+  removed: ReadonlySet<string>;
+}
 
-  const matching = (key: 'tools' | 'deny', reaches: (pattern: string, name: string) => boolean) => {
-    const names = role[key].flatMap((pattern, index) => {
-      if (all.has(pattern)) return [pattern];
-      const at = report.at(key, index);
-      if (!picomatch.scan(pattern).isGlob || pattern.startsWith('!')) {
-        const mend = pattern.startsWith('!')
-          ? ' To leave a tool out, list it under "deny".'
-          : didYouMean(pattern, all);
-        at.error(`There is no tool "${pattern}".${mend}`);
-        return [];
-      }
-      const matches = picomatch(pattern);
-      const found = [...all].filter((name) => matches(name) && reaches(pattern, name));
-      if (found.length === 0) at.warn(`"${pattern}" matches no tool.`);
-      return found;
-    });
-    return new Set(names);
+interface Choice {
+  section: string;
+  names: ReadonlySet<string>;
+  removed: ReadonlySet<string>;
+  reaches?: (pattern: string, name: string) => boolean;
+}
+
+/** The names that a list of names and globs picks. */
+function pick(
+  patterns: string[],
+  { section, names, removed, reaches = () => true }: Choice,
+  report: Report,
+): Set<string> {
+  const picked = patterns.flatMap((pattern, index) => {
+    if (names.has(pattern)) return [pattern];
+    if (removed.has(`${section} ${pattern}`)) return [];
+    const at = report.at(index);
+    if (!picomatch.scan(pattern).isGlob || pattern.startsWith('!')) {
+      const mend = pattern.startsWith('!')
+        ? ' To leave a tool out, list it under "deny".'
+        : didYouMean(pattern, names);
+      at.error(`There is no ${section.slice(0, -1)} "${pattern}".${mend}`);
+      return [];
+    }
+    const matches = pattern === '*' ? () => true : picomatch(pattern);
+    const found = [...names].filter((name) => matches(name) && reaches(pattern, name));
+    if (found.length === 0 && removed.size === 0) at.warn(`"${pattern}" matches no ${section.slice(0, -1)}.`);
+    return found;
+  });
+  return new Set(picked);
+}
+
+export function compileBundle(
+  name: string,
+  entry: { description: string; tools: string[] },
+  offer: Offer,
+  report: Report,
+): Bundle {
+  const choice = { section: 'tools', names: new Set(offer.commands.keys()), removed: offer.removed };
+  return { name, description: entry.description, tools: [...pick(entry.tools, choice, report.at('tools'))] };
+}
+
+export function grantsOf(
+  role: RoleEntry,
+  offer: Offer & { bundles: ReadonlyMap<string, Bundle> },
+  report: Report,
+): Pick<Role, 'tools' | 'bundles' | 'prompts' | 'resources'> {
+  const { commands, removed } = offer;
+  const chosen = <Thing>(
+    section: 'bundles' | 'prompts' | 'resources',
+    things: ReadonlyMap<string, Thing>,
+  ) => {
+    const names = pick(
+      role[section],
+      { section, names: new Set(things.keys()), removed },
+      report.at(section),
+    );
+    return new Map([...things].filter(([name]) => names.has(name)));
   };
+  const names = new Set([...commands.keys(), ...BUILT_INS]);
+  const open = new Set<string>([...commands.keys(), ...WORKSPACE_TOOLS]);
+  const implied = new Set<string>([...BUNDLE_TOOLS, PROMPT_TOOL]);
 
   // A glob reaches the other built-in tools only by their prefix, so that no later one is granted by accident.
-  const prefixOf = (name: string) => name.slice(0, name.indexOf('_') + 1);
-  const granted = matching('tools', (pattern, name) => open.has(name) || pattern.startsWith(prefixOf(name)));
-  const denied = matching('deny', () => true);
-  if ([...granted].some((name) => commands.has(name) && !denied.has(name))) {
-    for (const name of OPERATION_TOOLS) if (!commands.has(name)) granted.add(name);
-  }
-  return new Set([...all].filter((name) => granted.has(name) && !denied.has(name)));
+  const reaches = (pattern: string, name: string) =>
+    open.has(name) || (!implied.has(name) && pattern.startsWith(name.slice(0, name.indexOf('_') + 1)));
+  const granted = pick(role.tools, { section: 'tools', names, removed, reaches }, report.at('tools'));
+  const denied = pick(role.deny, { section: 'tools', names, removed }, report.at('deny'));
+  const bundles = [...chosen('bundles', offer.bundles).values()]
+    .map((bundle) => ({ ...bundle, tools: bundle.tools.filter((name) => !denied.has(name)) }))
+    .filter(({ tools }) => tools.length > 0);
+  const prompts = chosen('prompts', offer.prompts);
+
+  const bring = (builtIns: readonly string[]) =>
+    builtIns.forEach((name) => commands.has(name) || granted.add(name));
+  for (const name of bundles.flatMap(({ tools }) => tools)) granted.add(name);
+  if ([...granted].some((name) => commands.has(name) && !denied.has(name))) bring(OPERATION_TOOLS);
+  if (bundles.length > 0) bring(BUNDLE_TOOLS);
+  if ([...prompts.values()].some(({ asTool }) => asTool)) bring([PROMPT_TOOL]);
+  const tools = new Set([...names].filter((name) => granted.has(name) && !denied.has(name)));
+  return { tools, bundles, prompts, resources: chosen('resources', offer.resources) };
 }

@@ -1,86 +1,166 @@
-import { readFileSync, statSync } from 'node:fs';
+import { statSync } from 'node:fs';
 import { join } from 'node:path';
-import type { z } from 'zod';
-import { codeOf, messageOf, WarroomError } from '../errors.ts';
-import { compile } from './compile.ts';
+import { WarroomError } from '../errors.ts';
+import { Compiler } from './compile.ts';
 import type { Environment } from './environment.ts';
+import { type PolicyDocument, readDocument } from './files/document.ts';
+import { LayerFiles } from './files/includes.ts';
+import { PolicyReader, whyUnreadable } from './files/reader.ts';
+import { BASE, entryOf, layOver, type Merged } from './layers.ts';
+import { NAME, NAME_RULE } from './names.ts';
+import { layerOf, Policies } from './policies.ts';
 import type { Policy } from './policy.ts';
-import { type Finding, PolicyError, type Problem, Report } from './problems.ts';
-import { formatSize, MIB } from './quantities.ts';
-import { policySchema } from './schema.ts';
-import { readSource } from './source.ts';
+import { type Finding, inOrder, PolicyError, type Problem, Report } from './problems.ts';
 
-const MAX_BYTES = 4 * MIB;
+const FIRST_FILES = ['policy.yaml', 'policy.yml', 'policy.json'];
 
 export interface LoadedPolicy {
-  policy: Policy;
+  policies: Policies;
   warnings: Problem[];
+  /** Whitelists that let more run than they seem to. */
+  risks: Problem[];
 }
 
-/** Loads a policy file, or a folder's `policy.yaml`. */
-export function loadPolicy(path: string, environment: Environment): LoadedPolicy {
-  let file = path;
-  let bytes: Buffer;
-  try {
-    if (statSync(path).isDirectory()) file = join(path, 'policy.yaml');
-    if (statSync(file).size > MAX_BYTES) throw new Error(`it is larger than ${formatSize(MAX_BYTES)}`);
-    bytes = readFileSync(file);
-  } catch (cause) {
-    const why = codeOf(cause) === 'ENOENT' ? 'there is no such file' : messageOf(cause);
-    throw new WarroomError('invalid_policy', `Cannot read the policy ${file}: ${why}.`, { cause });
+interface Layer {
+  name: string;
+  below: string | undefined;
+  documents: PolicyDocument[];
+}
+
+function unreadable(file: string, cause: unknown): WarroomError {
+  return new WarroomError('invalid_policy', `Cannot read the policy ${file}: ${whyUnreadable(cause)}.`, {
+    cause,
+  });
+}
+
+/** Loads a policy file with what it includes, or a folder with its layers too. */
+export async function loadPolicy(
+  path: string,
+  environment: Environment,
+  reader = new PolicyReader(),
+): Promise<LoadedPolicy> {
+  const problems: Problem[] = [];
+  const layers: Layer[] = [];
+  const attempt = <T>(place: string, work: () => T): T => {
+    try {
+      return work();
+    } catch (cause) {
+      throw unreadable(place, cause);
+    }
+  };
+  const list = (folder: string) => attempt(folder, () => reader.list(folder));
+  const complain = (file: string, message: string) =>
+    problems.push({ severity: 'error', file, line: 1, column: 1, message });
+
+  const addLayer = async (name: string, below: string | undefined, file: string | undefined) => {
+    const files = new LayerFiles(reader, problems);
+    if (file)
+      await files.add(
+        file,
+        attempt(file, () => reader.read(file)),
+        name === BASE,
+      );
+    layers.push({ name, below, documents: files.documents });
+  };
+  /** A layer that is silently passed over would leave rights that it was meant to take away. */
+  const firstFileIn = (folder: string) => {
+    const names = list(folder);
+    const first = FIRST_FILES.find((name) => names.includes(name));
+    const stray = names.find((name) => /\.(ya?ml|json)$/.test(name));
+    if (!first && stray)
+      complain(
+        join(folder, stray),
+        'A layer begins with policy.yaml. Rename this, or include it from there.',
+      );
+    return first && join(folder, first);
+  };
+  const foldersIn = (folder: string) =>
+    list(folder).flatMap((entry) => {
+      const name = entry.replace(/\/$/, '');
+      if (name !== entry && NAME.test(name)) return name;
+      if (name !== entry) complain(join(folder, name), `A name here has ${NAME_RULE}.`);
+      else if (/\.ya?ml$/.test(name))
+        complain(
+          join(folder, name),
+          `A layer is a folder. Move this to ${name.replace(/\.\w+$/, '')}/policy.yaml.`,
+        );
+      return [];
+    });
+
+  if (!attempt(path, () => statSync(path, { throwIfNoEntry: false }))?.isDirectory())
+    await addLayer(BASE, undefined, path);
+  else {
+    const names = list(path);
+    await addLayer(
+      BASE,
+      undefined,
+      join(path, FIRST_FILES.find((name) => names.includes(name)) ?? 'policy.yaml'),
+    );
+    for (const tenant of foldersIn(join(path, 'tenants'))) {
+      const own = layerOf({ tenant });
+      await addLayer(own, BASE, firstFileIn(join(path, own)));
+      for (const name of foldersIn(join(path, own, 'rooms')))
+        await addLayer(layerOf({ tenant, name }), own, firstFileIn(join(path, layerOf({ tenant, name }))));
+    }
   }
-  return parsePolicy(file, bytes, environment);
+  return compileLayers(layers, environment, problems);
 }
 
+/** For a policy whose first file is not on the disk. */
+export async function loadPolicyText(
+  file: string,
+  bytes: Buffer,
+  environment: Environment,
+  reader = new PolicyReader(),
+): Promise<LoadedPolicy> {
+  const problems: Problem[] = [];
+  const files = new LayerFiles(reader, problems);
+  await files.add(file, bytes, true);
+  return compileLayers([{ name: BASE, below: undefined, documents: files.documents }], environment, problems);
+}
+
+/** The same where that file names no other. */
 export function parsePolicy(file: string, bytes: Buffer, environment: Environment): LoadedPolicy {
-  const source = readSource(file, bytes);
-  const parsed = policySchema.safeParse(source.value ?? {}, { error: wording });
-  const report = new Report(parsed.error?.issues.flatMap(findingsOf));
-  const policy = parsed.data && compile(parsed.data, environment, report);
-  const problems = report.findings
-    .map((finding) => source.locate(finding))
-    .sort((a, b) => a.line - b.line || a.column - b.column);
-  if (!policy || problems.some(({ severity }) => severity === 'error')) throw new PolicyError(problems);
-  return { policy, warnings: problems };
+  return compileLayers(
+    [{ name: BASE, below: undefined, documents: [readDocument(file, bytes, true)] }],
+    environment,
+    [],
+  );
 }
 
-const KINDS: Record<string, string> = {
-  object: 'a mapping of keys',
-  record: 'a mapping of names',
-  array: 'a list, such as [a, b]',
-  string: 'text, in quotes if it looks like a number',
-  int: 'a whole number',
-  number: 'a number, without quotes',
-  boolean: 'true or false',
-};
+function compileLayers(layers: Layer[], environment: Environment, problems: Problem[]): LoadedPolicy {
+  const failIfWrong = () => {
+    if (problems.some(({ severity }) => severity === 'error')) throw new PolicyError(problems);
+  };
+  failIfWrong();
+  const compiler = new Compiler(environment);
+  const merged = new Map<string, Merged>();
+  const policies = new Map<string, Policy>();
+  const risks: Problem[] = [];
+  const said = new Set<string>();
 
-function wording(issue: z.core.$ZodRawIssue): string | undefined {
-  if (issue.input === undefined) return 'This key is required. Add it.';
-  if (issue.input === null) return 'This needs a value.';
-  switch (issue.code) {
-    case 'invalid_type':
-      return `Write ${KINDS[issue.expected] ?? issue.expected}.`;
-    case 'invalid_value':
-      return `Write one of: ${issue.values.map(String).join(', ')}.`;
-    case 'too_small':
-      return issue.origin === 'number' ? `Write ${issue.minimum} or more.` : 'This may not be empty.';
-    case 'too_big':
-      return issue.origin === 'array' ? `List ${issue.maximum} at most.` : `Write ${issue.maximum} or less.`;
-    default:
-      return undefined;
+  for (const { name, below, documents } of layers) {
+    const all = layOver(below === undefined ? undefined : merged.get(below), name, documents, problems);
+    merged.set(name, all);
+    const [first] = documents;
+    if (!first) continue;
+    const report = new Report();
+    policies.set(name, compiler.compile(all, report));
+    const locate = (finding: Finding) => {
+      const entry = entryOf(all, finding);
+      const problem = (entry?.document ?? first).locate(finding);
+      // An entry that several layers inherit has the same to say in each.
+      const key = JSON.stringify([entry?.document.file, problem.message]);
+      if (said.has(key)) return;
+      said.add(key);
+      if (entry && entry.layer !== name) problem.message += ` This arises in the layer ${name}.`;
+      (finding.isRisk ? risks : problems).push(problem);
+    };
+    report.findings.forEach(locate);
   }
-}
-
-function findingsOf(issue: z.core.$ZodIssue): Finding[] {
-  const { path, message } = issue;
-  if (issue.code !== 'unrecognized_keys') {
-    return [{ severity: 'error', place: path, message, atKey: issue.code === 'invalid_key' }];
-  }
-  const lines = message.split('\n');
-  return issue.keys.map((key, index) => ({
-    severity: 'error',
-    place: [...path, key],
-    message: lines[index] ?? message,
-    atKey: true,
-  }));
+  failIfWrong();
+  const base = policies.get(BASE);
+  if (!base) throw new Error('A policy that has no error has a base.');
+  policies.delete(BASE);
+  return { policies: new Policies(base, policies), warnings: inOrder(problems), risks: inOrder(risks) };
 }

@@ -1,6 +1,7 @@
 /** A policy as the rest of Warroom sees it: checked, with every default filled in. */
 import type { RE2JS } from 're2js';
-import type { Template } from './template.ts';
+import type { Template } from './commands/template.ts';
+import type { PromptPart } from './prompt-text.ts';
 
 export type WorkspaceMode = 'read-write' | 'read-only';
 
@@ -31,6 +32,7 @@ export interface ScalarRules {
   max?: number;
   allowDash: boolean;
   mustExist: boolean;
+  absolute: boolean;
 }
 
 export interface Parameter {
@@ -38,8 +40,15 @@ export interface Parameter {
   description?: string;
   required: boolean;
   default?: Value;
-  flag?: string;
+  /** A list is words that the value never joins. */
+  flag?: string | string[];
   stdin: boolean;
+  file?: { extension: string };
+  split: boolean;
+  join?: string;
+  omitEmpty: boolean;
+  /** It can give any number of words. */
+  many: boolean;
   rules: ScalarRules;
   /** Set for an array: how many items it takes. */
   array?: { min?: number; max?: number };
@@ -58,14 +67,40 @@ export interface Annotations {
   openWorldHint?: boolean;
 }
 
+export interface Hint {
+  pattern?: string;
+  hint: string;
+}
+
+/** What a command gives, where that is not plain text on its standard output. */
+export interface Output {
+  type: 'text' | 'json' | 'image' | 'audio' | 'file';
+  mimeType?: string;
+  name?: string;
+}
+
+export interface Step {
+  /** `words` has every parameter in its place, also those that the policy leaves to be appended. */
+  program: { kind: 'run'; words: Template[] } | { kind: 'script'; script: string };
+  cwd: Template;
+  env: Map<string, Template>;
+}
+
+export interface Condition {
+  file: string;
+  contains?: string;
+}
+
 export interface Command {
   name: string;
   description: string;
-  /** `words` has every parameter in its place, also those that the policy leaves to be appended. */
-  body: { kind: 'run'; words: Template[] } | { kind: 'script'; script: string };
+  /** The first runs of whose conditions one is met, or that has none. Most commands have just one, of one step. */
+  variants: { when: Condition[]; steps: Step[] }[];
   parameters: Map<string, Parameter>;
   cwd: Template;
-  env: Map<string, Template>;
+  output: Output | undefined;
+  outputPath: Template | undefined;
+  hints: Hint[];
   sandbox: Sandbox | undefined;
   timeoutMs: number;
   waitMs: number;
@@ -74,11 +109,38 @@ export interface Command {
   annotations: Annotations | undefined;
 }
 
+export interface Bundle {
+  name: string;
+  description: string;
+  tools: string[];
+}
+
+export interface Prompt {
+  name: string;
+  description: string | undefined;
+  arguments: { name: string; description?: string; required: boolean }[];
+  parts: PromptPart[];
+  asTool: boolean;
+}
+
+export interface Resource {
+  name: string;
+  description: string | undefined;
+  uri: string;
+  mimeType: string;
+  size: number;
+  content: { text: string } | { blob: string };
+}
+
 export interface Role {
   name: string;
   description: string | undefined;
   /** The names of the commands and built-in tools that it may call. */
   tools: ReadonlySet<string>;
+  /** Their tools are among `tools`, and are not listed. */
+  bundles: Bundle[];
+  prompts: ReadonlyMap<string, Prompt>;
+  resources: ReadonlyMap<string, Resource>;
   sandbox: Sandbox;
   readOnly: boolean;
 }
@@ -97,4 +159,9 @@ export interface Policy {
   roles: Map<string, Role>;
   rooms: { idleMs: number; retainMs: number };
   limits: Limits;
+  /** The layer that an entry came from, and its `file:line`. */
+  originOf(
+    section: 'tools' | 'roles' | 'sandboxes',
+    name: string,
+  ): { layer: string; file: string } | undefined;
 }

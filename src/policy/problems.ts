@@ -9,6 +9,8 @@ export interface Finding {
   message: string;
   /** Point at the key, not at its value. */
   atKey?: boolean;
+  /** It is about what the policy lets run, and not about how it is written. */
+  isRisk?: boolean;
 }
 
 export interface Problem {
@@ -16,6 +18,7 @@ export interface Problem {
   file: string;
   line: number;
   column: number;
+  place?: Place;
   message: string;
 }
 
@@ -23,9 +26,20 @@ export function formatProblem({ file, line, column, severity, message }: Problem
   return `${file}:${line}:${column}: ${severity}: ${message}`;
 }
 
+/** File by file, and by their place in each. */
+export function inOrder(problems: Problem[]): Problem[] {
+  const files = [...new Set(problems.map(({ file }) => file))];
+  return problems.toSorted(
+    (a, b) => files.indexOf(a.file) - files.indexOf(b.file) || a.line - b.line || a.column - b.column,
+  );
+}
+
 export class PolicyError extends WarroomError {
-  constructor(readonly problems: Problem[]) {
-    super('invalid_policy', problems.map(formatProblem).join('\n'));
+  readonly problems: Problem[];
+
+  constructor(problems: Problem[]) {
+    super('invalid_policy', inOrder(problems).map(formatProblem).join('\n'));
+    this.problems = inOrder(problems);
   }
 }
 
@@ -42,6 +56,10 @@ export class Report {
 
   error(message: string): void {
     this.findings.push({ severity: 'error', place: this.place, message });
+  }
+
+  risk(message: string): void {
+    this.findings.push({ severity: 'warning', place: this.place, message, isRisk: true });
   }
 
   warn(message: string): void {

@@ -3,7 +3,11 @@ import { Refusal } from '../errors.ts';
 import type { Command, Policy, Role, Sandbox } from './policy.ts';
 
 const readOnlyForms = new WeakMap<Sandbox, Sandbox>();
+const inUse = new WeakMap<object, Sandbox[]>();
 const profiles = new WeakMap<Sandbox, string>();
+
+/** Raised when roomd learns a request, so that no call goes to a container that an earlier release started. */
+const ROOMD_REVISION = 2;
 
 /** Where a role's call runs. A read-only role gets a read-only mount, whichever sandbox the tool names. */
 export function sandboxFor(role: Role, command?: Command): Sandbox {
@@ -22,8 +26,13 @@ export function assertWritable(role: Role): void {
 }
 
 export function sandboxesInUse({ roles, commands }: Policy): Sandbox[] {
+  // Layers share their roles where they leave them, their tools and their sandboxes alone.
+  const known = inUse.get(roles);
+  if (known) return known;
   const ofRole = (role: Role) => [...role.tools].map((name) => sandboxFor(role, commands.get(name)));
-  return [...new Set([...roles.values()].flatMap(ofRole))];
+  const found = [...new Set([...roles.values()].flatMap(ofRole))];
+  inUse.set(roles, found);
+  return found;
 }
 
 /** Equal for two sandboxes whose containers are made alike, whatever their names. */
@@ -31,7 +40,17 @@ export function profileOf(sandbox: Sandbox): string {
   let profile = profiles.get(sandbox);
   if (!profile) {
     const { image, cpus, memory, pids, disk, tmp, workspace, runtime } = sandbox;
-    const settings = JSON.stringify({ image, cpus, memory, pids, disk, tmp, workspace, runtime });
+    const settings = JSON.stringify({
+      image,
+      cpus,
+      memory,
+      pids,
+      disk,
+      tmp,
+      workspace,
+      runtime,
+      ROOMD_REVISION,
+    });
     profile = createHash('sha256').update(settings).digest('hex').slice(0, 16);
     profiles.set(sandbox, profile);
   }

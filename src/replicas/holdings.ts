@@ -1,12 +1,12 @@
 import type { Operations } from '../calls/operations.ts';
 import type { Engine } from '../engines/engine.ts';
-import type { Policy } from '../policy/policy.ts';
+import type { PolicySource } from '../policy/policies.ts';
 import type { RunningRooms } from '../rooms/assembly.ts';
 import type { Ledger } from '../rooms/ledger.ts';
 import type { RoomKey, RoomRecords } from '../store/room-records.ts';
 
 export interface HoldingsParts {
-  policy: Policy;
+  policies: PolicySource;
   engine: Engine;
   running: RunningRooms;
   operations: Operations;
@@ -46,11 +46,11 @@ export class Holdings {
 
   /** Forgets a room of which the store has everything, and says whether it was one. */
   unload(key: RoomKey): boolean {
-    const { policy, running, operations } = this.parts;
+    const { policies, running, operations } = this.parts;
     const room = running.rooms.index.find(key);
     if (room && (!room.atRest || room.berths.size > 0 || room.storedUseAt < room.lastUsedAt)) return false;
     // One that is due for deletion stays for the reaper.
-    if (room && Date.now() - room.lastUsedAt >= policy.rooms.retainMs) return false;
+    if (room && Date.now() - room.lastUsedAt >= policies.current.of(room).rooms.retainMs) return false;
     if (operations.holdsAnyOf(key)) return false;
     if (room) running.rooms.index.drop(room);
     return true;

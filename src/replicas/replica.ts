@@ -1,6 +1,7 @@
 import { storeUnavailable } from '../calls/recorder.ts';
 import type { ListedContainer } from '../engines/engine.ts';
 import { messageOf, Refusal } from '../errors.ts';
+import type { PolicySource } from '../policy/policies.ts';
 import type { CounterFactory } from '../rooms/call-counter.ts';
 import type { Survey } from '../rooms/reconciler.ts';
 import { ROOM_STATES } from '../rooms/room.ts';
@@ -99,7 +100,7 @@ export class Replica implements Tenure {
       );
       this.#letGo();
     };
-    parts.running.reconciler.survey = (containers) => this.#survey(containers, parts.policy.rooms.retainMs);
+    parts.running.reconciler.survey = (containers) => this.#survey(containers, parts.policies);
     metrics.onScrape(() => metrics.rooms.inc({ state: 'stopped' }, this.#unclaimedRooms));
     await this.lease.renew();
     if ((await this.records.replicas.living()).some(({ keyId }) => keyId !== this.self.keyId))
@@ -179,12 +180,15 @@ export class Replica implements Tenure {
     await Promise.all(Array.from({ length: CLAIMS_AT_ONCE }, claimNext));
   }
 
-  async #survey(containers: ListedContainer[], retainMs: number): Promise<Survey> {
+  async #survey(containers: ListedContainer[], policies: PolicySource): Promise<Survey> {
     const self = this.lease.current() ?? '';
     const living = (await this.records.replicas.living()).map(({ id }) => id);
     const census = { self, living, rooms: await this.records.claims.rooms() };
     this.#unclaimedRooms = living[0] === self ? census.rooms.filter(({ state }) => !state).length : 0;
-    if (self) await this.#claimAll(roomsToClaim(census, containers, Date.now() - retainMs));
+    if (self)
+      await this.#claimAll(
+        roomsToClaim(census, containers, (room) => Date.now() - policies.current.of(room).rooms.retainMs),
+      );
     return surveyOf(
       census,
       (room) => this.claims.holds(room),

@@ -31,10 +31,14 @@ export function surveyOf(
 }
 
 /** Rooms that no other replica holds and that need looking after: they have containers, or are due for deletion. */
-export function roomsToClaim({ self, rooms }: Census, containers: ListedContainer[], unusedSince: number) {
+export function roomsToClaim(
+  { self, rooms }: Census,
+  containers: ListedContainer[],
+  unusedSince: (room: RoomKey) => number,
+) {
   const inUse = new Set(containers.map(({ workspace }) => workspace));
   return rooms.filter(
-    ({ replica, workspace, lastUsedAt }) =>
-      replica === self || (replica === null && (inUse.has(workspace) || lastUsedAt < unusedSince)),
+    ({ replica, workspace, lastUsedAt, ...room }) =>
+      replica === self || (replica === null && (inUse.has(workspace) || lastUsedAt < unusedSince(room))),
   );
 }

@@ -97,7 +97,7 @@ export class DiskGuard {
   /** Grants space to one of roomd's own writes, provided that `bytesToCome` would fit as well. */
   async take(bytes: number, bytesToCome = 0): Promise<void> {
     const { quota } = this;
-    if (quota === null) throw new RequestError('read_only', 'The workspace is read-only.');
+    if (quota === null) return;
     const fits = (used: number) => used + this.#granted + bytes + bytesToCome <= quota;
     if (!this.#measured || !fits(this.#measured.bytes + this.#mayHaveGained)) {
       const used = await this.#measureAfresh();

@@ -14,7 +14,10 @@ const EXPLANATIONS: Record<string, [RequestError['code'], string]> = {
   ELOOP: ['path_not_allowed', 'leads through too many symlinks'],
   EACCES: ['permission_denied', 'cannot be used: its permissions, or those of its folder, forbid it'],
   EPERM: ['permission_denied', 'cannot be used: it belongs to another user'],
-  EROFS: ['read_only', 'cannot be changed: the workspace is read-only'],
+  EROFS: ['read_only', 'cannot be changed: it is read-only here'],
+  // What renaming or deleting gives where a part of the workspace is a mount of its own.
+  EBUSY: ['read_only', 'cannot be changed: it is protected'],
+  EXDEV: ['read_only', 'cannot be changed: it is protected'],
   EFBIG: ['quota_exceeded', "would be larger than the room's disk quota"],
   EDQUOT: ['quota_exceeded', "does not fit in the room's disk quota"],
   ENOSPC: ['quota_exceeded', 'does not fit: the disk is full'],

@@ -1,7 +1,7 @@
 import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { closeSync, constants, openSync, statSync, writeFileSync, writeSync } from 'node:fs';
-import { RequestError, type Requests, WORKSPACE } from '../wire/requests.ts';
+import { RequestError, type StepRequest, WORKSPACE } from '../wire/requests.ts';
 import { errorCode } from './file-errors.ts';
 import { resolveInside } from './paths.ts';
 import type { Pipe } from './pipes.ts';
@@ -17,7 +17,7 @@ export interface Launch {
 }
 
 /** Checks the command's folder and path arguments against the workspace as it is now. Gives the folder. */
-export function checkPaths({ cwd, paths }: Requests['run']): string {
+export function checkPaths({ cwd, paths }: StepRequest): string {
   const folder = cwd === WORKSPACE ? cwd : resolveInside(cwd);
   if (folder !== WORKSPACE && !statSync(folder, { throwIfNoEntry: false })?.isDirectory()) {
     throw new RequestError('not_found', `The tool runs in ${cwd}, which is not a folder in this workspace.`);

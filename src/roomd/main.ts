@@ -5,6 +5,7 @@ import type { Replies } from '../wire/replies.ts';
 import { KEY_VARIABLE, type RequestKind, type Requests } from '../wire/requests.ts';
 import { type Answer, type Asked, Responder } from '../wire/responder.ts';
 import { resourceUse } from './cgroup.ts';
+import { choose } from './choose.ts';
 import { DiskGuard } from './disk-guard.ts';
 import { diskUsage } from './disk-usage.ts';
 import { editFile } from './edit.ts';
@@ -28,7 +29,7 @@ const network = () => import('./network.ts');
 
 const settings = readSettings(process.env);
 let responder: Responder | undefined;
-const disk = new DiskGuard(settings.disk, () => operations.stopAllFor('disk'));
+const disk = new DiskGuard(settings.unmetered ? null : settings.disk, () => operations.stopAllFor('disk'));
 const operations: Operations = new Operations(
   settings,
   disk,
@@ -47,6 +48,7 @@ const handlers: Handlers = {
   },
   run: (request, channel) => operations.run(request, channel),
   follow: (request, channel) => operations.follow(request, channel),
+  choose,
   kill: ({ id }) => operations.kill(id),
   read: readFile,
   write: (request, channel) => writeFile(request, channel, disk),

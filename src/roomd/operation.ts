@@ -5,6 +5,7 @@ import { memoryKills } from './cgroup.ts';
 import type { DiskGuard } from './disk-guard.ts';
 import { type Launch, launch } from './launch.ts';
 import type { Pipe, Pipes } from './pipes.ts';
+import type { Plan } from './plan.ts';
 import { ProcessTree } from './processes.ts';
 
 /** Most commands end sooner than this, even on a busy host. Their pipes are read directly, with no watcher set up. */
@@ -16,6 +17,8 @@ const RESUME_CHECK_MS = 500;
 /** How a shell reports a child that SIGXFSZ killed. */
 const FILE_TOO_LARGE = 128 + 25;
 
+type Ending = Pick<Exit, 'exitCode' | 'signal'>;
+
 /** One run of a command, from its start until the gateway has stored its result. */
 export class Operation {
   readonly output: Record<StreamName, Backlog>;
@@ -26,69 +29,64 @@ export class Operation {
   /** Called when there is output, when it turns out to be lasting, and at the exit. */
   onChange = () => {};
 
-  #pipes: Record<StreamName, Pipe> | undefined;
+  #open: Pipe[] = [];
+  #running = false;
   #stoppedFor: Exit['stoppedFor'] = null;
   #stopping: Promise<void> | undefined;
 
   constructor(
     private readonly id: string,
+    private readonly plan: Plan,
     budget: Budget,
+    private readonly pipes: Pipes,
+    private readonly disk: DiskGuard,
   ) {
     this.output = { stdout: new Backlog(budget), stderr: new Backlog(budget) };
   }
 
-  /** Resolves once the command runs. Where it throws, nothing ran. */
-  async start(command: Launch, timeoutMs: number, pipes: Pipes, disk: DiskGuard): Promise<void> {
-    const both = { stdout: this.#pipe(pipes, 'stdout'), stderr: this.#pipe(pipes, 'stderr') };
-    const drain = () => Promise.all(STREAMS.map(async (stream) => both[stream].drain()));
+  /** Resolves once the first step runs. Where it throws, nothing ran. */
+  async start(timeoutMs: number): Promise<void> {
     const killsBefore = memoryKills();
     const began = performance.now();
-    const child = await launch(command, both.stdout, both.stderr).catch(async (error: unknown) => {
-      await drain();
-      throw error;
-    });
-    this.#pipes = both;
-    this.tree = new ProcessTree(child.pid, this.id);
-
+    const first = await this.#launch(this.plan.step(0));
+    this.#running = true;
     const timeout = setTimeout(() => this.stop('timeout'), timeoutMs);
-    let watcher = setInterval(() => {
-      for (const stream of STREAMS) both[stream].poll();
-      disk.glance();
-      const talkative = this.output.stdout.total + this.output.stderr.total >= TALKATIVE_BYTES;
-      if (!talkative && performance.now() - began < QUICK_MS) return;
-      clearInterval(watcher);
-      this.lasting = true;
-      disk.watch();
-      this.#flow();
-      this.onChange();
-      // A pause ends when the gateway stores output, and also when it turns out to be away.
-      watcher = setInterval(() => this.#flow(), RESUME_CHECK_MS);
-    }, POLL_MS);
+    const unwatch = this.#watch(began);
 
-    const finish = async (exitCode: number | null, signal: string | null) => {
+    const finish = async () => {
+      const { exitCode, signal, ...more } = await this.#runToEnd(first.ended);
       const durationMs = performance.now() - began;
+      this.#running = false;
       clearTimeout(timeout);
-      clearTimeout(watcher);
-      await this.#stopping;
-      this.#pipes = this.tree = undefined;
-      await drain();
+      unwatch();
+      const unmet =
+        exitCode === 0 && !this.#stoppedFor ? await this.plan.deliver(this.output.stdout) : undefined;
+      this.plan.cleanUp();
       // A walk is not worth its time after a quick command, unless that may have met the limit on a file's size.
-      const worthMs = durationMs >= QUICK_MS ? durationMs : exitCode === FILE_TOO_LARGE ? QUICK_MS : 0;
-      await disk.afterCommand(worthMs);
+      await this.disk.afterCommand(
+        durationMs >= QUICK_MS ? durationMs : exitCode === FILE_TOO_LARGE ? QUICK_MS : 0,
+      );
       for (const stream of STREAMS) this.output[stream].keepTail();
-      const stoppedFor =
-        this.#stoppedFor ??
-        (signal === 'SIGXFSZ' || (exitCode === FILE_TOO_LARGE && disk.isFull) ? 'disk' : null);
-      this.exit = { exitCode, signal, stoppedFor, durationMs, memoryKill: memoryKills() > killsBefore };
+      const tooLarge = signal === 'SIGXFSZ' || (exitCode === FILE_TOO_LARGE && this.disk.isFull);
+      const stoppedFor = this.#stoppedFor ?? (tooLarge ? 'disk' : null);
+      this.exit = {
+        exitCode,
+        signal,
+        stoppedFor,
+        durationMs,
+        memoryKill: memoryKills() > killsBefore,
+        unmet,
+        ...more,
+      };
       this.onChange();
     };
-    child.once('exit', (exitCode, signal) => void finish(exitCode, signal));
+    void finish();
   }
 
   stop(reason: 'timeout' | 'cancel'): void {
-    if (!this.tree) return;
+    if (!this.#running) return;
     this.#stoppedFor ??= reason;
-    this.#stopping ??= this.tree.end();
+    this.#stopping ??= this.tree?.end();
   }
 
   blame(quota: 'disk' | 'pids'): void {
@@ -100,8 +98,67 @@ export class Operation {
     this.#flow();
   }
 
-  #pipe(pipes: Pipes, stream: StreamName): Pipe {
-    return pipes.take((bytes) => {
+  async #runToEnd(firstEnded: Promise<Ending>): Promise<Ending & Pick<Exit, 'step' | 'unmet'>> {
+    let ending = await firstEnded;
+    let step = 1;
+    for (; step < this.plan.steps && ending.exitCode === 0 && !this.#stoppedFor; step++) {
+      try {
+        const { ended } = await this.#launch(this.plan.step(step));
+        if (this.#stoppedFor) this.#stopping ??= this.tree?.end();
+        ending = await ended;
+      } catch (error) {
+        return { exitCode: null, signal: null, step: step + 1, unmet: this.plan.explain(error, step) };
+      }
+    }
+    // What earlier steps left in the background goes too.
+    if (this.#stoppedFor && !this.#stopping && this.plan.steps > 1)
+      await new ProcessTree(undefined, this.id).end();
+    return { ...ending, ...(this.plan.steps > 1 && { step }) };
+  }
+
+  async #launch(command: Launch): Promise<{ ended: Promise<Ending> }> {
+    // Where a file is the output, it takes the place of what the command prints.
+    const both = [this.#pipe(this.plan.hasOutputFile ? 'stderr' : 'stdout'), this.#pipe('stderr')] as const;
+    const drain = () => Promise.all(both.map(async (pipe) => pipe.drain()));
+    const child = await launch(command, ...both).catch(async (error: unknown) => {
+      await drain();
+      throw error;
+    });
+    this.#open = [...both];
+    this.tree = new ProcessTree(child.pid, this.id);
+    if (this.lasting) this.#flow();
+    const exited = new Promise<Ending>((resolve) =>
+      child.once('exit', (exitCode, signal) => resolve({ exitCode, signal })),
+    );
+    const ended = exited.then(async (ending) => {
+      await this.#stopping;
+      this.#open = [];
+      this.tree = undefined;
+      await drain();
+      return ending;
+    });
+    return { ended };
+  }
+
+  #watch(began: number): () => void {
+    let watcher = setInterval(() => {
+      for (const pipe of this.#open) pipe.poll();
+      this.disk.glance();
+      const talkative = this.output.stdout.total + this.output.stderr.total >= TALKATIVE_BYTES;
+      if (!talkative && performance.now() - began < QUICK_MS) return;
+      clearInterval(watcher);
+      this.lasting = true;
+      this.disk.watch();
+      this.#flow();
+      this.onChange();
+      // A pause ends when the gateway stores output, and also when it turns out to be away.
+      watcher = setInterval(() => this.#flow(), RESUME_CHECK_MS);
+    }, POLL_MS);
+    return () => clearInterval(watcher);
+  }
+
+  #pipe(stream: StreamName): Pipe {
+    return this.pipes.take((bytes) => {
       this.output[stream].append(bytes);
       if (this.lasting) this.onChange();
       return !this.output[stream].mustPause;
@@ -109,6 +166,8 @@ export class Operation {
   }
 
   #flow(): void {
-    for (const stream of STREAMS) if (!this.output[stream].mustPause) this.#pipes?.[stream].flow();
+    this.#open.forEach((pipe, at) => {
+      if (!this.output[at === 0 && !this.plan.hasOutputFile ? 'stdout' : 'stderr'].mustPause) pipe.flow();
+    });
   }
 }

@@ -5,11 +5,12 @@ import type { Asked } from '../wire/responder.ts';
 import type { Budget } from './backlog.ts';
 import type { DiskGuard } from './disk-guard.ts';
 import { errorCode } from './file-errors.ts';
-import { checkPaths, explainLaunchFailure, type Launch } from './launch.ts';
+import { explainLaunchFailure } from './launch.ts';
 import { Operation } from './operation.ts';
 import { PidsGuard } from './pids-guard.ts';
 import { Pipes } from './pipes.ts';
-import { killEverything, killStrays, MARKER } from './processes.ts';
+import { Plan } from './plan.ts';
+import { killEverything, killStrays } from './processes.ts';
 import { relay } from './relay.ts';
 
 const MAX_BACKLOG = 16 * 1024 * 1024;
@@ -48,26 +49,22 @@ export class Operations {
   }
 
   async run(request: Requests['run'], channel: Asked): Promise<Exit> {
-    const { id, argv, stdinBytes } = request;
-    const operation = new Operation(id, this.#budget);
+    const { id } = request;
+    const plan = new Plan(request, this.#env);
+    const operation = new Operation(id, plan, this.#budget, this.#pipes, this.disk);
     this.#starting.set(id, true);
     try {
-      const stdin = stdinBytes === null ? undefined : await readInput(channel, stdinBytes);
+      await plan.receive(channel);
       await this.disk.beforeCommand();
-      const command = {
-        argv,
-        cwd: checkPaths(request),
-        env: { ...this.#env, ...request.env, [MARKER]: id },
-        stdin,
-      };
       if (channel.abandoned || !this.#starting.get(id)) {
         return { exitCode: null, signal: null, stoppedFor: 'cancel', memoryKill: false, durationMs: 0 };
       }
-      await this.#start(operation, command, request.timeoutMs);
+      await this.#start(operation, request);
       this.#held.set(id, operation);
       this.#pids.watch();
       if (!this.#starting.get(id)) operation.stop('cancel');
     } finally {
+      if (!this.#held.has(id)) plan.cleanUp();
       this.#starting.delete(id);
       this.release(request.release);
     }
@@ -105,13 +102,12 @@ export class Operations {
     killEverything();
   }
 
-  async #start(operation: Operation, command: Launch, timeoutMs: number): Promise<void> {
+  async #start(operation: Operation, { argv, timeoutMs }: Requests['run']): Promise<void> {
     for (let attempt = 1; ; attempt++) {
       try {
-        return await operation.start(command, timeoutMs, this.#pipes, this.disk);
+        return await operation.start(timeoutMs);
       } catch (error) {
-        if (errorCode(error) !== 'EAGAIN' || attempt === 4)
-          throw explainLaunchFailure(error, command.argv[0] ?? '');
+        if (errorCode(error) !== 'EAGAIN' || attempt === 4) throw explainLaunchFailure(error, argv[0] ?? '');
       }
       // The pids limit is reached. What ended commands left in the background gives way.
       await killStrays(() => [...this.#held.values()].flatMap(({ tree }) => tree ?? []));
@@ -119,14 +115,4 @@ export class Operations {
       await sleep(50 * attempt);
     }
   }
-}
-
-async function readInput(channel: Asked, length: number): Promise<Buffer> {
-  const input = Buffer.allocUnsafe(length);
-  for (let filled = 0; filled < length;) {
-    const bytes = (await channel.next())?.bytes;
-    if (!bytes) throw new Error('standard input ended early');
-    filled += bytes.copy(input, filled);
-  }
-  return input;
 }

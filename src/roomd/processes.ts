@@ -55,7 +55,7 @@ export class ProcessTree {
   readonly #known = new Set<string>();
 
   constructor(
-    private readonly leader: number,
+    private readonly leader: number | undefined,
     private readonly operationId: string,
   ) {}
 
@@ -71,15 +71,16 @@ export class ProcessTree {
 
   /** Asks the tree to end, so that programs can remove their lock files, and then kills what is left. */
   async end(): Promise<void> {
+    const group = this.leader === undefined ? [] : [-this.leader];
     signalAll(this.members(), 'SIGTERM');
     const deadline = performance.now() + GRACE_MS;
     while (this.members().length > 0 && performance.now() < deadline) await sleep(20);
     await killUntilGone(() => {
       // One call stops the whole group, however fast it forks.
-      signalAll([-this.leader], 'SIGSTOP');
+      signalAll(group, 'SIGSTOP');
       return this.members();
     });
-    signalAll([-this.leader], 'SIGKILL');
+    signalAll(group, 'SIGKILL');
   }
 
   #isRoot({ pid, session, identity }: Process): boolean {

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Limits } from '../policy/policy.ts';
+import type { RoomKey } from '../store/room-records.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
 import { type CallCounter, type CounterFactory, type Lane, OwnCounter } from './call-counter.ts';
 import { FairQueue } from './fair-queue.ts';
@@ -21,15 +22,20 @@ export class Admission {
   readonly #tenants = new Map<string, Tenant>();
 
   constructor(
-    private readonly limits: Limits,
     private readonly metrics: Metrics,
     private readonly counterFor: CounterFactory = (_, queue) => new OwnCounter(queue),
   ) {}
 
   /** Resolves with the function that gives the call's slot back. */
-  async admit(name: string, room: string, lane: Lane, signal: AbortSignal): Promise<() => void> {
-    const { concurrentCalls, callsPerMinute } = this.limits;
+  async admit(
+    { tenant: name, name: room }: RoomKey,
+    limits: Limits,
+    lane: Lane,
+    signal: AbortSignal,
+  ): Promise<() => void> {
+    const { concurrentCalls, callsPerMinute } = limits;
     const { counter, queue } = this.#tenant(name);
+    queue.laneLimit = Math.max(4 * concurrentCalls, 64);
     const rate = lane === 'work' ? callsPerMinute : Math.max(callsPerMinute, MIN_CONTROL_RATE);
     const waitMs = await counter.book(lane, rate, RATE_WAIT_MS);
     if (waitMs > RATE_WAIT_MS) {
@@ -65,7 +71,7 @@ export class Admission {
   #tenant(name: string): Tenant {
     let tenant = this.#tenants.get(name);
     if (!tenant) {
-      const queue = new FairQueue(Math.max(4 * this.limits.concurrentCalls, 64), (seconds) =>
+      const queue = new FairQueue(0, (seconds) =>
         this.metrics.queueWait.observe({ queue: 'calls' }, seconds),
       );
       tenant = { counter: this.counterFor(name, queue), queue, seenAt: 0 };

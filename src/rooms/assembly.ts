@@ -1,6 +1,6 @@
 import type { Engine } from '../engines/engine.ts';
 import { messageOf } from '../errors.ts';
-import type { Policy } from '../policy/policy.ts';
+import type { PolicySource } from '../policy/policies.ts';
 import { sandboxesInUse } from '../policy/sandbox.ts';
 import type { RoomRecords } from '../store/room-records.ts';
 import type { Log } from '../telemetry/log.ts';
@@ -23,7 +23,7 @@ import type { Tenure } from './tenure.ts';
 const POOL_CLOSE_MS = 20_000;
 
 export interface RoomsSetup {
-  policy: Policy;
+  policies: PolicySource;
   engine: Engine;
   records: RoomRecords;
   tenure: Tenure;
@@ -51,17 +51,25 @@ export interface RunningRooms {
 
 /** Puts this folder's parts together. */
 export function assembleRooms(setup: RoomsSetup): RunningRooms {
-  const { policy, engine, records, ledger, metrics, log } = setup;
+  const { policies, engine, records, ledger, metrics, log } = setup;
   const stopping = new AbortController();
   const index = new RoomIndex();
   const health = new EngineHealth(engine, log);
   const host = new Host(setup.host, engine, health, setup.tenure, metrics, log);
-  const loose = new LooseWorkspaces(engine, records, policy.rooms.retainMs, log);
-  const pool = new Pool(sandboxesInUse(policy), engine, host, loose, metrics, log);
-  const quota = new TenantQuota(policy, ledger, index, metrics);
+  const loose = new LooseWorkspaces(engine, records, () => longestRetainMs(policies), log);
+  const pool = new Pool(engine, host, loose, metrics, log);
+  const quota = new TenantQuota(policies, ledger, index, metrics);
   const provisioner = new Provisioner({ engine, health, host, pool, index, quota, metrics });
-  const rooms = new Rooms({ index, provisioner, host, health, loose, records });
-  const reaper = new Reaper(policy, rooms, records);
+  const rooms = new Rooms({
+    index,
+    provisioner,
+    host,
+    health,
+    loose,
+    records,
+    onOwnFolder: engine.onOwnFolder ?? false,
+  });
+  const reaper = new Reaper(policies, rooms, records);
   const adoption = new Adoption({ host, index, ledger, provisioner, loose });
   const reconciler = new Reconciler({ engine, host, pool, index, adoption, loose, records }, stopping.signal);
 
@@ -81,10 +89,21 @@ export function assembleRooms(setup: RoomsSetup): RunningRooms {
       host.onVacancy = () => pool.refillSoon();
       health.onRecovery = () => void reconciler.reconcile().catch(complain);
       repeat(HEALTH_EVERY_MS, stopping.signal, async () => void (await health.check()), complain);
-      repeat(reaper.everyMs, stopping.signal, () => reaper.sweep(), complain);
+      repeat(
+        () => reaper.everyMs,
+        stopping.signal,
+        () => reaper.sweep(),
+        complain,
+      );
       repeat(setup.reconcileMs, stopping.signal, reconciler.reconcile, complain);
       health.onRecovery();
-      pool.refillSoon();
+      const stock = () =>
+        pool.stock(engine.onOwnFolder ? [] : policies.current.forNewRooms().flatMap(sandboxesInUse));
+      policies.onChange(() => {
+        stock();
+        reaper.stopIdle();
+      });
+      stock();
     },
     abandon() {
       pool.abandon();
@@ -96,6 +115,14 @@ export function assembleRooms(setup: RoomsSetup): RunningRooms {
     },
     emptyPool: async () => void (await settlesWithin(pool.close(), health.down ? 0 : POOL_CLOSE_MS)),
   };
+}
+
+/** A workspace that the store does not know may be any room's. */
+function longestRetainMs({ current: { base, layers } }: PolicySource): number {
+  return [...layers.values()].reduce(
+    (longest, { rooms }) => Math.max(longest, rooms.retainMs),
+    base.rooms.retainMs,
+  );
 }
 
 function measure(index: RoomIndex, metrics: Metrics): void {

@@ -9,7 +9,7 @@ export class FairQueue {
   #length = 0;
 
   constructor(
-    private readonly laneLimit: number,
+    public laneLimit: number,
     private readonly onWaited: (seconds: number) => void,
   ) {}
 

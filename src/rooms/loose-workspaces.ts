@@ -10,7 +10,7 @@ export class LooseWorkspaces {
   constructor(
     private readonly engine: Engine,
     private readonly records: RoomRecords,
-    private readonly retainMs: number,
+    private readonly retainMs: () => number,
     private readonly log: Log,
   ) {}
 
@@ -36,7 +36,7 @@ export class LooseWorkspaces {
       if (isWanted(workspace)) continue;
       const deleteAt = this.#doomed.has(workspace) ? 0 : marked.get(workspace);
       if (deleteAt === undefined) {
-        await this.records.markLoose(workspace, Date.now() + this.retainMs);
+        await this.records.markLoose(workspace, Date.now() + this.retainMs());
         this.log.warn({ workspace }, 'a workspace that belongs to no room is kept for the retain period');
       } else if (deleteAt <= Date.now()) await this.discard(workspace);
     }

@@ -35,27 +35,33 @@ export class Pool {
   #wanted = new AbortController();
 
   constructor(
-    sandboxes: Sandbox[],
     private readonly engine: Engine,
     private readonly host: Host,
     private readonly loose: LooseWorkspaces,
     private readonly metrics: Metrics,
     private readonly log: Log,
   ) {
-    // Sandboxes that are alike share a shelf, which has the largest of their sizes.
-    for (const sandbox of sandboxes.filter(({ warm }) => warm > 0).toSorted((a, b) => a.warm - b.warm)) {
-      this.#shelves.set(profileOf(sandbox), {
-        sandbox,
-        spares: new Map(),
-        filling: false,
-        failures: 0,
-        retryAt: 0,
-      });
-    }
     metrics.onScrape(() => {
+      metrics.poolReady.reset();
       for (const { sandbox, spares } of this.#shelves.values())
-        metrics.poolReady.set({ sandbox: sandbox.name }, spares.size);
+        metrics.poolReady.inc({ sandbox: sandbox.name }, spares.size);
     });
+  }
+
+  /** Sandboxes that are alike share a shelf, which has the largest of their sizes. */
+  stock(sandboxes: Sandbox[]): void {
+    const bySize = sandboxes.filter(({ warm }) => warm > 0).toSorted((a, b) => a.warm - b.warm);
+    const wanted = new Map(bySize.map((sandbox) => [profileOf(sandbox), sandbox]));
+    for (const [profile, shelf] of this.#shelves) {
+      shelf.sandbox = wanted.get(profile) ?? { ...shelf.sandbox, warm: 0 };
+      for (const spare of [...shelf.spares.keys()].slice(shelf.sandbox.warm)) this.discard(spare);
+      if (!wanted.has(profile)) this.#shelves.delete(profile);
+    }
+    for (const [profile, sandbox] of wanted) {
+      if (!this.#shelves.has(profile))
+        this.#shelves.set(profile, { sandbox, spares: new Map(), filling: false, failures: 0, retryAt: 0 });
+    }
+    this.refillSoon();
   }
 
   holds(workspace: string): boolean {
@@ -141,7 +147,8 @@ export class Pool {
     }
   }
 
-  async #add({ sandbox, spares }: Shelf, image: string): Promise<void> {
+  async #add(shelf: Shelf, image: string): Promise<void> {
+    const { sandbox, spares } = shelf;
     const workspace = this.host.tenure.newId();
     this.#workspaces.add(workspace);
     const { signal } = this.#wanted;
@@ -150,7 +157,7 @@ export class Pool {
       this.#discardWorkspace(workspace);
       throw error;
     });
-    if (signal.aborted) return this.discard(spare);
+    if (signal.aborted || spares.size >= shelf.sandbox.warm) return this.discard(spare);
     spares.set(spare, image);
     void spare.gone.then(() => spares.has(spare) && this.discard(spare));
     this.host.makeRoom();

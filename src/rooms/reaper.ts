@@ -1,4 +1,4 @@
-import type { Policy } from '../policy/policy.ts';
+import type { PolicySource } from '../policy/policies.ts';
 import { profileOf, sandboxesInUse } from '../policy/sandbox.ts';
 import type { RoomRecords } from '../store/room-records.ts';
 import { ContainerGone } from './container-gone.ts';
@@ -6,32 +6,41 @@ import type { Rooms } from './rooms.ts';
 
 /** Removes the containers of idle rooms, and deletes rooms that have not been used for the retain period. */
 export class Reaper {
-  readonly everyMs: number;
-  readonly #profiles: Set<string>;
-
   constructor(
-    private readonly policy: Policy,
+    private readonly policies: PolicySource,
     private readonly rooms: Rooms,
     private readonly records: RoomRecords,
-  ) {
-    const { idleMs, retainMs } = policy.rooms;
-    this.everyMs = Math.max(100, Math.min(5000, idleMs / 4, retainMs / 4));
-    this.#profiles = new Set(sandboxesInUse(policy).map(profileOf));
+  ) {}
+
+  get everyMs(): number {
+    const { base, layers } = this.policies.current;
+    const periods = [base, ...layers.values()].map(({ rooms }) => Math.min(rooms.idleMs, rooms.retainMs) / 4);
+    return Math.max(
+      100,
+      periods.reduce((a, b) => Math.min(a, b), 5000),
+    );
   }
 
-  async sweep(): Promise<void> {
-    const { idleMs, retainMs } = this.policy.rooms;
-    const all = this.rooms.index.all();
-    for (const room of all.filter(({ atRest }) => atRest)) {
-      const idle = Date.now() - room.lastUsedAt >= idleMs;
+  /** No call can reach a container whose sandbox has changed since it was made, so that goes too. */
+  stopIdle(): void {
+    for (const room of this.rooms.index.all().filter(({ berths, atRest }) => berths.size > 0 && atRest)) {
+      const policy = this.policies.current.of(room);
+      const idle = Date.now() - room.lastUsedAt >= policy.rooms.idleMs;
       for (const container of room.containers) {
-        // No call can reach a container whose sandbox has changed since an earlier gateway made it.
-        const outdated = !this.#profiles.has(container.facts.profile);
+        const outdated = !sandboxesInUse(policy).some(
+          (sandbox) => profileOf(sandbox) === container.facts.profile,
+        );
         if (idle || outdated) container.end(new ContainerGone('cancelled', 'The room was idle.'));
       }
     }
+  }
+
+  async sweep(): Promise<void> {
+    const all = this.rooms.index.all();
+    this.stopIdle();
     await this.storeUse();
     for (const room of all) {
+      const { retainMs } = this.policies.current.of(room).rooms;
       // While earlier ones were deleted, this one may have been too, and its name taken again.
       if (this.rooms.index.find(room) !== room || !room.atRest || Date.now() - room.lastUsedAt < retainMs)
         continue;

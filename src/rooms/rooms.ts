@@ -28,14 +28,17 @@ export interface RoomsParts {
   health: EngineHealth;
   loose: LooseWorkspaces;
   records: RoomRecords;
+  onOwnFolder: boolean;
 }
 
 /** How calls get into rooms, and how rooms are stopped and deleted. */
 export class Rooms {
   readonly index: RoomIndex;
+  readonly onOwnFolder: boolean;
 
   constructor(private readonly parts: RoomsParts) {
     this.index = parts.index;
+    this.onOwnFolder = parts.onOwnFolder;
   }
 
   /** Makes the room and its container where they do not exist. */

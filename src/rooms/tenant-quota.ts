@@ -1,5 +1,5 @@
 import { Refusal } from '../errors.ts';
-import type { Policy } from '../policy/policy.ts';
+import type { PolicySource } from '../policy/policies.ts';
 import { formatSize } from '../policy/quantities.ts';
 import type { RoomKey, RoomRecord } from '../store/room-records.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
@@ -15,7 +15,7 @@ export function unrecorded(cause: unknown): never {
 /** Holds a tenant's containers and workspaces to its limits, and says when to come back. */
 export class TenantQuota {
   constructor(
-    private readonly policy: Policy,
+    private readonly policies: PolicySource,
     private readonly ledger: Ledger,
     private readonly index: RoomIndex,
     private readonly metrics: Metrics,
@@ -23,7 +23,7 @@ export class TenantQuota {
 
   /** Resolves with the function that gives the container's share back. */
   async reserve(room: RoomKey, size: Size, signal: AbortSignal): Promise<() => void> {
-    const { limits, rooms } = this.policy;
+    const { limits, rooms } = this.policies.current.of({ tenant: room.tenant });
     const outcome = await this.ledger.reserve(room, size, limits, signal);
     if (typeof outcome === 'function') return outcome;
     const allowed = {
@@ -39,16 +39,19 @@ export class TenantQuota {
   /** Counts the rooms that this gateway holds. `addRoom` counts the others too. */
   assertWorkspaceFits(tenant: string): void {
     const held = this.index.of(tenant).filter((room) => room.workspace);
-    if (held.length >= this.policy.limits.workspaces) throw this.#tooManyWorkspaces(tenant);
+    if (held.length >= this.policies.current.of({ tenant }).limits.workspaces)
+      throw this.#tooManyWorkspaces(tenant);
   }
 
   async addRoom(room: RoomRecord): Promise<void> {
-    const added = await this.ledger.addRoom(room, this.policy.limits.workspaces).catch(unrecorded);
+    const added = await this.ledger
+      .addRoom(room, this.policies.current.of(room).limits.workspaces)
+      .catch(unrecorded);
     if (!added) throw this.#tooManyWorkspaces(room.tenant);
   }
 
   #tooManyWorkspaces(tenant: string): Refusal {
-    const { limits, rooms } = this.policy;
+    const { limits, rooms } = this.policies.current.of({ tenant });
     const message = `The tenant may keep ${limits.workspaces} workspaces. Delete one with room_close and deleteWorkspace.`;
     const waitMs = this.#untilOldest(tenant, rooms.retainMs, (room) => room.workspace !== undefined);
     return limitRefusal(this.metrics, tenant, 'workspaces', message, waitMs);

@@ -15,6 +15,8 @@ export interface AuditRecord {
   tool?: string;
   arguments?: Record<string, unknown>;
   argv?: string[];
+  /** Where the command has several steps, the argv of those after the first. */
+  furtherArgv?: string[][];
   operationId?: string;
   exitCode?: number | null;
   code?: string;

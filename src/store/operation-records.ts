@@ -74,6 +74,12 @@ export class OperationRecords {
     await writeOne(this.db, (db) => addOperation(db, operation));
   }
 
+  async amend(id: string, call: string): Promise<void> {
+    await writeOne(this.db, (db) =>
+      db.updateTable('operations').set({ call }).where('id', '=', id).execute(),
+    );
+  }
+
   addOutput(id: string, chunk: Chunk): Promise<void> {
     return writeOne(this.db, async (db) => void (await addChunk(db, { id, ...chunk })));
   }

@@ -54,6 +54,8 @@ export function createMetrics() {
     containersLost: counter('containers_lost_total', 'Containers that ended or broke by themselves.'),
     tenantCpu: counter('tenant_cpu_seconds_total', 'CPU time of a tenant’s containers.', 'tenant'),
     tenantMemory: gauge('tenant_memory_bytes', 'Memory that a tenant’s containers use.', 'tenant'),
+    policyReloads: counter('policy_reloads_total', 'Changes to the policy’s files that were read.', 'result'),
+    policyCurrent: gauge('policy_current', 'Whether the policy in force is the one in its files.'),
     auditDropped: counter('audit_dropped_total', 'Audit records that were counted and not stored.'),
 
     /** Registers a function that sets gauges before each scrape. */

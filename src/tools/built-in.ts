@@ -1,10 +1,10 @@
 import { z } from 'zod';
 import { type CallResult, outputSchema } from '../calls/result.ts';
-import type { ActionContext, Tool } from '../calls/tool.ts';
+import type { ActionContext, Bound, Tool } from '../calls/tool.ts';
 import { Refusal } from '../errors.ts';
-import type { JsonSchema } from '../policy/input-schema.ts';
+import type { JsonSchema } from '../policy/commands/input-schema.ts';
 import { didYouMean, quoted } from '../policy/names.ts';
-import type { Annotations } from '../policy/policy.ts';
+import type { Annotations, Role } from '../policy/policy.ts';
 import type { Lane } from '../rooms/call-counter.ts';
 
 export type BuiltIn = (name: string) => Tool;
@@ -17,7 +17,7 @@ interface Definition<Shape extends z.ZodRawShape> {
   annotations: Annotations;
   lane?: Lane;
   unaudited?: string[];
-  run: (args: z.output<z.ZodObject<Shape>>, context: ActionContext) => Promise<CallResult>;
+  run: (args: z.output<z.ZodObject<Shape>>, context: ActionContext) => CallResult | Promise<CallResult>;
 }
 
 const KINDS: Record<string, string> = {
@@ -72,8 +72,13 @@ function parseArguments<Schema extends z.ZodObject>(schema: Schema, args: unknow
   throw new Refusal('invalid_arguments', problems.join(' '));
 }
 
-export function builtIn<Shape extends z.ZodRawShape>(definition: Definition<Shape>): BuiltIn {
-  const { description, annotations, lane = 'work', unaudited = [], run } = definition;
+type Described<Shape extends z.ZodRawShape> = Omit<Definition<Shape>, 'run'>;
+
+function toolOf<Shape extends z.ZodRawShape>(
+  definition: Described<Shape>,
+  bind: (args: z.output<z.ZodObject<Shape>>, role: Role) => Bound,
+): BuiltIn {
+  const { description, annotations, lane = 'work', unaudited = [] } = definition;
   const input = z.strictObject(definition.input);
   const inputSchema: JsonSchema = { ...z.toJSONSchema(input, { io: 'input' }), $schema: undefined };
   const fields = Object.entries(definition.output).map(
@@ -90,9 +95,26 @@ export function builtIn<Shape extends z.ZodRawShape>(definition: Definition<Shap
     builtIn: true,
     lane,
     unaudited,
-    bind: (args) => {
-      const parsed = parseArguments(input, args);
-      return { kind: 'action', run: (context) => run(parsed, context) };
-    },
+    bind: (args, role) => bind(parseArguments(input, args), role),
   });
+}
+
+export function builtIn<Shape extends z.ZodRawShape>(definition: Definition<Shape>): BuiltIn {
+  return toolOf(definition, (args) => ({
+    kind: 'action',
+    run: async (context) => definition.run(args, context),
+  }));
+}
+
+/** A tool that only names another, under whose name the call is admitted and recorded. */
+export function delegating<Shape extends z.ZodRawShape>(
+  definition: Described<Shape> & {
+    delegate: (
+      args: z.output<z.ZodObject<Shape>>,
+      role: Role,
+    ) => { name: string; args: Record<string, unknown> };
+  },
+): BuiltIn {
+  const described = { ...definition, unaudited: ['arguments'] };
+  return toolOf(described, (args, role) => ({ kind: 'delegation', ...definition.delegate(args, role) }));
 }

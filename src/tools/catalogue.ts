@@ -1,15 +1,18 @@
+import { randomBytes } from 'node:crypto';
 import type { OperationLookup } from '../calls/operation-lookup.ts';
 import { OPERATION_FIELDS, outputSchema } from '../calls/result.ts';
-import type { Tool } from '../calls/tool.ts';
-import { bind } from '../policy/bind.ts';
+import type { Tool, ToolFinder } from '../calls/tool.ts';
+import { bindVariants } from '../policy/commands/bind.ts';
+import { inputSchemaOf } from '../policy/commands/input-schema.ts';
 import type { BuiltInName } from '../policy/grants.ts';
-import { inputSchemaOf } from '../policy/input-schema.ts';
-import type { Command, Policy } from '../policy/policy.ts';
+import type { Command } from '../policy/policy.ts';
 import { sandboxFor } from '../policy/sandbox.ts';
 import type { Rooms } from '../rooms/rooms.ts';
 import type { BuiltIn } from './built-in.ts';
+import { bundleTools } from './bundle-tools.ts';
 import { operationOutput } from './operation-output.ts';
 import { operationTools } from './operation-tools.ts';
+import { getPrompt } from './prompt-tool.ts';
 import { roomTools } from './room-tools.ts';
 import { WorkspaceAccess } from './workspace-access.ts';
 import { browsingTools } from './workspace-browsing.ts';
@@ -17,6 +20,7 @@ import { workspaceRead } from './workspace-read.ts';
 import { writingTools } from './workspace-writing.ts';
 
 const COMMAND_OUTPUT = outputSchema(OPERATION_FIELDS);
+const nonce = () => randomBytes(6).toString('hex');
 
 function commandTool(command: Command): Tool {
   const { name, description, annotations, parameters } = command;
@@ -32,29 +36,37 @@ function commandTool(command: Command): Tool {
     },
     builtIn: false,
     lane: 'work',
-    unaudited: [...parameters.values()].filter(({ stdin }) => stdin).map((parameter) => parameter.name),
+    unaudited: [...parameters.values()]
+      .filter(({ stdin, file }) => stdin || file)
+      .map((parameter) => parameter.name),
     bind: (args, role) => ({
       kind: 'command',
       command,
       sandbox: sandboxFor(role, command),
-      invocation: bind(command, args),
+      variants: bindVariants(command, args, nonce),
     }),
   };
 }
 
-/** Every tool by name. A tool of the policy hides a built-in one of the same name. */
-export function catalogue(policy: Policy, rooms: Rooms, operations: OperationLookup): Map<string, Tool> {
+/** Finds a tool by name. A tool of the policy hides a built-in one of the same name. */
+export function catalogue(rooms: Rooms, operations: OperationLookup): ToolFinder {
   const workspace = new WorkspaceAccess(rooms);
-  const builtIns: Record<BuiltInName, BuiltIn> = {
+  const commands = new WeakMap<Command, Tool>();
+  const find: ToolFinder = (policy, name) => {
+    const command = policy.commands.get(name);
+    if (command && !commands.has(command)) commands.set(command, commandTool(command));
+    return command ? commands.get(command) : builtIns.get(name);
+  };
+  const makers: Record<BuiltInName, BuiltIn> = {
     workspace_read: workspaceRead(workspace),
     ...browsingTools(workspace),
     ...writingTools(workspace),
     ...operationTools(operations),
     operation_output: operationOutput(operations),
-    ...roomTools(rooms, policy),
+    ...roomTools(rooms),
+    ...bundleTools(find),
+    get_prompt: getPrompt,
   };
-  return new Map([
-    ...Object.entries(builtIns).map(([name, make]) => [name, make(name)] as const),
-    ...[...policy.commands].map(([name, command]) => [name, commandTool(command)] as const),
-  ]);
+  const builtIns = new Map(Object.entries(makers).map(([name, make]) => [name, make(name)]));
+  return find;
 }

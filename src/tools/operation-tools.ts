@@ -14,15 +14,6 @@ const output = {
   operations: { type: 'array', items: { type: 'object', properties: OPERATION_FIELDS } },
 };
 
-function answer(asked: z.output<typeof ids>, found: Found[]): CallResult {
-  const results = found.map((each) => resultOfOperation(each.result()));
-  if (typeof asked === 'string' && results[0]) return results[0];
-  const text = results
-    .map(({ data, text }) => `## ${data.operationId} (${data.tool}): ${data.status}\n${text}`)
-    .join('\n');
-  return succeeded(text || '[No operation is running.]', { operations: results.map(({ data }) => data) });
-}
-
 /** The room's list leaves output out, so that it stays short. */
 function overview(found: Found[]): CallResult {
   const operations = found.map((each) => ({
@@ -43,6 +34,15 @@ export function operationTools(lookup: OperationLookup) {
     asked === undefined
       ? lookup.running(caller)
       : Promise.all([...new Set([asked].flat())].map((id) => lookup.find(caller, id)));
+  /** Only an operation that is asked for by itself comes with its image or file. */
+  const answer = async (asked: z.output<typeof ids>, found: Found[]): Promise<CallResult> => {
+    if (typeof asked === 'string' && found[0]) return lookup.present(found[0], found[0].result());
+    const results = found.map((each) => resultOfOperation(each.result()));
+    const text = results
+      .map(({ data, text }) => `## ${data.operationId} (${data.tool}): ${data.status}\n${text}`)
+      .join('\n');
+    return succeeded(text || '[No operation is running.]', { operations: results.map(({ data }) => data) });
+  };
   const endings = (found: Found[]) => found.map(({ live }) => live?.ended ?? Promise.resolve());
 
   const status = builtIn({

@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import type { Caller } from '../calls/caller.ts';
-import type { Policy } from '../policy/policy.ts';
+
+import { Refusal } from '../errors.ts';
 import { formatDuration, formatSize } from '../policy/quantities.ts';
 import { assertWritable, sandboxFor } from '../policy/sandbox.ts';
 import type { Room, RoomOutline } from '../rooms/room.ts';
@@ -31,7 +32,7 @@ async function diskBytesOf(room: Room | undefined): Promise<number | undefined> 
   return (await usage?.catch(() => undefined))?.diskBytes;
 }
 
-export function roomTools(rooms: Rooms, policy: Policy) {
+export function roomTools(rooms: Rooms) {
   const info = builtIn({
     description: 'Show this room: its state, your role, and the limits of your sandbox. It starts nothing.',
     input: {},
@@ -51,7 +52,7 @@ export function roomTools(rooms: Rooms, policy: Policy) {
     annotations: READS,
     lane: 'control',
     async run(_, { caller }) {
-      const { tenant, role } = caller;
+      const { tenant, role, policy } = caller;
       const room = rooms.index.find(keyOf(caller));
       const diskBytes = await diskBytesOf(room);
       const {
@@ -101,6 +102,11 @@ export function roomTools(rooms: Rooms, policy: Policy) {
     lane: 'control',
     async run({ deleteWorkspace }, { caller }) {
       if (deleteWorkspace) assertWritable(caller.role);
+      if (deleteWorkspace && rooms.onOwnFolder)
+        throw new Refusal(
+          'permission_denied',
+          'The workspace is the user’s own folder, and is not deleted with the room.',
+        );
       await rooms.close(keyOf(caller), deleteWorkspace, 'The room was closed.');
       const text = `Closed ${caller.room}. Its files are ${deleteWorkspace ? 'deleted' : 'kept'}.`;
       return succeeded(text, { room: caller.room, workspaceDeleted: deleteWorkspace });

@@ -17,6 +17,10 @@ const exit = z.object({
   /** The kernel killed a process of this container for memory while the command ran. */
   memoryKill: z.boolean(),
   durationMs: z.number().nonnegative(),
+  /** Of several steps, the last that was tried, from 1. */
+  step: count.max(1000).optional(),
+  /** Why a later step could not start, or the output file could not be read. */
+  unmet: z.string().max(4096).optional(),
 });
 export type Exit = z.infer<typeof exit>;
 
@@ -65,6 +69,7 @@ const REPLIES = {
   }),
   run: exit,
   follow: exit,
+  choose: z.object({ index: count.nullable() }),
   kill: nothing,
   read: nothing,
   write: z.object({ size: count, created: z.boolean() }),

@@ -18,6 +18,8 @@ export interface RoomdSettings {
   memory: number;
   /** The workspace's quota, or null where the workspace is mounted read-only. */
   disk: number | null;
+  /** The workspace is a user's own folder, which is not measured. */
+  unmetered?: boolean;
   /** Set where the engine has no such limit, and roomd is to keep it. */
   pids?: number;
   /** Set where the gateway connects over the network, and not through standard input. */
@@ -34,6 +36,15 @@ export interface PathCheck {
   mustExist: boolean;
 }
 
+export interface StepRequest {
+  argv: string[];
+  cwd: string;
+  env: Record<string, string>;
+  paths: PathCheck[];
+}
+
+export const MAX_OUTPUT_FILE = 8 * 1024 * 1024;
+
 export interface Edit {
   oldText: string;
   newText: string;
@@ -43,17 +54,20 @@ export interface Edit {
 export interface Requests {
   /** `release` names finished operations whose results are stored, so that roomd may forget them. */
   status: { release: string[] };
-  /** Standard input follows as content. After it the gateway sends `Offsets`: how much output is stored. */
-  run: {
+  /** Standard input follows as content, and then each file. After that the gateway sends `Offsets`: how much output is stored. */
+  run: StepRequest & {
     id: string;
-    argv: string[];
-    cwd: string;
-    env: Record<string, string>;
-    paths: PathCheck[];
     stdinBytes: number | null;
     timeoutMs: number;
     release: string[];
+    /** Each runs if the one before it has succeeded. */
+    further?: StepRequest[];
+    files?: { path: string; bytes: number }[];
+    /** This file is the standard output, and what the command prints there counts as standard error. */
+    outputPath?: string;
   };
+  /** Answers with the first option of whose conditions one is met. */
+  choose: { options: { file: string; contains?: string }[][] };
   follow: { id: string; from: Offsets };
   kill: { id: string };
   /** Answers with a `FileRange`, then its content. Lines count from 1, and both ends are included. */

@@ -229,9 +229,9 @@ test('malformed requests get errors that say what is wrong', async () => {
     json: { error: { code: -32700 } },
   });
   expect((await post({ body: '' })).status).toBe(400);
-  expect(await post({ method: 'GET', body: undefined })).toMatchObject({
+  expect(await post({ method: 'DELETE', body: undefined })).toMatchObject({
     status: 405,
-    headers: { allow: 'POST' },
+    headers: { allow: 'GET, POST' },
   });
   expect(await post({ path: '/rooms/%E0/mcp' })).toMatchObject({
     status: 400,

@@ -5,7 +5,8 @@ export function load(source, environment = {}) {
   const bytes = Buffer.isBuffer(source)
     ? source
     : Buffer.from(typeof source === 'string' ? source : JSON.stringify(source));
-  return parsePolicy('policy.yaml', bytes, environment);
+  const loaded = parsePolicy('policy.yaml', bytes, environment);
+  return { ...loaded, policy: loaded.policies.base };
 }
 
 export function commandOf(tool, environment) {

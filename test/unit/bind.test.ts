@@ -3,12 +3,13 @@ import { posix } from 'node:path';
 import { Ajv2020 } from 'ajv/dist/2020.js';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { bind } from '../../src/policy/bind.ts';
-import { inputSchemaOf } from '../../src/policy/input-schema.ts';
-import { splitWords } from '../../src/policy/words.ts';
+import { bindVariants } from '../../src/policy/commands/bind.ts';
+import { inputSchemaOf } from '../../src/policy/commands/input-schema.ts';
+import { splitWords } from '../../src/policy/commands/words.ts';
 import { commandOf } from '../support/policy-text.js';
 
 const SEEDED = { seed: 20_260_728, numRuns: 500 };
+const bind = (command, args) => bindVariants(command, args)[0].invocation;
 const argv = (run, params, args) => bind(commandOf({ run, params }), args).argv;
 
 function attempt(command, args) {
@@ -150,6 +151,8 @@ test('a script stays as written, and gets variables and input', () => {
     cwd: 'sub',
   });
   expect(bind(command, { 'my-list': ['a b', 'c'], flag: false, text: '-in' })).toEqual({
+    files: [],
+    further: [],
     argv: ['/bin/sh', '-c', 'echo "$ARG_MY_LIST"'],
     cwd: '/workspace/sub',
     env: { ARG_MY_LIST: 'a b\nc', ARG_FLAG: 'false', COPY: 'xfalse' },

@@ -5,8 +5,9 @@ import { expect, test } from 'vitest';
 import { ROOT } from '../../scripts/setup/shell.js';
 import { addServeOptions } from '../../src/cli/serve-options.ts';
 import { BUILT_INS } from '../../src/policy/grants.ts';
+import { REFERENCES } from '../../src/policy/environment.ts';
+import { loadPolicyText } from '../../src/policy/load.ts';
 import { createMetrics } from '../../src/telemetry/metrics.ts';
-import { load } from '../support/policy-text.js';
 
 const PAGES = [
   'README.md',
@@ -23,12 +24,13 @@ const anchorsOf = (page) =>
       .replaceAll(' ', '-'),
   );
 
-test('every policy in the docs loads without a warning', () => {
+test('every policy in the docs loads without a warning', async () => {
   const examples = PAGES.flatMap((page) =>
     [...textOf(page).matchAll(/^```yaml\n([^]*?)^```/gm)].map(([, text]) => text),
   );
   expect(examples).not.toEqual([]);
-  expect(examples.flatMap((text) => load(text).warnings)).toEqual([]);
+  for (const text of examples)
+    expect((await loadPolicyText('example', Buffer.from(text), REFERENCES)).warnings).toEqual([]);
 });
 
 test.each(PAGES)('every link in %s leads somewhere', (page) => {

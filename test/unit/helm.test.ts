@@ -1,10 +1,13 @@
 import { createPrivateKey } from 'node:crypto';
 import { Command } from 'commander';
 import { beforeEach, expect, test, vi } from 'vitest';
+import { parse } from 'yaml';
 import { addServeOptions, checkServeOptions } from '../../src/cli/serve-options.ts';
 import { VERSION } from '../../src/package.ts';
 import { ROOMD_PORT } from '../../src/wire/requests.ts';
 import { needs } from '../support/fixtures.js';
+import { folderWith } from '../support/folders.js';
+import { warroom } from '../support/gateway.js';
 import { HELM, helm, render } from '../support/helm.js';
 import { restrictedViolations, validateObject } from '../support/kubernetes-schemas.js';
 
@@ -167,11 +170,32 @@ test('values reach the gateway unchanged', () => {
   });
 });
 
+test('a policy folder reaches the gateway file for file', async () => {
+  const files = {
+    'policy.yaml': 'version: 1\ninclude: [warroom:git]\nresources: { logo: { file: a/logo.png } }\n',
+    'a/logo.png': Buffer.from([0x89, 0, 255]),
+    'tenants/a_b/policy.yaml': '  # yes\r\n',
+    'tenants/a/rooms/b/policy.yaml': 'tools: { git_log: null }',
+  };
+  const { stdout } = await warroom(['helm-values', folderWith({ ...files, 'notes.txt': '' })]);
+  const { find } = render(parse(stdout));
+  const { data, binaryData } = find('ConfigMap');
+  const { items } = find('Deployment').spec.template.spec.volumes.find(
+    ({ name }) => name === 'policy',
+  ).configMap;
+  await validateObject(find('ConfigMap'));
+  expect(
+    Object.fromEntries(
+      items.map(({ key, path }) => [path, data[key] ?? Buffer.from(binaryData[key], 'base64')]),
+    ),
+  ).toEqual(files);
+});
+
 test.for([
   [{ replicas: 2 }, 'Several replicas need PostgreSQL'],
   [{ autoscaling: { enabled: true } }, 'Several replicas need PostgreSQL'],
   [{ rooms: { namespace: 'tools' } }, 'must not be the gateway'],
-  [{ policy: { text: 'x', existingConfigMap: 'y' } }, 'not both'],
+  [{ policy: { text: 'x', existingConfigMap: 'y' } }, 'only one of'],
   [{ auth: { issuer: 'https://id.example.com' } }, 'auth.audience'],
   [{ ingress: { enabled: true } }, 'ingress.host'],
   [{ replicaCount: 2 }, 'replicaCount'],

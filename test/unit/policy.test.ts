@@ -49,7 +49,7 @@ test.each([
   ['version: 1\nrooms: { idle: soon }', /:2:16: error: .*such as 30s/],
   [`version: 1\n${ROLE}limits: { memory: 100Mi }`, /:3:19: error: .*needs 512 MiB/],
   [withTool('timeout: 1s'), /:4:3: error: .*"run" or "script"/],
-  [withTool('run: a\nscript: b'), /:4:3: error: .*not both/],
+  [withTool('run: a\nscript: b'), /:4:3: error: .*only one of them/],
   [withTool('run: a && b'), /:6:10: error: .*&&.*"script"/],
   [withTool('run: a > b'), /:6:10: error: .*"script"/],
   [withTool('run: |\n  a\n  b'), /:6:10: error: .*one command/],
@@ -105,10 +105,13 @@ test('aliases that would expand without end are refused', () => {
 });
 
 test('words and variables stay as they were typed', () => {
-  const { body, env } = load(
+  const [{ steps }] = load(
     withTool('run: [chmod, 0755, 3.10, true, ~]\nenv: { V: 1.0 }'),
-  ).policy.commands.get('t');
-  expect([body.words.flat(), env.get('V')]).toEqual([['chmod', '0755', '3.10', 'true', '~'], ['1.0']]);
+  ).policy.commands.get('t').variants;
+  expect([steps[0].program.words.flat(), steps[0].env.get('V')]).toEqual([
+    ['chmod', '0755', '3.10', 'true', '~'],
+    ['1.0'],
+  ]);
 });
 
 describe('a file gives the same policy', () => {
@@ -119,7 +122,7 @@ describe('a file gives the same policy', () => {
     ['in UTF-16', Buffer.from(`\uFEFF${text}`, 'utf16le')],
     ['in big-endian UTF-16', Buffer.from(text, 'utf16le').swap16()],
     ['with a merge key', text.replace('description: x', '<<: { description: x }')],
-  ])('%s', (_, variant) => expect(load(variant).policy).toEqual(load(text).policy));
+  ])('%s', (_, variant) => expect(load(variant).policy.commands).toEqual(load(text).policy.commands));
 });
 
 test('sizes and durations are read as people write them', () => {

@@ -1,6 +1,6 @@
-import { Refusal } from '../errors.ts';
-import { didYouMean, quoted } from './names.ts';
-import type { Parameter, Value } from './policy.ts';
+import { Refusal } from '../../errors.ts';
+import { didYouMean, quoted } from '../names.ts';
+import type { Parameter, Value } from '../policy.ts';
 import { checkValue } from './values.ts';
 
 /** Linux takes 128 KiB for one word or variable. This leaves room for a flag or a name before the value. */
@@ -11,7 +11,7 @@ const MAX_PROBLEMS = 10;
 
 /** This comes before the parameter's own rules, whose cost grows with the value. */
 function carriageProblem(
-  { stdin }: Parameter,
+  { stdin, file }: Parameter,
   value: unknown,
   budget: { bytes: number },
 ): string | undefined {
@@ -19,7 +19,7 @@ function carriageProblem(
   if (items.length > MAX_ITEMS) return `has more than ${MAX_ITEMS} items`;
   for (const text of items.filter((each) => typeof each === 'string')) {
     if (!text.isWellFormed()) return 'holds half of a surrogate pair, which UTF-8 cannot carry';
-    if (stdin) continue;
+    if (stdin || file) continue;
     const bytes = Buffer.byteLength(text);
     if (bytes > MAX_WORD_BYTES) return 'is longer than 127 KiB: write it to a file instead';
     if ((budget.bytes -= bytes) < 0) return 'makes the arguments longer than 256 KiB in all';
@@ -43,7 +43,9 @@ export function checkArguments(
 
   for (const parameter of parameters.values()) {
     const { name } = parameter;
-    if (!Object.hasOwn(args, name)) {
+    const isEmpty =
+      args[name] === null || args[name] === '' || (Array.isArray(args[name]) && args[name].length === 0);
+    if (!Object.hasOwn(args, name) || (parameter.omitEmpty && isEmpty)) {
       if (parameter.required) problems.push(`"${name}" is required.`);
       if (parameter.default !== undefined) values.set(name, parameter.default);
       continue;

@@ -1,4 +1,4 @@
-import type { Command, Parameter, ScalarRules } from './policy.ts';
+import type { Command, Parameter, ScalarRules } from '../policy.ts';
 
 export type JsonSchema = Record<string, unknown>;
 

@@ -1,8 +1,8 @@
 import { RE2JS } from 're2js';
-import { messageOf } from '../errors.ts';
-import type { Parameter, ScalarRules } from './policy.ts';
-import type { Report } from './problems.ts';
-import type { ParameterEntry } from './schema.ts';
+import { messageOf } from '../../errors.ts';
+import type { Parameter, ScalarRules } from '../policy.ts';
+import type { Report } from '../problems.ts';
+import type { ParameterEntry } from '../schema/tool.ts';
 import { checkValue, scalarProblem } from './values.ts';
 
 /** Patterns are RE2's, which match in linear time. */
@@ -16,17 +16,18 @@ export function compilePattern(pattern: string, report: Report): RE2JS | undefin
 }
 
 function compileRules(entry: NonNullable<ParameterEntry['items']>, report: Report): ScalarRules {
-  const { type, min, max, allowDash = false, mustExist = false } = entry;
+  const { type, min, max, allowDash = false, mustExist = false, absolute = false } = entry;
   const isText = type === 'string' || type === 'path';
   const pattern =
     entry.pattern === undefined ? undefined : compilePattern(entry.pattern, report.at('pattern'));
   if (pattern && !isText) report.at('pattern').error('Only a string or a path has a pattern.');
   if (pattern) warnIfClientsCannotRead(pattern.pattern(), report.at('pattern'));
   if (mustExist && type !== 'path') report.at('mustExist').error('Only a path can be required to exist.');
+  if (absolute && type !== 'path') report.at('absolute').error('Only a path can be made absolute.');
   if (type === 'boolean' && (min ?? max) !== undefined) report.error('A boolean has no "min" or "max".');
   checkRange(entry, isText, report);
 
-  const rules = { type, min, max, pattern, allowDash, mustExist };
+  const rules = { type, min, max, pattern, allowDash, mustExist, absolute };
   entry.enum?.forEach((choice, index) => {
     const problem = scalarProblem(rules, choice);
     const mend = isText && typeof choice !== 'string' ? ' Put it in quotes.' : '';
@@ -54,7 +55,21 @@ function checkRange({ min, max }: { min?: number; max?: number }, isCount: boole
 }
 
 export function compileParameter(name: string, entry: ParameterEntry, report: Report): Parameter {
-  const { type, description, required, flag, stdin, items, min, max, ...common } = entry;
+  const {
+    type,
+    description,
+    required,
+    flag,
+    stdin,
+    file,
+    split,
+    join,
+    omitEmpty,
+    items,
+    min,
+    max,
+    ...common
+  } = entry;
   let rules: ScalarRules;
   if (type === 'array') {
     checkRange(entry, true, report);
@@ -67,7 +82,22 @@ export function compileParameter(name: string, entry: ParameterEntry, report: Re
     rules = compileRules({ ...entry, type }, report);
   }
   const array = type === 'array' ? { min, max } : undefined;
-  const parameter = { name, description, required, default: entry.default, flag, stdin, rules, array };
+  const carriage = {
+    flag,
+    stdin,
+    file: file === false ? undefined : { extension: file === true ? '' : file },
+    split,
+    join,
+    omitEmpty,
+  };
+  const many = split || (array !== undefined && join === undefined);
+  const parameter = { name, description, required, default: entry.default, ...carriage, many, rules, array };
+
+  if (file && type !== 'string') report.at('file').error('Only a string can be passed as a file.');
+  if (split && type !== 'string') report.at('split').error('Only a string can be split.');
+  if (join !== undefined && !array) report.at('join').error('Only an array can be joined.');
+  if ([stdin, file, split].filter(Boolean).length > 1)
+    report.error('Write only one of "stdin", "file" and "split".');
 
   if (stdin && type !== 'string') report.at('stdin').error('Only a string can go to standard input.');
   if (stdin && flag) report.at('flag').error('A value goes to standard input or after a flag, not both.');
@@ -86,5 +116,5 @@ export function mayBeAbsent(parameter: Parameter): boolean {
 
 /** The variable in which a script finds a parameter. */
 export function variableOf(name: string): string {
-  return `ARG_${name.toUpperCase().replaceAll('-', '_')}`;
+  return `ARG_${name.toUpperCase().replace(/[.-]/g, '_')}`;
 }

@@ -1,20 +1,24 @@
 /** Warnings for what would work in a shell or in another tool's templates, and here is only text. */
-import { didYouMean } from './names.ts';
+import { didYouMean } from '../names.ts';
 import { variableOf } from './parameter.ts';
-import type { Report } from './problems.ts';
-import type { ToolEntry } from './schema.ts';
+import type { Report } from '../problems.ts';
+import type { ProgramEntry } from '../schema/tool.ts';
 import { parametersOf, parseTemplate } from './template.ts';
 
 const QUOTED = /'[^']*'|"(?:[^"\\]|\\.)*"|\\./gs;
 
-export function warnOfShellHabits({ run, script, env, params }: ToolEntry, report: Report): void {
-  const names = Object.keys(params);
+export function warnOfShellHabits(
+  { run, script }: ProgramEntry,
+  names: string[],
+  env: string[],
+  report: Report,
+): void {
   if (run !== undefined) {
     const habit = habitInRun(run, names);
     if (habit) report.at('run').warn(habit);
   }
   if (script !== undefined) {
-    const variables = [...names.map(variableOf), ...Object.keys(env)];
+    const variables = [...names.map(variableOf), ...env];
     for (const name of new Set(parametersOf(parseTemplate(script)).filter((each) => names.includes(each)))) {
       report
         .at('script')
@@ -24,15 +28,6 @@ export function warnOfShellHabits({ run, script, env, params }: ToolEntry, repor
       if (variables.includes(variable) || script.includes(`${variable}=`)) continue;
       report.at('script').warn(`No parameter arrives as $${variable}.${didYouMean(variable, variables)}`);
     }
-  }
-  for (const [key, value] of Object.entries(env)) {
-    const name = /\$\{?([A-Z_][A-Z\d_]+)\b/.exec(value)?.[1];
-    if (name)
-      report
-        .at('env', key)
-        .warn(
-          `$${name} is not expanded. For the gateway’s variable write {env:${name}}; for the room’s, use "script".`,
-        );
   }
 }
 

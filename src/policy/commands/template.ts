@@ -1,10 +1,18 @@
 /** Text with `{{name}}` placeholders. Other braces, as in `--format {{.Names}}`, are text. */
 export type Template = readonly (string | { parameter: string })[];
 
-export function parseTemplate(text: string): Template {
+/** Stands for two opening braces that begin no placeholder. */
+export const BRACES = "{{'{{'}}";
+
+/** A name of another form than a plain word is a placeholder only where `parameters` has it. */
+export function parseTemplate(text: string, parameters?: ReadonlyMap<string, unknown>): Template {
   return text
-    .split(/\{\{\s*([A-Za-z][\w-]*)\s*\}\}/)
-    .map((part, index) => (index % 2 === 1 ? { parameter: part } : part))
+    .split(/(\{\{'\{\{'\}\}|\{\{\s*[\w.-]+\s*\}\})/)
+    .map((part, index) => {
+      const name = part.slice(2, -2).trim();
+      if (index % 2 === 0 || part === BRACES) return part === BRACES ? '{{' : part;
+      return /^[A-Za-z][\w-]*$/.test(name) || parameters?.has(name) ? { parameter: name } : part;
+    })
     .filter((part) => part !== '');
 }
 

@@ -1,5 +1,5 @@
 /** Whether a value is one that its parameter takes. `input-schema.ts` says the same in JSON Schema. */
-import type { Parameter, Scalar, ScalarRules, Value } from './policy.ts';
+import type { Parameter, Scalar, ScalarRules, Value } from '../policy.ts';
 
 const TYPES: Record<ScalarRules['type'], [string, (value: unknown) => boolean]> = {
   string: ['a string', (value) => typeof value === 'string'],

@@ -1,17 +1,24 @@
 export class WordsError extends Error {}
 
-const PIECE = /([ \t\n]+)|'([^']*)'|"((?:[^"\\]|\\[^])*)"|\\([^])|(\{\{[ \t]*[\w-]+[ \t]*\}\})|([^])/gy;
+const PIECE =
+  /([ \t\n]+)|'([^']*)'|"((?:[^"\\]|\\[^])*)"|\\([^])|(\{\{(?:[ \t]*[\w.-]+[ \t]*|'\{\{')\}\})|([^])/gy;
 const SHELL_ONLY = '|&;<>`';
 
-/** Splits a command line as a POSIX shell would quote it. Nothing is expanded. */
-export function splitWords(line: string): string[] {
+/** Splits a command line as a POSIX shell would quote it. Nothing is expanded. What only a shell would understand is an error, unless it is to be text. */
+export function splitWords(line: string, { shellSigns } = { shellSigns: 'errors' }): string[] {
+  const strict = shellSigns === 'errors';
   const words: string[] = [];
   let word: string | undefined;
   for (const { 1: space, 2: single, 3: double, 4: escaped, 5: placeholder, 6: plain, index } of line.matchAll(
     PIECE,
   )) {
     if (space !== undefined) {
-      if (space.includes('\n') && (word ?? words[0]) !== undefined && line.slice(index).trim() !== '') {
+      if (
+        strict &&
+        space.includes('\n') &&
+        (word ?? words[0]) !== undefined &&
+        line.slice(index).trim() !== ''
+      ) {
         throw new WordsError(
           '"run" is one command. End the line with \\ to go on, or use "script" for several.',
         );
@@ -20,7 +27,11 @@ export function splitWords(line: string): string[] {
       word = undefined;
     } else if (plain === '"' || plain === "'") {
       throw new WordsError(`A ${plain} quote is never closed.`);
-    } else if (plain !== undefined && (SHELL_ONLY.includes(plain) || line.startsWith('$(', index))) {
+    } else if (
+      strict &&
+      plain !== undefined &&
+      (SHELL_ONLY.includes(plain) || line.startsWith('$(', index))
+    ) {
       const operator = /^(\$\(|[|&;<>]+|`)/.exec(line.slice(index))?.[0];
       throw new WordsError(
         `No shell sees "run", so ${operator} would not work. Use "script", or put it in quotes.`,

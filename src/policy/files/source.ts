@@ -10,24 +10,22 @@ import {
   LineCounter,
   type Node,
   parseDocument,
-  visit,
   type YAMLError,
 } from 'yaml';
-import { messageOf } from '../errors.ts';
-import { type Finding, type Place, PolicyError, type Problem } from './problems.ts';
-
-const MAX_ALIASES = 10_000;
+import { messageOf } from '../../errors.ts';
+import { type Finding, type Place, PolicyError, type Problem } from '../problems.ts';
+import { findSlips, findTooDeep } from './yaml-bounds.ts';
 
 export interface Source {
   value: unknown;
-  locate(finding: Finding): Problem;
+  locate: (finding: Finding) => Problem;
 }
 
 function failure(file: string, message: string, line = 1): PolicyError {
   return new PolicyError([{ severity: 'error', file, line, column: 1, message }]);
 }
 
-function decode(file: string, bytes: Buffer): string {
+export function decodeText(file: string, bytes: Buffer): string {
   // Without a byte-order mark, YAML tells UTF-16 by the zero half of its first character.
   const bigEndian = (bytes[0] === 0xfe && bytes[1] === 0xff) || bytes[0] === 0;
   const littleEndian = (bytes[0] === 0xff && bytes[1] === 0xfe) || bytes[1] === 0;
@@ -45,7 +43,7 @@ function decode(file: string, bytes: Buffer): string {
 
 const MENDS: Partial<Record<YAMLError['code'], string>> = {
   TAB_AS_INDENT: 'YAML does not allow tabs for indentation. Use spaces.',
-  DUPLICATE_KEY: 'This key appears twice. Remove or rename one of them.',
+
   MULTIPLE_DOCS: 'A policy is one YAML document. Remove this "---".',
   BLOCK_AS_IMPLICIT_KEY:
     'YAML cannot read this. Put a value that holds ": " in quotes, and check the indentation.',
@@ -60,10 +58,19 @@ function mendOf({ code, message, pos }: YAMLError, text: string): string {
   return MENDS[code] ?? `${message}.`;
 }
 
-export function readSource(file: string, bytes: Buffer): Source {
-  const text = decode(file, bytes);
+/** With `onRepeatedKey`, a key that appears twice is no error, and its last value counts. */
+export function readSource(file: string, bytes: Buffer, onRepeatedKey?: (key: string) => void): Source {
+  const text = decodeText(file, bytes);
+  const tooDeep = findTooDeep(text);
+  if (tooDeep) throw failure(file, tooDeep[1], text.slice(0, tooDeep[0]).split('\n').length);
   const lineCounter = new LineCounter();
-  const document = parseDocument(text, { lineCounter, merge: true, prettyErrors: false, logLevel: 'error' });
+  const document = parseDocument(text, {
+    lineCounter,
+    merge: true,
+    uniqueKeys: false,
+    prettyErrors: false,
+    logLevel: 'error',
+  });
   const problemAt = (offset: number, message: string, severity: Problem['severity'] = 'error'): Problem => {
     const { line, col } = lineCounter.linePos(offset);
     return { severity, file, line, column: col, message };
@@ -72,13 +79,15 @@ export function readSource(file: string, bytes: Buffer): Source {
   // After one syntax error the rest are mostly its echoes.
   const [error] = document.errors;
   const problems = error ? [problemAt(error.pos[0], mendOf(error, text))] : [];
-  const slips = findSlips(document, text).map(([offset, message]) => problemAt(offset, message));
+  const slips = findSlips(document, text, onRepeatedKey).map(([offset, message]) =>
+    problemAt(offset, message),
+  );
   if (slips.length + problems.length > 0) throw new PolicyError(slips.length > 0 ? slips : problems);
 
   let value: unknown;
   try {
     keepWordsAsWritten(document);
-    value = document.toJS({ maxAliasCount: MAX_ALIASES });
+    value = document.toJS({ maxAliasCount: -1 });
   } catch (cause) {
     throw failure(file, `${messageOf(cause)}.`);
   }
@@ -86,47 +95,31 @@ export function readSource(file: string, bytes: Buffer): Source {
     value,
     locate: ({ place, atKey, message, severity }) => {
       const prefix = place.length > 0 ? `${place.map(String).join('.')}: ` : '';
-      return problemAt(nodeAt(document, place, atKey)?.range?.[0] ?? 0, prefix + message, severity);
+      return {
+        ...problemAt(nodeAt(document, place, atKey)?.range?.[0] ?? 0, prefix + message, severity),
+        place,
+      };
     },
   };
-}
-
-/** What YAML reads as something else than its author meant. */
-function findSlips(document: Document, text: string): [number, string][] {
-  const slips: [number, string][] = [];
-  visit(document, {
-    Map(_, { range }) {
-      if (!range || !text.startsWith('{{', range[0])) return undefined;
-      slips.push([
-        range[0],
-        'YAML reads an unquoted {{name}} as a mapping. Put the value in quotes: "{{name}}".',
-      ]);
-      return visit.SKIP;
-    },
-    Alias(_, alias) {
-      if (alias.resolve(document)) return;
-      slips.push([
-        alias.range?.[0] ?? 0,
-        `YAML reads an unquoted * as an alias. If this is text, put it in quotes: "*${alias.source}".`,
-      ]);
-    },
-  });
-  return slips;
 }
 
 /** In a command's words and variables, `0755`, `3.10` and `true` are text, and stay as they were typed. */
 function keepWordsAsWritten(document: Document): void {
-  const keep = (node: unknown) => {
+  const keep = (node: unknown): void => {
+    if (isSeq(node)) node.items.forEach(keep);
     if (isScalar(node) && typeof node.value !== 'string' && node.source) node.value = node.source;
   };
-  visit(document, {
-    Pair(_, { key, value }, ancestors) {
-      // The document, its mapping, `tools` and its mapping, the tool and its mapping.
-      if (ancestors.length !== 6 || !isScalar(key)) return;
-      if (key.value === 'run' || key.value === 'script') (isSeq(value) ? value.items : [value]).forEach(keep);
-      if (key.value === 'env' && isMap(value)) value.items.forEach((pair) => keep(pair.value));
-    },
-  });
+  const keepIn = (node: unknown): void => {
+    if (isSeq(node)) node.items.forEach(keepIn);
+    for (const { key, value } of isMap(node) ? node.items : []) {
+      const name = String(key);
+      if (['run', 'script', 'steps', 'when'].includes(name)) keep(value);
+      if (name === 'steps' || name === 'variants') keepIn(value);
+      if (name === 'env' && isMap(value)) value.items.forEach((pair) => keep(pair.value));
+    }
+  };
+  const tools = isMap(document.contents) ? document.contents.get('tools', true) : undefined;
+  if (isMap(tools)) for (const { value } of tools.items) keepIn(value);
 }
 
 /** The node at a place, or the key of the nearest one above it that exists. */

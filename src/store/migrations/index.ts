@@ -39,6 +39,17 @@ export async function bringUpToDate(db: Database): Promise<void> {
   );
 }
 
+export async function migrationState(db: Database): Promise<string> {
+  const schema = isPostgres(db) ? await currentSchema(db) : undefined;
+  const tables = await db.introspection.getTables({ withInternalKyselyTables: true });
+  if (!tables.some((table) => table.name === 'kysely_migration' && table.schema === schema))
+    return 'is empty';
+  const { rows } = await sql<{ name: string }>`select name from kysely_migration`.execute(db);
+  const known = Object.keys(migrationsFor(db));
+  if (rows.some(({ name }) => !known.includes(name))) throw new Error('A later release of Warroom wrote it.');
+  return rows.length < known.length ? 'is migrated at the next start' : 'is up to date';
+}
+
 async function currentSchema(db: Database): Promise<string> {
   const { rows } = await sql<{ name: string | null }>`select current_schema() as name`.execute(db);
   if (!rows[0]?.name) throw new Error('its search path has no schema that this user may use');

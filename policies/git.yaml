@@ -1,0 +1,61 @@
+# git, without the network. Use it with "include: [warroom:git]", and grant "git_*".
+version: 1
+
+tools:
+  git_init:
+    description: Make the workspace a git repository.
+    run: git init --initial-branch=main
+
+  git_status:
+    description: Show the branch and what has changed.
+    run: git status --short --branch
+    annotations: &reads { readOnlyHint: true }
+
+  git_diff:
+    description: Show changes that are not committed, or those since a revision.
+    run: git diff {{revision}} -- {{path}}
+    params:
+      revision: { type: string, description: A commit or a range. }
+      staged: { type: boolean, flag: --staged }
+      path: { type: path }
+    annotations: *reads
+
+  git_log:
+    description: Show recent commits.
+    run: git log --oneline -n {{count}} -- {{path}}
+    params:
+      count: { type: integer, min: 1, max: 200, default: 20 }
+      path: { type: path, description: Limit to this file or folder. }
+    annotations: *reads
+
+  git_show:
+    description: Show a commit with its changes.
+    run: git show {{revision}} --
+    params:
+      revision: { type: string, default: HEAD }
+    annotations: *reads
+
+  git_add:
+    description: Stage changes.
+    run: git add -- {{paths}}
+    params:
+      paths: { type: array, items: path, default: [.] }
+
+  git_commit:
+    description: Commit what is staged.
+    run: git commit
+    params:
+      message: { type: string, required: true, flag: -m }
+      all: { type: boolean, flag: --all, description: Stage the changes to tracked files first. }
+    env:
+      GIT_AUTHOR_NAME: Warroom
+      GIT_AUTHOR_EMAIL: warroom@localhost
+      GIT_COMMITTER_NAME: Warroom
+      GIT_COMMITTER_EMAIL: warroom@localhost
+
+  git_switch:
+    description: Switch to a branch.
+    run: git switch {{create}} {{branch}}
+    params:
+      branch: { type: string, required: true }
+      create: { type: boolean, flag: --create, description: Make the branch first. }

@@ -1,0 +1,92 @@
+/** A command's output as what its tool says that it is: parsed JSON, an image, audio or a file. */
+import { isUtf8 } from 'node:buffer';
+import { messageOf } from '../errors.ts';
+import type { Output } from '../policy/policy.ts';
+import { formatSize } from '../policy/quantities.ts';
+import { MAX_OUTPUT_FILE } from '../wire/requests.ts';
+import { type Attachment, type CallResult, type OperationResult, resultOfOperation } from './result.ts';
+
+const SIGNATURES: [RegExp, string][] = [
+  [/^.PNG/, 'image/png'],
+  [/^\xff\xd8\xff/, 'image/jpeg'],
+  [/^GIF8/, 'image/gif'],
+  [/^RIFF....WEBP/s, 'image/webp'],
+  [/^(<\?xml[^]*?)?<svg/, 'image/svg+xml'],
+  [/^RIFF....WAVE/s, 'audio/wav'],
+  [/^(ID3|\xff[\xe2-\xfb])/, 'audio/mpeg'],
+  [/^OggS/, 'audio/ogg'],
+  [/^fLaC/, 'audio/flac'],
+  [/^%PDF/, 'application/pdf'],
+];
+const MAX_JSON_DEPTH = 256;
+
+export function isBinary(output: Output | undefined): boolean {
+  return output !== undefined && output.type !== 'text' && output.type !== 'json';
+}
+
+function attachmentOf(
+  { type, mimeType, name }: Output,
+  bytes: Buffer,
+  operationId: string,
+): Attachment | string {
+  const start = bytes.toString('latin1', 0, 512);
+  const found = mimeType ?? SIGNATURES.find(([signature]) => signature.test(start))?.[1];
+  const isText = isUtf8(bytes) && !bytes.includes(0);
+  if (type === 'image' || type === 'audio') {
+    if (bytes.length > 0 && found?.startsWith(`${type}/`))
+      return { type, mimeType: found, data: bytes.toString('base64') };
+    return `The output is no ${type} that Warroom knows.`;
+  }
+  const uri = `warroom:///operations/${operationId}/${encodeURIComponent((name ?? 'output').toWellFormed())}`;
+  const known = found ?? (isText ? 'text/plain' : 'application/octet-stream');
+  const body =
+    isText && /^text\/|json|xml|yaml/.test(known)
+      ? { text: bytes.toString() }
+      : { blob: bytes.toString('base64') };
+  return { type: 'resource', resource: { uri, mimeType: known, ...body } };
+}
+
+/** What is deeper could be parsed, and then not be sent. */
+function isTooDeep(value: unknown): boolean {
+  let level: unknown[] = [value];
+  for (let depth = 0; depth < MAX_JSON_DEPTH && level.length > 0; depth++)
+    level = level.flatMap((each): unknown[] =>
+      typeof each === 'object' && each !== null ? Object.values(each) : [],
+    );
+  return level.length > 0;
+}
+
+/** `read` gives up to so many bytes of the operation's standard output, from its start. */
+export async function presentOperation(
+  result: OperationResult,
+  read: (limit: number) => Promise<Buffer | undefined>,
+): Promise<CallResult<OperationResult>> {
+  const { output, status, stdoutBytes, operationId } = result;
+  // A linter's JSON comes with an exit code other than 0.
+  const wanted = status === 'succeeded' || (status === 'failed' && output?.type === 'json');
+  if (!output || output.type === 'text' || !wanted) return resultOfOperation(result);
+  const without = (why: string) => resultOfOperation({ ...result, message: result.message ?? why });
+  if (stdoutBytes > MAX_OUTPUT_FILE)
+    return without(
+      `The output is larger than ${formatSize(MAX_OUTPUT_FILE)}. Read it with operation_output.`,
+    );
+  const bytes = stdoutBytes === 0 ? Buffer.alloc(0) : await read(stdoutBytes);
+  if (bytes?.length !== stdoutBytes) return without('The output is no longer kept whole.');
+
+  if (output.type !== 'json') {
+    const attachment = attachmentOf(output, bytes, operationId);
+    return typeof attachment === 'string'
+      ? without(attachment)
+      : { ...resultOfOperation(result), attachments: [attachment] };
+  }
+  try {
+    const json: unknown = JSON.parse(new TextDecoder().decode(bytes));
+    return isTooDeep(json)
+      ? without(`The output is nested over ${MAX_JSON_DEPTH} levels deep.`)
+      : resultOfOperation({ ...result, json });
+  } catch (error) {
+    return status === 'failed'
+      ? resultOfOperation(result)
+      : without(`The output is not JSON: ${messageOf(error).slice(0, 200)}`);
+  }
+}

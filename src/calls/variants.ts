@@ -1,0 +1,29 @@
+import { posix } from 'node:path';
+import { Refusal } from '../errors.ts';
+import type { BoundVariant, Invocation } from '../policy/commands/bind.ts';
+import type { Container } from '../rooms/container.ts';
+import { WORKSPACE } from '../wire/requests.ts';
+
+/** The invocation that runs whatever the workspace holds, if there is just that. */
+export function soleInvocation(variants: BoundVariant[]): Invocation | undefined {
+  return variants[0]?.when.length === 0 ? variants[0].invocation : undefined;
+}
+
+/** Asks the room which files it has. */
+export async function chooseVariant(
+  variants: BoundVariant[],
+  container: Container,
+  signal: AbortSignal,
+): Promise<Invocation> {
+  const options = variants.map(({ when }) => when);
+  const { index } = await container.request('choose', { options }, signal, ({ reply }) => reply);
+  const chosen = index === null ? variants.find(({ when }) => when.length === 0) : variants[index];
+  if (chosen) return chosen.invocation;
+  const files = options
+    .flat()
+    .map(({ file, contains }) => posix.relative(WORKSPACE, file) + (contains ? ` with "${contains}"` : ''));
+  throw new Refusal(
+    'not_found',
+    `This tool needs one of these files, and the workspace has none: ${files.join(', ')}.`,
+  );
+}

@@ -1,0 +1,58 @@
+import type { Response } from 'express';
+import type { Caller } from '../calls/caller.ts';
+import type { ListChanges } from '../mcp/list-changes.ts';
+import { HttpError } from './http-error.ts';
+import { Outlet } from './outlet.ts';
+
+const MAX_FOR_A_TENANT = 2000;
+/** A timer holds no more. Clients open a new stream when one ends. */
+const MAX_MS = 86_400_000;
+
+/** The streams on which clients wait to hear of changes. Each ends with its token, and at shutdown. */
+export class NoticeStreams {
+  readonly #open = new Map<string, Set<AbortController>>();
+  #closed = false;
+
+  constructor(private readonly changes: ListChanges) {}
+
+  /** Gives a signal that aborts when the stream is to end. */
+  admit({ tenant }: Caller, expiresAt: number, response: Response): AbortSignal {
+    const streams = this.#open.get(tenant) ?? new Set();
+    if (streams.size >= MAX_FOR_A_TENANT) {
+      const message = `The tenant has ${MAX_FOR_A_TENANT} streams open on this gateway.`;
+      throw new HttpError(429, 'quota_exceeded', message, { 'Retry-After': '30' });
+    }
+    const end = new AbortController();
+    const timer = setTimeout(() => end.abort(), Math.min(MAX_MS, expiresAt - Date.now()));
+    const forget = () => {
+      clearTimeout(timer);
+      end.abort();
+      if (streams.delete(end) && streams.size === 0) this.#open.delete(tenant);
+    };
+    this.#open.set(tenant, streams.add(end));
+    response.once('close', forget);
+    if (this.#closed || response.closed) forget();
+    return end.signal;
+  }
+
+  /** The answer to a GET, by which a client from before 2026-07-28 listens. */
+  serve(caller: Caller, end: AbortSignal, response: Response): void {
+    const outlet = new Outlet(response);
+    outlet.keepAlive();
+    const unwatch = this.changes.watch(caller, (list) => {
+      if (!response.writableNeedDrain && !end.aborted)
+        outlet.notify({ method: `notifications/${list}/list_changed` });
+    });
+    const finish = () => {
+      unwatch();
+      outlet.end();
+    };
+    if (end.aborted) finish();
+    else end.addEventListener('abort', finish);
+  }
+
+  close(): void {
+    this.#closed = true;
+    for (const end of [...this.#open.values()].flatMap((streams) => [...streams])) end.abort();
+  }
+}

@@ -1,0 +1,49 @@
+import { createHash } from 'node:crypto';
+import type { Caller } from '../calls/caller.ts';
+import type { Calls } from '../calls/calls.ts';
+import type { PolicySource } from '../policy/policies.ts';
+import type { Role } from '../policy/policy.ts';
+import { listPrompts } from './prompts.ts';
+import { listPolicyResources } from './resources.ts';
+
+const LISTS = ['tools', 'prompts', 'resources'] as const;
+export type List = (typeof LISTS)[number];
+
+/** Tells a caller when a reload has changed what it would be listed, and of no change to anyone else's. */
+export class ListChanges {
+  /** Many listeners have one role, whose lists are then read once. */
+  readonly #digests = new WeakMap<Role, Record<List, string>>();
+
+  constructor(
+    private readonly policies: PolicySource,
+    private readonly calls: Calls,
+  ) {}
+
+  /** Gives the function that stops the calls. */
+  watch(caller: Caller, onChange: (list: List) => void): () => void {
+    let known = this.#digestsOf(caller);
+    const compare = () => {
+      const policy = this.policies.current.of({ tenant: caller.tenant, name: caller.room });
+      const role = policy.roles.get(caller.role.name);
+      const [before, now] = [known, role && this.#digestsOf({ ...caller, policy, role })];
+      known = now;
+      for (const list of LISTS) if (before?.[list] !== now?.[list]) onChange(list);
+    };
+    // The policy may have changed since the caller was let in.
+    setImmediate(compare);
+    return this.policies.onChange(compare);
+  }
+
+  #digestsOf(caller: Caller): Record<List, string> | undefined {
+    const { role } = caller;
+    if (this.#digests.has(role)) return this.#digests.get(role);
+    const digest = (value: unknown) => createHash('sha256').update(JSON.stringify(value)).digest('base64');
+    const digests = {
+      tools: digest([this.calls.listFor(caller), role.bundles]),
+      prompts: digest(listPrompts(role)),
+      resources: digest(listPolicyResources(role)),
+    };
+    this.#digests.set(role, digests);
+    return digests;
+  }
+}

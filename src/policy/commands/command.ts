@@ -1,0 +1,81 @@
+import { posix } from 'node:path';
+import { mimeTypeOf } from '../content.ts';
+import type { Environment } from '../environment.ts';
+import { leavesWorkspace, WORKSPACE_ROOT } from '../paths.ts';
+import type { Command, Output, Sandbox } from '../policy.ts';
+import type { Report } from '../problems.ts';
+import type { ToolEntry } from '../schema/tool.ts';
+import { compileParameter, compilePattern } from './parameter.ts';
+import { warnOfRisks } from './risks.ts';
+import { StepCompiler } from './steps.ts';
+import { literalOf } from './template.ts';
+
+export interface Surroundings {
+  sandbox: Sandbox | undefined;
+  guidance: string[];
+  environment: Environment;
+}
+
+export function compileCommand(
+  name: string,
+  entry: ToolEntry,
+  around: Surroundings,
+  report: Report,
+): Command {
+  const parameters = new Map(
+    Object.entries(entry.params).map(([key, each]) => [
+      key,
+      compileParameter(key, each, report.at('params', key)),
+    ]),
+  );
+  if ([...parameters.values()].filter(({ stdin }) => stdin).length > 1)
+    report.at('params').error('Only one parameter can go to standard input.');
+  for (const key of ['alerts', 'hints'] as const)
+    entry[key].forEach(
+      ({ pattern }, index) => pattern && compilePattern(pattern, report.at(key, index, 'pattern')),
+    );
+
+  const compiler = new StepCompiler(entry, parameters, around.environment, report);
+  for (const { name: key, rules, default: fallback = [] } of parameters.values()) {
+    const from = posix.resolve(WORKSPACE_ROOT, literalOf(compiler.cwd) ?? 'any');
+    if (rules.type === 'path' && [fallback].flat().some((path) => leavesWorkspace(String(path), from)))
+      report.at('params', key, 'default').error('Name a path inside /workspace.');
+  }
+
+  const variants = entry.variants.map(({ when, ...body }, index) => {
+    const at = report.at('variants', index);
+    if (
+      when.some(({ file }) => leavesWorkspace(file, `${WORKSPACE_ROOT}/${literalOf(compiler.cwd) ?? 'any'}`))
+    )
+      at.at('when').error('Name files inside /workspace.');
+    return { when, steps: compiler.body(body, at) };
+  });
+  const hasOwn = (entry.run ?? entry.script ?? entry.steps) !== undefined;
+  if (hasOwn || variants.length === 0) variants.push({ when: [], steps: compiler.body(entry, report) });
+
+  const { timeout: timeoutMs, wait: waitMs, maxOutput, alerts, hints, annotations } = entry;
+  const command = {
+    name,
+    description: [entry.description, ...around.guidance]
+      .map((text, _, all) => (all.length > 1 ? text.trim() : text))
+      .join('\n\n'),
+    variants,
+    parameters,
+    cwd: compiler.cwd,
+    sandbox: around.sandbox,
+    output: compileOutput(entry, report.at('output')),
+    outputPath: compiler.outputPath,
+    ...{ timeoutMs, waitMs, maxOutput, alerts, hints, annotations },
+  };
+  if (!entry.acceptRisk) warnOfRisks(command, report);
+  return command;
+}
+
+function compileOutput({ output }: ToolEntry, report: Report): Output | undefined {
+  if (!output || (output.type === 'text' && !output.path)) return undefined;
+  const { type, name } = output;
+  const mimeType = output.mimeType ?? mimeTypeOf(name ?? output.path ?? '');
+  if ((type === 'image' || type === 'audio') && mimeType && !mimeType.startsWith(`${type}/`))
+    report.error(`${mimeType} is not a type of ${type}. Write "type: file", or another "mimeType".`);
+  return { type, mimeType, name };
+}

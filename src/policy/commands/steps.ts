@@ -1,0 +1,102 @@
+import { compileEnvValue, type Environment } from '../environment.ts';
+import { leavesWorkspace } from '../paths.ts';
+import type { Parameter, Step } from '../policy.ts';
+import type { Report } from '../problems.ts';
+import type { BodyEntry, ProgramEntry, ToolEntry } from '../schema/tool.ts';
+import { variableOf } from './parameter.ts';
+import { appendTheRest, compileWords, mentioned } from './run.ts';
+import { warnOfShellHabits } from './shell-habits.ts';
+import { literalOf, parametersOf, parseTemplate, type Template } from './template.ts';
+
+type Setting = Pick<Step, 'cwd' | 'env'>;
+
+/** Turns a tool's `run`, `script` or `steps`, or a variant's, into steps. */
+export class StepCompiler {
+  readonly cwd: Template;
+  readonly outputPath: Template | undefined;
+  readonly #env: Step['env'];
+
+  constructor(
+    private readonly tool: ToolEntry,
+    private readonly parameters: Map<string, Parameter>,
+    private readonly environment: Environment,
+    private readonly report: Report,
+  ) {
+    this.cwd = this.#folder(tool.cwd, report.at('cwd'));
+    this.outputPath =
+      tool.output?.path === undefined
+        ? undefined
+        : this.#single(parseTemplate(tool.output.path, parameters), report.at('output', 'path'));
+    this.#env = this.#variables(tool.env, report);
+  }
+
+  body({ steps, ...program }: BodyEntry, report: Report): Step[] {
+    const { parameters } = this;
+    if ([program.run, program.script, steps].filter((each) => each !== undefined).length !== 1)
+      report.error('A tool needs either "run" or "script" or "steps", and only one of them.');
+    const compiled = steps?.map((step, index) => {
+      const at = report.at('steps', index);
+      if ((step.run === undefined) === (step.script === undefined))
+        at.error('A step needs either "run" or "script", and not both.');
+      const cwd = step.cwd === undefined ? this.cwd : this.#folder(step.cwd, at.at('cwd'));
+      return this.#step(step, { cwd, env: new Map([...this.#env, ...this.#variables(step.env, at)]) }, at);
+    }) ?? [this.#step(program, { cwd: this.cwd, env: this.#env }, report)];
+
+    const templates = compiled.flatMap(({ cwd, env, program: each }) => [
+      cwd,
+      ...env.values(),
+      ...(each.kind === 'run' ? each.words : []),
+    ]);
+    const placed = new Set([...templates, this.cwd].flatMap(parametersOf));
+    const rest = [...parameters.values()].filter(({ name, stdin }) => !stdin && !placed.has(name));
+    const [only] = compiled;
+    if (!steps && only?.program.kind === 'run') appendTheRest(only.program.words, rest, this.report);
+    else if (compiled.every((step) => step.program.kind === 'run'))
+      for (const { name } of this.tool.variants.length > 0 ? [] : rest)
+        report.at('steps').error(`No step uses "${name}". Write {{${name}}} where it belongs.`);
+    else this.#checkVariables(rest);
+    return compiled;
+  }
+
+  #step({ run, script }: ProgramEntry, setting: Setting, report: Report): Step {
+    warnOfShellHabits({ run, script }, [...this.parameters.keys()], [...setting.env.keys()], report);
+    const program: Step['program'] =
+      run === undefined
+        ? { kind: 'script', script: script ?? '' }
+        : { kind: 'run', words: compileWords(run, this.parameters, report) };
+    return { program, ...setting };
+  }
+
+  #checkVariables(onlyForScripts: Parameter[]): void {
+    const variables = new Set<string>();
+    for (const parameter of this.parameters.values()) {
+      const variable = variableOf(parameter.name);
+      const at = this.report.at('params', parameter.name);
+      if (parameter.flag && onlyForScripts.includes(parameter) && this.tool.variants.length === 0)
+        at.at('flag').error(`A script gets this as $${variable}, and no flag. Remove "flag".`);
+      if (variables.has(variable)) at.error(`Another parameter also arrives as $${variable}. Rename one.`);
+      variables.add(variable);
+    }
+  }
+
+  #single(template: Template, report: Report): Template {
+    if (mentioned(template, this.parameters, report).some(({ many, flag }) => many || flag))
+      report.error('This takes one value, so it cannot use an array or a parameter with a flag.');
+    return template;
+  }
+
+  #folder(text: string, report: Report): Template {
+    const template = this.#single(parseTemplate(text, this.parameters), report);
+    if (leavesWorkspace(literalOf(template) ?? '.')) report.error('Name a folder inside /workspace.');
+    return template;
+  }
+
+  #variables(env: Record<string, string>, report: Report): Step['env'] {
+    return new Map(
+      Object.entries(env).map(([key, text]) => {
+        const at = report.at('env', key);
+        return [key, this.#single(compileEnvValue(text, this.parameters, this.environment, at), at)];
+      }),
+    );
+  }
+}

@@ -1,0 +1,58 @@
+/** Prompts and resources: text that the policy itself holds. */
+import { isUtf8 } from 'node:buffer';
+import { lookup } from 'mime-types';
+import { decodeText } from './files/source.ts';
+import type { Entry } from './layers.ts';
+import { didYouMean } from './names.ts';
+import type { Prompt, Resource } from './policy.ts';
+import { PolicyError, type Report } from './problems.ts';
+import { namesIn, parsePromptText, PromptTextError } from './prompt-text.ts';
+import type { PromptEntry, ResourceEntry } from './schema/file.ts';
+
+function bytesOf({ value, document }: Entry<PromptEntry | ResourceEntry>, report: Report): Buffer {
+  if ((value.text === undefined) === (value.file === undefined))
+    report.error('Write either "text" or "file", and not both.');
+  return document.attachments.get(value) ?? Buffer.from(value.text ?? '');
+}
+
+export function compilePrompt(name: string, entry: Entry<PromptEntry>, report: Report): Prompt {
+  const { description, file, text, tool } = entry.value;
+  const at = report.at(file === undefined ? 'text' : 'file');
+  const bytes = bytesOf(entry, report);
+  const all = Object.entries(entry.value.arguments).map(([key, each]) => ({ name: key, ...each }));
+  const declared = all.map((each) => each.name);
+  const prompt = { name, description, arguments: all, asTool: tool, parts: [] };
+  try {
+    const written = text ?? decodeText(file ?? '', bytes);
+    for (const used of namesIn(written).filter((each) => !declared.includes(each))) {
+      const meant = didYouMean(used, declared);
+      if (meant) at.warn(`{{${used}}} is no argument, and stays as it is.${meant}`);
+    }
+    return { ...prompt, parts: parsePromptText(written, declared) };
+  } catch (error) {
+    if (error instanceof PolicyError) at.error(`${file} is not UTF-8 or UTF-16 text.`);
+    else if (error instanceof PromptTextError) at.error(error.message);
+    else throw error;
+    return prompt;
+  }
+}
+
+export function compileResource(name: string, entry: Entry<ResourceEntry>, report: Report): Resource {
+  const {
+    description,
+    file,
+    uri = `warroom:///resources/${encodeURIComponent(name.toWellFormed())}`,
+  } = entry.value;
+  const bytes = bytesOf(entry, report);
+  const isText = isUtf8(bytes) && !bytes.includes(0);
+  const mimeType =
+    entry.value.mimeType ?? mimeTypeOf(file ?? name) ?? (isText ? 'text/plain' : 'application/octet-stream');
+  const content = isText ? { text: new TextDecoder().decode(bytes) } : { blob: bytes.toString('base64') };
+  return { name, description, uri, mimeType, size: bytes.length, content };
+}
+
+export function mimeTypeOf(path: string): string | undefined {
+  const type = path.includes('.') && lookup(path);
+  // The registry gives .ts to a video format.
+  return type === 'video/mp2t' ? 'text/plain' : type || undefined;
+}

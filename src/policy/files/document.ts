@@ -1,0 +1,70 @@
+import type { z } from 'zod';
+import { type Finding, PolicyError } from '../problems.ts';
+import { type PolicyFile, policySchema } from '../schema/file.ts';
+import { readSource, type Source } from './source.ts';
+
+/** One file of a policy, whose shape has been checked. */
+export interface PolicyDocument {
+  file: string;
+  value: PolicyFile;
+  locate: Source['locate'];
+  /** What the `file` of each prompt or resource holds, by its entry. */
+  attachments: Map<object, Buffer>;
+}
+
+/** Only the first file of a policy needs a `version`. */
+export function readDocument(file: string, bytes: Buffer, isFirst: boolean): PolicyDocument {
+  const { value, locate } = readSource(file, bytes);
+  const parsed = policySchema.safeParse(value ?? {}, { error: wording });
+  const findings = parsed.error?.issues.flatMap(findingsOf) ?? [];
+  if (
+    isFirst &&
+    typeof (value ?? {}) === 'object' &&
+    !Array.isArray(value) &&
+    !Object.hasOwn(value ?? {}, 'version')
+  )
+    findings.push({ severity: 'error', place: ['version'], message: 'A policy needs "version: 1".' });
+  if (!parsed.data || findings.length > 0) throw new PolicyError(findings.slice(0, 200).map(locate));
+  return { file, value: parsed.data, locate, attachments: new Map() };
+}
+
+const KINDS: Record<string, string> = {
+  object: 'a mapping of keys',
+  record: 'a mapping of names',
+  array: 'a list, such as [a, b]',
+  string: 'text, in quotes if it looks like a number',
+  int: 'a whole number',
+  number: 'a number, without quotes',
+  boolean: 'true or false',
+};
+
+function wording(issue: z.core.$ZodRawIssue): string | undefined {
+  if (issue.input === undefined) return 'This key is required. Add it.';
+  if (issue.input === null) return 'This needs a value.';
+  switch (issue.code) {
+    case 'invalid_type':
+      return `Write ${KINDS[issue.expected] ?? issue.expected}.`;
+    case 'invalid_value':
+      return `Write one of: ${issue.values.map(String).join(', ')}.`;
+    case 'too_small':
+      return issue.origin === 'number' ? `Write ${issue.minimum} or more.` : 'This may not be empty.';
+    case 'too_big':
+      return issue.origin === 'array' ? `List ${issue.maximum} at most.` : `Write ${issue.maximum} or less.`;
+    default:
+      return undefined;
+  }
+}
+
+function findingsOf(issue: z.core.$ZodIssue): Finding[] {
+  const { path, message } = issue;
+  if (issue.code !== 'unrecognized_keys') {
+    return [{ severity: 'error', place: path, message, atKey: issue.code === 'invalid_key' }];
+  }
+  const lines = message.split('\n');
+  return issue.keys.map((key, index) => ({
+    severity: 'error',
+    place: [...path, key],
+    message: lines[index] ?? message,
+    atKey: true,
+  }));
+}

@@ -1,0 +1,83 @@
+/** Puts a layer's files together, and lays them over what is below. No I/O. */
+import type { PolicyDocument } from './files/document.ts';
+import { didYouMean } from './names.ts';
+import type { Finding, Problem } from './problems.ts';
+import { DEFAULT_SANDBOX, type PolicyFile } from './schema/file.ts';
+
+export const BASE = 'base';
+
+const SECTIONS = [
+  'sandboxes',
+  'tools',
+  'roles',
+  'bundles',
+  'guidance',
+  'prompts',
+  'resources',
+  'rooms',
+  'limits',
+] as const;
+export type Section = (typeof SECTIONS)[number];
+type ValueIn<Name extends Section> = NonNullable<PolicyFile[Name][keyof PolicyFile[Name]]>;
+
+export interface Entry<Value = unknown> {
+  value: Value;
+  layer: string;
+  document: PolicyDocument;
+}
+
+/** A section that a layer leaves alone is the very map of the layer below, so what was made of it can be kept. */
+export type Merged = { [Name in Section]: ReadonlyMap<string, Entry<ValueIn<Name>>> } & {
+  /** `section name` of what a layer has removed. What lies below may still name it. */
+  removed: ReadonlySet<string>;
+};
+
+export function layOver(
+  below: Merged | undefined,
+  layer: string,
+  documents: PolicyDocument[],
+  problems: Problem[],
+): Merged {
+  const removed = new Set(below?.removed);
+  const merge = (section: Section): ReadonlyMap<string, Entry> => {
+    const inherited: ReadonlyMap<string, Entry> = below?.[section] ?? new Map();
+    let entries: Map<string, Entry> | undefined;
+    const own = new Map<string, PolicyDocument>();
+    for (const document of documents) {
+      for (const [name, written] of Object.entries<unknown>(document.value[section])) {
+        const place = [section, name];
+        const say = (severity: Finding['severity'], message: string) =>
+          problems.push(document.locate({ severity, place, message, atKey: true }));
+        // With nothing below to remove, a sandbox with nothing under its name has the defaults.
+        const value = written ?? (!below && section === 'sandboxes' ? DEFAULT_SANDBOX : undefined);
+        const twin = own.get(name)?.locate({ severity: 'error', place, message: '', atKey: true });
+        own.set(name, document);
+        entries ??= new Map(inherited);
+        if (twin)
+          say('error', `This is also in ${twin.file}:${twin.line}. Rename one, or override it in a layer.`);
+        else if (section === 'limits' && layer.includes('/rooms/'))
+          say('error', 'Limits are a tenant’s. Move this to its layer.');
+        else if (value !== undefined) entries.set(name, { value, layer, document });
+        else if (!below) say('error', 'This needs a value.');
+        else if (entries.delete(name)) removed.add(`${section} ${name}`);
+        else
+          say(
+            'warning',
+            `No layer below has this, so nothing is removed.${didYouMean(name, inherited.keys())}`,
+          );
+      }
+    }
+    return entries ?? inherited;
+  };
+  // The cast is safe: each map holds what the schema made of its section.
+  return {
+    ...Object.fromEntries(SECTIONS.map((section) => [section, merge(section)])),
+    removed,
+  } as unknown as Merged;
+}
+
+/** The entry that a finding is about, if it is about one. */
+export function entryOf(merged: Merged, { place: [section, name] }: Finding): Entry | undefined {
+  const known = SECTIONS.find((each) => each === section);
+  return known && merged[known].get(String(name));
+}

@@ -1,0 +1,126 @@
+/** The shape of one policy file. What one part says about another is checked when the files are compiled. */
+import { z } from 'zod';
+import { NAME, NAME_RULE } from '../names.ts';
+import { MIB } from '../quantities.ts';
+import { DAY, duration, listOf, mapping, mimeType, named, orShort, section, size, text } from './parts.ts';
+import { tool, TOOL_NAME } from './tool.ts';
+
+const workspace = z.enum(['read-write', 'read-only']);
+const patterns = z.array(z.string().min(1));
+
+const sandbox = mapping({
+  image: z
+    .string()
+    .regex(/^(?!.*\.\.)[A-Za-z0-9][\w.:/@-]{0,511}$/, 'Write an image name such as python:3.12-slim.')
+    .optional()
+    .describe('Any Linux image. Left out, Warroom’s base image.'),
+  cpus: z
+    .number('Write a number of CPUs, such as 0.5 or 2.')
+    .min(0.05, 'Write 0.05 or more.')
+    .max(1024)
+    .default(1),
+  memory: size(32 * MIB, 2 ** 44).default(512 * MIB),
+  pids: z.int().min(16).max(4_000_000).default(256),
+  disk: size(MIB, 2 ** 47).default(1024 * MIB),
+  tmp: size(MIB, 2 ** 44).optional(),
+  warm: z.int().min(0).max(1000).default(2).describe('Started containers that wait for new rooms.'),
+  workspace: workspace.default('read-write'),
+  network: z
+    .literal('none', 'Rooms have no network in this release. Write "none", or leave it out.')
+    .optional(),
+  runtime: z.string().min(1).optional(),
+});
+
+const role = mapping({
+  description: z.string().optional(),
+  tools: patterns.describe('Names or globs. Everything else is denied.'),
+  deny: patterns.default([]),
+  bundles: patterns.default([]).describe('Grants their tools, and keeps them out of the list.'),
+  prompts: patterns.default([]),
+  resources: patterns.default([]),
+  sandbox: z.string().optional(),
+  workspace: workspace.optional(),
+});
+
+const bundle = mapping({ description: z.string().min(1), tools: patterns.min(1) });
+
+const content = {
+  description: z.string().optional(),
+  text: z.string().optional(),
+  file: text.min(1).optional().describe('In place of "text". It starts at this file’s folder.'),
+};
+
+const prompt = mapping({
+  ...content,
+  arguments: named(
+    /^[\w.-]{1,64}$/,
+    'up to 64 letters, digits, dots, dashes and underscores',
+    section(mapping({ description: z.string().optional(), required: z.boolean().default(false) })),
+  ),
+  tool: z.boolean().default(true).describe('Whether get_prompt offers it.'),
+});
+
+const resource = mapping({
+  ...content,
+  uri: z
+    .string()
+    .regex(/^(?!workspace:)[a-z][a-z\d+.-]*:\S+$/, 'Write a URI such as docs://style, outside workspace:.')
+    .optional(),
+  mimeType: mimeType.optional(),
+});
+
+const include = orShort(
+  mapping({
+    path: text.min(1).optional(),
+    url: z
+      .string()
+      .regex(/^https:\/\/\S+$/, 'Write a URL that starts with https://.')
+      .optional(),
+    sha256: z
+      .string()
+      .regex(/^[\da-f]{64}$/i, 'Write the 64 hex digits that sha256sum prints.')
+      .optional(),
+  }),
+  ['string'],
+  (place) => (/^https?:\/\//.test(String(place)) ? { url: place } : { path: place }),
+);
+
+const TITLE = /^(?!__proto__$)[^\s\p{C}][^\p{C}]{0,127}$/u;
+const TITLE_RULE = 'up to 128 characters, on one line';
+const rule = 'up to 128 letters, digits, dots, dashes and underscores';
+
+export const policySchema = mapping({
+  $schema: z.string().optional(),
+  version: z.literal(1, 'A policy needs "version: 1".').optional(),
+  include: listOf(include)
+    .nullish()
+    .describe('Files, globs, packs such as warroom:git, and { url, sha256 }.'),
+  sandboxes: named(NAME, NAME_RULE, sandbox.nullable()),
+  tools: named(TOOL_NAME, rule, tool.nullable()),
+  roles: named(NAME, NAME_RULE, role.nullable()),
+  bundles: named(NAME, NAME_RULE, bundle.nullable()),
+  guidance: named(TOOL_NAME, rule, z.string().min(1).nullable()),
+  prompts: named(TITLE, TITLE_RULE, prompt.nullable()),
+  resources: named(TITLE, TITLE_RULE, resource.nullable()),
+  rooms: section(
+    mapping({ idle: duration(100, 365 * DAY).nullish(), retain: duration(100, 36_500 * DAY).nullish() }),
+  ),
+  limits: section(
+    mapping({
+      rooms: z.int().min(1).nullish(),
+      workspaces: z.int().min(1).nullish(),
+      concurrentCalls: z.int().min(1).nullish(),
+      callsPerMinute: z.int().min(1).nullish(),
+      cpus: z.number().positive().nullish(),
+      memory: size(32 * MIB, 2 ** 50).nullish(),
+    }),
+  ),
+});
+
+export const DEFAULT_SANDBOX = sandbox.parse({});
+
+export type PolicyFile = z.output<typeof policySchema>;
+export type SandboxEntry = z.output<typeof sandbox>;
+export type RoleEntry = z.output<typeof role>;
+export type PromptEntry = z.output<typeof prompt>;
+export type ResourceEntry = z.output<typeof resource>;

@@ -1,0 +1,142 @@
+import { z } from 'zod';
+import { MIB } from '../quantities.ts';
+import {
+  DAY,
+  duration,
+  listOf,
+  mapping,
+  mimeType,
+  named,
+  orShort,
+  section,
+  size,
+  text,
+  word,
+} from './parts.ts';
+
+export const TOOL_NAME = /^[A-Za-z0-9][\w.-]{0,127}$/;
+export const PARAMETER_NAME = /^(?!__proto__$)(?=.*[A-Za-z0-9])[\w.-]{1,64}$/;
+
+const SCALAR_TYPES = ['string', 'integer', 'number', 'boolean', 'path'] as const;
+const scalar = z.union([z.string(), z.number(), z.boolean()], 'Write a string, a number or a boolean.');
+
+const valueRules = {
+  enum: z.array(scalar).min(1).optional().describe('The allowed values.'),
+  pattern: z.string().optional().describe('An RE2 expression that the whole value must match.'),
+  min: z.number().optional(),
+  max: z.number().optional(),
+  allowDash: z.boolean().optional().describe('Lets the value start with "-".'),
+  mustExist: z.boolean().optional().describe('Refuses a path that does not exist.'),
+  absolute: z.boolean().optional().describe('Passes a path as /workspace/….'),
+};
+
+const items = orShort(
+  mapping({ type: z.enum(SCALAR_TYPES).default('string'), ...valueRules }),
+  ['string'],
+  (type) => ({ type }),
+);
+
+const parameter = mapping({
+  type: z.enum([...SCALAR_TYPES, 'array']).default('string'),
+  description: z.string().optional(),
+  required: z.boolean().default(false),
+  default: z.union([scalar, z.array(scalar)], 'Write a value of the parameter’s type.').optional(),
+  flag: z
+    .union([text.min(1), z.array(text).min(1)], 'Write a flag, or a list of words.')
+    .optional()
+    .describe('-m gives two words, and --name= one.'),
+  stdin: z.boolean().default(false).describe('Sends the value to standard input.'),
+  file: z
+    .union([z.boolean(), z.string().regex(/^\.[\w.-]{1,32}$/)], 'Write true, or an extension such as .py.')
+    .default(false)
+    .describe('Passes the path of a temporary file that holds the value.'),
+  split: z.boolean().default(false).describe('Splits a string into words at white space.'),
+  join: text.optional().describe('Joins an array into one word, with this between the items.'),
+  omitEmpty: z.boolean().default(false).describe('Takes "", [] and null for left out.'),
+  items: items.optional(),
+  ...valueRules,
+});
+
+const program = {
+  run: z
+    .union([word, z.array(word).min(1)], 'Write a command line, or a list of words.')
+    .optional()
+    .describe('The command. No shell sees it.'),
+  script: text.min(1).optional().describe('Text for /bin/sh -c. Arguments arrive as $ARG_<NAME>.'),
+};
+const env = named(/^[A-Za-z_]\w*$/, 'letters, digits and underscores, no digit first', word);
+
+const step = orShort(mapping({ ...program, cwd: text.optional(), env }), ['string', 'array'], (run) => ({
+  run,
+}));
+const body = {
+  ...program,
+  steps: z.array(step).min(1).max(32).optional().describe('Commands in turn, up to the first that fails.'),
+};
+
+const condition = orShort(
+  mapping({ file: text.min(1), contains: text.min(1).max(1024).optional() }),
+  ['string'],
+  (file) => ({ file }),
+);
+const variant = mapping({
+  when: orShort(z.array(condition).min(1).max(16), ['string', 'object'], (one) => [one]).describe(
+    'Files, of which one must exist.',
+  ),
+  ...body,
+});
+
+const output = orShort(
+  mapping({
+    type: z.enum(['text', 'json', 'image', 'audio', 'file']),
+    mimeType: mimeType.optional(),
+    name: text.min(1).max(255).optional(),
+    path: text.min(1).optional().describe('A file that the command writes, in place of its standard output.'),
+  }),
+  ['string'],
+  (type) => ({ type }),
+);
+
+export const tool = mapping({
+  description: z.string().min(1).describe('What the model reads.'),
+  ...body,
+  variants: z.array(variant).max(32).default([]).describe('The first whose files exist runs.'),
+  params: named(PARAMETER_NAME, 'up to 64 letters, digits, dots, dashes and underscores', section(parameter)),
+  cwd: text.default('.'),
+  env,
+  sandbox: z.string().optional(),
+  timeout: duration(1, 7 * DAY).default(600_000),
+  wait: duration(0, DAY).default(25_000).describe('How long a call blocks before it answers "running".'),
+  maxOutput: size(256, 16 * MIB).default(32 * 1024),
+  output: output.optional(),
+  alerts: z
+    .array(
+      mapping({ pattern: z.string().min(1), level: z.enum(['info', 'warning', 'error']).default('warning') }),
+    )
+    .max(16)
+    .default([]),
+  hints: z
+    .array(mapping({ pattern: z.string().min(1).optional(), hint: z.string().min(1).max(2000) }))
+    .max(16)
+    .default([])
+    .describe('Advice for a failure whose output matches.'),
+  guidance: listOf(z.string())
+    .default([])
+    .describe('Names of texts under "guidance", which follow the description.'),
+  acceptRisk: z
+    .boolean()
+    .default(false)
+    .describe('Silences the warnings of "warroom check" about what this can run.'),
+  annotations: mapping({
+    title: z.string().optional(),
+    readOnlyHint: z.boolean().optional(),
+    destructiveHint: z.boolean().optional(),
+    idempotentHint: z.boolean().optional(),
+    openWorldHint: z.boolean().optional(),
+  }).optional(),
+});
+
+export type ToolEntry = z.output<typeof tool>;
+export type ParameterEntry = z.output<typeof parameter>;
+export type BodyEntry = Pick<ToolEntry, keyof typeof body>;
+export type ProgramEntry = Pick<ToolEntry, keyof typeof program>;

@@ -1,0 +1,241 @@
+import { describe, expect, test } from 'vitest';
+import { sharedGateway } from '../support/fixtures.js';
+import { startWarroom, warroom } from '../support/gateway.js';
+import { SHELL, shellPolicy, untilFile } from '../support/policies.js';
+
+const tool = (more) => ({ description: 'A tool.', wait: '10m', ...more });
+const PNG = Buffer.from('89504e470d0a1a0a00ff', 'hex');
+const PRINT_PNG = "printf '\\211PNG\\r\\n\\032\\n\\0\\377'";
+const script = { script: { required: true } };
+
+const gateway = sharedGateway({
+  policy: shellPolicy({
+    guidance: { slow: 'Go on meanwhile.' },
+    tools: {
+      steps: tool({
+        steps: ['mkdir -p made', { run: 'sh -c {{script}}', cwd: 'made' }, 'echo last'],
+        params: script,
+        guidance: 'slow',
+      }),
+      slow_steps: tool({
+        steps: [
+          { script: 'sleep 601 & echo first' },
+          { script: `echo started; ${untilFile('go')}` },
+          'echo last',
+        ],
+        wait: 0,
+      }),
+      missing_step: tool({ steps: ['echo first', 'no-such-program'] }),
+      install: tool({
+        variants: [
+          { when: ['a.lock', 'b.lock'], run: 'echo locked' },
+          { when: { file: 'project.toml', contains: '[poetry]' }, steps: ['echo one', 'echo {{name}}'] },
+        ],
+        params: { name: { default: 'x' } },
+      }),
+      hinted: {
+        ...SHELL,
+        hints: [
+          { pattern: '^no module', hint: 'Install it.' },
+          { pattern: 'never', hint: 'Not this.' },
+        ],
+      },
+      from_file: tool({
+        script: 'echo "$ARG_BODY"; wc -c < "$ARG_BODY"',
+        params: { body: { file: '.txt' } },
+      }),
+      picture: tool({ script: PRINT_PNG, output: 'image' }),
+      late_picture: tool({ script: PRINT_PNG, output: 'image', wait: 0 }),
+      sound: tool({ script: 'printf x', output: { type: 'audio', mimeType: 'audio/wav' } }),
+      report: { ...SHELL, output: { type: 'file', path: 'out.csv' } },
+      json: { ...SHELL, output: 'json', maxOutput: 256 },
+      rare_one: tool({ run: 'echo one', params: { word: {} } }),
+      rare_two: tool({ run: 'echo two' }),
+    },
+    bundles: { rare: { description: 'Seldom needed.', tools: ['rare_*'] } },
+    prompts: {
+      review: {
+        description: 'Review code.',
+        text: 'Review {{path}}.',
+        arguments: { path: { required: true } },
+      },
+      private: { text: 'Hidden.' },
+    },
+    resources: { 'style.md': { text: '# Style' }, other: { text: 'x', uri: 'docs://other' } },
+    roles: {
+      lean: {
+        tools: ['sh'],
+        bundles: ['rare'],
+        deny: ['rare_two'],
+        prompts: ['review'],
+        resources: ['style.md'],
+      },
+      all: { tools: [], prompts: ['*'], resources: ['*'] },
+    },
+  }),
+});
+
+describe('steps', () => {
+  test('run in turn as one operation, and stop at a failure', async () => {
+    const room = await gateway.room();
+    expect(await room.call('steps', { script: 'pwd' })).toMatchObject({
+      status: 'succeeded',
+      stdout: '/workspace/made\nlast\n',
+    });
+    expect(await room.call('steps', { script: 'exit 3' })).toMatchObject({
+      status: 'failed',
+      exitCode: 3,
+      step: 2,
+      stdout: '',
+    });
+    expect(await room.call('missing_step')).toMatchObject({
+      status: 'failed',
+      stdout: 'first\n',
+      message: expect.stringContaining('no-such-program'),
+    });
+    await expect
+      .poll(() => gateway.audit('--tool', 'missing_step'))
+      .toMatchObject([{ furtherArgv: [['no-such-program']] }]);
+    expect((await room.client.listTools()).tools.find(({ name }) => name === 'steps').description).toBe(
+      'A tool.\n\nGo on meanwhile.',
+    );
+  });
+
+  test('a cancellation ends them, with what earlier ones left running', async () => {
+    const room = await gateway.room();
+    const { operationId } = await room.call('slow_steps');
+    await room.untilOutput(operationId, 'started');
+    expect(await room.call('operation_cancel', { operationId })).toMatchObject({
+      status: 'cancelled',
+      stdout: 'first\nstarted\n',
+    });
+    expect(await room.out('ps')).not.toContain('601');
+  });
+});
+
+test('the workspace’s files choose the variant, and the audit log has the one that ran', async () => {
+  const room = await gateway.room();
+  await room.write('project.toml', '[other]');
+  expect(await room.call('install')).toMatchObject({
+    status: 'refused',
+    message: expect.stringContaining('a.lock, b.lock, project.toml'),
+  });
+  await room.write('project.toml', 'x\n[poetry]');
+  expect((await room.call('install')).stdout).toBe('one\nx\n');
+  await room.write('b.lock');
+  expect((await room.call('install', { name: 'y' })).stdout).toBe('locked y\n');
+  await expect
+    .poll(() => gateway.audit('--tool', 'install', '-n', '1'))
+    .toMatchObject([{ argv: ['echo', 'locked', 'y'] }]);
+});
+
+test('a hint comes with a failure whose output matches, and with nothing else', async () => {
+  const room = await gateway.room();
+  const failed = await room.callTool({
+    name: 'hinted',
+    arguments: { script: 'echo x; echo no module >&2; false' },
+  });
+  expect([failed.structuredContent.hints, failed.content[0].text]).toEqual([
+    ['Install it.'],
+    expect.stringContaining('[hint] Install it.'),
+  ]);
+  for (const other of ['echo no module', 'false'])
+    expect((await room.call('hinted', { script: other })).hints).toBeUndefined();
+});
+
+test('a parameter arrives as a file, which is gone afterwards and is not audited', async () => {
+  const room = await gateway.room();
+  const [path, size] = (await room.call('from_file', { body: 'é\0'.repeat(400_000) })).stdout.split('\n');
+  expect([path, size]).toEqual([expect.stringMatching(/^\/tmp\/.*\/body.txt$/), '1200000']);
+  expect(await room.out('ls /tmp')).toBe('');
+  await expect.poll(async () => (await gateway.audit('--tool', 'from_file'))[0]?.arguments).toEqual({});
+});
+
+describe.each(['legacy', 'modern'])('with a %s client', (era) => {
+  test('a command returns an image, audio or a file, also when it is waited for later', async () => {
+    const room = await gateway.room({ era });
+    await room.client.listTools();
+    const attached = async (name, args = {}) => (await room.callTool({ name, arguments: args })).content[1];
+    const image = { type: 'image', mimeType: 'image/png', data: PNG.toString('base64') };
+    expect(await attached('picture')).toEqual(image);
+    const { operationId, stdout } = await room.call('late_picture');
+    expect([stdout, await attached('operation_wait', { operationId })]).toEqual(['', image]);
+    await expect.poll(() => gateway.audit('--room', room.name, '--tool', 'late_picture')).toHaveLength(1);
+    expect(await attached('operation_status', { operationId })).toEqual(image);
+    expect(await attached('sound')).toEqual({ type: 'audio', mimeType: 'audio/wav', data: 'eA==' });
+
+    expect(await room.call('report', { script: 'echo log' })).toMatchObject({
+      status: 'failed',
+      stderr: 'log\n',
+      message: expect.stringContaining('out.csv'),
+    });
+    expect(await room.call('report', { script: 'ln -s /etc/passwd out.csv' })).toMatchObject({
+      status: 'failed',
+    });
+    expect(await attached('report', { script: 'rm out.csv; echo log; echo a,b > out.csv' })).toMatchObject({
+      resource: { mimeType: 'text/csv', text: 'a,b\n' },
+    });
+  });
+
+  test('JSON is parsed whole, and what is not JSON is said to be so', async () => {
+    const room = await gateway.room({ era });
+    await room.client.listTools();
+    expect((await room.call('json', { script: 'echo "[$(seq -s, 500)]"; false' })).json).toHaveLength(500);
+    expect(await room.call('json', { script: 'echo {' })).toMatchObject({
+      stdout: '{\n',
+      message: expect.stringContaining('not JSON'),
+    });
+  });
+
+  test('a bundle’s tools are not listed, and are found and called on demand', async () => {
+    const room = await gateway.room({ era, role: 'lean' });
+    const listed = (await room.client.listTools()).tools.map(({ name }) => name);
+    expect(listed.filter((name) => /rare|bundle/.test(name))).toEqual(['bundle_list', 'bundle_call']);
+    expect((await room.call('bundle_list')).bundles).toEqual([
+      { name: 'rare', description: 'Seldom needed.', tools: ['rare_one'] },
+    ]);
+    expect((await room.call('bundle_list', { query: 'ONE' })).tools).toMatchObject([
+      { inputSchema: { properties: { word: {} } } },
+    ]);
+    expect(await room.call('bundle_call', { tool: 'rare_one', arguments: { word: 'w' } })).toMatchObject({
+      tool: 'rare_one',
+      stdout: 'one w\n',
+    });
+    for (const name of ['rare_two', 'steps', 'bundle_call'])
+      expect(await room.call('bundle_call', { tool: name })).toMatchObject({ code: 'not_found' });
+  });
+
+  test('a role has the prompts and resources that it is granted, and no others', async () => {
+    const { client, ...room } = await gateway.room({ era, role: 'lean' });
+    expect((await client.listPrompts()).prompts).toEqual([
+      { name: 'review', description: 'Review code.', arguments: [{ name: 'path', required: true }] },
+    ]);
+    expect(
+      (await client.getPrompt({ name: 'review', arguments: { path: 'a' } })).messages[0].content.text,
+    ).toBe('Review a.');
+    for (const name of ['review', 'private'])
+      await expect(client.getPrompt({ name })).rejects.toMatchObject({ code: -32602 });
+    const byTool = (prompt_name) => room.callTool({ name: 'get_prompt', arguments: { prompt_name } });
+    expect([(await byTool('review')).content[0].text, (await byTool('private')).isError]).toEqual([
+      'Review {{path}}.',
+      true,
+    ]);
+
+    const { resources } = await client.listResources();
+    expect(resources).toMatchObject([{ name: 'style.md', mimeType: 'text/markdown' }]);
+    expect((await client.readResource(resources[0])).contents[0].text).toBe('# Style');
+    await expect(client.readResource({ uri: 'docs://other' })).rejects.toThrow('not found');
+    expect((await (await gateway.room({ era })).client.listPrompts()).prompts).toEqual([]);
+  });
+});
+
+test('warroom call writes an image as its bytes, and hints to stderr', async () => {
+  const { token, name } = await gateway.room();
+  const flags = ['--url', gateway.url, '--token', token, '--room', name];
+  const { child, finished } = startWarroom(['call', 'late_picture', ...flags]);
+  child.stdout.setEncoding('hex');
+  expect(await finished).toMatchObject({ code: 0, stdout: PNG.toString('hex') });
+  expect(
+    (await warroom(['call', 'hinted', '--args', '{"script": "echo no module; false"}', ...flags])).stderr,
+  ).toContain('hint: Install it.');
+});

@@ -1,0 +1,122 @@
+import { symlinkSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { PACKS } from '../../src/policy/files/includes.ts';
+import { PolicyReader } from '../../src/policy/files/reader.ts';
+import { loadPolicy } from '../../src/policy/load.ts';
+import { folderWith, writeFiles } from '../support/folders.js';
+
+const tool = (run) => ({ description: 'x', run });
+const BASE = {
+  version: 1,
+  sandboxes: { big: { cpus: 4 } },
+  tools: { a: tool('a base'), b: { ...tool('b'), sandbox: 'big' } },
+  roles: { dev: { tools: ['a', 'b'] } },
+  limits: { rooms: 5, concurrentCalls: 6 },
+};
+const load = (files) => loadPolicy(folderWith(files), {});
+
+test('includes take files, globs and packs, each once', async () => {
+  const { policies, warnings } = await load({
+    'policy.yaml': { ...BASE, include: ['tools/*.yaml', 'tools/c.yaml', 'warroom:git', 'none/*.yaml'] },
+    'tools/c.yaml': { include: '../policy.yaml', tools: { c: tool('c') } },
+    'tools/d.yaml': 'tools:\n  d: { description: x, run: d }',
+  });
+  expect([...policies.base.commands.keys()]).toEqual(expect.arrayContaining(['a', 'c', 'd', 'git_log']));
+  expect(policies.base.originOf('tools', 'd')).toEqual({
+    layer: 'base',
+    file: expect.stringMatching(/tools\/d.yaml:2$/),
+  });
+  expect(warnings).toMatchObject([{ message: expect.stringContaining('matches no file') }]);
+});
+
+test('layers override by name, null removes, and each tenant and room sees only its own', async () => {
+  const { policies, warnings } = await load({
+    'policy.yaml': BASE,
+    'tenants/acme/policy.yaml': { tools: { a: tool('a acme'), b: null }, limits: { rooms: 9 } },
+    'tenants/acme/rooms/lab/policy.yaml': {
+      tools: { b: tool('b lab') },
+      roles: { guest: { tools: ['b'] } },
+      rooms: { idle: '1s' },
+    },
+    'tenants/globex/rooms/lab/policy.yaml': { roles: { dev: null } },
+  });
+  const layersIn = (tenant, name) =>
+    ['a', 'b'].map((each) => policies.of({ tenant, name }).originOf('tools', each)?.layer);
+  expect(warnings).toEqual([]);
+  expect(layersIn('other', 'lab')).toEqual(['base', 'base']);
+  expect(layersIn('acme', 'Lab')).toEqual(['tenants/acme', undefined]);
+  expect(layersIn('acme', 'lab')).toEqual(['tenants/acme', 'tenants/acme/rooms/lab']);
+  expect(policies.of({ tenant: 'acme' }).roles.get('dev').tools.has('b')).toBe(false);
+  expect(policies.of({ tenant: 'acme', name: 'lab' })).toMatchObject({
+    limits: { rooms: 9, concurrentCalls: 6 },
+    rooms: { idleMs: 1000 },
+  });
+  expect(['lab', 'other'].map((name) => policies.of({ tenant: 'globex', name }).roles.has('dev'))).toEqual([
+    false,
+    true,
+  ]);
+});
+
+test.for([
+  [
+    { 'more.yaml': 'tools:\n  a: { description: x, run: a }' },
+    ['more.yaml'],
+    /more.yaml:2:3: error: tools.a: This is also in .*policy.yaml:1/,
+  ],
+  [{}, ['absent.yaml'], /include.0: Cannot read .*absent.yaml: there is no such file/],
+  [{}, ['warroom:pyton'], /Did you mean "python"/],
+  [{}, ['https://127.0.0.1:1/tools.yaml'], /needs its checksum/],
+  [{}, ['http://127.0.0.1:1/tools.yaml'], /starts with https/],
+  [
+    { 'tenants/acme/policy.yaml': { sandboxes: { big: null } } },
+    [],
+    /policy.yaml:1:.*no sandbox "big".*arises in the layer tenants\/acme/,
+  ],
+  [{ 'tenants/acme/rooms/r/policy.yaml': { limits: { rooms: 1 } } }, [], /Limits are a tenant’s/],
+  [{ 'tenants/acme/roles.yaml': {} }, [], /A layer begins with policy.yaml/],
+  [{ 'tenants/acme.yaml': {} }, [], /Move this to acme\/policy.yaml/],
+  [{ 'tenants/a b/policy.yaml': {} }, [], /A name here has/],
+  [{ 'tenants/acme/policy.yaml': 'tols: {}' }, [], /acme\/policy.yaml:1:1: .*Did you mean "tools"/],
+])('a mistake in a folder is placed and explained: %j %j', async ([files, include, message]) => {
+  await expect(load({ 'policy.yaml': { ...BASE, include }, ...files })).rejects.toThrow(message);
+});
+
+test('a reader notices an edit, a new match of a glob and a new layer, and nothing else', async () => {
+  for (const [change, noticed] of [
+    ['policy.yaml', true],
+    ['tools/new.yaml', true],
+    ['tenants/acme/policy.yaml', true],
+    ['tools/notes.txt', false],
+  ]) {
+    const folder = folderWith({ 'policy.yaml': { ...BASE, include: 'tools/*.yaml' } });
+    writeFiles(folder, { 'tools/.keep': '' });
+    const reader = new PolicyReader();
+    await loadPolicy(folder, {}, reader);
+    writeFiles(folder, { [change]: '{}' });
+    expect([change, reader.state() !== reader.stateAsRead]).toEqual([change, noticed]);
+  }
+});
+
+test('a ConfigMap’s links and hidden folders load as the plain folder does', async () => {
+  const files = {
+    'policy.yaml': { ...BASE, include: '**/*.yaml' },
+    'tools/c.yaml': { tools: { c: tool('c') } },
+    'tenants/acme/policy.yaml': { tools: { c: null } },
+  };
+  const folder = folderWith(
+    Object.fromEntries(Object.entries(files).map(([path, content]) => [`..2026/${path}`, content])),
+  );
+  symlinkSync('..2026', join(folder, '..data'));
+  for (const name of ['policy.yaml', 'tools', 'tenants']) symlinkSync(`..data/${name}`, join(folder, name));
+  const { policies } = await loadPolicy(folder, {});
+  expect(['acme', 'other'].map((tenant) => policies.of({ tenant }).commands.has('c'))).toEqual([false, true]);
+});
+
+test('all the packs load together, with no warning and no risk that they have not accepted', async () => {
+  const { warnings, risks, policies } = await load({
+    'policy.yaml': { ...BASE, include: PACKS.map((pack) => `warroom:${pack}`) },
+  });
+  expect([warnings, risks]).toEqual([[], []]);
+  expect(policies.base.commands.size).toBeGreaterThan(25);
+});

@@ -1,0 +1,146 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { Ajv } from 'ajv';
+import { describe, expect, test } from 'vitest';
+import { parse } from 'yaml';
+import { ROOT } from '../../scripts/setup/shell.js';
+import { bindVariants } from '../../src/policy/commands/bind.ts';
+import { MAX_ALIASES, MAX_DEPTH } from '../../src/policy/files/yaml-bounds.ts';
+import { policyJsonSchema } from '../../src/policy/schema/json-schema.ts';
+import { promptText } from '../../src/tools/prompt-tool.ts';
+import { commandOf, load } from '../support/policy-text.js';
+
+const invocationOf = (tool, args) => bindVariants(commandOf(tool), args)[0].invocation;
+const withTool = (tool) => ({
+  version: 1,
+  tools: { t: { description: 'x', ...tool } },
+  roles: { r: { tools: ['*'] } },
+});
+
+test.for([
+  [{ split: true, allowDash: true }, ' -l\t"a b" ', ['-l', '"a', 'b"']],
+  [{ split: true }, '  ', []],
+  [{ type: 'array', join: ' ', flag: '--x' }, ['a', 'b c'], ['--x', 'a b c']],
+  [
+    { type: 'array', join: ',', items: { type: 'path', absolute: true } },
+    ['a', 'b/../c'],
+    ['/workspace/a,/workspace/c'],
+  ],
+  [{ type: 'array', join: ',' }, [], []],
+  [{ flag: '--x', omitEmpty: true }, '', []],
+  [{ flag: '--x', omitEmpty: true }, null, []],
+  [{ type: 'boolean', flag: ['--color', 'always'] }, true, ['--color', 'always']],
+  [{ flag: ['--x='] }, 'v', ['--x=', 'v']],
+  [{ file: '.py', flag: '-f' }, '-\0', ['-f', '/tmp/warroom-ID/-p.py']],
+])('%j makes %j the words %j', ([parameter, value, words]) => {
+  expect(invocationOf({ run: 'x {{-p}}', params: { '-p': parameter } }, { '-p': value }).argv).toEqual([
+    'x',
+    ...words,
+  ]);
+});
+
+test.for([
+  [{ split: true }, 'a -b', 'may not start with "-"'],
+  [{ type: 'array', join: ' ' }, ['-a'], 'may not start with "-"'],
+  [{ type: 'array', join: ',', items: 'path' }, ['a', '../b'], 'leads outside'],
+])('%j refuses %j', ([parameter, value, message]) => {
+  expect(() => invocationOf({ run: 'x', params: { p: parameter } }, { p: value })).toThrow(message);
+});
+
+test('braces can be written out, and steps keep their words as they were typed', () => {
+  expect(invocationOf({ run: "x {{'{{'}}end}} {{.Name}}" }, {}).argv).toEqual(['x', '{{end}}', '{{.Name}}']);
+  const text =
+    'version: 1\ntools:\n  t:\n    description: x\n    steps: [true, [chmod, 0755], { run: [py, 3.10], env: { A: 1.0 }, cwd: sub }]';
+  const [{ invocation }] = bindVariants(load(text).policy.commands.get('t'), {});
+  expect(invocation).toMatchObject({
+    argv: ['true'],
+    further: [
+      { argv: ['chmod', '0755'] },
+      { argv: ['py', '3.10'], env: { A: '1.0' }, cwd: '/workspace/sub' },
+    ],
+  });
+});
+
+test.for([
+  [{ run: 'a', steps: ['b'] }, 'only one of them'],
+  [{ steps: ['a'], params: { p: {} } }, 'No step uses "p"'],
+  [{ steps: ['a | b'] }, 'tools.t.steps.0.run: No shell sees'],
+  [{ variants: [{ when: '../x', run: 'a' }] }, 'inside /workspace'],
+  [{ run: 'a', guidance: 'slow' }, 'no guidance "slow"'],
+  [{ run: 'a', hints: [{ pattern: '(?=x)', hint: 'x' }] }, 'RE2'],
+  [{ run: 'a', output: { type: 'image', mimeType: 'text/plain' } }, 'not a type of image'],
+  [{ run: 'a', params: { p: { file: true, stdin: true } } }, 'only one of'],
+])('%j is an error', ([tool, message]) => {
+  expect(() => load(withTool(tool))).toThrow(message);
+});
+
+test.for([
+  [{ run: 'python3.12 {{p}}', params: { p: { type: 'path' } } }, /interpreter/],
+  [
+    { run: '{{p}} x', params: { p: { enum: ['cat', '/bin/bash'], required: true } } },
+    /bash is an interpreter/,
+  ],
+  [{ steps: ['true', 'xargs {{p}}'], params: { p: {} } }, /runs its arguments/],
+  [{ run: 'ls', params: { p: { allowDash: true } } }, /allowDash/],
+  [{ script: 'eval "$ARG_P"', params: { p: {} } }, /runs an argument/],
+  [{ run: 'python3 --version' }, undefined],
+  [{ run: 'make', params: { p: { enum: ['all'] } } }, undefined],
+  [{ run: 'sh x', acceptRisk: true }, undefined],
+])('the risk of %j is %s', ([tool, risk]) => {
+  expect(load(withTool(tool)).risks.map(({ message }) => message)).toEqual(
+    risk ? [expect.stringMatching(risk)] : [],
+  );
+});
+
+test('a prompt fills in its own arguments, and reads no value for tags', () => {
+  const text = '{{a}} {{#if b}}b={{b}}{{else}}no b{{/if}} {{#if other}}{{other}}{{else}}x{{/if}}';
+  const policy = (prompt) =>
+    load({ version: 1, prompts: { p: prompt }, roles: { r: { tools: [], prompts: ['p'] } } }).policy;
+  const prompt = policy({ text, arguments: { a: { required: true }, b: null } })
+    .roles.get('r')
+    .prompts.get('p');
+  const rest = ' {{#if other}}{{other}}{{else}}x{{/if}}';
+  expect(promptText(prompt, { a: '{{b}}', b: '$&' }, true)).toBe(`{{b}} b=$&${rest}`);
+  expect(promptText(prompt, {}, false)).toBe(`{{a}} no b${rest}`);
+  expect(() => promptText(prompt, {}, true)).toThrow('needs: a');
+  expect(() => policy({ text: '{{#if a}}', arguments: { a: null } })).toThrow('has no {{/if}}');
+});
+
+describe('YAML is refused past its limits, and taken at them', () => {
+  const nested = (depth) => `x: ${'['.repeat(depth - 1)}1${']'.repeat(depth - 1)}`;
+  const aliases = (count) => `x: [&a 1${', *a'.repeat(count)}]`;
+  const laughs = Array.from({ length: 30 }, (_, at) => `k${at + 1}: &k${at + 1} [${`*k${at},`.repeat(9)}]`);
+
+  test.for([
+    ['nesting', nested(MAX_DEPTH), 'Unknown key "x"'],
+    ['more nesting', nested(MAX_DEPTH + 1), 'levels deep'],
+    ['a million brackets', '['.repeat(1e6), 'levels deep'],
+    ['nested lists', `${'- '.repeat(1e5)}1`, 'levels deep'],
+    ['aliases', aliases(MAX_ALIASES), 'Unknown key "x"'],
+    ['more aliases', aliases(MAX_ALIASES + 1), 'aliases at most'],
+    ['aliases that multiply', ['k0: &k0 1', ...laughs].join('\n'), 'With its aliases written out'],
+    ['an alias of itself', 'x: &a [*a]', 'inside its own anchor'],
+  ])('%s', ([, text, message]) => {
+    expect(() => load(text)).toThrow(message);
+  });
+});
+
+describe('the JSON Schema', () => {
+  const validate = new Ajv({ allowUnionTypes: true }).compile(policyJsonSchema());
+
+  test('is the one that ships: "warroom schema > policies/schema.json" renews it', () => {
+    expect(JSON.parse(readFileSync(`${ROOT}policies/schema.json`, 'utf8'))).toEqual(policyJsonSchema());
+  });
+
+  test.for(readdirSync(`${ROOT}policies`).filter((name) => name.endsWith('.yaml')))('takes %s', (name) => {
+    validate(parse(readFileSync(`${ROOT}policies/${name}`, 'utf8'), { merge: true }));
+    expect(validate.errors).toBeNull();
+  });
+
+  test('takes a layer, and not a misspelt key or a tool without a description', () => {
+    expect(validate({ tools: { a: null }, sandboxes: { b: { memory: '1Gi' } }, limits: null })).toBe(true);
+    expect([withTool({ rum: 'x' }), { tools: { t: { run: 'x' } } }].map((each) => validate(each))).toEqual([
+      false,
+      false,
+    ]);
+  });
+});
