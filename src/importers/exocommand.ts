@@ -1,0 +1,28 @@
+import { basename } from 'node:path';
+import { fieldsIn, type Format, NO_TIMEOUT, word } from './draft.ts';
+
+const COMMAND = { description: word.optional(), command: word, cwd: word.optional() };
+
+export const exocommand: Format = {
+  name: 'exocommand',
+  recognises: (config, file) =>
+    basename(file) === '.exocommand' ||
+    (fieldsIn(config).length > 0 && fieldsIn(config).every((each) => 'command' in each)),
+  convert({ port, taskMode, ...commands }, draft) {
+    draft.note(undefined, 'Each command is a tool of its own, in the place of listCommands and execute.');
+    draft.note(undefined, NO_TIMEOUT);
+    if (port !== undefined)
+      draft.note(undefined, 'The port is no part of a policy. Give it to "warroom serve --port".');
+    if (taskMode !== undefined)
+      draft.note(undefined, 'There is no taskMode: a client that takes tasks gets them.');
+    for (const [name, value] of Object.entries(commands)) {
+      const read = draft.read(COMMAND, value, name);
+      if (read)
+        draft.add('tools', name, {
+          description: read.description,
+          script: read.command,
+          cwd: draft.folder(name, read.cwd),
+        });
+    }
+  },
+};

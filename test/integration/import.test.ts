@@ -1,0 +1,102 @@
+import { chmodSync, existsSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { stringify } from 'yaml';
+import { BUSYBOX } from '../support/docker.js';
+import { openEditor } from '../support/editor.js';
+import { folderWith, writeFiles } from '../support/folders.js';
+import { BESIDE, FOREIGN, SHOW } from '../support/foreign-configs.js';
+import { warroom } from '../support/gateway.js';
+
+test.for(Object.keys(FOREIGN))(
+  'a file of %s is recognised, passes check, and runs the same argv',
+  async (format) => {
+    const { file, config, flags = [], calls, notes } = FOREIGN[format];
+    const project = folderWith({
+      ...BESIDE,
+      show: SHOW,
+      [file]: file.endsWith('.json') ? config : stringify(config),
+    });
+    chmodSync(join(project, 'show'), 0o755);
+    const imported = await warroom(['import', join(project, file), '--image', BUSYBOX, ...flags]);
+    expect(imported).toMatchObject({
+      code: 0,
+      stdout: expect.stringContaining(`# Imported from ${format}.`),
+    });
+    const comments = imported.stdout.match(/^ *#.*/gm).join('\n');
+    for (const note of notes)
+      expect([imported.stderr, comments]).toEqual(Array(2).fill(expect.stringContaining(note)));
+
+    const env = { KEY: 's e' };
+    const policy = join(folderWith({ 'policy.yaml': imported.stdout }), 'policy.yaml');
+    expect(await warroom(['check', policy], { env })).toMatchObject({ code: 0 });
+    const editor = await openEditor(project, ['--policy', policy], { env });
+    for (const [tool, args, stdout] of calls)
+      expect(await editor.call(tool, args)).toMatchObject({ status: 'succeeded', stdout });
+    expect(existsSync(join(project, 'pwned'))).toBe(false);
+    expect((await editor.client.listTools()).tools.map(({ name }) => name)).not.toContain('workspace_write');
+  },
+);
+
+test('a tool that cannot be imported is named, and the others are', async () => {
+  const actions = [
+    { name: 'two words', description: 'x', command: 'true' },
+    { name: 'unclosed', description: 'x', command: 'echo "' },
+    { name: 'odd\n  evil: 1', description: 'x' },
+    {
+      name: 'outside',
+      description: 'x',
+      command: 'cat $P',
+      parameters: [{ name: 'P', type: 'project_file_path', default: '/etc' }],
+    },
+  ];
+  const { code, stdout, stderr } = await warroom([
+    'import',
+    join(folderWith({ 'a.yaml': { actions } }), 'a.yaml'),
+  ]);
+  expect([code, stdout.match(/^ {2}\w+(?=:\n {4}description)/gm)]).toEqual([0, ['  two_words']]);
+  for (const name of ['unclosed', 'odd evil: 1', 'outside'])
+    expect(stderr).toContain(`${name}: Not imported`);
+});
+
+test('a folder of Ahma’s files is one policy, with their guidance and steps from each other', async () => {
+  const folder = folderWith({
+    'tool_guidance.json': { guidance_blocks: { slow: 'Go on meanwhile.' } },
+    'a.json': {
+      name: 'a',
+      description: 'x',
+      command: 'true',
+      guidance_key: 'slow',
+      subcommand: [{ name: 'default' }],
+    },
+    'b.json': {
+      name: 'b',
+      description: 'x',
+      command: 'sequence',
+      sequence: [{ tool: 'a', subcommand: 'default', args: { n: 1 } }],
+    },
+  });
+  const { stdout } = await warroom(['import', folder]);
+  expect(stdout).toContain('slow: Go on meanwhile.');
+  const explained = await warroom([
+    'explain',
+    'b',
+    '--role',
+    'default',
+    '--policy',
+    writeFiles(folder, { 'policy.yaml': stdout }),
+  ]);
+  expect(JSON.parse(explained.stdout).argv).toEqual(['true', '--n', '1']);
+});
+
+test.for([
+  ['- a', [], 1, 'mapping of keys'],
+  ['a: 1', [], 1, '--from'],
+  ['version: 1', [], 1, 'policy already'],
+  ['a: 1', ['--from', 'HooksMCP'], 1, 'holds nothing'],
+  ['a: 1', ['--from', 'other'], 2, 'takes one of'],
+  ['tools: [{ name: a, subcommand: a }]', [], 1, '--program'],
+])('%j %j is refused with the reason', async ([text, flags, code, message]) => {
+  const result = await warroom(['import', join(folderWith({ file: text }), 'file'), ...flags]);
+  expect(result).toEqual({ code, stdout: '', stderr: expect.stringContaining(message) });
+});
