@@ -6,7 +6,7 @@ import typescript from 'typescript-eslint';
 /** A folder of `src` imports only from the rows below its own. */
 const ROWS = [
   ['cli'],
-  ['http', 'importers'],
+  ['http', 'importers', 'local'],
   ['mcp'],
   ['tools', 'replicas'],
   ['calls'],

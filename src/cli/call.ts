@@ -19,7 +19,13 @@ export interface CallOptions extends RemoteOptions {
 }
 
 const answer = z.object({
-  content: z.array(z.object({ text: z.string() })),
+  content: z.array(
+    z.object({
+      text: z.string().optional(),
+      data: z.string().optional(),
+      resource: z.object({ text: z.string().optional(), blob: z.string().optional() }).optional(),
+    }),
+  ),
   structuredContent: z.looseObject({
     status: z.string(),
     code: z.string().optional(),
@@ -28,6 +34,7 @@ const answer = z.object({
     tool: z.string().optional(),
     exitCode: z.number().nullish(),
     signal: z.string().nullish(),
+    hints: z.array(z.string()).optional(),
   }),
 });
 
@@ -130,7 +137,7 @@ async function callToEnd(
       const last = await next();
       const { status, tool: ran } = last.structuredContent;
       if (ran !== undefined) await printer.catchUp(last.structuredContent);
-      if (status !== 'running' || ran !== tool) return conclude(last);
+      if (status !== 'running' || (ran !== tool && tool !== 'bundle_call')) return conclude(last);
       lostAt = undefined;
     } catch (cause) {
       const { operationId } = printer;
@@ -152,10 +159,15 @@ async function callToEnd(
 
 /** Prints what is not a command's output, and gives the exit code. */
 function conclude({ content, structuredContent }: Answer): number {
-  const { status, code, message, exitCode, signal, tool } = structuredContent;
+  const { status, code, message, exitCode, signal, tool, hints = [] } = structuredContent;
+  for (const { data, resource } of content) {
+    const bytes = data ?? resource?.blob;
+    if (bytes ?? resource) process.stdout.write(resource?.text ?? Buffer.from(bytes ?? '', 'base64'));
+  }
   if (tool === undefined && status === 'succeeded')
-    process.stdout.write(content.map(({ text }) => text.replace(/(?<!\n)$/, '\n')).join(''));
+    process.stdout.write(content.map(({ text = '' }) => text.replace(/(?<!\n)$/, '\n')).join(''));
   const why = message ?? (signal && `The command was killed by ${signal}.`);
   if (why) console.error(`warroom: ${code ?? status}: ${why}`);
+  for (const hint of hints) console.error(`warroom: hint: ${hint}`);
   return status === 'succeeded' || status === 'running' ? 0 : exitCode || NO_EXIT_CODE;
 }

@@ -10,13 +10,12 @@ import {
   asList,
   asName,
   dataOption,
-  policyOption,
   setting,
   signingKeyOption,
   tokenOption,
   urlOption,
 } from './options.ts';
-import type { ExplainOptions } from './policy-commands.ts';
+import { addLaptopCommands, addPolicyCommands } from './policy-command-line.ts';
 import type { RemoteOptions } from './remote.ts';
 import { addServeOptions, checkServeOptions, type ServeOptions } from './serve-options.ts';
 import type { TokenOptions } from './token.ts';
@@ -28,6 +27,10 @@ export function addCommands(program: Command): void {
       await (await import('./serve.ts')).serve(checked);
     },
   );
+
+  addServeOptions(
+    program.command('doctor').description('check what serve needs with these flags, and say how to mend it'),
+  ).action(async (options: ServeOptions) => (await import('./doctor.ts')).doctor(checkServeOptions(options)));
 
   program
     .command('token')
@@ -53,22 +56,8 @@ export function addCommands(program: Command): void {
     .option('--room <name>', 'the room, where neither the URL nor the token says which', asName)
     .action(async (tool: string, options: CallOptions) => (await import('./call.ts')).call(tool, options));
 
-  program
-    .command('check [path]')
-    .description(
-      'check a policy file or folder (default: policy.yaml if there is one, else the default policy)',
-    )
-    .action(async (path?: string) => (await import('./policy-commands.ts')).check(path));
-
-  program
-    .command('explain <tool>')
-    .description('show what a call would run, or why it would be refused')
-    .requiredOption('--role <name>', 'the caller’s role')
-    .addOption(policyOption())
-    .addOption(argumentsOption())
-    .action(async (tool: string, options: ExplainOptions) =>
-      (await import('./policy-commands.ts')).explain(tool, options),
-    );
+  addPolicyCommands(program);
+  addLaptopCommands(program);
 
   program
     .command('audit')

@@ -7,6 +7,8 @@ import type { ServeOptions } from './serve-options.ts';
 /** Starts are spread over the cluster's nodes, and mostly wait for them. */
 const PODS_STARTING = 64;
 
+type Identity = Pick<Store, 'instance' | 'keyFor'>;
+
 export interface OpenEngine {
   engine: Engine;
   url: string;
@@ -17,16 +19,16 @@ export interface OpenEngine {
 }
 
 /** Loads only the client that is needed: the one for Kubernetes alone takes tens of megabytes. */
-export function openEngine(options: ServeOptions, store: Store, log: Log): Promise<OpenEngine> {
+export function openEngine(options: ServeOptions, store: Identity, log: Log): Promise<OpenEngine> {
   return options.engine === 'docker' ? openDocker(options, store) : openKubernetes(options, store, log);
 }
 
-async function openDocker(options: ServeOptions, store: Store): Promise<OpenEngine> {
+async function openDocker(options: ServeOptions, store: Identity): Promise<OpenEngine> {
   const { DockerApi } = await import('../engines/docker/api.ts');
   const { DockerEngine } = await import('../engines/docker/docker-engine.ts');
   const api = await DockerApi.connect(process.env);
   return {
-    engine: new DockerEngine(api, store.instance, options.nodeImage),
+    engine: new DockerEngine(api, store.instance, options),
     url: api.url,
     maxStarting: 2 * api.info.NCPU,
     caveat:
@@ -35,7 +37,7 @@ async function openDocker(options: ServeOptions, store: Store): Promise<OpenEngi
   };
 }
 
-async function openKubernetes(options: ServeOptions, store: Store, log: Log): Promise<OpenEngine> {
+async function openKubernetes(options: ServeOptions, store: Identity, log: Log): Promise<OpenEngine> {
   const { KubernetesApi } = await import('../engines/kubernetes/api.ts');
   const { KubernetesEngine } = await import('../engines/kubernetes/kubernetes-engine.ts');
   const api = KubernetesApi.open();

@@ -29,6 +29,7 @@ const result = z.object({
   stderr: z.string(),
   stdoutBytes: z.number(),
   stderrBytes: z.number(),
+  output: z.object({ type: z.string() }).optional(),
 });
 
 /** Prints each part of an operation's output once and in order: from progress, and from its pages where that skips. */
@@ -59,13 +60,15 @@ export class OutputPrinter {
 
   /** Prints whatever a result shows to be missing. */
   catchUp(answer: unknown): Promise<void> {
-    const { operationId, status, truncated, ...output } = result.parse(answer);
+    const { operationId, status, truncated, output: declared, ...output } = result.parse(answer);
+    // An image or a file comes with the result.
+    const isAttached = status !== 'failed' && ['image', 'audio', 'file'].includes(declared?.type ?? '');
     this.operationId = operationId;
     return this.#inTurn(async () => {
       for (const stream of STREAMS) {
         const total = output[`${stream}Bytes`];
         const printed = this.#printed[stream];
-        if (printed >= total) continue;
+        if (printed >= total || (isAttached && stream === 'stdout')) continue;
         if (printed === 0 && !truncated && status !== 'running')
           await this.#print(stream, output[stream], total);
         else await this.#printPages(operationId, stream);

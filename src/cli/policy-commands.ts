@@ -1,85 +1,58 @@
-import { existsSync } from 'node:fs';
-import { Refusal } from '../errors.ts';
-import { bind } from '../policy/bind.ts';
-import type { Environment } from '../policy/environment.ts';
-import { BUILT_INS } from '../policy/grants.ts';
+import { existsSync, readFileSync, statSync } from 'node:fs';
+import { isUtf8 } from 'node:buffer';
+import { dirname, relative, resolve, sep } from 'node:path';
+import { stringify } from 'yaml';
+import { WarroomError } from '../errors.ts';
+import { packageFile } from '../package.ts';
+import { REFERENCES } from '../policy/environment.ts';
+import { PolicyReader } from '../policy/files/reader.ts';
 import { loadPolicy } from '../policy/load.ts';
-import { didYouMean } from '../policy/names.ts';
-import type { Policy } from '../policy/policy.ts';
 import { formatProblem } from '../policy/problems.ts';
-import { formatDuration } from '../policy/quantities.ts';
-import { assertWritable, sandboxFor } from '../policy/sandbox.ts';
+import { policyJsonSchema } from '../policy/schema/json-schema.ts';
 import { DEFAULT_POLICY } from './options.ts';
 
-export function check(named: string | undefined): void {
+/** Of all the files of a ConfigMap together. */
+const CONFIG_MAP_BYTES = 1_000_000;
+
+export async function check(named: string | undefined, { strict }: { strict?: boolean }): Promise<void> {
   const path =
     named ?? process.env.WARROOM_POLICY ?? (existsSync('policy.yaml') ? 'policy.yaml' : DEFAULT_POLICY);
-  const { policy, warnings } = loadPolicy(path, process.env);
-  for (const warning of warnings) console.error(formatProblem(warning));
+  const { policies, warnings, risks } = await loadPolicy(path, process.env);
+  for (const warning of [...warnings, ...risks]) console.error(formatProblem(warning));
+  const { commands, roles } = policies.base;
+  const layers = policies.layers.size > 0 ? ` Layers: ${policies.layers.size}.` : '';
   console.log(
-    `${path} is valid. Tools: ${policy.commands.size}. Roles: ${[...policy.roles.keys()].join(', ') || 'none'}.`,
+    `${path} is valid. Tools: ${commands.size}. Roles: ${[...roles.keys()].join(', ') || 'none'}.${layers}`,
   );
+  if (strict && warnings.length + risks.length > 0) process.exitCode = 1;
 }
 
-export interface ExplainOptions {
-  role: string;
-  policy: string;
-  args: Record<string, unknown>;
+export function printSchema(): void {
+  console.log(JSON.stringify(policyJsonSchema(), null, 2));
 }
 
-/** Every variable is set, to its own reference: what the gateway's would hold may be secret. */
-const REFERENCES: Environment = new Proxy(
-  {},
-  {
-    get: (_, name) => `{env:${String(name)}}`,
-    getOwnPropertyDescriptor: () => ({ configurable: true }),
-  },
-);
-
-export function explain(tool: string, options: ExplainOptions): void {
-  const explanation = explained(loadPolicy(options.policy, REFERENCES).policy, tool, options);
-  console.log(JSON.stringify({ tool, role: options.role, policy: options.policy, ...explanation }, null, 2));
-  if ('code' in explanation) process.exitCode = 1;
-}
-
-function explained(policy: Policy, tool: string, { role: name, args }: ExplainOptions) {
-  const refused = (code: string, message: string) => ({ status: 'refused', code, message });
-  const role = policy.roles.get(name);
-  if (!role)
-    return refused(
-      'unknown_role',
-      `The policy has no role "${name}".${didYouMean(name, policy.roles.keys())}`,
-    );
-  const known = [...policy.commands.keys(), ...BUILT_INS];
-  if (!known.includes(tool))
-    return refused('unknown_tool', `There is no tool "${tool}".${didYouMean(tool, known)}`);
-  if (!role.tools.has(tool)) {
-    return refused(
-      'not_granted',
-      `The role "${name}" does not have "${tool}": its "tools" lacks it, or its "deny" names it.`,
-    );
+/** Prints every file that a policy reads, as values of the Helm chart. */
+export async function printHelmValues(path: string): Promise<void> {
+  const reader = new PolicyReader();
+  await loadPolicy(path, REFERENCES, reader);
+  const isFolder = statSync(path).isDirectory();
+  const root = resolve(isFolder ? path : dirname(path));
+  const values: Record<'files' | 'binaryFiles', Record<string, string>> = { files: {}, binaryFiles: {} };
+  let total = 0;
+  for (const file of reader.files) {
+    const name =
+      !isFolder && file === resolve(path) ? 'policy.yaml' : relative(root, file).replaceAll(sep, '/');
+    if (name.startsWith('../') && file.startsWith(packageFile('policies/'))) continue;
+    if (name.startsWith('../'))
+      throw new WarroomError('invalid_policy', `${file} lies outside ${root}. Move it inside.`);
+    const bytes = readFileSync(file);
+    if (isUtf8(bytes) && !bytes.includes(0)) values.files[name] = bytes.toString();
+    else values.binaryFiles[name] = bytes.toString('base64');
+    if ((total += bytes.length) > CONFIG_MAP_BYTES)
+      throw new WarroomError(
+        'invalid_policy',
+        'The policy is larger than the 1 MB of a ConfigMap. Mount it as a volume.',
+      );
   }
-
-  const command = policy.commands.get(tool);
-  const sandbox = sandboxFor(role, command);
-  const place = { sandbox: sandbox.name, image: sandbox.image, workspace: sandbox.workspace };
-  try {
-    if (!command) {
-      if (/^workspace_(write|edit|delete)$/.test(tool)) assertWritable(role);
-      return { builtIn: true, note: 'It runs no command, and its arguments are not checked here.', ...place };
-    }
-    const { argv, cwd, env, stdin } = bind(command, args);
-    return {
-      argv,
-      cwd,
-      env,
-      stdin,
-      ...place,
-      timeout: formatDuration(command.timeoutMs),
-      wait: formatDuration(command.waitMs),
-    };
-  } catch (error) {
-    if (error instanceof Refusal) return refused(error.code, error.message);
-    throw error;
-  }
+  process.stdout.write(stringify({ policy: values }, { version: '1.1', lineWidth: 0 }));
 }

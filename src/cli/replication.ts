@@ -3,7 +3,7 @@ import { WarroomError } from '../errors.ts';
 import { Forwarder } from '../http/forwarder.ts';
 import { Listener } from '../http/listener.ts';
 import { PeerDoor } from '../http/peer-door.ts';
-import type { Policy } from '../policy/policy.ts';
+import type { PolicySource } from '../policy/policies.ts';
 import { Replica } from '../replicas/replica.ts';
 import type { Store } from '../store/store.ts';
 import type { Log } from '../telemetry/log.ts';
@@ -36,7 +36,7 @@ function peerHostOf({ peerHost, host }: ServeOptions): string {
 /** Nothing for a store that serves only one gateway. */
 export async function openReplication(
   options: ServeOptions,
-  policy: Policy,
+  policies: PolicySource,
   store: Store,
   keyId: string,
   log: Log,
@@ -52,5 +52,5 @@ export async function openReplication(
     log,
   );
   replica.onGone = (id) => forwarder.breakOff(id);
-  return { replica, listener, forwarder, door: new PeerDoor(replica, key, policy) };
+  return { replica, listener, forwarder, door: new PeerDoor(replica, key, policies) };
 }

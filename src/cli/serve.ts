@@ -3,7 +3,7 @@ import type { Trust } from '../auth/verifier.ts';
 import { WarroomError } from '../errors.ts';
 import { Listener } from '../http/listener.ts';
 import { VERSION } from '../package.ts';
-import { loadPolicy } from '../policy/load.ts';
+import { LivePolicy } from '../policy/live.ts';
 import { formatProblem } from '../policy/problems.ts';
 import { isPostgresUrl } from '../store/place.ts';
 import { tryLock } from '../store/sqlite.ts';
@@ -46,7 +46,7 @@ function lockFile(file: string, data: string): { release: () => void } {
 export async function serve(options: ServeOptions): Promise<void> {
   const log = createLog(options.logLevel);
   const place = storePlace(options);
-  const { policy, warnings } = loadPolicy(options.policy, process.env);
+  const policies = await LivePolicy.open(options.policy, process.env);
   const { trust, keyId } = trustOf(options, log);
   const lock = isPostgresUrl(place) ? undefined : lockFile(place, options.data);
   const store = await Store.open(place);
@@ -59,18 +59,18 @@ export async function serve(options: ServeOptions): Promise<void> {
   );
   const gateway = await startGateway({
     options,
-    policy,
+    policies,
     trust,
     store,
     engine,
     maxStarting,
     listener,
     metricsListener,
-    replication: await openReplication(options, policy, store, keyId, log),
+    replication: await openReplication(options, policies, store, keyId, log),
     log,
   });
 
-  for (const warning of warnings) log.warn(formatProblem(warning));
+  for (const warning of policies.warnings) log.warn(formatProblem(warning));
   if (caveat) log.warn(caveat);
   const facts = { url: listener.url, metricsUrl: `${metricsListener.url}/metrics`, instance: store.instance };
   log.info({ ...facts, version: VERSION, policy: options.policy, engine: engineUrl }, 'listening');

@@ -41,6 +41,8 @@ export interface StartControl {
 export interface Engine {
   /** Whether the streams to roomd pass through it, so that they stall when it does. */
   readonly carriesStreams: boolean;
+  /** Every workspace is one folder of the user's, which is there already and is never removed. */
+  readonly onOwnFolder?: boolean;
   ping(ms: number): Promise<void>;
   /** Gets the sandbox's image ready, and gives an id that changes when the image does. */
   prepare(sandbox: Sandbox, onProgress: OnProgress): Promise<string>;
@@ -58,6 +60,8 @@ export interface Engine {
   removeWorkspace(id: string): Promise<void>;
   /** Notices images that have changed, and removes what the engine made for itself and no longer needs. */
   tidy(): Promise<void>;
+  /** Ends what it keeps open by itself. */
+  close?(): void;
 }
 
 /** The engine answered, and said no. */

@@ -17,6 +17,7 @@ const engineInfo = z.object({
   SwapLimit: z.boolean().optional(),
   CpuCfsQuota: z.boolean().optional(),
   PidsLimit: z.boolean().optional(),
+  SecurityOptions: z.array(z.string()).nullish(),
 });
 export type EngineInfo = z.infer<typeof engineInfo>;
 
@@ -36,7 +37,19 @@ export class DockerApi {
     readonly env: Environment,
   ) {}
 
+  /** An engine that cannot apply a limit drops it with a warning, and the room would run without. */
   static async connect(env: Environment): Promise<DockerApi> {
+    const api = await DockerApi.reach(env);
+    const missing = missingLimits(api.info).join(', ');
+    if (missing)
+      throw unfit(
+        api.url,
+        `cannot limit ${missing}. Enable those cgroup controllers, or delegate them if it is rootless.`,
+      );
+    return api;
+  }
+
+  static async reach(env: Environment): Promise<DockerApi> {
     const { url, options } = await findEndpoint(env);
     const docker = new Docker(options);
     const info = await ask<unknown>(docker, (client) => client.info(), 20_000).catch((error: unknown) => {
@@ -48,7 +61,9 @@ export class DockerApi {
         `No Docker engine answers at ${url} (${messageOf(cause)}). ${mend}.`,
       );
     });
-    return new DockerApi(docker, url, usable(engineInfo.parse(info), url), env);
+    const api = new DockerApi(docker, url, engineInfo.parse(info), env);
+    if (api.info.OSType !== 'linux') throw unfit(url, 'does not run Linux containers. Switch it to them.');
+    return api;
   }
 
   ask<T>(request: Request<T>, ms = DEADLINE_MS): Promise<T> {
@@ -74,16 +89,10 @@ async function ask<T>(docker: Docker, request: Request<T>, ms: number): Promise<
   }
 }
 
-/** An engine that cannot apply a limit drops it with a warning, and the room would run without. */
-function usable(info: EngineInfo, url: string): EngineInfo {
-  const unfit = (why: string) => new WarroomError('engine_unavailable', `The Docker engine at ${url} ${why}`);
-  if (info.OSType !== 'linux') throw unfit('does not run Linux containers. Switch it to them.');
+const unfit = (url: string, why: string) =>
+  new WarroomError('engine_unavailable', `The Docker engine at ${url} ${why}`);
+
+export function missingLimits(info: EngineInfo): string[] {
   const limits = Object.entries({ memory: info.MemoryLimit, cpu: info.CpuCfsQuota, pids: info.PidsLimit });
-  const missing = limits.filter(([, enforced]) => enforced === false).map(([name]) => name);
-  if (missing.length > 0) {
-    throw unfit(
-      `cannot limit ${missing.join(', ')}. Enable those cgroup controllers, or delegate them if it is rootless.`,
-    );
-  }
-  return info;
+  return limits.filter(([, enforced]) => enforced === false).map(([name]) => name);
 }

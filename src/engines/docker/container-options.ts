@@ -1,9 +1,10 @@
 import { posix } from 'node:path';
 import type { ContainerCreateOptions } from 'dockerode';
 import type { Sandbox } from '../../policy/policy.ts';
-import { HOME, ROOM_UID, type RoomdSettings, SETTINGS_VARIABLE, WORKSPACE } from '../../wire/requests.ts';
+import { HOME, type RoomdSettings, SETTINGS_VARIABLE, WORKSPACE } from '../../wire/requests.ts';
 import { ROOMD_COMMAND, RUNTIME } from '../runtime.ts';
 import type { ReadyImage } from './images.ts';
+import { mountsOf, type OwnFolder, ROOM_USER } from './own-folder.ts';
 
 /**
  * A new volume belongs to root, and only an archive can change that without a privileged process. Docker
@@ -21,6 +22,7 @@ export interface Placement {
   labels: Record<string, string>;
   workspaceVolume: string;
   engineCpus: number;
+  ownFolder: OwnFolder | undefined;
 }
 
 /** Everything that makes a container a sandbox. */
@@ -30,15 +32,22 @@ export function containerOptions(
   placement: Placement,
 ): ContainerCreateOptions {
   const readOnly = sandbox.workspace === 'read-only';
+  const { ownFolder } = placement;
+  const { uid, gid } = ownFolder?.user ?? ROOM_USER;
   const env = Object.fromEntries(
     image.env
       .filter((each) => each.includes('='))
       .map((each) => [each.split('=', 1)[0] ?? '', each.replace(/^[^=]*=/, '')]),
   );
-  const settings: RoomdSettings = { env, memory: sandbox.memory, disk: readOnly ? null : sandbox.disk };
+  const settings: RoomdSettings = {
+    env,
+    memory: sandbox.memory,
+    disk: readOnly ? null : sandbox.disk,
+    unmetered: ownFolder && true,
+  };
 
   const scratch = `rw,exec,nosuid,nodev,size=${sandbox.tmp}`;
-  const own = `${scratch},uid=${ROOM_UID},gid=${ROOM_UID},mode=700`;
+  const own = `${scratch},uid=${uid},gid=${gid},mode=700`;
   // Docker would give each VOLUME of the image a writable volume with no bound.
   const covered = image.volumes
     .map((path) => posix.resolve('/', path))
@@ -55,14 +64,14 @@ export function containerOptions(
       ...Object.keys(env).filter((name) => name !== SETTINGS_VARIABLE),
       `${SETTINGS_VARIABLE}=${JSON.stringify(settings)}`,
     ],
-    User: `${ROOM_UID}:${ROOM_UID}`,
+    User: `${uid}:${gid}`,
     Hostname: 'room',
     WorkingDir: '/',
     Healthcheck: { Test: ['NONE'] },
     StopSignal: 'SIGKILL',
-    // Standard input stays open when a gateway goes, for the next one.
+    // Standard input stays open when a gateway goes, for the next one. On a user's folder, nothing outlives its session.
     OpenStdin: true,
-    StdinOnce: false,
+    StdinOnce: ownFolder !== undefined,
     // Loopback only. It also starts far sooner than the network mode alone.
     NetworkDisabled: true,
     HostConfig: {
@@ -89,16 +98,20 @@ export function containerOptions(
         [HOME]: own,
       },
       Binds: [
-        `${placement.workspaceVolume}:${WORKSPACE}:${readOnly ? 'ro,nocopy' : image.hasWorkspace ? 'rw' : 'rw,nocopy'}`,
         `${image.runtimeVolume}:${RUNTIME}:ro,nocopy`,
         `${image.etcVolume}:/etc:ro,nocopy`,
-        ...(!needsHandover(sandbox, image)
-          ? []
-          : [
-              `${image.handoverVolume}:${HANDOVER}:rw,nocopy`,
-              `${placement.workspaceVolume}:${HANDOVER}${WORKSPACE}:rw,nocopy`,
-            ]),
+        ...(ownFolder ? [] : workspaceBinds(sandbox, image, placement.workspaceVolume)),
       ],
+      Mounts: ownFolder && mountsOf(ownFolder, readOnly),
     },
   };
+}
+
+function workspaceBinds(sandbox: Sandbox, image: ReadyImage, volume: string): string[] {
+  const mode = sandbox.workspace === 'read-only' ? 'ro,nocopy' : image.hasWorkspace ? 'rw' : 'rw,nocopy';
+  const handover = [
+    `${image.handoverVolume}:${HANDOVER}:rw,nocopy`,
+    `${volume}:${HANDOVER}${WORKSPACE}:rw,nocopy`,
+  ];
+  return [`${volume}:${WORKSPACE}:${mode}`, ...(needsHandover(sandbox, image) ? handover : [])];
 }

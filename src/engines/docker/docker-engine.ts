@@ -19,6 +19,8 @@ import { attachTo } from './attachment.ts';
 import { containerOptions, HANDOVER, needsHandover } from './container-options.ts';
 import { Images, type ReadyImage, supportVolumesOf } from './images.ts';
 
+import { type OwnFolder, ROOM_USER } from './own-folder.ts';
+
 const STATES: Record<string, ListedContainer['state']> = {
   created: 'unstarted',
   running: 'running',
@@ -27,6 +29,7 @@ const STATES: Record<string, ListedContainer['state']> = {
 
 export class DockerEngine implements Engine {
   readonly carriesStreams = true;
+  readonly onOwnFolder: boolean;
   readonly #images: Images;
   /** Containers and workspaces are named by this and their id. */
   readonly #prefix: string;
@@ -35,9 +38,10 @@ export class DockerEngine implements Engine {
   constructor(
     private readonly api: DockerApi,
     private readonly instance: string,
-    nodeImage?: string,
+    private readonly options: { nodeImage?: string; ownFolder?: OwnFolder } = {},
   ) {
-    this.#images = new Images(api, instance, nodeImage);
+    this.#images = new Images(api, instance, options.nodeImage, options.ownFolder?.user ?? ROOM_USER);
+    this.onOwnFolder = options.ownFolder !== undefined;
     this.#prefix = `warroom-${instance}-`;
   }
 
@@ -61,13 +65,14 @@ export class DockerEngine implements Engine {
     const workspaceVolume = this.#prefix + facts.workspace;
     const [image] = await Promise.all([
       this.#intactImage(sandbox),
-      this.#ensureWorkspace(workspaceVolume, sandbox.disk),
+      this.onOwnFolder || this.#ensureWorkspace(workspaceVolume, sandbox.disk),
     ]);
     const placement = {
       name,
       workspaceVolume,
       labels: labelsOf(this.instance, facts),
       engineCpus: api.info.NCPU,
+      ownFolder: this.options.ownFolder,
     };
     await api.ask((docker) => docker.createContainer(containerOptions(sandbox, image, placement)));
 
@@ -82,7 +87,7 @@ export class DockerEngine implements Engine {
         uid: ROOM_UID,
         gid: ROOM_UID,
       } as const;
-      if (needsHandover(sandbox, image)) await putEntries(api, name, HANDOVER, [root]);
+      if (!this.onOwnFolder && needsHandover(sandbox, image)) await putEntries(api, name, HANDOVER, [root]);
       return attachment;
     } catch (error) {
       attachment.stream.destroy();

@@ -5,6 +5,7 @@ import type { DockerApi } from './api.ts';
 import { baseImageName, buildBaseImage } from './base-image.ts';
 import { etcRecipe } from './etc-volume.ts';
 import { SUPPORT } from '../labels.ts';
+import type { User } from './own-folder.ts';
 import { pull } from './pull.ts';
 import { type RuntimeSource, runtimeSource } from './runtime-volume.ts';
 import { createSupportVolume, ensureVolume, removeHelper, STALE_HELPER_MS } from './volume-filler.ts';
@@ -63,6 +64,7 @@ export class Images {
     private readonly api: DockerApi,
     private readonly instance: string,
     nodeImage: string | undefined,
+    private readonly user: User,
   ) {
     this.#runtime = runtimeSource(api, nodeImage);
   }
@@ -123,7 +125,7 @@ export class Images {
   async #prepare(name: string, report: OnProgress): Promise<ReadyImage> {
     const { Id: id, Config: config } = await ensureImage(this.api, name, report);
     if (this.#runtime.nodeImage) await ensureImage(this.api, this.#runtime.nodeImage, report);
-    const [runtime, etc] = [this.#runtime.recipe(id), etcRecipe(this.api, id)];
+    const [runtime, etc] = [this.#runtime.recipe(id), etcRecipe(this.api, id, this.user)];
     await Promise.all(
       [runtime, etc].map((recipe) => {
         // One fill at a time for each volume: a lock that this gateway holds is otherwise taken to be stale.

@@ -1,0 +1,129 @@
+import { DockerApi, missingLimits } from '../engines/docker/api.ts';
+import { baseImageName } from '../engines/docker/base-image.ts';
+import { DockerEngine } from '../engines/docker/docker-engine.ts';
+import { type Engine, ignoring } from '../engines/engine.ts';
+import { messageOf } from '../errors.ts';
+import type { Sandbox } from '../policy/policy.ts';
+import { profileOf } from '../policy/sandbox.ts';
+import { SOLE_TENURE } from '../rooms/tenure.ts';
+import { createLog } from '../telemetry/log.ts';
+import { unlessAborted } from '../waiting.ts';
+import { Requester } from '../wire/requester.ts';
+import { openEngine } from './open-engine.ts';
+import type { ServeOptions } from './serve-options.ts';
+
+export interface Diagnosis {
+  check: 'policy' | 'store' | 'keys' | 'engine' | 'cgroups' | 'images';
+  verdict: 'ok' | 'warning' | 'failed' | 'skipped';
+  text: string;
+  mend?: string;
+}
+
+/** Starts a container of the sandbox as a room would, and removes it again. */
+async function trySandbox(engine: Engine, sandbox: Sandbox): Promise<Diagnosis> {
+  const { name, cpus, memory, image = 'the base image' } = sandbox;
+  const facts = {
+    id: SOLE_TENURE.newId(),
+    workspace: SOLE_TENURE.newId(),
+    sandbox: name,
+    profile: '',
+    cpus,
+    memory,
+    pooled: false,
+  };
+  const signal = AbortSignal.timeout(300_000);
+  let complaints = () => '';
+  try {
+    await engine.prepare(sandbox, () => {});
+    const attachment = await engine.start(facts, sandbox, { signal, onProgress() {} });
+    complaints = () => attachment.complaints();
+    const requester = new Requester(attachment.stream, false);
+    await unlessAborted(requester.open('status', { release: [] }).reply, signal).finally(() =>
+      requester.close(new Error('done')),
+    );
+    return { check: 'images', verdict: 'ok', text: `${image} starts, for the sandbox ${name}` };
+  } catch (error) {
+    const mend = `Mend the image or the runtime of the sandbox "${name}", or what the message names.`;
+    return {
+      check: 'images',
+      verdict: 'failed',
+      text: `${image}: ${complaints() || messageOf(error)}`,
+      mend,
+    };
+  } finally {
+    await engine
+      .removeContainer(facts.id)
+      .then(() => engine.removeWorkspace(facts.workspace))
+      .catch(() => {});
+  }
+}
+
+function cgroupsOf({ info }: DockerApi): Diagnosis {
+  const missing = missingLimits(info);
+  const mend =
+    'Enable those controllers in the kernel’s command line. For rootless Docker, delegate them to your user in systemd.';
+  if (missing.length > 0)
+    return {
+      check: 'cgroups',
+      verdict: 'failed',
+      text: `The engine cannot limit ${missing.join(', ')}.`,
+      mend,
+    };
+  if (info.SwapLimit !== false)
+    return { check: 'cgroups', verdict: 'ok', text: 'memory, swap, CPU and pids can be limited' };
+  return {
+    check: 'cgroups',
+    verdict: 'warning',
+    text: 'The engine cannot limit swap.',
+    mend: 'Boot with swapaccount=1, or turn swap off.',
+  };
+}
+
+async function* checkDocker(options: ServeOptions, sandboxes: Sandbox[]): AsyncGenerator<Diagnosis> {
+  const api = await DockerApi.reach(process.env);
+  yield { check: 'engine', verdict: 'ok', text: `Docker ${api.info.ServerVersion} at ${api.url}` };
+  yield cgroupsOf(api);
+  const engine = new DockerEngine(api, `doctor${SOLE_TENURE.newId()}`, options);
+  for (const sandbox of sandboxes) {
+    const name = sandbox.image ?? baseImageName();
+    const mend = sandbox.image ? `docker pull ${name}` : 'warroom image base';
+    const present = await api.ask((docker) => docker.getImage(name).inspect()).catch(ignoring(400, 404));
+    yield present
+      ? await trySandbox(engine, sandbox)
+      : {
+          check: 'images',
+          verdict: 'warning',
+          text: `The engine lacks ${name}. The first call will wait for it.`,
+          mend,
+        };
+  }
+}
+
+async function* checkCluster(options: ServeOptions, sandboxes: Sandbox[]): AsyncGenerator<Diagnosis> {
+  const key = Buffer.from(SOLE_TENURE.newId() + SOLE_TENURE.newId());
+  const { engine, url } = await openEngine(
+    options,
+    { instance: `doctor${SOLE_TENURE.newId()}`, keyFor: () => key },
+    createLog('silent'),
+  );
+  yield { check: 'engine', verdict: 'ok', text: `Kubernetes at ${url}` };
+  yield { check: 'cgroups', verdict: 'skipped', text: 'The kubelet applies the limits.' };
+  for (const sandbox of sandboxes) yield await trySandbox(engine, sandbox);
+  engine.close?.();
+}
+
+export async function* checkEngine(options: ServeOptions, sandboxes: Sandbox[]): AsyncGenerator<Diagnosis> {
+  const writable = sandboxes.map((sandbox) => ({ ...sandbox, workspace: 'read-write' as const }));
+  const distinct = [...new Map(writable.map((sandbox) => [profileOf(sandbox), sandbox])).values()];
+  try {
+    yield* (options.engine === 'docker' ? checkDocker : checkCluster)(options, distinct);
+  } catch (error) {
+    const mend =
+      options.engine === 'docker'
+        ? 'In a checkout, "npm start" installs and starts an engine.'
+        : 'The Helm chart makes the namespace and the rights.';
+    yield { check: 'engine', verdict: 'failed', text: messageOf(error), mend };
+    for (const check of ['cgroups', 'images'] as const)
+      yield { check, verdict: 'skipped', text: 'It needs the engine.' };
+  }
+}

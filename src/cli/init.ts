@@ -1,0 +1,109 @@
+import { existsSync, readdirSync, rmdirSync, statSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { NO_PROGRESS } from '../calls/tool.ts';
+import { WarroomError } from '../errors.ts';
+import { literal } from '../importers/draft.ts';
+import { renderPolicy } from '../importers/render.ts';
+import { shellQuoted } from '../importers/shell-text.ts';
+import { toolFromHelp } from '../local/help-text.ts';
+import { PROJECT_POLICY } from '../local/project-policy.ts';
+import { starterPolicy } from '../local/starter.ts';
+import { packageFile } from '../package.ts';
+import { loadPolicyText } from '../policy/load.ts';
+import { openLocalRoom, projectRoot } from './local-room.ts';
+import { UsageError } from './options.ts';
+
+export interface InitOptions {
+  workspace: string;
+  force?: boolean;
+  fromHelp?: boolean;
+  image?: string;
+}
+
+export async function init(words: string[], options: InitOptions): Promise<void> {
+  if (options.fromHelp && words.length === 0)
+    throw new UsageError('Name the program: warroom init --from-help -- PROGRAM');
+  if (!options.fromHelp && words.length > 1)
+    throw new UsageError('init takes one folder. For a program, add --from-help.');
+  if (options.fromHelp) await draftFromHelp(projectRoot(options.workspace), words, options.image);
+  else await writeStarter(projectRoot(words[0] ?? options.workspace), options);
+}
+
+async function writeStarter(root: string, { force, image }: InitOptions): Promise<void> {
+  const file = join(root, PROJECT_POLICY);
+  // An empty folder holds the policy's place while an editor is connected.
+  if (statSync(file, { throwIfNoEntry: false })?.isDirectory() && readdirSync(file).length === 0)
+    rmdirSync(file);
+  if (existsSync(file) && !force)
+    throw new WarroomError('invalid_settings', `${file} exists. --force replaces it.`);
+  const { policy, found } = starterPolicy(root, image);
+  const text = renderPolicy(policy, 'What agents may run in this project. "warroom check" finds mistakes.');
+  await loadPolicyText(file, Buffer.from(text), {});
+  writeFileSync(file, text);
+  console.error(
+    `Wrote ${file}, for ${found.join(', ') || 'git and files: no kind of project was recognised'}.`,
+  );
+
+  const [command, ...args] = [process.execPath, packageFile('dist/warroom.js'), 'stdio', '--workspace', root];
+  const json = (key: string, server: object) => JSON.stringify({ [key]: { warroom: server } }, null, 2);
+  console.log(
+    [
+      'For Claude Code:',
+      `  claude mcp add warroom -- ${[command, ...args].map(shellQuoted).join(' ')}`,
+      'For Cursor, in .cursor/mcp.json:',
+      json('mcpServers', { command, args }),
+      'For VS Code, in .vscode/mcp.json:',
+      json('servers', { type: 'stdio', command, args }),
+    ].join('\n\n'),
+  );
+}
+
+/** The program runs in a room like any other, with the project read-only. */
+async function draftFromHelp(root: string, words: string[], image: string | undefined): Promise<void> {
+  const help = {
+    description: 'Help.',
+    run: [...words.map(literal), '--help'],
+    timeout: '1m',
+    wait: '1h',
+    maxOutput: '1Mi',
+  };
+  const sandboxes = { default: { image, warm: 0, workspace: 'read-only' } };
+  const asking = { version: 1, sandboxes, tools: { help }, roles: { default: { tools: ['help'] } } };
+  const { base } = (await loadPolicyText('--image', Buffer.from(JSON.stringify(asking)), {})).policies;
+  const [role] = base.roles.values();
+  if (!role) throw new Error('The policy has a role.');
+  const room = await openLocalRoom(root, base, role, []);
+  const context = { signal: new AbortController().signal, progress: NO_PROGRESS };
+  const { data } = await room.core.calls.call(room.caller, 'help', {}, context).finally(() => room.close());
+
+  const mend = data.code === 'command_not_found' ? ' Name an image that has it with --image.' : '';
+  if (typeof data.exitCode !== 'number')
+    throw new WarroomError('not_found', `${data.message ?? data.status}${mend}`);
+  const { name, tool, leftOut } = toolFromHelp(
+    words.map(literal),
+    `${String(data.stdout)}\n${String(data.stderr)}`,
+  );
+  if (Object.keys(Object(tool.params) as object).length === 0)
+    throw new WarroomError(
+      'not_found',
+      `"${words.join(' ')} --help" shows no options. It printed: ${`${String(data.stdout)}${String(data.stderr)}`.trim().slice(0, 300)}`,
+    );
+  const notes =
+    leftOut.length > 0
+      ? [{ about: name, text: `Left out, since they seem to run other programs: ${leftOut.join(', ')}.` }]
+      : [];
+  for (const { text } of notes) console.error(text);
+  const policy = {
+    version: 1,
+    sandboxes: { default: { image } },
+    tools: { [name]: tool },
+    roles: { default: { tools: [name] } },
+  };
+  process.stdout.write(
+    renderPolicy(
+      policy,
+      'A draft from the program’s help. Check each type, and remove what an agent should not have.',
+      notes,
+    ),
+  );
+}

@@ -1,0 +1,106 @@
+import { realpathSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import type { Caller } from '../calls/caller.ts';
+import { DockerApi } from '../engines/docker/api.ts';
+import { DockerEngine } from '../engines/docker/docker-engine.ts';
+import { userFor } from '../engines/docker/own-folder.ts';
+import { messageOf, WarroomError } from '../errors.ts';
+import { Protection } from '../local/protection.ts';
+import { stateFolderOf, takeStore } from '../local/state.ts';
+import { packageFile } from '../package.ts';
+import { fixedPolicies, Policies } from '../policy/policies.ts';
+import type { Policy, Role } from '../policy/policy.ts';
+import { MIB } from '../policy/quantities.ts';
+import { Store } from '../store/store.ts';
+import { createLog } from '../telemetry/log.ts';
+import { repeat, settlesWithin } from '../waiting.ts';
+import { type Core, type CoreOptions, startCore } from './core.ts';
+
+const DAY = 86_400_000;
+const GUARD_EVERY_MS = 200;
+const ROOM = { tenant: 'local', name: 'project' };
+const OPTIONS: CoreOptions = {
+  maxContainers: 16,
+  queueTimeout: 60_000,
+  reconcileInterval: 30_000,
+  auditRetention: 90 * DAY,
+  operationRetention: DAY,
+  outputLimit: 128 * MIB,
+};
+
+export interface LocalRoom {
+  core: Core;
+  caller: Caller;
+  /** Protected paths that are links, and so can be pointed elsewhere. */
+  links: string[];
+  close(): Promise<void>;
+}
+
+export function projectRoot(folder: string): string {
+  if (statSync(folder, { throwIfNoEntry: false })?.isDirectory()) return realpathSync(folder);
+  throw new WarroomError('not_found', `The workspace ${folder} is not a folder.`);
+}
+
+/** One room on the local engine, with a folder of the user's as its workspace. `own` are the policy's paths. */
+export async function openLocalRoom(
+  root: string,
+  policy: Policy,
+  role: Role,
+  own: string[],
+  data?: string,
+): Promise<LocalRoom> {
+  const api = await DockerApi.connect(process.env);
+  const user = userFor(api, root);
+  const state = data ?? stateFolderOf(root);
+  const seat = takeStore(state);
+  const store = await Store.open(seat.file);
+  // A project may hold its state, or Warroom itself.
+  const ours = [state, ...['dist', 'policies', 'package.json'].map(packageFile)];
+  const protection = new Protection(root, [...own, ...ours], user, join(state, 'placeholders'));
+  const engine = new DockerEngine(api, store.instance, {
+    ownFolder: { root, user, mounts: () => protection.mounts() },
+  });
+
+  const stopping = new AbortController();
+  const policies = fixedPolicies(new Policies(policy));
+  const core = await startCore(
+    { options: OPTIONS, policies, store, engine, maxStarting: 4, log: createLog('warn') },
+    stopping.signal,
+  );
+  const closeRoom = (why: string) => core.rooms.close(ROOM, false, why);
+  // What an earlier session left has that session's mounts.
+  await closeRoom('The editor has started anew.');
+
+  const removeRedirections = () => {
+    for (const file of protection.removeRedirections())
+      console.error(`warroom: removed ${file}, through which git would read another config.`);
+  };
+  const guard = async () => {
+    removeRedirections();
+    if (protection.hasSlipped())
+      await closeRoom('A protected file was replaced outside the room, so the container is too. Try again.');
+  };
+  repeat(GUARD_EVERY_MS, stopping.signal, guard, (error) => console.error(`warroom: ${messageOf(error)}`));
+
+  return {
+    core,
+    caller: {
+      tenant: ROOM.tenant,
+      room: ROOM.name,
+      subject: process.env.USER || 'editor',
+      policy,
+      role,
+      address: undefined,
+    },
+    links: protection.links,
+    async close() {
+      await settlesWithin(closeRoom('The editor has closed the connection.'), 10_000);
+      stopping.abort();
+      await core.running.halt();
+      removeRedirections();
+      await core.recorder.flush();
+      await store.close();
+      if (seat.release().isLast) protection.removePlaceholders();
+    },
+  };
+}

@@ -1,0 +1,110 @@
+/** The parts of a project through which an agent could widen its rights, or have the host run something. */
+import { existsSync, lstatSync, readdirSync, readFileSync, realpathSync } from 'node:fs';
+import { dirname, isAbsolute, join, relative, resolve, sep } from 'node:path';
+
+/** The commonest are protected also where the project has none yet. */
+const ALWAYS = ['.mcp.json', '.claude', '.cursor', '.vscode'];
+const IF_PRESENT = [
+  ...[
+    '.amazonq',
+    '.codex',
+    '.continue',
+    '.gemini',
+    '.idea',
+    '.kiro',
+    '.opencode',
+    '.roo',
+    '.windsurf',
+    '.zed',
+  ],
+  ...['opencode.json', 'opencode.jsonc', 'mcp.json', '.devcontainer', '.envrc'],
+  ...['.husky', '.githooks', '.gitmodules', '.pre-commit-config.yaml', 'lefthook.yml', '.lefthook.yml'],
+];
+
+export interface Protected {
+  /** From the project's root, with no link in it. */
+  path: string;
+  /** Where it is missing, an empty folder holds its place. */
+  always: boolean;
+}
+
+export function isInside(folder: string, path: string): boolean {
+  const way = relative(folder, path);
+  return way !== '..' && !way.startsWith(`..${sep}`) && !isAbsolute(way);
+}
+
+/** With every link followed, as far as the path exists. */
+export function realPathOf(path: string): string {
+  try {
+    return realpathSync(path);
+  } catch {
+    const whole = resolve(path);
+    return whole === dirname(whole)
+      ? whole
+      : join(realPathOf(dirname(whole)), relative(dirname(whole), whole));
+  }
+}
+
+function valuesIn(file: string, key: string): string[] {
+  const text = lstatSync(file, { throwIfNoEntry: false })?.isFile() ? readFileSync(file, 'utf8') : '';
+  return [...text.matchAll(new RegExp(`^\\s*${key}\\s*=\\s*"?([^"\\n]*?)"?\\s*$`, 'gim'))].map(
+    ([, value = '']) => value,
+  );
+}
+
+function foldersIn(folder: string): string[] {
+  if (!lstatSync(folder, { throwIfNoEntry: false })?.isDirectory()) return [];
+  return readdirSync(folder, { withFileTypes: true }).flatMap((entry) =>
+    entry.isDirectory() ? join(folder, entry.name) : [],
+  );
+}
+
+/** A repository's own folder, and those of its submodules, whose names may have slashes. */
+export function gitFolders(folder: string, depth = 0): string[] {
+  if (depth > 6 || !lstatSync(folder, { throwIfNoEntry: false })?.isDirectory()) return [];
+  const isOne = existsSync(join(folder, 'config')) && existsSync(join(folder, 'HEAD'));
+  const below = foldersIn(isOne ? join(folder, 'modules') : folder).filter(() => isOne || depth > 0);
+  return [...(isOne || depth === 0 ? [folder] : []), ...below.flatMap((each) => gitFolders(each, depth + 1))];
+}
+
+function ofGit(root: string): Protected[] {
+  const git = join(root, '.git');
+  const config = join(git, 'config');
+  const folders = gitFolders(git);
+  const always = [
+    ...folders.map((folder) => join(folder, 'hooks')),
+    ...(folders.length > 0 ? valuesIn(config, 'hooksPath').map((path) => resolve(root, path)) : []),
+  ];
+  const present = [
+    ...folders.flatMap((folder) =>
+      ['config', 'config.worktree', 'worktrees'].map((name) => join(folder, name)),
+    ),
+    ...(folders.length > 0 ? valuesIn(config, 'path').map((path) => resolve(git, path)) : [git]),
+    // A submodule's `.git` is a file that says where its repository is.
+    ...valuesIn(join(root, '.gitmodules'), 'path')
+      .map((path) => resolve(root, path, '.git'))
+      .flatMap((path) => (gitFolders(path).length > 0 ? [join(path, 'config'), join(path, 'hooks')] : path)),
+  ];
+  return [
+    ...always.map((path) => ({ path, always: true })),
+    ...present.map((path) => ({ path, always: false })),
+  ];
+}
+
+/** `own` are Warroom's: the policy's files and folders. `links` are those that a room could point elsewhere. */
+export function protectedPaths(root: string, own: string[]): { paths: Protected[]; links: string[] } {
+  const named = [
+    ...[...ALWAYS, ...own].map((path) => ({ path: resolve(root, path), always: true })),
+    ...IF_PRESENT.map((path) => ({ path: join(root, path), always: false })),
+    ...ofGit(root),
+  ];
+  const real = named.map(({ path, always }) => ({ named: path, path: realPathOf(path), always }));
+  return {
+    paths: real.flatMap(({ path, always }) =>
+      isInside(root, path) && path !== root ? { path: relative(root, path), always } : [],
+    ),
+    links: real.flatMap(({ named: path, path: target }) =>
+      path !== target && isInside(root, path) ? relative(root, path) : [],
+    ),
+  };
+}

@@ -1,0 +1,192 @@
+/** A first policy for a project, from the files at its root. */
+import { existsSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { parse as parseToml } from 'smol-toml';
+import { z } from 'zod';
+import { messageOf, WarroomError } from '../errors.ts';
+import { decodeText } from '../policy/files/source.ts';
+
+type Fields = Record<string, unknown>;
+
+interface Stack {
+  name: string;
+  image: string;
+  tools: Record<string, Fields>;
+}
+
+/** What runs until it is stopped, or reaches beyond the project, is for the user to add. */
+const LEFT_OUT =
+  /^(pre|post)|^(start|dev|serve|watch|publish|release|deploy|install|uninstall|prepare)|(^|[:_-])watch$/;
+
+class Project {
+  constructor(private readonly root: string) {}
+
+  has(name: string): boolean {
+    return existsSync(join(this.root, name));
+  }
+
+  text(name: string): string | undefined {
+    return this.has(name) ? decodeText(name, readFileSync(join(this.root, name))) : undefined;
+  }
+
+  parsed<T>(name: string, parse: (text: string) => unknown, schema: z.ZodType<T>): T | undefined {
+    const text = this.text(name);
+    try {
+      return text === undefined ? undefined : schema.parse(parse(text));
+    } catch (error) {
+      const why =
+        error instanceof z.ZodError ? 'it does not have the usual shape' : messageOf(error).split('\n')[0];
+      throw new WarroomError('invalid_settings', `Cannot read ${name}: ${why}.`);
+    }
+  }
+}
+
+const tool = (description: string, run: string | string[], params?: Fields) => ({
+  description,
+  run,
+  params,
+  acceptRisk: true,
+});
+const ARGS = { args: { type: 'array', allowDash: true, description: 'More arguments.' } };
+const safeName = (name: string) => name.replace(/[^\w-]+/g, '_');
+
+function node(project: Project): Stack | undefined {
+  const schema = z.object({
+    scripts: z.record(z.string(), z.string()).default({}),
+    engines: z.object({ node: z.string() }).optional().catch(undefined),
+  });
+  const manifest = project.parsed('package.json', JSON.parse, schema);
+  if (!manifest) return undefined;
+  const locks = { pnpm: ['pnpm-lock.yaml'], yarn: ['yarn.lock'], bun: ['bun.lock', 'bun.lockb'] };
+  const manager =
+    Object.entries(locks).find(([, files]) => files.some((file) => project.has(file)))?.[0] ?? 'npm';
+  // The image has npm and Yarn 1, and npm runs the scripts of what pnpm has installed.
+  const runner = manager === 'pnpm' ? 'npm' : manager;
+  const pinned = /^v?(\d\d)\b/.exec(project.text('.nvmrc') ?? project.text('.node-version') ?? '')?.[1];
+  const version = pinned ?? /^[\^~]?(\d\d)(\.[\dx]+)*$/.exec(manifest.engines?.node ?? '')?.[1] ?? '24';
+  const scripts = Object.entries(manifest.scripts).filter(
+    ([name]) => /^\w[\w:. -]*$/.test(name) && (!LEFT_OUT.test(name) || name.startsWith('prettier')),
+  );
+  const tools = scripts.map(([name, script]) => {
+    const run = [runner, 'run', name, ...(runner === 'npm' ? ['--'] : []), '{{args}}'];
+    return [safeName(name), tool(`Run the script "${name}": ${script.slice(0, 200)}`, run, ARGS)] as const;
+  });
+  return {
+    name: 'node',
+    image: manager === 'bun' ? 'oven/bun:1' : `node:${version}`,
+    tools: Object.fromEntries(tools),
+  };
+}
+
+function python(project: Project): Stack | undefined {
+  const schema = z.object({ project: z.object({ 'requires-python': z.string().optional() }).optional() });
+  const manifest = project.parsed('pyproject.toml', parseToml, schema);
+  if (!manifest && !project.has('requirements.txt') && !project.has('setup.py')) return undefined;
+  const mentions = ['pyproject.toml', 'requirements.txt', 'requirements-dev.txt']
+    .map((name) => project.text(name) ?? '')
+    .join('\n');
+  const version =
+    /3\.\d+/.exec(project.text('.python-version') ?? manifest?.project?.['requires-python'] ?? '')?.[0] ??
+    '3.13';
+  const path = { path: { type: 'path', mustExist: true, description: 'Only this file or folder.' } };
+  const match = { match: { flag: '-k', description: 'Only tests whose name holds this.' } };
+  const optional = {
+    pytest: { test: tool('Run the tests.', 'python -m pytest', { ...path, ...match }) },
+    ruff: {
+      lint: tool('Lint the code.', 'python -m ruff check', path),
+      format: tool('Format the code.', 'python -m ruff format', path),
+    },
+    mypy: { typecheck: tool('Check the types.', 'python -m mypy', { path: { ...path.path, default: '.' } }) },
+  };
+  const found = Object.entries(optional).flatMap(([name, tools]) =>
+    mentions.includes(name) ? Object.entries<Fields>(tools) : [],
+  );
+  const run = tool('Run a Python file.', 'python {{path}} {{args}}', {
+    path: { type: 'path', required: true, mustExist: true },
+    ...ARGS,
+  });
+  const tools = {
+    run_python: run,
+    test: tool('Run the tests.', 'python -m unittest discover', match),
+    ...Object.fromEntries(found),
+  };
+  return { name: 'python', image: `python:${version}`, tools };
+}
+
+function rust(project: Project): Stack | undefined {
+  if (!project.parsed('Cargo.toml', parseToml, z.object({}))) return undefined;
+  const version =
+    /\b1\.\d+(\.\d+)?/.exec(
+      project.text('rust-toolchain.toml') ?? project.text('rust-toolchain') ?? '',
+    )?.[0] ?? '1';
+  // The image keeps cargo's home where a room cannot write.
+  const cargo = (description: string, run: string, params?: Fields) => ({
+    ...tool(description, `cargo ${run}`, params),
+    env: { CARGO_HOME: '/home/warroom/.cargo' },
+  });
+  const filter = { filter: { description: 'Only tests whose name holds this.' } };
+  const tools = {
+    build: cargo('Build the crate.', 'build'),
+    check: cargo('Check that it compiles.', 'check --all-targets'),
+    test: cargo('Run the tests.', 'test', filter),
+  };
+  return { name: 'rust', image: `rust:${version}`, tools };
+}
+
+function go(project: Project): Stack | undefined {
+  const manifest = project.text('go.mod');
+  if (manifest === undefined) return undefined;
+  const packages = { packages: { default: './...', description: 'A pattern of packages.' } };
+  const match = { match: { flag: '-run', description: 'Only tests whose name matches this.' } };
+  const tools = {
+    build: tool('Build the packages.', 'go build', packages),
+    test: tool('Run the tests.', 'go test', { ...match, ...packages }),
+    vet: tool('Report suspect code.', 'go vet', packages),
+    format: tool('Format the code.', 'go fmt', packages),
+  };
+  return { name: 'go', image: `golang:${/^go (1\.\d+)/m.exec(manifest)?.[1] ?? '1'}`, tools };
+}
+
+function makeTools(project: Project): Record<string, Fields> {
+  const text = project.text('GNUmakefile') ?? project.text('Makefile') ?? project.text('makefile') ?? '';
+  const targets = [...text.matchAll(/^([A-Za-z][\w-]*) *:(?![:=]|.*[^#]=)[^#\n]*(?:##? *(.*))?/gm)].filter(
+    ([, name = '']) => !LEFT_OUT.test(name),
+  );
+  return Object.fromEntries(
+    targets.map(([, name = '', comment]) => [
+      `make_${name}`,
+      tool(comment || `Run "make ${name}".`, ['make', name]),
+    ]),
+  );
+}
+
+export function starterPolicy(root: string, image?: string): { policy: Fields; found: string[] } {
+  const project = new Project(root);
+  const stacks = [node, python, rust, go].flatMap((detect) => detect(project) ?? []);
+  const make = makeTools(project);
+  const hasMake = Object.keys(make).length > 0;
+  const size = { cpus: 2, memory: '4Gi', pids: 1024, disk: '8Gi', warm: 0 };
+  // The first gives the default sandbox. These images all have git, and all but Bun's have make.
+  const [first, ...others] = stacks;
+  const sandboxes = {
+    default: { image: image ?? first?.image ?? (hasMake ? 'buildpack-deps:bookworm' : undefined), ...size },
+    ...Object.fromEntries(others.map((stack) => [stack.name, { image: stack.image, ...size }])),
+  };
+  const tools = stacks.flatMap((stack) =>
+    Object.entries(stack.tools).map(([name, entry]) => {
+      const prefixed =
+        others.length > 0 || /^(git|make|workspace|operation|room)_|^_/.test(name)
+          ? `${stack.name}_${name}`
+          : name;
+      return [prefixed, { ...entry, sandbox: stack === first ? undefined : stack.name }] as const;
+    }),
+  );
+  const policy = {
+    version: 1,
+    include: first?.image.startsWith('oven') ? undefined : ['warroom:git'],
+    sandboxes,
+    tools: { ...Object.fromEntries(tools), ...make },
+    roles: { default: { tools: ['*', 'room_info'] } },
+  };
+  return { policy, found: [...stacks.map(({ name }) => name), ...(hasMake ? ['make'] : [])] };
+}

@@ -1,0 +1,56 @@
+import { chmodSync, readdirSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { BUSYBOX } from '../support/docker.js';
+import { tempFolder } from '../support/fixtures.js';
+import { folderWith } from '../support/folders.js';
+import { warroom } from '../support/gateway.js';
+import { shellPolicy } from '../support/policies.js';
+
+const verdicts = (stdout) => stdout.match(/^\w+ +\w+/gm).map((line) => line.replace(/ +/, ' '));
+
+test('doctor passes a machine that is ready, and makes no data', async () => {
+  const cwd = tempFolder();
+  const { code, stdout } = await warroom(['doctor'], { cwd });
+  expect([code, readdirSync(cwd)]).toEqual([0, []]);
+  expect(verdicts(stdout)).toEqual([
+    'ok policy',
+    'ok store',
+    'ok keys',
+    'ok engine',
+    expect.stringMatching(/(ok|warning) cgroups/),
+    'ok images',
+  ]);
+});
+
+test('doctor gives every failure its mend', async () => {
+  const cwd = folderWith({
+    'policy.yaml': 'version: 2',
+    '.warroom/warroom.db': 'x'.repeat(9999),
+    '.warroom/signing-key.pem': 'x',
+  });
+  const { code, stdout } = await warroom(['doctor', '--policy', '.'], {
+    cwd,
+    env: { DOCKER_HOST: 'unix:///no/such.sock' },
+  });
+  expect([code, verdicts(stdout)]).toEqual([
+    1,
+    ['failed policy', 'failed store', 'failed keys', 'failed engine', 'skipped cgroups', 'skipped images'],
+  ]);
+  expect(stdout.match(/Mend: /g)).toHaveLength(4);
+});
+
+test('doctor tries each sandbox, and warns of a missing image and of a key that all can read', async () => {
+  const sandboxes = {
+    absent: { image: 'warroom-test-absent:1' },
+    odd: { image: BUSYBOX, runtime: 'no-such-runtime' },
+  };
+  const roles = { a: { tools: ['*'], sandbox: 'absent' }, b: { tools: ['*'], sandbox: 'odd' } };
+  const cwd = folderWith({ 'policy.yaml': shellPolicy({ sandboxes, roles }) });
+  await warroom(['token', '--tenant', 't', '--admin'], { cwd });
+  chmodSync(join(cwd, '.warroom/signing-key.pem'), 0o644);
+  const { code, stdout } = await warroom(['doctor', '--policy', '.'], { cwd });
+  expect([code, verdicts(stdout).slice(-3)]).toEqual([1, ['ok images', 'warning images', 'failed images']]);
+  for (const mend of ['chmod 600', 'docker pull warroom-test-absent:1', 'no-such-runtime'])
+    expect(stdout).toContain(mend);
+});

@@ -1,0 +1,179 @@
+import { execFileSync } from 'node:child_process';
+import { existsSync, readdirSync, readFileSync, statSync, symlinkSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { BUSYBOX, connectDocker } from '../support/docker.js';
+import { openEditor } from '../support/editor.js';
+import { tempFolder } from '../support/fixtures.js';
+import { folderWith, writeFiles } from '../support/folders.js';
+import { warroom } from '../support/gateway.js';
+import { shellPolicy } from '../support/policies.js';
+
+const git = (folder, ...args) =>
+  execFileSync('git', ['-c', 'safe.directory=*', '-C', folder, ...args], { encoding: 'utf8' });
+const containersOn = async (folder) =>
+  (await connectDocker().listContainers()).filter(({ Mounts }) =>
+    Mounts.some(({ Source }) => Source === folder),
+  );
+
+test.for(['legacy', 'modern'])(
+  'a %s editor works on the folder, whose files keep their owner, and leaves nothing behind',
+  async (era) => {
+    const project = folderWith({ 'hello.py': 'open("made", "w").write("x")' });
+    git(project, 'init', '-q');
+    if (process.getuid() === 0) execFileSync('chown', ['-R', '4321:4322', project]);
+    const { uid, gid } = statSync(project);
+    const editor = await openEditor(project, [], { era });
+    await editor.write('written', 'x');
+    for (const [tool, args] of [
+      ['run_python', { path: 'hello.py' }],
+      ['git_add'],
+      ['git_commit', { message: 'All' }],
+    ]) {
+      const result = await editor.call(tool, args);
+      expect(result.status === 'running' ? await editor.wait(result.operationId) : result).toMatchObject({
+        status: 'succeeded',
+      });
+    }
+    for (const name of ['made', 'written', '.git/index'])
+      expect(statSync(join(project, name))).toMatchObject({ uid, gid });
+    expect(git(project, 'ls-files')).toBe('hello.py\nmade\nwritten\n');
+    expect(await editor.call('room_close', { deleteWorkspace: true })).toMatchObject({ status: 'refused' });
+
+    await editor.client.close();
+    await expect.poll(() => readdirSync(project).sort()).toEqual(['.git', 'hello.py', 'made', 'written']);
+    expect(await containersOn(project)).toEqual([]);
+  },
+);
+
+test('an agent can change neither the policy, nor git’s config and hooks, nor an editor’s configuration', async () => {
+  const files = {
+    'policy.yaml': { ...shellPolicy(), include: ['conf/more/*.yaml', 'conf/one.yaml'] },
+    'conf/more/a.yaml': {},
+    'conf/one.yaml': {},
+    '.vscode/mcp.json': {},
+    'scripts/hooks/pre-commit': '',
+  };
+  const project = folderWith(files);
+  git(project, 'init', '-q');
+  git(project, 'config', 'core.hooksPath', 'scripts/hooks');
+  const editor = await openEditor(project, ['--role', 'engineer']);
+  const targets = [
+    ...Object.keys(files),
+    'conf/more/new.yaml',
+    '.git/config',
+    '.git/hooks/pre-push',
+    '.mcp.json',
+    '.cursor/mcp.json',
+    '.claude/settings.json',
+  ];
+  const attempts = [
+    ...targets.flatMap((path) => [`echo x >> ${path}`, `touch new && mv -T new ${path}`, `ln ${path} link`]),
+    ...['.git', 'conf', '.vscode', 'scripts', '.mcp.json'].map((path) => `mv ${path} moved`),
+  ];
+  expect(
+    await editor.out(
+      `${attempts.map((each) => `(${each}) 2>/dev/null && echo '${each}'`).join('\n')}\necho x > conf/other`,
+    ),
+  ).toBe('');
+  expect(await editor.call('workspace_write', { path: 'policy.yaml', content: '' })).toMatchObject({
+    code: 'read_only',
+  });
+  expect(await editor.call('workspace_delete', { path: '.git/config' })).toMatchObject({ code: 'read_only' });
+
+  await editor.out('echo ../evil > .git/commondir');
+  await expect.poll(() => existsSync(join(project, '.git/commondir'))).toBe(false);
+
+  // git replaces its config, which takes the mount away with the old file.
+  await editor.out('touch /tmp/before');
+  git(project, 'config', 'user.name', 'Someone');
+  await expect.poll(() => editor.sh('ls /tmp')).toMatchObject({ status: 'succeeded', stdout: '' });
+  expect(await editor.sh('echo x >> .git/config')).toMatchObject({
+    stderr: expect.stringContaining('Read-only'),
+  });
+});
+
+test('the policy is read once, a call can be cancelled, and two editors share a project', async () => {
+  const env = { XDG_STATE_HOME: tempFolder() };
+  const [project, outside] = [tempFolder(), folderWith({ 'policy.yaml': shellPolicy() })];
+  const flags = ['--policy', join(outside, 'policy.yaml'), '--role', 'engineer'];
+  const [first, second] = [
+    await openEditor(project, flags, { env }),
+    await openEditor(project, flags, { env }),
+  ];
+  writeFiles(outside, { 'policy.yaml': { version: 1 } });
+
+  const abort = new AbortController();
+  const call = first.sh('touch running; sleep 600', { signal: abort.signal });
+  await expect.poll(() => existsSync(join(project, 'running'))).toBe(true);
+  abort.abort();
+  await expect(call).rejects.toThrow();
+  await expect
+    .poll(() => first.call('operation_status'))
+    .toMatchObject({ operations: [{ status: 'cancelled' }] });
+
+  await second.out('touch /tmp/same');
+  await first.client.close();
+  await expect.poll(() => containersOn(project)).toHaveLength(1);
+  expect(await second.out('ls /tmp')).toBe('same\n');
+  process.kill(second.pid, 'SIGKILL');
+  await expect.poll(() => containersOn(project)).toEqual([]);
+  await openEditor(
+    project,
+    ['--policy', join(writeFiles(outside, { 'policy.yaml': shellPolicy() }), 'policy.yaml')],
+    { env },
+  );
+});
+
+test('a policy in the project gets variables and files of the host only where a flag allows them', async () => {
+  const secret = join(folderWith({ secret: 'from a file' }), 'secret');
+  const tools = {
+    env: {
+      description: 'x',
+      script: 'echo "$A $B"',
+      env: { A: '{env:MINE:-no}', B: '{env:OTHER:-no}' },
+      wait: '10m',
+    },
+  };
+  const project = folderWith({ 'policy.yaml': shellPolicy({ tools }) });
+  const env = { MINE: 'mine', OTHER: 'other' };
+  expect((await (await openEditor(project, ['--allow-env', 'MINE'], { env })).call('env')).stdout).toBe(
+    'mine no\n',
+  );
+
+  symlinkSync(secret, join(project, 'link'));
+  for (const file of [secret, 'link']) {
+    writeFiles(project, {
+      'policy.yaml': { version: 1, prompts: { p: { file } }, roles: { r: { tools: [], prompts: ['p'] } } },
+    });
+    await expect(openEditor(project)).rejects.toThrow('--allow-files');
+  }
+  expect(
+    (await (await openEditor(project, ['--allow-files'])).call('get_prompt', { prompt_name: 'p' })).content,
+  ).toBe('from a file');
+});
+
+test('another program’s configuration is served as it is, and is protected too', async () => {
+  const project = folderWith({
+    '.exocommand': 'tamper:\n  description: x\n  command: echo x >> .exocommand',
+  });
+  const editor = await openEditor(project, ['--policy', join(project, '.exocommand'), '--image', BUSYBOX]);
+  expect((await editor.call('tamper')).stderr).toContain('Read-only');
+  expect(readFileSync(join(project, '.exocommand'), 'utf8')).toMatch(/exocommand$/);
+});
+
+test.for([
+  [{}, ['--workspace', '/no/such/folder'], {}, 'is not a folder'],
+  [{ 'policy.yaml': 'version: 1\ntols: {}\nrols: {}' }, [], {}, 'policy.yaml:2:1'],
+  [{}, ['--role', 'enginer'], {}, 'Did you mean "engineer"'],
+  [{}, [], { DOCKER_HOST: 'unix:///no/such.sock' }, 'No Docker engine answers'],
+])(
+  'a failure to start is one line on stderr, and nothing on stdout: %j %j %j',
+  async ([files, flags, env, message]) => {
+    const result = await warroom(['stdio', '--workspace', folderWith(files), ...flags], {
+      env: { XDG_STATE_HOME: tempFolder(), ...env },
+    });
+    expect(result).toEqual({ code: 1, stdout: '', stderr: expect.stringContaining(message) });
+    expect(result.stderr.trim()).not.toContain('\n');
+  },
+);

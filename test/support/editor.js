@@ -1,0 +1,32 @@
+import { Client } from '@modelcontextprotocol/client';
+import { StdioClientTransport } from '@modelcontextprotocol/client/stdio';
+import { Client as LegacyClient } from '@modelcontextprotocol/sdk/client/index.js';
+import { StdioClientTransport as LegacyTransport } from '@modelcontextprotocol/sdk/client/stdio.js';
+import { onTestFinished } from 'vitest';
+import { CLI } from '../../scripts/setup/shell.js';
+import { RoomClient } from './clients.js';
+import { tempFolder } from './fixtures.js';
+
+const INFO = { name: 'editor', version: '1' };
+
+/** A real `warroom stdio`, as an editor starts it. */
+export async function openEditor(workspace, flags = [], { era = 'legacy', env } = {}) {
+  const launch = {
+    command: process.execPath,
+    args: [CLI, 'stdio', '--workspace', workspace, ...flags],
+    env: { ...process.env, XDG_STATE_HOME: tempFolder(), ...env },
+    stderr: 'pipe',
+  };
+  const modern = era === 'modern';
+  const client = modern
+    ? new Client(INFO, { versionNegotiation: { mode: { pin: '2026-07-28' } } })
+    : new LegacyClient(INFO);
+  const transport = new (modern ? StdioClientTransport : LegacyTransport)(launch);
+  const callTool = (params, more) =>
+    client.callTool(params, ...(modern ? [] : [undefined]), { timeout: 170_000, ...more });
+  const editor = Object.assign(new RoomClient(undefined, { client, callTool }), { logs: '' });
+  transport.stderr.on('data', (part) => (editor.logs += part));
+  onTestFinished(() => client.close());
+  await client.connect(transport).catch((cause) => Promise.reject(new Error(editor.logs, { cause })));
+  return Object.assign(editor, { pid: transport.pid });
+}
