@@ -38,6 +38,11 @@ persistence:
   storageClass: ""
   existingClaim: ""
 
+vault:
+  # A Secret with the keys of the tenants' secrets as vault-key: "openssl rand -base64 32".
+  # Empty: the chart makes one, and keeps it. Argo CD and `helm template` need a Secret of your own.
+  existingSecret: ""
+
 auth:
   # A Secret with a P-256 private key as signing-key.pem. Empty: the chart makes one, and keeps it.
   # Argo CD and `helm template` cannot see the one that is there, so they need a Secret of your own.

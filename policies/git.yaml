@@ -1,4 +1,4 @@
-# git, without the network. Use it with "include: [warroom:git]", and grant "git_*".
+# Local git. Use it with "include: [warroom:git]", and grant "git_*".
 version: 1
 
 tools:
@@ -48,10 +48,10 @@ tools:
       message: { type: string, required: true, flag: -m }
       all: { type: boolean, flag: --all, description: Stage the changes to tracked files first. }
     env:
-      GIT_AUTHOR_NAME: Warroom
-      GIT_AUTHOR_EMAIL: warroom@localhost
-      GIT_COMMITTER_NAME: Warroom
-      GIT_COMMITTER_EMAIL: warroom@localhost
+      GIT_AUTHOR_NAME: "{caller:name}"
+      GIT_AUTHOR_EMAIL: "{caller:email}"
+      GIT_COMMITTER_NAME: "{caller:name}"
+      GIT_COMMITTER_EMAIL: "{caller:email}"
 
   git_switch:
     description: Switch to a branch.

@@ -25,6 +25,9 @@ export type RefusalCode =
   | 'engine_unavailable'
   | 'store_unavailable'
   | 'replica_unavailable'
+  | 'secret_unavailable'
+  | 'server_unavailable'
+  | 'clone_failed'
   | 'internal_error';
 
 /** A call that was not carried out. The message tells the caller what to change. */

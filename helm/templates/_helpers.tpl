@@ -19,6 +19,10 @@
 {{- .Values.auth.existingSecret | default (printf "%s-key" (include "warroom.name" .)) -}}
 {{- end -}}
 
+{{- define "warroom.vaultSecret" -}}
+{{- .Values.vault.existingSecret | default (printf "%s-vault" (include "warroom.name" .)) -}}
+{{- end -}}
+
 {{/* The ConfigMap that holds the policy, if any does. */}}
 {{- define "warroom.policyMap" -}}
 {{- if or .Values.policy.text .Values.policy.files }}{{ include "warroom.name" . }}-policy{{ else }}{{ .Values.policy.existingConfigMap }}{{ end -}}
@@ -128,6 +132,7 @@ securityContext:
   "PUBLIC_URL" (include "warroom.publicUrl" .)
   "POLICY" (ternary "" "/policy" (empty (include "warroom.policyMap" .)))
   "SIGNING_KEY" (ternary "/key/signing-key.pem" "" (eq .Values.auth.issuer ""))
+  "VAULT_KEY" "/vault/vault-key"
   "ISSUER" .Values.auth.issuer
   "AUDIENCE" .Values.auth.audience
   "JWKS_URL" .Values.auth.jwksUrl

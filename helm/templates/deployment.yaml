@@ -98,6 +98,7 @@ spec:
           resources: {{ toJson .Values.resources }}
           volumeMounts:
             - { name: tmp, mountPath: /tmp }
+            - { name: vault, mountPath: /vault, readOnly: true }
             {{- if not .Values.database.existingSecret }}
             - { name: data, mountPath: /data }
             {{- end }}
@@ -112,6 +113,10 @@ spec:
             {{- end }}
       volumes:
         - { name: tmp, emptyDir: {} }
+        - name: vault
+          secret:
+            secretName: {{ include "warroom.vaultSecret" . | quote }}
+            defaultMode: 288
         {{- if not .Values.database.existingSecret }}
         - name: data
           persistentVolumeClaim:

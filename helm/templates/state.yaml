@@ -9,6 +9,18 @@ metadata:
 data:
   signing-key.pem: {{ dig "data" "signing-key.pem" "" $present | default (genPrivateKey "ecdsa" | b64enc) }}
 {{- end }}
+{{- if not .Values.vault.existingSecret }}
+{{- $present := lookup "v1" "Secret" .Release.Namespace (include "warroom.vaultSecret" .) }}
+---
+apiVersion: v1
+kind: Secret
+metadata:
+  {{- include "warroom.metadata" (list . "-vault") | nindent 2 }}
+  annotations:
+    helm.sh/resource-policy: keep
+data:
+  vault-key: {{ dig "data" "vault-key" "" $present | default (randBytes 32 | b64enc) }}
+{{- end }}
 {{- if not (or .Values.database.existingSecret .Values.persistence.existingClaim) }}
 ---
 apiVersion: v1

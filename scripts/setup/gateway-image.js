@@ -11,7 +11,7 @@ const APT_SOURCES = ['sources.list.d/debian.sources', 'sources.list.d/ubuntu.sou
 const CERTIFICATES = '/etc/ssl/certs/ca-certificates.crt';
 const PROXIES = ['http_proxy', 'https_proxy', 'no_proxy'].flatMap((name) => [name, name.toUpperCase()]);
 
-const output = async (command, ...args) =>
+export const output = async (command, ...args) =>
   // A private engine has no BuildKit.
   (
     await promisify(execFile)(command, args, {
@@ -21,7 +21,7 @@ const output = async (command, ...args) =>
   ).stdout.trim();
 
 /** The host's network, since a private engine has no bridge. */
-const build = (tag, folder, ...args) =>
+export const build = (tag, folder, ...args) =>
   output(
     'docker',
     'build',
@@ -33,7 +33,7 @@ const build = (tag, folder, ...args) =>
     folder,
   );
 
-async function nodeBase(from) {
+export async function nodeBase(from) {
   const registry = await output('npm', 'config', 'get', 'registry');
   const recipe = `FROM ${from}\nCOPY root /\nRUN ln -s ../lib/node_modules/npm/bin/npm-cli.js /usr/local/bin/npm\n`;
   const hash = createHash('sha256')

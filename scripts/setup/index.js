@@ -1,7 +1,7 @@
 // What `npm start`, `npm test` and the measurements need. It runs before any dependency is installed.
 import { spawnSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
-import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { PRIVATE, socketOf, startDaemon } from './daemon.js';
 import { installHelm } from './helm.js';
 import { postgresFolder } from './postgres.js';
@@ -80,6 +80,8 @@ export async function setUp() {
   return { engine, baseImage: ensureBaseImage() };
 }
 
+export const WHEELS = '/usr/share/python-wheels';
+
 /** The programs that tests and measurements use beside the product, by the package that has each. */
 export function installTestPrograms() {
   const programs = {
@@ -88,10 +90,14 @@ export function installTestPrograms() {
     git: 'git',
     'docker.io': 'dockerd',
     unzip: 'unzip',
+    openssl: 'openssl',
+    python3: 'python3',
     mmdebstrap: 'mmdebstrap',
   };
   const missing = Object.keys(programs).filter((name) => !has(programs[name]));
   if (!postgresFolder()) missing.push('postgresql');
+  if (!existsSync(WHEELS) || !readdirSync(WHEELS).some((name) => name.startsWith('pip-')))
+    missing.push('python3-pip-whl');
   if (missing.length > 0 && canInstall()) install(missing, 'for the tests');
   installHelm();
 }

@@ -30,6 +30,7 @@ export interface Principal {
   roles: string[];
   /** Names or globs. */
   rooms: string[];
+  identity: { name: string; email: string };
   expiresAt: number;
   mayEnter(room: string): boolean;
 }
@@ -84,8 +85,19 @@ export function principalOf(payload: JWTPayload, paths: ClaimPaths): Principal {
   // A provider's list, such as groups, may hold entries that are meant for others.
   const rooms = [...new Set(strings(listed).filter(isRoomPattern))];
   const matches = picomatch(rooms.filter((room) => !NAME.test(room)));
+  // git takes no angle brackets or control characters, and no name of only punctuation.
+  const forGit = (claim: unknown) =>
+    typeof claim === 'string' && /[\p{L}\d]/u.test(claim)
+      ? claim.replace(/[<>\p{C}]/gu, '').slice(0, 256)
+      : undefined;
+  const name = forGit(payload.name) ?? forGit(subject) ?? 'agent';
+  const email =
+    forGit(payload.email) ??
+    (subject.includes('@') ? forGit(subject) : undefined) ??
+    `${subject.replace(/[^\w.+-]/g, '_')}@${tenant}.invalid`;
   return {
     subject,
+    identity: { name, email },
     tenant,
     roles,
     rooms,

@@ -1,4 +1,5 @@
 import type { Invocation } from '../policy/commands/bind.ts';
+import { type Mask, NO_MASK } from '../secrets/secret-keeper.ts';
 import type { AuditRecord } from '../store/audit-records.ts';
 import type { Caller } from './caller.ts';
 
@@ -12,7 +13,9 @@ export type CallFacts = Pick<AuditRecord, 'address' | 'arguments' | 'argv' | 'fu
   Required<Pick<AuditRecord, 'tenant' | 'room' | 'subject' | 'role' | 'tool'>>;
 
 /** A copy of a caller's value that is bounded in size and depth, with `…` wherever something is left out. */
-function clip(value: unknown, budget: { left: number }, depth = 0): unknown {
+function clip(written: unknown, budget: { left: number; mask?: Mask }, depth = 0): unknown {
+  // A secret is masked before it can be cut in two.
+  const value = typeof written === 'string' && budget.mask ? budget.mask(written) : written;
   budget.left -= 8;
   if (typeof value === 'string') {
     const limit = Math.max(0, Math.min(MAX_TEXT, budget.left));
@@ -38,6 +41,7 @@ export function factsOf(
   tool: string,
   args: Record<string, unknown>,
   unaudited: string[],
+  mask = NO_MASK,
 ): CallFacts {
   const { tenant, room, subject, role, address } = caller;
   const shown =
@@ -45,22 +49,25 @@ export function factsOf(
       ? args
       : Object.fromEntries(Object.entries(args).filter(([key]) => !unaudited.includes(key)));
   // The cast is safe: `clip` keeps an object an object.
-  const clipped = clip(shown, { left: BUDGET }) as Record<string, unknown>;
+  const clipped = clip(shown, { left: BUDGET, mask }) as Record<string, unknown>;
   return {
     tenant,
     room,
     subject,
     role: role.name,
     address,
-    tool: String(clip(tool, { left: 256 })),
+    tool: String(clip(tool, { left: 256, mask })),
     arguments: clipped,
   };
 }
 
-export function auditedArgv({ argv, further }: Invocation): Pick<CallFacts, 'argv' | 'furtherArgv'> {
+export function auditedArgv(
+  { argv, further }: Pick<Invocation, 'argv' | 'further'>,
+  mask = NO_MASK,
+): Pick<CallFacts, 'argv' | 'furtherArgv'> {
   const budget = { left: BUDGET };
   // The cast is safe: `clip` keeps a list of strings one.
-  const clipped = (words: string[]) => clip(words, budget) as string[];
+  const clipped = (words: string[]) => clip(mask(words), budget) as string[];
   return {
     argv: clipped(argv),
     ...(further.length > 0 && { furtherArgv: further.map((step) => clipped(step.argv)) }),

@@ -5,6 +5,8 @@ export interface Caller {
   tenant: string;
   room: string;
   subject: string;
+  /** As a commit should name them. */
+  identity: { name: string; email: string };
   /** As it was when the request came, with the room's layers. */
   policy: Policy;
   role: Role;

@@ -1,10 +1,11 @@
 import { setMaxListeners } from 'node:events';
 import { WarroomError } from '../errors.ts';
-import type { BuiltInName } from '../policy/grants.ts';
+import { BUILT_INS, type BuiltInName } from '../policy/grants.ts';
 import { quoted } from '../policy/names.ts';
 
 import type { Admission } from '../rooms/admission.ts';
 import type { Tenure } from '../rooms/tenure.ts';
+import type { SecretKeeper } from '../secrets/secret-keeper.ts';
 import type { Log } from '../telemetry/log.ts';
 import { settlesWithin } from '../waiting.ts';
 import { auditedArgv, factsOf } from './call-facts.ts';
@@ -12,7 +13,7 @@ import type { OperationLookup } from './operation-lookup.ts';
 import { CANCEL_WAIT_MS, type Operation } from './operation.ts';
 import type { Operations } from './operations.ts';
 import type { Recorder } from './recorder.ts';
-import { type CallResult, INTERNAL_ERROR, resultOfVerdict, verdictOfError } from './result.ts';
+import { type CallResult, INTERNAL_ERROR, resultOfVerdict, type Verdict, verdictOfError } from './result.ts';
 import type { Caller } from './caller.ts';
 import type { Action, CallContext, Listing, Tool, ToolFinder } from './tool.ts';
 import { soleInvocation } from './variants.ts';
@@ -29,6 +30,9 @@ export class UnknownTool extends WarroomError {
 
 export interface CallsParts {
   find: ToolFinder;
+  /** The tools of other servers, which must be asked. */
+  listMore: (caller: Caller) => Promise<Listing[]>;
+  secrets: SecretKeeper;
   lookup: OperationLookup;
   tenure: Tenure;
   admission: Admission;
@@ -52,6 +56,14 @@ export class Calls {
       const tool = bundled.has(name) ? undefined : this.parts.find(policy, name);
       return tool?.listingFor?.(role) ?? tool?.listing ?? [];
     });
+  }
+
+  /** With the tools of other servers. */
+  async listAllFor(caller: Caller): Promise<Listing[]> {
+    const more = await this.parts.listMore(caller);
+    const masked =
+      more.length > 0 ? (await this.parts.secrets.maskFor(caller.tenant, caller.policy.secrets))(more) : [];
+    return [...this.listFor(caller), ...masked];
   }
 
   /** False also where a tool of the policy hides the built-in one. */
@@ -92,7 +104,8 @@ export class Calls {
   }
 
   #granted({ policy, role }: Pick<Caller, 'policy' | 'role'>, name: string): Tool | undefined {
-    return role.tools.has(name) ? this.parts.find(policy, name) : undefined;
+    const isGranted = role.tools.has(name) || (role.serverTools.has(name) && !policy.commands.has(name));
+    return isGranted ? this.parts.find(policy, name) : undefined;
   }
 
   /** Authorise, bind, admit, run, record. */
@@ -103,52 +116,60 @@ export class Calls {
     args: Record<string, unknown>,
     context: CallContext,
   ): Promise<CallResult> {
-    const { tenure, admission, operations, recorder, log } = this.parts;
+    const { tenure, secrets, admission, operations, recorder, log } = this.parts;
     const began = performance.now();
     const elapsed = () => Math.round(performance.now() - began);
-    const facts = factsOf(caller, name, tool ? args : {}, tool?.unaudited ?? []);
-    if (!tool) {
-      const error = new UnknownTool(name);
-      recorder.call(
-        facts,
-        { status: 'refused', code: error.code },
-        elapsed(),
-        this.parts.find(caller.policy, name) !== undefined,
-      );
-      throw error;
-    }
+    const maskNow = () => secrets.maskFor(caller.tenant, caller.policy.secrets);
+    // A secret that is missing is refused below, where the refusal is recorded.
+    const vault = secrets.resolve(caller.tenant, tool?.vault ?? []);
+    const mask = await vault.then(maskNow, maskNow);
+    context.progress.maskWith?.(mask);
+    const facts = factsOf(caller, name, tool ? args : {}, tool?.unaudited ?? [], mask);
+    const record = (verdict: Verdict) => {
+      const isKnown = tool ?? (caller.policy.commands.has(name) || BUILT_INS.some((each) => each === name));
+      recorder.call(facts, mask(verdict), elapsed(), tool?.label?.() ?? (isKnown ? name : '(unknown)'));
+    };
 
     const { stopping = this.#stopping.signal } = context;
     let freeSlot: (() => void) | undefined;
     try {
-      const bound = tool.bind(args, caller.role);
+      if (!tool) throw new UnknownTool(name);
+      const bound = tool.bind(args, caller.role, { vault: await vault, caller: caller.identity });
       if (bound.kind === 'delegation') return this.call(caller, bound.name, bound.args, context);
       const invocation = bound.kind === 'command' && soleInvocation(bound.variants);
-      if (invocation) Object.assign(facts, auditedArgv(invocation));
+      if (invocation) Object.assign(facts, auditedArgv(invocation, mask));
 
+      const room = { tenant: caller.tenant, name: caller.room };
       recorder.assertAvailable();
-      tenure.assertServes({ tenant: caller.tenant, name: caller.room });
-      freeSlot = await admission.admit(
-        { tenant: caller.tenant, name: caller.room },
-        caller.policy.limits,
-        tool.lane,
-        context.signal,
-      );
+      tenure.assertServes(room);
+      freeSlot = await admission.admit(room, caller.policy.limits, tool.lane, context.signal);
       context.signal.throwIfAborted();
 
       if (bound.kind === 'command') {
-        const operation = await operations.start(bound, facts, freeSlot);
+        const operation = await operations.start({ ...bound, caller, facts, mask }, freeSlot);
         // The operation has the slot from here on, and is recorded when it ends.
         freeSlot = undefined;
-        return this.#answerFor(operation, bound.command.waitMs, { ...context, stopping });
+        return this.#answerFor(operation, bound.command.waitMs, { ...context, stopping }).then(mask);
       }
-      const result = await bound.run({ ...context, caller, stopping });
-      recorder.call(facts, { status: 'succeeded' }, elapsed());
+      const unmasked = await bound.run({ ...context, caller, stopping });
+      const result = (await maskNow())(unmasked);
+      // The status of a built-in tool's result may be that of the operation which it was asked about.
+      record(
+        tool.builtIn ? { status: 'succeeded' } : { status: result.data.status, message: result.data.message },
+      );
       return result;
     } catch (error) {
-      const verdict = verdictOfError(error) ?? INTERNAL_ERROR;
-      if (verdict === INTERNAL_ERROR) log.error({ err: error, tool: name }, 'a call failed in the gateway');
-      recorder.call(facts, verdict, elapsed());
+      if (error instanceof UnknownTool) {
+        record({ status: 'refused', code: error.code });
+        throw error;
+      }
+      const verdict = (await maskNow())(verdictOfError(error)) ?? INTERNAL_ERROR;
+      if (verdict === INTERNAL_ERROR)
+        log.error(
+          { cause: mask(error instanceof Error ? error.stack : String(error)), tool: facts.tool },
+          'a call failed in the gateway',
+        );
+      record(verdict);
       return resultOfVerdict(verdict, elapsed());
     } finally {
       freeSlot?.();

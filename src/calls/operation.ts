@@ -11,6 +11,7 @@ import { KeptOutput } from './kept-output.ts';
 import { Cancelled, type OperationResult, type Verdict } from './result.ts';
 import { StreamView } from './stream-view.ts';
 import { isBinary } from './typed-output.ts';
+import { Veil } from './veil.ts';
 
 /** How long whoever cancels an operation waits to say how it ended. */
 export const CANCEL_WAIT_MS = 10_000;
@@ -49,12 +50,18 @@ export class Operation {
   readonly ended = this.#ended.promise;
   #final: OperationResult | undefined;
   readonly #cancellation = new AbortController();
+  readonly #veils: Record<StreamName, Veil>;
 
   constructor(
     readonly id: string,
     readonly spec: OperationSpec,
     readonly startedAt: number,
+    secrets: string[] = [],
   ) {
+    const forms = secrets.map((each) => Buffer.from(each));
+    const veil = (stream: StreamName) =>
+      new Veil(forms, (offset, bytes) => this.#keep(stream, offset, bytes));
+    this.#veils = { stdout: veil('stdout'), stderr: veil('stderr') };
     this.views = { stdout: new StreamView(spec.maxOutput), stderr: new StreamView(spec.maxOutput) };
     this.alerts = new Alerts(spec.alerts);
   }
@@ -90,11 +97,15 @@ export class Operation {
   }
 
   take({ stream, offset, bytes, glimpse }: Piece): void {
-    if (!glimpse) {
-      if (offset !== this.kept[stream].received) this.alerts.endLine(stream);
-      this.kept[stream].add(offset, bytes);
-      this.alerts.scan(stream, bytes);
-    }
+    const veil = this.#veils[stream];
+    if (glimpse) this.views[stream].add(offset, veil.cover(bytes));
+    else veil.push(offset, bytes);
+  }
+
+  #keep(stream: StreamName, offset: number, bytes: Buffer): void {
+    if (offset !== this.kept[stream].received) this.alerts.endLine(stream);
+    this.kept[stream].add(offset, bytes);
+    this.alerts.scan(stream, bytes);
     this.views[stream].add(offset, bytes);
   }
 
@@ -109,9 +120,15 @@ export class Operation {
     return { stdout: this.kept.stdout[which], stderr: this.kept.stderr[which] };
   }
 
-  finish(verdict: Verdict): OperationResult {
-    for (const stream of STREAMS) this.alerts.endLine(stream);
+  /** `denials` are the connections that its container was refused meanwhile. */
+  finish(verdict: Verdict, denials: string[] = []): OperationResult {
+    for (const stream of STREAMS) {
+      this.#veils[stream].end();
+      this.alerts.endLine(stream);
+    }
     this.#final = this.#describe(verdict);
+    if (denials.length > 0)
+      this.#final.hints = [...denials.map((each) => `${each}.`), ...(this.#final.hints ?? [])];
     this.confirmStart();
     this.#ended.resolve();
     return this.#final;

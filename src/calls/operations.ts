@@ -6,11 +6,15 @@ import type { RoomKey } from '../store/room-records.ts';
 import type { Log } from '../telemetry/log.ts';
 import { STREAMS } from '../wire/requests.ts';
 import { auditedArgv, type CallFacts } from './call-facts.ts';
+import type { Caller } from './caller.ts';
+import { RoomEntry, withIdentity } from './clones.ts';
 import { newOperationId, Operation, type OperationSpec } from './operation.ts';
 import { type Recorder, storeUnavailable } from './recorder.ts';
 import { INTERNAL_ERROR, type Verdict, verdictOfError } from './result.ts';
+import type { RoomNetwork } from './room-network.ts';
 import { Supervision } from './supervision.ts';
-import type { Bound } from './tool.ts';
+
+import type { Job } from './tool.ts';
 import { chooseVariant, soleInvocation } from './variants.ts';
 
 const NOT_FOUND_AGAIN: Verdict = {
@@ -30,21 +34,25 @@ export class Operations {
   /** From an operation's start until its result is stored. */
   readonly held = new Map<string, Operation>();
 
+  /** How calls get into rooms. */
+  readonly entry: RoomEntry;
+
   constructor(
     private readonly rooms: Rooms,
+    private readonly network: RoomNetwork,
     private readonly admission: Admission,
     private readonly records: OperationRecords,
     private readonly recorder: Recorder,
     private readonly log: Log,
-  ) {}
+  ) {
+    this.entry = new RoomEntry(rooms, (job) => this.start(job, () => {}));
+  }
 
   /** The start is stored before anything runs. Unless this throws, `freeSlot` is called at the operation's end. */
   async start(
-    bound: Bound & { kind: 'command' },
-    facts: CallFacts,
+    { command, sandbox, variants, caller, facts, mask }: Job,
     freeSlot: () => void,
   ): Promise<Operation> {
-    const { command, sandbox, variants } = bound;
     const { timeoutMs, maxOutput, alerts, hints, output } = command;
     const spec = {
       facts,
@@ -57,7 +65,7 @@ export class Operations {
       hints,
       output,
     };
-    const operation = new Operation(newOperationId(), spec, Date.now());
+    const operation = new Operation(newOperationId(), spec, Date.now(), mask?.forms);
     const { tenant, room, tool } = facts;
     const record = {
       id: operation.id,
@@ -73,25 +81,23 @@ export class Operations {
 
     void this.#drive(operation, freeSlot, async (stay) => {
       const onProgress = (text: string) => (operation.phase = text);
-      const { link, ...visit } = await this.rooms.enter(
-        { tenant, name: room },
-        sandbox,
-        operation.cancellation,
-        onProgress,
-      );
+      const { link, ...visit } = await this.entry.enter(caller, sandbox, operation.cancellation, onProgress);
       Object.assign(stay, visit);
       operation.phase = undefined;
       const sole = soleInvocation(variants);
       const invocation = sole ?? (await chooseVariant(variants, visit.container, operation.cancellation));
       if (!sole) {
-        Object.assign(facts, auditedArgv(invocation));
+        Object.assign(facts, auditedArgv(invocation, mask));
         await this.records.amend(operation.id, JSON.stringify(spec)).catch((error: unknown) => {
           throw storeUnavailable(error);
         });
       }
       const current = sole ? link : await visit.container.liveLink();
       operation.cancellation.throwIfAborted();
-      return new Supervision(operation, visit.container, this.records).run(current, invocation);
+      return new Supervision(operation, visit.container, this.records).run(
+        current,
+        withIdentity(invocation, caller),
+      );
     });
     return operation;
   }
@@ -174,7 +180,10 @@ export class Operations {
     freeSlot();
     if (this.held.get(id) !== operation) return;
 
-    const { stdout, stderr, ...result } = operation.finish(verdict);
+    const { stdout, stderr, ...result } = operation.finish(
+      verdict,
+      this.network.denialsSince(stay.container, startedAt),
+    );
     const endedAt = Date.now();
     const chunks = STREAMS.flatMap((stream) => kept[stream].unstored());
     const excerpt = JSON.stringify({ stdout, stderr });
@@ -184,6 +193,6 @@ export class Operations {
       this.held.delete(id);
       stay.container?.releases.push(id);
     };
-    this.recorder.call(spec.facts, verdict, endedAt - startedAt, true, { ending, onStored });
+    this.recorder.call(spec.facts, verdict, endedAt - startedAt, undefined, { ending, onStored });
   }
 }

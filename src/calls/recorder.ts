@@ -49,22 +49,31 @@ export class Recorder {
     if (this.#backlog.length >= MAX_BACKLOG) throw storeUnavailable();
   }
 
-  /** `known` says that the tool's name is the policy's or Warroom's, and not the caller's invention. */
+  /** `label` stands for the tool in metrics, where its name may be the caller's invention. */
   call(
     facts: CallFacts,
     verdict: Verdict,
     durationMs: number,
-    known = true,
+    label = facts.tool,
     stored: Omit<Entry, 'record'> = {},
   ): void {
     const { status, code, message, exitCode } = verdict;
-    const tool = known ? facts.tool : '(unknown)';
+    const tool = label;
     this.metrics.calls.inc({ tenant: facts.tenant, tool, status });
     this.metrics.callDuration.observe({ tool }, durationMs / 1000);
     if (status === 'out_of_memory') this.metrics.memoryKills.inc({ tenant: facts.tenant });
     this.log.debug({ tenant: facts.tenant, room: facts.room, tool, status, code, durationMs }, 'call');
     const outcome = { status, code, message, exitCode, durationMs, operationId: stored.ending?.id };
     this.#add({ record: { at: Date.now(), event: 'call', ...facts, ...outcome }, ...stored });
+  }
+
+  connection(record: Omit<AuditRecord, 'at' | 'event'> & { tenant: string }): void {
+    const { tenant, status, bytesSent = 0, bytesReceived = 0 } = record;
+    this.metrics.connections.inc({ tenant, status });
+    this.metrics.egressBytes.inc({ tenant, direction: 'sent' }, bytesSent);
+    this.metrics.egressBytes.inc({ tenant, direction: 'received' }, bytesReceived);
+    if (this.#backlog.length >= MAX_BACKLOG) this.metrics.auditDropped.inc();
+    else this.#add({ record: { at: Date.now(), event: 'connection', ...record } });
   }
 
   authFailure(record: Omit<AuditRecord, 'at' | 'event' | 'status'> & { code: string }): void {

@@ -5,6 +5,9 @@ import { ContainerGone } from '../rooms/container-gone.ts';
 import { RequestError, type StreamName } from '../wire/requests.ts';
 import { type Status, STATUSES } from './statuses.ts';
 
+/** The key in `_meta` of a result that is another server's, and so has none of Warroom's fields. */
+export const RELAYED = 'warroom/relayed';
+
 /** How a call or an operation stands. */
 export type Verdict = {
   status: Status;
@@ -46,6 +49,8 @@ export interface CallResult<Data = Record<string, unknown>> {
   text: string;
   data: Verdict & Data;
   attachments?: Attachment[];
+  /** Another server's result, which is passed on as it is. */
+  foreign?: { content: unknown[]; structuredContent?: unknown; isError: boolean };
 }
 
 export function isError({ status }: Verdict): boolean {

@@ -1,7 +1,10 @@
 import type { BoundVariant } from '../policy/commands/bind.ts';
 import type { JsonSchema } from '../policy/commands/input-schema.ts';
 import type { Annotations, Command, Policy, Role, Sandbox } from '../policy/policy.ts';
+import type { LateValues } from '../policy/references.ts';
 import type { Lane } from '../rooms/call-counter.ts';
+import type { Mask } from '../secrets/secret-keeper.ts';
+import type { CallFacts } from './call-facts.ts';
 import type { Caller } from './caller.ts';
 import type { Operation } from './operation.ts';
 import type { CallResult } from './result.ts';
@@ -11,6 +14,8 @@ export interface Progress {
   note(text: string): void;
   /** Streams an operation's alerts, and its output from the start or from now on. */
   watch(operation: Operation, from: 'start' | 'now'): void;
+  /** What it sends goes through this. */
+  maskWith?(mask: Mask): void;
 }
 
 export const NO_PROGRESS: Progress = { note() {}, watch() {} };
@@ -38,12 +43,22 @@ export type Bound =
   /** The call is one of another tool. */
   | { kind: 'delegation'; name: string; args: Record<string, unknown> };
 
+/** All that an operation is started from. */
+export interface Job {
+  command: Pick<Command, 'timeoutMs' | 'maxOutput' | 'alerts' | 'hints' | 'output'>;
+  sandbox: Sandbox;
+  variants: BoundVariant[];
+  caller: Caller;
+  facts: CallFacts;
+  mask?: Mask;
+}
+
 export interface Listing {
   name: string;
   title?: string;
   description: string;
   inputSchema: JsonSchema;
-  outputSchema: JsonSchema;
+  outputSchema?: JsonSchema;
   annotations?: Annotations;
 }
 
@@ -57,6 +72,10 @@ export interface Tool {
   lane: Lane;
   /** Arguments that hold content, which the audit log leaves out. */
   unaudited: string[];
+  /** The vault's secrets that `bind` needs. */
+  vault?: string[];
+  /** Its name for metrics, where that is not its own. */
+  label?: () => string;
   /** Does no I/O. Throws a `Refusal`. */
-  bind(args: Record<string, unknown>, role: Role): Bound;
+  bind(args: Record<string, unknown>, role: Role, late: LateValues): Bound;
 }

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { Client, StreamableHTTPClientTransport } from '@modelcontextprotocol/client';
+import { type CallToolResult, Client, StreamableHTTPClientTransport } from '@modelcontextprotocol/client';
 import { z } from 'zod';
+import { RELAYED } from '../calls/result.ts';
 import { messageOf } from '../errors.ts';
 import { VERSION } from '../package.ts';
 import { OutputPrinter } from './output-printer.ts';
@@ -39,6 +40,16 @@ const answer = z.object({
 });
 
 type Answer = z.infer<typeof answer>;
+
+function answerIn(result: CallToolResult): Answer {
+  if (!result._meta?.[RELAYED]) return answer.parse(result);
+  const content = answer.shape.content.parse(result.content);
+  if (!result.isError) return { content, structuredContent: { status: 'succeeded' } };
+  return {
+    content: [],
+    structuredContent: { status: 'failed', message: content.flatMap(({ text }) => text ?? []).join('\n') },
+  };
+}
 
 /** Says why the gateway turned a request away, which the SDK would wrap in words of its own. */
 async function checkedFetch(url: string | URL, init?: RequestInit): Promise<Response> {
@@ -105,7 +116,7 @@ function asker(client: Client, interrupted: AbortSignal) {
     }
     try {
       const options = { signal: stop.signal, onprogress, timeout: SILENCE_MS, resetTimeoutOnProgress: true };
-      return answer.parse(await client.callTool({ name, arguments: input }, options));
+      return answerIn(await client.callTool({ name, arguments: input }, options));
     } catch (error) {
       throw stop.signal.aborted ? stop.signal.reason : innermost(error);
     } finally {
@@ -165,7 +176,7 @@ function conclude({ content, structuredContent }: Answer): number {
     if (bytes ?? resource) process.stdout.write(resource?.text ?? Buffer.from(bytes ?? '', 'base64'));
   }
   if (tool === undefined && status === 'succeeded')
-    process.stdout.write(content.map(({ text = '' }) => text.replace(/(?<!\n)$/, '\n')).join(''));
+    process.stdout.write(content.map(({ text }) => text?.replace(/(?<!\n)$/, '\n')).join(''));
   const why = message ?? (signal && `The command was killed by ${signal}.`);
   if (why) console.error(`warroom: ${code ?? status}: ${why}`);
   for (const hint of hints) console.error(`warroom: hint: ${hint}`);

@@ -14,9 +14,11 @@ import {
   signingKeyOption,
   tokenOption,
   urlOption,
+  vaultKeyOption,
 } from './options.ts';
 import { addLaptopCommands, addPolicyCommands } from './policy-command-line.ts';
 import type { RemoteOptions } from './remote.ts';
+import type { SecretOptions } from './secret.ts';
 import { addServeOptions, checkServeOptions, type ServeOptions } from './serve-options.ts';
 import type { TokenOptions } from './token.ts';
 
@@ -74,6 +76,7 @@ export function addCommands(program: Command): void {
     .addOption(setting('--database <url>', 'the store, where serve was given one'))
     .action(async (options: AuditOptions) => (await import('./audit.ts')).audit(options));
 
+  addSecretCommands(program.command('secret').description('keep each tenant’s secrets in the vault'));
   addRoomCommands(program.command('rooms').description('list, show, copy and remove rooms and their files'));
 
   program
@@ -87,6 +90,32 @@ export function addCommands(program: Command): void {
     .command('engine')
     .description('show the Docker engine that Warroom would use')
     .action(async () => (await import('./engine-commands.ts')).showEngine());
+}
+
+function addSecretCommands(secret: Command): void {
+  const command = (usage: string, description: string) =>
+    secret
+      .command(usage)
+      .description(description)
+      .addOption(dataOption())
+      .addOption(setting('--database <url>', 'the store, where serve was given one'))
+      .addOption(vaultKeyOption());
+  const code = () => import('./secret.ts');
+
+  command('set <name> [value]', 'set a secret, such as github/token, from standard input unless it is given')
+    .requiredOption('--tenant <name>', 'whose it is', asName)
+    .action(async (name: string, value: string | undefined, options: SecretOptions) =>
+      (await code()).setSecret(name, value, options),
+    );
+  command('ls', 'list the names of secrets')
+    .option('--tenant <name>', 'only this tenant’s', asName)
+    .action(async (options: SecretOptions) => (await code()).listSecrets(options));
+  command('rm <name>', 'remove a secret')
+    .requiredOption('--tenant <name>', 'whose it is', asName)
+    .action(async (name: string, options: SecretOptions) => (await code()).removeSecret(name, options));
+  command('rotate', 'seal every secret with a new key, and drop the old')
+    .option('--keep-key', 'leave the key file alone, and seal with its first key')
+    .action(async (options: SecretOptions) => (await code()).rotateKey(options));
 }
 
 function addRoomCommands(rooms: Command): void {

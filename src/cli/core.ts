@@ -1,19 +1,30 @@
+import type { Caller } from '../calls/caller.ts';
 import { Calls } from '../calls/calls.ts';
+import { Notices } from '../calls/notices.ts';
 import { OperationLookup } from '../calls/operation-lookup.ts';
 import { Operations } from '../calls/operations.ts';
 import { Recorder } from '../calls/recorder.ts';
+import { RoomNetwork } from '../calls/room-network.ts';
 import type { Engine } from '../engines/engine.ts';
 import { messageOf } from '../errors.ts';
+import { Resources } from '../mcp/resources.ts';
 import type { PolicySource } from '../policy/policies.ts';
 import type { Replica } from '../replicas/replica.ts';
 import { Admission } from '../rooms/admission.ts';
 import { assembleRooms } from '../rooms/assembly.ts';
 import { OwnLedger } from '../rooms/ledger.ts';
 import { SOLE_TENURE } from '../rooms/tenure.ts';
+import { KeyRing } from '../secrets/key-ring.ts';
+import { SecretKeeper } from '../secrets/secret-keeper.ts';
+import { Vault } from '../secrets/vault.ts';
+import type { RoomKey } from '../store/room-records.ts';
 import type { Store } from '../store/store.ts';
 import type { Log } from '../telemetry/log.ts';
 import { createMetrics } from '../telemetry/metrics.ts';
 import { catalogue } from '../tools/catalogue.ts';
+import { Servers } from '../tools/servers/servers.ts';
+import { Sessions } from '../tools/servers/sessions.ts';
+import { WorkspaceAccess } from '../tools/workspace-access.ts';
 import { repeat } from '../waiting.ts';
 import type { ServeOptions } from './serve-options.ts';
 
@@ -35,6 +46,8 @@ export interface CoreSetup {
   /** How many containers the engine should start at once. */
   maxStarting: number;
   replica?: Replica;
+  /** The file of the vault's keys, which need not exist. */
+  vaultKey: string;
   log: Log;
 }
 
@@ -60,17 +73,29 @@ export async function startCore(setup: CoreSetup, stopping: AbortSignal) {
 
   const recorder = new Recorder(store, metrics, log);
   const admission = new Admission(metrics, replica?.counterFor);
-  const operations = new Operations(rooms, admission, store.operations, recorder, log);
+  const secrets = new SecretKeeper(new Vault(store.secrets, new KeyRing(setup.vaultKey)));
+  const network = new RoomNetwork(policies, secrets, recorder);
+  running.provisioner.onMoored = (room, container) => void network.serve(room, container);
+  const operations = new Operations(rooms, network, admission, store.operations, recorder, log);
   const lookup = new OperationLookup(operations.held, store.operations);
-  const calls = new Calls({
-    find: catalogue(rooms, lookup),
-    lookup,
-    tenure,
-    admission,
-    operations,
-    recorder,
-    log,
+  const workspace = new WorkspaceAccess(operations.entry);
+
+  const notices = new Notices();
+  const toolsChanged = ({ tenant, name }: RoomKey) => notices.publish({ kind: 'tools', tenant, room: name });
+  const sessions = new Sessions(operations.entry, secrets, toolsChanged);
+  const servers = new Servers(sessions, store.switches, rooms, toolsChanged);
+  rooms.onClose = (room) => sessions.end(room);
+  const sweepSessions = () => sessions.sweep((room, name) => policies.current.of(room).servers.has(name));
+  policies.onChange(sweepSessions);
+  setInterval(sweepSessions, 5000).unref();
+  metrics.onScrape(() => {
+    metrics.servers.reset();
+    for (const { server, health } of sessions.all()) metrics.servers.inc({ server, health });
   });
+
+  const find = catalogue(rooms, workspace, lookup, servers);
+  const listMore = (caller: Caller) => servers.listFor(caller);
+  const calls = new Calls({ find, listMore, secrets, lookup, tenure, admission, operations, recorder, log });
   metrics.onScrape(() =>
     metrics.operations.set([...operations.held.values()].filter((each) => each.running).length),
   );
@@ -87,10 +112,24 @@ export async function startCore(setup: CoreSetup, stopping: AbortSignal) {
     admission.forgetQuietTenants();
     await store.audit.expire(Date.now() - options.auditRetention);
     await store.operations.expire(Date.now() - options.operationRetention);
+    await store.switches.expire(Date.now() - policies.current.base.rooms.retainMs);
     if (replica?.isFirst ?? true) await store.operations.trimOutput(options.outputLimit);
   };
   repeat(options.reconcileInterval, stopping, expire, (error) =>
     log.warn({ cause: messageOf(error) }, 'cannot remove old records'),
   );
-  return { running, rooms, tenure, metrics, recorder, operations, calls, store };
+  return {
+    running,
+    rooms,
+    workspace,
+    resources: new Resources(calls, rooms, workspace),
+    notices,
+    sessions,
+    tenure,
+    metrics,
+    recorder,
+    operations,
+    calls,
+    store,
+  };
 }

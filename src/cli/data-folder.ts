@@ -9,6 +9,10 @@ export function keyFile({ data, signingKey }: { data: string; signingKey?: strin
   return signingKey === undefined ? resolve(data, 'signing-key.pem') : resolve(signingKey);
 }
 
+export function vaultKeyFile({ data, vaultKey }: { data: string; vaultKey?: string }): string {
+  return vaultKey === undefined ? resolve(data, 'vault-key') : resolve(vaultKey);
+}
+
 /** A key is made only in the data folder. One that is named and missing is a mistake, such as a secret that is not mounted. */
 export function openIssuer(options: { data: string; signingKey?: string }): EmbeddedIssuer {
   const file = keyFile(options);

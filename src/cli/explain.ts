@@ -7,6 +7,7 @@ import { didYouMean } from '../policy/names.ts';
 import type { Policy } from '../policy/policy.ts';
 import { formatDuration } from '../policy/quantities.ts';
 import { assertWritable, sandboxFor } from '../policy/sandbox.ts';
+import { serverOf } from '../policy/server-grants.ts';
 import { UsageError } from './options.ts';
 
 export interface ExplainOptions {
@@ -53,6 +54,8 @@ function explained(policy: Policy, tool: string, { role: name, args }: ExplainOp
       'unknown_role',
       `The policy has no role "${name}".${didYouMean(name, policy.roles.keys())}`,
     );
+  if (role.serverTools.has(tool) && !policy.commands.has(tool))
+    return { server: serverOf(tool), note: 'The server is called, and says whether it has this tool.' };
   const known = [...policy.commands.keys(), ...BUILT_INS];
   if (!known.includes(tool))
     return refused('unknown_tool', `There is no tool "${tool}".${didYouMean(tool, known)}`);

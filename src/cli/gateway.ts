@@ -72,15 +72,22 @@ export async function startGateway(setup: GatewaySetup): Promise<{ stop: () => P
   const { publicUrl, allowedHosts = [], allowedOrigins = [], issuer, bodyLimit } = options;
   const site = new Site({ publicUrl, allowedHosts, allowedOrigins });
   const door = new Door(new Verifier(setup.trust), policies, site, core.recorder);
-  const changes = new ListChanges(policies, calls);
+  const changes = new ListChanges(policies, calls, core.notices);
+  if (replication)
+    core.notices.spread = (news) =>
+      void replica?.peers().then(
+        (peers) => replication.forwarder.tell(peers, news),
+        () => {},
+      );
   const parts = {
     site,
     door,
     entrance: publicEntrance(door, replication?.forwarder),
-    endpoint: new McpEndpoint(calls, rooms, changes, options.operationRetention, log),
+    endpoint: new McpEndpoint(calls, core.resources, changes, options.operationRetention, log),
     streams: new NoticeStreams(changes),
+    notices: core.notices,
     calls,
-    rooms,
+    workspace: core.workspace,
     roomsOf: async (tenant: string) => replica?.roomsOf(tenant) ?? rooms.index.of(tenant),
     issuer,
     bodyLimit,

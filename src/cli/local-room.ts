@@ -1,3 +1,4 @@
+import { spawnSync } from 'node:child_process';
 import { realpathSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Caller } from '../calls/caller.ts';
@@ -36,6 +37,13 @@ export interface LocalRoom {
   close(): Promise<void>;
 }
 
+/** The user's own, as git has it for the project. */
+function gitIdentity(root: string): Caller['identity'] {
+  const setting = (name: string) =>
+    spawnSync('git', ['-C', root, 'config', name], { encoding: 'utf8' }).stdout?.trim();
+  return { name: setting('user.name') || 'Warroom', email: setting('user.email') || 'warroom@localhost' };
+}
+
 export function projectRoot(folder: string): string {
   if (statSync(folder, { throwIfNoEntry: false })?.isDirectory()) return realpathSync(folder);
   throw new WarroomError('not_found', `The workspace ${folder} is not a folder.`);
@@ -64,7 +72,15 @@ export async function openLocalRoom(
   const stopping = new AbortController();
   const policies = fixedPolicies(new Policies(policy));
   const core = await startCore(
-    { options: OPTIONS, policies, store, engine, maxStarting: 4, log: createLog('warn') },
+    {
+      options: OPTIONS,
+      policies,
+      store,
+      vaultKey: join(state, 'vault-key'),
+      engine,
+      maxStarting: 4,
+      log: createLog('warn'),
+    },
     stopping.signal,
   );
   const closeRoom = (why: string) => core.rooms.close(ROOM, false, why);
@@ -88,6 +104,7 @@ export async function openLocalRoom(
       tenant: ROOM.tenant,
       room: ROOM.name,
       subject: process.env.USER || 'editor',
+      identity: gitIdentity(root),
       policy,
       role,
       address: undefined,

@@ -75,6 +75,8 @@ export const dataOption = () =>
   setting('--data <dir>', 'the folder of the store and the signing key').default('.warroom');
 export const signingKeyOption = () =>
   setting('--signing-key <file>', 'a P-256 private key in PEM (default: one that is made in --data)');
+export const vaultKeyOption = () =>
+  setting('--vault-key <file>', 'the vault’s keys (default: a file in --data)');
 export const policyOption = () =>
   setting('--policy <path>', 'a policy file or folder').default(DEFAULT_POLICY, 'the default policy');
 export const argumentsOption = () =>

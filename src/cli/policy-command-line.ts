@@ -67,6 +67,10 @@ export function addLaptopCommands(program: Command): void {
       asList,
     )
     .option('--allow-files', 'let a policy in the project read files outside it, and URLs')
+    .option(
+      '--allow-network',
+      'let a policy in the project have routes, remote servers and private addresses',
+    )
     .option('--image <image>', 'for another program’s configuration: the image that has its programs')
     .option('--program <name>', 'for a file of mcp-cli-wrapper: the program that it wraps')
     .option(

@@ -15,6 +15,7 @@ import {
   setting,
   signingKeyOption,
   UsageError,
+  vaultKeyOption,
 } from './options.ts';
 
 const DAY = 86_400_000;
@@ -37,6 +38,7 @@ export interface ServeOptions extends KubernetesOptions {
   roleClaim?: string;
   roomsClaim?: string;
   signingKey?: string;
+  vaultKey?: string;
   database?: string;
   peerHost?: string;
   peerPort: number;
@@ -63,6 +65,7 @@ export function addServeOptions(command: Command): Command {
     setting('--metrics-port <port>', 'the port for /metrics').argParser(asPort).default(9464),
     dataOption(),
     signingKeyOption(),
+    vaultKeyOption(),
     setting('--database <url>', 'the store: sqlite:PATH or postgres://… (default: a file in --data)'),
     setting('--peer-host <address>', 'where other replicas reach this one (default: from --host)'),
     setting('--peer-port <port>', 'the port for them; 0 takes any free one').argParser(asPort).default(0),

@@ -9,7 +9,7 @@ import { isPostgresUrl } from '../store/place.ts';
 import { tryLock } from '../store/sqlite.ts';
 import { Store } from '../store/store.ts';
 import { createLog, type Log } from '../telemetry/log.ts';
-import { ensureDataFolder, openIssuer, storePlace } from './data-folder.ts';
+import { ensureDataFolder, openIssuer, storePlace, vaultKeyFile } from './data-folder.ts';
 import { startGateway } from './gateway.ts';
 import { openEngine } from './open-engine.ts';
 import { openReplication } from './replication.ts';
@@ -62,6 +62,7 @@ export async function serve(options: ServeOptions): Promise<void> {
     policies,
     trust,
     store,
+    vaultKey: vaultKeyFile(options),
     engine,
     maxStarting,
     listener,

@@ -5,6 +5,7 @@ import type { Recorder } from '../calls/recorder.ts';
 import type { Listener } from '../http/listener.ts';
 import type { RunningRooms } from '../rooms/assembly.ts';
 import type { Store } from '../store/store.ts';
+import type { Sessions } from '../tools/servers/sessions.ts';
 import { settlesWithin } from '../waiting.ts';
 import type { Replication } from './replication.ts';
 
@@ -20,6 +21,7 @@ export interface Stoppable {
   operations: Operations;
   running: RunningRooms;
   recorder: Recorder;
+  sessions: Sessions;
   store: Store;
 }
 
@@ -30,7 +32,7 @@ async function until(condition: () => boolean, ms: number): Promise<void> {
 
 /** Gives calls `drainMs` to finish, and leaves rooms and their operations running for the next gateway. */
 export async function shutDown(parts: Stoppable, drainMs: number): Promise<void> {
-  const { listener, replication, calls, operations, running, recorder, store } = parts;
+  const { listener, replication, calls, operations, running, recorder, sessions, store } = parts;
   const isQuiet = () => listener.isQuiet && (replication?.listener.isQuiet ?? true);
   // An operation that has not reached its room would be lost.
   const allSent = () => [...operations.held.values()].every(({ isUnderWay }) => isUnderWay);
@@ -46,7 +48,7 @@ export async function shutDown(parts: Stoppable, drainMs: number): Promise<void>
   replication?.forwarder.stopWaiting();
   await until(isDone, LAST_ANSWERS_MS);
 
-  await settlesWithin(running.halt(), STORE_MS);
+  await settlesWithin(Promise.all([running.halt(), sessions.endAll()]), STORE_MS);
   const emptied = running.emptyPool();
   const flush = async () => void (await settlesWithin(recorder.flush(), STORE_MS));
   if (replication) await settlesWithin(replication.replica.leave(flush), 2 * STORE_MS);

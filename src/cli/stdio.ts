@@ -2,9 +2,15 @@ import { serveStdio } from '@modelcontextprotocol/server/stdio';
 import { WarroomError } from '../errors.ts';
 import { importConfig, isForeign } from '../importers/index.ts';
 import { formatNote } from '../importers/render.ts';
-import { type Allowances, type PolicyAccess, policyAccess, PROJECT_POLICY } from '../local/project-policy.ts';
+import {
+  type Allowances,
+  type PolicyAccess,
+  policyAccess,
+  privateReachOf,
+  PROJECT_POLICY,
+} from '../local/project-policy.ts';
 import { Cancellations } from '../mcp/cancellations.ts';
-import { Resources } from '../mcp/resources.ts';
+
 import { createServer } from '../mcp/server.ts';
 import { loadPolicy, loadPolicyText } from '../policy/load.ts';
 import { didYouMean } from '../policy/names.ts';
@@ -64,6 +70,12 @@ export async function stdio(options: StdioOptions): Promise<void> {
   const root = projectRoot(options.workspace);
   const access = policyAccess(root, options.policy, DEFAULT_POLICY, options);
   const { policy, remarks } = await load(access, options);
+  const reach = access.inProject && !options.allowNetwork && privateReachOf(policy);
+  if (reach)
+    throw new WarroomError(
+      'invalid_policy',
+      `${access.path} has ${reach}, which a policy in the project gets only with --allow-network.`,
+    );
   const { files, searched } = access.reader;
   // A session that is started without --policy would take this one.
   const own = [...files, ...searched, ...(options.policy ? [] : [PROJECT_POLICY])];
@@ -72,10 +84,10 @@ export async function stdio(options: StdioOptions): Promise<void> {
   for (const remark of remarks) console.error(`warroom: ${remark}`);
   for (const link of room.links)
     console.error(`warroom: ${link} is reached through a link, which the room can point elsewhere.`);
-  const { calls, rooms } = room.core;
+  const { calls, resources } = room.core;
   const parts = {
     calls,
-    resources: new Resources(calls, rooms),
+    resources,
     cancellations: new Cancellations(),
     retentionMs: 86_400_000,
   };
@@ -88,7 +100,15 @@ export async function stdio(options: StdioOptions): Promise<void> {
     lasting: true,
     congested: () => process.stdout.writableNeedDrain,
   };
-  serveStdio(({ era }) => createServer(parts, exchange, era));
+  serveStdio(({ era }) => {
+    const mcp = createServer(parts, exchange, era);
+    room.core.notices.listen(
+      room.caller.tenant,
+      room.caller.room,
+      () => void mcp.server.sendToolListChanged().catch(() => {}),
+    );
+    return mcp;
+  });
 
   const stop = shared(async () => {
     await room.close();

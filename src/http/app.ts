@@ -1,11 +1,12 @@
 import express, { type Express } from 'express';
 import type { Calls } from '../calls/calls.ts';
+import type { Notices } from '../calls/notices.ts';
 import type { McpEndpoint } from '../mcp/endpoint.ts';
 import type { RoomOutline } from '../rooms/room.ts';
-import type { Rooms } from '../rooms/rooms.ts';
 import type { Log } from '../telemetry/log.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
 import { summaryOf } from '../tools/room-tools.ts';
+import type { WorkspaceAccess } from '../tools/workspace-access.ts';
 import { type Door, METADATA_PATH } from './door.ts';
 import type { Entrance } from './entrance.ts';
 import { answerErrors, HttpError } from './http-error.ts';
@@ -21,8 +22,9 @@ export interface AppParts {
   entrance: Entrance;
   endpoint: McpEndpoint;
   streams: NoticeStreams;
+  notices: Notices;
   calls: Calls;
-  rooms: Rooms;
+  workspace: WorkspaceAccess;
   roomsOf: (tenant: string) => Promise<RoomOutline[]>;
   /** An outside issuer, where one is trusted. */
   issuer: string | undefined;
@@ -38,7 +40,7 @@ function bareApp(): Express {
 }
 
 export function createApp(parts: AppParts): Express {
-  const { site, door, entrance, calls, rooms, issuer, readiness, log } = parts;
+  const { site, door, entrance, calls, workspace, issuer, readiness, log } = parts;
   const app = bareApp();
   // These come before the Host check, since a probe calls them by any name.
   app.get('/healthz', (_, response) => response.json({ status: 'ok' }));
@@ -68,7 +70,7 @@ export function createApp(parts: AppParts): Express {
     const visible = (await parts.roomsOf(principal.tenant)).filter(({ name }) => principal.mayEnter(name));
     response.json({ rooms: visible.sort((a, b) => a.name.localeCompare(b.name)).map(summaryOf) });
   });
-  app.use(roomRoutes(entrance, calls, rooms));
+  app.use(roomRoutes(entrance, calls, workspace));
   app.use(() => {
     throw new HttpError(404, 'no_such_route', 'There is no such route. MCP is at /rooms/{room}/mcp.');
   });
@@ -77,11 +79,11 @@ export function createApp(parts: AppParts): Express {
 
 /** What other replicas hand on. They have checked the token, the host and the origin. */
 export function createPeerApp(door: PeerDoor, parts: AppParts): Express {
-  const { calls, rooms, log } = parts;
+  const { calls, workspace, log } = parts;
   return bareApp()
-    .use(door.signals())
+    .use(door.signals(parts.notices))
     .all(MCP_PATHS, mcpRoute(door.entrance, parts))
-    .use(roomRoutes(door.entrance, calls, rooms))
+    .use(roomRoutes(door.entrance, calls, workspace))
     .use(answerErrors(log));
 }
 

@@ -39,10 +39,11 @@ export class Door {
     if (room === undefined) throw forbid('The token does not name exactly one room. Use /rooms/{room}/mcp.');
     if (!NAME.test(room)) throw forbid(`${quoted(room)} is not a room’s name, which has ${NAME_RULE}.`);
     if (!principal.mayEnter(room)) throw forbid(`The token does not name the room ${quoted(room)}.`);
-    const { tenant, subject, expiresAt } = principal;
+    const { tenant, subject, identity, expiresAt } = principal;
     const caller = {
       tenant,
       subject,
+      identity,
       room,
       ...this.#roleOf(request, principal, room),
       address: addressOf(request),

@@ -4,6 +4,7 @@ import { Agent, request as send } from 'node:https';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Request, Response } from 'express';
 import type { Caller } from '../calls/caller.ts';
+import type { Notice } from '../calls/notices.ts';
 import { messageOf } from '../errors.ts';
 import type { Claims } from '../replicas/claims.ts';
 import type { Holder } from '../store/claim-records.ts';
@@ -70,6 +71,11 @@ export class Forwarder {
     for (const [id, { holder }] of this.#underWay) void this.#signal(holder, id, 'stop');
   }
 
+  tell(peers: Holder[], news: Notice): void {
+    const path = `/notices/${encodeURIComponent(JSON.stringify(news))}`;
+    for (const { url } of peers) void this.#post(url + path);
+  }
+
   /** A replica whose machine has gone does not close its connections. */
   breakOff(replica: string): void {
     for (const { holder, breakOff } of this.#underWay.values()) if (holder.id === replica) breakOff();
@@ -77,7 +83,7 @@ export class Forwarder {
 
   /** Gives the cause where the request was not taken, and throws where it was and its answer is lost. */
   #forward(holder: Holder, caller: Caller, request: Request, response: Response, body: unknown) {
-    const { tenant, room, subject, address } = caller;
+    const { tenant, room, subject, identity, address } = caller;
     const id = randomUUID();
     const content = body === undefined ? undefined : Buffer.from(JSON.stringify(body));
     const headers = {
@@ -86,7 +92,7 @@ export class Forwarder {
       // Node sends the body of a GET or a DELETE with no framing unless told, and it would read as a second request.
       ...(!content && !request.headers['content-length'] && { 'transfer-encoding': 'chunked' }),
       [FORWARDING_HEADER]: encodeForwarding(
-        { tenant, room, subject, address, id, holder: holder.id, role: caller.role.name },
+        { tenant, room, subject, identity, address, id, holder: holder.id, role: caller.role.name },
         this.key,
       ),
       expect: '100-continue',
@@ -143,9 +149,13 @@ export class Forwarder {
   }
 
   #signal({ url }: Holder, id: string, signal: PeerSignal): Promise<void> {
+    return this.#post(`${url}/forwarded/${id}/${signal}`);
+  }
+
+  #post(url: string): Promise<void> {
     const options = { agent: this.#agent, method: 'POST', signal: AbortSignal.timeout(SIGNAL_MS) };
     return new Promise((resolve) => {
-      send(`${url}/forwarded/${id}/${signal}`, options, (answer) => answer.resume())
+      send(url, options, (answer) => answer.resume())
         .on('error', () => {})
         .on('close', resolve)
         .end();

@@ -41,7 +41,8 @@ export function mcpRoute(
       );
     });
 
-    if (concernsTheRoom(body) && (await arrival.handOn(body))) return;
+    if (concernsTheRoom(body, caller.role.serverTools.servers.length > 0) && (await arrival.handOn(body)))
+      return;
 
     const { signal: gone } = clientGone(response);
     const exchange = {
@@ -67,13 +68,16 @@ export function mcpRoute(
   };
 }
 
-/** Any replica can say what a role has. The rest is for the one that holds the room. */
-function concernsTheRoom(body: unknown): boolean {
+/** Any replica can say what a role has, unless that includes other servers' tools. The rest is for the one that holds the room. */
+function concernsTheRoom(body: unknown, hasServers: boolean): boolean {
   const inRoom = /^(tools\/call|resources\/(list|read)|tasks\/.*|notifications\/cancelled)$/;
   return [body]
     .flat()
     .map(methodOf)
-    .some((method) => typeof method === 'string' && inRoom.test(method));
+    .some(
+      (method) =>
+        typeof method === 'string' && (inRoom.test(method) || (hasServers && method === 'tools/list')),
+    );
 }
 
 function webRequest(all: IncomingHttpHeaders, signal: AbortSignal): Request {

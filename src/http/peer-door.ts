@@ -1,4 +1,5 @@
 import { Router } from 'express';
+import { notice, type Notices } from '../calls/notices.ts';
 import { Cancelled } from '../calls/result.ts';
 import { quoted } from '../policy/names.ts';
 import type { PolicySource } from '../policy/policies.ts';
@@ -55,13 +56,20 @@ export class PeerDoor {
     };
   };
 
-  signals(): Router {
-    return Router().post('/forwarded/:id/:signal', ({ params: { id, signal } }, response) => {
-      const signals = this.#underWay.get(id);
-      if (signal === 'cancel') signals?.cancel.abort(new Cancelled('The client closed the connection.'));
-      if (signal === 'stop') signals?.stop.abort();
-      response.status(204).end();
-    });
+  signals(notices: Notices): Router {
+    return Router()
+      .post('/notices/:notice', ({ params }, response) => {
+        // A later release may have kinds that this one does not know.
+        const news = notice.safeParse(JSON.parse(params.notice)).data;
+        if (news) notices.deliver(news);
+        response.status(204).end();
+      })
+      .post('/forwarded/:id/:signal', ({ params: { id, signal } }, response) => {
+        const signals = this.#underWay.get(id);
+        if (signal === 'cancel') signals?.cancel.abort(new Cancelled('The client closed the connection.'));
+        if (signal === 'stop') signals?.stop.abort();
+        response.status(204).end();
+      });
   }
 
   /** Calls that wait answer with what they have, and new ones are sent back. */

@@ -18,6 +18,7 @@ const forwarding = z.object({
   tenant: z.string(),
   room: z.string(),
   subject: z.string(),
+  identity: z.object({ name: z.string(), email: z.string() }),
   role: z.string(),
   address: z.string().optional(),
 });

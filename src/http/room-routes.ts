@@ -3,9 +3,9 @@ import { type Request, type Response, Router } from 'express';
 import { type Calls, UnknownTool } from '../calls/calls.ts';
 import { type Action, NO_PROGRESS } from '../calls/tool.ts';
 import type { BuiltInName } from '../policy/grants.ts';
-import type { Rooms } from '../rooms/rooms.ts';
+
 import { Transfers } from '../tools/transfers.ts';
-import { WorkspaceAccess } from '../tools/workspace-access.ts';
+import type { WorkspaceAccess } from '../tools/workspace-access.ts';
 import type { Entrance } from './entrance.ts';
 import { HttpError } from './http-error.ts';
 import { TransferStream } from './transfer-stream.ts';
@@ -46,8 +46,8 @@ function flag(request: RoomRequest, name: string): boolean | undefined {
   throw new HttpError(400, 'invalid_arguments', `"${name}" is true or false.`);
 }
 
-export function roomRoutes(entrance: Entrance, calls: Calls, rooms: Rooms): Router {
-  const transfers = new Transfers(new WorkspaceAccess(rooms));
+export function roomRoutes(entrance: Entrance, calls: Calls, workspace: WorkspaceAccess): Router {
+  const transfers = new Transfers(workspace);
 
   const route = (plan: Planner) => async (request: RoomRequest, response: Response) => {
     const { caller, handOn } = await entrance(request, response, request.params.room);

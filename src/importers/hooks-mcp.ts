@@ -139,7 +139,7 @@ function convertAction(value: unknown, draft: Draft): void {
   if (parameters.some(isVariable))
     draft.note(
       undefined,
-      'Variables come from the environment of the gateway, and not from a .env beside this file.',
+      'Variables come from Warroom’s environment, or from a .env beside the policy. Their values are masked in output.',
     );
   draft.add('tools', name, { description, ...body, params, env, cwd, timeout: `${timeout}s` });
 }

@@ -20,13 +20,25 @@ import {
 import { exocommand } from './exocommand.ts';
 import { hooksMcp } from './hooks-mcp.ts';
 import { mcpCliWrapper } from './mcp-cli-wrapper.ts';
+import { mcpServers, ostwin } from './mcp-servers.ts';
 import { mcpThis } from './mcp-this.ts';
 import { myCommandMcp } from './mycommandmcp.ts';
 import { renderPolicy } from './render.ts';
 import { smartShell } from './smart-shell.ts';
 
 /** In the order in which they are tried: the last two take almost any mapping of mappings. */
-const FORMATS = [hooksMcp, ahma, cliMcpMapper, mcpThis, mcpCliWrapper, myCommandMcp, exocommand, smartShell];
+const FORMATS = [
+  ostwin,
+  mcpServers,
+  hooksMcp,
+  ahma,
+  cliMcpMapper,
+  mcpThis,
+  mcpCliWrapper,
+  myCommandMcp,
+  exocommand,
+  smartShell,
+];
 export const FORMAT_NAMES = FORMATS.map(({ name }) => name).join(', ');
 
 export interface Imported {
@@ -118,7 +130,7 @@ export async function importConfig(
 
 /** Whatever the policy's own rules refuse is taken out, with their reason. */
 async function validText(draft: Draft, heading: string, image: string | undefined): Promise<string> {
-  const { tools, prompts, resources } = draft.sections;
+  const { tools, prompts, resources, servers } = draft.sections;
   const all = ({ size }: Map<string, Fields>) => (size > 0 ? ['*'] : undefined);
   for (;;) {
     const policy = {
@@ -128,7 +140,13 @@ async function validText(draft: Draft, heading: string, image: string | undefine
       ...Object.fromEntries(
         Object.entries(draft.sections).map(([name, entries]) => [name, Object.fromEntries(entries)]),
       ),
-      roles: { default: { tools: [...tools.keys()], prompts: all(prompts), resources: all(resources) } },
+      roles: {
+        default: {
+          tools: [...tools.keys(), ...[...servers.keys()].map((name) => `${name}__*`)],
+          prompts: all(prompts),
+          resources: all(resources),
+        },
+      },
     };
     const text = renderPolicy(policy, heading, draft.notes);
     try {
@@ -138,7 +156,7 @@ async function validText(draft: Draft, heading: string, image: string | undefine
       if (!(error instanceof PolicyError)) throw error;
       const errors = error.problems.filter(({ severity }) => severity === 'error');
       const removed = errors.filter(({ place: [section, name] = [], message }) => {
-        const known = (['tools', 'prompts', 'resources'] satisfies DraftSection[]).find(
+        const known = (['tools', 'prompts', 'resources', 'servers'] satisfies DraftSection[]).find(
           (each) => each === section,
         );
         if (!known || !draft.sections[known].delete(String(name))) return false;

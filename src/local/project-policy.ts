@@ -3,6 +3,7 @@ import { join, resolve } from 'node:path';
 import { packageFile } from '../package.ts';
 import type { Environment } from '../policy/environment.ts';
 import { PolicyReader } from '../policy/files/reader.ts';
+import type { Policy } from '../policy/policy.ts';
 import { isInside, realPathOf } from './protected-paths.ts';
 
 export const PROJECT_POLICY = 'policy.yaml';
@@ -10,6 +11,7 @@ export const PROJECT_POLICY = 'policy.yaml';
 export interface Allowances {
   allowEnv?: string[];
   allowFiles?: boolean;
+  allowNetwork?: boolean;
 }
 
 /** Where a policy comes from, and what of the host it may have. */
@@ -18,6 +20,21 @@ export interface PolicyAccess {
   inProject: boolean;
   environment: Environment;
   reader: PolicyReader;
+}
+
+/** What would let a policy reach the user's own machine or network. Public hosts need no flag. */
+export function privateReachOf({ sandboxes, routes, servers }: Policy): string | undefined {
+  const addresses = [...sandboxes.values()].some(({ network }) =>
+    network?.allow.some((rule) => 'range' in rule),
+  );
+  const remote = [...servers.values()].some(({ kind }) => kind === 'remote');
+  return addresses
+    ? 'addresses in network.allow'
+    : routes.size > 0
+      ? 'routes or repositories'
+      : remote
+        ? 'remote servers'
+        : undefined;
 }
 
 /** A policy in the project came with the project, from whoever wrote that. It gets nothing of the host's unless that is allowed. */
@@ -32,7 +49,13 @@ export function policyAccess(
   const isOurs = (file: string) => isInside(realPathOf(packageFile('policies')), realPathOf(file));
   const places = [resolve(path), realPathOf(path), join(realPathOf(join(path, '..')), 'any')];
   const inProject = !isOurs(path) && places.some((place) => isInside(root, place));
-  if (!inProject) return { path, inProject, environment: process.env, reader: new PolicyReader() };
+  if (!inProject)
+    return {
+      path,
+      inProject,
+      environment: process.env,
+      reader: Object.assign(new PolicyReader(), { keepsToItsFolder: true }),
+    };
 
   const guard = (place: string) => {
     const isLocal = !place.startsWith('https://') && (isInside(root, realPathOf(place)) || isOurs(place));

@@ -67,7 +67,11 @@ export async function responseTo({ era, id }: ToolCall, answer: Promise<CallTool
     const result = await answer;
     const stamped =
       era === 'modern'
-        ? { resultType: 'complete', ...result, _meta: { [SERVER_INFO_META_KEY]: SERVER_INFO } }
+        ? {
+            resultType: 'complete',
+            ...result,
+            _meta: { ...result._meta, [SERVER_INFO_META_KEY]: SERVER_INFO },
+          }
         : result;
     return { jsonrpc: '2.0', id, result: stamped };
   } catch (error) {

@@ -1,13 +1,13 @@
 import { randomUUID } from 'node:crypto';
 import { createMcpHandler, InMemoryServerEventBus, type McpHttpHandler } from '@modelcontextprotocol/server';
 import type { Calls } from '../calls/calls.ts';
-import type { Rooms } from '../rooms/rooms.ts';
+
 import type { Log } from '../telemetry/log.ts';
 import { Cancellations } from './cancellations.ts';
 import { responseTo } from './direct-call.ts';
 import { type McpExchange, methodOf } from './exchange.ts';
 import type { ListChanges } from './list-changes.ts';
-import { Resources } from './resources.ts';
+import type { Resources } from './resources.ts';
 import { createServer, type ServerParts } from './server.ts';
 import { answerToolCall, type ToolCall } from './tool-call.ts';
 
@@ -18,7 +18,7 @@ export class McpEndpoint {
 
   constructor(
     calls: Calls,
-    rooms: Rooms,
+    resources: Resources,
     private readonly changes: ListChanges,
     retentionMs: number,
     log: Log,
@@ -26,7 +26,7 @@ export class McpEndpoint {
     this.#parts = {
       calls,
       retentionMs,
-      resources: new Resources(calls, rooms),
+      resources,
       cancellations: new Cancellations(),
     };
     this.#handler = createMcpHandler(

@@ -1,8 +1,9 @@
 import { createHash } from 'node:crypto';
 import type { Caller } from '../calls/caller.ts';
 import type { Calls } from '../calls/calls.ts';
+import type { Notices } from '../calls/notices.ts';
 import type { PolicySource } from '../policy/policies.ts';
-import type { Role } from '../policy/policy.ts';
+import type { Role, Server } from '../policy/policy.ts';
 import { listPrompts } from './prompts.ts';
 import { listPolicyResources } from './resources.ts';
 
@@ -17,6 +18,7 @@ export class ListChanges {
   constructor(
     private readonly policies: PolicySource,
     private readonly calls: Calls,
+    private readonly notices: Notices,
   ) {}
 
   /** Gives the function that stops the calls. */
@@ -31,15 +33,23 @@ export class ListChanges {
     };
     // The policy may have changed since the caller was let in.
     setImmediate(compare);
-    return this.policies.onChange(compare);
+    const hear = () => void (caller.role.serverTools.servers.length > 0 && onChange('tools'));
+    const stops = [this.policies.onChange(compare), this.notices.listen(caller.tenant, caller.room, hear)];
+    return () => stops.forEach((stop) => stop());
   }
 
   #digestsOf(caller: Caller): Record<List, string> | undefined {
     const { role } = caller;
     if (this.#digests.has(role)) return this.#digests.get(role);
     const digest = (value: unknown) => createHash('sha256').update(JSON.stringify(value)).digest('base64');
+    const describe = (server?: Server) =>
+      server && [server.name, server.enabled, server.kind === 'local' ? server.argv : server.url];
     const digests = {
-      tools: digest([this.calls.listFor(caller), role.bundles]),
+      tools: digest([
+        this.calls.listFor(caller),
+        role.bundles,
+        role.serverTools.servers.map((name) => describe(caller.policy.servers.get(name))),
+      ]),
       prompts: digest(listPrompts(role)),
       resources: digest(listPolicyResources(role)),
     };

@@ -2,6 +2,7 @@ import type { ProgressNotification } from '@modelcontextprotocol/server';
 import type { Operation } from '../calls/operation.ts';
 import type { Alert } from '../calls/result.ts';
 import type { Progress } from '../calls/tool.ts';
+import { type Mask, NO_MASK } from '../secrets/secret-keeper.ts';
 import type { Offsets, StreamName } from '../wire/requests.ts';
 
 const EVERY_MS = 100;
@@ -23,6 +24,7 @@ export class ProgressStream implements Progress {
   readonly #timer: NodeJS.Timeout;
   #note: string | undefined;
   #saidNote: string | undefined;
+  #mask = NO_MASK;
   #streamed = false;
   #count = 0;
   #sentAt = performance.now();
@@ -33,6 +35,10 @@ export class ProgressStream implements Progress {
     private readonly congested: () => boolean,
   ) {
     this.#timer = setInterval(() => this.#tick(), EVERY_MS);
+  }
+
+  maskWith(mask: Mask): void {
+    this.#mask = mask;
   }
 
   note(text: string): void {
@@ -93,6 +99,9 @@ export class ProgressStream implements Progress {
       message: update.message || undefined,
       _meta,
     };
-    this.send({ method: 'notifications/progress', params });
+    this.send({
+      method: 'notifications/progress',
+      params: { ...this.#mask(params), progressToken: this.progressToken },
+    });
   }
 }

@@ -15,7 +15,7 @@ import type { Role } from '../policy/policy.ts';
 import { formatSize } from '../policy/quantities.ts';
 import type { Rooms } from '../rooms/rooms.ts';
 import { succeeded } from '../tools/built-in.ts';
-import { WorkspaceAccess } from '../tools/workspace-access.ts';
+import type { WorkspaceAccess } from '../tools/workspace-access.ts';
 import { MAX_READ_BYTES } from '../tools/workspace-read.ts';
 import { asProtocolError, rethrowUnknownTool } from './results.ts';
 
@@ -50,6 +50,7 @@ export class Resources {
   constructor(
     private readonly calls: Calls,
     private readonly rooms: Rooms,
+    private readonly workspace: WorkspaceAccess,
   ) {}
 
   async list(caller: Caller, cursor: string | undefined, context: CallContext): Promise<ListResourcesResult> {
@@ -68,7 +69,7 @@ export class Resources {
     let page: ListResourcesResult = { resources: [] };
     const listFiles: Action = async (action) => {
       const request = { path: '.', depth: 1024, skip, limit: PAGE, filesOnly: true };
-      const { entries, truncated } = await new WorkspaceAccess(this.rooms).ask(action, 'list', request);
+      const { entries, truncated } = await this.workspace.ask(action, 'list', request);
       const resources = entries.map(({ path, size }) => {
         const uri = SCHEME + path.toWellFormed().split('/').map(encodeURIComponent).join('/');
         return { uri, name: path, size, mimeType: mimeTypeOf(path) };

@@ -1,10 +1,12 @@
 import { type CallToolResult, ProtocolError, ProtocolErrorCode } from '@modelcontextprotocol/server';
 import { UnknownTool } from '../calls/calls.ts';
-import { type CallResult, isError } from '../calls/result.ts';
+import { type CallResult, isError, RELAYED } from '../calls/result.ts';
 
 const CALLERS_FAULT = new Set(['invalid_arguments', 'path_not_allowed', 'not_found', 'permission_denied']);
 
-export function toolResult({ text, data, attachments = [] }: CallResult): CallToolResult {
+export function toolResult({ text, data, attachments = [], foreign }: CallResult): CallToolResult {
+  // The cast is safe: the client has held it against the same schema.
+  if (foreign) return { ...foreign, _meta: { [RELAYED]: true } } as CallToolResult;
   return {
     content: [{ type: 'text', text }, ...attachments],
     structuredContent: data,

@@ -10,7 +10,7 @@ import { type AskAbout, tasksExtension } from './tasks.ts';
 import { answerToolCall, type ToolCallParts } from './tool-call.ts';
 
 const INSTRUCTIONS =
-  'These tools run in your war room: a container without network, whose files are in /workspace. ' +
+  'These tools run in your war room: a container whose files are in /workspace. ' +
   'Paths start there. A command that takes long answers "running" with an operationId: pass it to operation_wait.';
 
 export interface ServerParts extends ToolCallParts {
@@ -45,7 +45,7 @@ export function createServer(parts: ServerParts, exchange: McpExchange, era: Era
     getPrompt(caller.role, params.name, params.arguments),
   );
   // The cast is safe: every input schema is that of an object.
-  server.setRequestHandler('tools/list', () => ({ tools: calls.listFor(caller) as Tool[] }));
+  server.setRequestHandler('tools/list', async () => ({ tools: (await calls.listAllFor(caller)) as Tool[] }));
   server.setRequestHandler('tools/call', ({ params: { name, arguments: args = {} } }, context) => {
     const { id, _meta } = context.mcpReq;
     const call = {

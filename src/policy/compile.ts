@@ -1,14 +1,17 @@
 import { compileCommand } from './commands/command.ts';
 import { compilePrompt, compileResource } from './content.ts';
-import type { Environment } from './environment.ts';
+
 import { compileBundle, grantsOf } from './grants.ts';
 import type { Entry, Merged } from './layers.ts';
 import { didYouMean } from './names.ts';
-import type { Limits, Policy, Role, Sandbox } from './policy.ts';
+import { compileRoute, compileServer } from './outside.ts';
+import type { Limits, Policy, Role, Route, Sandbox } from './policy.ts';
 import type { Report } from './problems.ts';
 import { formatSize } from './quantities.ts';
+import type { References, Secrets } from './references.ts';
 import { sandboxesInUse } from './sandbox.ts';
-import { DEFAULT_SANDBOX, type RoleEntry, type SandboxEntry } from './schema/file.ts';
+import { checkNames, repositoriesOf, roomRepositories, sandboxEntries, toSandbox } from './sandboxes.ts';
+import { DEFAULT_SANDBOX, type RoleEntry } from './schema/file.ts';
 import { DAY } from './schema/parts.ts';
 
 /** Where `limits.workspaces` is left out, a tenant may keep this many for each room that it may run. */
@@ -17,22 +20,23 @@ const WORKSPACES_PER_ROOM = 20;
 /** Checks what the parts of a policy say about each other. What layers have in common is compiled once. */
 export class Compiler {
   readonly #made = new WeakMap<object, { from: unknown[]; value: unknown }[]>();
-  readonly #fallback = toSandbox('default', DEFAULT_SANDBOX);
 
-  constructor(private readonly environment: Environment) {}
+  constructor(private readonly references: References) {}
 
   /** The result is usable only if no error was reported. */
   compile(merged: Merged, report: Report): Policy {
-    const sandboxes = this.#each(merged.sandboxes, [], (name, { value }) => toSandbox(name, value));
+    const sandboxes = this.#sandboxes(merged, report);
     const findSandbox = (name: string | undefined, at: Report) => {
-      const found =
-        name === undefined
-          ? undefined
-          : (sandboxes.get(name) ?? (name === 'default' ? this.#fallback : undefined));
-      if (found || name === undefined) return found;
-      const mend = didYouMean(name, ['default', ...sandboxes.keys()]) || ' Add it under "sandboxes".';
+      if (name === undefined || sandboxes.has(name))
+        return name === undefined ? undefined : sandboxes.get(name);
+      const mend = didYouMean(name, sandboxes.keys()) || ' Add it under "sandboxes".';
       return void at.at('sandbox').error(`There is no sandbox "${name}".${mend}`);
     };
+    const routes = this.#routes(merged, report);
+    const servers = this.#each(merged.servers, [sandboxes], (name, entry) => {
+      const at = report.at('servers', name);
+      return compileServer(name, entry, findSandbox(entry.value.sandbox, at), this.references, at);
+    });
     const findGuidance = (name: string, at: Report) => {
       const text = merged.guidance.get(name)?.value;
       if (text === undefined && !merged.removed.has(`guidance ${name}`))
@@ -49,7 +53,16 @@ export class Compiler {
         findGuidance(key, at.at('guidance', index)),
       );
       return this.#once(entry, [sandbox, ...guidance], () =>
-        compileCommand(name, entry.value, { sandbox, guidance, environment: this.environment }, at),
+        compileCommand(
+          name,
+          entry.value,
+          {
+            sandbox,
+            guidance,
+            split: (text, place) => this.references.split(text, entry.document.file, place),
+          },
+          at,
+        ),
       );
     });
     const prompts = this.#each(merged.prompts, [], (name, entry) =>
@@ -58,26 +71,33 @@ export class Compiler {
     const resources = this.#each(merged.resources, [], (name, entry) =>
       compileResource(name, entry, report.at('resources', name)),
     );
-    const offer = { commands, prompts, resources, removed: merged.removed };
+    const offer = { commands, prompts, resources, servers, removed: merged.removed };
     const bundles = this.#each(merged.bundles, [commands], (name, { value }) =>
       compileBundle(name, value, offer, report.at('bundles', name)),
     );
 
     const toRole = (name: string, { value }: Entry<RoleEntry>): Role => {
       const at = report.at('roles', name);
-      const sandbox = findSandbox(value.sandbox ?? 'default', at) ?? this.#fallback;
+      const sandbox =
+        findSandbox(value.sandbox ?? 'default', at) ?? toSandbox('default', DEFAULT_SANDBOX, []);
       if (value.workspace === 'read-write' && sandbox.workspace === 'read-only')
         at.at('workspace').warn(`The sandbox "${sandbox.name}" is read-only, and a role cannot widen that.`);
       const { description, workspace } = value;
+      const repositories = repositoriesOf(value, merged, routes, at);
       return {
         name,
         description,
         sandbox,
+        repositories,
         readOnly: workspace === 'read-only',
         ...grantsOf(value, { ...offer, bundles }, at),
       };
     };
-    const roles = this.#each(merged.roles, [sandboxes, commands, bundles, prompts, resources], toRole);
+    const roles = this.#each(
+      merged.roles,
+      [sandboxes, commands, bundles, prompts, resources, servers, routes],
+      toRole,
+    );
 
     const { idle = 900_000, retain = 7 * DAY } = valuesOf(merged.rooms);
     const { rooms = 50, concurrentCalls = 32, callsPerMinute = 6000, ...more } = valuesOf(merged.limits);
@@ -90,10 +110,58 @@ export class Compiler {
         {};
       return entry && { layer: entry.layer, file: `${file}:${line}` };
     };
-    const policy = { commands, roles, limits, rooms: { idleMs: idle, retainMs: retain }, originOf };
+    const secrets = this.#once(commands, [routes, servers], () =>
+      secretsOf([...commands.values(), ...routes.values(), ...servers.values()]),
+    );
+    const policy = {
+      commands,
+      roles,
+      sandboxes,
+      routes,
+      servers,
+      secrets,
+      limits,
+      rooms: { idleMs: idle, retainMs: retain },
+      originOf,
+    };
     checkLimits(limits, sandboxesInUse(policy), report.at('limits'));
     warnOfTheUnreached({ prompts, resources }, [...roles.values()], merged, report);
     return policy;
+  }
+
+  #sandboxes(merged: Merged, report: Report): Map<string, Sandbox> {
+    return this.#once(
+      merged.sandboxes,
+      [merged.roles, merged.routes, merged.repositories, merged.rooms.get('repositories')],
+      () => {
+        checkNames(roomRepositories(merged), ['repositories'], merged, report.at('rooms', 'repositories'));
+        const made = sandboxEntries(merged).map(({ name, entry, repositories }) => {
+          checkNames(
+            entry.network?.routes ?? [],
+            ['routes', 'repositories'],
+            merged,
+            report.at('sandboxes', name, 'network', 'routes'),
+          );
+          return this.#once(entry, [name, ...repositories], () => toSandbox(name, entry, repositories));
+        });
+        // The same sandboxes give the same map, so that what was made of it is kept.
+        return this.#once(this, made, () => new Map(made.map((sandbox) => [sandbox.name, sandbox])));
+      },
+    );
+  }
+
+  #routes(merged: Merged, report: Report): Map<string, Route> {
+    return this.#once(merged.routes, [merged.repositories], () => {
+      const made = (['routes', 'repositories'] as const).flatMap((section) =>
+        [...merged[section]].map(([name, entry]) => {
+          const at = report.at(section, name);
+          if (section === 'repositories' && merged.routes.has(name))
+            at.error('A route has this name too. Rename one.');
+          return this.#once(entry, [], () => compileRoute(name, entry, this.references, at));
+        }),
+      );
+      return new Map(made.map((route) => [route.name, route]));
+    });
   }
 
   #each<Value, Made>(
@@ -120,13 +188,15 @@ export class Compiler {
   }
 }
 
-function valuesOf(entries: ReadonlyMap<string, Entry<number>>): Record<string, number | undefined> {
-  return Object.fromEntries([...entries].map(([name, { value }]) => [name, value]));
+function valuesOf(entries: ReadonlyMap<string, Entry>): Record<string, number | undefined> {
+  return Object.fromEntries(
+    [...entries].flatMap(([name, { value }]) => (typeof value === 'number' ? [[name, value]] : [])),
+  );
 }
 
-function toSandbox(name: string, entry: SandboxEntry): Sandbox {
-  const { image, cpus, memory, pids, disk, tmp = Math.floor(memory / 4), warm, workspace, runtime } = entry;
-  return { name, image, cpus, memory, pids, disk, tmp, warm, workspace, runtime };
+function secretsOf(holders: { secrets: Secrets }[]): Secrets {
+  const all = (key: keyof Secrets) => [...new Set(holders.flatMap(({ secrets }) => secrets[key]))];
+  return { values: all('values'), vault: all('vault') };
 }
 
 function checkLimits(

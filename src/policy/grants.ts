@@ -3,6 +3,7 @@ import { didYouMean } from './names.ts';
 import type { Bundle, Command, Prompt, Resource, Role } from './policy.ts';
 import type { Report } from './problems.ts';
 import type { RoleEntry } from './schema/file.ts';
+import { ServerGrants, serverOf } from './server-grants.ts';
 
 /** With the policy's commands, all that a bare `*` grants, in this release and in every later one. */
 const WORKSPACE_TOOLS = [
@@ -29,6 +30,9 @@ export const BUILT_INS = [
   ...OPERATION_TOOLS,
   'room_info',
   'room_close',
+  'server_list',
+  'server_enable',
+  'server_disable',
   ...BUNDLE_TOOLS,
   PROMPT_TOOL,
 ] as const;
@@ -39,6 +43,7 @@ export interface Offer {
   commands: ReadonlyMap<string, Command>;
   prompts: ReadonlyMap<string, Prompt>;
   resources: ReadonlyMap<string, Resource>;
+  servers: ReadonlyMap<string, unknown>;
   removed: ReadonlySet<string>;
 }
 
@@ -46,18 +51,22 @@ interface Choice {
   section: string;
   names: ReadonlySet<string>;
   removed: ReadonlySet<string>;
+  /** Patterns that are another's to judge. */
+  passesOver?: (pattern: string) => boolean;
   reaches?: (pattern: string, name: string) => boolean;
 }
 
 /** The names that a list of names and globs picks. */
 function pick(
   patterns: string[],
-  { section, names, removed, reaches = () => true }: Choice,
+  { section, names, removed, reaches = () => true, passesOver }: Choice,
   report: Report,
 ): Set<string> {
   const picked = patterns.flatMap((pattern, index) => {
     if (names.has(pattern)) return [pattern];
     if (removed.has(`${section} ${pattern}`)) return [];
+    if (passesOver?.(pattern))
+      return [...names].filter((name) => picomatch(pattern)(name) && reaches(pattern, name));
     const at = report.at(index);
     if (!picomatch.scan(pattern).isGlob || pattern.startsWith('!')) {
       const mend = pattern.startsWith('!')
@@ -88,7 +97,7 @@ export function grantsOf(
   role: RoleEntry,
   offer: Offer & { bundles: ReadonlyMap<string, Bundle> },
   report: Report,
-): Pick<Role, 'tools' | 'bundles' | 'prompts' | 'resources'> {
+): Pick<Role, 'tools' | 'bundles' | 'serverTools' | 'prompts' | 'resources'> {
   const { commands, removed } = offer;
   const chosen = <Thing>(
     section: 'bundles' | 'prompts' | 'resources',
@@ -108,8 +117,23 @@ export function grantsOf(
   // A glob reaches the other built-in tools only by their prefix, so that no later one is granted by accident.
   const reaches = (pattern: string, name: string) =>
     open.has(name) || (!implied.has(name) && pattern.startsWith(name.slice(0, name.indexOf('_') + 1)));
-  const granted = pick(role.tools, { section: 'tools', names, removed, reaches }, report.at('tools'));
-  const denied = pick(role.deny, { section: 'tools', names, removed }, report.at('deny'));
+  const isServers = (pattern: string) => offer.servers.has(serverOf(pattern) ?? '');
+  const passesOver = (pattern: string) => isServers(pattern) || removed.has(`servers ${serverOf(pattern)}`);
+  const granted = pick(
+    role.tools,
+    { section: 'tools', names, removed, reaches, passesOver },
+    report.at('tools'),
+  );
+  const denied = pick(
+    role.deny,
+    {
+      section: 'tools',
+      names,
+      removed,
+      passesOver: (pattern) => passesOver(pattern) || (offer.servers.size > 0 && pattern.includes('*')),
+    },
+    report.at('deny'),
+  );
   const bundles = [...chosen('bundles', offer.bundles).values()]
     .map((bundle) => ({ ...bundle, tools: bundle.tools.filter((name) => !denied.has(name)) }))
     .filter(({ tools }) => tools.length > 0);
@@ -122,5 +146,11 @@ export function grantsOf(
   if (bundles.length > 0) bring(BUNDLE_TOOLS);
   if ([...prompts.values()].some(({ asTool }) => asTool)) bring([PROMPT_TOOL]);
   const tools = new Set([...names].filter((name) => granted.has(name) && !denied.has(name)));
-  return { tools, bundles, prompts, resources: chosen('resources', offer.resources) };
+  return {
+    tools,
+    bundles,
+    serverTools: new ServerGrants(role.tools.filter(isServers), role.deny),
+    prompts,
+    resources: chosen('resources', offer.resources),
+  };
 }

@@ -1,5 +1,5 @@
 import { statSync } from 'node:fs';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { WarroomError } from '../errors.ts';
 import { Compiler } from './compile.ts';
 import type { Environment } from './environment.ts';
@@ -11,6 +11,8 @@ import { NAME, NAME_RULE } from './names.ts';
 import { layerOf, Policies } from './policies.ts';
 import type { Policy } from './policy.ts';
 import { type Finding, inOrder, PolicyError, type Problem, Report } from './problems.ts';
+
+import { References } from './references.ts';
 
 const FIRST_FILES = ['policy.yaml', 'policy.yml', 'policy.json'];
 
@@ -103,7 +105,12 @@ export async function loadPolicy(
         await addLayer(layerOf({ tenant, name }), own, firstFileIn(join(path, layerOf({ tenant, name }))));
     }
   }
-  return compileLayers(layers, environment, problems);
+  const beside = dirname(layers[0]?.documents[0]?.file ?? path);
+  const dotEnvFiles = [
+    join(beside, '.env'),
+    ...(environment === process.env && !reader.keepsToItsFolder ? ['.env'] : []),
+  ];
+  return compileLayers(layers, new References(environment, reader, dotEnvFiles), problems);
 }
 
 /** For a policy whose first file is not on the disk. */
@@ -116,24 +123,28 @@ export async function loadPolicyText(
   const problems: Problem[] = [];
   const files = new LayerFiles(reader, problems);
   await files.add(file, bytes, true);
-  return compileLayers([{ name: BASE, below: undefined, documents: files.documents }], environment, problems);
+  return compileLayers(
+    [{ name: BASE, below: undefined, documents: files.documents }],
+    new References(environment, reader, [join(dirname(file), '.env')]),
+    problems,
+  );
 }
 
 /** The same where that file names no other. */
 export function parsePolicy(file: string, bytes: Buffer, environment: Environment): LoadedPolicy {
   return compileLayers(
     [{ name: BASE, below: undefined, documents: [readDocument(file, bytes, true)] }],
-    environment,
+    new References(environment, new PolicyReader(), []),
     [],
   );
 }
 
-function compileLayers(layers: Layer[], environment: Environment, problems: Problem[]): LoadedPolicy {
+function compileLayers(layers: Layer[], references: References, problems: Problem[]): LoadedPolicy {
   const failIfWrong = () => {
     if (problems.some(({ severity }) => severity === 'error')) throw new PolicyError(problems);
   };
   failIfWrong();
-  const compiler = new Compiler(environment);
+  const compiler = new Compiler(references);
   const merged = new Map<string, Merged>();
   const policies = new Map<string, Policy>();
   const risks: Problem[] = [];

@@ -1,9 +1,48 @@
 /** A policy as the rest of Warroom sees it: checked, with every default filled in. */
 import type { RE2JS } from 're2js';
 import type { Template } from './commands/template.ts';
+import type { HostRule } from './hosts.ts';
 import type { PromptPart } from './prompt-text.ts';
+import type { Secrets, Text } from './references.ts';
+import type { ServerGrants } from './server-grants.ts';
 
 export type WorkspaceMode = 'read-write' | 'read-only';
+
+export interface Network {
+  allow: HostRule[];
+  /** The names of its routes and repositories. */
+  routes: string[];
+  maxBytes: number;
+}
+
+/** An upstream to whose requests the gateway adds credentials. */
+export interface Route {
+  name: string;
+  url: Text;
+  headers: Map<string, Text>;
+  /** `user:password` */
+  basic: Text | undefined;
+  secrets: Secrets;
+  methods?: string[];
+  repository?: { path: string; branch: string | undefined; push: boolean };
+}
+
+export type Server = {
+  name: string;
+  description: string | undefined;
+  timeoutMs: number;
+  enabled: boolean;
+  secrets: Secrets;
+} & (
+  | { kind: 'local'; argv: Text[]; env: Map<string, Text>; cwd: string; sandbox: Sandbox | undefined }
+  | {
+      kind: 'remote';
+      url: Text;
+      headers: Map<string, Text>;
+      transport: 'http' | 'sse' | undefined;
+      sandbox?: undefined;
+    }
+);
 
 export interface Sandbox {
   name: string;
@@ -18,6 +57,7 @@ export interface Sandbox {
   warm: number;
   workspace: WorkspaceMode;
   runtime: string | undefined;
+  network: Network | undefined;
 }
 
 export type Scalar = string | number | boolean;
@@ -101,6 +141,7 @@ export interface Command {
   output: Output | undefined;
   outputPath: Template | undefined;
   hints: Hint[];
+  secrets: Secrets;
   sandbox: Sandbox | undefined;
   timeoutMs: number;
   waitMs: number;
@@ -139,6 +180,9 @@ export interface Role {
   tools: ReadonlySet<string>;
   /** Their tools are among `tools`, and are not listed. */
   bundles: Bundle[];
+  serverTools: ServerGrants;
+  /** Its own and its room's, the outermost first. */
+  repositories: Route[];
   prompts: ReadonlyMap<string, Prompt>;
   resources: ReadonlyMap<string, Resource>;
   sandbox: Sandbox;
@@ -157,6 +201,12 @@ export interface Limits {
 export interface Policy {
   commands: Map<string, Command>;
   roles: Map<string, Role>;
+  sandboxes: Map<string, Sandbox>;
+  /** With the repositories. */
+  routes: Map<string, Route>;
+  servers: Map<string, Server>;
+  /** All that it names anywhere. */
+  secrets: Secrets;
   rooms: { idleMs: number; retainMs: number };
   limits: Limits;
   /** The layer that an entry came from, and its `file:line`. */

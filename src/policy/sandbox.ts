@@ -1,16 +1,16 @@
 import { createHash } from 'node:crypto';
 import { Refusal } from '../errors.ts';
-import type { Command, Policy, Role, Sandbox } from './policy.ts';
+import type { Policy, Role, Sandbox } from './policy.ts';
 
 const readOnlyForms = new WeakMap<Sandbox, Sandbox>();
 const inUse = new WeakMap<object, Sandbox[]>();
 const profiles = new WeakMap<Sandbox, string>();
 
 /** Raised when roomd learns a request, so that no call goes to a container that an earlier release started. */
-const ROOMD_REVISION = 2;
+const ROOMD_REVISION = 3;
 
 /** Where a role's call runs. A read-only role gets a read-only mount, whichever sandbox the tool names. */
-export function sandboxFor(role: Role, command?: Command): Sandbox {
+export function sandboxFor(role: Role, command?: { sandbox?: Sandbox }): Sandbox {
   const sandbox = command?.sandbox ?? role.sandbox;
   if (!role.readOnly || sandbox.workspace === 'read-only') return sandbox;
   // It is never warm: a new workspace that cannot be written is of little use.
@@ -25,22 +25,35 @@ export function assertWritable(role: Role): void {
     throw new Refusal('read_only', `The workspace is read-only for the role "${role.name}".`);
 }
 
-export function sandboxesInUse({ roles, commands }: Policy): Sandbox[] {
+export function sandboxesInUse({ roles, commands, servers }: Policy): Sandbox[] {
   // Layers share their roles where they leave them, their tools and their sandboxes alone.
   const known = inUse.get(roles);
   if (known) return known;
-  const ofRole = (role: Role) => [...role.tools].map((name) => sandboxFor(role, commands.get(name)));
+  const ofRole = (role: Role) => [
+    ...[...role.tools].map((name) => sandboxFor(role, commands.get(name))),
+    ...role.serverTools.servers.flatMap((name) =>
+      servers.get(name)?.kind === 'local' ? sandboxFor(role, servers.get(name)) : [],
+    ),
+  ];
   const found = [...new Set([...roles.values()].flatMap(ofRole))];
   inUse.set(roles, found);
   return found;
 }
 
-/** Equal for two sandboxes whose containers are made alike, whatever their names. */
+/** Nothing for the profile of a sandbox without a network, and otherwise how it mounts the workspace. */
+export function reachOf(profile: string): string | undefined {
+  return profile.split('+')[1];
+}
+
+/** Equal for two sandboxes without a network whose containers are made alike, whatever their names. */
 export function profileOf(sandbox: Sandbox): string {
   let profile = profiles.get(sandbox);
   if (!profile) {
     const { image, cpus, memory, pids, disk, tmp, workspace, runtime } = sandbox;
+    // What a network allows is looked up by the sandbox's name at each connection, and so can change under a container.
+    const name = sandbox.network && sandbox.name;
     const settings = JSON.stringify({
+      name,
       image,
       cpus,
       memory,
@@ -51,7 +64,8 @@ export function profileOf(sandbox: Sandbox): string {
       runtime,
       ROOMD_REVISION,
     });
-    profile = createHash('sha256').update(settings).digest('hex').slice(0, 16);
+    profile =
+      createHash('sha256').update(settings).digest('hex').slice(0, 16) + (name ? `+${workspace}` : '');
     profiles.set(sandbox, profile);
   }
   return profile;

@@ -34,7 +34,7 @@ export class Replica implements Tenure {
   readonly claims: Claims;
   /** Called for each replica that has left, or whose lease has run out. */
   onGone: (id: string) => void = () => {};
-  #living: string[] = [];
+  #living: ReplicaRecord[] = [];
   #holdings: Holdings | undefined;
   #unclaimedRooms = 0;
   readonly #retiring = new AbortController();
@@ -53,9 +53,14 @@ export class Replica implements Tenure {
   readonly counterFor: CounterFactory = (tenant, queue) =>
     new SharedCounter(tenant, queue, this.records.calls, this.lease);
 
+  /** The others, as the store has them now. */
+  async peers(): Promise<ReplicaRecord[]> {
+    return (await this.records.replicas.living()).filter(({ id }) => id !== this.lease.current());
+  }
+
   /** The first replica does the upkeep that one is enough for. */
   get isFirst(): boolean {
-    return this.holds() && this.#living[0] === this.lease.current();
+    return this.holds() && this.#living[0]?.id === this.lease.current();
   }
 
   holds(): boolean {
@@ -144,8 +149,8 @@ export class Replica implements Tenure {
     await this.lease.renew();
     if (!had) this.log.info('the store answers again, and the replica has a new lease');
     const before = this.#living;
-    this.#living = (await this.records.replicas.living()).map(({ id }) => id);
-    for (const id of before.filter((each) => !this.#living.includes(each))) {
+    this.#living = await this.records.replicas.living();
+    for (const { id } of before.filter((each) => !this.#living.some((other) => other.id === each.id))) {
       this.claims.forgetHolder(id);
       this.onGone(id);
     }

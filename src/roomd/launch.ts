@@ -68,13 +68,17 @@ export async function launch(
   }
   if (!hasStarted(child)) throw (await once(child, 'error'))[0];
   child.stdin?.on('error', () => {}).end(command.stdin);
+  preferAsVictim(child.pid);
+  return child;
+}
+
+/** When memory runs out, the kernel should pick a command and leave roomd to report it. */
+export function preferAsVictim(pid: number): void {
   try {
-    // When memory runs out, the kernel should pick a command and leave roomd to report it.
-    writeFileSync(`/proc/${child.pid}/oom_score_adj`, '1000');
+    writeFileSync(`/proc/${pid}/oom_score_adj`, '1000');
   } catch {
     // It has exited already.
   }
-  return child;
 }
 
 function hasStarted(child: ChildProcess): child is ChildProcess & { pid: number } {

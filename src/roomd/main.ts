@@ -13,6 +13,7 @@ import { explained } from './file-errors.ts';
 import { list } from './list.ts';
 import { Operations } from './operations.ts';
 import { pack } from './pack.ts';
+import { ProxyPort } from './proxy.ts';
 import { readFile } from './read.ts';
 import { deletePath } from './remove.ts';
 import { search } from './search.ts';
@@ -35,6 +36,7 @@ const operations: Operations = new Operations(
   disk,
   () => performance.now() - (responder?.heardAt ?? 0) > AWAY_MS,
 );
+const proxy = new ProxyPort();
 let used = false;
 
 type Handlers = {
@@ -49,6 +51,8 @@ const handlers: Handlers = {
   run: (request, channel) => operations.run(request, channel),
   follow: (request, channel) => operations.follow(request, channel),
   choose,
+  tunnel: (_, channel) => proxy.tunnel(channel),
+  serve: (request, channel) => operations.serve(request, channel),
   kill: ({ id }) => operations.kill(id),
   read: readFile,
   write: (request, channel) => writeFile(request, channel, disk),
@@ -67,7 +71,7 @@ for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP', 'SIGQUIT', 'SIGUSR1', 'SIGU
   process.on(signal, () => {});
 
 const answer: Answer = async (kind, request, channel) => {
-  used ||= kind !== 'status' && kind !== 'dial';
+  used ||= !['status', 'dial', 'tunnel'].includes(kind);
   try {
     return await handlers[kind](request, channel);
   } catch (error) {
@@ -95,6 +99,7 @@ async function serveNetwork(place: ListenOptions): Promise<void> {
   });
 }
 
+if (settings.proxy) proxy.listen();
 if (settings.listen) void serveNetwork(settings.listen);
 else serveStandardStreams();
 if (settings.disk !== null) void removeStaleStaging();

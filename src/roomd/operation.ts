@@ -1,3 +1,4 @@
+import { StreamMask } from '../wire/mask.ts';
 import type { Exit } from '../wire/replies.ts';
 import { type Offsets, type StreamName, STREAMS } from '../wire/requests.ts';
 import { Backlog, type Budget } from './backlog.ts';
@@ -29,6 +30,7 @@ export class Operation {
   /** Called when there is output, when it turns out to be lasting, and at the exit. */
   onChange = () => {};
 
+  readonly #masks: Record<StreamName, StreamMask>;
   #open: Pipe[] = [];
   #running = false;
   #stoppedFor: Exit['stoppedFor'] = null;
@@ -40,7 +42,9 @@ export class Operation {
     budget: Budget,
     private readonly pipes: Pipes,
     private readonly disk: DiskGuard,
+    secrets: Buffer[],
   ) {
+    this.#masks = { stdout: new StreamMask(secrets), stderr: new StreamMask(secrets) };
     this.output = { stdout: new Backlog(budget), stderr: new Backlog(budget) };
   }
 
@@ -60,8 +64,11 @@ export class Operation {
       clearTimeout(timeout);
       unwatch();
       const unmet =
-        exitCode === 0 && !this.#stoppedFor ? await this.plan.deliver(this.output.stdout) : undefined;
+        exitCode === 0 && !this.#stoppedFor
+          ? await this.plan.deliver((bytes) => this.#take('stdout', bytes))
+          : undefined;
       this.plan.cleanUp();
+      for (const stream of STREAMS) this.output[stream].append(this.#masks[stream].end());
       // A walk is not worth its time after a quick command, unless that may have met the limit on a file's size.
       await this.disk.afterCommand(
         durationMs >= QUICK_MS ? durationMs : exitCode === FILE_TOO_LARGE ? QUICK_MS : 0,
@@ -157,9 +164,13 @@ export class Operation {
     return () => clearInterval(watcher);
   }
 
+  #take(stream: StreamName, bytes: Buffer): void {
+    this.output[stream].append(this.#masks[stream].push(bytes));
+  }
+
   #pipe(stream: StreamName): Pipe {
     return this.pipes.take((bytes) => {
-      this.output[stream].append(bytes);
+      this.#take(stream, bytes);
       if (this.lasting) this.onChange();
       return !this.output[stream].mustPause;
     });

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Exit } from '../wire/replies.ts';
+import { formsOf } from '../wire/mask.ts';
+import type { Exit, Replies } from '../wire/replies.ts';
 import { HOME, RequestError, type Requests, type RoomdSettings } from '../wire/requests.ts';
 import type { Asked } from '../wire/responder.ts';
 import type { Budget } from './backlog.ts';
@@ -10,8 +11,10 @@ import { Operation } from './operation.ts';
 import { PidsGuard } from './pids-guard.ts';
 import { Pipes } from './pipes.ts';
 import { Plan } from './plan.ts';
-import { killEverything, killStrays } from './processes.ts';
+import { killEverything, killStrays, type ProcessTree } from './processes.ts';
+import { PROXY_VARIABLES } from './proxy.ts';
 import { relay } from './relay.ts';
+import { runServer } from './server.ts';
 
 const MAX_BACKLOG = 16 * 1024 * 1024;
 const EVERYTHING = { stdout: Infinity, stderr: Infinity };
@@ -26,6 +29,9 @@ export class Operations {
   readonly #held = new Map<string, Operation>();
   /** Operations that have been asked for and not started, with whether they are still wanted. */
   readonly #starting = new Map<string, boolean>();
+  readonly #servers = new Set<ProcessTree>();
+  readonly #secrets = new Set<string>();
+  #masked: Buffer[] = [];
   readonly #env: Record<string, string>;
   readonly #pipes: Pipes;
   readonly #budget: Budget;
@@ -38,7 +44,14 @@ export class Operations {
   ) {
     // As LANG, it would mean the same, and cost each program a dozen files to load.
     const encoding: Record<string, string> = 'LANG' in settings.env ? {} : { LC_CTYPE: 'C.UTF-8' };
-    this.#env = { ...DEFAULT_ENV, ...encoding, ...settings.env, HOME, USER: 'warroom' };
+    this.#env = {
+      ...DEFAULT_ENV,
+      ...encoding,
+      ...settings.env,
+      ...(settings.proxy && PROXY_VARIABLES),
+      HOME,
+      USER: 'warroom',
+    };
     this.#pipes = new Pipes(this.#env);
     this.#pids = new PidsGuard(settings.pids, () => this.stopAllFor('pids'));
     this.#budget = { free: Math.min(MAX_BACKLOG, settings.memory / 16), gatewayIsAway };
@@ -51,7 +64,14 @@ export class Operations {
   async run(request: Requests['run'], channel: Asked): Promise<Exit> {
     const { id } = request;
     const plan = new Plan(request, this.#env);
-    const operation = new Operation(id, plan, this.#budget, this.#pipes, this.disk);
+    const operation = new Operation(
+      id,
+      plan,
+      this.#budget,
+      this.#pipes,
+      this.disk,
+      this.#remember(request.secrets),
+    );
     this.#starting.set(id, true);
     try {
       await plan.receive(channel);
@@ -69,6 +89,16 @@ export class Operations {
       this.release(request.release);
     }
     return relay(operation, { stdout: 0, stderr: 0 }, channel);
+  }
+
+  serve(request: Requests['serve'], channel: Asked): Promise<Replies['serve']> {
+    this.#remember(request.secrets);
+    return runServer(request, channel, this.#env, (tree) => {
+      this.#servers.add(tree);
+      this.#pids.watch();
+      this.disk.watch();
+      return () => this.#servers.delete(tree);
+    });
   }
 
   follow({ id, from }: Requests['follow'], channel: Asked): Promise<Exit> {
@@ -102,6 +132,14 @@ export class Operations {
     killEverything();
   }
 
+  /** Any later command may print a secret that an earlier one was handed. */
+  #remember(secrets: string[] = []): Buffer[] {
+    const before = this.#secrets.size;
+    for (const secret of secrets) this.#secrets.add(secret);
+    if (this.#secrets.size > before) this.#masked = formsOf(this.#secrets).map((form) => Buffer.from(form));
+    return this.#masked;
+  }
+
   async #start(operation: Operation, { argv, timeoutMs }: Requests['run']): Promise<void> {
     for (let attempt = 1; ; attempt++) {
       try {
@@ -110,7 +148,10 @@ export class Operations {
         if (errorCode(error) !== 'EAGAIN' || attempt === 4) throw explainLaunchFailure(error, argv[0] ?? '');
       }
       // The pids limit is reached. What ended commands left in the background gives way.
-      await killStrays(() => [...this.#held.values()].flatMap(({ tree }) => tree ?? []));
+      await killStrays(() => [
+        ...this.#servers,
+        ...[...this.#held.values()].flatMap(({ tree }) => tree ?? []),
+      ]);
       // A killed process counts until init has reaped it.
       await sleep(50 * attempt);
     }

@@ -2,7 +2,7 @@ import { mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { MAX_OUTPUT_FILE, RequestError, type Requests, type StepRequest } from '../wire/requests.ts';
 import type { Asked } from '../wire/responder.ts';
-import type { Backlog } from './backlog.ts';
+
 import { errorCode, explained } from './file-errors.ts';
 import { checkPaths, explainLaunchFailure, type Launch } from './launch.ts';
 import { resolveInside } from './paths.ts';
@@ -70,14 +70,14 @@ export class Plan {
   }
 
   /** Copies the output file, if there is to be one. Gives the reason where it cannot. */
-  async deliver(target: Backlog): Promise<string | undefined> {
+  async deliver(take: (bytes: Buffer) => void): Promise<string | undefined> {
     const { outputPath: path } = this.request;
     if (path === undefined) return undefined;
     try {
       return await withFile(path.startsWith('/tmp/') ? path : resolveInside(path), path, (file) => {
         if (file.size > MAX_OUTPUT_FILE)
           return `The output ${path} is larger than ${MAX_OUTPUT_FILE / 2 ** 20} MiB.`;
-        for (const chunk of chunks(file, 0, file.size)) target.append(chunk);
+        for (const chunk of chunks(file, 0, file.size)) take(chunk);
         return undefined;
       });
     } catch (error) {

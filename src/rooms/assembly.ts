@@ -37,6 +37,7 @@ export interface RoomsSetup {
 export interface RunningRooms {
   rooms: Rooms;
   health: EngineHealth;
+  provisioner: Provisioner;
   adoption: Adoption;
   reconciler: Reconciler;
   /** Begins the background work. Until then nothing is started or removed for any room. */
@@ -83,6 +84,7 @@ export function assembleRooms(setup: RoomsSetup): RunningRooms {
   return {
     rooms,
     health,
+    provisioner,
     adoption,
     reconciler,
     begin() {

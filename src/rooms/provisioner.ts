@@ -24,6 +24,9 @@ export interface ProvisionerParts {
 
 /** Gives rooms their containers, within the tenant's limits: from the pool where it can, and otherwise cold. */
 export class Provisioner {
+  /** Called for each container that a room gets. */
+  onMoored: (room: Room, container: Container) => void = () => {};
+
   constructor(private readonly parts: ProvisionerParts) {}
 
   /** The start belongs to the room: it goes on when the call that asked for it gives up. */
@@ -66,6 +69,7 @@ export class Provisioner {
 
   #moor(room: Room, berth: Berth, container: Container, release: () => void): void {
     berth.container = container;
+    this.onMoored(room, container);
     container.onCpuUsed = (seconds) => this.parts.metrics.tenantCpu.inc({ tenant: room.tenant }, seconds);
     void container.gone.then(() => {
       release();

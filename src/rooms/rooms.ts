@@ -35,6 +35,8 @@ export interface RoomsParts {
 export class Rooms {
   readonly index: RoomIndex;
   readonly onOwnFolder: boolean;
+  /** Called when a room is closed, whether or not it had a container. */
+  onClose: (room: RoomKey) => void = () => {};
 
   constructor(private readonly parts: RoomsParts) {
     this.index = parts.index;
@@ -78,6 +80,7 @@ export class Rooms {
   async close(key: RoomKey, deleteWorkspace: boolean, why: string): Promise<void> {
     for (let closing; (closing = this.index.find(key)?.closing);) await closing;
     this.parts.host.tenure.assertServes(key);
+    this.onClose(key);
     const room = this.index.find(key);
     if (!room) return;
     this.parts.health.assertUp();

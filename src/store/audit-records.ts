@@ -5,7 +5,7 @@ import type { Tables } from './tables.ts';
 export interface AuditRecord {
   /** When the call ended, or the token was turned away. */
   at: number;
-  event: 'call' | 'authentication';
+  event: 'call' | 'authentication' | 'connection';
   status: string;
   tenant?: string;
   room?: string;
@@ -22,6 +22,12 @@ export interface AuditRecord {
   code?: string;
   message?: string;
   durationMs?: number;
+  /** Of a connection out of a room. */
+  host?: string;
+  port?: number;
+  route?: string;
+  bytesSent?: number;
+  bytesReceived?: number;
 }
 
 export type StoredAuditRecord = AuditRecord & { id: number };

@@ -52,6 +52,10 @@ export class RoomRecords {
     return write(this.db, async (db) => {
       await db.deleteFrom('rooms').where('workspace', '=', workspace).execute();
       await markLoose(db, workspace, 0);
+      await db
+        .deleteFrom('server_switches')
+        .where((row) => row.and({ tenant, room: name }))
+        .execute();
       // No room has this name, and no retention keeps a time this early: they go with the next expiry.
       await db
         .updateTable('operations')

@@ -11,7 +11,9 @@ import { describePostgres, isPostgresUrl } from './place.ts';
 import { type PoolSettings, postgresDialect } from './postgres.ts';
 import { ReplicaRecords } from './replica-records.ts';
 import { RoomRecords } from './room-records.ts';
+import { SecretRecords } from './secret-records.ts';
 import { sqliteDialect } from './sqlite.ts';
+import { SwitchRecords } from './switch-records.ts';
 import type { Tables } from './tables.ts';
 
 const FOR_MIGRATING: PoolSettings = { connections: 1 };
@@ -30,6 +32,8 @@ export class Store {
   readonly rooms: RoomRecords;
   readonly operations: OperationRecords;
   readonly audit: AuditRecords;
+  readonly secrets: SecretRecords;
+  readonly switches: SwitchRecords;
   /** Only PostgreSQL serves several gateways. */
   readonly shared: SharedRecords | undefined;
   /** Tells this store's containers and workspaces from those of other gateways on the same engine. */
@@ -43,6 +47,8 @@ export class Store {
     this.rooms = new RoomRecords(db);
     this.operations = new OperationRecords(db);
     this.audit = new AuditRecords(db);
+    this.secrets = new SecretRecords(db);
+    this.switches = new SwitchRecords(db);
     this.shared = leaseDb && {
       replicas: new ReplicaRecords(leaseDb),
       claims: new ClaimRecords(db),

@@ -34,6 +34,8 @@ export interface Tables {
     /** The rest of the record. */
     detail: string;
   };
+  secrets: { tenant: string; name: string; key_id: string; sealed: string; updated_at: number };
+  server_switches: { tenant: string; room: string; server: string; enabled: number; updated_at: number };
   // The rest are only on PostgreSQL, as are the two tables of `CallCounts`.
   replicas: { id: string; url: string; key_id: string; expires_at: Date };
   claims: { tenant: string; name: string; replica: string | null; state: string };

@@ -14,7 +14,9 @@ import { operationOutput } from './operation-output.ts';
 import { operationTools } from './operation-tools.ts';
 import { getPrompt } from './prompt-tool.ts';
 import { roomTools } from './room-tools.ts';
-import { WorkspaceAccess } from './workspace-access.ts';
+import { serverTools } from './servers/server-tools.ts';
+import type { Servers } from './servers/servers.ts';
+import type { WorkspaceAccess } from './workspace-access.ts';
 import { browsingTools } from './workspace-browsing.ts';
 import { workspaceRead } from './workspace-read.ts';
 import { writingTools } from './workspace-writing.ts';
@@ -39,23 +41,28 @@ function commandTool(command: Command): Tool {
     unaudited: [...parameters.values()]
       .filter(({ stdin, file }) => stdin || file)
       .map((parameter) => parameter.name),
-    bind: (args, role) => ({
+    vault: command.secrets.vault,
+    bind: (args, role, late) => ({
       kind: 'command',
       command,
       sandbox: sandboxFor(role, command),
-      variants: bindVariants(command, args, nonce),
+      variants: bindVariants(command, args, nonce, late),
     }),
   };
 }
 
 /** Finds a tool by name. A tool of the policy hides a built-in one of the same name. */
-export function catalogue(rooms: Rooms, operations: OperationLookup): ToolFinder {
-  const workspace = new WorkspaceAccess(rooms);
+export function catalogue(
+  rooms: Rooms,
+  workspace: WorkspaceAccess,
+  operations: OperationLookup,
+  servers: Servers,
+): ToolFinder {
   const commands = new WeakMap<Command, Tool>();
   const find: ToolFinder = (policy, name) => {
     const command = policy.commands.get(name);
     if (command && !commands.has(command)) commands.set(command, commandTool(command));
-    return command ? commands.get(command) : builtIns.get(name);
+    return command ? commands.get(command) : (builtIns.get(name) ?? servers.find(policy, name));
   };
   const makers: Record<BuiltInName, BuiltIn> = {
     workspace_read: workspaceRead(workspace),
@@ -64,6 +71,7 @@ export function catalogue(rooms: Rooms, operations: OperationLookup): ToolFinder
     ...operationTools(operations),
     operation_output: operationOutput(operations),
     ...roomTools(rooms),
+    ...serverTools(servers),
     ...bundleTools(find),
     get_prompt: getPrompt,
   };

@@ -64,13 +64,18 @@ export function roomTools(rooms: Rooms) {
         disk,
         tmp,
         workspace,
+        network,
       } = sandboxFor(role);
+      const reach = network && { allow: network.allow.map(({ text }) => text), routes: network.routes };
+      const outside = !reach
+        ? 'no network'
+        : `a proxy to ${reach.allow.join(', ') || 'no host'}${reach.routes.map((each) => `, and $WARROOM_ROUTES/${each}`).join('')}`;
       const summary = room ? summaryOf(room) : { room: caller.room, state: 'new' };
       const used = diskBytes === undefined ? '' : `, of which ${formatSize(diskBytes)} is used`;
       const { idleMs, retainMs } = policy.rooms;
       const lines = [
         `Room ${caller.room} of ${tenant} is ${summary.state}. Your role is ${role.name}.`,
-        `Sandbox ${name} (${image}): CPUs ${cpus}, memory ${formatSize(memory)}, ${pids} processes, no network.`,
+        `Sandbox ${name} (${image}): CPUs ${cpus}, memory ${formatSize(memory)}, ${pids} processes, ${outside}.`,
         `/workspace is ${workspace}, and may hold ${formatSize(disk)}${used}.`,
         `Containers go after ${formatDuration(idleMs)} without use, and the files after ${formatDuration(retainMs)}.`,
         ...(room?.failure ? [`Its last start failed: ${room.failure}`] : []),
@@ -79,7 +84,7 @@ export function roomTools(rooms: Rooms) {
         tenant,
         ...summary,
         role: role.name,
-        sandbox: { name, image, cpus, memory, pids, disk, tmp, workspace, network: 'none' },
+        sandbox: { name, image, cpus, memory, pids, disk, tmp, workspace, network: reach ?? 'none' },
         containers:
           room?.containers.map(({ facts, status }) => ({
             id: facts.id,

@@ -1,9 +1,10 @@
 import { z } from 'zod';
+import type { RoomEntry } from '../calls/clones.ts';
 import type { ActionContext } from '../calls/tool.ts';
 import { Refusal } from '../errors.ts';
 import { leavesWorkspace, outsideWorkspace } from '../policy/paths.ts';
 import { assertWritable, sandboxFor } from '../policy/sandbox.ts';
-import type { Rooms } from '../rooms/rooms.ts';
+
 import type { Replies } from '../wire/replies.ts';
 import type { Exchange } from '../wire/requester.ts';
 import type { Requests } from '../wire/requests.ts';
@@ -19,7 +20,7 @@ export const pathArgument = z.string().min(1, 'must not be empty: "." is the wor
 
 /** Sends requests about files to the roomd of the caller's own sandbox. The gateway never touches a workspace itself. */
 export class WorkspaceAccess {
-  constructor(private readonly rooms: Rooms) {}
+  constructor(private readonly entry: RoomEntry) {}
 
   /** For a request whose end the caller's signal bounds. */
   async stream<Kind extends FileRequest, Result>(
@@ -35,8 +36,10 @@ export class WorkspaceAccess {
     if (leavesWorkspace(path) || /^~(\/|$)/.test(path)) throw outsideWorkspace(path);
     if (CHANGING.has(kind)) assertWritable(caller.role);
     const sandbox = sandboxFor(caller.role);
-    const room = { tenant: caller.tenant, name: caller.room };
-    const { container, leave } = await this.rooms.enter(room, sandbox, signal, (text) => progress.note(text));
+
+    const { container, leave } = await this.entry.enter(caller, sandbox, signal, (text) =>
+      progress.note(text),
+    );
     try {
       return await container.request(kind, request, signal, use);
     } finally {

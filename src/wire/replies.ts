@@ -62,7 +62,7 @@ function rows<Row>(row: z.ZodType<Row>, max: number) {
 const REPLIES = {
   status: z.object({
     operations: rows(z.string().max(64), 20_000),
-    /** Whether any request but this kind and `dial` has ever come. */
+    /** Whether any request but this kind, `dial` and `tunnel` has ever come. */
     used: z.boolean(),
     cpuSeconds: z.number().nonnegative().max(1e9),
     memoryBytes: count,
@@ -70,6 +70,8 @@ const REPLIES = {
   run: exit,
   follow: exit,
   choose: z.object({ index: count.nullable() }),
+  tunnel: nothing,
+  serve: z.object({ exitCode: z.int().nullable(), complaints: z.string().max(8192) }),
   kill: nothing,
   read: nothing,
   write: z.object({ size: count, created: z.boolean() }),

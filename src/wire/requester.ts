@@ -24,7 +24,7 @@ const MAX_STALE_BYTES = 64 * 1024 * 1024;
 /** The stream to roomd has ended. The container may well be running still. */
 export class StreamEnded extends Error {}
 
-const SENDS_ITEMS = new Set<RequestKind>(['run', 'follow', 'read', 'pack']);
+const SENDS_ITEMS = new Set<RequestKind>(['run', 'follow', 'read', 'pack', 'tunnel', 'serve']);
 /** roomd answers a request that was given up, too. One that does not would fill the gateway with them. */
 const MAX_GIVEN_UP = 1000;
 

@@ -12,7 +12,11 @@ export const KEY_VARIABLE = 'WARROOM_ROOM_KEY';
 /** Where roomd listens in a Pod. It lies above the ports that the kernel hands out. */
 export const ROOMD_PORT = 61_787;
 
+/** Where a room that has a network finds its proxy, on loopback. */
+export const PROXY_PORT = 61_788;
+
 export interface RoomdSettings {
+  proxy?: boolean;
   /** The image's own variables: commands get them, and roomd does not. */
   env: Record<string, string>;
   memory: number;
@@ -65,9 +69,15 @@ export interface Requests {
     files?: { path: string; bytes: number }[];
     /** This file is the standard output, and what the command prints there counts as standard error. */
     outputPath?: string;
+    /** The values among its variables that are masked in all of the container's output from now on. */
+    secrets?: string[];
   };
   /** Answers with the first option of whose conditions one is met. */
   choose: { options: { file: string; contains?: string }[][] };
+  /** Answers with an item once a connection has come to the proxy's port, and then carries its bytes. */
+  tunnel: Record<never, never>;
+  /** Runs a program, with the bytes of the channel as its standard input and output. */
+  serve: StepRequest & { secrets: string[] };
   follow: { id: string; from: Offsets };
   kill: { id: string };
   /** Answers with a `FileRange`, then its content. Lines count from 1, and both ends are included. */

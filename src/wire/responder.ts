@@ -10,8 +10,13 @@ export class Asked extends Channel {
   /** The gateway gave up on this request, or another gateway has taken its place. */
   abandoned = false;
 
+  #onAbandon = () => {};
+  /** Resolves when it is abandoned. */
+  readonly given = new Promise<void>((resolve) => (this.#onAbandon = resolve));
+
   abandon(): void {
     this.abandoned = true;
+    this.#onAbandon();
     this.close(GIVEN_UP, 'fails');
   }
 }

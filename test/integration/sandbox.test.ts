@@ -11,7 +11,7 @@ const gateway = sharedGateway({
       show_env: {
         description: 'x',
         run: 'env',
-        env: { NAMED: '{env:FOR_ROOMS}', FALLBACK: '{env:UNSET:-none}' },
+        env: { NAMED: '{var:FOR_ROOMS}', FALLBACK: '{env:UNSET:-none}' },
       },
       elsewhere: { ...SHELL, sandbox: 'other' },
       python: {

@@ -1,6 +1,7 @@
 import { execFileSync } from 'node:child_process';
 import { CLI } from '../../scripts/setup/shell.js';
 import { connectDocker, importBusybox } from './docker.js';
+import { toolsImage } from './tools-image.js';
 
 export default async function setup() {
   const warroom = (...args) =>
@@ -16,5 +17,6 @@ export default async function setup() {
     });
   }
   process.env.WARROOM_TEST_BASE_IMAGE ??= warroom('image', 'base').trim();
+  process.env.WARROOM_TEST_TOOLS_IMAGE = await toolsImage(process.env.WARROOM_TEST_BASE_IMAGE);
   await importBusybox(connectDocker());
 }

@@ -153,6 +153,7 @@ test('a script stays as written, and gets variables and input', () => {
   expect(bind(command, { 'my-list': ['a b', 'c'], flag: false, text: '-in' })).toEqual({
     files: [],
     further: [],
+    secrets: [],
     argv: ['/bin/sh', '-c', 'echo "$ARG_MY_LIST"'],
     cwd: '/workspace/sub',
     env: { ARG_MY_LIST: 'a b\nc', ARG_FLAG: 'false', COPY: 'xfalse' },

@@ -124,7 +124,10 @@ test('by default there is one replica on a volume, and the key, the data and the
     'NetworkPolicy',
     'PersistentVolumeClaim',
     'Secret',
+    'Secret',
   ]);
+  const vault = kept.find(({ metadata }) => metadata.name.endsWith('-vault')).data['vault-key'];
+  expect(Buffer.from(atob(vault), 'base64')).toHaveLength(32);
 });
 
 test('rooms get nothing out and only the gateway in, and the gateway has rights only where they run', () => {

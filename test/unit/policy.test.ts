@@ -45,7 +45,7 @@ test.each([
   ['version: 1\nroles:\n  a: { tools: ["!room_close"] }', /:3:16: error: .*"deny"/],
   ['version: 1\nroles:\n  a: { tools: [], sandbox: big }', /:3:28: error: .*no sandbox "big"/],
   ['version: 1\nsandboxes:\n  a: { memory: 512 }', /:3:16: error: .*512 is 512 B/],
-  ['version: 1\nsandboxes:\n  a: { network: { allow: [x] } }', /:3:8: error: .*no network/],
+  ['version: 1\nsandboxes:\n  a: { network: { routes: [x] } }', /:3:28: error: .*no "x" under "routes"/],
   ['version: 1\nrooms: { idle: soon }', /:2:16: error: .*such as 30s/],
   [`version: 1\n${ROLE}limits: { memory: 100Mi }`, /:3:19: error: .*needs 512 MiB/],
   [withTool('timeout: 1s'), /:4:3: error: .*"run" or "script"/],
@@ -67,7 +67,7 @@ test.each([
   [withTool('script: a\nparams: { a-b: {}, a_b: {} }'), /:7:24: error: .*ARG_A_B/],
   [withTool('run: a\ncwd: ../x'), /:7:10: error: .*inside/],
   [withTool('run: a\nenv: { A: "{env:UNSET}" }'), /:7:15: error: .*UNSET is not set/],
-  [withTool('run: a\nenv: { A: "${vault:a/b}" }'), /:7:15: error: .*\{env:NAME\}/],
+  [withTool('run: a\nenv: { A: "${vault:a}" }'), /:7:15: error: .*\{vault:name\/key\}/],
   [Buffer.from('version: 1\n# caf\xe9', 'latin1'), /:2:1: error: .*UTF-8/],
 ])('the mistake in %j is placed, with its mend', (text, expected) => {
   expect(() => load(text)).toThrow(expected);

@@ -43,6 +43,7 @@ export function containerOptions(
     env,
     memory: sandbox.memory,
     disk: readOnly ? null : sandbox.disk,
+    proxy: sandbox.network && true,
     unmetered: ownFolder && true,
   };
 

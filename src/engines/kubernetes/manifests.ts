@@ -92,6 +92,7 @@ export function podFor(
     memory,
     disk: readOnly ? null : disk,
     pids,
+    proxy: sandbox.network && true,
     listen: { port: ROOMD_PORT },
   };
   const requests = {

@@ -2,6 +2,7 @@
 import { posix } from 'node:path';
 import { leavesWorkspace, outsideWorkspace, WORKSPACE_ROOT } from '../paths.ts';
 import type { Command, Condition, Step, Value } from '../policy.ts';
+import type { LateValues } from '../references.ts';
 import { checkArguments } from './arguments.ts';
 import { Binder, type PathCheck } from './binder.ts';
 import { variableOf } from './parameter.ts';
@@ -22,6 +23,8 @@ export interface Invocation extends BoundStep {
   files: { path: string; content: string }[];
   /** The file that is the command's output. */
   outputPath: string | undefined;
+  /** Those among its variables. */
+  secrets: string[];
 }
 
 export interface BoundVariant {
@@ -35,6 +38,7 @@ export function bindVariants(
   command: Command,
   args: Record<string, unknown>,
   nonce = () => 'ID',
+  late?: LateValues,
 ): BoundVariant[] {
   const { parameters } = command;
   const values = checkArguments(parameters, args);
@@ -59,10 +63,13 @@ export function bindVariants(
   if (outputPath && leavesWorkspace(outputPath) && !outputPath.startsWith('/tmp/'))
     throw outsideWorkspace(outputPath, 'the output');
 
+  const secrets = [...command.secrets.values, ...(late?.vault.values() ?? [])];
   return command.variants.flatMap(({ when, steps }) => {
-    const [first, ...further] = steps.map((step) => bindStep(step, command, values));
+    const [first, ...further] = steps.map((step) => bindStep(step, command, values, late));
     const conditions = when.map((each) => ({ ...each, file: posix.resolve(cwd, each.file) }));
-    return first ? { when: conditions, invocation: { ...first, stdin, further, files, outputPath } } : [];
+    return first
+      ? { when: conditions, invocation: { ...first, stdin, further, files, outputPath, secrets } }
+      : [];
   });
 }
 
@@ -73,10 +80,10 @@ function folderOf(template: Template, { parameters }: Command, values: Map<strin
   return cwd;
 }
 
-function bindStep(step: Step, command: Command, values: Map<string, Value>): BoundStep {
+function bindStep(step: Step, command: Command, values: Map<string, Value>, late?: LateValues): BoundStep {
   const { program } = step;
   const cwd = folderOf(step.cwd, command, values);
-  const binder = new Binder(command.parameters, values, cwd, parametersOf(step.cwd));
+  const binder = new Binder(command.parameters, values, cwd, parametersOf(step.cwd), late);
   const env: Record<string, string> = {};
   for (const [name, template] of step.env) {
     const [value] = binder.words(template, 'setting');

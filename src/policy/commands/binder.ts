@@ -2,7 +2,8 @@ import { posix } from 'node:path';
 import { Refusal } from '../../errors.ts';
 import { leavesWorkspace, outsideWorkspace, WORKSPACE_ROOT } from '../paths.ts';
 import type { Parameter, Scalar, Value } from '../policy.ts';
-import { parametersOf, type Template } from './template.ts';
+import { fill, type LateValues } from '../references.ts';
+import { isParameter, parametersOf, type Template } from './template.ts';
 
 /** A path that must still be checked in the room, where symlinks can be followed. */
 export interface PathCheck {
@@ -25,6 +26,7 @@ export class Binder {
     private readonly cwd: string,
     /** Paths that chose the folder. They start at the workspace's root, and are checked as that folder. */
     private readonly settled: string[] = [],
+    private readonly late?: LateValues,
   ) {}
 
   /** None where a parameter is absent, one for each item of an array, and otherwise one. */
@@ -93,8 +95,8 @@ export class Binder {
     const isPath = (parameter?: Parameter) =>
       parameter?.rules.type === 'path' && (parameter.join === undefined || level === 'item');
     const parts = template.map((part) => {
-      const parameter = typeof part === 'string' ? undefined : this.parameters.get(part.parameter);
-      const text = parameter ? String(valueOf(parameter)) : typeof part === 'string' ? part : '';
+      const parameter = isParameter(part) ? this.parameters.get(part.parameter) : undefined;
+      const text = parameter ? String(valueOf(parameter)) : isParameter(part) ? '' : fill(part, this.late);
       if (!isPath(parameter)) return { parameter, text };
       if (parameter?.rules.absolute)
         return { parameter, text: posix.resolve(this.#startOf(parameter), text) };

@@ -1,19 +1,20 @@
 import { posix } from 'node:path';
 import { mimeTypeOf } from '../content.ts';
-import type { Environment } from '../environment.ts';
+
 import { leavesWorkspace, WORKSPACE_ROOT } from '../paths.ts';
 import type { Command, Output, Sandbox } from '../policy.ts';
 import type { Report } from '../problems.ts';
+import { secretsIn } from '../references.ts';
 import type { ToolEntry } from '../schema/tool.ts';
 import { compileParameter, compilePattern } from './parameter.ts';
 import { warnOfRisks } from './risks.ts';
-import { StepCompiler } from './steps.ts';
+import { type Split, StepCompiler } from './steps.ts';
 import { literalOf } from './template.ts';
 
 export interface Surroundings {
   sandbox: Sandbox | undefined;
   guidance: string[];
-  environment: Environment;
+  split: Split;
 }
 
 export function compileCommand(
@@ -35,7 +36,7 @@ export function compileCommand(
       ({ pattern }, index) => pattern && compilePattern(pattern, report.at(key, index, 'pattern')),
     );
 
-  const compiler = new StepCompiler(entry, parameters, around.environment, report);
+  const compiler = new StepCompiler(entry, parameters, around.split, report);
   for (const { name: key, rules, default: fallback = [] } of parameters.values()) {
     const from = posix.resolve(WORKSPACE_ROOT, literalOf(compiler.cwd) ?? 'any');
     if (rules.type === 'path' && [fallback].flat().some((path) => leavesWorkspace(String(path), from)))
@@ -65,6 +66,7 @@ export function compileCommand(
     sandbox: around.sandbox,
     output: compileOutput(entry, report.at('output')),
     outputPath: compiler.outputPath,
+    secrets: secretsIn(variants.flatMap(({ steps }) => steps.flatMap(({ env }) => [...env.values()]))),
     ...{ timeoutMs, waitMs, maxOutput, alerts, hints, annotations },
   };
   if (!entry.acceptRisk) warnOfRisks(command, report);

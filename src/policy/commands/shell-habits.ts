@@ -31,6 +31,14 @@ export function warnOfShellHabits(
   }
 }
 
+export function warnOfShellVariable(text: string, report: Report): void {
+  const name = /\$\{?([A-Z_][A-Z\d_]+)\b/.exec(text)?.[1];
+  if (name)
+    report.warn(
+      `$${name} is not expanded. For the gateway’s variable write {env:${name}}; for the room’s, use "script".`,
+    );
+}
+
 function habitInRun(run: string | string[], names: string[]): string | undefined {
   const line = [run].flat().join(' ');
   const misspelt = [...line.matchAll(/(?<!\{)\$?\{(\w+)\}(?!\})/g)].find(([, name = '']) =>

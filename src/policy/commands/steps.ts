@@ -1,12 +1,15 @@
-import { compileEnvValue, type Environment } from '../environment.ts';
 import { leavesWorkspace } from '../paths.ts';
 import type { Parameter, Step } from '../policy.ts';
 import type { Report } from '../problems.ts';
+import type { Text } from '../references.ts';
 import type { BodyEntry, ProgramEntry, ToolEntry } from '../schema/tool.ts';
 import { variableOf } from './parameter.ts';
 import { appendTheRest, compileWords, mentioned } from './run.ts';
-import { warnOfShellHabits } from './shell-habits.ts';
+import { warnOfShellHabits, warnOfShellVariable } from './shell-habits.ts';
 import { literalOf, parametersOf, parseTemplate, type Template } from './template.ts';
+
+/** Parts a variable's value into plain text and references. */
+export type Split = (text: string, report: Report) => { plain: string; then: Text }[];
 
 type Setting = Pick<Step, 'cwd' | 'env'>;
 
@@ -19,7 +22,7 @@ export class StepCompiler {
   constructor(
     private readonly tool: ToolEntry,
     private readonly parameters: Map<string, Parameter>,
-    private readonly environment: Environment,
+    private readonly split: Split,
     private readonly report: Report,
   ) {
     this.cwd = this.#folder(tool.cwd, report.at('cwd'));
@@ -95,7 +98,17 @@ export class StepCompiler {
     return new Map(
       Object.entries(env).map(([key, text]) => {
         const at = report.at('env', key);
-        return [key, this.#single(compileEnvValue(text, this.parameters, this.environment, at), at)];
+        warnOfShellVariable(text, at);
+        return [
+          key,
+          this.#single(
+            this.split(text, at).flatMap(({ plain, then }) => [
+              ...parseTemplate(plain, this.parameters),
+              ...then,
+            ]),
+            at,
+          ),
+        ];
       }),
     );
   }

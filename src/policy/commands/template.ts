@@ -1,5 +1,7 @@
+import type { Text } from '../references.ts';
+
 /** Text with `{{name}}` placeholders. Other braces, as in `--format {{.Names}}`, are text. */
-export type Template = readonly (string | { parameter: string })[];
+export type Template = readonly (Text[number] | { parameter: string })[];
 
 /** Stands for two opening braces that begin no placeholder. */
 export const BRACES = "{{'{{'}}";
@@ -16,8 +18,12 @@ export function parseTemplate(text: string, parameters?: ReadonlyMap<string, unk
     .filter((part) => part !== '');
 }
 
+export function isParameter(part: Template[number]): part is { parameter: string } {
+  return typeof part !== 'string' && 'parameter' in part;
+}
+
 export function parametersOf(template: Template): string[] {
-  return template.flatMap((part) => (typeof part === 'string' ? [] : part.parameter));
+  return template.flatMap((part) => (isParameter(part) ? part.parameter : []));
 }
 
 /** The text of a template that has no placeholder. */

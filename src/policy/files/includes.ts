@@ -9,7 +9,7 @@ import { type PolicyDocument, readDocument } from './document.ts';
 import { download } from './download.ts';
 import { type PolicyReader, whyUnreadable } from './reader.ts';
 
-export const PACKS = ['git', 'node', 'python', 'go', 'rust'];
+export const PACKS = ['git', 'git-remote', 'node', 'python', 'go', 'rust'];
 const MAX_DEPTH = 8;
 
 type Include = NonNullable<PolicyFile['include']>[number];

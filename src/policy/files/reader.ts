@@ -51,6 +51,8 @@ export class PolicyReader {
   readonly searched = new Set<string>();
   readonly #probes: { look: () => string; saw: string }[] = [];
   #bytes = 0;
+  /** The working directory may be a workspace, and so no `.env` is read from it. */
+  keepsToItsFolder = false;
 
   /** `guard` throws for a file or a URL that may not be read. */
   constructor(readonly guard: (place: string) => void = () => {}) {}
@@ -67,9 +69,9 @@ export class PolicyReader {
   read(path: string): Buffer {
     this.guard(path);
     this.#probe(() => stampOf(path));
-    if (this.files.add(resolve(path)).size > MAX_FILES)
-      throw new Error(`a policy has ${MAX_FILES} files at most`);
+    if (this.files.size >= MAX_FILES) throw new Error(`a policy has ${MAX_FILES} files at most`);
     const bytes = readBounded(path);
+    this.files.add(resolve(path));
     if ((this.#bytes += bytes.length) > MAX_TOTAL_BYTES)
       throw new Error(`a policy’s files have ${formatSize(MAX_TOTAL_BYTES)} at most in all`);
     return bytes;

@@ -2,6 +2,7 @@
 import { z } from 'zod';
 import { NAME, NAME_RULE } from '../names.ts';
 import { MIB } from '../quantities.ts';
+import { network, repository, route, server } from './outside.ts';
 import { DAY, duration, listOf, mapping, mimeType, named, orShort, section, size, text } from './parts.ts';
 import { tool, TOOL_NAME } from './tool.ts';
 
@@ -25,9 +26,7 @@ const sandbox = mapping({
   tmp: size(MIB, 2 ** 44).optional(),
   warm: z.int().min(0).max(1000).default(2).describe('Started containers that wait for new rooms.'),
   workspace: workspace.default('read-write'),
-  network: z
-    .literal('none', 'Rooms have no network in this release. Write "none", or leave it out.')
-    .optional(),
+  network,
   runtime: z.string().min(1).optional(),
 });
 
@@ -38,6 +37,7 @@ const role = mapping({
   bundles: patterns.default([]).describe('Grants their tools, and keeps them out of the list.'),
   prompts: patterns.default([]),
   resources: patterns.default([]),
+  repositories: patterns.default([]).describe('Cloned into a new workspace.'),
   sandbox: z.string().optional(),
   workspace: workspace.optional(),
 });
@@ -99,11 +99,22 @@ export const policySchema = mapping({
   tools: named(TOOL_NAME, rule, tool.nullable()),
   roles: named(NAME, NAME_RULE, role.nullable()),
   bundles: named(NAME, NAME_RULE, bundle.nullable()),
+  routes: named(NAME, NAME_RULE, route.nullable()),
+  repositories: named(NAME, NAME_RULE, repository.nullable()),
+  servers: named(
+    /^(?!.*__)[A-Za-z0-9]([\w-]{0,46}[A-Za-z0-9])?$/,
+    'up to 48 letters, digits, dashes and single underscores',
+    server.nullable(),
+  ),
   guidance: named(TOOL_NAME, rule, z.string().min(1).nullable()),
   prompts: named(TITLE, TITLE_RULE, prompt.nullable()),
   resources: named(TITLE, TITLE_RULE, resource.nullable()),
   rooms: section(
-    mapping({ idle: duration(100, 365 * DAY).nullish(), retain: duration(100, 36_500 * DAY).nullish() }),
+    mapping({
+      idle: duration(100, 365 * DAY).nullish(),
+      retain: duration(100, 36_500 * DAY).nullish(),
+      repositories: patterns.nullish(),
+    }),
   ),
   limits: section(
     mapping({

@@ -5,7 +5,7 @@ import { formatDuration, formatSize, parseDuration, parseSize } from '../quantit
 
 export const DAY = 86_400_000;
 
-export function mapping<Shape extends z.ZodRawShape>(shape: Shape) {
+export function mapping<Shape extends z.ZodRawShape>(shape: Shape, otherwise?: string) {
   const known = Object.keys(shape);
   const mend = (key: string) => didYouMean(key, known) || ` The keys here are: ${known.join(', ')}.`;
   return z.strictObject(shape, {
@@ -13,7 +13,7 @@ export function mapping<Shape extends z.ZodRawShape>(shape: Shape) {
     error: (issue) =>
       issue.code === 'unrecognized_keys'
         ? issue.keys.map((key) => `Unknown key ${JSON.stringify(key)}.${mend(key)}`).join('\n')
-        : undefined,
+        : otherwise,
   });
 }
 

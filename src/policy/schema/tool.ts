@@ -64,7 +64,7 @@ const program = {
     .describe('The command. No shell sees it.'),
   script: text.min(1).optional().describe('Text for /bin/sh -c. Arguments arrive as $ARG_<NAME>.'),
 };
-const env = named(/^[A-Za-z_]\w*$/, 'letters, digits and underscores, no digit first', word);
+export const env = named(/^[A-Za-z_]\w*$/, 'letters, digits and underscores, no digit first', word);
 
 const step = orShort(mapping({ ...program, cwd: text.optional(), env }), ['string', 'array'], (run) => ({
   run,

@@ -1,0 +1,121 @@
+import type { Duplex } from 'node:stream';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { type Origin, type Passage, RoomProxy } from '../egress/proxy.ts';
+import type { PolicySource } from '../policy/policies.ts';
+import { reachOf } from '../policy/sandbox.ts';
+import { Allowance } from '../rooms/call-counter.ts';
+import type { Container } from '../rooms/container.ts';
+import type { SecretKeeper } from '../secrets/secret-keeper.ts';
+import type { RoomKey } from '../store/room-records.ts';
+import { streamOf } from '../wire/channel-stream.ts';
+import { WireError } from '../wire/frames.ts';
+import type { Exchange } from '../wire/requester.ts';
+import type { Recorder } from './recorder.ts';
+
+/** More wait in the room. */
+export const CONNECTIONS_AT_ONCE = 64;
+const CONNECTIONS_A_MINUTE = 3000;
+const IDLE_MS = 5 * 60_000;
+const KEPT_DENIALS = 8;
+
+/** Takes the connections of the containers that have a network, and serves each as their proxy. */
+export class RoomNetwork {
+  readonly #open = new Set<{ stillAllowed: () => boolean; cut: () => void }>();
+  readonly #denials = new WeakMap<Container, Map<string, number>>();
+
+  constructor(
+    private readonly policies: PolicySource,
+    private readonly secrets: SecretKeeper,
+    private readonly recorder: Recorder,
+  ) {
+    policies.onChange(() => {
+      for (const { stillAllowed, cut } of this.#open) if (!stillAllowed()) cut();
+    });
+  }
+
+  /** What the container was denied from a time on. Most programs do not print a proxy's reasons. */
+  denialsSince(container: Container | undefined, time: number): string[] {
+    const denials = container && this.#denials.get(container);
+    return [...(denials ?? [])].flatMap(([message, at]) => (at >= time ? message : []));
+  }
+
+  /** For as long as the container lasts, through any number of links. */
+  async serve({ tenant, name }: RoomKey, container: Container): Promise<void> {
+    const reach = reachOf(container.facts.profile);
+    if (!reach) return;
+    const allowance = new Allowance();
+    const pace = async () =>
+      void (await sleep(allowance.book(performance.now(), CONNECTIONS_A_MINUTE, Infinity)));
+    const proxy = new RoomProxy(this.#originOf({ tenant, name }, container, reach === 'read-only'));
+    const open = new Set<Promise<void>>();
+    for (let link; (link = await container.link().catch(() => undefined));) {
+      try {
+        while (open.size >= CONNECTIONS_AT_ONCE) await Promise.race(open);
+        await pace();
+        const exchange = link.open('tunnel', {});
+        if (!(await exchange.next())?.json) throw new WireError('a tunnel without a connection');
+        const carried: Promise<void> = carry(exchange, (connection) => proxy.serve(connection)).then(
+          () => void open.delete(carried),
+        );
+        open.add(carried);
+      } catch (error) {
+        if (error instanceof WireError) link.close(error);
+      }
+    }
+  }
+
+  #originOf(room: RoomKey, container: Container, readOnly: boolean): Origin {
+    const policy = () => this.policies.current.of(room);
+    const network = () => policy().sandboxes.get(container.facts.sandbox)?.network;
+    return {
+      readOnly,
+      network,
+      route: (name) => (network()?.routes.includes(name) ? policy().routes.get(name) : undefined),
+      valuesFor: async ({ secrets }) => ({
+        vault: await this.secrets.resolve(room.tenant, secrets.vault),
+        caller: { name: '', email: '' },
+      }),
+      track: (stillAllowed, cut) => {
+        const entry = { stillAllowed, cut };
+        this.#open.add(entry);
+        return () => void this.#open.delete(entry);
+      },
+      record: (passage) => void this.#record(room, container, passage),
+    };
+  }
+
+  async #record(room: RoomKey, container: Container, passage: Passage): Promise<void> {
+    const { denial, ...facts } = passage;
+    if (denial) {
+      const denials = this.#denials.get(container) ?? new Map<string, number>();
+      denials.delete(denial.message);
+      this.#denials.set(
+        container,
+        new Map([...denials.set(denial.message, Date.now())].slice(-KEPT_DENIALS)),
+      );
+    }
+    const mask = await this.secrets.maskFor(room.tenant, this.policies.current.of(room).secrets);
+    const status = !denial ? 'succeeded' : denial.status < 500 ? 'refused' : 'failed';
+    this.recorder.connection({
+      tenant: room.tenant,
+      room: room.name,
+      status,
+      ...facts,
+      ...mask({ host: facts.host, message: denial?.message }),
+    });
+  }
+}
+
+/** Resolves when the tunnel is over, which it also is once nothing has moved in it for a long while. */
+async function carry(exchange: Exchange<'tunnel'>, serve: (connection: Duplex) => void): Promise<void> {
+  const idle = setTimeout(() => connection.destroy(), IDLE_MS);
+  const connection: Duplex = streamOf(exchange, () => idle.refresh());
+  const closed = new Promise((resolve) => connection.once('close', resolve));
+  serve(connection);
+  await closed;
+  clearTimeout(idle);
+  // What the room has yet to read is lost with a cancellation, so a connection that has ended well gets a moment.
+  if (connection.writableEnded)
+    await Promise.race([exchange.reply.catch(() => {}), sleep(30_000, undefined, { ref: false })]);
+  exchange.cancel(new Error('the connection is over'));
+}

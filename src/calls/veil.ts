@@ -1,0 +1,48 @@
+import { undecidedFrom } from '../wire/mask.ts';
+
+type Take = (offset: number, bytes: Buffer) => void;
+
+/**
+ * Covers secrets in a stream from a room, which masks only those that it was handed.
+ * Each byte gives one asterisk, so that offsets stay as the room has them.
+ */
+export class Veil {
+  /** An end that may be the start of a secret. */
+  #held: { offset: number; bytes: Buffer } | undefined;
+
+  constructor(
+    private readonly secrets: Buffer[],
+    private readonly take: Take,
+  ) {}
+
+  cover(bytes: Buffer): Buffer {
+    let covered = bytes;
+    for (const secret of this.secrets)
+      for (let at = bytes.indexOf(secret); at >= 0; at = bytes.indexOf(secret, at + secret.length)) {
+        if (covered === bytes) covered = Buffer.from(bytes);
+        covered.fill('*', at, at + secret.length);
+      }
+    return covered;
+  }
+
+  push(offset: number, chunk: Buffer): void {
+    if (this.secrets.length === 0) return this.take(offset, chunk);
+    const held = this.#held ?? { offset, bytes: Buffer.alloc(0) };
+    // After a new link, the room sends again what was held.
+    const before = offset - held.offset;
+    if (before < 0 || before > held.bytes.length) {
+      this.end();
+      return this.push(offset, chunk);
+    }
+    const bytes = this.cover(before > 0 ? Buffer.concat([held.bytes.subarray(0, before), chunk]) : chunk);
+    const decided = undecidedFrom(bytes, this.secrets);
+    const rest = Buffer.from(bytes.subarray(decided));
+    this.#held = rest.length > 0 ? { offset: held.offset + decided, bytes: rest } : undefined;
+    if (decided > 0) this.take(held.offset, bytes.subarray(0, decided));
+  }
+
+  end(): void {
+    if (this.#held) this.take(this.#held.offset, this.#held.bytes);
+    this.#held = undefined;
+  }
+}

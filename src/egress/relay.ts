@@ -1,0 +1,64 @@
+import type { ClientRequest, IncomingHttpHeaders, IncomingMessage, ServerResponse } from 'node:http';
+import { Transform } from 'node:stream';
+import { pipeline } from 'node:stream/promises';
+import { formsOf, MASK, StreamMask } from '../wire/mask.ts';
+import type { RouteTarget } from './route.ts';
+
+const HOP = /^(connection|keep-alive|proxy-.*|te|trailer|transfer-encoding|upgrade|expect|host)$/;
+/** With these a room could get a credential back in a form that is not masked, or send the request elsewhere. */
+const NOT_FOR_ROUTES =
+  /^(accept-encoding|authorization|cookie|range|if-range|forwarded|x-(forwarded-.*|original-url|rewrite-url|(http-)?method(-override)?))$/;
+const TEXT = /^$|^text\/|json|xml|yaml|x-www-form|^message\//;
+
+export function requestHeaders(
+  request: IncomingMessage,
+  host: string,
+  route?: RouteTarget,
+): IncomingHttpHeaders {
+  const kept = Object.entries(request.headers).filter(
+    ([name]) => !HOP.test(name) && !(route && NOT_FOR_ROUTES.test(name)),
+  );
+  // Without it, Node would send the body of a GET with no framing, and it would read as a second request.
+  const framing = request.headers['transfer-encoding'] ? { 'transfer-encoding': 'chunked' } : {};
+  return { ...Object.fromEntries(kept), host, ...framing, ...route?.headers };
+}
+
+/** Passes a request on and its answer back. From a route's answer the credentials are taken out. */
+export async function relay(
+  request: IncomingMessage,
+  outgoing: ClientRequest,
+  response: ServerResponse,
+  route?: RouteTarget,
+): Promise<number> {
+  response.once('close', () => outgoing.destroy());
+  request.pipe(outgoing);
+  const answer = await new Promise<IncomingMessage>((resolve, reject) => {
+    outgoing
+      .on('response', resolve)
+      .on('error', reject)
+      .on('close', () => reject(new Error('it closed the connection')));
+  });
+  if (answer.statusCode === 401 && route?.ifUnauthorized) throw route.ifUnauthorized;
+  const forms = formsOf(route?.secrets ?? []);
+  const masksBody =
+    forms.length > 0 &&
+    TEXT.test(answer.headers['content-type'] ?? '') &&
+    !answer.headers['content-encoding'];
+  const masked = (text: string) => forms.reduce((each, form) => each.replaceAll(form, MASK), text);
+  for (const [name, value = []] of Object.entries(answer.headers)) {
+    if (HOP.test(name) || (route && name === 'set-cookie') || (masksBody && name === 'content-length'))
+      continue;
+    response.setHeader(
+      name,
+      [value].flat().map((each) => masked(route && name === 'location' ? route.relocate(each) : each)),
+    );
+  }
+  response.writeHead(answer.statusCode ?? 502).flushHeaders();
+  const mask = new StreamMask(masksBody ? forms.map((form) => Buffer.from(form)) : []);
+  const masking = new Transform({
+    transform: (chunk: Buffer, _, done) => done(null, mask.push(chunk)),
+    flush: (done) => done(null, mask.end()),
+  });
+  await pipeline(answer, masking, response);
+  return answer.statusCode ?? 502;
+}

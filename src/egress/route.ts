@@ -1,0 +1,73 @@
+/** Where a request to a route goes, and what is added to it. No I/O. */
+import type { Route } from '../policy/policy.ts';
+import { type LateValues, textOf } from '../policy/references.ts';
+import { PROXY_PORT } from '../wire/requests.ts';
+import { Denial } from './guard.ts';
+
+export const routeUrl = (name: string) => `http://127.0.0.1:${PROXY_PORT}/routes/${name}`;
+
+export interface RouteTarget {
+  url: URL;
+  headers: Record<string, string>;
+  /** What must not come back to the room. */
+  secrets: string[];
+  /** Said in the place of a 401, at which git would ask for a password and never say why. */
+  ifUnauthorized: Denial | undefined;
+  /** A redirect within the route stays on it. Any other is the client's to follow, without the credentials. */
+  relocate(location: string): string;
+}
+
+/** The three requests of git's smart protocol. */
+function checkGit({ name, repository }: Route, method: string, rest: string, readOnly: boolean): void {
+  const [, asked, posted] =
+    /^(?:GET \/info\/refs\?service=git-(upload|receive)-pack|POST \/git-(upload|receive)-pack)$/.exec(
+      `${method} ${rest}`,
+    ) ?? [];
+  if (!asked && !posted) throw new Denial(403, `The route ${name} takes only git's fetch and push`);
+  if ((asked ?? posted) === 'receive' && (readOnly || !repository?.push))
+    throw new Denial(
+      403,
+      `The repository ${name} cannot be pushed to ${readOnly ? 'from a read-only workspace' : 'by this policy'}`,
+    );
+}
+
+/** `rest` is what follows the route's name in the request's target. */
+export function targetOf(
+  route: Route,
+  values: LateValues,
+  request: { method: string; rest: string; readOnly: boolean },
+): RouteTarget {
+  const { method, rest, readOnly } = request;
+  if (route.repository) checkGit(route, method, rest, readOnly);
+  if (method === 'TRACE' || route.methods?.includes(method) === false)
+    throw new Denial(403, `The route ${route.name} takes no ${method}`);
+  const base = URL.parse(textOf(route.url, values));
+  if (!base) throw new Denial(502, `The route ${route.name} has no valid URL`);
+  const prefix = base.origin + base.pathname.replace(/\/$/, '');
+
+  const [path = '', query] = rest.split(/\?(.*)/s);
+  // Servers differ in what they decode before they resolve dots.
+  const decoded = path.replace(/%(25)*(2e|2f|5c|3b)/gi, (_, __, hex: string) =>
+    String.fromCharCode(parseInt(hex, 16)),
+  );
+  if (/(^|[/\\])\.\.([/\\;]|$)/.test(decoded) || /[\\#]/.test(path))
+    throw new Denial(403, `A path of the route ${route.name} may not hold ".."`);
+  const url = new URL(path === '' ? base.origin + base.pathname : prefix + path);
+  url.search = [query?.replaceAll('#', '%23'), base.search.slice(1)].filter(Boolean).join('&');
+
+  const basic = route.basic && Buffer.from(textOf(route.basic, values)).toString('base64');
+  const added = [...route.headers].map(([name, text]) => [name.toLowerCase(), textOf(text, values)] as const);
+  const headers = { ...Object.fromEntries(added), ...(basic && { authorization: `Basic ${basic}` }) };
+  return {
+    url,
+    headers,
+    secrets: [...route.secrets.values, ...values.vault.values(), ...(basic ? [basic] : [])],
+    ifUnauthorized:
+      route.repository && new Denial(403, `The server of ${route.name} refused the credentials`),
+    relocate(location) {
+      const next = URL.parse(location, url.href)?.href ?? '';
+      const within = next.startsWith(prefix) && /^([/?]|$)/.test(next.slice(prefix.length));
+      return within ? routeUrl(route.name) + next.slice(prefix.length) : next;
+    },
+  };
+}

@@ -1,0 +1,60 @@
+/** The entries of `network.allow`, and what they let through. No I/O. */
+import { domainToASCII } from 'node:url';
+import ipaddr from 'ipaddr.js';
+
+type Address = ipaddr.IPv4 | ipaddr.IPv6;
+
+export type HostRule = { text: string; port: number | undefined } & (
+  { name: string } | { range: [Address, number] }
+);
+
+const isAddress = (text: string) => ipaddr.IPv4.isValidFourPartDecimal(text) || ipaddr.IPv6.isValid(text);
+
+/** Nothing for text that is no host, `*.domain`, `*`, address or range, each with or without a port. */
+export function parseHostRule(text: string): HostRule | undefined {
+  const [, bracketed, plain, digits] = /^(?:\[(.+)\]|([^:]+))(?::(\d{1,5}))?$/.exec(text) ?? [];
+  const host = bracketed ?? plain ?? text;
+  const port = digits === undefined ? undefined : Number(digits);
+  if (port === 0 || (port ?? 1) > 65_535) return undefined;
+  if (isAddress(host))
+    return { text, port, range: [ipaddr.process(host), ipaddr.process(host).kind() === 'ipv4' ? 32 : 128] };
+  if (isAddress(host.split('/')[0] ?? '') && ipaddr.isValidCIDR(host))
+    return { text, port, range: ipaddr.parseCIDR(host) };
+  const [, star = '', domain = ''] = /^(\*\.)?(.*?)\.?$/.exec(host) ?? [];
+  const name = /^[^\s/?#@\\*]+$/.test(domain) ? domainToASCII(domain) : '';
+  if (host === '*') return { text, port, name: '*' };
+  return /^([\w-]+\.)*[\w-]*[a-z_-][\w-]*$/.test(name) ? { text, port, name: star + name } : undefined;
+}
+
+const onPort = (rules: HostRule[], port: number) => rules.filter((rule) => port === (rule.port ?? port));
+
+export function isPublic(address: string): boolean {
+  const parsed = ipaddr.process(address);
+  // Outside 2000::/3 lie forms that hold an IPv4 address, such as ::10.0.0.1.
+  return (
+    parsed.range() === 'unicast' && (parsed.kind() === 'ipv4' || parsed.match(ipaddr.parseCIDR('2000::/3')))
+  );
+}
+
+function isNamed(rules: HostRule[], address: string, port: number): boolean {
+  const parsed = ipaddr.process(address);
+  return onPort(rules, port).some(
+    (rule) => 'range' in rule && rule.range[0].kind() === parsed.kind() && parsed.match(rule.range),
+  );
+}
+
+/** Whether a room may ask for the host. `host` is as a URL gives it, without brackets. */
+export function allowsHost(rules: HostRule[], host: string, port: number): boolean {
+  const wanted = host.replace(/\.$/, '');
+  const matches = (name: string) =>
+    name === '*' || name === wanted || (name.startsWith('*.') && wanted.endsWith(name.slice(1)));
+  return (
+    onPort(rules, port).some((rule) => 'name' in rule && matches(rule.name)) ||
+    (isAddress(host) && isNamed(rules, host, port))
+  );
+}
+
+/** Whether an allowed host may be dialled at this address. */
+export function allowsAddress(rules: HostRule[], address: string, port: number): boolean {
+  return isPublic(address) || isNamed(rules, address, port);
+}

@@ -1,0 +1,125 @@
+/** `{env:NAME}`, `{file:PATH}` and the like. Only a policy's own text is searched for them, and never what they bring in. */
+import { dirname, isAbsolute, join } from 'node:path';
+import { parseEnv } from 'node:util';
+import { codeOf } from '../errors.ts';
+import { type Environment, REFERENCES } from './environment.ts';
+import { type PolicyReader, whyUnreadable } from './files/reader.ts';
+import { decodeText } from './files/source.ts';
+import type { Report } from './problems.ts';
+
+export const VAULT_NAME = /^[A-Za-z0-9][\w.-]{0,62}\/[A-Za-z0-9][\w.-]{0,62}$/;
+
+/** What is known only at a call. */
+export type Late = { vault: string } | { caller: 'name' | 'email' };
+/** Text with its variables and files filled in. A `secret` part is such a value. */
+export type Text = readonly (string | { secret: string } | Late)[];
+
+/** The values of the late parts, for one call. */
+export interface LateValues {
+  vault: ReadonlyMap<string, string>;
+  caller: { name: string; email: string };
+}
+
+export function fill(part: Text[number], values: LateValues | undefined): string {
+  if (typeof part === 'string') return part;
+  if ('secret' in part) return part.secret;
+  return 'vault' in part
+    ? (values?.vault.get(part.vault) ?? `\${vault:${part.vault}}`)
+    : (values?.caller[part.caller] ?? `{caller:${part.caller}}`);
+}
+
+export const textOf = (text: Text, values: LateValues | undefined) =>
+  text.map((part) => fill(part, values)).join('');
+
+/** The secrets that some texts hold, and the names of those that they take from the vault. */
+export interface Secrets {
+  values: string[];
+  vault: string[];
+}
+
+export function secretsIn(texts: Iterable<readonly unknown[]>): Secrets {
+  const parts = [...texts].flat().filter((part) => typeof part === 'object' && part !== null);
+  return {
+    values: [...new Set(parts.flatMap((part) => ('secret' in part ? String(part.secret) : [])))],
+    vault: [...new Set(parts.flatMap((part) => ('vault' in part ? String(part.vault) : [])))],
+  };
+}
+
+const REFERENCE = /(\{(?:env|var|file|caller):[^}]*\}|\$\{vault:[^}]*\})/;
+
+export class References {
+  #dotEnv: Environment | undefined;
+
+  /** `dotEnvFiles` are read if a variable is not in the environment. The first that has it counts. */
+  constructor(
+    private readonly environment: Environment,
+    private readonly reader: PolicyReader,
+    private readonly dotEnvFiles: string[],
+  ) {}
+
+  /** Each stretch of plain text, with the reference that follows it. `from` is the policy file that holds the text. */
+  split(text: string, from: string, report: Report): { plain: string; then: Text }[] {
+    const pieces = text.split(REFERENCE);
+    return pieces.flatMap((plain, index) =>
+      index % 2 === 0 ? { plain, then: this.#resolve(pieces[index + 1], from, report) } : [],
+    );
+  }
+
+  compile(text: string, from: string, report: Report): Text {
+    return this.split(text, from, report).flatMap(({ plain, then }) => [plain, ...then]);
+  }
+
+  #resolve(reference: string | undefined, from: string, report: Report): Text {
+    if (reference === undefined) return [];
+    const [, kind, rest = ''] = /^\$?\{(\w+):(.*)\}$/s.exec(reference) ?? [];
+    const fail = (message: string) => (report.error(message), []);
+    if (kind === 'vault')
+      return VAULT_NAME.test(rest)
+        ? [{ vault: rest }]
+        : fail(`${reference} names no secret. Write \${vault:name/key}.`);
+    if (kind === 'caller')
+      return rest === 'name' || rest === 'email'
+        ? [{ caller: rest }]
+        : fail('Write {caller:name} or {caller:email}.');
+    try {
+      if (kind === 'file') return [{ secret: this.#file(rest, from) }];
+      const [, name, fallback] = /^([A-Za-z_]\w*)(?::-(.*))?$/s.exec(rest) ?? [];
+      if (name === undefined)
+        return fail(`${reference} names no variable. Write {env:NAME} or {env:NAME:-default}.`);
+      const set = this.#variable(name);
+      if (fallback !== undefined && !set) return [fallback];
+      if (set === undefined)
+        return fail(`The variable ${name} is not set. Set it, or write {${kind}:${name}:-default}.`);
+      return [kind === 'env' ? { secret: set } : set];
+    } catch (error) {
+      return fail(`Cannot read ${kind === 'file' ? rest : 'a .env file'}: ${whyUnreadable(error)}.`);
+    }
+  }
+
+  #file(path: string, from: string): string {
+    if (this.environment === REFERENCES) return `{file:${path}}`;
+    if (from.startsWith('https://')) throw new Error('a file from a URL can name no file of this machine');
+    return decodeText(path, this.reader.read(isAbsolute(path) ? path : join(dirname(from), path))).replace(
+      /\n$/,
+      '',
+    );
+  }
+
+  #variable(name: string): string | undefined {
+    const own = (variables: Environment) => (Object.hasOwn(variables, name) ? variables[name] : undefined);
+    return own(this.environment) ?? own((this.#dotEnv ??= this.#readDotEnv()));
+  }
+
+  #readDotEnv(): Environment {
+    const variables = this.dotEnvFiles.toReversed().flatMap((file) => {
+      try {
+        return Object.entries<string | undefined>({ ...parseEnv(decodeText(file, this.reader.read(file))) });
+      } catch (error) {
+        // A virtual environment is often a folder of this name.
+        if (codeOf(error) === 'ENOENT' || codeOf(error) === 'EISDIR') return [];
+        throw error;
+      }
+    });
+    return Object.fromEntries(variables);
+  }
+}

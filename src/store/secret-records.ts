@@ -1,0 +1,65 @@
+import { type Database, writeOne } from './database.ts';
+
+export interface SecretRecord {
+  tenant: string;
+  name: string;
+  keyId: string;
+  sealed: string;
+  updatedAt: number;
+}
+
+const COLUMNS = ['tenant', 'name', 'key_id as keyId', 'sealed', 'updated_at as updatedAt'] as const;
+
+export class SecretRecords {
+  constructor(private readonly db: Database) {}
+
+  all(tenant?: string): Promise<SecretRecord[]> {
+    const query = this.db.selectFrom('secrets').select(COLUMNS).orderBy('tenant').orderBy('name');
+    return (tenant === undefined ? query : query.where('tenant', '=', tenant)).execute();
+  }
+
+  find(tenant: string, names: string[]): Promise<SecretRecord[]> {
+    return this.db
+      .selectFrom('secrets')
+      .select(COLUMNS)
+      .where('tenant', '=', tenant)
+      .where('name', 'in', names)
+      .execute();
+  }
+
+  async put({ tenant, name, keyId, sealed, updatedAt }: SecretRecord): Promise<void> {
+    const value = { key_id: keyId, sealed, updated_at: updatedAt };
+    await writeOne(this.db, (db) =>
+      db
+        .insertInto('secrets')
+        .values({ tenant, name, ...value })
+        .onConflict((conflict) => conflict.columns(['tenant', 'name']).doUpdateSet(value))
+        .execute(),
+    );
+  }
+
+  /** Leaves alone a secret that has been set anew since `old` was read. */
+  async reseal(
+    { tenant, name, sealed }: SecretRecord,
+    fresh: Pick<SecretRecord, 'keyId' | 'sealed'>,
+  ): Promise<void> {
+    await writeOne(this.db, (db) =>
+      db
+        .updateTable('secrets')
+        .set({ key_id: fresh.keyId, sealed: fresh.sealed })
+        .where((row) => row.and({ tenant, name, sealed }))
+        .execute(),
+    );
+  }
+
+  /** False where there was none. */
+  async remove(tenant: string, name: string): Promise<boolean> {
+    const result = await writeOne(this.db, (db) =>
+      db
+        .deleteFrom('secrets')
+        .where((row) => row.and({ tenant, name }))
+        .executeTakeFirst(),
+    );
+    return result.numDeletedRows > 0;
+  }
+}

@@ -1,0 +1,40 @@
+import { type Database, writeOne } from './database.ts';
+import type { RoomKey } from './room-records.ts';
+
+/** The servers that a room has switched on or off. */
+export class SwitchRecords {
+  constructor(private readonly db: Database) {}
+
+  async of({ tenant, name }: RoomKey): Promise<Map<string, boolean>> {
+    const rows = await this.db
+      .selectFrom('server_switches')
+      .selectAll()
+      .where((row) => row.and({ tenant, room: name }))
+      .execute();
+    return new Map(rows.map(({ server, enabled }) => [server, enabled === 1]));
+  }
+
+  async set({ tenant, name: room }: RoomKey, server: string, on: boolean): Promise<void> {
+    const value = { enabled: Number(on), updated_at: Date.now() };
+    await writeOne(this.db, (db) =>
+      db
+        .insertInto('server_switches')
+        .values({ tenant, room, server, ...value })
+        .onConflict((conflict) => conflict.columns(['tenant', 'room', 'server']).doUpdateSet(value))
+        .execute(),
+    );
+  }
+
+  /** Those of rooms that never got a workspace. The others go with their room. */
+  async expire(before: number): Promise<void> {
+    await writeOne(this.db, (db) =>
+      db
+        .deleteFrom('server_switches')
+        .where('updated_at', '<', before)
+        .where('room', 'not in', (row) =>
+          row.selectFrom('rooms').select('name').whereRef('rooms.tenant', '=', 'server_switches.tenant'),
+        )
+        .execute(),
+    );
+  }
+}

@@ -1,0 +1,73 @@
+import { ProtocolError, ProtocolErrorCode } from '@modelcontextprotocol/client';
+import type { CallResult } from '../../calls/result.ts';
+import { resultOfVerdict } from '../../calls/result.ts';
+import type { ActionContext } from '../../calls/tool.ts';
+import { Refusal } from '../../errors.ts';
+import type { Server } from '../../policy/policy.ts';
+import { formatDuration } from '../../policy/quantities.ts';
+import type { Connection } from './connection.ts';
+import type { Session } from './session.ts';
+import { BROKEN_OFF } from './transports.ts';
+
+/** The server no longer knows the session, and so has not run the call. */
+export class SessionExpired extends Error {}
+
+const isExpiry = (error: unknown) => {
+  const { data, message } = Object(error) as { data?: { status?: number }; message?: string };
+  return data?.status === 404 || (data?.status === 400 && /session/i.test(message ?? ''));
+};
+
+/** One call of another server's tool, with its progress, its timeout and its cancellation. */
+export async function callServer(
+  { server, session, connection }: { server: Server; session: Session; connection: Connection },
+  name: string,
+  args: Record<string, unknown>,
+  { signal, progress }: ActionContext,
+): Promise<CallResult> {
+  const began = performance.now();
+  const ended = (status: 'failed' | 'timed_out' | 'lost', message: string) =>
+    resultOfVerdict({ status, message }, Math.round(performance.now() - began));
+  const stop = new AbortController();
+  const cancel = () => stop.abort();
+  const timer = setTimeout(cancel, server.timeoutMs);
+  signal.addEventListener('abort', cancel);
+  try {
+    // Not `callTool`, which would compile the server's own schema to check its answer.
+    const answer = await connection.client.request(
+      { method: 'tools/call', params: { name, arguments: args } },
+      {
+        signal: stop.signal,
+        timeout: server.timeoutMs + 60_000,
+        onprogress: ({ progress: done, total, message }) =>
+          progress.note(message?.slice(0, 4096) ?? `${done}${total ? ` of ${total}` : ''}`),
+      },
+    );
+    session.trouble = undefined;
+    const { content, structuredContent, isError = false } = answer;
+    return {
+      text: '',
+      data: { status: isError ? 'failed' : 'succeeded' },
+      foreign: { content, structuredContent, isError },
+    };
+  } catch (error) {
+    signal.throwIfAborted();
+    if (stop.signal.aborted)
+      return ended(
+        'timed_out',
+        (session.trouble = `A call was given up at its timeout of ${formatDuration(server.timeoutMs)}.`),
+      );
+    if (error instanceof ProtocolError && error.code === Number(ProtocolErrorCode.InvalidParams))
+      throw new Refusal('invalid_arguments', error.message.slice(0, 2000));
+    if (error instanceof ProtocolError && error.code !== BROKEN_OFF)
+      return ended('failed', (session.trouble = error.message.slice(0, 2000)));
+    session.drop(connection, error);
+    if (isExpiry(error)) throw new SessionExpired();
+    return ended(
+      'lost',
+      `The server ${server.name} went away during the call: ${session.trouble} Check the call’s effect, and try again.`,
+    );
+  } finally {
+    clearTimeout(timer);
+    signal.removeEventListener('abort', cancel);
+  }
+}

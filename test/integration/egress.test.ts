@@ -1,0 +1,195 @@
+import { execFileSync } from 'node:child_process';
+import { createHash, randomBytes } from 'node:crypto';
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { gzipSync } from 'node:zlib';
+import { beforeEach, expect, test } from 'vitest';
+import { tarOf } from '../support/docker.js';
+import { MIB, needs, ownGateway } from '../support/fixtures.js';
+import { folderWith, writeFiles } from '../support/folders.js';
+import { shellPolicy } from '../support/policies.js';
+import { TOOLS, TOOLS_IMAGE } from '../support/tools-image.js';
+import { certificate, gitServer, upstream } from '../support/upstreams.js';
+
+beforeEach((context) => needs(context, ...TOOLS));
+
+const policyWith = (network, rest) => shellPolicy({ sandbox: { image: TOOLS_IMAGE, network }, ...rest });
+const hello = (_, response) => response.end('hello');
+
+async function roomWith(network, rest, env) {
+  return (await ownGateway({ policy: policyWith(network, rest), env })).room();
+}
+
+async function packages() {
+  const manifest = { name: 'greet', version: '1.0.0' };
+  const tarball = gzipSync(
+    await tarOf([
+      { name: 'package/package.json', content: JSON.stringify(manifest) },
+      { name: 'package/index.js', content: 'console.log("from npm")' },
+    ]),
+  );
+  const folder = folderWith({
+    'greet.py': 'print("from pip")',
+    'greet-1.0.dist-info/METADATA': 'Metadata-Version: 2.1\nName: greet\nVersion: 1.0\n',
+    'greet-1.0.dist-info/WHEEL': 'Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n',
+    'greet-1.0.dist-info/RECORD': '',
+  });
+  execFileSync('python3', ['-m', 'zipfile', '-c', 'wheel', 'greet.py', 'greet-1.0.dist-info'], {
+    cwd: folder,
+  });
+  return ({ url, headers }, response) => {
+    const dist = { tarball: `https://${headers.host}/greet.tgz` };
+    const [type, body] =
+      {
+        '/greet': [
+          'application/json',
+          JSON.stringify({
+            name: 'greet',
+            'dist-tags': { latest: '1.0.0' },
+            versions: { '1.0.0': { ...manifest, dist } },
+          }),
+        ],
+        '/greet.tgz': ['application/gzip', tarball],
+        '/simple/greet/': ['text/html', '<a href="/greet-1.0-py3-none-any.whl">greet</a>'],
+        '/greet-1.0-py3-none-any.whl': ['application/zip', readFileSync(join(folder, 'wheel'))],
+      }[url] ?? [];
+    response.writeHead(body ? 200 : 404, { 'content-type': type ?? 'text/plain' }).end(body);
+  };
+}
+
+test('curl, git, npm and pip work against allowed hosts, over TLS', async () => {
+  const tls = certificate();
+  const [web, git, registry] = [
+    await upstream(hello, { tls }),
+    await gitServer({ tls }),
+    await upstream(await packages(), { tls }),
+  ];
+  const room = await roomWith({ allow: [web.host, git.host, registry.host] });
+  await room.write('ca.pem', tls.cert);
+
+  expect(await room.out(`curl -fsS --cacert ca.pem ${web.url}`)).toBe('hello');
+  expect(
+    await room.out(`GIT_SSL_CAINFO=$PWD/ca.pem git clone -q ${git.repository} && cat project/README.md`),
+  ).toBe('A project.\n');
+  const npm = `npm install --no-audit --fetch-retries 0 --cafile ca.pem --registry ${registry.url} greet`;
+  expect(await room.out(`${npm} >&2 && node -e 'require("greet")'`)).toBe('from npm\n');
+  const pip = `python3 /opt/pip.whl/pip install -q --cert ca.pem --index-url ${registry.url}/simple --target lib greet`;
+  expect(await room.out(`${pip} && PYTHONPATH=lib python3 -m greet`)).toBe('from pip\n');
+});
+
+test('any other host is refused by name, and every connection is audited and counted', async () => {
+  const [allowed, other, local] = [
+    await upstream(hello),
+    await upstream(hello),
+    await upstream(hello, { address: '127.0.0.1' }),
+  ];
+  const room = await roomWith({ allow: [allowed.host, 'localhost'] });
+  expect(await room.out(`curl -fsS ${allowed.url}`)).toBe('hello');
+
+  const refusal = `${other.host} is not in the sandbox's network.allow`;
+  expect(await room.out(`curl -sS ${other.url}`)).toContain(refusal);
+  const tunnelled = await room.sh(`curl -fsS --proxytunnel ${other.url}`);
+  expect(tunnelled).toMatchObject({ status: 'failed', hints: [expect.stringContaining(refusal)] });
+  expect(await room.out(`curl -sS --noproxy '' http://localhost:${local.port}`)).toContain(
+    `localhost:${local.port} has a private address`,
+  );
+  expect(await room.sh(`curl -sS --noproxy '*' ${allowed.url}`)).toMatchObject({ exitCode: 7 });
+  expect([allowed.seen.length, other.seen.length, local.seen.length]).toEqual([1, 0, 0]);
+
+  const connections = async () => (await room.gateway.audit()).filter(({ event }) => event === 'connection');
+  await expect.poll(connections).toHaveLength(4);
+  expect(await connections()).toContainEqual(
+    expect.objectContaining({ room: room.name, status: 'succeeded', host: '127.0.0.2', port: allowed.port }),
+  );
+  expect(await room.gateway.metric('warroom_egress_connections_total', { status: 'refused' })).toBe(3);
+  expect(await room.gateway.metric('warroom_egress_bytes_total')).toBeGreaterThan(0);
+});
+
+test('large bodies pass whole both ways, many connections take turns, and one past maxBytes is cut', async () => {
+  const body = randomBytes(20 * MIB);
+  const server = await upstream((request, response) => {
+    if (request.url === '/echo') return request.pipe(response);
+    if (request.url !== '/endless') return response.end(request.url === '/large' ? body : '.');
+    const more = () => response.write(body, (error) => error || more());
+    more();
+  });
+  const room = await roomWith({ allow: [server.host], maxBytes: '64Mi' });
+  const digest = createHash('sha256').update(body).digest('hex');
+  expect(await room.out(`curl -fsS --proxytunnel ${server.url}/large | tee large | sha256sum`)).toContain(
+    digest,
+  );
+  expect(await room.out(`curl -fsS -T large ${server.url}/echo | sha256sum`)).toContain(digest);
+  expect(await room.out(`curl -fsS -Z --parallel-immediate --parallel-max 100 '${server.url}/[1-200]'`)).toBe(
+    '.'.repeat(200),
+  );
+  const cut = await room.sh(`curl -fsS -o /dev/null ${server.url}/endless`);
+  expect(cut).toMatchObject({
+    status: 'failed',
+    hints: [expect.stringContaining('passed network.maxBytes')],
+  });
+});
+
+test('a change to the list applies to a live room, and ends a connection that it no longer allows', async () => {
+  const [first, second] = [await upstream((_, response) => response.write('flowing')), await upstream(hello)];
+  const room = await roomWith({ allow: [first.host] });
+  const stream = await room.start(`touch /tmp/same; curl -sSN --proxytunnel ${first.url}`);
+  await room.untilOutput(stream, 'flowing');
+
+  writeFiles(room.gateway.folder, { 'policy.json': policyWith({ allow: [second.host] }) });
+  expect(await room.wait(stream)).toMatchObject({ status: 'failed' });
+  expect(await room.out(`test -e /tmp/same && curl -fsS ${second.url}`)).toBe('hello');
+});
+
+test('the network comes back with the gateway', async () => {
+  const server = await upstream(hello);
+  const { gateway, name } = await roomWith({ allow: [server.host] }).then(
+    async (room) => (await room.out('touch /tmp/same'), room),
+  );
+  await gateway.stop();
+  await gateway.start();
+  expect(await (await gateway.room({ name })).out(`test -e /tmp/same && curl -fsS ${server.url}`)).toBe(
+    'hello',
+  );
+});
+
+test('a route adds credentials that the room never sees, also in an echo and after a redirect', async () => {
+  const [token, tls] = ['token-of-the-route', certificate()];
+  const elsewhere = await upstream(hello);
+  const api = await upstream(
+    ({ url, headers }, response) => {
+      const location = { '/v1/moved': '/v1/echo', '/v1/away': elsewhere.url }[url];
+      if (location) return response.writeHead(302, { location }).end();
+      response
+        .writeHead(200, { 'x-seen': headers.authorization ?? '' })
+        .end(`You sent ${headers.authorization}`);
+    },
+    { tls },
+  );
+  const routes = {
+    api: { url: `${api.url}/v1`, headers: { Authorization: 'Bearer {env:TOKEN}' }, methods: ['GET'] },
+    unused: { url: api.url },
+  };
+  const room = await roomWith(
+    { allow: [elsewhere.host], routes: ['api'] },
+    { routes },
+    { TOKEN: token, NODE_EXTRA_CA_CERTS: tls.file },
+  );
+
+  // As base64, since a result would be masked anyway.
+  const asReceived = async (args) =>
+    Buffer.from(await room.out(`curl -sSiL --path-as-is ${args} | base64`), 'base64').toString();
+  const moved = await asReceived('$WARROOM_ROUTES/api/moved');
+  expect(moved).toContain('You sent Bearer ***');
+  expect(moved).not.toContain(token);
+  expect(api.seen.map(({ url, headers }) => [url, headers.authorization])).toEqual([
+    ['/v1/moved', `Bearer ${token}`],
+    ['/v1/echo', `Bearer ${token}`],
+  ]);
+
+  expect(await asReceived('$WARROOM_ROUTES/api/away')).toContain('hello');
+  expect(JSON.stringify(elsewhere.seen)).not.toContain(token);
+  expect(await asReceived('$WARROOM_ROUTES/api/../admin')).toContain('may not hold ".."');
+  expect(await asReceived('-X DELETE $WARROOM_ROUTES/api/echo')).toContain('takes no DELETE');
+  expect(await asReceived('$WARROOM_ROUTES/unused')).toContain('has no route unused');
+  expect(api.seen).toHaveLength(3);
+});

@@ -1,0 +1,113 @@
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { ownGateway, sharedGateway } from '../support/fixtures.js';
+import { writeFiles } from '../support/folders.js';
+import { startWarroom } from '../support/gateway.js';
+import { SHELL, shellPolicy, untilFile } from '../support/policies.js';
+
+const VALUES = { A: 'from-the-environment', B: 'from-the-dot-env', C: 'from-a-file', V: 'from "the" vault' };
+const env = { A: '{env:FIRST}', B: '{env:SECOND}', C: '{file:token.txt}', D: '{env:UNSET:-fallback}' };
+const vault = { ...SHELL, env: { V: '${vault:api/token}' } };
+
+function secret({ data }, args, input = '') {
+  const { child, finished } = startWarroom(['secret', ...args, '--data', data]);
+  child.stdin.on('error', () => {}).end(input);
+  return finished;
+}
+
+const gateway = sharedGateway(
+  {
+    policy: shellPolicy({ tools: { holding: { ...SHELL, env: { ...env, ...vault.env } }, vault } }),
+    env: { FIRST: VALUES.A },
+  },
+  async (gateway) => {
+    writeFiles(gateway.folder, { '.env': `SECOND="${VALUES.B}"\n`, 'token.txt': `${VALUES.C}\n` });
+    await secret(gateway, ['set', 'api/token', '--tenant', 'acme'], `${VALUES.V}\n`);
+  },
+);
+
+const decoded = ({ stdout }) => Buffer.from(stdout, 'base64').toString();
+const inVault = async (room) => decoded(await room.call('vault', { script: 'printf %s "$V" | base64' }));
+
+test('a command gets its secrets, which are masked in results and are in no spec, audit, log or store', async () => {
+  const room = await gateway.room();
+  const all = 'printf "%s|" "$A" "$B" "$C" "$V" "$D"';
+  expect(decoded(await room.call('holding', { script: `${all} | base64` }))).toBe(
+    `${Object.values(VALUES).join('|')}|fallback|`,
+  );
+  const result = await room.call('holding', { script: `${all} | tee kept; ${all} >&2 # ${VALUES.A}` });
+  expect(result).toMatchObject({ stdout: '***|***|***|***|fallback|', stderr: '***|***|***|***|fallback|' });
+  expect(await room.read('kept')).toBe('***|***|***|***|fallback|');
+  expect(await room.out('cat kept; echo "[$A]"')).toMatch(/^(\*+\|){4}fallback\|\[\]\n$/);
+
+  await expect.poll(() => gateway.audit('--room', room.name)).toHaveLength(4);
+  const stored = readdirSync(gateway.data)
+    .filter((name) => name.includes('.db'))
+    .map((name) => readFileSync(join(gateway.data, name), 'latin1'));
+  expect(stored.join()).toContain(room.name);
+  const everywhere =
+    JSON.stringify([
+      await (await room.container()).inspect(),
+      await gateway.audit(),
+      await gateway.scrape(),
+    ]) +
+    gateway.logs +
+    stored.join();
+  for (const value of Object.values(VALUES)) expect(everywhere).not.toContain(value);
+});
+
+test.for(['holding', 'sh'])('a secret that %s prints in two chunks is masked in the stream', async (tool) => {
+  const room = await gateway.room();
+  let streamed = '';
+  const script = `printf 'before from-the-'; ${untilFile('go')}; printf 'environment after from'`;
+  const called = room.call(tool, { script }, { onprogress: ({ message = '' }) => (streamed += message) });
+  await expect.poll(() => streamed).toContain('before');
+  await room.write('go');
+  const result = await called;
+  expect(result.stdout).toMatch(/^before \*+ after from$/);
+  expect(streamed).not.toContain('from-the-');
+  expect((await room.output(result.operationId)).bytes.toString()).toBe(result.stdout);
+});
+
+test('what a caller sends is never expanded', async () => {
+  const room = await gateway.room();
+  const text = '{env:FIRST} ${vault:api/token} {file:token.txt}';
+  expect(decoded(await room.call('holding', { script: `printf %s '${text}' | base64` }))).toBe(text);
+});
+
+test('the vault is asked at each call, in the caller’s tenant', async () => {
+  const room = await gateway.room({ tenant: 'other' });
+  const missing = {
+    status: 'refused',
+    code: 'secret_unavailable',
+    message: expect.stringContaining('api/token --tenant other'),
+  };
+  expect(await room.call('vault', { script: 'true' })).toMatchObject(missing);
+  for (const value of ['their-first', 'their-second']) {
+    await secret(gateway, ['set', 'api/token', value, '--tenant', 'other']);
+    expect(await inVault(room)).toBe(value);
+  }
+  expect((await secret(gateway, ['ls', '--tenant', 'other'])).stdout).toMatch(/^other\tapi\/token\t\S+\n$/);
+  await secret(gateway, ['rm', 'api/token', '--tenant', 'other']);
+  expect(await room.call('vault', { script: 'true' })).toMatchObject(missing);
+  expect(await secret(gateway, ['rm', 'api/token', '--tenant', 'other'])).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('has no secret'),
+  });
+});
+
+test('the key is rotated under a running gateway, and the old one then opens nothing', async () => {
+  const own = await ownGateway({ policy: shellPolicy({ tools: { vault } }) });
+  await secret(own, ['set', 'api/token', '--tenant', 'acme'], 'a-lasting-value');
+  const [room, file] = [await own.room(), join(own.data, 'vault-key')];
+  const before = readFileSync(file, 'utf8');
+
+  expect((await secret(own, ['rotate'])).code).toBe(0);
+  expect(readFileSync(file, 'utf8')).not.toContain(before);
+  expect(await inVault(room)).toBe('a-lasting-value');
+  writeFileSync(file, before);
+  expect((await room.call('vault', { script: 'true' })).message).toContain(
+    'a key that the vault does not have',
+  );
+});

@@ -1,0 +1,93 @@
+// Servers that stand for the outside. A room reaches its own 127.0.0.1 directly, so they have another address of loopback.
+import { execFileSync, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
+import { createServer } from 'node:http';
+import { createServer as createSecureServer } from 'node:https';
+import { join } from 'node:path';
+import { buffer } from 'node:stream/consumers';
+import { onTestFinished } from 'vitest';
+import { tempFolder } from './fixtures.js';
+import { writeFiles } from './folders.js';
+
+const ADDRESS = '127.0.0.2';
+
+export function certificate() {
+  const [key, file] = ['key.pem', 'cert.pem'].map((name) => join(tempFolder(), name));
+  // Through a proxy, npm holds an address's certificate against localhost.
+  const subject = ['-subj', '/CN=test', '-addext', `subjectAltName=IP:${ADDRESS},DNS:localhost`];
+  execFileSync(
+    'openssl',
+    ['req', '-x509', '-newkey', 'rsa:2048', '-nodes', '-keyout', key, '-out', file, ...subject],
+    { stdio: 'pipe' },
+  );
+  return { key: readFileSync(key, 'utf8'), cert: readFileSync(file, 'utf8'), file };
+}
+
+/** `seen` are the requests that it has had. */
+export async function upstream(handle, { tls, address = ADDRESS } = {}) {
+  const seen = [];
+  const server = (tls ? createSecureServer(tls) : createServer()).on('request', (request, response) => {
+    seen.push({ method: request.method, url: request.url, headers: request.headers });
+    handle(request, response);
+  });
+  await once(server.listen(0, address), 'listening');
+  onTestFinished(() => server.close().closeAllConnections());
+  const { port } = server.address();
+  return { seen, port, host: `${address}:${port}`, url: `http${tls ? 's' : ''}://${address}:${port}` };
+}
+
+/** git's own `http-backend`, with one repository at `/project.git`. It demands the password, if one is given. */
+export async function gitServer({ password, tls } = {}) {
+  const [root, work] = [tempFolder(), writeFiles(tempFolder(), { 'README.md': 'A project.\n' })];
+  const inFolder = (folder, ...args) =>
+    execFileSync(
+      'git',
+      ['-C', folder, '-c', 'user.name=Test', '-c', 'user.email=test@example.com', ...args],
+      { encoding: 'utf8', stdio: 'pipe' },
+    );
+  inFolder(work, 'init', '--initial-branch=main');
+  inFolder(work, 'add', '.');
+  inFolder(work, 'commit', '-m', 'Begin');
+  inFolder(root, 'clone', '--bare', work, 'project.git');
+
+  const expected = `Basic ${Buffer.from(`bot:${password}`).toString('base64')}`;
+  const server = await upstream(
+    async (request, response) => {
+      if (password && request.headers.authorization !== expected)
+        return response.writeHead(401, { 'WWW-Authenticate': 'Basic realm="git"' }).end();
+      const { pathname, search } = new URL(request.url, 'http://any');
+      const backend = spawn('git', ['http-backend'], {
+        env: {
+          PATH: process.env.PATH,
+          GIT_PROJECT_ROOT: root,
+          GIT_HTTP_EXPORT_ALL: '1',
+          GIT_PROTOCOL: request.headers['git-protocol'],
+          REMOTE_USER: 'bot',
+          REQUEST_METHOD: request.method,
+          PATH_INFO: pathname,
+          QUERY_STRING: search.slice(1),
+          CONTENT_TYPE: request.headers['content-type'],
+          HTTP_CONTENT_ENCODING: request.headers['content-encoding'],
+        },
+      });
+      request.pipe(backend.stdin.on('error', () => {}));
+      const answer = await buffer(backend.stdout);
+      const end = answer.indexOf('\r\n\r\n');
+      const { Status = '200', ...headers } = Object.fromEntries(
+        answer
+          .subarray(0, end)
+          .toString()
+          .split('\r\n')
+          .map((line) => line.split(': ')),
+      );
+      response.writeHead(parseInt(Status), headers).end(answer.subarray(end + 4));
+    },
+    { tls },
+  );
+  return {
+    ...server,
+    repository: `${server.url}/project.git`,
+    git: (...args) => inFolder(join(root, 'project.git'), ...args),
+  };
+}

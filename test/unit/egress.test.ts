@@ -1,0 +1,119 @@
+import { describe, expect, test, vi } from 'vitest';
+import { permittedAddresses } from '../../src/egress/guard.ts';
+import { routeUrl, targetOf } from '../../src/egress/route.ts';
+import { allowsHost, isPublic, parseHostRule } from '../../src/policy/hosts.ts';
+import { load } from '../support/policy-text.js';
+
+const rules = (...texts) => texts.map(parseHostRule);
+
+describe('the list of hosts', () => {
+  test.for([
+    ['Example.com', 'example.com.', 22, true],
+    ['example.com', 'www.example.com', 443, false],
+    ['*.example.com', 'a.b.example.com', 443, true],
+    ['*.example.com', 'example.com', 443, false],
+    ['*.example.com', 'badexample.com', 443, false],
+    ['example.com:443', 'example.com', 80, false],
+    ['bücher.example', 'xn--bcher-kva.example', 443, true],
+    ['10.0.0.0/8', '10.2.3.4', 443, true],
+    ['10.0.0.0/8', '11.2.3.4', 443, false],
+    ['[fd00::1]:443', 'fd00::1', 443, true],
+  ])('%s against %s:%i gives %s', ([rule, host, port, allowed]) => {
+    expect(allowsHost(rules(rule), host, port)).toBe(allowed);
+  });
+
+  test.for([
+    'https://example.com',
+    'example.com/path',
+    'a*.example.com',
+    'example.com:70000',
+    '2130706433',
+    '',
+  ])('"%s" is no entry', (text) => {
+    expect(() => load({ version: 1, sandboxes: { default: { network: { allow: [text] } } } })).toThrow(
+      'with no scheme and no path',
+    );
+  });
+});
+
+describe('the guard', () => {
+  test.for([
+    ...[
+      '0.0.0.0',
+      '127.0.0.1',
+      '10.0.0.1',
+      '172.16.0.1',
+      '192.168.1.1',
+      '169.254.169.254',
+      '100.64.0.1',
+      '224.0.0.1',
+    ],
+    ...[
+      '::',
+      '::1',
+      'fe80::1',
+      'fd00::1',
+      '::ffff:127.0.0.1',
+      '::10.0.0.1',
+      '64:ff9b::a00:1',
+      '2002:a00:1::',
+    ],
+  ])('refuses a name that resolves to %s, also under *', async (address) => {
+    expect(isPublic(address)).toBe(false);
+    await expect(permittedAddresses(rules('*'), 'example.com', 80, async () => [address])).rejects.toThrow(
+      'example.com:80 has a private address',
+    );
+  });
+
+  test('keeps the public addresses, and the private ones that the policy names', async () => {
+    const resolve = async () => ['10.0.0.1', '192.168.0.1', '93.184.216.34'];
+    expect(await permittedAddresses(rules('example.com', '10.0.0.0/8'), 'example.com', 80, resolve)).toEqual([
+      '10.0.0.1',
+      '93.184.216.34',
+    ]);
+  });
+
+  test('does not look up a host that is not allowed', async () => {
+    const resolve = vi.fn();
+    await expect(permittedAddresses(rules('example.com'), 'data.example.org', 80, resolve)).rejects.toThrow(
+      'data.example.org:80 is not in',
+    );
+    expect(resolve).not.toHaveBeenCalled();
+  });
+});
+
+describe('a route', () => {
+  const { routes } = load({
+    version: 1,
+    routes: { api: { url: 'https://example.com/v1/?key=k' } },
+    repositories: { code: { url: 'https://example.com/code.git' } },
+  }).policy;
+  const target = (name, rest, method = 'GET') =>
+    targetOf(routes.get(name), { vault: new Map() }, { method, rest, readOnly: false });
+
+  test('keeps a request under its URL', () => {
+    expect(target('api', '/a%2Fb?x=1').url.href).toBe('https://example.com/v1/a%2Fb?x=1&key=k');
+    expect(target('api', '//example.org/').url.host).toBe('example.com');
+  });
+
+  test.for(['/..', '/a/%2e%2E/b', '/%252e%252e/', '/..;/', '/..%2f', '/a\\b'])(
+    'refuses the path %s',
+    (path) => {
+      expect(() => target('api', path)).toThrow('may not hold');
+    },
+  );
+
+  test('takes back only the redirects that stay under its URL', () => {
+    const { relocate } = target('api', '/a');
+    expect(['b', '/v1x', '//example.org/v1/'].map(relocate)).toEqual([
+      `${routeUrl('api')}/b`,
+      'https://example.com/v1x',
+      'https://example.org/v1/',
+    ]);
+  });
+
+  test('of a repository takes nothing but git', () => {
+    expect(target('code', '/git-upload-pack', 'POST').url.pathname).toBe('/code.git/git-upload-pack');
+    expect(() => target('code', '/settings')).toThrow("only git's fetch and push");
+  });
+});

@@ -1,0 +1,64 @@
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { Veil } from '../../src/calls/veil.ts';
+import { maskFor } from '../../src/secrets/secret-keeper.ts';
+import { formsOf, StreamMask } from '../../src/wire/mask.ts';
+
+function streamed(secrets, chunks) {
+  const mask = new StreamMask(formsOf(secrets).map((form) => Buffer.from(form)));
+  return chunks.map((chunk) => mask.push(Buffer.from(chunk)).toString()).join('') + mask.end().toString();
+}
+
+test('however a stream is cut, no secret comes out whole, and text without one comes out as it went in', () => {
+  const text = (constraints) => fc.string({ unit: fc.constantFrom('a', 'b'), ...constraints });
+  fc.assert(
+    fc.property(
+      fc.array(text({ minLength: 6, maxLength: 9 }), { minLength: 1, maxLength: 3 }),
+      fc.array(text()),
+      (secrets, chunks) => {
+        const [whole, out] = [chunks.join(''), streamed(secrets, chunks)];
+        expect(secrets.filter((secret) => out.includes(secret))).toEqual([]);
+        expect(out === whole).toBe(!secrets.some((secret) => whole.includes(secret)));
+      },
+    ),
+    { numRuns: 3000 },
+  );
+});
+
+test('only what may begin a secret is held back', () => {
+  const mask = new StreamMask([Buffer.from('hunter-two')]);
+  expect(['a hun', 'gry hunter', '-two!'].map((chunk) => mask.push(Buffer.from(chunk)).toString())).toEqual([
+    'a ',
+    'hungry ',
+    '***!',
+  ]);
+});
+
+test('a value is masked also as JSON and a URL have it, in keys too, unless it is short', () => {
+  const mask = maskFor(['a "b" c/d', 'short']);
+  expect(mask({ 'a "b" c/d': ['a \\"b\\" c/d', '?q=a%20%22b%22%20c%2Fd', 'short', 1] })).toEqual({
+    '***': ['***', '?q=***', 'short', 1],
+  });
+});
+
+test('a veil keeps every offset, also where held bytes come again or a gap follows them', () => {
+  const taken = [];
+  const veil = new Veil([Buffer.from('hunter-two')], (offset, bytes) =>
+    taken.push([offset, bytes.toString()]),
+  );
+  for (const [offset, text] of [
+    [0, 'a hunt'],
+    [2, 'hunte'],
+    [7, 'r-two hu'],
+    [100, 'b h'],
+  ])
+    veil.push(offset, Buffer.from(text));
+  veil.end();
+  expect(taken).toEqual([
+    [0, 'a '],
+    [2, '********** '],
+    [13, 'hu'],
+    [100, 'b '],
+    [102, 'h'],
+  ]);
+});
