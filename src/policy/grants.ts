@@ -110,7 +110,7 @@ export function grantsOf(
     );
     return new Map([...things].filter(([name]) => names.has(name)));
   };
-  const names = new Set([...commands.keys(), ...BUILT_INS]);
+  const names = new Set([...commands.keys(), ...BUILT_INS.filter((name) => !removed.has(`tools ${name}`))]);
   const open = new Set<string>([...commands.keys(), ...WORKSPACE_TOOLS]);
   const implied = new Set<string>([...BUNDLE_TOOLS, PROMPT_TOOL]);
 

@@ -1,5 +1,6 @@
 /** Puts a layer's files together, and lays them over what is below. No I/O. */
 import type { PolicyDocument } from './files/document.ts';
+import { BUILT_INS } from './grants.ts';
 import { didYouMean } from './names.ts';
 import type { Finding, Problem } from './problems.ts';
 import { DEFAULT_SANDBOX, type PolicyFile } from './schema/file.ts';
@@ -62,7 +63,10 @@ export function layOver(
           say('error', 'Limits are a tenant’s. Move this to its layer.');
         else if (value !== undefined) entries.set(name, { value, layer, document });
         else if (!below) say('error', 'This needs a value.');
-        else if (entries.delete(name)) removed.add(`${section} ${name}`);
+        else if (section === 'sandboxes' && name === 'default')
+          say('error', 'The default sandbox cannot be removed. Give its settings, or leave this out.');
+        else if (entries.delete(name) || (section === 'tools' && BUILT_INS.some((each) => each === name)))
+          removed.add(`${section} ${name}`);
         else
           say(
             'warning',

@@ -1,5 +1,5 @@
-import { statSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { existsSync, statSync } from 'node:fs';
+import { basename, dirname, join, relative, sep } from 'node:path';
 import { WarroomError } from '../errors.ts';
 import { Compiler } from './compile.ts';
 import type { Environment } from './environment.ts';
@@ -35,6 +35,11 @@ function unreadable(file: string, cause: unknown): WarroomError {
   });
 }
 
+/** With a slash at its end. Nothing for a file of the base. */
+function layerHolding(root: string, file: string): string | undefined {
+  return /^tenants\/[^/]+\/(rooms\/[^/]+\/)?/.exec(relative(root, file).replaceAll(sep, '/'))?.[0];
+}
+
 /** Loads a policy file with what it includes, or a folder with its layers too. */
 export async function loadPolicy(
   path: string,
@@ -54,8 +59,14 @@ export async function loadPolicy(
   const complain = (file: string, message: string) =>
     problems.push({ severity: 'error', file, line: 1, column: 1, message });
 
+  const isFolder = attempt(path, () => statSync(path, { throwIfNoEntry: false }))?.isDirectory();
+  const root = isFolder ? path : dirname(path);
   const addLayer = async (name: string, below: string | undefined, file: string | undefined) => {
-    const files = new LayerFiles(reader, problems);
+    const files = new LayerFiles(
+      reader,
+      problems,
+      (other) => !`${name}/`.startsWith(layerHolding(root, other) ?? ''),
+    );
     if (file)
       await files.add(
         file,
@@ -81,7 +92,7 @@ export async function loadPolicy(
       const name = entry.replace(/\/$/, '');
       if (name !== entry && NAME.test(name)) return name;
       if (name !== entry) complain(join(folder, name), `A name here has ${NAME_RULE}.`);
-      else if (/\.ya?ml$/.test(name))
+      else if (/\.(ya?ml|json)$/.test(name))
         complain(
           join(folder, name),
           `A layer is a folder. Move this to ${name.replace(/\.\w+$/, '')}/policy.yaml.`,
@@ -89,10 +100,26 @@ export async function loadPolicy(
       return [];
     });
 
-  if (!attempt(path, () => statSync(path, { throwIfNoEntry: false }))?.isDirectory())
+  /** Beside the folder of layers, one whose name is nearly that. */
+  const checkSpelling = (folder: string, wanted: string) => {
+    for (const name of list(folder).filter((each) => each.endsWith('/') && each !== `${wanted}/`))
+      if (name.toLowerCase().replace(/s?\/$/, 's') === wanted)
+        complain(join(folder, name), `Layers lie under ${wanted}/. Rename this.`);
+  };
+
+  if (!isFolder) {
     await addLayer(BASE, undefined, path);
-  else {
+    if (FIRST_FILES.includes(basename(path)) && existsSync(join(root, 'tenants')))
+      problems.push({
+        severity: 'warning',
+        file: path,
+        line: 1,
+        column: 1,
+        message: `The layers under tenants/ do not apply. For them, name the folder ${root} as the policy.`,
+      });
+  } else {
     const names = list(path);
+    checkSpelling(path, 'tenants');
     await addLayer(
       BASE,
       undefined,
@@ -100,6 +127,7 @@ export async function loadPolicy(
     );
     for (const tenant of foldersIn(join(path, 'tenants'))) {
       const own = layerOf({ tenant });
+      checkSpelling(join(path, own), 'rooms');
       await addLayer(own, BASE, firstFileIn(join(path, own)));
       for (const name of foldersIn(join(path, own, 'rooms')))
         await addLayer(layerOf({ tenant, name }), own, firstFileIn(join(path, layerOf({ tenant, name }))));

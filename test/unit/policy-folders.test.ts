@@ -120,3 +120,85 @@ test('all the packs load together, with no warning and no risk that they have no
   expect([warnings, risks]).toEqual([[], []]);
   expect(policies.base.commands.size).toBeGreaterThan(25);
 });
+
+test('a glob passes over other layers, however it reaches them', async () => {
+  const { policies } = await load({
+    'policy.yaml': { ...BASE, include: ['**/*.yaml'] },
+    'tenants/acme/policy.yaml': { include: ['**/*.yaml', '../**/own.yaml'] },
+    'tenants/acme/rooms/lab/policy.yaml': { include: ['own.yaml'] },
+    'tenants/acme/rooms/lab/own.yaml': { tools: { deploy: tool('deploy') } },
+  });
+  const has = (tenant, name) => policies.of({ tenant, name }).commands.has('deploy');
+  expect([has('acme', 'lab'), has('acme', 'other'), has('other', 'lab')]).toEqual([true, false, false]);
+});
+
+test('null never widens a role', async () => {
+  const { policies } = await load({
+    'policy.yaml': {
+      version: 1,
+      tools: { workspace_write: tool('narrow') },
+      roles: { dev: { tools: ['*', 'workspace_write'] } },
+    },
+    'tenants/acme/policy.yaml': { tools: { workspace_write: null, workspace_delete: null } },
+  });
+  expect([...policies.of({ tenant: 'acme' }).roles.get('dev').tools]).toEqual([
+    'workspace_read',
+    'workspace_edit',
+    'workspace_list',
+    'workspace_search',
+  ]);
+  await expect(
+    load({ 'policy.yaml': BASE, 'tenants/acme/policy.yaml': { sandboxes: { default: null } } }),
+  ).rejects.toThrow('cannot be removed');
+});
+
+test.for(['tenants/acme.json', 'tenant/acme/policy.yaml', 'tenants/acme/Room/lab/policy.yaml'])(
+  'a layer at %s is an error, since it would not apply',
+  async (path) => {
+    await expect(load({ 'policy.yaml': BASE, [path]: {} })).rejects.toThrow(/Rename this|Move this/);
+  },
+);
+
+test('a layer removes a server, with the grants of its tools', async () => {
+  const { policies } = await load({
+    'policy.yaml': {
+      version: 1,
+      servers: { files: { run: 'serve' } },
+      roles: { dev: { tools: ['files__*'] }, all: { tools: ['*'] } },
+    },
+    'tenants/acme/policy.yaml': { servers: { files: null } },
+  });
+  const grants = (tenant, role) => policies.of({ tenant }).roles.get(role).serverTools.has('files__read');
+  expect([grants('other', 'dev'), grants('other', 'all'), grants('acme', 'dev')]).toEqual([
+    true,
+    false,
+    false,
+  ]);
+});
+
+test.for([
+  ['{env:NOT_SET}', 'The variable NOT_SET is not set'],
+  ['{file:absent}', 'Cannot read absent: there is no such file'],
+])('%s is an error when the policy loads', async ([value, message]) => {
+  await expect(
+    load({ 'policy.yaml': { version: 1, tools: { a: { ...tool('a'), env: { A: value } } } } }),
+  ).rejects.toThrow(message);
+});
+
+test('words stay as they were typed through merge keys and aliases', async () => {
+  const text =
+    'version: 1\ntools:\n  a: { <<: &all { description: x, run: [chmod, 0755], env: { CI: 1 } } }\n  b: *all';
+  const { commands } = (await load({ 'policy.yaml': text })).policies.base;
+  for (const name of ['a', 'b']) expect(JSON.stringify(commands.get(name).variants)).toContain('0755');
+});
+
+test.for([
+  [{ roles: { dev: { tools: ['*a*a*a*a*ab'] } } }, 'four stars'],
+  [{ x: Array(250_000).fill(1) }, '200000 keys and values'],
+  [
+    { tools: { a: { description: 'x', params: { p: {} }, variants: [{ when: 'f', steps: ['true'] }] } } },
+    'No step uses "p"',
+  ],
+])('case %# is refused with the reason', async ([policy, message]) => {
+  await expect(load({ 'policy.yaml': { version: 1, ...policy } })).rejects.toThrow(message);
+});

@@ -54,6 +54,8 @@ export function compileCommand(
   const hasOwn = (entry.run ?? entry.script ?? entry.steps) !== undefined;
   if (hasOwn || variants.length === 0) variants.push({ when: [], steps: compiler.body(entry, report) });
 
+  compiler.reportUnused();
+
   const { timeout: timeoutMs, wait: waitMs, maxOutput, alerts, hints, annotations } = entry;
   const command = {
     name,

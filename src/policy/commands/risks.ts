@@ -35,6 +35,9 @@ function riskOf({ program }: Step, parameters: Map<string, Parameter>): string |
   const interpreter = names.find((name) => INTERPRETERS.test(name));
   if (interpreter && !(rest.length === 1 && ONLY_ASKS.test(literalOf(rest[0]) ?? '')))
     return `${interpreter} is an interpreter, so this tool can run any code in its room.`;
+  const chosen = parameters.get(parametersOf(rest[0] ?? [])[0] ?? '');
+  if (names.includes('git') && chosen && isFree(chosen))
+    return 'The caller picks git’s subcommand, and some run programs.';
   if (
     !rest
       .flatMap(parametersOf)

@@ -18,6 +18,7 @@ export class StepCompiler {
   readonly cwd: Template;
   readonly outputPath: Template | undefined;
   readonly #env: Step['env'];
+  #unused: Parameter[] | undefined;
 
   constructor(
     private readonly tool: ToolEntry,
@@ -50,15 +51,21 @@ export class StepCompiler {
       ...env.values(),
       ...(each.kind === 'run' ? each.words : []),
     ]);
-    const placed = new Set([...templates, this.cwd].flatMap(parametersOf));
+    const placed = new Set([...templates, this.cwd, (steps && this.outputPath) ?? []].flatMap(parametersOf));
     const rest = [...parameters.values()].filter(({ name, stdin }) => !stdin && !placed.has(name));
     const [only] = compiled;
+    let dropped: Parameter[] = [];
     if (!steps && only?.program.kind === 'run') appendTheRest(only.program.words, rest, this.report);
-    else if (compiled.every((step) => step.program.kind === 'run'))
-      for (const { name } of this.tool.variants.length > 0 ? [] : rest)
-        report.at('steps').error(`No step uses "${name}". Write {{${name}}} where it belongs.`);
+    else if (compiled.every((step) => step.program.kind === 'run')) dropped = rest;
     else this.#checkVariables(rest);
+    this.#unused = (this.#unused ?? dropped).filter((parameter) => dropped.includes(parameter));
     return compiled;
+  }
+
+  /** Once all bodies are compiled: one variant may do without a parameter that another uses. */
+  reportUnused(): void {
+    for (const { name } of this.#unused ?? [])
+      this.report.at('steps').error(`No step uses "${name}". Write {{${name}}} where it belongs.`);
   }
 
   #step({ run, script }: ProgramEntry, setting: Setting, report: Report): Step {

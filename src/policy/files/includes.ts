@@ -25,6 +25,8 @@ export class LayerFiles {
   constructor(
     private readonly reader: PolicyReader,
     private readonly problems: Problem[],
+    /** Whether a file belongs to another layer, which a glob passes over. */
+    private readonly isAnothers: (file: string) => boolean = () => false,
   ) {}
 
   async add(file: string, bytes: Buffer, isFirst: boolean, depth = 0): Promise<void> {
@@ -113,7 +115,10 @@ export class LayerFiles {
   #match(from: string, path: string): string[] {
     const { isGlob, base } = picomatch.scan(path);
     if (!isGlob || isRemote(from)) return [beside(from, path)];
-    return this.reader.glob(path, dirname(from), beside(from, base)).map((file) => beside(from, file));
+    return this.reader
+      .glob(path, dirname(from), beside(from, base))
+      .map((file) => beside(from, file))
+      .filter((file) => !this.isAnothers(file));
   }
 }
 

@@ -94,7 +94,7 @@ export class PolicyReader {
     this.searched.add(resolve(base));
     const options = {
       cwd: folder,
-      ignore: ['tenants/**', 'rooms/*/policy.*', '**/node_modules/**'],
+      ignore: ['**/node_modules/**'],
       deep: 8,
       expandDirectories: false,
     };

@@ -10,11 +10,12 @@ import {
   LineCounter,
   type Node,
   parseDocument,
+  visit,
   type YAMLError,
 } from 'yaml';
 import { messageOf } from '../../errors.ts';
 import { type Finding, type Place, PolicyError, type Problem } from '../problems.ts';
-import { findSlips, findTooDeep } from './yaml-bounds.ts';
+import { findSlips, findTooDeep, findTooMany } from './yaml-bounds.ts';
 
 export interface Source {
   value: unknown;
@@ -61,8 +62,8 @@ function mendOf({ code, message, pos }: YAMLError, text: string): string {
 /** With `onRepeatedKey`, a key that appears twice is no error, and its last value counts. */
 export function readSource(file: string, bytes: Buffer, onRepeatedKey?: (key: string) => void): Source {
   const text = decodeText(file, bytes);
-  const tooDeep = findTooDeep(text);
-  if (tooDeep) throw failure(file, tooDeep[1], text.slice(0, tooDeep[0]).split('\n').length);
+  const excess = findTooMany(text) ?? findTooDeep(text);
+  if (excess) throw failure(file, excess[1], text.slice(0, excess[0]).split('\n').length);
   const lineCounter = new LineCounter();
   const document = parseDocument(text, {
     lineCounter,
@@ -105,21 +106,37 @@ export function readSource(file: string, bytes: Buffer, onRepeatedKey?: (key: st
 
 /** In a command's words and variables, `0755`, `3.10` and `true` are text, and stay as they were typed. */
 function keepWordsAsWritten(document: Document): void {
-  const keep = (node: unknown): void => {
+  const anchors = new Map<string, unknown>();
+  const targets = new Map<unknown, unknown>();
+  // An alias's own `resolve` walks the whole document each time.
+  visit(document, {
+    Alias: (_, alias) => void targets.set(alias, anchors.get(alias.source)),
+    Value: (_, node) => void (node.anchor && anchors.set(node.anchor, node)),
+  });
+  const resolved = (node: unknown) => targets.get(node) ?? node;
+  /** With those that merge keys bring, and of a list those of all its items. */
+  const pairsIn = (written: unknown): [string, unknown][] => {
+    const node = resolved(written);
+    if (isSeq(node)) return node.items.flatMap(pairsIn);
+    return (isMap(node) ? node.items : []).flatMap(({ key, value }) =>
+      isScalar(key) && key.source === '<<' ? pairsIn(value) : [[String(key), value]],
+    );
+  };
+  const keep = (written: unknown): void => {
+    // A scalar's anchor may stand where it is a number.
+    const node = isSeq(resolved(written)) ? resolved(written) : written;
     if (isSeq(node)) node.items.forEach(keep);
     if (isScalar(node) && typeof node.value !== 'string' && node.source) node.value = node.source;
   };
   const keepIn = (node: unknown): void => {
-    if (isSeq(node)) node.items.forEach(keepIn);
-    for (const { key, value } of isMap(node) ? node.items : []) {
-      const name = String(key);
+    for (const [name, value] of pairsIn(node)) {
       if (['run', 'script', 'steps', 'when'].includes(name)) keep(value);
       if (name === 'steps' || name === 'variants') keepIn(value);
-      if (name === 'env' && isMap(value)) value.items.forEach((pair) => keep(pair.value));
+      if (name === 'env') for (const [, each] of pairsIn(value)) keep(each);
     }
   };
-  const tools = isMap(document.contents) ? document.contents.get('tools', true) : undefined;
-  if (isMap(tools)) for (const { value } of tools.items) keepIn(value);
+  for (const [section, entries] of pairsIn(document.contents))
+    if (section === 'tools' || section === 'servers') for (const [, entry] of pairsIn(entries)) keepIn(entry);
 }
 
 /** The node at a place, or the key of the nearest one above it that exists. */

@@ -1,5 +1,6 @@
 /** Limits on YAML that keep a small file from taking a long time. */
 import {
+  CST,
   type Document,
   isAlias,
   isCollection,
@@ -15,8 +16,19 @@ import {
 export const MAX_DEPTH = 64;
 export const MAX_ALIASES = 10_000;
 export const MAX_VALUES = 1_000_000;
+export const MAX_WRITTEN = 200_000;
 
 export type Slip = [offset: number, message: string];
+
+/** Lexing is many times quicker than parsing. */
+export function findTooMany(text: string): Slip | undefined {
+  if (text.length <= MAX_WRITTEN) return undefined;
+  let count = 0;
+  for (const lexeme of new Lexer().lex(text))
+    if ((lexeme === CST.SCALAR || /^["'\]}*]/.test(lexeme) || lexeme === '-') && ++count > MAX_WRITTEN)
+      return [0, `A file has ${MAX_WRITTEN} keys and values at most. Split it, with "include".`];
+  return undefined;
+}
 
 /** The parser itself has no limit, and what follows it recurses. */
 export function findTooDeep(text: string): Slip | undefined {

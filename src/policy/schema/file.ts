@@ -7,7 +7,14 @@ import { DAY, duration, listOf, mapping, mimeType, named, orShort, section, size
 import { tool, TOOL_NAME } from './tool.ts';
 
 const workspace = z.enum(['read-write', 'read-only']);
-const patterns = z.array(z.string().min(1));
+/** Each star multiplies the time that a failing match can take. */
+const patterns = z.array(
+  z
+    .string()
+    .min(1)
+    .max(256)
+    .refine((text) => text.split(/\*+/).length <= 5, 'A glob has four stars at most.'),
+);
 
 const sandbox = mapping({
   image: z
