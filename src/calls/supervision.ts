@@ -47,6 +47,7 @@ export class Supervision {
       const exchange = link.open('run', {
         id: operation.id,
         ...invocation,
+        outputOnFailure: operation.spec.output?.type === 'json' || undefined,
         stdinBytes: input?.length ?? null,
         files: contents.map(({ path, content }) => ({ path, bytes: content.length })),
         timeoutMs: operation.spec.timeoutMs,

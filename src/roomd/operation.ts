@@ -64,8 +64,8 @@ export class Operation {
       clearTimeout(timeout);
       unwatch();
       const unmet =
-        exitCode === 0 && !this.#stoppedFor
-          ? await this.plan.deliver((bytes) => this.#take('stdout', bytes))
+        exitCode !== null && !this.#stoppedFor
+          ? await this.plan.deliver((bytes) => this.#take('stdout', bytes), exitCode !== 0)
           : undefined;
       this.plan.cleanUp();
       for (const stream of STREAMS) this.output[stream].append(this.#masks[stream].end());

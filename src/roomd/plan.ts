@@ -1,4 +1,4 @@
-import { mkdirSync, rmSync, writeFileSync } from 'node:fs';
+import { fstatSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { MAX_OUTPUT_FILE, RequestError, type Requests, type StepRequest } from '../wire/requests.ts';
 import type { Asked } from '../wire/responder.ts';
@@ -25,6 +25,8 @@ const messageOf = (error: unknown) => (error instanceof Error ? error.message : 
 export class Plan {
   readonly #steps: StepRequest[];
   #stdin: Buffer | undefined;
+  /** A file's times come from a clock that lags by a few milliseconds. */
+  readonly #madeAt = Date.now() - 10;
 
   constructor(
     private readonly request: Requests['run'],
@@ -70,18 +72,20 @@ export class Plan {
   }
 
   /** Copies the output file, if there is to be one. Gives the reason where it cannot. */
-  async deliver(take: (bytes: Buffer) => void): Promise<string | undefined> {
-    const { outputPath: path } = this.request;
-    if (path === undefined) return undefined;
+  async deliver(take: (bytes: Buffer) => void, failed: boolean): Promise<string | undefined> {
+    const { outputPath: path, outputOnFailure } = this.request;
+    if (path === undefined || (failed && !outputOnFailure)) return undefined;
     try {
       return await withFile(path.startsWith('/tmp/') ? path : resolveInside(path), path, (file) => {
+        // What an earlier run left says nothing of this failure.
+        if (failed && fstatSync(file.fd).ctimeMs < this.#madeAt) return undefined;
         if (file.size > MAX_OUTPUT_FILE)
           return `The output ${path} is larger than ${MAX_OUTPUT_FILE / 2 ** 20} MiB.`;
         for (const chunk of chunks(file, 0, file.size)) take(chunk);
         return undefined;
       });
     } catch (error) {
-      return `The command gave no output: ${messageOf(explained(error, path))}`;
+      return failed ? undefined : `The command gave no output: ${messageOf(explained(error, path))}`;
     }
   }
 

@@ -69,6 +69,8 @@ export interface Requests {
     files?: { path: string; bytes: number }[];
     /** This file is the standard output, and what the command prints there counts as standard error. */
     outputPath?: string;
+    /** A linter's report comes with an exit code other than 0. */
+    outputOnFailure?: boolean;
     /** The values among its variables that are masked in all of the container's output from now on. */
     secrets?: string[];
   };

@@ -49,6 +49,7 @@ const gateway = sharedGateway({
       sound: tool({ script: 'printf x', output: { type: 'audio', mimeType: 'audio/wav' } }),
       report: { ...SHELL, output: { type: 'file', path: 'out.csv' } },
       json: { ...SHELL, output: 'json', maxOutput: 256 },
+      lint: { ...SHELL, output: { type: 'json', path: 'report.json' } },
       rare_one: tool({ run: 'echo one', params: { word: {} } }),
       rare_two: tool({ run: 'echo two' }),
     },
@@ -181,6 +182,10 @@ describe.each(['legacy', 'modern'])('with a %s client', (era) => {
     const room = await gateway.room({ era });
     await room.client.listTools();
     expect((await room.call('json', { script: 'echo "[$(seq -s, 500)]"; false' })).json).toHaveLength(500);
+    expect((await room.call('lint', { script: 'echo [1] > report.json; sleep 0.1; false' })).json).toEqual([
+      1,
+    ]);
+    expect(await room.call('lint', { script: 'false' })).not.toHaveProperty('json');
     expect(await room.call('json', { script: 'echo {' })).toMatchObject({
       stdout: '{\n',
       message: expect.stringContaining('not JSON'),
