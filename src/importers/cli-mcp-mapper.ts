@@ -63,7 +63,7 @@ function convertCommand(name: string, value: unknown, draft: Draft): void {
       type,
       description,
       required: each.required || undefined,
-      enum: each.enum,
+      enum: type === 'string' ? each.enum?.map(String) : each.enum,
       flag,
       allowDash,
     };

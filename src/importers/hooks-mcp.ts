@@ -3,7 +3,7 @@ import { messageOf } from '../errors.ts';
 import { splitWords } from '../policy/commands/words.ts';
 import { decodeText } from '../policy/files/source.ts';
 import { type Draft, type Fields, fieldsIn, type Format, literal, nameIn, toggle, word } from './draft.ts';
-import { shellQuoted, SPLIT_NOTE, withVariables } from './shell-text.ts';
+import { shellQuoted, withVariables } from './shell-text.ts';
 
 const list = z.array(z.unknown()).default([]);
 const FILE = {
@@ -63,16 +63,23 @@ function piecesOf(text: string, parameters: Parameter[]): (string | Parameter)[]
 }
 
 function bodyOf(name: string, words: string[], parameters: Parameter[], draft: Draft): Fields | undefined {
-  const isScript = (at: number) =>
-    /^-[a-z]*c[a-z]*$/.test(words[at - 1] ?? '') &&
-    words.slice(0, at).some((each) => /(^|\/)(ba|da|z|k)?sh$/.test(each));
+  const isScript = (at: number) => {
+    const shell = words.slice(0, at).findLastIndex((each) => /(^|\/)(ba|da|z|k)?sh$/.test(each));
+    const options = words.slice(shell + 1, at);
+    const isOption = (each: string, index: number) =>
+      /^[-+]/.test(each) || /^[-+]\w*o$/.test(options[index - 1] ?? '');
+    if (shell < 0 || !options.every(isOption) || !/^-[a-z]*c[a-z]*$/.test(options.at(-1) ?? '')) return false;
+    if (shell > 0 && piecesOf(words[at] ?? '', parameters).some((piece) => typeof piece !== 'string'))
+      draft.note(name, `Its script reads its values from variables, which ${words[0]} must pass on.`);
+    return true;
+  };
   const pieces = words.map((text, at) => {
     if (!isScript(at)) return piecesOf(text, parameters);
     const converted = withVariables(text, (index) => {
       const found = parameterAt(text, index, parameters);
       return found && { length: found.name.length + 1, variable: found.name };
     });
-    if (converted?.unquoted.size) draft.note(name, SPLIT_NOTE);
+    for (const note of converted?.notes ?? []) draft.note(name, note);
     return converted && [converted.script];
   });
   if (!pieces.every((each) => each !== undefined))
@@ -127,7 +134,7 @@ function convertAction(value: unknown, draft: Draft): void {
       ...kind,
       description: parameter.description,
       required: fallback === undefined || undefined,
-      default: fallback,
+      default: fallback === '' && 'mustExist' in kind ? undefined : fallback,
     };
   }
   const cwd = draft.folder(name, action.run_path);
@@ -136,6 +143,8 @@ function convertAction(value: unknown, draft: Draft): void {
       name,
       `Its paths are passed as typed, and now must exist from ${cwd}, where the command reads them.`,
     );
+  if (parameters.some(({ type, default: fallback }) => type === 'optional_env_var' && fallback === undefined))
+    draft.note(name, 'An optional variable that is not set now arrives empty.');
   if (parameters.some(isVariable))
     draft.note(
       undefined,

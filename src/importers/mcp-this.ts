@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { variableOf } from '../policy/commands/parameter.ts';
 import { type Draft, fieldsIn, type Format, NO_TIMEOUT, toggle, word } from './draft.ts';
-import { SPLIT_NOTE, withVariables } from './shell-text.ts';
+import { withVariables } from './shell-text.ts';
 
 const named = z.record(z.string(), z.unknown()).default({});
 const TOOL = { description: word.optional(), execution: z.unknown(), parameters: named };
@@ -24,7 +24,7 @@ function convertTool(name: string, value: unknown, draft: Draft): void {
   const keys = parameters.map(([key]) => key);
   // A placeholder that is no parameter never has a value.
   const template = execution.command
-    .replace(/<<(\w+)>>/g, (whole, key: string) => (keys.includes(key) ? whole : ''))
+    .replace(/<<([\w-]+)>>/g, (whole, key: string) => (keys.includes(key) ? whole : ''))
     .replace(/\s+/g, ' ')
     .trim();
   const converted = withVariables(template, (at) => {
@@ -32,7 +32,7 @@ function convertTool(name: string, value: unknown, draft: Draft): void {
       template[at] === '<' ? keys.find((each) => template.startsWith(`<<${each}>>`, at)) : undefined;
     return key === undefined ? undefined : { length: key.length + 4, variable: variableOf(key) };
   });
-  if (converted?.unquoted.size) draft.note(name, SPLIT_NOTE);
+  for (const note of converted?.notes ?? []) draft.note(name, note);
   for (const key of keys.filter((each) => !template.includes(`<<${each}>>`)))
     draft.note(name, `The command does not use ${key}.`);
   const params = Object.fromEntries(parameters.map(([key, each]) => [key, { ...each, allowDash: true }]));

@@ -8,6 +8,13 @@ export interface Placeholder {
   variable: string;
 }
 
+const SPLIT_NOTE =
+  'An unquoted value is still split at white space, but its quotes, $, ; and | are now text and not shell syntax.';
+const CODE_NOTE =
+  'A value seems to stand where a program reads it as code: in $(( )), ${ }, eval, or the script of -c or -e. Give it a "pattern".';
+const READ_AS_CODE =
+  /(\$\(\([^)]*|\$\{[^}]*|\beval\s[^\n]*|\b((ba|da|z|k)?sh|python[\d.]*|node|perl|ruby)\s+-\w*[ce]\s+('[^']*|"[^"]*)?)$/;
+
 export function shellQuoted(text: string): string {
   return /^[\w@%+:,./-]+$/.test(text) ? text : `'${text.replaceAll("'", `'\\''`)}'`;
 }
@@ -15,11 +22,11 @@ export function shellQuoted(text: string): string {
 /**
  * Puts a variable in the place of each placeholder, quoted as its surroundings are. A shell never reads
  * a variable's value as code, so a wrong guess about those surroundings can garble a value and not run it.
- * `unquoted` are the variables that may give several words.
+ * `notes` say where that changes what the script does, or is not enough.
  */
 export function withVariables(script: string, placeholderAt: (at: number) => Placeholder | undefined) {
   const open: Context[] = ['plain'];
-  const unquoted = new Set<string>();
+  const notes = new Set<string>();
   let heredoc: { end: string; quoted: boolean } | undefined;
   let result = '';
 
@@ -29,7 +36,8 @@ export function withVariables(script: string, placeholderAt: (at: number) => Pla
     if (placeholder) {
       const variable = `\${${placeholder.variable}}`;
       if (context === 'heredoc' && heredoc?.quoted) return undefined;
-      if (!['single', 'double', 'comment', 'heredoc'].includes(context)) unquoted.add(placeholder.variable);
+      if (!['single', 'double', 'comment', 'heredoc'].includes(context)) notes.add(SPLIT_NOTE);
+      if (READ_AS_CODE.test(script.slice(Math.max(0, at - 500), at))) notes.add(CODE_NOTE);
       result += context === 'single' ? `'"${variable}"'` : variable;
       at += placeholder.length;
       continue;
@@ -64,8 +72,5 @@ export function withVariables(script: string, placeholderAt: (at: number) => Pla
     result += taken;
     at += taken.length;
   }
-  return { script: result, unquoted };
+  return { script: result, notes };
 }
-
-export const SPLIT_NOTE =
-  'An unquoted value is still split at white space, but its quotes, $, ; and | are now text and not shell syntax.';

@@ -26,7 +26,10 @@ function translator(draft: Draft, file: string): (command: string) => string {
       );
 }
 
-const scriptOf = (command: string) => `${USES_PYTHON.test(command) ? ACTIVATE : ''}${command} "$@"`;
+/** A word after such an end is a syntax error. */
+const TAKES_NO_ARGS = /(^|[|&;]\s*)\(.*\)$|[;\n]\s*(done|fi|esac|\})$|[;&]$/s;
+const scriptOf = (command: string) =>
+  `${USES_PYTHON.test(command) ? ACTIVATE : ''}${command}${TAKES_NO_ARGS.test(command) ? '' : ' "$@"'}`;
 const viaShell = (script: string) => ['/bin/sh', '-c', literal(script), 'sh', '{{args}}'];
 
 function toolOf(command: string): Fields {
@@ -38,12 +41,13 @@ function toolOf(command: string): Fields {
   };
 }
 
+/** Each command is in an `eval`, so that a syntax error in one spares the others. */
 function dispatcherOf(projects: [string, [string, string][]][]): Fields {
   const ordered = projects.toSorted(([a], [b]) => Number(a === 'default') - Number(b === 'default'));
   const cases = ordered.flatMap(([project, commands]) =>
     commands.map(
       ([key, command]) =>
-        `${project === 'default' ? '*' : shellQuoted(project)}/${shellQuoted(key)})\n${scriptOf(command)}\n;;`,
+        `${project === 'default' ? '*' : shellQuoted(project)}/${shellQuoted(key)})\neval ${shellQuoted(scriptOf(command))}\n;;`,
     ),
   );
   const otherwise = '*) echo "The project has no such command." >&2; exit 2 ;;';
@@ -93,6 +97,12 @@ export const smartShell: Format = {
       undefined,
       `The commands of "${project}" are also tools of their own. --project picks another project.`,
     );
+    for (const [key, command] of Object.values(written).flatMap(translated))
+      if (TAKES_NO_ARGS.test(command))
+        draft.note(
+          key,
+          'Its command cannot be followed by arguments, so "args" reach it only where it names "$@".',
+        );
     draft.note('executeCommand', 'It takes no "options", and $ in its args is now text.');
     draft.note(
       undefined,

@@ -1,7 +1,7 @@
 import { chmodSync, existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { stringify } from 'yaml';
+import { parse, stringify } from 'yaml';
 import { BUSYBOX } from '../support/docker.js';
 import { openEditor } from '../support/editor.js';
 import { folderWith, writeFiles } from '../support/folders.js';
@@ -99,4 +99,42 @@ test.for([
 ])('%j %j is refused with the reason', async ([text, flags, code, message]) => {
   const result = await warroom(['import', join(folderWith({ file: text }), 'file'), ...flags]);
   expect(result).toEqual({ code, stdout: '', stderr: expect.stringContaining(message) });
+});
+
+test.for([
+  [
+    'mcp-servers',
+    {
+      mcpServers: {
+        files: { command: 'serve', args: ['${workspaceFolder}'], env: { KEY: '${KEY}' } },
+        far: { type: 'sse', url: 'https://example.com/sse', disabled: true },
+      },
+    },
+  ],
+  [
+    'ostwin',
+    {
+      mcp: {
+        files: {
+          type: 'local',
+          command: ['serve', '/workspace'],
+          environment: { KEY: '{env:KEY}', PATH: '{env:PATH}' },
+        },
+        far: { type: 'sse', url: 'https://example.com/sse', enabled: false },
+      },
+    },
+  ],
+])('the servers of %s are imported and granted', async ([format, config]) => {
+  const folder = folderWith({ 'servers.json': config });
+  const { stdout } = await warroom(['import', join(folder, 'servers.json')]);
+  expect(stdout).toContain(`# Imported from ${format}.`);
+  const { servers, roles } = parse(stdout);
+  expect(servers).toEqual({
+    files: { run: ['serve', '/workspace'], env: { KEY: '{env:KEY}' } },
+    far: { url: 'https://example.com/sse', transport: 'sse', enabled: false },
+  });
+  expect(roles.default.tools).toEqual(expect.arrayContaining(['files__*', 'far__*']));
+  expect(
+    await warroom(['check', writeFiles(folder, { 'policy.yaml': stdout })], { env: { KEY: 'k' } }),
+  ).toMatchObject({ code: 0 });
 });

@@ -200,11 +200,16 @@ export const FOREIGN = {
   'smart-shell': {
     file: 'project-commands.json',
     config: {
-      default: { install: './show default', run: './show run | cat && ./show' },
+      default: {
+        install: './show default',
+        run: './show run | cat && ./show',
+        grouped: '(cd . && ./show in)',
+      },
       'my app': { install: './show own' },
     },
     calls: [
       ['install', { args: [HOSTILE] }, shown('default', HOSTILE)],
+      ['grouped', {}, shown('in')],
       ['executeCommand', { projectName: 'my app', commandKey: 'install', args: ['-q'] }, shown('own', '-q')],
       [
         'executeCommand',

@@ -31,7 +31,15 @@ test.for([
   );
 });
 
-test('it tells an unquoted value, and gives up on a quoted here-document', () => {
-  expect([convert('ls @V').unquoted.size, convert('ls "@V"').unquoted.size]).toEqual([1, 0]);
+test('it tells an unquoted value and one that is read as code, and gives up on a quoted here-document', () => {
+  const notesOn = (script) => [...convert(script).notes].join();
+  expect(notesOn('ls @V')).toContain('split at white space');
+  expect(notesOn('ls "@V"')).toBe('');
+  for (const script of [
+    'echo $((@V + 1))',
+    `python3 -c "print('@V')"`,
+    `find . -exec sh -c 'grep @V $0' {} +`,
+  ])
+    expect(notesOn(script)).toContain('reads it as code');
   expect(convert("cat <<'E'\n@V\nE")).toBeUndefined();
 });

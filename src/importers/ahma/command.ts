@@ -19,16 +19,16 @@ function flagOf(option: Option): string {
 
 function parameterOf(option: Option, flag: string | undefined, viaShell: boolean): Fields {
   const { type, description, required, file_arg: file } = option;
-  const common = { description, required: required || undefined, flag };
+  const common = { description, required: required || undefined, flag, omitEmpty: !required || undefined };
   if (isBoolean(option)) return { type: 'boolean', ...common };
   const dash = { allowDash: !flag || undefined };
   if (type !== 'string' && type !== 'array')
     return { type: type === 'number' ? type : 'integer', ...common, ...dash };
-  const omitEmpty = !required || undefined;
+
   const value = isPath(option) && !file ? { type: 'path', absolute: true } : dash;
-  if (type === 'string') return { ...value, ...common, omitEmpty, file: file || undefined };
+  if (type === 'string') return { ...value, ...common, file: file || undefined };
   // A shell split again what the original had joined.
-  return { type, items: value, ...common, omitEmpty, join: viaShell && !flag ? undefined : ' ' };
+  return { type, items: value, ...common, join: viaShell && !flag ? undefined : ' ' };
 }
 
 function programOf({ words, viaShell }: Leaf): string[] {

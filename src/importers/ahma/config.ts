@@ -73,14 +73,22 @@ export function leavesOf(value: unknown, draft: Draft, above: Node[] = []): Leaf
     draft.note(nameOf(names), 'Not imported: it is not enabled.');
     return [];
   }
-  if (node.subcommand.length > 0) return node.subcommand.flatMap((each) => leavesOf(each, draft, path));
+  if (node.subcommand.length > 0) {
+    if (node.options.length + node.positional_args.length > 0)
+      draft.note(nameOf(names), 'Its own options are left out. Only those of its subcommands count.');
+    return node.subcommand.flatMap((each) => leavesOf(each, draft, path));
+  }
 
   // Only a `default` that is alone keeps the bare name.
   const name = above.length === 1 && above[0]?.subcommand.length === 1 ? nameOf(names) : names.join('_');
   const [options, positionals] = [node.options, node.positional_args].map((each) =>
     draft.readAll(OPTION, each, name),
   );
-  const sequence = draft.readAll(STEP, node.sequence, name);
+  const sequence = draft.readAll(
+    STEP,
+    path.findLast((each) => each.sequence.length > 0)?.sequence ?? [],
+    name,
+  );
   if (!options || !positionals || !sequence) return [];
   const program = path[0]?.command?.match(/\S+/g) ?? [];
   const viaShell = program.join(' ') === '/bin/sh';

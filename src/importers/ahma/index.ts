@@ -41,6 +41,8 @@ function sequenceOf(leaf: Leaf, own: Leaf[], draft: Draft, file: string): Fields
         leaf.name,
         `Not imported: its step ${tool} ${subcommand} is no command of this folder.`,
       );
+    for (const { name } of target.options.filter((each) => each.file_arg && each.name in args))
+      draft.note(leaf.name, `Its step ${tool} ${subcommand} passes ${name} as text, and not as a file.`);
     const folder =
       typeof args.working_directory === 'string'
         ? draft.folder(leaf.name, args.working_directory)
@@ -65,7 +67,6 @@ function bodyOf(leaf: Leaf, own: Leaf[], draft: Draft, file: string): Fields | u
 }
 
 function guidanceOf(leaf: Leaf, draft: Draft, file: string): string[] {
-  const [{ name, hints } = { name: '', hints: undefined }] = leaf.path;
   const key = inherited(leaf, 'guidance_key');
   const blocks = key && draft.sibling(file, GUIDANCE_FILE)?.guidance_blocks;
   const block = key && isFields(blocks) ? blocks[key] : undefined;
@@ -73,7 +74,16 @@ function guidanceOf(leaf: Leaf, draft: Draft, file: string): string[] {
     draft.note(undefined, `The guidance "${key}" is left out: no ${GUIDANCE_FILE} beside the file has it.`);
   const texts = [
     [key ?? '', typeof block === 'string' ? block : ''],
-    [name, textsIn(hints).join('\n')],
+    ...leaf.path.map(
+      ({ hints }, at) =>
+        [
+          leaf.path
+            .slice(0, at + 1)
+            .map(({ name }) => name)
+            .join('_'),
+          textsIn(hints).join('\n'),
+        ] as const,
+    ),
   ] as const;
   return texts.flatMap(([title, text]) => {
     const safe = title.replace(/[^\w.-]|^[\W_]/g, 'x');
