@@ -11,6 +11,7 @@ import { describePostgres, isPostgresUrl } from '../store/place.ts';
 import { Store } from '../store/store.ts';
 import { keyFile, storePlace } from './data-folder.ts';
 import { checkEngine, type Diagnosis } from './doctor-engine.ts';
+import { DEFAULT_POLICY, policyHere } from './options.ts';
 import type { ServeOptions } from './serve-options.ts';
 
 /** Throws unless the file can be written, or made. */
@@ -88,7 +89,9 @@ export async function doctor(options: ServeOptions): Promise<void> {
     );
     if (verdict === 'failed') process.exitCode = 1;
   };
-  const { diagnosis, sandboxes } = await checkPolicy(options.policy);
+  const { diagnosis, sandboxes } = await checkPolicy(
+    options.policy === DEFAULT_POLICY ? policyHere() : options.policy,
+  );
   for (const each of [diagnosis, await checkStore(options), await checkKeys(options)]) print(each);
   for await (const each of checkEngine(options, sandboxes)) print(each);
 }

@@ -36,13 +36,16 @@ async function writeStarter(root: string, { force, image }: InitOptions): Promis
     rmdirSync(file);
   if (existsSync(file) && !force)
     throw new WarroomError('invalid_settings', `${file} exists. --force replaces it.`);
-  const { policy, found } = starterPolicy(root, image);
+  const { policy, found, leftOut } = starterPolicy(root, image);
   const text = renderPolicy(policy, 'What agents may run in this project. "warroom check" finds mistakes.');
   await loadPolicyText(file, Buffer.from(text), {});
   writeFileSync(file, text);
   console.error(
     `Wrote ${file}, for ${found.join(', ') || 'git and files: no kind of project was recognised'}.`,
   );
+
+  if (leftOut.length > 0)
+    console.error(`Left out, since they seem to serve, install or publish: ${leftOut.join(', ')}.`);
 
   const [command, ...args] = [process.execPath, packageFile('dist/warroom.js'), 'stdio', '--workspace', root];
   const json = (key: string, server: object) => JSON.stringify({ [key]: { warroom: server } }, null, 2);
@@ -60,9 +63,11 @@ async function writeStarter(root: string, { force, image }: InitOptions): Promis
 
 /** The program runs in a room like any other, with the project read-only. */
 async function draftFromHelp(root: string, words: string[], image: string | undefined): Promise<void> {
+  // git's --help opens a manual.
+  const flag = words[0] === 'git' && words.length > 1 ? '-h' : '--help';
   const help = {
     description: 'Help.',
-    run: [...words.map(literal), '--help'],
+    run: [...words.map(literal), flag],
     timeout: '1m',
     wait: '1h',
     maxOutput: '1Mi',

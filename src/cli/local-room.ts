@@ -94,7 +94,9 @@ export async function openLocalRoom(
   const guard = async () => {
     removeRedirections();
     if (protection.hasSlipped())
-      await closeRoom('A protected file was replaced outside the room, so the container is too. Try again.');
+      await closeRoom(
+        'A protected file was made or replaced, so the container is replaced to protect it. Try again.',
+      );
   };
   repeat(GUARD_EVERY_MS, stopping.signal, guard, (error) => console.error(`warroom: ${messageOf(error)}`));
 

@@ -1,3 +1,4 @@
+import { statSync } from 'node:fs';
 import { InvalidArgumentError, Option } from 'commander';
 import { WarroomError } from '../errors.ts';
 import { packageFile } from '../package.ts';
@@ -77,6 +78,9 @@ export const signingKeyOption = () =>
   setting('--signing-key <file>', 'a P-256 private key in PEM (default: one that is made in --data)');
 export const vaultKeyOption = () =>
   setting('--vault-key <file>', 'the vault’s keys (default: a file in --data)');
+/** A folder of that name only holds the place. */
+export const policyHere = () =>
+  statSync('policy.yaml', { throwIfNoEntry: false })?.isFile() ? 'policy.yaml' : DEFAULT_POLICY;
 export const policyOption = () =>
   setting('--policy <path>', 'a policy file or folder').default(DEFAULT_POLICY, 'the default policy');
 export const argumentsOption = () =>

@@ -1,4 +1,4 @@
-import { existsSync, readFileSync, statSync } from 'node:fs';
+import { readFileSync, statSync } from 'node:fs';
 import { isUtf8 } from 'node:buffer';
 import { dirname, relative, resolve, sep } from 'node:path';
 import { stringify } from 'yaml';
@@ -9,14 +9,13 @@ import { PolicyReader } from '../policy/files/reader.ts';
 import { loadPolicy } from '../policy/load.ts';
 import { formatProblem } from '../policy/problems.ts';
 import { policyJsonSchema } from '../policy/schema/json-schema.ts';
-import { DEFAULT_POLICY } from './options.ts';
+import { policyHere } from './options.ts';
 
 /** Of all the files of a ConfigMap together. */
 const CONFIG_MAP_BYTES = 1_000_000;
 
 export async function check(named: string | undefined, { strict }: { strict?: boolean }): Promise<void> {
-  const path =
-    named ?? process.env.WARROOM_POLICY ?? (existsSync('policy.yaml') ? 'policy.yaml' : DEFAULT_POLICY);
+  const path = named ?? process.env.WARROOM_POLICY ?? policyHere();
   const { policies, warnings, risks } = await loadPolicy(path, process.env);
   for (const warning of [...warnings, ...risks]) console.error(formatProblem(warning));
   const { commands, roles } = policies.base;

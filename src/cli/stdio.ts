@@ -1,3 +1,6 @@
+import { spawnSync } from 'node:child_process';
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
 import { serveStdio } from '@modelcontextprotocol/server/stdio';
 import { WarroomError } from '../errors.ts';
 import { importConfig, isForeign } from '../importers/index.ts';
@@ -48,8 +51,12 @@ async function load({ path, environment, reader, inProject }: PolicyAccess, opti
       inProject && first?.message.includes('is not set')
         ? ' A policy in the project gets only the variables that --allow-env names.'
         : '';
+    const other =
+      options.policy === undefined && first?.message.includes('Unknown key')
+        ? ' If this is not Warroom’s file, name another with --policy.'
+        : '';
     const more = others.length > 0 ? ` "warroom check" shows ${others.length} more.` : '';
-    throw new WarroomError('invalid_policy', `${first && formatProblem(first)}${flag}${more}`);
+    throw new WarroomError('invalid_policy', `${first && formatProblem(first)}${flag}${more}${other}`);
   }
 }
 
@@ -78,10 +85,12 @@ export async function stdio(options: StdioOptions): Promise<void> {
     );
   const { files, searched } = access.reader;
   // A session that is started without --policy would take this one.
-  const own = [...files, ...searched, ...(options.policy ? [] : [PROJECT_POLICY])];
+  const own = [...files, ...searched, PROJECT_POLICY];
   const room = await openLocalRoom(root, policy, roleOf(policy, options.role), own, options.data);
 
   for (const remark of remarks) console.error(`warroom: ${remark}`);
+  if (!existsSync(join(root, '.git', 'HEAD')) && spawnSync('git', ['-C', root, 'rev-parse']).status === 0)
+    console.error('warroom: the repository lies outside the workspace, so git does not work in the room.');
   for (const link of room.links)
     console.error(`warroom: ${link} is reached through a link, which the room can point elsewhere.`);
   const { calls, resources } = room.core;

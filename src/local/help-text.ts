@@ -12,7 +12,7 @@ interface HelpOption {
 
 const FLAG =
   /(?<![\w-])(--?)(?:\[no-\])?([A-Za-z0-9][\w-]*)(\[?=|[ ]?\[?(?=[<{])| \[?(?=[A-Za-z]))?(?:\[[+-]\])?(\{[^}]*\}|<[^>]*>|[\w:|.-]+)?/g;
-const RUNS_PROGRAMS = /command|cmd|prog|exec|script|shell|editor|pager|^pre$/i;
+const RUNS_PROGRAMS = /command|cmd|prog|exec|script|shell|editor|pager|^pre$|^action$/i;
 
 function optionOf(spec: string, description: string): HelpOption | undefined {
   const forms = [...spec.matchAll(FLAG)].map(([, dashes, name, joint, value]) => ({
@@ -23,7 +23,7 @@ function optionOf(spec: string, description: string): HelpOption | undefined {
   const form = forms.find(({ flag }) => flag.startsWith('--')) ?? forms[0];
   if (
     !form ||
-    /^--?(help|version|usage|\?)$/.test(form.flag) ||
+    /^--?(help|version|usage|NUM|\?)$/.test(form.flag) ||
     (form.flag === '-h' && /help/i.test(description))
   )
     return undefined;
@@ -65,6 +65,7 @@ function positionalsIn(help: string, words: string[]): [string, Fields][] {
     .split(/\s+/)
     .slice(words.length)
     .join(' ')
+    .replace(/<[\w ]+>/g, (name) => name.replaceAll(' ', '_'))
     .replace(/\[-(?:[^[\]]|\[[^[\]]*\])*\](\.\.\.)?|\{[^}]*\}/g, ' ');
   const found = [...rest.matchAll(/(?<![\w-]|-\w+ )(\[*)<?([A-Za-z][\w-]*)>?([\] ]*\.\.\.)?/g)];
   const named = found.map(([whole, optional, name = '', many], at) => {
@@ -96,7 +97,11 @@ export function toolFromHelp(
   words: string[],
   help: string,
 ): { name: string; tool: Fields; leftOut: string[] } {
-  const options = optionsIn(help);
+  // An example further down may name an option again.
+  const nameOf = ({ flag }: HelpOption) => flag.replace(/=$/, '');
+  const options = optionsIn(help).filter(
+    (each, at, all) => all.findIndex((other) => nameOf(other) === nameOf(each)) === at,
+  );
   const risky = options.filter(
     ({ flag, value }) =>
       value && [value, flag.replace(/^-+|=$/g, '')].some((each) => RUNS_PROGRAMS.test(each)),
@@ -126,5 +131,5 @@ export function toolFromHelp(
     run: words,
     params: Object.fromEntries(params),
   };
-  return { name, tool, leftOut: risky.map(({ flag }) => flag.replace(/=$/, '')) };
+  return { name, tool, leftOut: risky.map(nameOf) };
 }

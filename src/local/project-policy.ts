@@ -1,4 +1,4 @@
-import { statSync } from 'node:fs';
+import { existsSync, statSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { packageFile } from '../package.ts';
 import type { Environment } from '../policy/environment.ts';
@@ -45,7 +45,9 @@ export function policyAccess(
   allowed: Allowances,
 ): PolicyAccess {
   const own = join(root, PROJECT_POLICY);
-  const path = named ?? (statSync(own, { throwIfNoEntry: false })?.isFile() ? own : fallback);
+  // An editor may start a server in any folder.
+  const inRoot = named !== undefined && !existsSync(named) ? resolve(root, named) : named;
+  const path = inRoot ?? (statSync(own, { throwIfNoEntry: false })?.isFile() ? own : fallback);
   const isOurs = (file: string) => isInside(realPathOf(packageFile('policies')), realPathOf(file));
   const places = [resolve(path), realPathOf(path), join(realPathOf(join(path, '..')), 'any')];
   const inProject = !isOurs(path) && places.some((place) => isInside(root, place));

@@ -1,5 +1,6 @@
 /** The parts of a project through which an agent could widen its rights, or have the host run something. */
-import { existsSync, lstatSync, readdirSync, readFileSync, realpathSync } from 'node:fs';
+import { existsSync, lstatSync, readdirSync, readFileSync, realpathSync, statSync } from 'node:fs';
+import { homedir } from 'node:os';
 import { dirname, isAbsolute, join, relative, resolve, sep } from 'node:path';
 
 /** The commonest are protected also where the project has none yet. */
@@ -18,7 +19,10 @@ const IF_PRESENT = [
     '.zed',
   ],
   ...['opencode.json', 'opencode.jsonc', 'mcp.json', '.devcontainer', '.envrc'],
-  ...['.husky', '.githooks', '.gitmodules', '.pre-commit-config.yaml', 'lefthook.yml', '.lefthook.yml'],
+  ...['.husky', '.githooks', '.gitmodules', '.pre-commit-config.yaml', '.lefthook'],
+  ...['lefthook', '.lefthook', 'lefthook-local', '.lefthook-local'].flatMap((name) =>
+    ['yml', 'yaml', 'toml', 'json'].map((ending) => `${name}.${ending}`),
+  ),
 ];
 
 export interface Protected {
@@ -45,17 +49,36 @@ export function realPathOf(path: string): string {
   }
 }
 
+function textIn(file: string): string {
+  try {
+    return statSync(file).isFile() ? readFileSync(file, 'utf8') : '';
+  } catch {
+    return '';
+  }
+}
+
+/** A config with all that it includes, whatever the condition. */
+function configsFrom(file: string, depth = 0): string[] {
+  const included = depth < 4 ? valuesIn(file, 'path').slice(0, 16) : [];
+  return [file, ...included.flatMap((path) => configsFrom(resolve(dirname(file), path), depth + 1))];
+}
+
 function valuesIn(file: string, key: string): string[] {
-  const text = lstatSync(file, { throwIfNoEntry: false })?.isFile() ? readFileSync(file, 'utf8') : '';
-  return [...text.matchAll(new RegExp(`^\\s*${key}\\s*=\\s*"?([^"\\n]*?)"?\\s*$`, 'gim'))].map(
-    ([, value = '']) => value,
+  const text = textIn(file);
+  return [
+    ...text.matchAll(new RegExp(`^(?:\\s*\\[.*\\])?[ \\t]*${key}[ \\t]*=((?:"[^"\\n]*"|[^"#;\\n])*)`, 'gim')),
+  ].map(([, value = '']) =>
+    value
+      .trim()
+      .replaceAll('"', '')
+      .replace(/^~(?=\/)/, homedir()),
   );
 }
 
-function foldersIn(folder: string): string[] {
+function entriesIn(folder: string, kind: 'isDirectory' | 'isSymbolicLink'): string[] {
   if (!lstatSync(folder, { throwIfNoEntry: false })?.isDirectory()) return [];
   return readdirSync(folder, { withFileTypes: true }).flatMap((entry) =>
-    entry.isDirectory() ? join(folder, entry.name) : [],
+    entry[kind]() ? join(folder, entry.name) : [],
   );
 }
 
@@ -63,23 +86,35 @@ function foldersIn(folder: string): string[] {
 export function gitFolders(folder: string, depth = 0): string[] {
   if (depth > 6 || !lstatSync(folder, { throwIfNoEntry: false })?.isDirectory()) return [];
   const isOne = existsSync(join(folder, 'config')) && existsSync(join(folder, 'HEAD'));
-  const below = foldersIn(isOne ? join(folder, 'modules') : folder).filter(() => isOne || depth > 0);
+  const below = entriesIn(isOne ? join(folder, 'modules') : folder, 'isDirectory').filter(
+    () => isOne || depth > 0,
+  );
   return [...(isOne || depth === 0 ? [folder] : []), ...below.flatMap((each) => gitFolders(each, depth + 1))];
 }
 
 function ofGit(root: string): Protected[] {
   const git = join(root, '.git');
-  const config = join(git, 'config');
+  const users = [
+    join(homedir(), '.gitconfig'),
+    join(process.env.XDG_CONFIG_HOME || join(homedir(), '.config'), 'git/config'),
+  ];
+  const configs = [join(git, 'config'), ...users].flatMap((file) => configsFrom(file));
   const folders = gitFolders(git);
   const always = [
     ...folders.map((folder) => join(folder, 'hooks')),
-    ...(folders.length > 0 ? valuesIn(config, 'hooksPath').map((path) => resolve(root, path)) : []),
+    ...(folders.length > 0
+      ? configs.flatMap((file) => valuesIn(file, 'hooksPath')).map((path) => resolve(root, path))
+      : []),
   ];
   const present = [
     ...folders.flatMap((folder) =>
       ['config', 'config.worktree', 'worktrees'].map((name) => join(folder, name)),
     ),
-    ...(folders.length > 0 ? valuesIn(config, 'path').map((path) => resolve(git, path)) : [git]),
+    ...(folders.length > 0 ? configs : [git]),
+    ...always.flatMap((hooks) => entriesIn(realPathOf(hooks), 'isSymbolicLink').map(realPathOf)),
+    ...entriesIn(join(git, 'worktrees'), 'isDirectory').map((folder) =>
+      resolve(folder, textIn(join(folder, 'gitdir')).trim()),
+    ),
     // A submodule's `.git` is a file that says where its repository is.
     ...valuesIn(join(root, '.gitmodules'), 'path')
       .map((path) => resolve(root, path, '.git'))

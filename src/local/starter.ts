@@ -11,15 +11,24 @@ type Fields = Record<string, unknown>;
 interface Stack {
   name: string;
   image: string;
+  /** Where its tools fetch dependencies. */
+  hosts: string[];
   tools: Record<string, Fields>;
 }
 
 /** What runs until it is stopped, or reaches beyond the project, is for the user to add. */
 const LEFT_OUT =
-  /^(pre|post)|^(start|dev|serve|watch|publish|release|deploy|install|uninstall|prepare)|(^|[:_-])watch$/;
+  /(^|[:_. -])(start|dev|serve|server|storybook|watch|publish|push|release|deploy|(pre|post|un)?install|prepare|prepublishOnly)($|[:_. -])/;
 
 class Project {
+  readonly leftOut: string[] = [];
+
   constructor(private readonly root: string) {}
+
+  wants(name: string): boolean {
+    if (LEFT_OUT.test(name)) this.leftOut.push(name);
+    return !LEFT_OUT.test(name);
+  }
 
   has(name: string): boolean {
     return existsSync(join(this.root, name));
@@ -52,7 +61,7 @@ const safeName = (name: string) => name.replace(/[^\w-]+/g, '_');
 
 function node(project: Project): Stack | undefined {
   const schema = z.object({
-    scripts: z.record(z.string(), z.string()).default({}),
+    scripts: z.record(z.string(), z.string().catch('')).default({}),
     engines: z.object({ node: z.string() }).optional().catch(undefined),
   });
   const manifest = project.parsed('package.json', JSON.parse, schema);
@@ -64,16 +73,22 @@ function node(project: Project): Stack | undefined {
   const runner = manager === 'pnpm' ? 'npm' : manager;
   const pinned = /^v?(\d\d)\b/.exec(project.text('.nvmrc') ?? project.text('.node-version') ?? '')?.[1];
   const version = pinned ?? /^[\^~]?(\d\d)(\.[\dx]+)*$/.exec(manifest.engines?.node ?? '')?.[1] ?? '24';
+  const isHook = (name: string) => Object.hasOwn(manifest.scripts, /^(?:pre|post)(.+)/.exec(name)?.[1] ?? '');
   const scripts = Object.entries(manifest.scripts).filter(
-    ([name]) => /^\w[\w:. -]*$/.test(name) && (!LEFT_OUT.test(name) || name.startsWith('prettier')),
+    ([name, script]) => script && /^\w[\w:. -]*$/.test(name) && !isHook(name) && project.wants(name),
   );
-  const tools = scripts.map(([name, script]) => {
+  const tools = scripts.map(([name, script], at) => {
+    const isTaken = scripts.some(([other], index) => index < at && safeName(other) === safeName(name));
     const run = [runner, 'run', name, ...(runner === 'npm' ? ['--'] : []), '{{args}}'];
-    return [safeName(name), tool(`Run the script "${name}": ${script.slice(0, 200)}`, run, ARGS)] as const;
+    return [
+      safeName(name) + (isTaken ? `_${at}` : ''),
+      tool(`Run the script "${name}": ${script.slice(0, 200)}`, run, ARGS),
+    ] as const;
   });
   return {
     name: 'node',
     image: manager === 'bun' ? 'oven/bun:1' : `node:${version}`,
+    hosts: [],
     tools: Object.fromEntries(tools),
   };
 }
@@ -86,8 +101,11 @@ function python(project: Project): Stack | undefined {
     .map((name) => project.text(name) ?? '')
     .join('\n');
   const version =
-    /3\.\d+/.exec(project.text('.python-version') ?? manifest?.project?.['requires-python'] ?? '')?.[0] ??
-    '3.13';
+    /3\.\d+/.exec(
+      project.text('.python-version') ??
+        manifest?.project?.['requires-python']?.replace(/^>=[^,]*$/, '') ??
+        '',
+    )?.[0] ?? '3.13';
   const path = { path: { type: 'path', mustExist: true, description: 'Only this file or folder.' } };
   const match = { match: { flag: '-k', description: 'Only tests whose name holds this.' } };
   const optional = {
@@ -105,12 +123,24 @@ function python(project: Project): Stack | undefined {
     path: { type: 'path', required: true, mustExist: true },
     ...ARGS,
   });
+  const wanted = project.has('requirements.txt') ? ['-r', 'requirements.txt'] : ['-e', '.'];
+  const checkers = Object.keys(optional).filter((name) => mentions.includes(name));
+  const install = tool('Install the dependencies. Run it first.', [
+    'python',
+    '-m',
+    'pip',
+    'install',
+    '--user',
+    ...wanted,
+    ...checkers,
+  ]);
   const tools = {
+    install,
     run_python: run,
     test: tool('Run the tests.', 'python -m unittest discover', match),
     ...Object.fromEntries(found),
   };
-  return { name: 'python', image: `python:${version}`, tools };
+  return { name: 'python', image: `python:${version}`, hosts: ['pypi.org', 'files.pythonhosted.org'], tools };
 }
 
 function rust(project: Project): Stack | undefined {
@@ -130,7 +160,7 @@ function rust(project: Project): Stack | undefined {
     check: cargo('Check that it compiles.', 'check --all-targets'),
     test: cargo('Run the tests.', 'test', filter),
   };
-  return { name: 'rust', image: `rust:${version}`, tools };
+  return { name: 'rust', image: `rust:${version}`, hosts: ['index.crates.io', 'static.crates.io'], tools };
 }
 
 function go(project: Project): Stack | undefined {
@@ -144,23 +174,37 @@ function go(project: Project): Stack | undefined {
     vet: tool('Report suspect code.', 'go vet', packages),
     format: tool('Format the code.', 'go fmt', packages),
   };
-  return { name: 'go', image: `golang:${/^go (1\.\d+)/m.exec(manifest)?.[1] ?? '1'}`, tools };
+  return {
+    name: 'go',
+    image: `golang:${/^go (1\.\d+)/m.exec(manifest)?.[1] ?? '1'}`,
+    hosts: ['proxy.golang.org', 'sum.golang.org'],
+    tools,
+  };
 }
 
 function makeTools(project: Project): Record<string, Fields> {
   const text = project.text('GNUmakefile') ?? project.text('Makefile') ?? project.text('makefile') ?? '';
-  const targets = [...text.matchAll(/^([A-Za-z][\w-]*) *:(?![:=]|.*[^#]=)[^#\n]*(?:##? *(.*))?/gm)].filter(
-    ([, name = '']) => !LEFT_OUT.test(name),
+  const rules = [...text.matchAll(/^([A-Za-z][\w -]*):(?![:=]|[^#\n]*=)[^#\n]*(?:##? *(.*))?/gm)];
+  const targets = rules.flatMap(([, names = '', comment]) =>
+    names
+      .trim()
+      .split(/ +/)
+      .flatMap((name) => (project.wants(name) ? { name, comment } : [])),
   );
   return Object.fromEntries(
-    targets.map(([, name = '', comment]) => [
+    targets.map(({ name, comment }) => [
       `make_${name}`,
       tool(comment || `Run "make ${name}".`, ['make', name]),
     ]),
   );
 }
 
-export function starterPolicy(root: string, image?: string): { policy: Fields; found: string[] } {
+const networkOf = (stack: Stack | undefined) => (stack?.hosts.length ? { allow: stack.hosts } : undefined);
+
+export function starterPolicy(
+  root: string,
+  image?: string,
+): { policy: Fields; found: string[]; leftOut: string[] } {
   const project = new Project(root);
   const stacks = [node, python, rust, go].flatMap((detect) => detect(project) ?? []);
   const make = makeTools(project);
@@ -169,8 +213,14 @@ export function starterPolicy(root: string, image?: string): { policy: Fields; f
   // The first gives the default sandbox. These images all have git, and all but Bun's have make.
   const [first, ...others] = stacks;
   const sandboxes = {
-    default: { image: image ?? first?.image ?? (hasMake ? 'buildpack-deps:bookworm' : undefined), ...size },
-    ...Object.fromEntries(others.map((stack) => [stack.name, { image: stack.image, ...size }])),
+    default: {
+      image: image ?? first?.image ?? (hasMake ? 'buildpack-deps:bookworm' : undefined),
+      ...size,
+      network: networkOf(first),
+    },
+    ...Object.fromEntries(
+      others.map((stack) => [stack.name, { image: stack.image, ...size, network: networkOf(stack) }]),
+    ),
   };
   const tools = stacks.flatMap((stack) =>
     Object.entries(stack.tools).map(([name, entry]) => {
@@ -188,5 +238,9 @@ export function starterPolicy(root: string, image?: string): { policy: Fields; f
     tools: { ...Object.fromEntries(tools), ...make },
     roles: { default: { tools: ['*', 'room_info'] } },
   };
-  return { policy, found: [...stacks.map(({ name }) => name), ...(hasMake ? ['make'] : [])] };
+  return {
+    policy,
+    found: [...stacks.map(({ name }) => name), ...(hasMake ? ['make'] : [])],
+    leftOut: project.leftOut,
+  };
 }

@@ -21,9 +21,9 @@ test.for([
     ['test', 'lint_fix'],
   ],
   [
-    { 'pyproject.toml': '[project]\nrequires-python = ">=3.11"\n[tool.ruff]' },
+    { 'pyproject.toml': '[project]\nrequires-python = "~=3.11"\n[tool.ruff]' },
     'python:3.11',
-    ['run_python', 'test', 'lint', 'format'],
+    ['install', 'run_python', 'test', 'lint', 'format'],
   ],
   [{ 'Cargo.toml': '[package]' }, 'rust:1', ['build', 'check', 'test']],
   [{ 'go.mod': 'module x\r\ngo 1.23.1\r\n' }, 'golang:1.23', ['build', 'test', 'vet', 'format']],

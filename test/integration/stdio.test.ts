@@ -53,10 +53,14 @@ test('an agent can change neither the policy, nor git’s config and hooks, nor 
     'conf/one.yaml': {},
     '.vscode/mcp.json': {},
     'scripts/hooks/pre-commit': '',
+    'linked-hook': '',
+    'lefthook.toml': '',
+    '.gitconfig': '[core]\n  hooksPath = scripts/hooks # shared\n',
   };
   const project = folderWith(files);
   git(project, 'init', '-q');
-  git(project, 'config', 'core.hooksPath', 'scripts/hooks');
+  git(project, 'config', 'include.path', '../.gitconfig');
+  symlinkSync('../../linked-hook', join(project, '.git/hooks/post-merge'));
   const editor = await openEditor(project, ['--role', 'engineer']);
   const targets = [
     ...Object.keys(files),
