@@ -174,7 +174,7 @@ export class RoomProxy {
       const why =
         error instanceof Refusal
           ? error.message
-          : `${trip.host} failed (${String(codeOf(error) ?? 'no answer')})`;
+          : `${trip.host} failed (${codeOf(error) === undefined ? 'no answer' : String(codeOf(error))})`;
       denial ??= error instanceof Denial ? error : new Denial(502, why);
     }
     clearInterval(meter);

@@ -42,7 +42,8 @@ test.each(PAGES)('every link in %s leads somewhere', (page) => {
 });
 
 test('every flag of serve, built-in tool and metric is documented', async () => {
-  const missing = (names, page) => names.filter((name) => !textOf(page).includes(`\`${name}\``));
+  const missing = (names, ...pages) =>
+    names.filter((name) => !pages.map(textOf).join().includes(`\`${name}\``));
   const flags = addServeOptions(new Command()).options.map(({ long }) => long);
   const metrics = [...(await createMetrics().scrape()).matchAll(/^# TYPE (warroom_\w+)/gm)].map(
     ([, name]) => name,
@@ -50,7 +51,7 @@ test('every flag of serve, built-in tool and metric is documented', async () => 
   expect(metrics).not.toEqual([]);
   expect([
     ...missing(flags, 'docs/cli.md'),
-    ...missing(BUILT_INS, 'docs/tools.md'),
+    ...missing(BUILT_INS, 'docs/tools.md', 'docs/servers.md'),
     ...missing(metrics, 'docs/operating.md'),
   ]).toEqual([]);
 });
