@@ -8,7 +8,7 @@ const ROWS = [
   ['cli'],
   ['http', 'importers', 'local'],
   ['mcp'],
-  ['tools', 'replicas'],
+  ['tools', 'hooks', 'replicas'],
   ['calls'],
   ['rooms'],
   ['engines', 'egress', 'auth', 'secrets'],

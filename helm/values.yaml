@@ -74,6 +74,8 @@ rooms:
   # For a sandbox that names no image. Empty: image.repository with -base, under the same tag.
   baseImage: ""
   storageClass: ""
+  # For the spaces of users and roles: a ReadWriteMany class. Empty: that of the workspaces, which serves one node.
+  spaceStorageClass: ""
   runtimeClass: ""
   nodeSelector: {}
   tolerations: []

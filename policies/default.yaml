@@ -1,7 +1,7 @@
 # The policy that `warroom serve` uses when it is given none: files, search, git and Python in the base image.
 # Copy it to start your own. `warroom check` finds mistakes, and `warroom explain` shows what a call would run.
 version: 1
-include: [warroom:git]
+include: [warroom:git, warroom:roles]
 
 sandboxes:
   default: { cpus: 1, memory: 512Mi, pids: 256, disk: 1Gi, warm: 2 }
@@ -47,7 +47,8 @@ tools:
 roles:
   engineer:
     description: You write code, run it and commit it.
-    tools: ["*", room_info, room_close]
+    extends: engineer
+    tools: [room_close]
   reviewer:
     description: You read the code and its history, and run the tests. You cannot change the files.
     tools: [search, run_tests, git_status, git_diff, git_log, git_show, workspace_read, workspace_list, workspace_search, room_info]

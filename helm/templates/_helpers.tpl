@@ -145,6 +145,7 @@ securityContext:
   "RUNTIME_IMAGE" (include "warroom.image" .)
   "BASE_IMAGE" ($rooms.baseImage | default (printf "%s-base:%s" .Values.image.repository (include "warroom.tag" .)))
   "STORAGE_CLASS" $rooms.storageClass
+  "SPACE_STORAGE_CLASS" $rooms.spaceStorageClass
   "RUNTIME_CLASS" $rooms.runtimeClass
   "NODE_SELECTOR" (join "," $selector)
   "TOLERATIONS" (ternary "" (toJson $rooms.tolerations) (empty $rooms.tolerations))

@@ -10,7 +10,7 @@ metadata:
   {{- include "warroom.roomsMetadata" . | nindent 2 }}
 rules:
   - { apiGroups: [""], resources: [pods], verbs: [create, delete, get, list, watch] }
-  - { apiGroups: [""], resources: [persistentvolumeclaims], verbs: [create, delete, list, watch] }
+  - { apiGroups: [""], resources: [persistentvolumeclaims], verbs: [create, delete, get, list, watch] }
   - { apiGroups: [""], resources: [secrets], verbs: [create] }
   - { apiGroups: [""], resources: [events], verbs: [list] }
 ---

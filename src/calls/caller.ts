@@ -12,3 +12,5 @@ export interface Caller {
   role: Role;
   address: string | undefined;
 }
+
+export const roomOf = ({ tenant, room }: Caller) => ({ tenant, name: room });

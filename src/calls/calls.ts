@@ -2,12 +2,14 @@ import { setMaxListeners } from 'node:events';
 import { WarroomError } from '../errors.ts';
 import { BUILT_INS, type BuiltInName } from '../policy/grants.ts';
 import { quoted } from '../policy/names.ts';
+import { secretsHandedTo } from '../policy/handed.ts';
 
 import type { Admission } from '../rooms/admission.ts';
 import type { Tenure } from '../rooms/tenure.ts';
 import type { SecretKeeper } from '../secrets/secret-keeper.ts';
 import type { Log } from '../telemetry/log.ts';
 import { settlesWithin } from '../waiting.ts';
+import type { Additions } from './additions.ts';
 import { auditedArgv, factsOf } from './call-facts.ts';
 import type { OperationLookup } from './operation-lookup.ts';
 import { CANCEL_WAIT_MS, type Operation } from './operation.ts';
@@ -30,8 +32,9 @@ export class UnknownTool extends WarroomError {
 
 export interface CallsParts {
   find: ToolFinder;
-  /** The tools of other servers, which must be asked. */
+  /** The tools of other servers and the room's presets, which must be asked for. */
   listMore: (caller: Caller) => Promise<Listing[]>;
+  additions: Additions;
   secrets: SecretKeeper;
   lookup: OperationLookup;
   tenure: Tenure;
@@ -58,7 +61,7 @@ export class Calls {
     });
   }
 
-  /** With the tools of other servers. */
+  /** With the tools of other servers, and the presets. */
   async listAllFor(caller: Caller): Promise<Listing[]> {
     const more = await this.parts.listMore(caller);
     const masked =
@@ -133,6 +136,8 @@ export class Calls {
     const { stopping = this.#stopping.signal } = context;
     let freeSlot: (() => void) | undefined;
     try {
+      const preset = !tool && (await this.parts.additions.expand(caller, name, args));
+      if (preset) return this.call(caller, preset.name, preset.args, context);
       if (!tool) throw new UnknownTool(name);
       const bound = tool.bind(args, caller.role, { vault: await vault, caller: caller.identity });
       if (bound.kind === 'delegation') return this.call(caller, bound.name, bound.args, context);
@@ -146,12 +151,25 @@ export class Calls {
       context.signal.throwIfAborted();
 
       if (bound.kind === 'command') {
-        const operation = await operations.start({ ...bound, caller, facts, mask }, freeSlot);
+        const operation = await operations.start(
+          {
+            ...bound,
+            caller,
+            facts,
+            mask,
+            handed: secrets.formsFor(caller.tenant, secretsHandedTo(caller)),
+            given: context.given,
+          },
+          freeSlot,
+        );
         // The operation has the slot from here on, and is recorded when it ends.
         freeSlot = undefined;
-        return this.#answerFor(operation, bound.command.waitMs, { ...context, stopping }).then(mask);
+        return this.#answerFor(operation, context.untilEnd ? 2 ** 31 - 1 : bound.command.waitMs, {
+          ...context,
+          stopping,
+        }).then(mask);
       }
-      const unmasked = await bound.run({ ...context, caller, stopping });
+      const unmasked = await bound.run({ ...context, caller, mask, stopping });
       const result = (await maskNow())(unmasked);
       // The status of a built-in tool's result may be that of the operation which it was asked about.
       record(
@@ -179,7 +197,7 @@ export class Calls {
   async #answerFor(
     operation: Operation,
     waitMs: number,
-    { signal, progress, stopping }: Required<CallContext>,
+    { signal, progress, stopping }: CallContext & { stopping: AbortSignal },
   ): Promise<CallResult> {
     progress.watch(operation, 'start');
     await settlesWithin(

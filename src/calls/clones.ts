@@ -2,8 +2,9 @@ import { posix } from 'node:path';
 import { routeUrl } from '../egress/route.ts';
 import type { OnProgress } from '../engines/engine.ts';
 import { Refusal } from '../errors.ts';
-import type { Invocation } from '../policy/commands/bind.ts';
+
 import type { Route, Sandbox } from '../policy/policy.ts';
+import { withSpaces } from '../policy/sandbox.ts';
 import type { Container } from '../rooms/container.ts';
 import type { Rooms, Visit } from '../rooms/rooms.ts';
 import { unlessAborted } from '../waiting.ts';
@@ -11,6 +12,7 @@ import { WORKSPACE } from '../wire/requests.ts';
 import { auditedArgv, factsOf } from './call-facts.ts';
 import type { Caller } from './caller.ts';
 import type { Operation } from './operation.ts';
+import { placeSkills } from './skills.ts';
 import type { Job } from './tool.ts';
 
 /** A folder that holds anything is left alone. The clone is made aside, and `.git` moves in last. */
@@ -25,22 +27,17 @@ mv "$stage/.git" "$2/"`;
 const CLONE_MS = 30 * 60_000;
 
 /** Where a role has repositories, its commits are the caller's, unless the tool says otherwise. */
-export function withIdentity(
-  invocation: Invocation,
-  { role, identity: { name, email } }: Caller,
-): Invocation {
-  if (role.repositories.length === 0) return invocation;
-  const git = {
+export function gitIdentityOf({ role, identity: { name, email } }: Caller): Record<string, string> {
+  if (role.repositories.length === 0) return {};
+  return {
     GIT_AUTHOR_NAME: name,
     GIT_AUTHOR_EMAIL: email,
     GIT_COMMITTER_NAME: name,
     GIT_COMMITTER_EMAIL: email,
   };
-  const further = invocation.further.map((step) => ({ ...step, env: { ...git, ...step.env } }));
-  return { ...invocation, env: { ...git, ...invocation.env }, further };
 }
 
-/** Lets a call into its room, once the repositories of its role are there. */
+/** Lets a call into its room, once the skills and repositories of its role are there. */
 export class RoomEntry {
   /** The folders that each container has found in place. */
   readonly #ready = new WeakMap<Container, Set<string>>();
@@ -55,16 +52,17 @@ export class RoomEntry {
   async enter(caller: Caller, sandbox: Sandbox, signal: AbortSignal, onProgress: OnProgress): Promise<Visit> {
     const visit = await this.rooms.enter(
       { tenant: caller.tenant, name: caller.room },
-      sandbox,
+      this.rooms.onOwnFolder ? sandbox : withSpaces(sandbox, caller),
       signal,
       onProgress,
     );
     const { container } = visit;
-    const { repositories } = caller.role;
-    if (repositories.length === 0) return visit;
+    const { repositories, skills } = caller.role;
+    if (repositories.length + skills.length === 0) return visit;
     const ready = this.#ready.get(container) ?? new Set();
     this.#ready.set(container, ready);
     try {
+      await unlessAborted(placeSkills(container, skills), signal);
       for (const route of repositories.filter(({ name }) => !ready.has(name))) {
         const options = [[{ file: posix.join(route.repository?.path ?? WORKSPACE, '.git') }]];
         const { index } = await container.request('choose', { options }, signal, ({ reply }) => reply);

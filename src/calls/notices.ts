@@ -1,12 +1,17 @@
 import { z } from 'zod';
 
 /** Something has changed that clients may be waiting to hear of. Without a room, it concerns the whole tenant. */
-export const notice = z.object({ kind: z.literal('tools'), tenant: z.string(), room: z.string().optional() });
+export const notice = z.object({
+  kind: z.enum(['tools', 'presets', 'channel', 'delivery']),
+  tenant: z.string(),
+  room: z.string().optional(),
+});
 export type Notice = z.infer<typeof notice>;
 
 export class Notices {
   /** Tells the other replicas, as far as they can be reached. */
   spread: (notice: Notice) => void = () => {};
+  onDelivery: () => void = () => {};
   readonly #listeners = new Map<string, Set<(notice: Notice) => void>>();
 
   publish(news: Notice): void {
@@ -15,6 +20,7 @@ export class Notices {
   }
 
   deliver(news: Notice): void {
+    if (news.kind === 'delivery') return this.onDelivery();
     for (const listener of [...(this.#listeners.get(news.tenant) ?? [])]) listener(news);
   }
 

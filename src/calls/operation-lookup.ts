@@ -42,6 +42,10 @@ export class OperationLookup {
     );
   }
 
+  async exists(id: string): Promise<boolean> {
+    return this.held.has(id) || (await this.records.find(id)) !== undefined;
+  }
+
   running(caller: Caller): Found[] {
     return [...this.held.values()]
       .filter((each) => each.running && maySee(caller, each.spec.facts))

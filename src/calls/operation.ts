@@ -56,11 +56,13 @@ export class Operation {
     readonly id: string,
     readonly spec: OperationSpec,
     readonly startedAt: number,
-    secrets: string[] = [],
+    secrets: Record<'all' | 'handed', string[]> = { all: [], handed: [] },
   ) {
-    const forms = secrets.map((each) => Buffer.from(each));
+    const bytesOf = (forms: string[]) => forms.map((each) => Buffer.from(each));
     const veil = (stream: StreamName) =>
-      new Veil(forms, (offset, bytes) => this.#keep(stream, offset, bytes));
+      new Veil(bytesOf(secrets.all), bytesOf(secrets.handed), (offset, bytes) =>
+        this.#keep(stream, offset, bytes),
+      );
     this.#veils = { stdout: veil('stdout'), stderr: veil('stderr') };
     this.views = { stdout: new StreamView(spec.maxOutput), stderr: new StreamView(spec.maxOutput) };
     this.alerts = new Alerts(spec.alerts);

@@ -6,7 +6,7 @@ import type { RoomKey } from '../store/room-records.ts';
 import type { Log } from '../telemetry/log.ts';
 import { STREAMS } from '../wire/requests.ts';
 import { auditedArgv } from './call-facts.ts';
-import { RoomEntry, withIdentity } from './clones.ts';
+import { RoomEntry, gitIdentityOf } from './clones.ts';
 import { newOperationId, Operation, type OperationSpec } from './operation.ts';
 import { type Recorder, storeUnavailable } from './recorder.ts';
 import { INTERNAL_ERROR, type Verdict, verdictOfError } from './result.ts';
@@ -14,7 +14,7 @@ import type { RoomNetwork } from './room-network.ts';
 import { Supervision } from './supervision.ts';
 
 import type { Job } from './tool.ts';
-import { chooseVariant, soleInvocation } from './variants.ts';
+import { chooseVariant, soleInvocation, withVariables } from './variants.ts';
 
 const NOT_FOUND_AGAIN: Verdict = {
   status: 'lost',
@@ -49,7 +49,7 @@ export class Operations {
 
   /** The start is stored before anything runs. Unless this throws, `freeSlot` is called at the operation's end. */
   async start(
-    { command, sandbox, variants, caller, facts, mask }: Job,
+    { command, sandbox, variants, caller, facts, mask, handed, given }: Job,
     freeSlot: () => void,
   ): Promise<Operation> {
     const { timeoutMs, maxOutput, alerts, hints, output } = command;
@@ -64,7 +64,10 @@ export class Operations {
       hints,
       output,
     };
-    const operation = new Operation(newOperationId(), spec, Date.now(), mask?.forms);
+    const operation = new Operation(given?.operationId ?? newOperationId(), spec, Date.now(), {
+      all: mask?.forms ?? [],
+      handed: handed ?? [],
+    });
     const { tenant, room, tool } = facts;
     const record = {
       id: operation.id,
@@ -93,10 +96,10 @@ export class Operations {
       }
       const current = sole ? link : await visit.container.liveLink();
       operation.cancellation.throwIfAborted();
-      return new Supervision(operation, visit.container, this.records).run(
-        current,
-        withIdentity(invocation, caller),
-      );
+      return new Supervision(operation, visit.container, this.records).run(current, {
+        ...withVariables(invocation, { ...gitIdentityOf(caller), ...given?.env }),
+        ...(given && { stdin: given.stdin }),
+      });
     });
     return operation;
   }

@@ -29,6 +29,13 @@ export function storeUnavailable(cause?: unknown): Refusal {
   return new Refusal('store_unavailable', message, { cause, retryAfterSeconds: 5 });
 }
 
+/** A refusal stays as it is, and any other failure is the store's. */
+export function fromStore<T>(work: Promise<T>): Promise<T> {
+  return work.catch((cause: unknown) =>
+    Promise.reject(cause instanceof Refusal ? cause : storeUnavailable(cause)),
+  );
+}
+
 /**
  * Records how calls end: in the metrics at once, and in the store a moment later, in batches.
  * A command's record is safe meanwhile, since its start is stored and roomd holds its end.

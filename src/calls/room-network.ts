@@ -101,7 +101,7 @@ export class RoomNetwork {
       room: room.name,
       status,
       ...facts,
-      ...mask({ host: facts.host, message: denial?.message }),
+      ...mask({ host: facts.host, route: facts.route, message: denial?.message }),
     });
   }
 }

@@ -26,10 +26,16 @@ export interface CallContext {
   progress: Progress;
   /** In place of the gateway's own `stopping`, for a call that came through another replica. */
   stopping?: AbortSignal;
+  /** A command is waited for, whatever its `wait`. */
+  untilEnd?: boolean;
+  /** What a hook's delivery brings to a command. */
+  given?: { operationId: string; stdin: Buffer; env: Record<string, string> };
 }
 
 export interface ActionContext extends CallContext {
   caller: Caller;
+  /** For what it stores. Its result is masked anyway. */
+  mask: Mask;
   /** Aborts when the gateway is about to stop: a call that only waits answers with what it has. */
   stopping: AbortSignal;
 }
@@ -51,6 +57,9 @@ export interface Job {
   caller: Caller;
   facts: CallFacts;
   mask?: Mask;
+  /** The secrets that the caller's role is handed. */
+  handed?: string[];
+  given?: CallContext['given'];
 }
 
 export interface Listing {

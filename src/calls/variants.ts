@@ -27,3 +27,9 @@ export async function chooseVariant(
     `This tool needs one of these files, and the workspace has none: ${files.join(', ')}.`,
   );
 }
+
+/** A step's own variables come before these. */
+export function withVariables(invocation: Invocation, env: Record<string, string>): Invocation {
+  const further = invocation.further.map((step) => ({ ...step, env: { ...env, ...step.env } }));
+  return { ...invocation, env: { ...env, ...invocation.env }, further };
+}

@@ -10,8 +10,10 @@ export class Veil {
   /** An end that may be the start of a secret. */
   #held: { offset: number; bytes: Buffer } | undefined;
 
+  /** Only the start of one that is `handed` is held back: the delay would let a room guess any other, letter by letter. */
   constructor(
     private readonly secrets: Buffer[],
+    private readonly handed: Buffer[],
     private readonly take: Take,
   ) {}
 
@@ -35,7 +37,7 @@ export class Veil {
       return this.push(offset, chunk);
     }
     const bytes = this.cover(before > 0 ? Buffer.concat([held.bytes.subarray(0, before), chunk]) : chunk);
-    const decided = undecidedFrom(bytes, this.secrets);
+    const decided = undecidedFrom(bytes, this.handed);
     const rest = Buffer.from(bytes.subarray(decided));
     this.#held = rest.length > 0 ? { offset: held.offset + decided, bytes: rest } : undefined;
     if (decided > 0) this.take(held.offset, bytes.subarray(0, decided));

@@ -148,7 +148,7 @@ async function callToEnd(
       const last = await next();
       const { status, tool: ran } = last.structuredContent;
       if (ran !== undefined) await printer.catchUp(last.structuredContent);
-      if (status !== 'running' || (ran !== tool && tool !== 'bundle_call')) return conclude(last);
+      if (status !== 'running' || (ran !== tool && tool.startsWith('operation_'))) return conclude(last);
       lostAt = undefined;
     } catch (cause) {
       const { operationId } = printer;

@@ -19,6 +19,7 @@ import {
 import { addLaptopCommands, addPolicyCommands } from './policy-command-line.ts';
 import type { RemoteOptions } from './remote.ts';
 import type { SecretOptions } from './secret.ts';
+import type { SendOptions } from './send.ts';
 import { addServeOptions, checkServeOptions, type ServeOptions } from './serve-options.ts';
 import type { TokenOptions } from './token.ts';
 
@@ -58,6 +59,18 @@ export function addCommands(program: Command): void {
     .option('--room <name>', 'the room, where neither the URL nor the token says which', asName)
     .action(async (tool: string, options: CallOptions) => (await import('./call.ts')).call(tool, options));
 
+  program
+    .command('send [text]')
+    .description('post to a room’s channel, from standard input unless the text is given')
+    .addOption(urlOption())
+    .addOption(tokenOption())
+    .option('--room <name>', 'the room, where neither the URL nor the token says which', asName)
+    .option('--to <name>', 'the role or subject that it is for')
+    .option('--type <type>', 'such as task or question')
+    .action(async (text: string | undefined, options: SendOptions) =>
+      (await import('./send.ts')).send(text, options),
+    );
+
   addPolicyCommands(program);
   addLaptopCommands(program);
 
@@ -79,9 +92,15 @@ export function addCommands(program: Command): void {
   addSecretCommands(program.command('secret').description('keep each tenant’s secrets in the vault'));
   addRoomCommands(program.command('rooms').description('list, show, copy and remove rooms and their files'));
 
-  program
-    .command('image')
-    .description('make images')
+  const image = program.command('image').description('make images');
+  image
+    .command('build [sandboxes...]')
+    .description('add the packages that sandboxes declare to their images, and print the names')
+    .addOption(setting('--policy <path>', 'a policy file or folder (default: policy.yaml)'))
+    .action(async (names: string[], options: { policy?: string }) =>
+      (await import('./engine-commands.ts')).buildSandboxes(names, options),
+    );
+  image
     .command('base')
     .description('build the base image if the engine lacks it, and print its name')
     .action(async () => (await import('./engine-commands.ts')).buildBase());

@@ -1,3 +1,4 @@
+import { Additions } from '../calls/additions.ts';
 import type { Caller } from '../calls/caller.ts';
 import { Calls } from '../calls/calls.ts';
 import { Notices } from '../calls/notices.ts';
@@ -21,7 +22,7 @@ import type { RoomKey } from '../store/room-records.ts';
 import type { Store } from '../store/store.ts';
 import type { Log } from '../telemetry/log.ts';
 import { createMetrics } from '../telemetry/metrics.ts';
-import { catalogue } from '../tools/catalogue.ts';
+import { catalogue, commandTool } from '../tools/catalogue.ts';
 import { Servers } from '../tools/servers/servers.ts';
 import { Sessions } from '../tools/servers/sessions.ts';
 import { WorkspaceAccess } from '../tools/workspace-access.ts';
@@ -93,9 +94,33 @@ export async function startCore(setup: CoreSetup, stopping: AbortSignal) {
     for (const { server, health } of sessions.all()) metrics.servers.inc({ server, health });
   });
 
-  const find = catalogue(rooms, workspace, lookup, servers);
-  const listMore = (caller: Caller) => servers.listFor(caller);
-  const calls = new Calls({ find, listMore, secrets, lookup, tenure, admission, operations, recorder, log });
+  const additions = new Additions(store.additions);
+  const find = catalogue({
+    rooms,
+    workspace,
+    lookup,
+    servers,
+    additions,
+    notices,
+    store,
+    calls: () => calls,
+  });
+  const listMore = async (caller: Caller) => [
+    ...(await servers.listFor(caller)),
+    ...(await additions.presets(caller).catch(() => [])).map(({ command }) => commandTool(command).listing),
+  ];
+  const calls: Calls = new Calls({
+    find,
+    listMore,
+    additions,
+    secrets,
+    lookup,
+    tenure,
+    admission,
+    operations,
+    recorder,
+    log,
+  });
   metrics.onScrape(() =>
     metrics.operations.set([...operations.held.values()].filter((each) => each.running).length),
   );
@@ -112,7 +137,9 @@ export async function startCore(setup: CoreSetup, stopping: AbortSignal) {
     admission.forgetQuietTenants();
     await store.audit.expire(Date.now() - options.auditRetention);
     await store.operations.expire(Date.now() - options.operationRetention);
-    await store.switches.expire(Date.now() - policies.current.base.rooms.retainMs);
+    for (const records of [store.switches, store.additions])
+      await records.expire(Date.now() - policies.current.base.rooms.retainMs);
+    for (const records of [store.channels, store.memories, store.deliveries]) await records.expire();
     if (replica?.isFirst ?? true) await store.operations.trimOutput(options.outputLimit);
   };
   repeat(options.reconcileInterval, stopping, expire, (error) =>
@@ -125,6 +152,9 @@ export async function startCore(setup: CoreSetup, stopping: AbortSignal) {
     resources: new Resources(calls, rooms, workspace),
     notices,
     sessions,
+    additions,
+    secrets,
+    lookup,
     tenure,
     metrics,
     recorder,

@@ -1,9 +1,9 @@
 import { DockerApi, missingLimits } from '../engines/docker/api.ts';
-import { baseImageName } from '../engines/docker/base-image.ts';
 import { DockerEngine } from '../engines/docker/docker-engine.ts';
 import { type Engine, ignoring } from '../engines/engine.ts';
 import { messageOf } from '../errors.ts';
 import type { Sandbox } from '../policy/policy.ts';
+import { baseImageName } from '../policy/images.ts';
 import { profileOf } from '../policy/sandbox.ts';
 import { SOLE_TENURE } from '../rooms/tenure.ts';
 import { createLog } from '../telemetry/log.ts';

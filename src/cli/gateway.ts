@@ -1,4 +1,5 @@
 import { type Trust, Verifier } from '../auth/verifier.ts';
+import { Deliveries } from '../hooks/deliveries.ts';
 import { createApp, createMetricsApp, createPeerApp } from '../http/app.ts';
 import { Door } from '../http/door.ts';
 import { publicEntrance } from '../http/entrance.ts';
@@ -9,6 +10,7 @@ import { McpEndpoint } from '../mcp/endpoint.ts';
 import { ListChanges } from '../mcp/list-changes.ts';
 import type { LivePolicy } from '../policy/live.ts';
 import { formatProblem } from '../policy/problems.ts';
+import type { RoomKey } from '../store/room-records.ts';
 import type { Log } from '../telemetry/log.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
 import { settlesWithin, shared } from '../waiting.ts';
@@ -71,7 +73,13 @@ export async function startGateway(setup: GatewaySetup): Promise<{ stop: () => P
 
   const { publicUrl, allowedHosts = [], allowedOrigins = [], issuer, bodyLimit } = options;
   const site = new Site({ publicUrl, allowedHosts, allowedOrigins });
-  const door = new Door(new Verifier(setup.trust), policies, site, core.recorder);
+  const door = new Door(new Verifier(setup.trust), policies, site, core.recorder, core.additions);
+  const serves = async (room: RoomKey) => !replica || (await replica.claims.place(room, true)) === 'here';
+  const deliveries = new Deliveries(
+    { ...core, records: store.deliveries, policies, serves, log },
+    stopping.signal,
+  );
+  deliveries.begin();
   const changes = new ListChanges(policies, calls, core.notices);
   if (replication)
     core.notices.spread = (news) =>
@@ -83,9 +91,10 @@ export async function startGateway(setup: GatewaySetup): Promise<{ stop: () => P
     site,
     door,
     entrance: publicEntrance(door, replication?.forwarder),
-    endpoint: new McpEndpoint(calls, core.resources, changes, options.operationRetention, log),
+    endpoint: new McpEndpoint(core, changes, options.operationRetention, log),
     streams: new NoticeStreams(changes),
     notices: core.notices,
+    hooks: { ...core, policies, deliveries },
     calls,
     workspace: core.workspace,
     roomsOf: async (tenant: string) => replica?.roomsOf(tenant) ?? rooms.index.of(tenant),

@@ -18,6 +18,7 @@ export interface KubernetesOptions {
   runtimeImage?: string;
   baseImage?: string;
   storageClass?: string;
+  spaceStorageClass?: string;
   runtimeClass?: string;
   nodeSelector?: Record<string, string>;
   tolerations?: z.infer<typeof tolerations>;
@@ -64,6 +65,7 @@ export function kubernetesOptions(): Option[] {
     setting('--runtime-image <image>', 'this release’s own image, from which Pods get roomd'),
     setting('--base-image <image>', 'the image of a sandbox that names none'),
     setting('--storage-class <name>', 'of the workspaces (default: the cluster’s)'),
+    setting('--space-storage-class <name>', 'of the spaces, which several nodes must be able to mount'),
     setting('--runtime-class <name>', 'of a sandbox that names no runtime'),
     setting('--node-selector <labels>', 'the nodes for rooms, as NAME=VALUE with commas').argParser(
       asSelector,

@@ -58,6 +58,7 @@ async function openKubernetes(options: ServeOptions, store: Identity, log: Log):
         runtimeImage,
         baseImage,
         storageClass,
+        spaceStorageClass: options.spaceStorageClass,
         runtimeClass,
         nodeSelector,
         tolerations,

@@ -3,6 +3,7 @@ import { isUtf8 } from 'node:buffer';
 import { dirname, relative, resolve, sep } from 'node:path';
 import { stringify } from 'yaml';
 import { WarroomError } from '../errors.ts';
+import { isForeign } from '../importers/index.ts';
 import { packageFile } from '../package.ts';
 import { REFERENCES } from '../policy/environment.ts';
 import { PolicyReader } from '../policy/files/reader.ts';
@@ -16,8 +17,16 @@ const CONFIG_MAP_BYTES = 1_000_000;
 
 export async function check(named: string | undefined, { strict }: { strict?: boolean }): Promise<void> {
   const path = named ?? process.env.WARROOM_POLICY ?? policyHere();
-  const { policies, warnings, risks } = await loadPolicy(path, process.env);
+  const { policies, warnings, risks } = await loadPolicy(path, process.env).catch((error: unknown) => {
+    if (statSync(path, { throwIfNoEntry: false })?.isFile() && isForeign(path))
+      console.error(
+        `${path} looks like another program’s configuration, of which "warroom import" makes a policy.`,
+      );
+    throw error;
+  });
   for (const warning of [...warnings, ...risks]) console.error(formatProblem(warning));
+  if (warnings.some(({ severity }) => severity === 'error'))
+    throw new WarroomError('invalid_policy', `${path} loads, but without what is named above.`);
   const { commands, roles } = policies.base;
   const layers = policies.layers.size > 0 ? ` Layers: ${policies.layers.size}.` : '';
   console.log(

@@ -1,4 +1,5 @@
 import { networkInterfaces } from 'node:os';
+import { Additions } from '../calls/additions.ts';
 import { WarroomError } from '../errors.ts';
 import { Forwarder } from '../http/forwarder.ts';
 import { Listener } from '../http/listener.ts';
@@ -52,5 +53,10 @@ export async function openReplication(
     log,
   );
   replica.onGone = (id) => forwarder.breakOff(id);
-  return { replica, listener, forwarder, door: new PeerDoor(replica, key, policies) };
+  return {
+    replica,
+    listener,
+    forwarder,
+    door: new PeerDoor(replica, key, policies, new Additions(store.additions)),
+  };
 }

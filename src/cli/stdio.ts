@@ -93,13 +93,8 @@ export async function stdio(options: StdioOptions): Promise<void> {
     console.error('warroom: the repository lies outside the workspace, so git does not work in the room.');
   for (const link of room.links)
     console.error(`warroom: ${link} is reached through a link, which the room can point elsewhere.`);
-  const { calls, resources } = room.core;
-  const parts = {
-    calls,
-    resources,
-    cancellations: new Cancellations(),
-    retentionMs: 86_400_000,
-  };
+  const { calls, resources, additions } = room.core;
+  const parts = { calls, resources, additions, cancellations: new Cancellations(), retentionMs: 86_400_000 };
   const exchange = {
     caller: room.caller,
     body: undefined,
@@ -109,12 +104,12 @@ export async function stdio(options: StdioOptions): Promise<void> {
     lasting: true,
     congested: () => process.stdout.writableNeedDrain,
   };
-  serveStdio(({ era }) => {
-    const mcp = createServer(parts, exchange, era);
+  serveStdio(async ({ era }) => {
+    const mcp = await createServer(parts, exchange, era);
     room.core.notices.listen(
       room.caller.tenant,
       room.caller.room,
-      () => void mcp.server.sendToolListChanged().catch(() => {}),
+      ({ kind }) => void (kind !== 'channel' && mcp.server.sendToolListChanged().catch(() => {})),
     );
     return mcp;
   });

@@ -45,12 +45,23 @@ const reasonOf = ({ message }: Denial) => `Warroom: ${message.replace(/[^ -~]/g,
 /** The HTTP proxy of one container. Node's own parser reads what the room sends. */
 export class RoomProxy {
   readonly #server = createServer({ requestTimeout: 0, headersTimeout: 0, keepAliveTimeout: 0 })
-    .on('request', (request, response) => void this.#request(request, response))
-    .on('connect', (request, client, head) => void this.#connect(request, client, head));
+    .on(
+      'request',
+      (request, response) => void (this.#isFirst(request.socket) && this.#request(request, response)),
+    )
+    .on(
+      'connect',
+      (request, client, head) => void (this.#isFirst(client) && this.#connect(request, client, head)),
+    );
+  readonly #used = new WeakSet<Duplex>();
 
-  constructor(private readonly origin: Origin) {
-    // Each request is a connection of its own, so that none is pipelined past the bounds on those.
-    this.#server.maxRequestsPerSocket = 1;
+  constructor(private readonly origin: Origin) {}
+
+  /** Each request is a connection of its own, so that none is pipelined past the bounds on those. */
+  #isFirst(client: Duplex): boolean {
+    if (this.#used.has(client)) client.destroy();
+    this.#used.add(client);
+    return !client.destroyed;
   }
 
   serve(connection: Duplex): void {
@@ -166,7 +177,11 @@ export class RoomProxy {
       bytesReceived: trip.socket?.bytesRead ?? 0,
     });
     const isOver = () => bytes().bytesSent + bytes().bytesReceived > (origin.network()?.maxBytes ?? Infinity);
-    const meter = setInterval(() => isOver() && cut('passed network.maxBytes'), 20);
+    const meter = setInterval(() => {
+      if (isOver()) cut('passed network.maxBytes');
+      // It may have gone while the host was dialled, when nothing listened for that.
+      if (client.destroyed) trip.socket?.destroy();
+    }, 20);
     try {
       await work(trip);
     } catch (error) {

@@ -8,7 +8,7 @@ const HOP = /^(connection|keep-alive|proxy-.*|te|trailer|transfer-encoding|upgra
 /** With these a room could get a credential back in a form that is not masked, or send the request elsewhere. */
 const NOT_FOR_ROUTES =
   /^(accept-encoding|authorization|cookie|range|if-range|forwarded|x-(forwarded-.*|original-url|rewrite-url|(http-)?method(-override)?))$/;
-const TEXT = /^$|^text\/|json|xml|yaml|x-www-form|^message\//;
+const TEXT = /^$|^text\/|json|xml|yaml|script|x-www-form|^message\//i;
 
 export function requestHeaders(
   request: IncomingMessage,
@@ -43,7 +43,7 @@ export async function relay(
   const masksBody =
     forms.length > 0 &&
     TEXT.test(answer.headers['content-type'] ?? '') &&
-    !answer.headers['content-encoding'];
+    /^(identity)?$/i.test(answer.headers['content-encoding'] ?? '');
   const masked = (text: string) => forms.reduce((each, form) => each.replaceAll(form, MASK), text);
   for (const [name, value = []] of Object.entries(answer.headers)) {
     if (HOP.test(name) || (route && name === 'set-cookie') || (masksBody && name === 'content-length'))

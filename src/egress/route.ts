@@ -53,6 +53,8 @@ export function targetOf(
   if (/(^|[/\\])\.\.([/\\;]|$)/.test(decoded) || /[\\#]/.test(path))
     throw new Denial(403, `A path of the route ${route.name} may not hold ".."`);
   const url = new URL(path === '' ? base.origin + base.pathname : prefix + path);
+  const fixed = [...new URLSearchParams(query).keys()].find((key) => base.searchParams.has(key));
+  if (fixed) throw new Denial(403, `The route ${route.name} sets "${fixed}" itself`);
   url.search = [query?.replaceAll('#', '%23'), base.search.slice(1)].filter(Boolean).join('&');
 
   const basic = route.basic && Buffer.from(textOf(route.basic, values)).toString('base64');

@@ -1,3 +1,6 @@
+import type { Sandbox } from '../policy/policy.ts';
+import { type RoomdSettings, SPACES } from '../wire/requests.ts';
+
 /** Where a container has roomd's script, with Node, its dynamic loader and its libraries. */
 export const RUNTIME = '/.warroom';
 
@@ -13,3 +16,11 @@ export const ROOMD_COMMAND = [
   '--openssl-config=/dev/null',
   `${RUNTIME}/roomd.cjs`,
 ];
+
+/** Nothing is measured where nothing can be written. */
+export function diskSettings({ workspace, disk, spaces }: Sandbox): Pick<RoomdSettings, 'disk' | 'spaces'> {
+  return {
+    disk: workspace === 'read-only' && !spaces ? null : disk,
+    spaces: spaces?.map(({ kind }) => `${SPACES}/${kind}`),
+  };
+}

@@ -9,6 +9,7 @@ import { summaryOf } from '../tools/room-tools.ts';
 import type { WorkspaceAccess } from '../tools/workspace-access.ts';
 import { type Door, METADATA_PATH } from './door.ts';
 import type { Entrance } from './entrance.ts';
+import { type HookParts, hookRoute } from './hook-route.ts';
 import { answerErrors, HttpError } from './http-error.ts';
 import { mcpRoute } from './mcp-route.ts';
 import type { NoticeStreams } from './notice-streams.ts';
@@ -23,6 +24,7 @@ export interface AppParts {
   endpoint: McpEndpoint;
   streams: NoticeStreams;
   notices: Notices;
+  hooks: HookParts;
   calls: Calls;
   workspace: WorkspaceAccess;
   roomsOf: (tenant: string) => Promise<RoomOutline[]>;
@@ -70,6 +72,7 @@ export function createApp(parts: AppParts): Express {
     const visible = (await parts.roomsOf(principal.tenant)).filter(({ name }) => principal.mayEnter(name));
     response.json({ rooms: visible.sort((a, b) => a.name.localeCompare(b.name)).map(summaryOf) });
   });
+  app.all('/hooks/*route', hookRoute(parts.hooks));
   app.use(roomRoutes(entrance, calls, workspace));
   app.use(() => {
     throw new HttpError(404, 'no_such_route', 'There is no such route. MCP is at /rooms/{room}/mcp.');

@@ -1,6 +1,7 @@
 import type { Request } from 'express';
 import { AuthError, type Principal } from '../auth/principal.ts';
 import type { Verifier } from '../auth/verifier.ts';
+import type { Additions } from '../calls/additions.ts';
 import type { Recorder } from '../calls/recorder.ts';
 import type { Caller } from '../calls/caller.ts';
 import { NAME, NAME_RULE, quoted } from '../policy/names.ts';
@@ -12,7 +13,7 @@ import type { Site } from './site.ts';
 export const METADATA_PATH = '/.well-known/oauth-protected-resource';
 
 /** A listener on `::` sees an IPv4 address in IPv6's form. */
-const addressOf = ({ socket }: Request) => socket.remoteAddress?.replace(/^::ffff:(?=\d+\.)/, '');
+export const addressOf = ({ socket }: Request) => socket.remoteAddress?.replace(/^::ffff:(?=\d+\.)/, '');
 
 /** Turns a request's token into a caller, or turns the request away and records that. */
 export class Door {
@@ -21,12 +22,13 @@ export class Door {
     private readonly policies: PolicySource,
     private readonly site: Site,
     private readonly recorder: Recorder,
+    private readonly additions: Additions,
   ) {}
 
   /** For a request that is about no one room. */
   async identify(request: Request): Promise<{ principal: Principal; policy: Policy; role: Role }> {
     const principal = await this.#verify(request, undefined);
-    return { principal, ...this.#roleOf(request, principal, undefined) };
+    return { principal, ...(await this.#roleOf(request, principal, undefined)) };
   }
 
   /** Without `named`, the token must name exactly one room. */
@@ -45,7 +47,7 @@ export class Door {
       subject,
       identity,
       room,
-      ...this.#roleOf(request, principal, room),
+      ...(await this.#roleOf(request, principal, room)),
       address: addressOf(request),
     };
     return { caller, expiresAt };
@@ -61,9 +63,13 @@ export class Door {
     }
   }
 
-  #roleOf(request: Request, principal: Principal, room: string | undefined): { policy: Policy; role: Role } {
+  async #roleOf(
+    request: Request,
+    principal: Principal,
+    room: string | undefined,
+  ): Promise<{ policy: Policy; role: Role }> {
     const policy = this.policies.current.of({ tenant: principal.tenant, name: room });
-    const role = principal.roles.map((name) => policy.roles.get(name)).find((each) => each !== undefined);
+    const role = await this.additions.findRole(policy, principal.tenant, principal.roles);
     if (role) return { policy, role };
     const error = new AuthError(
       'unknown_role',

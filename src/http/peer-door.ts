@@ -1,4 +1,5 @@
 import { Router } from 'express';
+import type { Additions } from '../calls/additions.ts';
 import { notice, type Notices } from '../calls/notices.ts';
 import { Cancelled } from '../calls/result.ts';
 import { quoted } from '../policy/names.ts';
@@ -17,6 +18,7 @@ export class PeerDoor {
     private readonly replica: Replica,
     private readonly key: Buffer,
     private readonly policies: PolicySource,
+    private readonly additions: Additions,
   ) {}
 
   readonly entrance: Entrance = async (request, response) => {
@@ -29,7 +31,7 @@ export class PeerDoor {
     } = decodeForwarding(request.get(FORWARDING_HEADER), this.key);
     const room = { tenant: who.tenant, name: who.room };
     const policy = this.policies.current.of(room);
-    const role = policy.roles.get(roleName);
+    const role = await this.additions.findRole(policy, who.tenant, [roleName]);
     if (!role) throw new HttpError(403, 'unknown_role', `The policy has no role ${quoted(roleName)}.`);
 
     const serves =

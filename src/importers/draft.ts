@@ -8,7 +8,7 @@ import { leavesWorkspace } from '../policy/paths.ts';
 import { TOOL_NAME } from '../policy/schema/tool.ts';
 
 export type Fields = Record<string, unknown>;
-export type DraftSection = 'tools' | 'prompts' | 'resources' | 'servers';
+export type DraftSection = 'tools' | 'prompts' | 'resources' | 'servers' | 'roles';
 
 /** What did not carry over as it was. `about` names a tool, and is left out for the whole file. */
 export interface Note {
@@ -52,6 +52,7 @@ export class Draft {
     prompts: new Map(),
     resources: new Map(),
     servers: new Map(),
+    roles: new Map(),
   };
   readonly guidance = new Map<string, string>();
   readonly notes: Note[] = [];

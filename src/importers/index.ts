@@ -1,9 +1,10 @@
 import { statSync } from 'node:fs';
 import { join } from 'node:path';
-import { WarroomError } from '../errors.ts';
+import { parse as parseToml } from 'smol-toml';
+import { messageOf, WarroomError } from '../errors.ts';
 import { REFERENCES } from '../policy/environment.ts';
 import { PolicyReader, whyUnreadable } from '../policy/files/reader.ts';
-import { readSource } from '../policy/files/source.ts';
+import { decodeText, readSource } from '../policy/files/source.ts';
 import { loadPolicyText } from '../policy/load.ts';
 import { PolicyError } from '../policy/problems.ts';
 import { ahma } from './ahma/index.ts';
@@ -23,11 +24,13 @@ import { mcpCliWrapper } from './mcp-cli-wrapper.ts';
 import { mcpServers, ostwin } from './mcp-servers.ts';
 import { mcpThis } from './mcp-this.ts';
 import { myCommandMcp } from './mycommandmcp.ts';
+import { octomind } from './octomind.ts';
 import { renderPolicy } from './render.ts';
 import { smartShell } from './smart-shell.ts';
 
 /** In the order in which they are tried: the last two take almost any mapping of mappings. */
 const FORMATS = [
+  octomind,
   ostwin,
   mcpServers,
   hooksMcp,
@@ -49,12 +52,22 @@ export interface Imported {
 }
 
 const failure = (message: string) => new WarroomError('invalid_policy', message);
-const isPolicy = (config: Fields) => config.version === 1 && !config.actions && !config.commands;
+const isPolicy = (config: Fields, file: string) =>
+  !file.endsWith('.toml') && config.version === 1 && !config.actions && !config.commands;
 
 /** However it is spelt: HooksMCP, hooks_mcp or hooks-mcp. */
 export function formatNamed(name: string): Format | undefined {
   const plain = (text: string) => text.toLowerCase().replace(/[^a-z]/g, '');
   return FORMATS.find((each) => plain(each.name) === plain(name));
+}
+
+function tomlIn(file: string, bytes: Buffer): unknown {
+  const text = decodeText(file, bytes);
+  try {
+    return parseToml(text);
+  } catch (error) {
+    throw failure(`${file}: ${messageOf(error)}`);
+  }
 }
 
 function configsAt(path: string, draft: Draft): { file: string; config: Fields }[] {
@@ -72,9 +85,11 @@ function configsAt(path: string, draft: Draft): { file: string; config: Fields }
     } catch (error) {
       throw failure(`Cannot read ${file}: ${whyUnreadable(error)}.`);
     }
-    const { value } = readSource(file, bytes, (key) =>
-      draft.note(undefined, `The key "${key}" appears twice. The last counts.`),
-    );
+    const value = file.endsWith('.toml')
+      ? tomlIn(file, bytes)
+      : readSource(file, bytes, (key) =>
+          draft.note(undefined, `The key "${key}" appears twice. The last counts.`),
+        ).value;
     if (!isFolder && !isFields(value))
       throw failure(`${file} is no configuration: it should hold a mapping of keys.`);
     if (isFields(value) && (!isFolder || ahma.recognises(value, file))) return { file, config: value };
@@ -89,7 +104,7 @@ export function isForeign(path: string): boolean {
   try {
     const configs = configsAt(path, new Draft({}, new PolicyReader()));
     return configs.some(
-      ({ file, config }) => !isPolicy(config) && FORMATS.some((each) => each.recognises(config, file)),
+      ({ file, config }) => !isPolicy(config, file) && FORMATS.some((each) => each.recognises(config, file)),
     );
   } catch {
     return false;
@@ -104,7 +119,7 @@ export async function importConfig(
   const draft = new Draft(options, reader);
   let format = options.from;
   for (const { file, config } of configsAt(path, draft)) {
-    if (isPolicy(config) && !format) throw failure(`${file} is a Warroom policy already.`);
+    if (isPolicy(config, file) && !format) throw failure(`${file} is a Warroom policy already.`);
     format ??= FORMATS.find((each) => each.recognises(config, file));
     if (!format) throw failure(`Cannot tell the format of ${file}. Name it with --from: ${FORMAT_NAMES}.`);
     format.convert(config, draft, file);
@@ -130,7 +145,7 @@ export async function importConfig(
 
 /** Whatever the policy's own rules refuse is taken out, with their reason. */
 async function validText(draft: Draft, heading: string, image: string | undefined): Promise<string> {
-  const { tools, prompts, resources, servers } = draft.sections;
+  const { tools, prompts, resources, servers, roles } = draft.sections;
   const all = ({ size }: Map<string, Fields>) => (size > 0 ? ['*'] : undefined);
   for (;;) {
     const policy = {
@@ -140,13 +155,17 @@ async function validText(draft: Draft, heading: string, image: string | undefine
       ...Object.fromEntries(
         Object.entries(draft.sections).map(([name, entries]) => [name, Object.fromEntries(entries)]),
       ),
-      roles: {
-        default: {
-          tools: [...tools.keys(), ...[...servers.keys()].map((name) => `${name}__*`)],
-          prompts: all(prompts),
-          resources: all(resources),
-        },
-      },
+      // A format that has roles says itself who may do what.
+      roles:
+        roles.size > 0
+          ? Object.fromEntries(roles)
+          : {
+              default: {
+                tools: [...tools.keys(), ...[...servers.keys()].map((name) => `${name}__*`)],
+                prompts: all(prompts),
+                resources: all(resources),
+              },
+            },
     };
     const text = renderPolicy(policy, heading, draft.notes);
     try {
@@ -156,7 +175,7 @@ async function validText(draft: Draft, heading: string, image: string | undefine
       if (!(error instanceof PolicyError)) throw error;
       const errors = error.problems.filter(({ severity }) => severity === 'error');
       const removed = errors.filter(({ place: [section, name] = [], message }) => {
-        const known = (['tools', 'prompts', 'resources', 'servers'] satisfies DraftSection[]).find(
+        const known = (['tools', 'prompts', 'resources', 'servers', 'roles'] satisfies DraftSection[]).find(
           (each) => each === section,
         );
         if (!known || !draft.sections[known].delete(String(name))) return false;

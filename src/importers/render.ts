@@ -34,7 +34,7 @@ export function renderPolicy(policy: Fields, heading: string, notes: Note[] = []
   });
 
   const general = new Set(notes);
-  for (const section of ['tools', 'prompts', 'resources', 'servers']) {
+  for (const section of ['tools', 'prompts', 'resources', 'servers', 'roles']) {
     const entries: unknown = document.get(section);
     for (const { key } of isMap(entries) ? entries.items : []) {
       const own = [...general].filter(({ about }) => isScalar(key) && about === key.value);

@@ -1,13 +1,12 @@
 import { randomUUID } from 'node:crypto';
 import { createMcpHandler, InMemoryServerEventBus, type McpHttpHandler } from '@modelcontextprotocol/server';
-import type { Calls } from '../calls/calls.ts';
 
 import type { Log } from '../telemetry/log.ts';
 import { Cancellations } from './cancellations.ts';
 import { responseTo } from './direct-call.ts';
 import { type McpExchange, methodOf } from './exchange.ts';
 import type { ListChanges } from './list-changes.ts';
-import type { Resources } from './resources.ts';
+
 import { createServer, type ServerParts } from './server.ts';
 import { answerToolCall, type ToolCall } from './tool-call.ts';
 
@@ -17,8 +16,7 @@ export class McpEndpoint {
   readonly #handler: McpHttpHandler;
 
   constructor(
-    calls: Calls,
-    resources: Resources,
+    { calls, resources, additions }: Pick<ServerParts, 'calls' | 'resources' | 'additions'>,
     private readonly changes: ListChanges,
     retentionMs: number,
     log: Log,
@@ -27,6 +25,7 @@ export class McpEndpoint {
       calls,
       retentionMs,
       resources,
+      additions,
       cancellations: new Cancellations(),
     };
     this.#handler = createMcpHandler(

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import type { Caller } from '../calls/caller.ts';
 import type { Calls } from '../calls/calls.ts';
-import type { Notices } from '../calls/notices.ts';
+import type { Notice, Notices } from '../calls/notices.ts';
 import type { PolicySource } from '../policy/policies.ts';
 import type { Role, Server } from '../policy/policy.ts';
 import { listPrompts } from './prompts.ts';
@@ -23,17 +23,22 @@ export class ListChanges {
 
   /** Gives the function that stops the calls. */
   watch(caller: Caller, onChange: (list: List) => void): () => void {
-    let known = this.#digestsOf(caller);
+    // A role that an agent has made changes when its root does.
+    const name = caller.role.root ?? caller.role.name;
+    let known = this.#digestsOf({ ...caller, role: caller.policy.roles.get(name) ?? caller.role });
     const compare = () => {
       const policy = this.policies.current.of({ tenant: caller.tenant, name: caller.room });
-      const role = policy.roles.get(caller.role.name);
+      const role = policy.roles.get(name);
       const [before, now] = [known, role && this.#digestsOf({ ...caller, policy, role })];
       known = now;
       for (const list of LISTS) if (before?.[list] !== now?.[list]) onChange(list);
     };
     // The policy may have changed since the caller was let in.
     setImmediate(compare);
-    const hear = () => void (caller.role.serverTools.servers.length > 0 && onChange('tools'));
+    const hear = ({ kind }: Notice) => {
+      if (kind === 'presets' || (kind === 'tools' && caller.role.serverTools.servers.length > 0))
+        onChange('tools');
+    };
     const stops = [this.policies.onChange(compare), this.notices.listen(caller.tenant, caller.room, hear)];
     return () => stops.forEach((stop) => stop());
   }
@@ -50,7 +55,7 @@ export class ListChanges {
         role.bundles,
         role.serverTools.servers.map((name) => describe(caller.policy.servers.get(name))),
       ]),
-      prompts: digest(listPrompts(role)),
+      prompts: digest([listPrompts(role), role.prompt]),
       resources: digest(listPolicyResources(role)),
     };
     this.#digests.set(role, digests);

@@ -9,21 +9,54 @@ import { quoted } from '../policy/names.ts';
 import type { Role } from '../policy/policy.ts';
 import { promptText } from '../tools/prompt-tool.ts';
 
+const PLATFORM =
+  'These tools run in your war room: a container whose files are in /workspace. ' +
+  'Paths start there. A command that takes long answers "running" with an operationId: pass it to operation_wait.';
+
+/** The prompt that holds the instructions, for clients that do not show those to their model. */
+export const ROLE_PROMPT = 'role';
+
+/** The platform's text, then the role's, then the user's own. */
+export function instructionsFor({ description, prompt, spaces }: Role, own: string | undefined): string {
+  const kept = spaces.map((kind) => `/spaces/${kind} is kept for your ${kind}, in every room.`);
+  const platform = [PLATFORM, ...kept, description && `Your role: ${description}`].filter(Boolean).join('\n');
+  return [platform, prompt, own].filter(Boolean).join('\n\n');
+}
+
+function rolePrompt({ name, description, prompt, prompts, profile }: Role): Prompt | undefined {
+  const saysAnything =
+    prompt ??
+    Object.values(profile)
+      .flat()
+      .some((each) => each !== undefined);
+  return saysAnything && !prompts.has(ROLE_PROMPT)
+    ? { name: ROLE_PROMPT, description, _meta: { 'warroom/role': { name, ...profile } } }
+    : undefined;
+}
+
 export function listPrompts(role: Role): Prompt[] {
-  return [...role.prompts.values()].map(({ name, description, arguments: all }) => ({
+  const own = [...role.prompts.values()].map(({ name, description, arguments: all }) => ({
     name,
     description,
     arguments: all,
   }));
+  return [rolePrompt(role) ?? [], own].flat();
 }
 
 /** The error is the same for a prompt that does not exist and one that is not granted. */
-export function getPrompt(role: Role, name: string, values: Record<string, string> = {}): GetPromptResult {
+export function getPrompt(
+  role: Role,
+  instructions: string,
+  name: string,
+  values: Record<string, string> = {},
+): GetPromptResult {
+  const messagesOf = (text: string) => [{ role: 'user', content: { type: 'text', text } } as const];
+  const { description, _meta } = (name === ROLE_PROMPT && rolePrompt(role)) || {};
+  if (_meta) return { description, _meta, messages: messagesOf(instructions) };
   const prompt = role.prompts.get(name);
   try {
     if (!prompt) throw new Error(`Unknown prompt: ${quoted(name)}`);
-    const text = promptText(prompt, values, true);
-    return { description: prompt.description, messages: [{ role: 'user', content: { type: 'text', text } }] };
+    return { description: prompt.description, messages: messagesOf(promptText(prompt, values, true)) };
   } catch (error) {
     throw new ProtocolError(ProtocolErrorCode.InvalidParams, messageOf(error));
   }

@@ -1,20 +1,18 @@
 import { McpServer, type Tool } from '@modelcontextprotocol/server';
 import { declaresTasksExtension } from '@modelcontextprotocol/server/ext/tasks';
+import type { Additions } from '../calls/additions.ts';
 import { Cancelled } from '../calls/result.ts';
 import { type CallContext, NO_PROGRESS } from '../calls/tool.ts';
-import { type Era, type McpExchange, SERVER_INFO } from './exchange.ts';
-import { getPrompt, listPrompts } from './prompts.ts';
+import { type Era, type McpExchange, methodOf, SERVER_INFO } from './exchange.ts';
+import { getPrompt, instructionsFor, listPrompts } from './prompts.ts';
 import { FILE_TEMPLATE, type Resources } from './resources.ts';
 import { rethrowUnknownTool } from './results.ts';
 import { type AskAbout, tasksExtension } from './tasks.ts';
 import { answerToolCall, type ToolCallParts } from './tool-call.ts';
 
-const INSTRUCTIONS =
-  'These tools run in your war room: a container whose files are in /workspace. ' +
-  'Paths start there. A command that takes long answers "running" with an operationId: pass it to operation_wait.';
-
 export interface ServerParts extends ToolCallParts {
   resources: Resources;
+  additions: Additions;
 }
 
 function asCancellation(signal: AbortSignal): AbortSignal {
@@ -24,7 +22,7 @@ function asCancellation(signal: AbortSignal): AbortSignal {
 }
 
 /** The server for one request, or for one connection over stdio. It shows only what the caller's role has. */
-export function createServer(parts: ServerParts, exchange: McpExchange, era: Era): McpServer {
+export async function createServer(parts: ServerParts, exchange: McpExchange, era: Era): Promise<McpServer> {
   const { calls, resources, retentionMs } = parts;
   const { caller, gone } = exchange;
   const quiet: CallContext = { signal: gone, progress: NO_PROGRESS };
@@ -32,17 +30,20 @@ export function createServer(parts: ServerParts, exchange: McpExchange, era: Era
   const ask: AskAbout = (tool, operationId) =>
     calls.callBuiltIn(caller, tool, { operationId }, quiet).catch(rethrowUnknownTool);
   const offersTasks = era === 'modern' && calls.hasBuiltIn(caller, 'operation_status');
-  const { description } = caller.role;
+  const instructions = async () =>
+    instructionsFor(caller.role, await parts.additions.ownPrompt(caller).catch(() => undefined));
+  const isGreeting =
+    exchange.lasting ?? ['initialize', 'server/discover'].includes(String(methodOf(exchange.body)));
   const mcp = new McpServer(SERVER_INFO, {
-    instructions: description ? `${INSTRUCTIONS}\nYour role: ${description}` : INSTRUCTIONS,
+    instructions: isGreeting ? await instructions() : undefined,
     extensions: offersTasks ? [tasksExtension(ask, retentionMs)] : [],
   });
   const { server } = mcp;
 
   server.registerCapabilities({ tools: { listChanged: true }, prompts: { listChanged: true } });
   server.setRequestHandler('prompts/list', () => ({ prompts: listPrompts(caller.role) }));
-  server.setRequestHandler('prompts/get', ({ params }) =>
-    getPrompt(caller.role, params.name, params.arguments),
+  server.setRequestHandler('prompts/get', async ({ params }) =>
+    getPrompt(caller.role, await instructions(), params.name, params.arguments),
   );
   // The cast is safe: every input schema is that of an object.
   server.setRequestHandler('tools/list', async () => ({ tools: (await calls.listAllFor(caller)) as Tool[] }));

@@ -1,17 +1,20 @@
 import { compileCommand } from './commands/command.ts';
 import { compilePrompt, compileResource } from './content.ts';
 
-import { compileBundle, grantsOf } from './grants.ts';
+import { compileBundle } from './grants.ts';
+import { compileHook } from './hooks.ts';
 import type { Entry, Merged } from './layers.ts';
 import { didYouMean } from './names.ts';
 import { compileRoute, compileServer } from './outside.ts';
 import type { Limits, Policy, Role, Route, Sandbox } from './policy.ts';
 import type { Report } from './problems.ts';
 import { formatSize } from './quantities.ts';
-import type { References, Secrets } from './references.ts';
+import { type References, secretsOf } from './references.ts';
+import { withParents } from './roles/inheritance.ts';
+import { compileRole } from './roles/role.ts';
 import { sandboxesInUse } from './sandbox.ts';
-import { checkNames, repositoriesOf, roomRepositories, sandboxEntries, toSandbox } from './sandboxes.ts';
-import { DEFAULT_SANDBOX, type RoleEntry } from './schema/file.ts';
+import { checkNames, roomRepositories, sandboxEntries, toSandbox } from './sandboxes.ts';
+import { DEFAULT_SANDBOX } from './schema/file.ts';
 import { DAY } from './schema/parts.ts';
 
 /** Where `limits.workspaces` is left out, a tenant may keep this many for each room that it may run. */
@@ -21,10 +24,17 @@ const WORKSPACES_PER_ROOM = 20;
 export class Compiler {
   readonly #made = new WeakMap<object, { from: unknown[]; value: unknown }[]>();
 
-  constructor(private readonly references: References) {}
+  constructor(
+    private readonly references: References,
+    private readonly builtInRoles: Merged['roles'],
+  ) {}
 
   /** The result is usable only if no error was reported. */
-  compile(merged: Merged, report: Report): Policy {
+  compile(written: Merged, report: Report): Policy {
+    const merged = {
+      ...written,
+      roles: this.#once(written.roles, [], () => withParents(written, this.builtInRoles, report)),
+    };
     const sandboxes = this.#sandboxes(merged, report);
     const findSandbox = (name: string | undefined, at: Report) => {
       if (name === undefined || sandboxes.has(name))
@@ -76,27 +86,24 @@ export class Compiler {
       compileBundle(name, value, offer, report.at('bundles', name)),
     );
 
-    const toRole = (name: string, { value }: Entry<RoleEntry>): Role => {
-      const at = report.at('roles', name);
-      const sandbox =
-        findSandbox(value.sandbox ?? 'default', at) ?? toSandbox('default', DEFAULT_SANDBOX, []);
-      if (value.workspace === 'read-write' && sandbox.workspace === 'read-only')
-        at.at('workspace').warn(`The sandbox "${sandbox.name}" is read-only, and a role cannot widen that.`);
-      const { description, workspace } = value;
-      const repositories = repositoriesOf(value, merged, routes, at);
-      return {
-        name,
-        description,
-        sandbox,
-        repositories,
-        readOnly: workspace === 'read-only',
-        ...grantsOf(value, { ...offer, bundles }, at),
-      };
-    };
-    const roles = this.#each(
+    const skills = this.#each(merged.skills, [], (_, { value }) => value);
+    const around = { ...offer, merged, bundles, routes, skills };
+    const roles = this.#once(
       merged.roles,
-      [sandboxes, commands, bundles, prompts, resources, servers, routes],
-      toRole,
+      [sandboxes, commands, bundles, prompts, resources, servers, routes, skills],
+      () => {
+        const made = [...merged.roles].flatMap(([name, { value }]) => {
+          const [at, before] = [report.at('roles', name), report.findings.length];
+          const sandbox =
+            findSandbox(value.sandbox ?? 'default', at) ?? toSandbox('default', DEFAULT_SANDBOX, []);
+          const role = compileRole(name, value, sandbox, around, at);
+          return report.findings.slice(before).some(({ severity }) => severity === 'error') ? [] : role;
+        });
+        return new Map(made.map((role) => [role.name, role]));
+      },
+    );
+    const hooks = this.#each(merged.hooks, [], (name, entry) =>
+      compileHook(name, entry, this.references, report.at('hooks', name)),
     );
 
     const { idle = 900_000, retain = 7 * DAY } = valuesOf(merged.rooms);
@@ -110,12 +117,23 @@ export class Compiler {
         {};
       return entry && { layer: entry.layer, file: `${file}:${line}` };
     };
-    const secrets = this.#once(commands, [routes, servers], () =>
-      secretsOf([...commands.values(), ...routes.values(), ...servers.values()]),
+    const secrets = this.#once(commands, [routes, servers, hooks], () =>
+      secretsOf([commands, routes, servers, hooks].flatMap((each) => [...each.values()])),
     );
     const policy = {
       commands,
       roles,
+      roleNames: new Set([
+        ...written.roles.keys(),
+        ...[...written.removed].flatMap((each) => /^roles (.*)/.exec(each)?.[1] ?? []),
+      ]),
+      capabilityAliases: new Map(
+        [...merged.capability_aliases].map(([alias, { value }]) => [
+          alias.toLowerCase(),
+          value.toLowerCase(),
+        ]),
+      ),
+      hooks,
       sandboxes,
       routes,
       servers,
@@ -194,11 +212,6 @@ function valuesOf(entries: ReadonlyMap<string, Entry>): Record<string, number | 
   );
 }
 
-function secretsOf(holders: { secrets: Secrets }[]): Secrets {
-  const all = (key: keyof Secrets) => [...new Set(holders.flatMap(({ secrets }) => secrets[key]))];
-  return { values: all('values'), vault: all('vault') };
-}
-
 function checkLimits(
   { cpus = Infinity, memory = Infinity }: Limits,
   sandboxes: Sandbox[],
@@ -218,11 +231,14 @@ function warnOfTheUnreached(
   merged: Merged,
   report: Report,
 ): void {
-  if (roles.length === 0 && merged.removed.size === 0)
+  if (merged.roles.size === 0 && merged.removed.size === 0)
     return report.warn('No role is defined, so no token can call anything. Add one under "roles".');
   for (const section of ['prompts', 'resources'] as const) {
     for (const name of all[section].keys()) {
-      if (roles.some((role) => role[section].has(name)) || merged.removed.size > 0) continue;
+      const isQuoted =
+        section === 'prompts' &&
+        [...merged.roles.values()].some(({ value }) => value.prompt?.includes(`@prompt://${name}`));
+      if (isQuoted || roles.some((role) => role[section].has(name)) || merged.removed.size > 0) continue;
       report.at(section, name).warn(`No role has this. Name it in a role’s "${section}".`);
     }
   }

@@ -2,7 +2,7 @@ import picomatch from 'picomatch';
 import { didYouMean } from './names.ts';
 import type { Bundle, Command, Prompt, Resource, Role } from './policy.ts';
 import type { Report } from './problems.ts';
-import type { RoleEntry } from './schema/file.ts';
+import type { RoleEntry } from './schema/role.ts';
 import { ServerGrants, serverOf } from './server-grants.ts';
 
 /** With the policy's commands, all that a bare `*` grants, in this release and in every later one. */
@@ -15,8 +15,8 @@ const WORKSPACE_TOOLS = [
   'workspace_delete',
 ] as const;
 
-/** These come with any command, with any bundle, and with any prompt. */
-const OPERATION_TOOLS = [
+/** These come with any command, with any bundle, with any prompt and with any skill. */
+export const OPERATION_TOOLS = [
   'operation_status',
   'operation_wait',
   'operation_cancel',
@@ -24,6 +24,7 @@ const OPERATION_TOOLS = [
 ] as const;
 const BUNDLE_TOOLS = ['bundle_list', 'bundle_call'] as const;
 const PROMPT_TOOL = 'get_prompt';
+const SKILL_TOOL = 'skill_read';
 
 export const BUILT_INS = [
   ...WORKSPACE_TOOLS,
@@ -35,6 +36,20 @@ export const BUILT_INS = [
   'server_disable',
   ...BUNDLE_TOOLS,
   PROMPT_TOOL,
+  SKILL_TOOL,
+  'room_set_status',
+  'room_run_gates',
+  'channel_post',
+  'channel_read',
+  'memory_publish',
+  'memory_search',
+  'memory_delete',
+  'role_list',
+  'role_create',
+  'role_delete',
+  'command_set',
+  'command_delete',
+  'user_set_prompt',
 ] as const;
 export type BuiltInName = (typeof BUILT_INS)[number];
 
@@ -94,7 +109,7 @@ export function compileBundle(
 }
 
 export function grantsOf(
-  role: RoleEntry,
+  role: RoleEntry & { tools: string[] },
   offer: Offer & { bundles: ReadonlyMap<string, Bundle> },
   report: Report,
 ): Pick<Role, 'tools' | 'bundles' | 'serverTools' | 'prompts' | 'resources'> {
@@ -112,7 +127,7 @@ export function grantsOf(
   };
   const names = new Set([...commands.keys(), ...BUILT_INS.filter((name) => !removed.has(`tools ${name}`))]);
   const open = new Set<string>([...commands.keys(), ...WORKSPACE_TOOLS]);
-  const implied = new Set<string>([...BUNDLE_TOOLS, PROMPT_TOOL]);
+  const implied = new Set<string>([...BUNDLE_TOOLS, PROMPT_TOOL, SKILL_TOOL]);
 
   // A glob reaches the other built-in tools only by their prefix, so that no later one is granted by accident.
   const reaches = (pattern: string, name: string) =>
@@ -145,6 +160,7 @@ export function grantsOf(
   if ([...granted].some((name) => commands.has(name) && !denied.has(name))) bring(OPERATION_TOOLS);
   if (bundles.length > 0) bring(BUNDLE_TOOLS);
   if ([...prompts.values()].some(({ asTool }) => asTool)) bring([PROMPT_TOOL]);
+  if (role.skill_refs.length > 0) bring([SKILL_TOOL]);
   const tools = new Set([...names].filter((name) => granted.has(name) && !denied.has(name)));
   return {
     tools,

@@ -3,7 +3,7 @@ import type { PolicyDocument } from './files/document.ts';
 import { BUILT_INS } from './grants.ts';
 import { didYouMean } from './names.ts';
 import type { Finding, Problem } from './problems.ts';
-import { DEFAULT_SANDBOX, type PolicyFile } from './schema/file.ts';
+import { DEFAULT_SANDBOX } from './schema/file.ts';
 
 export const BASE = 'base';
 
@@ -15,6 +15,9 @@ const SECTIONS = [
   'routes',
   'repositories',
   'servers',
+  'hooks',
+  'skills',
+  'capability_aliases',
   'guidance',
   'prompts',
   'resources',
@@ -22,12 +25,15 @@ const SECTIONS = [
   'limits',
 ] as const;
 export type Section = (typeof SECTIONS)[number];
-type ValueIn<Name extends Section> = NonNullable<PolicyFile[Name][keyof PolicyFile[Name]]>;
+type Sections = Required<PolicyDocument['value']>;
+type ValueIn<Name extends Section> = NonNullable<Sections[Name][keyof Sections[Name]]>;
 
 export interface Entry<Value = unknown> {
   value: Value;
   layer: string;
   document: PolicyDocument;
+  /** The entry of this name in the layer below. */
+  hides?: Entry<Value>;
 }
 
 /** A section that a layer leaves alone is the very map of the layer below, so what was made of it can be kept. */
@@ -36,19 +42,22 @@ export type Merged = { [Name in Section]: ReadonlyMap<string, Entry<ValueIn<Name
   removed: ReadonlySet<string>;
 };
 
+/** `builtInRoles` lie below the base. */
 export function layOver(
   below: Merged | undefined,
   layer: string,
   documents: PolicyDocument[],
   problems: Problem[],
+  builtInRoles?: Merged['roles'],
 ): Merged {
   const removed = new Set(below?.removed);
   const merge = (section: Section): ReadonlyMap<string, Entry> => {
-    const inherited: ReadonlyMap<string, Entry> = below?.[section] ?? new Map();
+    const inherited: ReadonlyMap<string, Entry> =
+      below?.[section] ?? (section === 'roles' ? builtInRoles : undefined) ?? new Map();
     let entries: Map<string, Entry> | undefined;
     const own = new Map<string, PolicyDocument>();
     for (const document of documents) {
-      for (const [name, written] of Object.entries<unknown>(document.value[section])) {
+      for (const [name, written] of Object.entries<unknown>(document.value[section] ?? {})) {
         const place = [section, name];
         const say = (severity: Finding['severity'], message: string) =>
           problems.push(document.locate({ severity, place, message, atKey: true }));
@@ -61,8 +70,13 @@ export function layOver(
           say('error', `This is also in ${twin.file}:${twin.line}. Rename one, or override it in a layer.`);
         else if (section === 'limits' && layer.includes('/rooms/'))
           say('error', 'Limits are a tenant’s. Move this to its layer.');
-        else if (value !== undefined) entries.set(name, { value, layer, document });
-        else if (!below) say('error', 'This needs a value.');
+        else if (value !== undefined)
+          entries.set(name, { value, layer, document, hides: inherited.get(name) });
+        // A broken role must not leave the one below it in force, which may have more rights.
+        else if (document.standsAlone) {
+          entries.delete(name);
+          removed.add(`${section} ${name}`);
+        } else if (!below && !inherited.has(name)) say('error', 'This needs a value.');
         else if (section === 'sandboxes' && name === 'default')
           say('error', 'The default sandbox cannot be removed. Give its settings, or leave this out.');
         else if (entries.delete(name) || (section === 'tools' && BUILT_INS.some((each) => each === name)))

@@ -1,11 +1,14 @@
 import { existsSync, statSync } from 'node:fs';
 import { basename, dirname, join, relative, sep } from 'node:path';
 import { WarroomError } from '../errors.ts';
+import { packageFile } from '../package.ts';
 import { Compiler } from './compile.ts';
 import type { Environment } from './environment.ts';
 import { type PolicyDocument, readDocument } from './files/document.ts';
 import { LayerFiles } from './files/includes.ts';
 import { PolicyReader, whyUnreadable } from './files/reader.ts';
+import { RoleFolders } from './files/role-folders.ts';
+import { hooksIn } from './hooks.ts';
 import { BASE, entryOf, layOver, type Merged } from './layers.ts';
 import { NAME, NAME_RULE } from './names.ts';
 import { layerOf, Policies } from './policies.ts';
@@ -15,9 +18,12 @@ import { type Finding, inOrder, PolicyError, type Problem, Report } from './prob
 import { References } from './references.ts';
 
 const FIRST_FILES = ['policy.yaml', 'policy.yml', 'policy.json'];
+const OF_A_ROLE_OR_SKILL =
+  /^(tenants\/[^/]+\/(rooms\/[^/]+\/)?)?(roles\/([^/]+\/role\.\w+|registry\.json)$|skills\/.*\/)/;
 
 export interface LoadedPolicy {
   policies: Policies;
+  /** With the errors that cost only a role or a skill. */
   warnings: Problem[];
   /** Whitelists that let more run than they seem to. */
   risks: Problem[];
@@ -27,6 +33,7 @@ interface Layer {
   name: string;
   below: string | undefined;
   documents: PolicyDocument[];
+  wantsBuiltInRoles?: boolean;
 }
 
 function unreadable(file: string, cause: unknown): WarroomError {
@@ -65,7 +72,9 @@ export async function loadPolicy(
     const files = new LayerFiles(
       reader,
       problems,
-      (other) => !`${name}/`.startsWith(layerHolding(root, other) ?? ''),
+      (other) =>
+        !`${name}/`.startsWith(layerHolding(root, other) ?? '') ||
+        (Boolean(isFolder) && OF_A_ROLE_OR_SKILL.test(relative(root, other).replaceAll(sep, '/'))),
     );
     if (file)
       await files.add(
@@ -73,7 +82,20 @@ export async function loadPolicy(
         attempt(file, () => reader.read(file)),
         name === BASE,
       );
-    layers.push({ name, below, documents: files.documents });
+    const folder = name === BASE ? root : join(root, name);
+    const inFolder = (kind: 'roles' | 'skills') =>
+      isFolder && list(folder).includes(`${kind}/`)
+        ? attempt(folder, () => new RoleFolders(reader, problems)[kind](join(folder, kind)))
+        : [];
+    const roles = inFolder('roles');
+    if (files.wantsBuiltInRoles && file && name !== BASE)
+      complain(file, 'Only the base can include warroom:roles. Here a role can extend one of them.');
+    layers.push({
+      name,
+      below,
+      documents: [...files.documents, ...roles, ...inFolder('skills')],
+      wantsBuiltInRoles: files.wantsBuiltInRoles || roles.length > 0,
+    });
   };
   /** A layer that is silently passed over would leave rights that it was meant to take away. */
   const firstFileIn = (folder: string) => {
@@ -152,7 +174,14 @@ export async function loadPolicyText(
   const files = new LayerFiles(reader, problems);
   await files.add(file, bytes, true);
   return compileLayers(
-    [{ name: BASE, below: undefined, documents: files.documents }],
+    [
+      {
+        name: BASE,
+        below: undefined,
+        documents: files.documents,
+        wantsBuiltInRoles: files.wantsBuiltInRoles,
+      },
+    ],
     new References(environment, reader, [join(dirname(file), '.env')]),
     problems,
   );
@@ -167,19 +196,37 @@ export function parsePolicy(file: string, bytes: Buffer, environment: Environmen
   );
 }
 
+let builtIn: Merged['roles'] | undefined;
+
+function builtInRoles(): Merged['roles'] {
+  return (builtIn ??= layOver(
+    undefined,
+    'built-in',
+    new RoleFolders(new PolicyReader(), []).roles(packageFile('policies/roles')),
+    [],
+  ).roles);
+}
+
 function compileLayers(layers: Layer[], references: References, problems: Problem[]): LoadedPolicy {
   const failIfWrong = () => {
-    if (problems.some(({ severity }) => severity === 'error')) throw new PolicyError(problems);
+    if (problems.some(({ severity, standsAlone }) => severity === 'error' && !standsAlone))
+      throw new PolicyError(problems);
   };
   failIfWrong();
-  const compiler = new Compiler(references);
+  const compiler = new Compiler(references, builtInRoles());
   const merged = new Map<string, Merged>();
   const policies = new Map<string, Policy>();
   const risks: Problem[] = [];
   const said = new Set<string>();
 
-  for (const { name, below, documents } of layers) {
-    const all = layOver(below === undefined ? undefined : merged.get(below), name, documents, problems);
+  for (const { name, below, documents, wantsBuiltInRoles } of layers) {
+    const all = layOver(
+      below === undefined ? undefined : merged.get(below),
+      name,
+      documents,
+      problems,
+      wantsBuiltInRoles ? builtInRoles() : undefined,
+    );
     merged.set(name, all);
     const [first] = documents;
     if (!first) continue;
@@ -187,7 +234,10 @@ function compileLayers(layers: Layer[], references: References, problems: Proble
     policies.set(name, compiler.compile(all, report));
     const locate = (finding: Finding) => {
       const entry = entryOf(all, finding);
-      const problem = (entry?.document ?? first).locate(finding);
+      const problem = {
+        ...(entry?.document ?? first).locate(finding),
+        ...(entry?.document.standsAlone && { standsAlone: true }),
+      };
       // An entry that several layers inherit has the same to say in each.
       const key = JSON.stringify([entry?.document.file, problem.message]);
       if (said.has(key)) return;
@@ -201,5 +251,8 @@ function compileLayers(layers: Layer[], references: References, problems: Proble
   const base = policies.get(BASE);
   if (!base) throw new Error('A policy that has no error has a base.');
   policies.delete(BASE);
-  return { policies: new Policies(base, policies), warnings: inOrder(problems), risks: inOrder(risks) };
+  const all = new Policies(base, policies);
+  all.hooks = hooksIn(all, problems);
+  failIfWrong();
+  return { policies: all, warnings: inOrder(problems), risks: inOrder(risks) };
 }

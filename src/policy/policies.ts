@@ -1,4 +1,4 @@
-import type { Policy } from './policy.ts';
+import type { Hook, Policy } from './policy.ts';
 
 export interface RoomName {
   tenant: string;
@@ -11,6 +11,9 @@ export function layerOf({ tenant, name }: RoomName): string {
 
 /** A policy with its layers applied: one for each tenant and room that has a layer, and the base for all others. */
 export class Policies {
+  /** By route, of all layers. */
+  hooks: ReadonlyMap<string, Hook> = new Map();
+
   constructor(
     readonly base: Policy,
     readonly layers: ReadonlyMap<string, Policy> = new Map(),

@@ -2,11 +2,16 @@
 import type { RE2JS } from 're2js';
 import type { Template } from './commands/template.ts';
 import type { HostRule } from './hosts.ts';
+import type { ImageRecipe } from './images.ts';
+import type { Problem } from './problems.ts';
 import type { PromptPart } from './prompt-text.ts';
 import type { Secrets, Text } from './references.ts';
+import type { HookEntry } from './schema/hook.ts';
 import type { ServerGrants } from './server-grants.ts';
 
 export type WorkspaceMode = 'read-write' | 'read-only';
+
+export type SpaceKind = 'user' | 'role';
 
 export interface Network {
   allow: HostRule[];
@@ -48,6 +53,10 @@ export interface Sandbox {
   name: string;
   /** Left out, Warroom's base image. */
   image: string | undefined;
+  /** Set where the image is one that `warroom image build` makes. */
+  recipe?: ImageRecipe;
+  /** Set for one caller's container. An id holds nothing that a user typed. */
+  spaces?: { kind: SpaceKind; id: string }[];
   cpus: number;
   memory: number;
   pids: number;
@@ -173,8 +182,33 @@ export interface Resource {
   content: { text: string } | { blob: string };
 }
 
+export interface Skill {
+  name: string;
+  description: string | undefined;
+  /** Its SKILL.md without the front matter. */
+  body: string;
+  files: { path: string; bytes: Buffer; executable: boolean }[];
+}
+
+export interface Hook extends Omit<HookEntry, 'secret' | 'route'> {
+  name: string;
+  route: string;
+  secret: Text;
+  secrets: Secrets;
+  /** Places a message at one of its keys. */
+  problem(severity: Problem['severity'], key: string, message: string): Problem;
+}
+
 export interface Role {
   name: string;
+  /** For a role that an agent has made, the role of the policy that bounds it. */
+  root?: string;
+  /** With its references replaced. */
+  prompt: string | undefined;
+  skills: Skill[];
+  /** For the client, under the names that a role's file has. `timeout` is in seconds. */
+  profile: { model?: string; capabilities: string[]; quality_gates: string[]; timeout?: number };
+  spaces: SpaceKind[];
   description: string | undefined;
   /** The names of the commands and built-in tools that it may call. */
   tools: ReadonlySet<string>;
@@ -201,6 +235,11 @@ export interface Limits {
 export interface Policy {
   commands: Map<string, Command>;
   roles: Map<string, Role>;
+  /** Also those that are broken or removed. */
+  roleNames: ReadonlySet<string>;
+  /** In small letters. */
+  capabilityAliases: ReadonlyMap<string, string>;
+  hooks: Map<string, Hook>;
   sandboxes: Map<string, Sandbox>;
   /** With the repositories. */
   routes: Map<string, Route>;

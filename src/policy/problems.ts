@@ -20,6 +20,8 @@ export interface Problem {
   column: number;
   place?: Place;
   message: string;
+  /** As an error it costs only its own role or skill, and the policy loads. */
+  standsAlone?: boolean;
 }
 
 export function formatProblem({ file, line, column, severity, message }: Problem): string {

@@ -45,6 +45,11 @@ export function secretsIn(texts: Iterable<readonly unknown[]>): Secrets {
   };
 }
 
+export function secretsOf(holders: { secrets: Secrets }[]): Secrets {
+  const all = (key: keyof Secrets) => [...new Set(holders.flatMap(({ secrets }) => secrets[key]))];
+  return { values: all('values'), vault: all('vault') };
+}
+
 const REFERENCE = /(\{(?:env|var|file|caller):[^}]*\}|\$\{vault:[^}]*\})/;
 
 export class References {

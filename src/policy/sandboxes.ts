@@ -2,7 +2,9 @@ import type { Merged } from './layers.ts';
 import { didYouMean } from './names.ts';
 import type { Route, Sandbox } from './policy.ts';
 import type { Report } from './problems.ts';
-import { DEFAULT_SANDBOX, type RoleEntry, type SandboxEntry } from './schema/file.ts';
+import { DEFAULT_SANDBOX, type SandboxEntry } from './schema/file.ts';
+import type { RoleEntry } from './schema/role.ts';
+import { recipeOf } from './images.ts';
 import { network as networkSchema } from './schema/outside.ts';
 
 export function roomRepositories(merged: Merged): string[] {
@@ -45,7 +47,21 @@ export function toSandbox(name: string, entry: SandboxEntry, repositories: strin
   const { image, cpus, memory, pids, disk, tmp = Math.floor(memory / 4), warm, workspace, runtime } = entry;
   const written = entry.network ?? (repositories.length > 0 ? networkSchema.parse({}) : undefined);
   const network = written && { ...written, routes: [...new Set([...written.routes, ...repositories])] };
-  return { name, image, cpus, memory, pids, disk, tmp, warm, workspace, runtime, network };
+  const recipe = recipeOf(entry);
+  return {
+    name,
+    image: recipe?.tag ?? image,
+    recipe,
+    cpus,
+    memory,
+    pids,
+    disk,
+    tmp,
+    warm,
+    workspace,
+    runtime,
+    network,
+  };
 }
 
 /** Reports the names that no section of `sections` has, unless a layer has removed them. */

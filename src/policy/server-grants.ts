@@ -26,6 +26,14 @@ export class ServerGrants {
     );
   }
 
+  /** Of what this grants, only the tools with these names. */
+  narrowedTo(names: string[]): ServerGrants {
+    return new ServerGrants(
+      names.filter((name) => this.has(name)),
+      [],
+    );
+  }
+
   has(name: string): boolean {
     return /^[\w.-]{1,128}$/.test(name) && this.#granted(name) && !this.#denied(name);
   }

@@ -6,6 +6,9 @@ import { isOpen, Pace, walk } from './walk.ts';
 /** What an entry counts as at least, so that empty files cannot use up the host's inodes. */
 export const ENTRY_BYTES = 4096;
 
+/** The workspace, and any spaces. */
+export const MEASURED = [WORKSPACE];
+
 export function bytesTaken(stats: Stats): number {
   return Math.max(stats.blocks * 512, ENTRY_BYTES);
 }
@@ -15,23 +18,23 @@ export function bytesTaken(stats: Stats): number {
  * With `thorough`, also what is in closed folders, and in files that were deleted but are still open.
  */
 export async function diskUsage(thorough = false): Promise<{ bytes: number; entries: number }> {
-  const counted = new Set<number>();
+  const counted = new Set<string>();
   const usage = { bytes: 0, entries: 0 };
   const count = (stats: Stats) => {
     usage.entries++;
     // A file is also met twice where it is moved during the walk. Only large ones are worth remembering for that.
     if (!stats.isDirectory() && (stats.nlink !== 1 || stats.size > 16 * ENTRY_BYTES)) {
-      if (counted.has(stats.ino)) return;
-      counted.add(stats.ino);
+      if (counted.size === counted.add(`${stats.dev} ${stats.ino}`).size) return;
     }
     usage.bytes += bytesTaken(stats);
   };
 
   const pace = new Pace();
-  for (const { stats } of walk(WORKSPACE, thorough ? { unlock: 0o500 } : { enters: isOpen })) {
-    count(stats);
-    if (pace.due) await pace.pause();
-  }
+  for (const folder of MEASURED)
+    for (const { stats } of walk(folder, thorough ? { unlock: 0o500 } : { enters: isOpen })) {
+      count(stats);
+      if (pace.due) await pace.pause();
+    }
   if (thorough) deletedButOpen().forEach(count);
   return usage;
 }

@@ -7,7 +7,7 @@ import { type Answer, type Asked, Responder } from '../wire/responder.ts';
 import { resourceUse } from './cgroup.ts';
 import { choose } from './choose.ts';
 import { DiskGuard } from './disk-guard.ts';
-import { diskUsage } from './disk-usage.ts';
+import { diskUsage, MEASURED } from './disk-usage.ts';
 import { editFile } from './edit.ts';
 import { explained } from './file-errors.ts';
 import { list } from './list.ts';
@@ -18,6 +18,7 @@ import { readFile } from './read.ts';
 import { deletePath } from './remove.ts';
 import { search } from './search.ts';
 import { readSettings } from './settings.ts';
+import { placeSkill } from './skills.ts';
 import { removeStaleStaging } from './staging.ts';
 import { unpack } from './unpack.ts';
 import { writeFile } from './write.ts';
@@ -29,6 +30,7 @@ const AWAY_MS = 15_000;
 const network = () => import('./network.ts');
 
 const settings = readSettings(process.env);
+MEASURED.push(...(settings.spaces ?? []));
 let responder: Responder | undefined;
 const disk = new DiskGuard(settings.unmetered ? null : settings.disk, () => operations.stopAllFor('disk'));
 const operations: Operations = new Operations(
@@ -51,6 +53,7 @@ const handlers: Handlers = {
   run: (request, channel) => operations.run(request, channel),
   follow: (request, channel) => operations.follow(request, channel),
   choose,
+  skill: placeSkill,
   tunnel: (_, channel) => proxy.tunnel(channel),
   serve: (request, channel) => operations.serve(request, channel),
   kill: ({ id }) => operations.kill(id),

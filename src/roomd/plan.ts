@@ -9,7 +9,7 @@ import { resolveInside } from './paths.ts';
 import { MARKER } from './processes.ts';
 import { chunks, withFile } from './regular-file.ts';
 
-async function readContent(channel: Asked, length: number): Promise<Buffer> {
+export async function readContent(channel: Asked, length: number): Promise<Buffer> {
   const content = Buffer.allocUnsafe(length);
   for (let filled = 0; filled < length;) {
     const bytes = (await channel.next())?.bytes;

@@ -1,5 +1,5 @@
 import type { PolicySource } from '../policy/policies.ts';
-import { profileOf, sandboxesInUse } from '../policy/sandbox.ts';
+import { isInUse } from '../policy/sandbox.ts';
 import type { RoomRecords } from '../store/room-records.ts';
 import { ContainerGone } from './container-gone.ts';
 import type { Rooms } from './rooms.ts';
@@ -27,9 +27,7 @@ export class Reaper {
       const policy = this.policies.current.of(room);
       const idle = Date.now() - room.lastUsedAt >= policy.rooms.idleMs;
       for (const container of room.containers) {
-        const outdated = !sandboxesInUse(policy).some(
-          (sandbox) => profileOf(sandbox) === container.facts.profile,
-        );
+        const outdated = !isInUse(policy, container.facts.profile);
         if (idle || outdated) container.end(new ContainerGone('cancelled', 'The room was idle.'));
       }
     }

@@ -32,7 +32,10 @@ export function maskFor(secrets: Iterable<string>): Mask {
 
 /** Gives calls their secrets, and knows what to mask in all that leaves the gateway for a tenant. */
 export class SecretKeeper {
-  readonly #seen = new LRUCache<string, { values: Set<string>; askedAt: number; asking?: Promise<unknown> }>({
+  readonly #seen = new LRUCache<
+    string,
+    { values: Map<string, string>; askedAt: number; asking?: Promise<unknown> }
+  >({
     max: 10_000,
   });
 
@@ -64,22 +67,28 @@ export class SecretKeeper {
       seen.asking = Promise.allSettled(vault.map((name) => this.#read(tenant, [name])));
     }
     await seen.asking;
-    return maskFor([...values, ...seen.values]);
+    return maskFor([...values, ...seen.values.keys()]);
+  }
+
+  /** Of some secrets only, as they were last read. */
+  formsFor(tenant: string, { values, vault }: Secrets): string[] {
+    const seen = vault.length > 0 ? [...this.#of(tenant).values] : [];
+    return formsOf([...values, ...seen.flatMap(([value, name]) => (vault.includes(name) ? value : []))]);
   }
 
   async #read(tenant: string, names: string[]): Promise<Map<string, string>> {
     const found = await this.vault.read(tenant, names);
     const { values } = this.#of(tenant);
-    for (const value of found.values()) {
+    for (const [name, value] of found) {
       values.delete(value);
-      values.add(value);
+      values.set(value, name);
     }
-    for (const oldest of [...values].slice(0, -REMEMBERED)) values.delete(oldest);
+    for (const oldest of [...values.keys()].slice(0, -REMEMBERED)) values.delete(oldest);
     return found;
   }
 
   #of(tenant: string) {
-    const seen = this.#seen.get(tenant) ?? { values: new Set<string>(), askedAt: -Infinity };
+    const seen = this.#seen.get(tenant) ?? { values: new Map<string, string>(), askedAt: -Infinity };
     this.#seen.set(tenant, seen);
     return seen;
   }

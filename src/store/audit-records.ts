@@ -1,3 +1,4 @@
+import { asColumn } from './bounds.ts';
 import { type Database, inBatches, isPostgres, takeTurns } from './database.ts';
 import { prepared } from './prepared.ts';
 import type { Tables } from './tables.ts';
@@ -89,10 +90,7 @@ export class AuditRecords {
   }
 }
 
-/** A column holds neither NUL nor half of a surrogate pair, and a caller may send both. */
-function asColumn(text: string | undefined): string | null {
-  return text?.toWellFormed().replaceAll('\0', '\uFFFD') ?? null;
-}
+const orNull = (text: string | undefined) => (text === undefined ? null : asColumn(text));
 
 const addRow = prepared<Omit<Tables['audit'], 'id'>>(
   (db, { at, status, tenant, room, subject, tool, detail }) =>
@@ -103,10 +101,10 @@ export async function addAuditRecords(db: Database, records: AuditRecord[]): Pro
   const rows = records.map(({ at, status, tenant, room, subject, tool, ...detail }) => ({
     at,
     status,
-    tenant: asColumn(tenant),
-    room: asColumn(room),
-    subject: asColumn(subject),
-    tool: asColumn(tool),
+    tenant: orNull(tenant),
+    room: orNull(room),
+    subject: orNull(subject),
+    tool: orNull(tool),
     detail: JSON.stringify(detail),
   }));
   if (isPostgres(db) && rows.length > 0) {

@@ -1,10 +1,14 @@
 import { createHmac } from 'node:crypto';
 import { Kysely } from 'kysely';
 import { messageOf, WarroomError } from '../errors.ts';
+import { AdditionRecords } from './addition-records.ts';
 import { addAuditRecords, type AuditRecord, AuditRecords } from './audit-records.ts';
 import { CallCounts } from './call-counts.ts';
+import { ChannelRecords } from './channel-records.ts';
 import { ClaimRecords } from './claim-records.ts';
 import { type Database, write } from './database.ts';
+import { DeliveryRecords } from './delivery-records.ts';
+import { MemoryRecords } from './memory-records.ts';
 import { bringUpToDate, migrationState } from './migrations/index.ts';
 import { type Ending, endOperations, OperationRecords } from './operation-records.ts';
 import { describePostgres, isPostgresUrl } from './place.ts';
@@ -34,6 +38,10 @@ export class Store {
   readonly audit: AuditRecords;
   readonly secrets: SecretRecords;
   readonly switches: SwitchRecords;
+  readonly channels: ChannelRecords;
+  readonly memories: MemoryRecords;
+  readonly additions: AdditionRecords;
+  readonly deliveries: DeliveryRecords;
   /** Only PostgreSQL serves several gateways. */
   readonly shared: SharedRecords | undefined;
   /** Tells this store's containers and workspaces from those of other gateways on the same engine. */
@@ -49,6 +57,10 @@ export class Store {
     this.audit = new AuditRecords(db);
     this.secrets = new SecretRecords(db);
     this.switches = new SwitchRecords(db);
+    this.channels = new ChannelRecords(db);
+    this.memories = new MemoryRecords(db);
+    this.additions = new AdditionRecords(db);
+    this.deliveries = new DeliveryRecords(db);
     this.shared = leaseDb && {
       replicas: new ReplicaRecords(leaseDb),
       claims: new ClaimRecords(db),

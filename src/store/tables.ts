@@ -36,6 +36,33 @@ export interface Tables {
   };
   secrets: { tenant: string; name: string; key_id: string; sealed: string; updated_at: number };
   server_switches: { tenant: string; room: string; server: string; enabled: number; updated_at: number };
+  channels: { tenant: string; room: string; last: number; at: number; status: string | null };
+  messages: { tenant: string; room: string; seq: number; at: number; body: string };
+  memories: {
+    id: Generated<number>;
+    tenant: string;
+    title: string;
+    text: string;
+    tags: string;
+    author: string;
+    role: string;
+    room: string;
+    at: number;
+  };
+  additions: { tenant: string; kind: string; scope: string; name: string; value: string; at: number };
+  deliveries: {
+    id: Generated<number>;
+    tenant: string;
+    hook: string;
+    digest: string;
+    room: string;
+    operation: string;
+    /** Null once it is done. */
+    request: string | null;
+    at: number;
+    attempts: number;
+    due_at: number;
+  };
   // The rest are only on PostgreSQL, as are the two tables of `CallCounts`.
   replicas: { id: string; url: string; key_id: string; expires_at: Date };
   claims: { tenant: string; name: string; replica: string | null; state: string };

@@ -57,6 +57,13 @@ export function createMetrics() {
     connections: counter('egress_connections_total', 'Connections out of rooms.', 'tenant', 'status'),
     egressBytes: counter('egress_bytes_total', 'What they carried.', 'tenant', 'direction'),
     servers: gauge('server_sessions', 'Rooms’ sessions with other MCP servers.', 'server', 'health'),
+    deliveries: counter(
+      'hook_deliveries_total',
+      'Signed deliveries, by what came of them.',
+      'tenant',
+      'hook',
+      'result',
+    ),
     policyReloads: counter('policy_reloads_total', 'Changes to the policy’s files that were read.', 'result'),
     policyCurrent: gauge('policy_current', 'Whether the policy in force is the one in its files.'),
     auditDropped: counter('audit_dropped_total', 'Audit records that were counted and not stored.'),

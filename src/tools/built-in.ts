@@ -30,6 +30,14 @@ const KINDS: Record<string, string> = {
 export const READS: Annotations = { readOnlyHint: true, openWorldHint: false };
 export const CHANGES: Annotations = { readOnlyHint: false, destructiveHint: true, openWorldHint: false };
 
+export const ADDS: Annotations = { ...CHANGES, destructiveHint: false };
+
+export const textUpTo = (bytes: number) =>
+  z
+    .string()
+    .min(1)
+    .refine((text) => Buffer.byteLength(text) <= bytes, `must have at most ${bytes / 1024} KiB`);
+
 export function succeeded<Data extends Record<string, unknown>>(text: string, data: Data): CallResult<Data> {
   return { text, data: { status: 'succeeded', ...data } };
 }
@@ -52,6 +60,8 @@ function wording(issue: z.core.$ZodRawIssue): string {
       return unit ? 'must not be empty' : `must be at least ${issue.minimum}`;
     case 'too_big':
       return `must ${unit ? 'have' : 'be'} at most ${issue.maximum}${unit}`;
+    case 'invalid_format':
+      return `must match ${String(issue.pattern)}`;
     case 'unrecognized_keys':
       return `has no key ${quoted(issue.keys[0] ?? '')}`;
     default:

@@ -1,5 +1,10 @@
 import { randomBytes } from 'node:crypto';
+import { type Additions, presetsOf } from '../calls/additions.ts';
+import { type Caller, roomOf } from '../calls/caller.ts';
+import type { Calls } from '../calls/calls.ts';
+import type { Notices } from '../calls/notices.ts';
 import type { OperationLookup } from '../calls/operation-lookup.ts';
+import { fromStore } from '../calls/recorder.ts';
 import { OPERATION_FIELDS, outputSchema } from '../calls/result.ts';
 import type { Tool, ToolFinder } from '../calls/tool.ts';
 import { bindVariants } from '../policy/commands/bind.ts';
@@ -8,6 +13,7 @@ import type { BuiltInName } from '../policy/grants.ts';
 import type { Command } from '../policy/policy.ts';
 import { sandboxFor } from '../policy/sandbox.ts';
 import type { Rooms } from '../rooms/rooms.ts';
+import type { Store } from '../store/store.ts';
 import type { BuiltIn } from './built-in.ts';
 import { bundleTools } from './bundle-tools.ts';
 import { operationOutput } from './operation-output.ts';
@@ -16,6 +22,12 @@ import { getPrompt } from './prompt-tool.ts';
 import { roomTools } from './room-tools.ts';
 import { serverTools } from './servers/server-tools.ts';
 import type { Servers } from './servers/servers.ts';
+import { channelTools } from './teamwork/channel-tools.ts';
+import { gatesTool } from './teamwork/gates-tool.ts';
+import { memoryTools } from './teamwork/memory-tools.ts';
+import { presetTools } from './teamwork/preset-tools.ts';
+import { roleTools } from './teamwork/role-tools.ts';
+import { skillRead } from './teamwork/skill-tool.ts';
 import type { WorkspaceAccess } from './workspace-access.ts';
 import { browsingTools } from './workspace-browsing.ts';
 import { workspaceRead } from './workspace-read.ts';
@@ -24,7 +36,7 @@ import { writingTools } from './workspace-writing.ts';
 const COMMAND_OUTPUT = outputSchema(OPERATION_FIELDS);
 const nonce = () => randomBytes(6).toString('hex');
 
-function commandTool(command: Command): Tool {
+export function commandTool(command: Command): Tool {
   const { name, description, annotations, parameters } = command;
   const inputSchema = inputSchemaOf(command);
   return {
@@ -51,13 +63,31 @@ function commandTool(command: Command): Tool {
   };
 }
 
+export interface CatalogueParts {
+  rooms: Rooms;
+  workspace: WorkspaceAccess;
+  lookup: OperationLookup;
+  servers: Servers;
+  additions: Additions;
+  notices: Notices;
+  store: Store;
+  /** They are made of the catalogue, and so come later. */
+  calls: () => Calls;
+}
+
 /** Finds a tool by name. A tool of the policy hides a built-in one of the same name. */
-export function catalogue(
-  rooms: Rooms,
-  workspace: WorkspaceAccess,
-  operations: OperationLookup,
-  servers: Servers,
-): ToolFinder {
+export function catalogue({
+  rooms,
+  workspace,
+  lookup: operations,
+  servers,
+  additions,
+  notices,
+  store,
+  calls,
+}: CatalogueParts): ToolFinder {
+  const forget = (caller: Caller) =>
+    fromStore(Promise.all([store.channels.clear(roomOf(caller)), store.additions.remove(presetsOf(caller))]));
   const commands = new WeakMap<Command, Tool>();
   const find: ToolFinder = (policy, name) => {
     const command = policy.commands.get(name);
@@ -70,7 +100,13 @@ export function catalogue(
     ...writingTools(workspace),
     ...operationTools(operations),
     operation_output: operationOutput(operations),
-    ...roomTools(rooms),
+    ...roomTools(rooms, forget),
+    ...channelTools(store.channels, notices),
+    ...memoryTools(store.memories),
+    ...roleTools(additions),
+    ...presetTools(additions, notices),
+    room_run_gates: gatesTool(calls),
+    skill_read: skillRead,
     ...serverTools(servers),
     ...bundleTools(find),
     get_prompt: getPrompt,

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import type { Caller } from '../calls/caller.ts';
+import { type Caller, roomOf } from '../calls/caller.ts';
 
 import { Refusal } from '../errors.ts';
 import { formatDuration, formatSize } from '../policy/quantities.ts';
@@ -9,8 +9,6 @@ import type { Rooms } from '../rooms/rooms.ts';
 import { builtIn, CHANGES, READS, succeeded } from './built-in.ts';
 
 const MEASURE_MS = 5000;
-
-const keyOf = ({ tenant, room }: Caller) => ({ tenant, name: room });
 
 export function summaryOf({ name, state, createdAt, lastUsedAt }: RoomOutline) {
   return {
@@ -32,7 +30,8 @@ async function diskBytesOf(room: Room | undefined): Promise<number | undefined> 
   return (await usage?.catch(() => undefined))?.diskBytes;
 }
 
-export function roomTools(rooms: Rooms) {
+/** `forget` deletes what the store has of the caller's room beside its workspace. */
+export function roomTools(rooms: Rooms, forget: (caller: Caller) => Promise<unknown>) {
   const info = builtIn({
     description: 'Show this room: its state, your role, and the limits of your sandbox. It starts nothing.',
     input: {},
@@ -40,6 +39,7 @@ export function roomTools(rooms: Rooms) {
       tenant: 'string',
       room: 'string',
       role: 'string',
+      profile: 'object',
       state: 'string',
       createdAt: 'string',
       lastUsedAt: 'string',
@@ -53,7 +53,7 @@ export function roomTools(rooms: Rooms) {
     lane: 'control',
     async run(_, { caller }) {
       const { tenant, role, policy } = caller;
-      const room = rooms.index.find(keyOf(caller));
+      const room = rooms.index.find(roomOf(caller));
       const diskBytes = await diskBytesOf(room);
       const {
         name,
@@ -84,6 +84,7 @@ export function roomTools(rooms: Rooms) {
         tenant,
         ...summary,
         role: role.name,
+        profile: role.profile,
         sandbox: { name, image, cpus, memory, pids, disk, tmp, workspace, network: reach ?? 'none' },
         containers:
           room?.containers.map(({ facts, status }) => ({
@@ -112,7 +113,8 @@ export function roomTools(rooms: Rooms) {
           'permission_denied',
           'The workspace is the user’s own folder, and is not deleted with the room.',
         );
-      await rooms.close(keyOf(caller), deleteWorkspace, 'The room was closed.');
+      await rooms.close(roomOf(caller), deleteWorkspace, 'The room was closed.');
+      if (deleteWorkspace) await forget(caller);
       const text = `Closed ${caller.room}. Its files are ${deleteWorkspace ? 'deleted' : 'kept'}.`;
       return succeeded(text, { room: caller.room, workspaceDeleted: deleteWorkspace });
     },

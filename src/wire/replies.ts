@@ -70,6 +70,7 @@ const REPLIES = {
   run: exit,
   follow: exit,
   choose: z.object({ index: count.nullable() }),
+  skill: nothing,
   tunnel: nothing,
   serve: z.object({ exitCode: z.int().nullable(), complaints: z.string().max(8192) }),
   kill: nothing,

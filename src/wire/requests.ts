@@ -2,6 +2,8 @@
 
 export const WORKSPACE = '/workspace';
 export const HOME = '/home/warroom';
+export const SPACES = '/spaces';
+export const SKILLS = `${HOME}/skills`;
 export const ROOM_UID = 1000;
 
 /** The variable that carries `RoomdSettings`, as JSON. */
@@ -22,6 +24,8 @@ export interface RoomdSettings {
   memory: number;
   /** The workspace's quota, or null where the workspace is mounted read-only. */
   disk: number | null;
+  /** The folders of its spaces, which count towards `disk`. */
+  spaces?: string[];
   /** The workspace is a user's own folder, which is not measured. */
   unmetered?: boolean;
   /** Set where the engine has no such limit, and roomd is to keep it. */
@@ -76,6 +80,8 @@ export interface Requests {
   };
   /** Answers with the first option of whose conditions one is met. */
   choose: { options: { file: string; contains?: string }[][] };
+  /** Puts a skill's files under `SKILLS`, in the place of what was there. They follow as content. */
+  skill: { name: string; files: { path: string; bytes: number; executable: boolean }[] };
   /** Answers with an item once a connection has come to the proxy's port, and then carries its bytes. */
   tunnel: Record<never, never>;
   /** Runs a program, with the bytes of the channel as its standard input and output. */

@@ -1,12 +1,8 @@
-import { execFileSync } from 'node:child_process';
 import { createHash, randomBytes } from 'node:crypto';
-import { readFileSync } from 'node:fs';
-import { join } from 'node:path';
-import { gzipSync } from 'node:zlib';
 import { beforeEach, expect, test } from 'vitest';
-import { tarOf } from '../support/docker.js';
 import { MIB, needs, ownGateway } from '../support/fixtures.js';
-import { folderWith, writeFiles } from '../support/folders.js';
+import { writeFiles } from '../support/folders.js';
+import { packageRegistry } from '../support/packages.js';
 import { shellPolicy } from '../support/policies.js';
 import { TOOLS, TOOLS_IMAGE } from '../support/tools-image.js';
 import { certificate, gitServer, upstream } from '../support/upstreams.js';
@@ -20,49 +16,12 @@ async function roomWith(network, rest, env) {
   return (await ownGateway({ policy: policyWith(network, rest), env })).room();
 }
 
-async function packages() {
-  const manifest = { name: 'greet', version: '1.0.0' };
-  const tarball = gzipSync(
-    await tarOf([
-      { name: 'package/package.json', content: JSON.stringify(manifest) },
-      { name: 'package/index.js', content: 'console.log("from npm")' },
-    ]),
-  );
-  const folder = folderWith({
-    'greet.py': 'print("from pip")',
-    'greet-1.0.dist-info/METADATA': 'Metadata-Version: 2.1\nName: greet\nVersion: 1.0\n',
-    'greet-1.0.dist-info/WHEEL': 'Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n',
-    'greet-1.0.dist-info/RECORD': '',
-  });
-  execFileSync('python3', ['-m', 'zipfile', '-c', 'wheel', 'greet.py', 'greet-1.0.dist-info'], {
-    cwd: folder,
-  });
-  return ({ url, headers }, response) => {
-    const dist = { tarball: `https://${headers.host}/greet.tgz` };
-    const [type, body] =
-      {
-        '/greet': [
-          'application/json',
-          JSON.stringify({
-            name: 'greet',
-            'dist-tags': { latest: '1.0.0' },
-            versions: { '1.0.0': { ...manifest, dist } },
-          }),
-        ],
-        '/greet.tgz': ['application/gzip', tarball],
-        '/simple/greet/': ['text/html', '<a href="/greet-1.0-py3-none-any.whl">greet</a>'],
-        '/greet-1.0-py3-none-any.whl': ['application/zip', readFileSync(join(folder, 'wheel'))],
-      }[url] ?? [];
-    response.writeHead(body ? 200 : 404, { 'content-type': type ?? 'text/plain' }).end(body);
-  };
-}
-
 test('curl, git, npm and pip work against allowed hosts, over TLS', async () => {
   const tls = certificate();
   const [web, git, registry] = [
     await upstream(hello, { tls }),
     await gitServer({ tls }),
-    await upstream(await packages(), { tls }),
+    await packageRegistry({ tls }),
   ];
   const room = await roomWith({ allow: [web.host, git.host, registry.host] });
   await room.write('ca.pem', tls.cert);
@@ -73,7 +32,7 @@ test('curl, git, npm and pip work against allowed hosts, over TLS', async () => 
   ).toBe('A project.\n');
   const npm = `npm install --no-audit --fetch-retries 0 --cafile ca.pem --registry ${registry.url} greet`;
   expect(await room.out(`${npm} >&2 && node -e 'require("greet")'`)).toBe('from npm\n');
-  const pip = `python3 /opt/pip.whl/pip install -q --cert ca.pem --index-url ${registry.url}/simple --target lib greet`;
+  const pip = `python3 -m pip install -q --cert ca.pem --index-url ${registry.url}/simple --target lib greet`;
   expect(await room.out(`${pip} && PYTHONPATH=lib python3 -m greet`)).toBe('from pip\n');
 });
 
@@ -192,4 +151,20 @@ test('a route adds credentials that the room never sees, also in an echo and aft
   expect(await asReceived('-X DELETE $WARROOM_ROUTES/api/echo')).toContain('takes no DELETE');
   expect(await asReceived('$WARROOM_ROUTES/unused')).toContain('has no route unused');
   expect(api.seen).toHaveLength(3);
+});
+
+test('requests cannot be pipelined, and a client that leaves takes its upstream connection along', async () => {
+  let open = 0;
+  const server = await upstream(({ socket }) => void (open++, socket.on('close', () => open--)));
+  const room = await roomWith({ allow: [server.host] });
+  const request = `POST ${server.url} HTTP/1.0\r\nConnection: keep-alive\r\nContent-Length: 0\r\n\r\n`;
+  await room.write('many', request.repeat(50));
+  await room.out(
+    `python3 -c 'import socket; s = socket.create_connection(("127.0.0.1", 61788)); s.sendall(open("many", "rb").read()); s.recv(1)'; true`,
+  );
+  await expect
+    .poll(async () => (await room.gateway.audit()).filter(({ event }) => event === 'connection'))
+    .toHaveLength(1);
+  await expect.poll(() => open).toBe(0);
+  expect(server.seen.length).toBeLessThan(2);
 });

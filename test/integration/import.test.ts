@@ -138,3 +138,35 @@ test.for([
     await warroom(['check', writeFiles(folder, { 'policy.yaml': stdout })], { env: { KEY: 'k' } }),
   ).toMatchObject({ code: 0 });
 });
+
+test('Octomind’s roles keep their prompts, and get only the tools that both they and the server allow', async () => {
+  const toml = `version = 1
+[[roles]]
+name = "dev"
+system = "Work in {{CWD}}."
+mcp = { server_refs = ["code", "filesystem", "unmatched"], allowed_tools = ["code:view*", "filesystem:*"] }
+[[roles]]
+name = "chat"
+[[mcp.servers]]
+name = "code"
+type = "stdio"
+command = "serve"
+env = { KEY = "{{ENV:KEY}}" }
+timeout_seconds = 30
+tools = ["view_file", "edit"]
+[[mcp.servers]]
+name = "unmatched"
+type = "http"
+url = "https://example.com/mcp"
+[[mcp.servers]]
+name = "filesystem"
+type = "builtin"`;
+  const { roles, servers } = parse(
+    (await warroom(['import', join(folderWith({ 'config.toml': toml }), 'config.toml')])).stdout,
+  );
+  expect(roles).toEqual({
+    dev: { tools: ['code__view_file', 'workspace_*'], prompt: 'Work in /workspace.' },
+    chat: { tools: [] },
+  });
+  expect(servers.code).toEqual({ run: ['serve'], env: { KEY: '{env:KEY}' }, timeout: '30s' });
+});

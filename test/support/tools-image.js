@@ -27,7 +27,7 @@ const FILE_SERVER = realpathSync(
 export async function toolsImage(base) {
   const wheel = existsSync(WHEELS) && readdirSync(WHEELS).find((name) => name.startsWith('pip-'));
   if (!wheel) return '';
-  const recipe = `FROM ${await nodeBase(base)}\nCOPY opt /opt\n`;
+  const recipe = `FROM ${await nodeBase(base)}\nCOPY opt /opt\nENV PYTHONPATH=/opt/pip.whl\n`;
   const hash = createHash('sha256')
     .update(recipe + wheel)
     .update(readFileSync(FILE_SERVER));

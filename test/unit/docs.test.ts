@@ -51,7 +51,7 @@ test('every flag of serve, built-in tool and metric is documented', async () => 
   expect(metrics).not.toEqual([]);
   expect([
     ...missing(flags, 'docs/cli.md'),
-    ...missing(BUILT_INS, 'docs/tools.md', 'docs/servers.md'),
+    ...missing(BUILT_INS, ...['tools', 'servers', 'roles', 'teamwork'].map((name) => `docs/${name}.md`)),
     ...missing(metrics, 'docs/operating.md'),
   ]).toEqual([]);
 });

@@ -93,6 +93,7 @@ describe('a route', () => {
 
   test('keeps a request under its URL', () => {
     expect(target('api', '/a%2Fb?x=1').url.href).toBe('https://example.com/v1/a%2Fb?x=1&key=k');
+    expect(() => target('api', '/a?key=other')).toThrow('sets "key" itself');
     expect(target('api', '//example.org/').url.host).toBe('example.com');
   });
 

@@ -43,7 +43,7 @@ test('a value is masked also as JSON and a URL have it, in keys too, unless it i
 
 test('a veil keeps every offset, also where held bytes come again or a gap follows them', () => {
   const taken = [];
-  const veil = new Veil([Buffer.from('hunter-two')], (offset, bytes) =>
+  const veil = new Veil([Buffer.from('hunter-two')], [Buffer.from('hunter-two')], (offset, bytes) =>
     taken.push([offset, bytes.toString()]),
   );
   for (const [offset, text] of [
@@ -61,4 +61,13 @@ test('a veil keeps every offset, also where held bytes come again or a gap follo
     [100, 'b '],
     [102, 'h'],
   ]);
+});
+
+test('a veil does not hold back the start of a secret that the role is not handed, since the delay would give it away', () => {
+  const taken = [];
+  new Veil([Buffer.from('hunter-two')], [], (_, bytes) => taken.push(bytes.toString())).push(
+    0,
+    Buffer.from('hunter-two hunt'),
+  );
+  expect(taken).toEqual(['********** hunt']);
 });

@@ -1,8 +1,8 @@
 import { posix } from 'node:path';
 import type { ContainerCreateOptions } from 'dockerode';
 import type { Sandbox } from '../../policy/policy.ts';
-import { HOME, type RoomdSettings, SETTINGS_VARIABLE, WORKSPACE } from '../../wire/requests.ts';
-import { ROOMD_COMMAND, RUNTIME } from '../runtime.ts';
+import { HOME, type RoomdSettings, SETTINGS_VARIABLE, SPACES, WORKSPACE } from '../../wire/requests.ts';
+import { diskSettings, ROOMD_COMMAND, RUNTIME } from '../runtime.ts';
 import type { ReadyImage } from './images.ts';
 import { mountsOf, type OwnFolder, ROOM_USER } from './own-folder.ts';
 
@@ -13,14 +13,19 @@ import { mountsOf, type OwnFolder, ROOM_USER } from './own-folder.ts';
  */
 export const HANDOVER = '/.warroom-handover';
 
-export function needsHandover(sandbox: Sandbox, image: ReadyImage): boolean {
-  return sandbox.workspace === 'read-write' && !image.hasWorkspace;
+/** The folders under `HANDOVER` that are to become the room's user's. */
+export function handedOver({ workspace, spaces = [] }: Sandbox, image: ReadyImage): string[] {
+  return [
+    ...(workspace === 'read-write' && !image.hasWorkspace ? [posix.basename(WORKSPACE)] : []),
+    ...spaces.map(({ kind }) => kind),
+  ];
 }
 
 export interface Placement {
   name: string;
   labels: Record<string, string>;
   workspaceVolume: string;
+  spaceVolume: (id: string) => string;
   engineCpus: number;
   ownFolder: OwnFolder | undefined;
 }
@@ -42,7 +47,7 @@ export function containerOptions(
   const settings: RoomdSettings = {
     env,
     memory: sandbox.memory,
-    disk: readOnly ? null : sandbox.disk,
+    ...diskSettings(sandbox),
     proxy: sandbox.network && true,
     unmetered: ownFolder && true,
   };
@@ -101,18 +106,26 @@ export function containerOptions(
       Binds: [
         `${image.runtimeVolume}:${RUNTIME}:ro,nocopy`,
         `${image.etcVolume}:/etc:ro,nocopy`,
-        ...(ownFolder ? [] : workspaceBinds(sandbox, image, placement.workspaceVolume)),
+        ...(ownFolder ? [] : workspaceBinds(sandbox, image, placement)),
       ],
       Mounts: ownFolder && mountsOf(ownFolder, readOnly),
     },
   };
 }
 
-function workspaceBinds(sandbox: Sandbox, image: ReadyImage, volume: string): string[] {
+function workspaceBinds(
+  sandbox: Sandbox,
+  image: ReadyImage,
+  { workspaceVolume, spaceVolume }: Placement,
+): string[] {
   const mode = sandbox.workspace === 'read-only' ? 'ro,nocopy' : image.hasWorkspace ? 'rw' : 'rw,nocopy';
-  const handover = [
-    `${image.handoverVolume}:${HANDOVER}:rw,nocopy`,
-    `${volume}:${HANDOVER}${WORKSPACE}:rw,nocopy`,
+  const spaces = new Map<string, string>(sandbox.spaces?.map(({ kind, id }) => [kind, spaceVolume(id)]));
+  const handover = handedOver(sandbox, image).map(
+    (name) => `${spaces.get(name) ?? workspaceVolume}:${HANDOVER}/${name}:rw,nocopy`,
+  );
+  return [
+    `${workspaceVolume}:${WORKSPACE}:${mode}`,
+    ...[...spaces].map(([kind, volume]) => `${volume}:${SPACES}/${kind}:rw,nocopy`),
+    ...(handover.length > 0 ? [`${image.handoverVolume}:${HANDOVER}:rw,nocopy`, ...handover] : []),
   ];
-  return [`${volume}:${WORKSPACE}:${mode}`, ...(needsHandover(sandbox, image) ? handover : [])];
 }

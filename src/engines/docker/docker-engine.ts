@@ -1,7 +1,7 @@
-import { posix } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { Refusal } from '../../errors.ts';
 import type { Sandbox } from '../../policy/policy.ts';
-import { ROOM_UID, WORKSPACE } from '../../wire/requests.ts';
+import { ROOM_UID } from '../../wire/requests.ts';
 import {
   type Attachment,
   type ContainerFacts,
@@ -16,7 +16,7 @@ import { factsOf, INSTANCE, labelsOf, WORKSPACE_LABEL } from '../labels.ts';
 import type { DockerApi } from './api.ts';
 import { putEntries } from './archive.ts';
 import { attachTo } from './attachment.ts';
-import { containerOptions, HANDOVER, needsHandover } from './container-options.ts';
+import { containerOptions, handedOver, HANDOVER } from './container-options.ts';
 import { Images, type ReadyImage, supportVolumesOf } from './images.ts';
 
 import { type OwnFolder, ROOM_USER } from './own-folder.ts';
@@ -52,7 +52,15 @@ export class DockerEngine implements Engine {
   }
 
   async prepare(sandbox: Sandbox, onProgress: OnProgress): Promise<string> {
-    return (await this.#images.ready(sandbox.image, onProgress)).id;
+    try {
+      return (await this.#images.ready(sandbox.image, onProgress)).id;
+    } catch (error) {
+      if (!sandbox.recipe || !(error instanceof Refusal) || error.code !== 'image_unavailable') throw error;
+      throw new Refusal(
+        error.code,
+        `The operator makes this sandbox’s image with "warroom image build". ${error.message}`,
+      );
+    }
   }
 
   distrust(sandbox: Sandbox): void {
@@ -63,13 +71,17 @@ export class DockerEngine implements Engine {
     const { api } = this;
     const name = this.#prefix + facts.id;
     const workspaceVolume = this.#prefix + facts.workspace;
+    // Named apart from workspaces, which go when no room has them.
+    const spaceVolume = (id: string) => `warroom-space-${this.instance}-${id}`;
     const [image] = await Promise.all([
       this.#intactImage(sandbox),
       this.onOwnFolder || this.#ensureWorkspace(workspaceVolume, sandbox.disk),
+      ...(sandbox.spaces ?? []).map(({ id }) => this.#ensureWorkspace(spaceVolume(id), sandbox.disk)),
     ]);
     const placement = {
       name,
       workspaceVolume,
+      spaceVolume,
       labels: labelsOf(this.instance, facts),
       engineCpus: api.info.NCPU,
       ownFolder: this.options.ownFolder,
@@ -80,14 +92,10 @@ export class DockerEngine implements Engine {
     try {
       await api.ask((docker) => docker.getContainer(name).start());
       // This goes on while Node is starting.
-      const root = {
-        name: posix.basename(WORKSPACE),
-        type: 'directory',
-        mode: 0o755,
-        uid: ROOM_UID,
-        gid: ROOM_UID,
-      } as const;
-      if (!this.onOwnFolder && needsHandover(sandbox, image)) await putEntries(api, name, HANDOVER, [root]);
+      const roots = handedOver(sandbox, image).map(
+        (folder) => ({ name: folder, type: 'directory', mode: 0o755, uid: ROOM_UID, gid: ROOM_UID }) as const,
+      );
+      if (!this.onOwnFolder && roots.length > 0) await putEntries(api, name, HANDOVER, roots);
       return attachment;
     } catch (error) {
       attachment.stream.destroy();

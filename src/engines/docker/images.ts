@@ -1,8 +1,9 @@
 import type { ImageInspectInfo } from 'dockerode';
 import { Refusal } from '../../errors.ts';
+import { baseImageName } from '../../policy/images.ts';
 import { EngineSaidNo, ignoring, type OnProgress } from '../engine.ts';
 import type { DockerApi } from './api.ts';
-import { baseImageName, buildBaseImage } from './base-image.ts';
+import { buildBaseImage } from './base-image.ts';
 import { etcRecipe } from './etc-volume.ts';
 import { SUPPORT } from '../labels.ts';
 import type { User } from './own-folder.ts';
@@ -37,7 +38,7 @@ interface Preparation {
   listeners: Set<OnProgress>;
 }
 
-function inspect(api: DockerApi, name: string): Promise<ImageInspectInfo | undefined> {
+export function inspect(api: DockerApi, name: string): Promise<ImageInspectInfo | undefined> {
   return api.ask((docker) => docker.getImage(name).inspect()).catch(ignoring(404));
 }
 

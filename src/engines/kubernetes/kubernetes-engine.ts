@@ -19,7 +19,7 @@ import {
 import { INSTANCE, WORKSPACE_LABEL } from '../labels.ts';
 import type { KubernetesApi } from './api.ts';
 import { dial } from './dial.ts';
-import { claimFor, nameOf, podFor, secretFor } from './manifests.ts';
+import { claimFor, nameOf, podFor, secretFor, spaceClaimFor } from './manifests.ts';
 import { Mirror } from './mirror.ts';
 import { NetworkCheck } from './network-check.ts';
 import { standingOf, startFailure } from './pod-start.ts';
@@ -190,6 +190,19 @@ export class KubernetesEngine implements Engine {
         .ask((core, options) => core.createNamespacedPersistentVolumeClaim({ namespace, body }, options))
         .catch(ignoring(409));
       await this.#claims.until(claim, Boolean, REMOVAL_MS);
+    }
+    for (const { id } of sandbox.spaces ?? []) {
+      const body = spaceClaimFor(instance, id, sandbox.disk, settings);
+      // At a quota, making one that exists fails too.
+      const present = await api
+        .ask((core, options) =>
+          core.readNamespacedPersistentVolumeClaim({ namespace, name: body.metadata?.name ?? '' }, options),
+        )
+        .catch(ignoring(404));
+      if (!present)
+        await api
+          .ask((core, options) => core.createNamespacedPersistentVolumeClaim({ namespace, body }, options))
+          .catch(ignoring(409));
     }
     const claimUid = this.#claims.get(claim)?.uid;
     if (!claimUid) throw engineUnavailable(new Error('the watch has not shown a new claim'));

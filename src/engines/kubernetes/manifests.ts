@@ -9,11 +9,12 @@ import {
   ROOMD_PORT,
   type RoomdSettings,
   SETTINGS_VARIABLE,
+  SPACES,
   WORKSPACE,
 } from '../../wire/requests.ts';
 import type { ContainerFacts } from '../engine.ts';
 import { ID_LABEL, INSTANCE, labelsOf, WORKSPACE_LABEL } from '../labels.ts';
-import { ROOMD_COMMAND, RUNTIME } from '../runtime.ts';
+import { diskSettings, ROOMD_COMMAND, RUNTIME } from '../runtime.ts';
 import type { KubernetesSettings } from './settings.ts';
 
 /** Where Warroom's image has what `RUNTIME` gets. */
@@ -53,6 +54,25 @@ export function claimFor(
   };
 }
 
+/** It has no label of a workspace, and so is never removed. Rooms on several nodes need a class that they can all mount. */
+export function spaceClaimFor(
+  instance: string,
+  id: string,
+  disk: number,
+  { spaceStorageClass, storageClass }: KubernetesSettings,
+): V1PersistentVolumeClaim {
+  return {
+    apiVersion: 'v1',
+    kind: 'PersistentVolumeClaim',
+    metadata: { name: nameOf(instance, `space-${id}`), labels: { 'warroom.space': instance } },
+    spec: {
+      accessModes: [spaceStorageClass ? 'ReadWriteMany' : 'ReadWriteOnce'],
+      storageClassName: spaceStorageClass ?? storageClass,
+      resources: { requests: { storage: String(disk) } },
+    },
+  };
+}
+
 /** It keeps the key out of the Pod's spec, and goes with the Pod. */
 export function secretFor({ metadata: { name = '', uid = '', labels } = {} }: V1Pod, key: Buffer): V1Secret {
   return {
@@ -86,11 +106,14 @@ export function podFor(
 ): V1Pod {
   const name = nameOf(instance, facts.id);
   const readOnly = sandbox.workspace === 'read-only';
-  const { memory, pids, disk, cpus } = sandbox;
+  const { memory, pids, disk, cpus, spaces = [] } = sandbox;
+  const folders = ['/volume', ...spaces.map(({ kind }) => `${SPACES}/${kind}`)].map(
+    (volume) => `${volume}/${FILES}`,
+  );
   const roomd: RoomdSettings = {
     env: {},
     memory,
-    disk: readOnly ? null : disk,
+    ...diskSettings(sandbox),
     pids,
     proxy: sandbox.network && true,
     listen: { port: ROOMD_PORT },
@@ -167,7 +190,7 @@ export function podFor(
           ...common,
           name: 'runtime',
           image: settings.runtimeImage,
-          command: ['sh', '-c', `cp -L ${RUNTIME_SOURCE}/* ${RUNTIME}/ && mkdir -p /volume/${FILES}`],
+          command: ['sh', '-c', `cp -L ${RUNTIME_SOURCE}/* ${RUNTIME}/ && mkdir -p ${folders.join(' ')}`],
           // The copy counts as memory until it is on disk.
           resources: {
             requests,
@@ -176,6 +199,7 @@ export function podFor(
           volumeMounts: [
             { name: 'runtime', mountPath: RUNTIME },
             { name: 'workspace', mountPath: '/volume' },
+            ...spaces.map(({ kind }) => ({ name: kind, mountPath: `${SPACES}/${kind}` })),
           ],
         },
       ],
@@ -202,6 +226,7 @@ export function podFor(
               readOnly: true,
             })),
             { name: 'workspace', subPath: FILES, mountPath: WORKSPACE, readOnly },
+            ...spaces.map(({ kind }) => ({ name: kind, subPath: FILES, mountPath: `${SPACES}/${kind}` })),
             ...Object.entries(scratch).map(([volume, mountPath]) => ({ name: volume, mountPath })),
           ],
         },
@@ -209,6 +234,10 @@ export function podFor(
       volumes: [
         { name: 'runtime', emptyDir: {} },
         { name: 'workspace', persistentVolumeClaim: { claimName: claim } },
+        ...spaces.map(({ kind, id }) => ({
+          name: kind,
+          persistentVolumeClaim: { claimName: nameOf(instance, `space-${id}`) },
+        })),
         ...Object.keys(scratch).map((volume) => ({
           name: volume,
           emptyDir: { medium: 'Memory', sizeLimit: String(sandbox.tmp) },

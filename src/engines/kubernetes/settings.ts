@@ -7,6 +7,8 @@ export interface KubernetesSettings {
   /** For a sandbox that names none. */
   baseImage: string | undefined;
   storageClass: string | undefined;
+  /** One whose volumes several nodes can mount. */
+  spaceStorageClass?: string;
   /** For a sandbox that names no `runtime`. */
   runtimeClass: string | undefined;
   nodeSelector: Record<string, string> | undefined;

@@ -17,7 +17,7 @@ export interface BoundStep {
 
 /** Its own fields are those of its first step. */
 export interface Invocation extends BoundStep {
-  stdin: string | undefined;
+  stdin: string | Buffer | undefined;
   further: BoundStep[];
   /** Temporary files, which go when the command ends. */
   files: { path: string; content: string }[];

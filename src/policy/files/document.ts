@@ -1,4 +1,5 @@
 import type { z } from 'zod';
+import type { Skill } from '../policy.ts';
 import { type Finding, PolicyError } from '../problems.ts';
 import { type PolicyFile, policySchema } from '../schema/file.ts';
 import { readSource, type Source } from './source.ts';
@@ -6,7 +7,9 @@ import { readSource, type Source } from './source.ts';
 /** One file of a policy, whose shape has been checked. */
 export interface PolicyDocument {
   file: string;
-  value: PolicyFile;
+  value: PolicyFile & { skills?: Record<string, Skill> };
+  /** It is a role's folder, whose errors cost only that role. */
+  standsAlone?: boolean;
   locate: Source['locate'];
   /** What the `file` of each prompt or resource holds, by its entry. */
   attachments: Map<object, Buffer>;
@@ -38,7 +41,7 @@ const KINDS: Record<string, string> = {
   boolean: 'true or false',
 };
 
-function wording(issue: z.core.$ZodRawIssue): string | undefined {
+export function wording(issue: z.core.$ZodRawIssue): string | undefined {
   if (issue.input === undefined) return 'This key is required. Add it.';
   if (issue.input === null) return 'This needs a value.';
   switch (issue.code) {
@@ -55,7 +58,7 @@ function wording(issue: z.core.$ZodRawIssue): string | undefined {
   }
 }
 
-function findingsOf(issue: z.core.$ZodIssue): Finding[] {
+export function findingsOf(issue: z.core.$ZodIssue): Finding[] {
   const { path, message } = issue;
   if (issue.code !== 'unrecognized_keys') {
     return [{ severity: 'error', place: path, message, atKey: issue.code === 'invalid_key' }];

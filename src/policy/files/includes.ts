@@ -20,6 +20,7 @@ const beside = (file: string, path: string) => (isAbsolute(path) ? path : join(d
 /** The files of one layer: a first one and all that it includes, each once. */
 export class LayerFiles {
   readonly documents: PolicyDocument[] = [];
+  wantsBuiltInRoles = false;
   readonly #seen = new Set<string>();
 
   constructor(
@@ -88,6 +89,7 @@ export class LayerFiles {
       return complain('A URL needs its checksum. Write { url: …, sha256: … }, with what sha256sum prints.');
     if (path && sha256) return complain('Only a URL takes a checksum.');
     const pack = path && /^warroom:(.*)/.exec(path)?.[1];
+    if (pack === 'roles') return void (this.wantsBuiltInRoles = true);
     if (pack !== undefined && !PACKS.includes(pack))
       return complain(
         `There is no pack "${pack}".${didYouMean(pack, PACKS) || ` The packs are: ${PACKS.join(', ')}.`}`,

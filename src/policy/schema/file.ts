@@ -2,19 +2,31 @@
 import { z } from 'zod';
 import { NAME, NAME_RULE } from '../names.ts';
 import { MIB } from '../quantities.ts';
+import { hook } from './hook.ts';
 import { network, repository, route, server } from './outside.ts';
-import { DAY, duration, listOf, mapping, mimeType, named, orShort, section, size, text } from './parts.ts';
+import {
+  DAY,
+  duration,
+  listOf,
+  mapping,
+  mimeType,
+  named,
+  orShort,
+  patterns,
+  section,
+  size,
+  text,
+} from './parts.ts';
+import { role, workspace } from './role.ts';
 import { tool, TOOL_NAME } from './tool.ts';
 
-const workspace = z.enum(['read-write', 'read-only']);
-/** Each star multiplies the time that a failing match can take. */
-const patterns = z.array(
-  z
-    .string()
-    .min(1)
-    .max(256)
-    .refine((text) => text.split(/\*+/).length <= 5, 'A glob has four stars at most.'),
-);
+const packages = z
+  .array(
+    z
+      .string()
+      .regex(/^[\w@][\w@/.:+=<>!~^,*[\]-]{0,213}$/, 'Write a package’s name, with or without a version.'),
+  )
+  .default([]);
 
 const sandbox = mapping({
   image: z
@@ -22,6 +34,17 @@ const sandbox = mapping({
     .regex(/^(?!.*\.\.)[A-Za-z0-9][\w.:/@-]{0,511}$/, 'Write an image name such as python:3.12-slim.')
     .optional()
     .describe('Any Linux image. Left out, Warroom’s base image.'),
+  packages: mapping({
+    system: packages,
+    npm: packages,
+    pip: packages,
+    repository: z
+      .string()
+      .regex(/^[a-z\d][a-z\d._:/-]{0,254}$/, 'Write a name such as example.com/team/sandbox, without a tag.')
+      .default('warroom-sandbox'),
+  })
+    .optional()
+    .describe('"warroom image build" adds them to the image.'),
   cpus: z
     .number('Write a number of CPUs, such as 0.5 or 2.')
     .min(0.05, 'Write 0.05 or more.')
@@ -35,18 +58,6 @@ const sandbox = mapping({
   workspace: workspace.default('read-write'),
   network,
   runtime: z.string().min(1).optional(),
-});
-
-const role = mapping({
-  description: z.string().optional(),
-  tools: patterns.describe('Names or globs. Everything else is denied.'),
-  deny: patterns.default([]),
-  bundles: patterns.default([]).describe('Grants their tools, and keeps them out of the list.'),
-  prompts: patterns.default([]),
-  resources: patterns.default([]),
-  repositories: patterns.default([]).describe('Cloned into a new workspace.'),
-  sandbox: z.string().optional(),
-  workspace: workspace.optional(),
 });
 
 const bundle = mapping({ description: z.string().min(1), tools: patterns.min(1) });
@@ -113,6 +124,8 @@ export const policySchema = mapping({
     'up to 48 letters, digits, dashes and single underscores',
     server.nullable(),
   ),
+  hooks: named(NAME, NAME_RULE, hook.nullable()),
+  capability_aliases: named(TITLE, TITLE_RULE, z.string().min(1).nullable()),
   guidance: named(TOOL_NAME, rule, z.string().min(1).nullable()),
   prompts: named(TITLE, TITLE_RULE, prompt.nullable()),
   resources: named(TITLE, TITLE_RULE, resource.nullable()),
@@ -139,6 +152,5 @@ export const DEFAULT_SANDBOX = sandbox.parse({});
 
 export type PolicyFile = z.output<typeof policySchema>;
 export type SandboxEntry = z.output<typeof sandbox>;
-export type RoleEntry = z.output<typeof role>;
 export type PromptEntry = z.output<typeof prompt>;
 export type ResourceEntry = z.output<typeof resource>;

@@ -67,3 +67,12 @@ export const word = orShort(text, ['number', 'boolean'], (written) => written);
 export const mimeType = z
   .string()
   .regex(/^[\w.+-]+\/[\w.+-]+(\s*;[ -~]*)?$/, 'Write a media type such as image/png.');
+
+/** Each star multiplies the time that a failing match can take. */
+export const patterns = z.array(
+  z
+    .string()
+    .min(1)
+    .max(256)
+    .refine((text) => text.split(/\*+/).length <= 5, 'A glob has four stars at most.'),
+);

@@ -5,6 +5,7 @@ import { type Database, isPostgres, write } from '../database.ts';
 import { createTables } from './0001-tables.ts';
 import { createReplicaTables } from './0002-replicas.ts';
 import { createOutsideTables } from './0003-outside.ts';
+import { createTeamworkTables } from './0004-teamwork.ts';
 
 /** A migration that has shipped is never changed: a change of format is a new one after it. */
 function migrationsFor(db: Database): Record<string, Migration> {
@@ -12,6 +13,7 @@ function migrationsFor(db: Database): Record<string, Migration> {
     '0001-tables': { up: createTables },
     ...(isPostgres(db) && { '0002-replicas': { up: createReplicaTables } }),
     '0003-outside': { up: createOutsideTables },
+    '0004-teamwork': { up: createTeamworkTables },
   };
 }
 

@@ -13,6 +13,7 @@ import { settlesWithin } from '../../waiting.ts';
 const START_MS = 120_000;
 const MAX_TOOLS = 500;
 const MAX_LISTING_BYTES = 64 * 1024;
+const MAX_LIST_BYTES = 1024 * 1024;
 
 const upstreamTool = z.object({
   name: z.string(),
@@ -63,7 +64,8 @@ export class Connection {
 
   /** Their output schemas are left out: a client would hold Warroom's own refusals against them. */
   async tools(): Promise<Listing[]> {
-    const all: unknown[] = [];
+    const all: Listing[] = [];
+    let left = MAX_LIST_BYTES;
     for (
       let cursor: string | undefined, pages = 0;
       pages === 0 || (cursor && pages < 20 && all.length < MAX_TOOLS);
@@ -74,12 +76,15 @@ export class Connection {
         { method: 'tools/list', params: { cursor } },
         { timeout: 30_000 },
       );
-      all.push(...page.tools.slice(0, MAX_TOOLS - all.length));
+      for (const tool of page.tools
+        .slice(0, MAX_TOOLS - all.length)
+        .flatMap((each) => upstreamTool.safeParse(each).data ?? [])) {
+        const { length } = JSON.stringify(tool);
+        if (length <= MAX_LISTING_BYTES && (left -= length) >= 0) all.push(tool);
+      }
       cursor = page.nextCursor;
     }
-    return all
-      .flatMap((each) => upstreamTool.safeParse(each).data ?? [])
-      .filter((tool) => JSON.stringify(tool).length <= MAX_LISTING_BYTES);
+    return all;
   }
 
   async close(): Promise<void> {

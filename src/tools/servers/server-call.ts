@@ -22,7 +22,7 @@ export async function callServer(
   { server, session, connection }: { server: Server; session: Session; connection: Connection },
   name: string,
   args: Record<string, unknown>,
-  { signal, progress }: ActionContext,
+  { signal, progress, mask }: ActionContext,
 ): Promise<CallResult> {
   const began = performance.now();
   const ended = (status: 'failed' | 'timed_out' | 'lost', message: string) =>
@@ -39,7 +39,7 @@ export async function callServer(
         signal: stop.signal,
         timeout: server.timeoutMs + 60_000,
         onprogress: ({ progress: done, total, message }) =>
-          progress.note(message?.slice(0, 4096) ?? `${done}${total ? ` of ${total}` : ''}`),
+          progress.note(mask(message)?.slice(0, 4096) ?? `${done}${total ? ` of ${total}` : ''}`),
       },
     );
     session.trouble = undefined;
@@ -57,9 +57,9 @@ export async function callServer(
         (session.trouble = `A call was given up at its timeout of ${formatDuration(server.timeoutMs)}.`),
       );
     if (error instanceof ProtocolError && error.code === Number(ProtocolErrorCode.InvalidParams))
-      throw new Refusal('invalid_arguments', error.message.slice(0, 2000));
+      throw new Refusal('invalid_arguments', mask(error.message).slice(0, 2000));
     if (error instanceof ProtocolError && error.code !== BROKEN_OFF)
-      return ended('failed', (session.trouble = error.message.slice(0, 2000)));
+      return ended('failed', (session.trouble = mask(error.message).slice(0, 2000)));
     session.drop(connection, error);
     if (isExpiry(error)) throw new SessionExpired();
     return ended(

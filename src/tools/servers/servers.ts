@@ -1,6 +1,6 @@
-import type { Caller } from '../../calls/caller.ts';
+import { type Caller, roomOf } from '../../calls/caller.ts';
 import { UnknownTool } from '../../calls/calls.ts';
-import { storeUnavailable } from '../../calls/recorder.ts';
+import { fromStore } from '../../calls/recorder.ts';
 import type { ActionContext, Listing, Tool } from '../../calls/tool.ts';
 import { messageOf } from '../../errors.ts';
 import type { Policy, Server } from '../../policy/policy.ts';
@@ -24,8 +24,6 @@ export interface Standing {
   trouble: string | undefined;
   tools: Listing[];
 }
-
-const roomOf = ({ tenant, room }: Caller) => ({ tenant, name: room });
 
 /** Other MCP servers' tools, as `<server>__<tool>`. */
 export class Servers {
@@ -99,17 +97,13 @@ export class Servers {
   }
 
   async switch(caller: Caller, server: Server, on: boolean): Promise<void> {
-    await this.switches
-      .set(roomOf(caller), server.name, on)
-      .catch((cause: unknown) => Promise.reject(storeUnavailable(cause)));
+    await fromStore(this.switches.set(roomOf(caller), server.name, on));
     if (!on) this.sessions.end(roomOf(caller), server.name);
     this.onSwitched(roomOf(caller));
   }
 
   #switched(caller: Caller): Promise<Map<string, boolean>> {
-    return this.switches
-      .of(roomOf(caller))
-      .catch((cause: unknown) => Promise.reject(storeUnavailable(cause)));
+    return fromStore(this.switches.of(roomOf(caller)));
   }
 
   async #call(server: Server, name: string, args: Record<string, unknown>, context: ActionContext) {

@@ -108,5 +108,7 @@ function reasonOf(error: unknown, transport: Transport | undefined): string {
   const ending = transport instanceof RoomTransport ? transport.ending : undefined;
   const innermost = (each: unknown): unknown =>
     each instanceof Error && each.cause instanceof Error ? innermost(each.cause) : each;
-  return (ending ?? messageOf(innermost(error))).slice(0, 2500);
+  // A word that is cut may be a secret, which would then not be masked.
+  const reason = ending ?? messageOf(innermost(error));
+  return reason.length > 2500 ? `${reason.slice(0, reason.lastIndexOf(' ', 2500) + 1)}…` : reason;
 }

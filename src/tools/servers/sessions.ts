@@ -4,7 +4,7 @@ import type { RoomEntry } from '../../calls/clones.ts';
 import { Refusal } from '../../errors.ts';
 import type { Server } from '../../policy/policy.ts';
 import { type LateValues, type Text, textOf } from '../../policy/references.ts';
-import { profileOf, sandboxFor } from '../../policy/sandbox.ts';
+import { profileOf, sandboxFor, withSpaces } from '../../policy/sandbox.ts';
 import type { SecretKeeper } from '../../secrets/secret-keeper.ts';
 import type { RoomKey } from '../../store/room-records.ts';
 import { Session, type Ways } from './session.ts';
@@ -132,6 +132,6 @@ export class Sessions {
       leave();
       return new RoomTransport(link.open('serve', request));
     };
-    return { place: profileOf(sandbox), settings: request, ways: [start] };
+    return { place: profileOf(withSpaces(sandbox, caller)), settings: request, ways: [start] };
   }
 }

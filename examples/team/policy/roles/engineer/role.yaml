@@ -1,0 +1,2 @@
+extends: engineer
+tools: [room_close]

@@ -1,0 +1,2 @@
+extends: qa
+skill_refs: [verdicts]

@@ -1,0 +1,120 @@
+// Three scripted agents take a push from the webhook to a verdict. Run "npm start" once, and then "node examples/team/run.js".
+import { execFileSync, fork } from 'node:child_process';
+import { createHmac, randomUUID } from 'node:crypto';
+import { once } from 'node:events';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { Client, StreamableHTTPClientTransport } from '@modelcontextprotocol/client';
+
+const [cli, policy] = ['../../dist/warroom.js', 'policy'].map((path) =>
+  fileURLToPath(new URL(path, import.meta.url)),
+);
+const [data, secret] = [mkdtempSync(join(tmpdir(), 'warroom-example-')), randomUUID()];
+const gateway = fork(
+  cli,
+  ['serve', '--policy', policy, '--data', data, '--port', '0', '--metrics-port', '0', '--log-level', 'warn'],
+  {
+    env: { ...process.env, HOOK_SECRET: secret },
+    stdio: ['ignore', 'ignore', 'inherit', 'ipc'],
+  },
+);
+const ended = once(gateway, 'exit');
+const [{ url }] = await Promise.race([
+  once(gateway, 'message'),
+  ended.then(() => Promise.reject(new Error('The gateway did not start.'))),
+]);
+
+async function agent(role) {
+  const token = execFileSync(
+    process.execPath,
+    [cli, 'token', '--data', data, '--tenant', 'example', '--role', role, '--room', 'shop'],
+    { encoding: 'utf8' },
+  );
+  const client = new Client({ name: role, version: '1' }, { versionNegotiation: { mode: 'auto' } });
+  const requestInit = { headers: { authorization: `Bearer ${token.trim()}` } };
+  await client.connect(new StreamableHTTPClientTransport(new URL(`${url}/mcp`), { requestInit }));
+  const call = async (name, args = {}) => {
+    const {
+      structuredContent: result,
+      content,
+      isError,
+    } = await client.callTool({ name, arguments: args }, { timeout: 170_000 });
+    if (isError) throw new Error(`${role} ${name}: ${content[0].text}`);
+    return result.status === 'running' ? call('operation_wait', { operationId: result.operationId }) : result;
+  };
+  let cursor = 0;
+  const waitFor = async (type) => {
+    for (;;) {
+      const page = await call('channel_read', { cursor, limit: 1, waitSeconds: 150 });
+      cursor = page.cursor;
+      if (page.messages.length === 0) throw new Error(`No ${type} came for ${role}.`);
+      if (page.messages[0].type === type) return page.messages[0];
+    }
+  };
+  return { call, waitFor };
+}
+
+async function manage({ call, waitFor }) {
+  const push = await waitFor('hook');
+  const { roles } = await call('role_list', { capabilities: ['coding'] });
+  await call('channel_post', { type: 'task', to: roles[0].name, text: `Please take this. ${push.text}` });
+  await waitFor('verdict');
+  await call('room_set_status', { status: 'done', progress: 100, message: 'Checked and committed.' });
+}
+
+async function build({ call, waitFor }) {
+  await waitFor('task');
+  await call('workspace_edit', { path: 'cart.py', edits: [{ oldText: 'max(', newText: 'sum(' }] });
+  await call('git_add');
+  await call('git_commit', { message: 'Add up the prices' });
+  await call('channel_post', { type: 'done', to: 'qa', text: 'The total is now a sum.' });
+}
+
+async function check({ call, waitFor }) {
+  await waitFor('done');
+  const { verdict } = await call('room_run_gates');
+  const { stdout } = await call('git_log', { count: 1 });
+  await call('channel_post', { type: 'verdict', to: 'manager', text: `${verdict}: ${stdout.trim()}` });
+}
+
+async function deliverPush() {
+  const body = JSON.stringify({
+    ref: 'refs/heads/main',
+    head_commit: { message: 'Add a failing test of the total' },
+  });
+  const signature = `sha256=${createHmac('sha256', secret).update(body).digest('hex')}`;
+  const response = await fetch(`${url}/hooks/github`, {
+    method: 'POST',
+    body,
+    headers: { 'x-github-event': 'push', 'x-hub-signature-256': signature },
+  });
+  if (!response.ok) throw new Error(await response.text());
+}
+
+const TEST = `import unittest, cart
+class Total(unittest.TestCase):
+    def test_adds_up(self):
+        self.assertEqual(cart.total([2, 3]), 5)
+`;
+
+const [manager, engineer, qa] = [await agent('manager'), await agent('engineer'), await agent('qa')];
+try {
+  await engineer.call('git_init');
+  await engineer.call('workspace_write', {
+    path: 'cart.py',
+    content: 'def total(prices):\n    return max(prices)\n',
+  });
+  await engineer.call('workspace_write', { path: 'test_cart.py', content: TEST });
+  console.log(`Before: ${(await qa.call('room_run_gates')).verdict}`);
+
+  await Promise.all([manage(manager), build(engineer), check(qa), deliverPush()]);
+  for (const { author, type, text } of (await manager.call('channel_read')).messages)
+    console.log(`${author} (${type}): ${text}`);
+} finally {
+  await engineer.call('room_close', { deleteWorkspace: true }).catch(console.error);
+  gateway.kill();
+  await ended;
+  rmSync(data, { recursive: true });
+}

@@ -1,0 +1,4 @@
+description: Turns what arrives into assignments, and follows them to the end.
+capabilities: [planning, coordination]
+tools: [workspace_read, workspace_list, workspace_search, room_info, room_set_status, channel_*, memory_*, role_list]
+workspace: read-only

@@ -1,0 +1,70 @@
+import { Refusal } from '../errors.ts';
+import type { Command, Policy, Role } from '../policy/policy.ts';
+import { roleUnder } from '../policy/roles/made-roles.ts';
+import { commandUnder, type Preset } from '../policy/roles/presets.ts';
+import type { AdditionRecords } from '../store/addition-records.ts';
+import type { Caller } from './caller.ts';
+import { fromStore } from './recorder.ts';
+
+export const rolesOf = (tenant: string) => ({ tenant, kind: 'role', scope: '' }) as const;
+export const promptsOf = (tenant: string) => ({ tenant, kind: 'prompt', scope: '' }) as const;
+export const presetsOf = ({ tenant, room }: Pick<Caller, 'tenant' | 'room'>) =>
+  ({ tenant, kind: 'preset', scope: room }) as const;
+
+const grantsAnyone = ({ roles }: Policy, tool: string) =>
+  [...roles.values()].some(({ tools }) => tools.has(tool));
+
+/** Reads what agents have added, as the policy bounds it now. A call of the policy's own roles and tools never asks the store. */
+export class Additions {
+  constructor(readonly records: AdditionRecords) {}
+
+  /** The first of the names that the policy has, or else the first that an agent has made. */
+  async findRole(policy: Policy, tenant: string, names: string[]): Promise<Role | undefined> {
+    const own = names.map((name) => policy.roles.get(name)).find(Boolean);
+    if (own) return own;
+    const made = await this.madeRoles(policy, tenant, names.slice(0, 200));
+    return names.map((name) => made.find((role) => role.name === name)).find(Boolean);
+  }
+
+  async madeRoles(policy: Policy, tenant: string, names?: string[]): Promise<Role[]> {
+    return (await fromStore(this.records.all(rolesOf(tenant), names))).flatMap(
+      (made) => roleUnder(policy, made) ?? [],
+    );
+  }
+
+  /** Those of the room that the caller can run. */
+  async presets(caller: Caller, name?: string): Promise<{ preset: Preset; command: Command }[]> {
+    const { policy, tenant, role } = caller;
+    if (!grantsAnyone(policy, 'command_set')) return [];
+    const saved = await fromStore(
+      this.records.all(presetsOf(caller), name === undefined ? undefined : [name]),
+    );
+    const found = saved.map(async (preset) => {
+      const command = commandUnder(policy, preset, await this.findRole(policy, tenant, [preset.maker]), role);
+      return command ? [{ preset, command }] : [];
+    });
+    return (await Promise.all(found)).flat();
+  }
+
+  /** The call that a preset stands for. */
+  async expand(
+    caller: Caller,
+    name: string,
+    args: Record<string, unknown>,
+  ): Promise<{ name: string; args: Record<string, unknown> } | undefined> {
+    const [{ preset } = {}] = await this.presets(caller, name);
+    const fixed = preset && Object.keys(args).find((key) => Object.hasOwn(preset.arguments, key));
+    if (fixed)
+      throw new Refusal(
+        'invalid_arguments',
+        `The preset has fixed "${fixed}". To choose it, call ${preset.tool}.`,
+      );
+    return preset && { name: preset.tool, args: { ...args, ...preset.arguments } };
+  }
+
+  async ownPrompt({ policy, tenant, subject }: Caller): Promise<string | undefined> {
+    return grantsAnyone(policy, 'user_set_prompt')
+      ? (await this.records.all(promptsOf(tenant), [subject]))[0]
+      : undefined;
+  }
+}

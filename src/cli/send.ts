@@ -1,0 +1,12 @@
+import { buffer } from 'node:stream/consumers';
+import { decodeText } from '../policy/files/source.ts';
+import { call, type CallOptions } from './call.ts';
+
+export type SendOptions = Omit<CallOptions, 'args'> & { to?: string; type?: string };
+
+export async function send(given: string | undefined, { to, type, ...options }: SendOptions): Promise<void> {
+  if (given === undefined && process.stdin.isTTY)
+    console.error('Type the message, and then Enter and Ctrl-D.');
+  const text = given ?? decodeText('The message', await buffer(process.stdin)).trimEnd();
+  await call('channel_post', { ...options, args: { text, to, type } });
+}

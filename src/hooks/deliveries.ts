@@ -1,0 +1,157 @@
+import type { Calls } from '../calls/calls.ts';
+import type { Notices } from '../calls/notices.ts';
+import type { OperationLookup } from '../calls/operation-lookup.ts';
+import { newOperationId } from '../calls/operation.ts';
+import { fromStore } from '../calls/recorder.ts';
+import type { CallResult } from '../calls/result.ts';
+import { NO_PROGRESS } from '../calls/tool.ts';
+import { messageOf, Refusal } from '../errors.ts';
+import type { PolicySource } from '../policy/policies.ts';
+import type { Hook } from '../policy/policy.ts';
+import type { SecretKeeper } from '../secrets/secret-keeper.ts';
+import { CHANNEL_LIMITS, type Post } from '../store/channel-records.ts';
+import type { Delivery, DeliveryRecords, HookRequest } from '../store/delivery-records.ts';
+import type { RoomKey } from '../store/room-records.ts';
+import type { Log } from '../telemetry/log.ts';
+import type { Metrics } from '../telemetry/metrics.ts';
+import { repeat, settlesWithin } from '../waiting.ts';
+
+const LOOK_EVERY_MS = 2000;
+/** With the waits between them, about half an hour. */
+const MAX_ATTEMPTS = 35;
+/** Nothing has run, and the cause may pass. */
+const PASSING = /_unavailable$|^(rate_limited|quota_exceeded|room_start_failed|clone_failed)$/;
+
+export interface DeliveriesParts {
+  records: DeliveryRecords;
+  policies: PolicySource;
+  calls: Calls;
+  lookup: OperationLookup;
+  secrets: SecretKeeper;
+  notices: Notices;
+  /** Whether the room is this gateway's, which it claims where it is nobody's. */
+  serves: (room: RoomKey) => Promise<boolean>;
+  metrics: Metrics;
+  log: Log;
+}
+
+/** Runs stored deliveries, each hook's in order. The gateway that holds the room does, whichever took the request. */
+export class Deliveries {
+  readonly #underWay = new Set<number>();
+
+  constructor(
+    private readonly parts: DeliveriesParts,
+    private readonly stopping: AbortSignal,
+  ) {}
+
+  begin(): void {
+    const { notices, policies } = this.parts;
+    notices.onDelivery = () => this.#look();
+    repeat(
+      LOOK_EVERY_MS,
+      this.stopping,
+      () => Promise.resolve(policies.current.hooks.size > 0 ? this.#look() : undefined),
+      () => {},
+    );
+  }
+
+  /** False for one that has come before. */
+  async accept({ tenant, room, name }: Hook, digest: string, request: HookRequest): Promise<boolean> {
+    const { records, notices, metrics } = this.parts;
+    const isNew = await fromStore(
+      records.add({ tenant, room, hook: name, digest, operation: newOperationId() }, request),
+    );
+    if (isNew) notices.publish({ kind: 'delivery', tenant, room });
+    else metrics.deliveries.inc({ tenant, hook: name, result: 'repeated' });
+    return isNew;
+  }
+
+  #look(): void {
+    const { records, log } = this.parts;
+    const warn = (error: unknown) => log.warn({ cause: messageOf(error) }, 'a hook’s delivery must wait');
+    const run = async (delivery: Delivery) => {
+      this.#underWay.add(delivery.id);
+      const isDone = await this.#run(delivery).catch(warn);
+      this.#underWay.delete(delivery.id);
+      if (isDone) this.#look();
+    };
+    const isDue = ({ id, dueAt }: Delivery) =>
+      !this.stopping.aborted && !this.#underWay.has(id) && dueAt <= Date.now();
+    records.next().then((next) => next.filter(isDue).forEach((each) => void run(each)), warn);
+  }
+
+  async #run(delivery: Delivery): Promise<boolean> {
+    const { records, serves, notices, metrics, log } = this.parts;
+    const { tenant, room, hook, attempts } = delivery;
+    const request = (await serves({ tenant, name: room })) && (await records.requestOf(delivery));
+    if (!request) return false;
+    const { post, status, code = '', message } = await this.#outcome(delivery, request);
+    if (status === 'running') return false;
+    if (status === 'refused' && PASSING.test(code) && attempts + 1 < MAX_ATTEMPTS) {
+      // Unless an operation has taken the id, it stays: the store may have the start whose answer was lost.
+      const operation = (await this.parts.lookup.exists(delivery.operation))
+        ? newOperationId()
+        : delivery.operation;
+      await records.postpone(delivery, {
+        operation,
+        dueAt: Date.now() + Math.min(1000 * 2 ** attempts, 60_000),
+      });
+      return false;
+    }
+    await records.finish(delivery, post);
+    const result = post ? 'posted' : status === 'succeeded' || status === 'failed' ? 'ignored' : 'failed';
+    metrics.deliveries.inc({ tenant, hook, result });
+    if (result === 'failed')
+      log.warn({ tenant, hook, status, cause: message }, 'a hook’s delivery has failed');
+    if (post) notices.publish({ kind: 'channel', tenant, room });
+    return true;
+  }
+
+  async #outcome(
+    { tenant, room, hook: name, operation: operationId }: Delivery,
+    { body, env }: HookRequest,
+  ): Promise<CallResult['data'] & { post?: Post }> {
+    const { policies, calls, lookup, secrets } = this.parts;
+    const policy = policies.current.of({ tenant, name: room });
+    const hook = policy.hooks.get(name);
+    const role = hook?.tenant === tenant && hook.room === room ? policy.roles.get(hook.role) : undefined;
+    if (!hook || !role?.tools.has(hook.tool))
+      return {
+        status: 'refused',
+        code: 'hook_unavailable',
+        message: 'The policy has lost the hook or its role.',
+      };
+    const subject = `hook:${name}`;
+    const caller = {
+      tenant,
+      room,
+      subject,
+      identity: { name: subject, email: `${name}@${tenant}.invalid` },
+      policy,
+      role,
+      address: undefined,
+    };
+
+    let data: CallResult['data'];
+    if (await lookup.exists(operationId)) {
+      const found = await lookup.find(caller, operationId).catch((error: unknown) => {
+        if (!(error instanceof Refusal)) throw error;
+      });
+      if (found?.live) await settlesWithin(found.live.ended, 2 ** 31 - 1, this.stopping);
+      data = found?.result() ?? { status: 'lost' };
+    } else {
+      const context = { signal: new AbortController().signal, progress: NO_PROGRESS, untilEnd: true };
+      const given = { operationId, stdin: Buffer.from(body, 'base64'), env };
+      ({ data } = await calls.call(caller, hook.tool, hook.arguments, { ...context, given }));
+    }
+    const output =
+      data.status === 'succeeded'
+        ? (await secrets.maskFor(tenant, policy.secrets))(String(data.stdout).trimEnd())
+        : '';
+    const text =
+      Buffer.byteLength(output) > CHANNEL_LIMITS.bytes
+        ? `${Buffer.from(output).toString('utf8', 0, CHANNEL_LIMITS.bytes - 8)}…`
+        : output;
+    return { ...data, post: text ? { author: subject, role: role.name, type: 'hook', text } : undefined };
+  }
+}

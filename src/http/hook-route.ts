@@ -1,0 +1,113 @@
+import { promisify } from 'node:util';
+import { raw, type Request, type RequestHandler } from 'express';
+import { z } from 'zod';
+import type { Recorder } from '../calls/recorder.ts';
+import { Refusal } from '../errors.ts';
+import type { Deliveries } from '../hooks/deliveries.ts';
+import { signedDigest } from '../hooks/signatures.ts';
+import type { PolicySource } from '../policy/policies.ts';
+import type { Hook } from '../policy/policy.ts';
+import { textOf } from '../policy/references.ts';
+import type { SecretKeeper } from '../secrets/secret-keeper.ts';
+import { DELIVERY_LIMITS } from '../store/delivery-records.ts';
+import { addressOf } from './door.ts';
+import { HttpError } from './http-error.ts';
+
+/** Anyone can send a body, and only all of it shows whether it is signed. */
+const MAX_READING = 32;
+const READ_MS = 15_000;
+const CREDENTIALS = /authorization|cookie|signature|token|secret/;
+
+const readBody = promisify(raw({ type: () => true, limit: DELIVERY_LIMITS.bytes, inflate: false }));
+const challenge = z.object({ type: z.literal('url_verification'), challenge: z.string() });
+
+export interface HookParts {
+  policies: PolicySource;
+  deliveries: Deliveries;
+  secrets: SecretKeeper;
+  recorder: Recorder;
+}
+
+function variablesOf(
+  { name, room }: Hook,
+  { method, path, originalUrl, headers }: Request,
+): Record<string, string> {
+  const shown = Object.entries(headers).filter(([key]) => /^[\w-]+$/.test(key) && !CREDENTIALS.test(key));
+  return {
+    ...Object.fromEntries(
+      shown.map(([key, value]) => [`HOOK_HEADER_${key.toUpperCase().replaceAll('-', '_')}`, String(value)]),
+    ),
+    HOOK_NAME: name,
+    HOOK_METHOD: method,
+    HOOK_PATH: path,
+    HOOK_QUERY: /\?(.*)/.exec(originalUrl)?.[1] ?? '',
+    HOOK_CONTENT_TYPE: headers['content-type'] ?? '',
+    HOOK_SESSION: room,
+  };
+}
+
+/** What Slack wants back before it sends any event. */
+function challengeIn(body: Buffer): string | undefined {
+  try {
+    return challenge.parse(JSON.parse(body.toString())).challenge;
+  } catch {
+    return undefined;
+  }
+}
+
+export function hookRoute({ policies, deliveries, secrets, recorder }: HookParts): RequestHandler {
+  const reading = new Map<string, number>();
+  const count = (route: string, change: number) =>
+    reading.set(route, (reading.get(route) ?? 0) + change).get(route) ?? 0;
+
+  return async (request, response) => {
+    const hook = policies.current.hooks.get(request.path.replace(/\/$/, ''));
+    if (!hook) throw new HttpError(404, 'no_such_route', 'The policy has no hook at this route.');
+    if (request.method !== 'POST')
+      throw new HttpError(405, 'method_not_allowed', 'Deliver with POST.', { Allow: 'POST' });
+    const slow = setTimeout(() => request.destroy(), READ_MS);
+    try {
+      if (count(hook.route, 1) > MAX_READING)
+        throw new HttpError(429, 'rate_limited', 'Too many deliveries are arriving at once.', {
+          'Retry-After': '1',
+        });
+      await readBody(request, response);
+    } finally {
+      clearTimeout(slow);
+      count(hook.route, -1);
+    }
+
+    const body = Buffer.isBuffer(request.body) ? request.body : Buffer.alloc(0);
+    const vault = await secrets.resolve(hook.tenant, hook.secrets.vault).catch(() => {
+      throw new HttpError(503, 'secret_unavailable', 'The hook’s secret is not set, or cannot be read.');
+    });
+    const digest = signedDigest(
+      hook.signature,
+      textOf(hook.secret, { vault, caller: { name: '', email: '' } }),
+      request.headers,
+      body,
+    );
+    if (!digest) {
+      const failure = {
+        code: 'bad_signature',
+        message: `The delivery has no valid ${hook.signature} signature.`,
+      };
+      recorder.authFailure({ ...failure, address: addressOf(request), subject: `hook:${hook.name}` });
+      throw new HttpError(401, failure.code, failure.message);
+    }
+    const asked = hook.signature === 'slack' ? challengeIn(body) : undefined;
+    if (asked !== undefined) return void response.json({ challenge: asked });
+
+    const isNew = await deliveries
+      .accept(hook, digest, { body: body.toString('base64'), env: variablesOf(hook, request) })
+      .catch((error: unknown) => {
+        if (!(error instanceof Refusal) || error.code !== 'rate_limited') throw error;
+        throw new HttpError(429, error.code, error.message, {
+          'Retry-After': String(error.retryAfterSeconds),
+        });
+      });
+    response
+      .status(isNew && hook.signature !== 'slack' ? 202 : 200)
+      .json({ status: isNew ? 'accepted' : 'repeated' });
+  };
+}

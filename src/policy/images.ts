@@ -1,0 +1,54 @@
+/** The images that Warroom builds, each tagged by what it is made from. */
+import { createHash } from 'node:crypto';
+import { readFileSync } from 'node:fs';
+import { packageFile } from '../package.ts';
+import type { SandboxEntry } from './schema/file.ts';
+
+export const baseImageFile = (name: string) => readFileSync(packageFile(`images/base/${name}`), 'utf8');
+
+/** A release that changes the recipe builds it anew. */
+export function baseImageName(): string {
+  const recipe = createHash('sha256')
+    .update(baseImageFile('Dockerfile'))
+    .update(baseImageFile('packages.txt'));
+  return `warroom-base:${recipe.digest('hex').slice(0, 12)}`;
+}
+
+/** A build takes these from its environment, for mirrors. They do not stay in the image. */
+export const MIRROR_VARIABLES = ['NPM_CONFIG_REGISTRY', 'PIP_INDEX_URL', 'PIP_TRUSTED_HOST'];
+
+const INSTALL = {
+  system: `if command -v apt-get >/dev/null; then
+  apt-get update && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends "$@" && rm -rf /var/lib/apt/lists/*
+elif command -v apk >/dev/null; then apk add --no-cache "$@"
+elif command -v dnf >/dev/null; then dnf install -y "$@" && dnf clean all
+else echo "The image has no apt-get, apk or dnf." >&2; exit 1; fi`,
+  npm: 'npm install --global --no-audit --no-fund --cache /tmp/npm "$@" && rm -rf /tmp/npm',
+  pip: 'PIP_BREAK_SYSTEM_PACKAGES=1 python3 -m pip install --no-cache-dir "$@"',
+};
+
+export interface ImageRecipe {
+  tag: string;
+  from: string;
+  dockerfile: string;
+}
+
+/** The names go in as arguments, and no shell reads them. */
+export function recipeOf({ image: from = baseImageName(), packages }: SandboxEntry): ImageRecipe | undefined {
+  if (!packages) return undefined;
+  const steps = (['system', 'npm', 'pip'] as const)
+    .filter((kind) => packages[kind].length > 0)
+    .map(
+      (kind) =>
+        `RUN ${JSON.stringify(['/bin/sh', '-c', INSTALL[kind], 'sh', ...new Set(packages[kind].toSorted())])}`,
+    );
+  const dockerfile = [
+    `FROM ${from}`,
+    'USER 0',
+    ...MIRROR_VARIABLES.map((name) => `ARG ${name}`),
+    ...steps,
+    '',
+  ].join('\n');
+  const digest = createHash('sha256').update(dockerfile).digest('hex');
+  return { tag: `${packages.repository}:${digest.slice(0, 16)}`, from, dockerfile };
+}

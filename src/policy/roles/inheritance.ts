@@ -1,0 +1,61 @@
+import type { Entry, Merged } from '../layers.ts';
+import { didYouMean } from '../names.ts';
+import type { Report } from '../problems.ts';
+import type { RoleEntry } from '../schema/role.ts';
+
+const MAX_DEPTH = 16;
+
+/** A list adds to the parent's, so that no `deny` is lost. The child's items come first, to keep their places in its file. */
+function fork(parent: RoleEntry, child: RoleEntry): RoleEntry {
+  const own = Object.entries(child).flatMap(([key, value]) => {
+    const inherited: unknown = Reflect.get(parent, key);
+    if (value === undefined) return [];
+    return [
+      [
+        key,
+        Array.isArray(value) && Array.isArray(inherited)
+          ? [...new Set<unknown>([...value, ...(inherited as unknown[])])]
+          : value,
+      ] as const,
+    ];
+  });
+  return { ...parent, ...Object.fromEntries(own) };
+}
+
+/** The roles with what they extend written in. One whose parent is missing is left out. */
+export function withParents(
+  { roles, removed }: Merged,
+  builtIn: Merged['roles'],
+  report: Report,
+): Merged['roles'] {
+  const resolve = (
+    name: string,
+    entry: Entry<RoleEntry>,
+    at: Report,
+    seen: Entry[],
+  ): RoleEntry | undefined => {
+    const wanted = entry.value.extends;
+    if (wanted === undefined) return entry.value;
+    if (seen.includes(entry) || seen.length === MAX_DEPTH)
+      return void at.error(`These roles extend each other in a circle, or over ${MAX_DEPTH} deep.`);
+    const nearest = wanted === name ? entry.hides : roles.get(wanted);
+    if (!nearest && removed.has(`roles ${wanted}`))
+      return void at.warn(`The role "${wanted}" is broken or removed, so this one is left out too.`);
+    const parent = nearest ?? builtIn.get(wanted);
+    if (!parent)
+      return void at.error(
+        `There is no role "${wanted}" to extend.${didYouMean(
+          wanted,
+          [...roles.keys()].filter((each) => each !== name),
+        )}`,
+      );
+    const inherited = resolve(wanted, parent, at, [...seen, entry]);
+    return inherited && fork(inherited, entry.value);
+  };
+  return new Map(
+    [...roles].flatMap(([name, entry]) => {
+      const value = resolve(name, entry, report.at('roles', name, 'extends'), []);
+      return value ? [[name, { ...entry, value }] as const] : [];
+    }),
+  );
+}

@@ -1,0 +1,93 @@
+/** What a role tells its agent: its prompt, its skills, and settings for the client. */
+import { isUtf8 } from 'node:buffer';
+import { mimeTypeOf } from '../content.ts';
+import { didYouMean } from '../names.ts';
+import type { Prompt, Resource, Role, Skill } from '../policy.ts';
+import type { Report } from '../problems.ts';
+import { renderPrompt } from '../prompt-text.ts';
+import type { RoleEntry } from '../schema/role.ts';
+
+const MAX_PROMPT = 256 * 1024;
+const MAX_REFERENCES = 1000;
+/** A full stop after it ends the sentence. */
+const REFERENCE = /@(skill|prompt):\/\/(\w(?:[\w.-]*\w)?)/g;
+
+interface Texts {
+  skills: ReadonlyMap<string, Skill>;
+  prompts: ReadonlyMap<string, Prompt>;
+}
+
+function expanded(prompt: string, { skills, prompts }: Texts, report: Report): string {
+  const left = { characters: MAX_PROMPT - prompt.length, references: MAX_REFERENCES };
+  const expand = (text: string, way: string[]): string =>
+    text.replace(REFERENCE, (reference, kind: string, name: string) => {
+      const parts = prompts.get(name)?.parts;
+      const found =
+        kind === 'skill'
+          ? skills.get(name)?.body
+          : parts && renderPrompt(parts, new Map(), (key) => `{{${key}}}`);
+      if (left.characters < 0 || --left.references < 0) return '';
+      if (found === undefined)
+        report.error(
+          `${reference} names no ${kind}.${didYouMean(name, (kind === 'skill' ? skills : prompts).keys())}`,
+        );
+      else if (way.includes(reference))
+        report.error(`These refer to each other in a circle: ${[...way, reference].join(', ')}.`);
+      else {
+        left.characters -= found.length;
+        return expand(found, [...way, reference]);
+      }
+      return '';
+    });
+  const text = expand(prompt, []);
+  if (left.characters < 0 || left.references < 0)
+    report.error(`A prompt has ${MAX_PROMPT} characters and ${MAX_REFERENCES} references at most.`);
+  return text;
+}
+
+export function compileProfile(
+  entry: RoleEntry,
+  texts: Texts,
+  report: Report,
+): Pick<Role, 'prompt' | 'skills' | 'profile'> {
+  const skills = entry.skill_refs.flatMap((name, index) => {
+    const skill = texts.skills.get(name);
+    if (!skill)
+      report
+        .at('skill_refs', index)
+        .warn(`There is no skill "${name}".${didYouMean(name, texts.skills.keys())}`);
+    return skill ?? [];
+  });
+  const { model, capabilities, quality_gates, timeout } = entry;
+  return {
+    prompt: entry.prompt && expanded(entry.prompt, texts, report.at('prompt')),
+    skills: [...new Set(skills)],
+    profile: {
+      model,
+      capabilities,
+      quality_gates,
+      timeout: timeout === undefined ? undefined : timeout / 1000,
+    },
+  };
+}
+
+const made = new WeakMap<Skill, Resource[]>();
+
+/** Each of a skill's files, under `skill://name/path`. */
+export function resourcesOf(skill: Skill): Resource[] {
+  const resources =
+    made.get(skill) ??
+    skill.files.map(({ path, bytes }) => {
+      const isText = isUtf8(bytes) && !bytes.includes(0);
+      return {
+        name: `${skill.name}/${path}`,
+        description: path === 'SKILL.md' ? skill.description : undefined,
+        uri: `skill://${skill.name}/${path.split('/').map(encodeURIComponent).join('/')}`,
+        mimeType: mimeTypeOf(path) ?? (isText ? 'text/plain' : 'application/octet-stream'),
+        size: bytes.length,
+        content: isText ? { text: bytes.toString() } : { blob: bytes.toString('base64') },
+      };
+    });
+  made.set(skill, resources);
+  return resources;
+}

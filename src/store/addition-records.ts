@@ -1,0 +1,88 @@
+import { Refusal } from '../errors.ts';
+import type { MadeRole } from '../policy/roles/made-roles.ts';
+import type { Preset } from '../policy/roles/presets.ts';
+import { asColumn, countOf } from './bounds.ts';
+import { type Database, takeTurns, write, writeOne } from './database.ts';
+
+interface Kinds {
+  role: MadeRole;
+  preset: Preset;
+  prompt: string;
+}
+
+/** How many a tenant may have, and how many of one scope. */
+const LIMITS = { role: [100, 100], preset: [5000, 50], prompt: [10_000, 10_000] } as const;
+
+/** `scope` is the room of a preset, and otherwise empty. */
+export interface Shelf<Kind> {
+  tenant: string;
+  kind: Kind;
+  scope: string;
+}
+
+/** What agents add at run time: roles, presets, and each user's own prompt. */
+export class AdditionRecords {
+  constructor(private readonly db: Database) {}
+
+  async all<Kind extends keyof Kinds>(shelf: Shelf<Kind>, names?: string[]): Promise<Kinds[Kind][]> {
+    const query = this.db
+      .selectFrom('additions')
+      .select('value')
+      .where((row) => row.and({ ...shelf }))
+      .orderBy('name');
+    const rows = await (names ? query.where('name', 'in', names.map(asColumn)) : query).execute();
+    // The cast is safe: `add` wrote it under this kind.
+    return rows.map(({ value }) => JSON.parse(value) as Kinds[Kind]);
+  }
+
+  /** Refuses a name that is taken, unless it is to `replace` that. */
+  add<Kind extends keyof Kinds>(
+    shelf: Shelf<Kind>,
+    name: string,
+    value: Kinds[Kind],
+    replace = false,
+  ): Promise<void> {
+    const { tenant, kind, scope } = shelf as Shelf<keyof Kinds>;
+    return write(this.db, async (db) => {
+      await takeTurns(db, `additions ${tenant}`);
+      if ((await remove(db, shelf, name)) && !replace)
+        throw new Refusal('edit_conflict', `There is a ${kind} "${name}" already. Choose another name.`);
+      const own = db.selectFrom('additions').where((row) => row.and({ tenant, kind }));
+      const [inAll, inScope] = LIMITS[kind];
+      if ((await countOf(own)) >= inAll)
+        throw new Refusal('quota_exceeded', `A tenant has ${inAll} ${kind}s at most. Delete one.`);
+      if ((await countOf(own.where('scope', '=', scope))) >= inScope)
+        throw new Refusal('quota_exceeded', `A room has ${inScope} ${kind}s at most. Delete one.`);
+      await db
+        .insertInto('additions')
+        .values({ tenant, kind, scope, name: asColumn(name), value: JSON.stringify(value), at: Date.now() })
+        .execute();
+    });
+  }
+
+  /** Without a name, the whole shelf. */
+  remove(shelf: Shelf<keyof Kinds>, name?: string): Promise<boolean> {
+    return writeOne(this.db, (db) => remove(db, shelf, name));
+  }
+
+  /** The presets of rooms that have no workspace. */
+  async expire(before: number): Promise<void> {
+    await writeOne(this.db, (db) =>
+      db
+        .deleteFrom('additions')
+        .where('kind', '=', 'preset')
+        .where('at', '<', before)
+        .where('scope', 'not in', (row) =>
+          row.selectFrom('rooms').select('rooms.name').whereRef('rooms.tenant', '=', 'additions.tenant'),
+        )
+        .execute(),
+    );
+  }
+}
+
+async function remove(db: Database, shelf: Shelf<keyof Kinds>, name: string | undefined): Promise<boolean> {
+  const query = db
+    .deleteFrom('additions')
+    .where((row) => row.and({ ...shelf, ...(name !== undefined && { name: asColumn(name) }) }));
+  return (await query.executeTakeFirst()).numDeletedRows > 0;
+}

@@ -1,0 +1,122 @@
+import { Refusal } from '../errors.ts';
+import { countOf, tooMany } from './bounds.ts';
+import { type Database, inBatches, write } from './database.ts';
+import type { RoomKey } from './room-records.ts';
+
+export const CHANNEL_LIMITS = { bytes: 32 * 1024, kept: 5000, aMinute: 1200, retainMs: 30 * 86_400_000 };
+
+export interface Post {
+  author: string;
+  role: string;
+  type: string;
+  to?: string;
+  text: string;
+  /** With the type `status`. */
+  state?: string;
+  progress?: number;
+}
+
+export type Message = Post & { id: number; at: string };
+
+const messageOf = ({ seq, at, body }: { seq: number; at: number; body: string }): Message =>
+  // The cast is safe: `append` wrote it.
+  ({ id: seq, at: new Date(at).toISOString(), ...(JSON.parse(body) as Post) });
+
+/** The channel's row is locked until the commit, so messages appear in the order of their ids. */
+export async function append(
+  transaction: Database,
+  { tenant, name: room }: RoomKey,
+  post: Post,
+): Promise<Message> {
+  const [at, body] = [Date.now(), JSON.stringify(post)];
+  const status =
+    post.type === 'status' ? { status: JSON.stringify({ ...post, at: new Date(at).toISOString() }) } : {};
+  const { last: seq } = await transaction
+    .insertInto('channels')
+    .values({ tenant, room, last: 1, at, ...status })
+    .onConflict((conflict) =>
+      conflict
+        .columns(['tenant', 'room'])
+        .doUpdateSet((row) => ({ last: row('channels.last', '+', 1), at, ...status })),
+    )
+    .returning('last')
+    .executeTakeFirstOrThrow();
+  await transaction.insertInto('messages').values({ tenant, room, seq, at, body }).execute();
+  await transaction
+    .deleteFrom('messages')
+    .where((row) => row.and({ tenant, room }))
+    .where('seq', '<=', seq - CHANNEL_LIMITS.kept)
+    .execute();
+  return messageOf({ seq, at, body });
+}
+
+export class ChannelRecords {
+  constructor(private readonly db: Database) {}
+
+  /** `channels` is how many of the tenant's rooms may have one. */
+  post(room: RoomKey, post: Post, channels: number): Promise<Message> {
+    return write(this.db, async (db) => {
+      const recent = db
+        .selectFrom('messages')
+        .where('tenant', '=', room.tenant)
+        .where('at', '>', Date.now() - 60_000);
+      if ((await countOf(recent)) >= CHANNEL_LIMITS.aMinute)
+        throw tooMany('messages of a tenant', CHANNEL_LIMITS.aMinute);
+      const message = await append(db, room, post);
+      if (
+        message.id === 1 &&
+        (await countOf(db.selectFrom('channels').where('tenant', '=', room.tenant))) > channels
+      )
+        throw new Refusal(
+          'quota_exceeded',
+          `The tenant has ${channels} channels, which is its limit of workspaces.`,
+        );
+      return message;
+    });
+  }
+
+  /** `last` is the id of the latest message that there has been. */
+  async head({ tenant, name: room }: RoomKey): Promise<{ last: number; status?: Omit<Message, 'id'> }> {
+    const row = await this.db
+      .selectFrom('channels')
+      .select(['last', 'status'])
+      .where((each) => each.and({ tenant, room }))
+      .executeTakeFirst();
+    // The cast is safe: `append` wrote it.
+    return { last: row?.last ?? 0, status: row?.status ? (JSON.parse(row.status) as Message) : undefined };
+  }
+
+  async after({ tenant, name: room }: RoomKey, cursor: number, limit: number): Promise<Message[]> {
+    const query = this.db
+      .selectFrom('messages')
+      .selectAll()
+      .where((row) => row.and({ tenant, room }));
+    return (await query.where('seq', '>', cursor).orderBy('seq').limit(limit).execute()).map(messageOf);
+  }
+
+  /** The count goes on, so that a reader's cursor stays good. */
+  clear({ tenant, name: room }: RoomKey): Promise<void> {
+    return write(this.db, async (db) => {
+      await db
+        .updateTable('channels')
+        .set({ status: null })
+        .where((row) => row.and({ tenant, room }))
+        .execute();
+      await db
+        .deleteFrom('messages')
+        .where((row) => row.and({ tenant, room }))
+        .execute();
+    });
+  }
+
+  async expire(): Promise<void> {
+    const before = Date.now() - CHANNEL_LIMITS.retainMs;
+    await inBatches(this.db, async (db) => {
+      const old = db.selectFrom('messages').select('at').where('at', '<', before).limit(1000);
+      return Number(
+        (await db.deleteFrom('messages').where('at', 'in', old).executeTakeFirst()).numDeletedRows,
+      );
+    });
+    await write(this.db, (db) => db.deleteFrom('channels').where('at', '<', before).execute());
+  }
+}

@@ -1,0 +1,99 @@
+import { sql } from 'kysely';
+import { Refusal } from '../errors.ts';
+import { asColumn, countOf, tooMany } from './bounds.ts';
+import { type Database, isPostgres, takeTurns, write, writeOne } from './database.ts';
+
+export const MEMORY_LIMITS = { bytes: 16 * 1024, kept: 10_000, aMinute: 300, retainMs: 365 * 86_400_000 };
+const MAX_WORDS = 32;
+
+export interface Memory {
+  title: string;
+  text: string;
+  tags: string[];
+  author: string;
+  role: string;
+  room: string;
+}
+
+/** What a tenant's agents have published, under the database's own full-text search. */
+export class MemoryRecords {
+  constructor(private readonly db: Database) {}
+
+  /** True where it has taken the place of one with its title. */
+  publish(tenant: string, { role, room, tags, ...written }: Memory): Promise<boolean> {
+    const [title, text, author] = [asColumn(written.title), asColumn(written.text), asColumn(written.author)];
+    return write(this.db, async (db) => {
+      await takeTurns(db, `memory ${tenant}`);
+      const own = db.selectFrom('memories').where('tenant', '=', tenant);
+      if ((await countOf(own.where('at', '>', Date.now() - 60_000))) >= MEMORY_LIMITS.aMinute)
+        throw tooMany('memories of a tenant', MEMORY_LIMITS.aMinute);
+      const replaced = await remove(db, tenant, title);
+      if ((await countOf(own)) >= MEMORY_LIMITS.kept)
+        throw new Refusal(
+          'quota_exceeded',
+          `The tenant has ${MEMORY_LIMITS.kept} memories. Delete some, or replace one by its title.`,
+        );
+      await db
+        .insertInto('memories')
+        .values({ tenant, title, text, tags: tags.join(' '), author, role, room, at: Date.now() })
+        .execute();
+      return replaced;
+    });
+  }
+
+  /** Those with any of the query's words, the best first. Nothing else in the query has a meaning. */
+  async search(tenant: string, query: string, limit: number): Promise<(Memory & { at: string })[]> {
+    const words = query.match(/[\p{L}\p{N}\p{M}]+/gu)?.slice(0, MAX_WORDS) ?? [];
+    if (words.length === 0) return [];
+    const own = this.db.selectFrom('memories').selectAll('memories').where('tenant', '=', tenant);
+    const wanted = sql`to_tsquery('english', ${words.join(' | ')})`;
+    const hits = sql<{
+      id: number;
+      score: number;
+    }>`(select rowid as id, bm25(memory_words, 5, 5, 1) as score from memory_words where memory_words match ${words.map((word) => `"${word}"`).join(' OR ')})`;
+    const ranked = isPostgres(this.db)
+      ? own
+          .where(sql<boolean>`words @@ ${wanted}`)
+          .orderBy(sql`ts_rank(words, ${wanted})`, 'desc')
+          .orderBy('at', 'desc')
+          .limit(limit)
+      : own
+          .innerJoin(hits.as('hits'), 'hits.id', 'memories.id')
+          .orderBy('score')
+          .orderBy('at', 'desc')
+          .limit(limit);
+    return (await ranked.execute()).map(({ title, text, tags, author, role, room, at }) => ({
+      title,
+      text,
+      tags: tags.match(/\S+/g) ?? [],
+      author,
+      role,
+      room,
+      at: new Date(at).toISOString(),
+    }));
+  }
+
+  remove(tenant: string, title: string): Promise<boolean> {
+    return writeOne(this.db, (db) => remove(db, tenant, asColumn(title)));
+  }
+
+  async expire(): Promise<void> {
+    await writeOne(this.db, (db) =>
+      db
+        .deleteFrom('memories')
+        .where('at', '<', Date.now() - MEMORY_LIMITS.retainMs)
+        .execute(),
+    );
+  }
+}
+
+async function remove(db: Database, tenant: string, title: string): Promise<boolean> {
+  return (
+    (
+      await db
+        .deleteFrom('memories')
+        .where((row) => row.and({ tenant, title }))
+        .executeTakeFirst()
+    ).numDeletedRows > 0
+  );
+}

@@ -1,0 +1,112 @@
+import { z } from 'zod';
+import { roomOf } from '../../calls/caller.ts';
+import type { Notices } from '../../calls/notices.ts';
+import { fromStore } from '../../calls/recorder.ts';
+import type { ActionContext } from '../../calls/tool.ts';
+import { NAME } from '../../policy/names.ts';
+import { CHANNEL_LIMITS, type ChannelRecords, type Message, type Post } from '../../store/channel-records.ts';
+import { deferred, settlesWithin } from '../../waiting.ts';
+import { ADDS, builtIn, READS, succeeded, textUpTo } from '../built-in.ts';
+
+/** A notice from another replica can be lost. */
+const LOOK_AGAIN_MS = 2000;
+const PAGE_CHARACTERS = 256 * 1024;
+
+/** The text is indented, so that none of its lines can pass for another message's heading. */
+function shown({ id, at, author, role, type, to, text, state, progress }: Message): string {
+  const how = [type, state, progress !== undefined && `${progress}%`, to && `to ${JSON.stringify(to)}`]
+    .filter(Boolean)
+    .join(', ');
+  return `#${id} ${at} ${JSON.stringify(author)} as ${role} (${how})\n${text.replace(/^/gm, '  ')}`;
+}
+
+export function channelTools(records: ChannelRecords, notices: Notices) {
+  const publish = async (post: Omit<Post, 'author' | 'role'>, { caller, mask }: ActionContext) => {
+    const signed = { ...mask(post), author: caller.subject, role: caller.role.name };
+    const { id } = await fromStore(records.post(roomOf(caller), signed, caller.policy.limits.workspaces));
+    notices.publish({ kind: 'channel', tenant: caller.tenant, room: caller.room });
+    return succeeded(`Posted as #${id}.`, { id });
+  };
+
+  const post = builtIn({
+    description: 'Post to the room’s channel, which all its agents can read. Your token says who wrote it.',
+    input: {
+      text: textUpTo(CHANNEL_LIMITS.bytes),
+      to: z.string().max(256).optional().describe('The role or subject that it is for.'),
+      type: z
+        .string()
+        .regex(NAME)
+        .refine((type) => !/^(hook|status)$/i.test(type), 'is one that only Warroom gives')
+        .default('message')
+        .describe('Such as task, done, question or verdict.'),
+    },
+    output: { id: 'integer' },
+    annotations: ADDS,
+    lane: 'control',
+    unaudited: ['text'],
+    run: publish,
+  });
+
+  const setStatus = builtIn({
+    description:
+      'Report how the room’s work stands. It is posted to the channel, and is the room’s status until the next.',
+    input: {
+      status: z.string().regex(NAME).describe('Such as working, blocked, review or done.'),
+      progress: z.number().min(0).max(100).optional().describe('Per cent.'),
+      message: z.string().max(1000).default(''),
+    },
+    output: { id: 'integer' },
+    annotations: ADDS,
+    lane: 'control',
+    run: ({ status, progress, message }, context) =>
+      publish({ type: 'status', state: status, progress, text: message }, context),
+  });
+
+  const read = builtIn({
+    description:
+      'Read the room’s channel in order. Pass the result’s cursor to get only what is newer, and waitSeconds to wait for that.',
+    input: {
+      cursor: z.int().min(0).default(0),
+      limit: z.int().min(1).max(200).default(50),
+      waitSeconds: z.number().min(0).max(3600).default(0),
+    },
+    output: { messages: 'array', cursor: 'integer', more: 'boolean', roomStatus: 'object' },
+    annotations: READS,
+    lane: 'control',
+    async run({ cursor: asked, limit, waitSeconds }, { caller, signal, stopping }) {
+      const deadline = performance.now() + waitSeconds * 1000;
+      let news = deferred();
+      const stop = notices.listen(caller.tenant, caller.room, () => news.resolve());
+      try {
+        for (; ; news = deferred()) {
+          const { last, status } = await fromStore(records.head(roomOf(caller)));
+          // A channel that has been silent for its retention period counts from one again.
+          const after = asked > last ? 0 : asked;
+          const found =
+            last > after
+              ? await fromStore(records.after(roomOf(caller), after, Math.min(limit, last - after)))
+              : [];
+          const left = deadline - performance.now();
+          if (found.length > 0 || left <= 0 || stopping.aborted) {
+            let size = 0;
+            const messages = found.filter(({ text }) => (size += text.length) <= PAGE_CHARACTERS);
+            const cursor = messages.at(-1)?.id ?? last;
+            const end = `[${messages.length === 0 ? 'No new message. ' : cursor < last ? 'There is more. ' : ''}The cursor is ${cursor}.]`;
+            return succeeded([...messages.map(shown), end].join('\n'), {
+              messages,
+              cursor,
+              more: cursor < last,
+              roomStatus: status,
+            });
+          }
+          await settlesWithin(news.promise, Math.min(left, LOOK_AGAIN_MS), signal, stopping);
+          signal.throwIfAborted();
+        }
+      } finally {
+        stop();
+      }
+    },
+  });
+
+  return { channel_post: post, channel_read: read, room_set_status: setStatus };
+}

@@ -1,0 +1,59 @@
+import { z } from 'zod';
+import { fromStore } from '../../calls/recorder.ts';
+import { Refusal } from '../../errors.ts';
+import { NAME, quoted } from '../../policy/names.ts';
+import { MEMORY_LIMITS, type MemoryRecords } from '../../store/memory-records.ts';
+import { ADDS, builtIn, CHANGES, READS, succeeded, textUpTo } from '../built-in.ts';
+
+const title = z.string().min(1).max(200);
+
+export function memoryTools(records: MemoryRecords) {
+  const publish = builtIn({
+    description:
+      'Keep a finding or a decision for every room of your tenant. It replaces one with the same title.',
+    input: {
+      title,
+      text: textUpTo(MEMORY_LIMITS.bytes),
+      tags: z.array(z.string().regex(NAME)).max(16).default([]),
+    },
+    output: { replaced: 'boolean' },
+    annotations: ADDS,
+    unaudited: ['text'],
+    async run(memory, { caller: { tenant, subject, role, room }, mask }) {
+      const replaced = await fromStore(
+        records.publish(tenant, { ...mask(memory), author: subject, role: role.name, room }),
+      );
+      return succeeded(replaced ? 'Published, in the place of the one with this title.' : 'Published.', {
+        replaced,
+      });
+    },
+  });
+
+  const search = builtIn({
+    description: 'Search what your tenant’s rooms have published. Those with more of the words come first.',
+    input: { query: z.string().min(1).max(1000), limit: z.int().min(1).max(50).default(10) },
+    output: { memories: 'array' },
+    annotations: READS,
+    async run({ query, limit }, { caller }) {
+      const memories = await fromStore(records.search(caller.tenant, query, limit));
+      const parts = memories.map(
+        (each) =>
+          `${JSON.stringify(each.title)}, by ${JSON.stringify(each.author)} in ${each.room}, ${each.at}\n${each.text.replace(/^/gm, '  ')}`,
+      );
+      return succeeded(parts.join('\n') || '[No memory has these words.]', { memories });
+    },
+  });
+
+  const remove = builtIn({
+    description: 'Delete a memory of your tenant.',
+    input: { title },
+    output: {},
+    annotations: CHANGES,
+    async run(args, { caller }) {
+      if (await fromStore(records.remove(caller.tenant, args.title))) return succeeded('Deleted.', {});
+      throw new Refusal('not_found', `No memory has the title ${quoted(args.title)}.`);
+    },
+  });
+
+  return { memory_publish: publish, memory_search: search, memory_delete: remove };
+}

@@ -1,0 +1,42 @@
+import { randomUUID } from 'node:crypto';
+import { expect, onTestFinished, test } from 'vitest';
+import { needs, ownGateway } from '../support/fixtures.js';
+import { warroom } from '../support/gateway.js';
+import { packageRegistry } from '../support/packages.js';
+import { shellPolicy } from '../support/policies.js';
+import { TOOLS, TOOLS_IMAGE } from '../support/tools-image.js';
+
+test('image build adds a sandbox’s packages under a tag of its content, and says when one is missing', async (context) => {
+  needs(context, ...TOOLS);
+  const registry = await packageRegistry();
+  const env = {
+    NPM_CONFIG_REGISTRY: registry.url,
+    PIP_INDEX_URL: `${registry.url}/simple`,
+    no_proxy: '127.0.0.2',
+  };
+  // The repository is one that no engine would ask a registry of others for.
+  const repository = `${registry.host}/${randomUUID()}`;
+  const sandbox = (packages) => ({ image: TOOLS_IMAGE, warm: 0, packages: { repository, ...packages } });
+  const policy = shellPolicy({
+    sandbox: sandbox({ npm: ['greet@1'], pip: ['greet>=1'] }),
+    sandboxes: { bad: sandbox({ npm: ['absent'] }) },
+  });
+  const gateway = await ownGateway({ policy });
+  const room = await gateway.room();
+  expect(await room.sh('true')).toMatchObject({
+    code: 'image_unavailable',
+    message: expect.stringContaining('warroom image build'),
+  });
+
+  const build = (name) =>
+    warroom(['image', 'build', name, '--policy', `${gateway.folder}/policy.json`], { env });
+  const built = await build('default');
+  expect(built).toMatchObject({ code: 0, stdout: expect.stringMatching(/:[\da-f]{16}\n$/) });
+  onTestFinished(() => gateway.docker.getImage(built.stdout.trim()).remove({ force: true }));
+  expect(await room.out('node $(npm root -g)/greet; python3 -m greet')).toBe('from npm\nfrom pip\n');
+  expect(await build('default')).toEqual({ ...built, stderr: '' });
+  expect(await build('bad')).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/absent[^]*Cannot build the image of the sandbox "bad"/),
+  });
+});

@@ -1,0 +1,48 @@
+import { execFileSync } from 'node:child_process';
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { gzipSync } from 'node:zlib';
+import { tarOf } from './docker.js';
+import { folderWith } from './folders.js';
+import { upstream } from './upstreams.js';
+
+/** A registry for npm and an index for pip, each with the package `greet`. */
+export async function packageRegistry({ tls } = {}) {
+  const manifest = { name: 'greet', version: '1.0.0' };
+  const tarball = gzipSync(
+    await tarOf([
+      { name: 'package/package.json', content: JSON.stringify(manifest) },
+      { name: 'package/index.js', content: 'console.log("from npm")' },
+    ]),
+  );
+  const folder = folderWith({
+    'greet.py': 'print("from pip")',
+    'greet-1.0.dist-info/METADATA': 'Metadata-Version: 2.1\nName: greet\nVersion: 1.0\n',
+    'greet-1.0.dist-info/WHEEL': 'Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n',
+    'greet-1.0.dist-info/RECORD': '',
+  });
+  execFileSync('python3', ['-m', 'zipfile', '-c', 'wheel', 'greet.py', 'greet-1.0.dist-info'], {
+    cwd: folder,
+  });
+  return upstream(
+    ({ url, headers }, response) => {
+      const dist = { tarball: `http${tls ? 's' : ''}://${headers.host}/greet.tgz` };
+      const [type, body] =
+        {
+          '/greet': [
+            'application/json',
+            JSON.stringify({
+              name: 'greet',
+              'dist-tags': { latest: '1.0.0' },
+              versions: { '1.0.0': { ...manifest, dist } },
+            }),
+          ],
+          '/greet.tgz': ['application/gzip', tarball],
+          '/simple/greet/': ['text/html', '<a href="/greet-1.0-py3-none-any.whl">greet</a>'],
+          '/greet-1.0-py3-none-any.whl': ['application/zip', readFileSync(join(folder, 'wheel'))],
+        }[url] ?? [];
+      response.writeHead(body ? 200 : 404, { 'content-type': type ?? 'text/plain' }).end(body);
+    },
+    { tls },
+  );
+}

@@ -1,0 +1,165 @@
+import { expect, test } from 'vitest';
+import { loadPolicy } from '../../src/policy/load.ts';
+import { formatProblem } from '../../src/policy/problems.ts';
+import { folderWith } from '../support/folders.js';
+
+const BASE = {
+  version: 1,
+  tools: { build: { description: 'x', run: 'true' }, deploy: { description: 'x', run: 'true' } },
+};
+
+async function load(files, base) {
+  const { policies, warnings } = await loadPolicy(
+    folderWith({ 'policy.yaml': { ...BASE, ...base }, ...files }),
+    {},
+  );
+  return {
+    roleIn: (name, tenant = 'any', room) => policies.of({ tenant, name: room }).roles.get(name),
+    said: warnings.map(formatProblem).join('\n'),
+  };
+}
+
+test('the nearest role wins, and the built-in ones come last', async () => {
+  const { roleIn, said } = await load({
+    'roles/qa/role.yaml': 'description: base',
+    'tenants/acme/roles/qa/role.json': { description: 'tenant' },
+    'tenants/acme/rooms/lab/roles/qa/ROLE.md': '---\ndescription: room: and a colon\n---\nCheck it.',
+  });
+  expect(
+    [roleIn('qa'), roleIn('qa', 'acme'), roleIn('qa', 'acme', 'lab')].map(({ description }) => description),
+  ).toEqual(['base', 'tenant', 'room: and a colon']);
+  expect(roleIn('qa', 'acme', 'lab').prompt).toBe('Check it.');
+  expect(['manager', 'engineer', 'architect'].map((name) => roleIn(name).readOnly)).toEqual([
+    true,
+    false,
+    true,
+  ]);
+  expect(said).toBe('');
+});
+
+test('a policy without role folders has no built-in role, and null removes one', async () => {
+  expect((await load({}, { roles: { own: { tools: ['*'] } } })).roleIn('engineer')).toBeUndefined();
+  const { roleIn } = await load({}, { include: 'warroom:roles', roles: { engineer: null } });
+  expect([roleIn('engineer'), roleIn('qa').name]).toEqual([undefined, 'qa']);
+});
+
+test('a role as OSTwin writes it keeps its settings, and gets no tool', async () => {
+  const settings = {
+    model: 'vendor/model',
+    capabilities: ['testing'],
+    quality_gates: ['lint-clean'],
+    timeout: 900,
+  };
+  const { roleIn, said } = await load({
+    'roles/tester/role.json': {
+      ...settings,
+      name: 'tester',
+      description: '',
+      cli: 'agent',
+      instance_type: 'worker',
+      prompt_file: 'PROMPT.md',
+      mcp_refs: ['absent'],
+    },
+    'roles/tester/PROMPT.md': 'Test.',
+    'roles/_base/start.sh': '',
+    'roles/registry.json': { roles: [], capability_aliases: { qa: 'testing' } },
+  });
+  expect(roleIn('tester')).toMatchObject({ profile: settings, prompt: 'Test.', tools: new Set() });
+  expect(said).toMatch(/warning: mcp_refs.0: There is no server "absent".$/);
+});
+
+test.for([
+  [{ 'role.json': '{ "tools": [' }, 'role.json:1'],
+  [
+    { 'role.yaml': 'tools: ["*"]\ndenny: [deploy]' },
+    'role.yaml:2:1: error: The role "dev" is left out. denny: Unknown key "denny". Did you mean "deny"?',
+  ],
+  [{ 'role.yaml': 'tools: [biuld]' }, 'There is no tool "biuld"'],
+  [{ 'role.yaml': 'extends: nobody' }, 'no role "nobody" to extend'],
+  [{ 'role.yaml': 'prompt_file: ../../x' }, 'inside the role’s folder'],
+  [{ 'ROLE.md': 'See @skill://absent.' }, '@skill://absent names no skill'],
+  [{ 'ROLE.md': 'See @skill://round.' }, 'in a circle: @skill://round, @prompt://back, @skill://round'],
+])(
+  'the broken role %j is named, hides no other, and does not leave the one below in force',
+  async ([files, message]) => {
+    const own = Object.fromEntries(
+      Object.entries(files).map(([name, text]) => [`tenants/acme/roles/dev/${name}`, text]),
+    );
+    const others = {
+      'roles/dev/role.yaml': 'tools: ["*"]',
+      'tenants/acme/roles/good/role.yaml': 'prompts: [back]',
+      'skills/round/SKILL.md': '@prompt://back',
+    };
+    const { roleIn, said } = await load(
+      { ...others, ...own },
+      { prompts: { back: { text: '@skill://round' } } },
+    );
+    expect(said).toContain('error: The role "dev" is left out.');
+    expect(said).toContain(message);
+    expect([roleIn('dev', 'acme'), roleIn('good', 'acme').name, roleIn('dev').name]).toEqual([
+      undefined,
+      'good',
+      'dev',
+    ]);
+  },
+);
+
+test('extends adds to lists, replaces the rest, and under its own name forks the role below', async () => {
+  const { roleIn } = await load({
+    'roles/dev/role.yaml': { tools: ['build'], deny: ['workspace_delete'], model: 'small', prompt: 'Build.' },
+    'roles/senior/role.yaml': { extends: 'dev', tools: ['workspace_*'], model: 'large' },
+    'tenants/acme/roles/dev/role.yaml': { extends: 'dev', tools: ['deploy'] },
+  });
+  const has = (role) =>
+    ['build', 'deploy', 'workspace_read', 'workspace_delete'].filter((name) => role.tools.has(name));
+  expect(roleIn('senior')).toMatchObject({ prompt: 'Build.', profile: { model: 'large' } });
+  expect([has(roleIn('senior')), has(roleIn('dev', 'acme'))]).toEqual([
+    ['build', 'workspace_read'],
+    ['build', 'deploy'],
+  ]);
+  await expect(load({}, { roles: { a: { extends: 'b' }, b: { extends: 'a' } } })).rejects.toThrow(
+    'in a circle',
+  );
+});
+
+test('references are replaced where they stand, and cannot multiply without end', async () => {
+  const files = {
+    'roles/dev/ROLE.md': 'First. @skill://style. Last.',
+    'skills/any/depth/style/SKILL.md': '---\nname: style\n---\nBe @prompt://tone',
+  };
+  expect((await load(files, { prompts: { tone: { text: 'brief, $& {{x}}' } } })).roleIn('dev').prompt).toBe(
+    'First. Be brief, $& {{x}}. Last.',
+  );
+  const prompts = Object.fromEntries(
+    Array.from({ length: 40 }, (_, at) => [
+      `p${at}`,
+      { text: at === 39 ? 'x' : `@prompt://p${at + 1} `.repeat(2) },
+    ]),
+  );
+  await expect(load({}, { prompts, roles: { dev: { tools: [], prompt: '@prompt://p0' } } })).rejects.toThrow(
+    'references at most',
+  );
+});
+
+const HOOK = {
+  signature: 'github',
+  secret: 'a-secret',
+  tenant: 'acme',
+  room: 'lab',
+  role: 'dev',
+  tool: 'build',
+};
+
+test.for([
+  [{ ...HOOK, signature: undefined }, 'signature: This key is required'],
+  [{ ...HOOK, secret: '' }, 'a secret that is not empty'],
+  [{ ...HOOK, tool: 'deploy' }, 'does not have this tool'],
+  [{ ...HOOK, role: 'deb' }, 'Did you mean "dev"'],
+  [{ ...HOOK, tenant: 'other' }, 'no other tenant or room'],
+  [{ ...HOOK, route: '/hooks/first' }, 'has this route too'],
+])('the hook %j is an error', async ([hook, message]) => {
+  const base = { roles: { dev: { tools: ['build'] } }, hooks: { first: HOOK } };
+  await expect(load({ 'tenants/acme/policy.yaml': { hooks: { second: hook } } }, base)).rejects.toThrow(
+    message,
+  );
+});
