@@ -1,15 +1,18 @@
 import { Refusal } from '../errors.ts';
 import type { Command, Policy, Role } from '../policy/policy.ts';
-import { roleUnder } from '../policy/roles/made-roles.ts';
+import { type MadeRole, roleUnder } from '../policy/roles/made-roles.ts';
 import { commandUnder, type Preset } from '../policy/roles/presets.ts';
-import type { AdditionRecords } from '../store/addition-records.ts';
+import type { AdditionRecords, Shelf } from '../store/addition-records.ts';
 import type { Caller } from './caller.ts';
 import { fromStore } from './recorder.ts';
 
-export const rolesOf = (tenant: string) => ({ tenant, kind: 'role', scope: '' }) as const;
-export const promptsOf = (tenant: string) => ({ tenant, kind: 'prompt', scope: '' }) as const;
-export const presetsOf = ({ tenant, room }: Pick<Caller, 'tenant' | 'room'>) =>
-  ({ tenant, kind: 'preset', scope: room }) as const;
+export const rolesOf = (tenant: string): Shelf<MadeRole> => ({ tenant, kind: 'role', scope: '' });
+export const promptsOf = (tenant: string): Shelf<string> => ({ tenant, kind: 'prompt', scope: '' });
+export const presetsOf = ({ tenant, room }: Caller): Shelf<Preset> => ({
+  tenant,
+  kind: 'preset',
+  scope: room,
+});
 
 const grantsAnyone = ({ roles }: Policy, tool: string) =>
   [...roles.values()].some(({ tools }) => tools.has(tool));

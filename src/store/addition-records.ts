@@ -1,48 +1,39 @@
 import { Refusal } from '../errors.ts';
-import type { MadeRole } from '../policy/roles/made-roles.ts';
-import type { Preset } from '../policy/roles/presets.ts';
 import { asColumn, countOf } from './bounds.ts';
 import { type Database, takeTurns, write, writeOne } from './database.ts';
-
-interface Kinds {
-  role: MadeRole;
-  preset: Preset;
-  prompt: string;
-}
 
 /** How many a tenant may have, and how many of one scope. */
 const LIMITS = { role: [100, 100], preset: [5000, 50], prompt: [10_000, 10_000] } as const;
 
 /** `scope` is the room of a preset, and otherwise empty. */
-export interface Shelf<Kind> {
+export interface Shelf<Value = unknown> {
   tenant: string;
-  kind: Kind;
+  kind: keyof typeof LIMITS;
   scope: string;
+  /** Only for its type: what is kept there. */
+  value?: Value;
 }
+
+const keyOf = ({ tenant, kind, scope }: Shelf) => ({ tenant, kind, scope });
 
 /** What agents add at run time: roles, presets, and each user's own prompt. */
 export class AdditionRecords {
   constructor(private readonly db: Database) {}
 
-  async all<Kind extends keyof Kinds>(shelf: Shelf<Kind>, names?: string[]): Promise<Kinds[Kind][]> {
+  async all<Value>(shelf: Shelf<Value>, names?: string[]): Promise<Value[]> {
     const query = this.db
       .selectFrom('additions')
       .select('value')
-      .where((row) => row.and({ ...shelf }))
+      .where((row) => row.and(keyOf(shelf)))
       .orderBy('name');
     const rows = await (names ? query.where('name', 'in', names.map(asColumn)) : query).execute();
     // The cast is safe: `add` wrote it under this kind.
-    return rows.map(({ value }) => JSON.parse(value) as Kinds[Kind]);
+    return rows.map(({ value }) => JSON.parse(value) as Value);
   }
 
   /** Refuses a name that is taken, unless it is to `replace` that. */
-  add<Kind extends keyof Kinds>(
-    shelf: Shelf<Kind>,
-    name: string,
-    value: Kinds[Kind],
-    replace = false,
-  ): Promise<void> {
-    const { tenant, kind, scope } = shelf as Shelf<keyof Kinds>;
+  add<Value>(shelf: Shelf<Value>, name: string, value: Value, replace = false): Promise<void> {
+    const { tenant, kind, scope } = shelf;
     return write(this.db, async (db) => {
       await takeTurns(db, `additions ${tenant}`);
       if ((await remove(db, shelf, name)) && !replace)
@@ -61,7 +52,7 @@ export class AdditionRecords {
   }
 
   /** Without a name, the whole shelf. */
-  remove(shelf: Shelf<keyof Kinds>, name?: string): Promise<boolean> {
+  remove(shelf: Shelf, name?: string): Promise<boolean> {
     return writeOne(this.db, (db) => remove(db, shelf, name));
   }
 
@@ -80,9 +71,9 @@ export class AdditionRecords {
   }
 }
 
-async function remove(db: Database, shelf: Shelf<keyof Kinds>, name: string | undefined): Promise<boolean> {
+async function remove(db: Database, shelf: Shelf, name: string | undefined): Promise<boolean> {
   const query = db
     .deleteFrom('additions')
-    .where((row) => row.and({ ...shelf, ...(name !== undefined && { name: asColumn(name) }) }));
+    .where((row) => row.and({ ...keyOf(shelf), ...(name !== undefined && { name: asColumn(name) }) }));
   return (await query.executeTakeFirst()).numDeletedRows > 0;
 }
