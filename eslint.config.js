@@ -27,7 +27,9 @@ const restrict = (files, regex, message, allowTypeImports = false) => ({
 
 const layers = ROWS.flatMap((row, index) =>
   row.map((folder) => {
-    const barred = [...ROWS.slice(0, index + 1).flat(), 'roomd'].filter((other) => other !== folder);
+    const barred = [...ROWS.slice(0, index + 1).flat(), 'roomd', 'console'].filter(
+      (other) => other !== folder,
+    );
     return restrict(
       [`src/${folder}/**`],
       `^(\\.\\./)+(${barred.join('|')})/`,
@@ -54,6 +56,7 @@ export default defineConfig(
     },
   },
   layers,
+  restrict(['src/console/**'], '^(?!\\./)', 'The console is browser code, and speaks only to the admin API.'),
   restrict(
     ['src/roomd/**'],
     '^(?!node:|\\./|\\.\\./wire/(?!replies|requester))',

@@ -50,6 +50,8 @@ auth:
   # Or an identity provider.
   issuer: ""
   audience: ""
+  # Of its tokens for operators, which have a claim `tenants`.
+  adminAudience: ""
   jwksUrl: ""
   tenantClaim: ""
   roleClaim: ""

@@ -1,4 +1,4 @@
-// Bundles the command line and roomd into dist/.
+// Bundles the command line, roomd and the console into dist/.
 import { chmodSync, rmSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { build } from 'esbuild';
@@ -18,5 +18,13 @@ await Promise.all([
     splitting: true,
   }),
   build({ ...shared, entryPoints: ['src/roomd/main.ts'], outfile: 'dist/roomd.cjs', format: 'cjs' }),
+  build({
+    ...shared,
+    platform: 'browser',
+    target: 'es2022',
+    entryPoints: ['main.ts', 'style.css', 'index.html', 'icon.svg'].map((name) => `src/console/${name}`),
+    loader: { '.html': 'copy', '.svg': 'copy' },
+    outdir: 'dist/console',
+  }),
 ]);
 chmodSync('dist/warroom.js', 0o755);

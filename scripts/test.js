@@ -13,6 +13,6 @@ say('Linting');
 tool('eslint/bin/eslint.js', '.');
 tool('prettier/bin/prettier.cjs', '--check', '--log-level', 'warn', '.');
 say('Checking types');
-tool('typescript/bin/tsc');
+for (const project of ['.', 'src/console']) tool('typescript/bin/tsc', '--project', project);
 say('Testing');
 tool('vitest/vitest.mjs', 'run', ...process.argv.slice(2));

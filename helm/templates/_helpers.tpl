@@ -135,6 +135,7 @@ securityContext:
   "VAULT_KEY" "/vault/vault-key"
   "ISSUER" .Values.auth.issuer
   "AUDIENCE" .Values.auth.audience
+  "ADMIN_AUDIENCE" .Values.auth.adminAudience
   "JWKS_URL" .Values.auth.jwksUrl
   "TENANT_CLAIM" .Values.auth.tenantClaim
   "ROLE_CLAIM" .Values.auth.roleClaim

@@ -90,6 +90,7 @@ export function installTestPrograms() {
     git: 'git',
     'docker.io': 'dockerd',
     unzip: 'unzip',
+    chromium: 'chromium',
     openssl: 'openssl',
     python3: 'python3',
     mmdebstrap: 'mmdebstrap',

@@ -63,6 +63,7 @@ export class EmbeddedIssuer {
     return {
       issuer: ISSUER,
       audience: AUDIENCE,
+      adminAudience: ADMIN_AUDIENCE,
       algorithms: [ALGORITHM],
       getKey: () => publicKey,
       claims: OWN_CLAIMS,

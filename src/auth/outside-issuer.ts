@@ -33,14 +33,22 @@ const keySet = z.object({ keys: z.array(z.looseObject({ kty: z.string() })) });
 export interface OutsideIssuerSettings {
   issuer: string;
   audience: string;
+  adminAudience?: string;
   jwksUrl: string | undefined;
   claims: ClaimPaths;
 }
 
 export function trustOutsideIssuer(settings: OutsideIssuerSettings, log: Log): Trust {
-  const { issuer, audience, claims } = settings;
+  const { issuer, audience, adminAudience, claims } = settings;
   const keys = new ProviderKeys(settings, log);
-  return { issuer, audience, claims, algorithms: ALGORITHMS, getKey: (...token) => keys.find(...token) };
+  return {
+    issuer,
+    audience,
+    adminAudience,
+    claims,
+    algorithms: ALGORITHMS,
+    getKey: (...token) => keys.find(...token),
+  };
 }
 
 /** jose's remote key set forgets its keys when a refresh fails. This one keeps them. */

@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import type { JWTPayload } from 'jose';
 import picomatch from 'picomatch';
 import { WarroomError } from '../errors.ts';
@@ -8,6 +9,8 @@ export type AuthFailure =
   | 'malformed_token'
   | 'bad_signature'
   | 'expired'
+  | 'revoked'
+  | 'tenant_not_allowed'
   | 'wrong_issuer'
   | 'wrong_audience'
   | 'bad_claims'
@@ -23,15 +26,25 @@ export class AuthError extends WarroomError {
   }
 }
 
-export interface Principal {
+export interface Bearer {
   subject: string;
+  /** By which it is revoked. */
+  tokenId: string;
+  expiresAt: number;
+}
+
+export interface Operator extends Bearer {
+  /** It may hold `*`. */
+  tenants: string[];
+}
+
+export interface Principal extends Bearer {
   tenant: string;
   /** An identity provider may list several. The first that the policy has is the caller's. */
   roles: string[];
   /** Names or globs. */
   rooms: string[];
   identity: { name: string; email: string };
-  expiresAt: number;
   mayEnter(room: string): boolean;
 }
 
@@ -68,12 +81,38 @@ function strings(claim: unknown): string[] {
   return [claim].flat().filter((each) => typeof each === 'string');
 }
 
-export function principalOf(payload: JWTPayload, paths: ClaimPaths): Principal {
-  const bad = (claim: string, rule: string) =>
-    new AuthError('bad_claims', `The token’s "${claim}" claim must be ${rule}.`);
+const bad = (claim: string, rule: string) =>
+  new AuthError('bad_claims', `The token’s "${claim}" claim must be ${rule}.`);
+
+/** Its `jti`, or a digest of what is signed: the signature itself can be spelt in several ways. */
+export function tokenIdOf({ jti }: JWTPayload, token: string): string {
+  return typeof jti === 'string' && /^[!-~]{1,256}$/.test(jti)
+    ? jti
+    : createHash('sha256')
+        .update(token.slice(0, token.lastIndexOf('.')))
+        .digest('hex');
+}
+
+function bearerOf(payload: JWTPayload, token: string): Bearer {
   const { sub: subject } = payload;
   if (typeof subject !== 'string' || subject === '' || subject.length > 256)
     throw bad('sub', 'text of 1 to 256 characters');
+  return { subject, tokenId: tokenIdOf(payload, token), expiresAt: (payload.exp ?? 0) * 1000 };
+}
+
+export function operatorOf(payload: JWTPayload, token: string): Operator {
+  const tenants = strings(payload.tenants);
+  if (tenants.length === 0 || tenants.some((name) => name !== '*' && !NAME.test(name)))
+    throw bad('tenants', 'a list of tenants, or *');
+  return { ...bearerOf(payload, token), tenants };
+}
+
+export const mayManage = ({ tenants }: Operator, tenant: string) =>
+  tenants.includes('*') || tenants.includes(tenant);
+
+export function principalOf(payload: JWTPayload, token: string, paths: ClaimPaths): Principal {
+  const bearer = bearerOf(payload, token);
+  const { subject } = bearer;
   const tenant = claimAt(payload, paths.tenant);
   if (typeof tenant !== 'string' || !NAME.test(tenant)) throw bad(paths.tenant, `a name: ${NAME_RULE}`);
   const roles = strings(claimAt(payload, paths.role));
@@ -96,12 +135,11 @@ export function principalOf(payload: JWTPayload, paths: ClaimPaths): Principal {
     (subject.includes('@') ? forGit(subject) : undefined) ??
     `${subject.replace(/[^\w.+-]/g, '_')}@${tenant}.invalid`;
   return {
-    subject,
+    ...bearer,
     identity: { name, email },
     tenant,
     roles,
     rooms,
-    expiresAt: (payload.exp ?? 0) * 1000,
     mayEnter: (room) => rooms.includes(room) || matches(room),
   };
 }

@@ -1,6 +1,6 @@
 import { errors, type JWTPayload, jwtVerify, type JWTVerifyGetKey } from 'jose';
 import { LRUCache } from 'lru-cache';
-import { AuthError, type ClaimPaths, type Principal, principalOf } from './principal.ts';
+import { AuthError, type Bearer, type ClaimPaths } from './principal.ts';
 
 /** A signature costs as much as the rest of a call. This is also how long a withdrawn key can outlast its withdrawal. */
 const REMEMBER_MS = 30_000;
@@ -10,18 +10,23 @@ const CLOCK_TOLERANCE_SECONDS = 5;
 export interface Trust {
   issuer: string;
   audience: string;
+  /** Of operators' tokens. Without it there are none. */
+  adminAudience: string | undefined;
   algorithms: string[];
   getKey: JWTVerifyGetKey;
   claims: ClaimPaths;
 }
 
-export class Verifier {
+export class Verifier<Principal extends Bearer> {
   readonly #verified = new LRUCache<string, { principal: Principal; until: number }>({
     maxSize: 8 * 1024 * 1024,
     sizeCalculation: (_, token) => token.length + 1024,
   });
 
-  constructor(private readonly trust: Trust) {}
+  constructor(
+    private readonly trust: Trust,
+    private readonly principalOf: (payload: JWTPayload, token: string) => Principal,
+  ) {}
 
   async verify(token: string): Promise<Principal> {
     const known = this.#verified.get(token);
@@ -33,7 +38,7 @@ export class Verifier {
     // The tolerance is for a provider's clock that runs ahead, and gives no token a longer life.
     const expiresAt = (payload.exp ?? 0) * 1000;
     if (expiresAt <= Date.now()) throw expired();
-    const principal = principalOf(payload, this.trust.claims);
+    const principal = this.principalOf(payload, token);
     this.#verified.set(token, { principal, until: Math.min(expiresAt, Date.now() + REMEMBER_MS) });
     return principal;
   }

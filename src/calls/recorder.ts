@@ -5,6 +5,7 @@ import type { Ending } from '../store/operation-records.ts';
 import type { Store } from '../store/store.ts';
 import type { Log } from '../telemetry/log.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
+import { RecentCalls } from '../telemetry/recent-calls.ts';
 import { shared } from '../waiting.ts';
 import type { CallFacts } from './call-facts.ts';
 import type { Verdict } from './result.ts';
@@ -41,6 +42,7 @@ export function fromStore<T>(work: Promise<T>): Promise<T> {
  * A command's record is safe meanwhile, since its start is stored and roomd holds its end.
  */
 export class Recorder {
+  readonly recent = new RecentCalls();
   readonly #backlog: Entry[] = [];
   #timer: NodeJS.Timeout | undefined;
   #failing = false;
@@ -68,6 +70,7 @@ export class Recorder {
     const tool = label;
     this.metrics.calls.inc({ tenant: facts.tenant, tool, status });
     this.metrics.callDuration.observe({ tool }, durationMs / 1000);
+    this.recent.add(facts.tenant, status === 'succeeded', durationMs);
     if (status === 'out_of_memory') this.metrics.memoryKills.inc({ tenant: facts.tenant });
     this.log.debug({ tenant: facts.tenant, room: facts.room, tool, status, code, durationMs }, 'call');
     const outcome = { status, code, message, exitCode, durationMs, operationId: stored.ending?.id };
@@ -81,6 +84,11 @@ export class Recorder {
     this.metrics.egressBytes.inc({ tenant, direction: 'received' }, bytesReceived);
     if (this.#backlog.length >= MAX_BACKLOG) this.metrics.auditDropped.inc();
     else this.#add({ record: { at: Date.now(), event: 'connection', ...record } });
+  }
+
+  /** What an operator did outside any room. */
+  action(record: Omit<AuditRecord, 'at' | 'event' | 'status'>): void {
+    this.#add({ record: { at: Date.now(), event: 'call', status: 'succeeded', ...record } });
   }
 
   authFailure(record: Omit<AuditRecord, 'at' | 'event' | 'status'> & { code: string }): void {

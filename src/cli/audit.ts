@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { z } from 'zod';
 import { WarroomError } from '../errors.ts';
 import { parseDuration } from '../policy/quantities.ts';
 import type { AuditFilter } from '../store/audit-records.ts';
@@ -8,8 +9,8 @@ import { isPostgresUrl } from '../store/place.ts';
 import { Store } from '../store/store.ts';
 import { storePlace } from './data-folder.ts';
 import { UsageError } from './options.ts';
+import { fetchJson } from './remote.ts';
 
-const PAGE = 1000;
 const FOLLOW_MS = 250;
 
 export interface AuditOptions extends Omit<AuditFilter, 'since'> {
@@ -18,6 +19,15 @@ export interface AuditOptions extends Omit<AuditFilter, 'since'> {
   follow?: boolean;
   data: string;
   database?: string;
+  url?: string;
+  token?: string;
+}
+
+const page = z.object({ records: z.array(z.looseObject({})), after: z.number(), more: z.boolean() });
+
+interface Source {
+  read(filter: AuditFilter, from: { after?: number; last?: number }): Promise<z.infer<typeof page>>;
+  close?(): Promise<void>;
 }
 
 function timeOf(text: string): number {
@@ -28,27 +38,56 @@ function timeOf(text: string): number {
   return time;
 }
 
-/** Reads the store itself, so it works whether or not the gateway runs. */
-export async function audit(options: AuditOptions): Promise<void> {
-  const filter = { ...options, since: options.since === undefined ? undefined : timeOf(options.since) };
+/** Without `--url` it reads the store itself, and so works whether or not the gateway runs. */
+async function sourceOf({ url, token, ...options }: AuditOptions): Promise<Source> {
+  if (url !== undefined) {
+    if (!token) throw new UsageError('--url needs an operator’s token, as --token or WARROOM_TOKEN.');
+    const query = (values: object) =>
+      new URLSearchParams(
+        Object.entries(values).flatMap(([name, value]): [string, string][] =>
+          value === undefined ? [] : [[name, String(value)]],
+        ),
+      ).toString();
+    return {
+      read: (filter, from) =>
+        fetchJson({ url, token }, 'GET', `/admin/audit?${query({ ...filter, ...from })}`, page),
+    };
+  }
   const place = storePlace(options);
   if (!isPostgresUrl(place) && !existsSync(place))
     throw new WarroomError('not_found', `There is no store at ${place}. Give the gateway’s --data.`);
   const store = await Store.open(place, { migrate: false });
+  return { read: (filter, from) => store.audit.read(filter, from), close: () => store.close() };
+}
 
-  const { follow, limit = follow && !options.since ? 10 : undefined } = options;
-  let after = limit === undefined ? 0 : await store.audit.idBeforeLast(filter, limit);
-  for (;;) {
-    const until = await store.audit.lastId();
-    while (after < until) {
-      const records = await store.audit.page(filter, after, until, PAGE);
-      const lines = records.map(
-        (record) => `${JSON.stringify({ ...record, at: new Date(record.at).toISOString() })}\n`,
-      );
-      if (!process.stdout.write(lines.join(''))) await once(process.stdout, 'drain');
-      after = records[PAGE - 1]?.id ?? until;
-    }
-    if (!follow) return store.close();
-    await sleep(FOLLOW_MS);
+export async function audit(options: AuditOptions): Promise<void> {
+  const {
+    tenant,
+    room,
+    subject,
+    tool,
+    status,
+    text,
+    since,
+    follow,
+    limit = follow && !since ? 10 : undefined,
+  } = options;
+  const filter = {
+    tenant,
+    room,
+    subject,
+    tool,
+    status,
+    text,
+    since: since === undefined ? undefined : Math.max(0, timeOf(since)),
+  };
+  const source = await sourceOf(options);
+  for (let from: { after?: number; last?: number } = { last: limit }; ;) {
+    const { records, after, more } = await source.read(filter, from);
+    if (!process.stdout.write(records.map((record) => `${JSON.stringify(record)}\n`).join('')))
+      await once(process.stdout, 'drain');
+    from = { after };
+    if (!more && !follow) return source.close?.();
+    if (!more) await sleep(FOLLOW_MS);
   }
 }

@@ -82,11 +82,14 @@ export function addCommands(program: Command): void {
     .option('--subject <name>', 'only this subject’s')
     .option('--tool <name>', 'only this tool’s')
     .addOption(new Option('--status <status>', 'only those with this status').choices(STATUSES))
+    .option('--text <text>', 'only those that hold this text')
     .option('--since <when>', 'only from a time on: 15m, 2d or 2026-01-31T09:00Z')
     .option('-n, --limit <count>', 'only the last so many (default: all, or 10 with --follow)', asCount)
     .option('-f, --follow', 'go on printing new records')
     .addOption(dataOption())
     .addOption(setting('--database <url>', 'the store, where serve was given one'))
+    .option('--url <url>', 'read from this gateway, and not from the store')
+    .addOption(setting('--token <jwt>', 'with --url, an operator’s token'))
     .action(async (options: AuditOptions) => (await import('./audit.ts')).audit(options));
 
   addSecretCommands(program.command('secret').description('keep each tenant’s secrets in the vault'));
@@ -139,7 +142,12 @@ function addSecretCommands(secret: Command): void {
 
 function addRoomCommands(rooms: Command): void {
   const command = (usage: string, description: string) =>
-    rooms.command(usage).description(description).addOption(urlOption()).addOption(tokenOption());
+    rooms
+      .command(usage)
+      .description(description)
+      .addOption(urlOption())
+      .addOption(tokenOption())
+      .option('--tenant <name>', 'with an operator’s token, whose rooms', asName);
   type Options = RemoteOptions & { json?: boolean; recursive?: boolean; keepFiles?: boolean };
 
   command('ls [place]', 'list the token’s rooms, or the files at ROOM or ROOM:PATH')

@@ -91,7 +91,7 @@ export async function startCore(setup: CoreSetup, stopping: AbortSignal) {
   setInterval(sweepSessions, 5000).unref();
   metrics.onScrape(() => {
     metrics.servers.reset();
-    for (const { server, health } of sessions.all()) metrics.servers.inc({ server, health });
+    for (const { server, health } of sessions.standings()) metrics.servers.inc({ server, health });
   });
 
   const additions = new Additions(store.additions);

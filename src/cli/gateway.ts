@@ -1,4 +1,6 @@
-import { type Trust, Verifier } from '../auth/verifier.ts';
+import { Revocations } from '../auth/revocations.ts';
+import type { Trust } from '../auth/verifier.ts';
+import { fromStore } from '../calls/recorder.ts';
 import { Deliveries } from '../hooks/deliveries.ts';
 import { createApp, createMetricsApp, createPeerApp } from '../http/app.ts';
 import { Door } from '../http/door.ts';
@@ -13,13 +15,14 @@ import { formatProblem } from '../policy/problems.ts';
 import type { RoomKey } from '../store/room-records.ts';
 import type { Log } from '../telemetry/log.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
-import { settlesWithin, shared } from '../waiting.ts';
+import { repeat, settlesWithin, shared } from '../waiting.ts';
 import { type CoreSetup, startCore } from './core.ts';
 import type { Replication } from './replication.ts';
 import type { ServeOptions } from './serve-options.ts';
 import { shutDown } from './shutdown.ts';
 
 const STORE_PING_MS = 3000;
+const REVOCATIONS_EVERY_MS = 2000;
 
 export interface GatewaySetup extends CoreSetup {
   options: ServeOptions;
@@ -73,7 +76,25 @@ export async function startGateway(setup: GatewaySetup): Promise<{ stop: () => P
 
   const { publicUrl, allowedHosts = [], allowedOrigins = [], issuer, bodyLimit } = options;
   const site = new Site({ publicUrl, allowedHosts, allowedOrigins });
-  const door = new Door(new Verifier(setup.trust), policies, site, core.recorder, core.additions);
+  const revocations = new Revocations(store.revocations);
+  await revocations.refresh();
+  // A replica is told of each change, and that can be lost.
+  if (replica)
+    repeat(
+      REVOCATIONS_EVERY_MS,
+      stopping.signal,
+      () => revocations.refresh(),
+      () => {},
+    );
+  const askPeers = async (method: string, path: string) =>
+    replication
+      ? Promise.all(
+          (await fromStore(replication.replica.peers())).map((peer) =>
+            replication.forwarder.ask(peer, method, path),
+          ),
+        )
+      : [];
+  const door = new Door(setup.trust, revocations, policies, site, core.recorder, core.additions);
   const serves = async (room: RoomKey) => !replica || (await replica.claims.place(room, true)) === 'here';
   const deliveries = new Deliveries(
     { ...core, records: store.deliveries, policies, serves, log },
@@ -95,6 +116,7 @@ export async function startGateway(setup: GatewaySetup): Promise<{ stop: () => P
     streams: new NoticeStreams(changes),
     notices: core.notices,
     hooks: { ...core, policies, deliveries },
+    admin: { ...core, policies, door, revocations, askPeers, forwarder: replication?.forwarder },
     calls,
     workspace: core.workspace,
     roomsOf: async (tenant: string) => replica?.roomsOf(tenant) ?? rooms.index.of(tenant),

@@ -3,6 +3,7 @@ import { request as http, type IncomingMessage } from 'node:http';
 import { request as https } from 'node:https';
 import { json } from 'node:stream/consumers';
 import { pipeline } from 'node:stream/promises';
+import { decodeJwt } from 'jose';
 import { z } from 'zod';
 import { codeOf, messageOf, WarroomError } from '../errors.ts';
 import { NAME } from '../policy/names.ts';
@@ -11,6 +12,32 @@ import { UsageError } from './options.ts';
 export interface RemoteOptions {
   url: string;
   token: string;
+  tenant?: string;
+}
+
+/** The tenants of an operator's token, and nothing for any other. The gateway checks it. */
+export function tenantsOf(token: string): string[] | undefined {
+  try {
+    return z
+      .object({
+        tenants: z.array(z.string()),
+        rooms: z.undefined().optional(),
+        role: z.undefined().optional(),
+        tenant: z.undefined().optional(),
+      })
+      .parse(decodeJwt(token)).tenants;
+  } catch {
+    return undefined;
+  }
+}
+
+/** An operator reaches a room through the admin API. */
+function inTenant({ token, tenant }: RemoteOptions, route: string): string {
+  const [only, ...others] = tenantsOf(token) ?? [];
+  if (!route.startsWith('/rooms/') || (only ?? tenant) === undefined) return route;
+  if (tenant === undefined && (only === '*' || others.length > 0))
+    throw new UsageError('Name the room’s tenant with --tenant.');
+  return `/admin/tenants/${tenant ?? only}${route}`;
 }
 
 export interface Place {
@@ -50,16 +77,20 @@ export function unreachable(url: string, cause: unknown): WarroomError {
 
 /** One request, streamed both ways. Node's fetch would hold an upload in memory. */
 export async function send(
-  { url, token }: RemoteOptions,
+  options: RemoteOptions,
   method: string,
   route: string,
   upload?: { body: AsyncIterable<Buffer>; size?: number },
 ): Promise<IncomingMessage> {
+  const { url, token } = options;
   const headers = {
     authorization: `Bearer ${token}`,
     ...(upload?.size !== undefined && { 'content-length': upload.size }),
   };
-  const request = (url.startsWith('https:') ? https : http)(rootOf(url) + route, { method, headers });
+  const request = (url.startsWith('https:') ? https : http)(rootOf(url) + inTenant(options, route), {
+    method,
+    headers,
+  });
   const answered = once(request, 'response').catch((error: unknown) =>
     Promise.reject(unreachable(url, error)),
   );

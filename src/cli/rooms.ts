@@ -1,10 +1,17 @@
 import { z } from 'zod';
 import { NAME, NAME_RULE } from '../policy/names.ts';
 import { UsageError } from './options.ts';
-import { entryPage, fetchJson, placeOf, type RemoteOptions, routeTo, send } from './remote.ts';
+import { entryPage, fetchJson, placeOf, type RemoteOptions, routeTo, send, tenantsOf } from './remote.ts';
 
 const roomList = z.object({
-  rooms: z.array(z.looseObject({ room: z.string(), state: z.string(), lastUsedAt: z.string() })),
+  rooms: z.array(
+    z.looseObject({
+      tenant: z.string().optional(),
+      room: z.string(),
+      state: z.string(),
+      lastUsedAt: z.string(),
+    }),
+  ),
 });
 
 function roomName(text: string): string {
@@ -38,12 +45,16 @@ export async function list(
   options: RemoteOptions & { json?: boolean; recursive?: boolean },
 ): Promise<void> {
   if (where === undefined) {
-    const { rooms } = await fetchJson(options, 'GET', '/rooms', roomList);
+    const asOperator = (options.tenant ?? tenantsOf(options.token)) !== undefined;
+    const route = !asOperator
+      ? '/rooms'
+      : `/admin/overview${options.tenant ? `?tenant=${options.tenant}` : ''}`;
+    const { rooms } = await fetchJson(options, 'GET', route, roomList);
     if (options.json) return console.log(JSON.stringify(rooms, null, 2));
-    return printTable([
-      ['ROOM', 'STATE', 'LAST USED'],
-      ...rooms.map(({ room, state, lastUsedAt }) => [room, state, lastUsedAt]),
-    ]);
+    const rows = rooms.map(({ tenant = '', room, state, lastUsedAt }) => [tenant, room, state, lastUsedAt]);
+    return printTable(
+      [['TENANT', 'ROOM', 'STATE', 'LAST USED'], ...rows].map((row) => row.slice(asOperator ? 0 : 1)),
+    );
   }
   const route = `${routeTo('entries', placeOf(where) ?? { room: roomName(where), path: '' })}?recursive=${Boolean(options.recursive)}`;
   const entries = [];

@@ -33,6 +33,7 @@ export interface ServeOptions extends KubernetesOptions {
   bodyLimit: number;
   issuer?: string;
   audience?: string;
+  adminAudience?: string;
   jwksUrl?: string;
   tenantClaim?: string;
   roleClaim?: string;
@@ -81,6 +82,7 @@ export function addServeOptions(command: Command): Command {
       .default(8 * MIB, '8Mi'),
     setting('--issuer <url>', 'trust this identity provider, and not the gateway’s own key'),
     setting('--audience <name>', 'the audience of its tokens'),
+    setting('--admin-audience <name>', 'the audience of its tokens for operators'),
     setting('--jwks-url <url>', 'its keys, where it has no discovery').argParser(asUrl),
     setting('--tenant-claim <path>', 'where its tokens hold the tenant (default: tenant)'),
     setting('--role-claim <path>', 'where they hold the role (default: role)'),
@@ -117,7 +119,11 @@ export function checkServeOptions(options: ServeOptions): ServeOptions {
   const { issuer, audience, jwksUrl, tenantClaim, roleClaim, roomsClaim } = options;
   if (issuer && !audience)
     throw new UsageError('--issuer needs --audience, or a token for any other service would be let in.');
-  if (!issuer && (audience ?? jwksUrl ?? tenantClaim ?? roleClaim ?? roomsClaim)) {
+  if (audience && options.adminAudience === audience)
+    throw new UsageError(
+      '--admin-audience must differ from --audience, or an agent’s token could be an operator’s.',
+    );
+  if (!issuer && (audience ?? options.adminAudience ?? jwksUrl ?? tenantClaim ?? roleClaim ?? roomsClaim)) {
     throw new UsageError(
       '--audience, --jwks-url and the claim options describe an identity provider. Name it with --issuer.',
     );

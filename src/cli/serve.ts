@@ -30,7 +30,13 @@ function trustOf(options: ServeOptions, log: Log): { trust: Trust; keyId: string
     return { trust: own.trust(), keyId: own.keyId };
   }
   const claims = { tenant: tenantClaim, role: roleClaim, rooms: roomsClaim };
-  return { trust: trustOutsideIssuer({ issuer, audience, jwksUrl, claims }, log), keyId: issuer };
+  return {
+    trust: trustOutsideIssuer(
+      { issuer, audience, adminAudience: options.adminAudience, jwksUrl, claims },
+      log,
+    ),
+    keyId: issuer,
+  };
 }
 
 /** Two gateways on one SQLite file would each take the other's containers for leftovers. */

@@ -7,6 +7,9 @@ import type { Log } from '../telemetry/log.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
 import { summaryOf } from '../tools/room-tools.ts';
 import type { WorkspaceAccess } from '../tools/workspace-access.ts';
+import { adminApi, type AdminParts, IN_TENANT, operatorsRoomRoutes } from './admin/api.ts';
+import { survey } from './admin/survey.ts';
+import { consoleRoute } from './console-route.ts';
 import { type Door, METADATA_PATH } from './door.ts';
 import type { Entrance } from './entrance.ts';
 import { type HookParts, hookRoute } from './hook-route.ts';
@@ -25,6 +28,7 @@ export interface AppParts {
   streams: NoticeStreams;
   notices: Notices;
   hooks: HookParts;
+  admin: AdminParts;
   calls: Calls;
   workspace: WorkspaceAccess;
   roomsOf: (tenant: string) => Promise<RoomOutline[]>;
@@ -73,20 +77,34 @@ export function createApp(parts: AppParts): Express {
     response.json({ rooms: visible.sort((a, b) => a.name.localeCompare(b.name)).map(summaryOf) });
   });
   app.all('/hooks/*route', hookRoute(parts.hooks));
+  app.use('/console', consoleRoute());
+  app.use(adminApi(parts.admin));
   app.use(roomRoutes(entrance, calls, workspace));
   app.use(() => {
-    throw new HttpError(404, 'no_such_route', 'There is no such route. MCP is at /rooms/{room}/mcp.');
+    throw new HttpError(
+      404,
+      'no_such_route',
+      'There is no such route. MCP is at /rooms/{room}/mcp, and the console at /console/.',
+    );
   });
   return app.use(answerErrors(log));
 }
 
 /** What other replicas hand on. They have checked the token, the host and the origin. */
 export function createPeerApp(door: PeerDoor, parts: AppParts): Express {
-  const { calls, workspace, log } = parts;
+  const { calls, workspace, admin, log } = parts;
   return bareApp()
     .use(door.signals(parts.notices))
     .all(MCP_PATHS, mcpRoute(door.entrance, parts))
     .use(roomRoutes(door.entrance, calls, workspace))
+    .use(IN_TENANT, operatorsRoomRoutes(door.entrance, admin))
+    .get('/survey/:tenants', async ({ params }, response) =>
+      response.json(await survey(admin, params.tenants.split(','))),
+    )
+    .post('/revocations', async (_, response) => {
+      await admin.revocations.refresh();
+      response.json({});
+    })
     .use(answerErrors(log));
 }
 

@@ -1,6 +1,15 @@
 import type { Request } from 'express';
-import { AuthError, type Principal } from '../auth/principal.ts';
-import type { Verifier } from '../auth/verifier.ts';
+import {
+  AuthError,
+  type Bearer,
+  mayManage,
+  type Operator,
+  operatorOf,
+  type Principal,
+  principalOf,
+} from '../auth/principal.ts';
+import type { Revocations } from '../auth/revocations.ts';
+import { type Trust, Verifier } from '../auth/verifier.ts';
 import type { Additions } from '../calls/additions.ts';
 import type { Recorder } from '../calls/recorder.ts';
 import type { Caller } from '../calls/caller.ts';
@@ -17,23 +26,50 @@ export const addressOf = ({ socket }: Request) => socket.remoteAddress?.replace(
 
 /** Turns a request's token into a caller, or turns the request away and records that. */
 export class Door {
+  readonly #agents: Verifier<Principal>;
+  readonly #operators: Verifier<Operator> | undefined;
+
   constructor(
-    private readonly verifier: Verifier,
+    trust: Trust,
+    private readonly revocations: Revocations,
     private readonly policies: PolicySource,
     private readonly site: Site,
     private readonly recorder: Recorder,
     private readonly additions: Additions,
-  ) {}
+  ) {
+    const { adminAudience: audience } = trust;
+    this.#agents = new Verifier(trust, (payload, token) => principalOf(payload, token, trust.claims));
+    this.#operators = audience === undefined ? undefined : new Verifier({ ...trust, audience }, operatorOf);
+  }
+
+  /** With a `tenant`, the operator's token must cover it. */
+  async operator(request: Request, tenant?: string): Promise<Operator> {
+    if (!this.#operators)
+      throw new HttpError(
+        401,
+        'wrong_audience',
+        'The gateway has no --admin-audience, and so takes no operator’s token.',
+      );
+    const operator = await this.#verify(this.#operators, request, undefined);
+    if (tenant === undefined || (mayManage(operator, tenant) && (tenant === '*' || NAME.test(tenant))))
+      return operator;
+    throw this.#turnAway(
+      request,
+      new AuthError('tenant_not_allowed', `The token does not name the tenant ${quoted(tenant)}.`),
+      undefined,
+      operator,
+    );
+  }
 
   /** For a request that is about no one room. */
   async identify(request: Request): Promise<{ principal: Principal; policy: Policy; role: Role }> {
-    const principal = await this.#verify(request, undefined);
+    const principal = await this.#verify(this.#agents, request, undefined);
     return { principal, ...(await this.#roleOf(request, principal, undefined)) };
   }
 
   /** Without `named`, the token must name exactly one room. */
   async enter(request: Request, named: string | undefined): Promise<{ caller: Caller; expiresAt: number }> {
-    const principal = await this.#verify(request, named);
+    const principal = await this.#verify(this.#agents, request, named);
     const forbid = (message: string) =>
       this.#turnAway(request, new AuthError('room_not_allowed', message), named, principal);
     const [only, ...others] = principal.rooms;
@@ -53,13 +89,26 @@ export class Door {
     return { caller, expiresAt };
   }
 
-  async #verify(request: Request, room: string | undefined): Promise<Principal> {
+  async #verify<Who extends Bearer>(
+    verifier: Verifier<Who>,
+    request: Request,
+    room: string | undefined,
+  ): Promise<Who> {
+    let who: Who | undefined;
     const token = /^Bearer +(\S+) *$/i.exec(request.headers.authorization ?? '')?.[1];
     try {
       if (!token) throw new AuthError('missing_token', 'Send a token, as "Authorization: Bearer …".');
-      return await this.verifier.verify(token);
+      this.revocations.assertStands((who = await verifier.verify(token)));
+      return who;
     } catch (error) {
-      throw error instanceof AuthError ? this.#turnAway(request, error, room) : error;
+      if (!(error instanceof AuthError)) throw error;
+      const isAgents = error.code === 'wrong_audience' && request.originalUrl.startsWith('/admin/');
+      throw this.#turnAway(
+        request,
+        isAgents ? new AuthError(error.code, 'This is not an operator’s token.') : error,
+        room,
+        who,
+      );
     }
   }
 
@@ -82,7 +131,7 @@ export class Door {
     request: Request,
     { code, message }: AuthError,
     room: string | undefined,
-    principal?: Principal,
+    principal?: Partial<Principal>,
   ): HttpError {
     this.recorder.authFailure({
       code,
@@ -91,10 +140,10 @@ export class Door {
       room: room !== undefined && NAME.test(room) ? room : undefined,
       tenant: principal?.tenant,
       subject: principal?.subject,
-      role: principal?.roles[0]?.slice(0, 64),
+      role: principal?.roles?.[0]?.slice(0, 64),
     });
     if (code === 'issuer_unavailable') return new HttpError(503, code, message, { 'Retry-After': '5' });
-    if (principal) return new HttpError(403, code, message);
+    if (principal && code !== 'revoked') return new HttpError(403, code, message);
     const metadata = `resource_metadata="${this.site.root(request)}${METADATA_PATH}"`;
     const challenge =
       code === 'missing_token' ? `Bearer ${metadata}` : `Bearer error="invalid_token", ${metadata}`;

@@ -19,13 +19,22 @@ export type Entrance = (request: Request, response: Response, room: string | und
 
 export const SERVED_HERE = () => Promise.resolve(false);
 
+export function handingOn(
+  forwarder: Forwarder | undefined,
+  caller: Caller,
+  request: Request,
+  response: Response,
+): Arrival['handOn'] {
+  return forwarder ? (body) => forwarder.handOn(caller, request, response, body) : SERVED_HERE;
+}
+
 export function publicEntrance(door: Door, forwarder: Forwarder | undefined): Entrance {
   return async (request, response, room) => {
     const { caller, expiresAt } = await door.enter(request, room);
     return {
       caller,
       expiresAt,
-      handOn: forwarder ? (body) => forwarder.handOn(caller, request, response, body) : SERVED_HERE,
+      handOn: handingOn(forwarder, caller, request, response),
     };
   };
 }

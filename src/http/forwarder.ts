@@ -1,6 +1,8 @@
 import { randomUUID } from 'node:crypto';
+import { once } from 'node:events';
 import type { IncomingHttpHeaders, IncomingMessage } from 'node:http';
 import { Agent, request as send } from 'node:https';
+import { json } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Request, Response } from 'express';
 import type { Caller } from '../calls/caller.ts';
@@ -74,6 +76,23 @@ export class Forwarder {
   tell(peers: Holder[], news: Notice): void {
     const path = `/notices/${encodeURIComponent(JSON.stringify(news))}`;
     for (const { url } of peers) void this.#post(url + path);
+  }
+
+  /** Gives nothing where it does not answer in time. */
+  async ask({ url }: Holder, method: string, path: string): Promise<unknown> {
+    const asking = send(url + path, {
+      agent: this.#agent,
+      method,
+      signal: AbortSignal.timeout(SIGNAL_MS),
+    }).on('error', () => {});
+    try {
+      // The cast is safe: it is what the event carries.
+      const [answer] = (await once(asking.end(), 'response')) as [IncomingMessage];
+      const body = await json(answer);
+      return answer.statusCode === 200 ? body : undefined;
+    } catch {
+      return undefined;
+    }
   }
 
   /** A replica whose machine has gone does not close its connections. */

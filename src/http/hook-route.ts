@@ -2,7 +2,7 @@ import { promisify } from 'node:util';
 import { raw, type Request, type RequestHandler } from 'express';
 import { z } from 'zod';
 import type { Recorder } from '../calls/recorder.ts';
-import { Refusal } from '../errors.ts';
+
 import type { Deliveries } from '../hooks/deliveries.ts';
 import { signedDigest } from '../hooks/signatures.ts';
 import type { PolicySource } from '../policy/policies.ts';
@@ -98,14 +98,10 @@ export function hookRoute({ policies, deliveries, secrets, recorder }: HookParts
     const asked = hook.signature === 'slack' ? challengeIn(body) : undefined;
     if (asked !== undefined) return void response.json({ challenge: asked });
 
-    const isNew = await deliveries
-      .accept(hook, digest, { body: body.toString('base64'), env: variablesOf(hook, request) })
-      .catch((error: unknown) => {
-        if (!(error instanceof Refusal) || error.code !== 'rate_limited') throw error;
-        throw new HttpError(429, error.code, error.message, {
-          'Retry-After': String(error.retryAfterSeconds),
-        });
-      });
+    const isNew = await deliveries.accept(hook, digest, {
+      body: body.toString('base64'),
+      env: variablesOf(hook, request),
+    });
     response
       .status(isNew && hook.signature !== 'slack' ? 202 : 200)
       .json({ status: isNew ? 'accepted' : 'repeated' });

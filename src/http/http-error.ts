@@ -15,6 +15,40 @@ export class HttpError extends WarroomError {
   }
 }
 
+const STATUS_OF: Record<string, number> = {
+  invalid_arguments: 400,
+  path_not_allowed: 403,
+  read_only: 403,
+  permission_denied: 403,
+  not_found: 404,
+  edit_conflict: 409,
+  quota_exceeded: 413,
+  rate_limited: 429,
+  internal_error: 500,
+};
+
+export function httpErrorOf(refusal: {
+  status?: string;
+  code?: string;
+  message?: string;
+  retryAfterSeconds?: number;
+}): HttpError {
+  const { code = String(refusal.status), message = '', retryAfterSeconds: seconds } = refusal;
+  const status = code === 'quota_exceeded' && seconds ? 429 : (STATUS_OF[code] ?? 503);
+  return new HttpError(status, code, message, seconds ? { 'Retry-After': String(seconds) } : {});
+}
+
+/** A query or a body, or 400 with what is wrong with it. */
+export function parsed<T>(schema: z.ZodType<T>, given: unknown): T {
+  const { data, error } = schema.safeParse(given ?? {});
+  if (!error) return data;
+  throw new HttpError(
+    400,
+    'invalid_arguments',
+    error.issues.map(({ path, message }) => `${path.join('.')}: ${message}.`).join(' '),
+  );
+}
+
 /** How Express and its body parser describe a bad request. */
 const clientError = z.object({
   status: z.int().min(400).max(499),
@@ -24,7 +58,7 @@ const clientError = z.object({
 
 function asHttpError(error: unknown): HttpError | undefined {
   if (error instanceof HttpError) return error;
-  if (error instanceof Refusal) return new HttpError(503, error.code, error.message, { 'Retry-After': '5' });
+  if (error instanceof Refusal) return httpErrorOf(error);
   const { status, type, limit = 0 } = clientError.safeParse(error).data ?? {};
   if (status === undefined) return undefined;
   if (type === 'entity.too.large') {

@@ -5,6 +5,7 @@ import { Cancelled } from '../calls/result.ts';
 import { quoted } from '../policy/names.ts';
 import type { PolicySource } from '../policy/policies.ts';
 import type { Replica } from '../replicas/replica.ts';
+import { asOperator, OPERATOR } from './admin/operator.ts';
 import { type Entrance, SERVED_HERE } from './entrance.ts';
 import { HttpError } from './http-error.ts';
 import { decodeForwarding, FORWARDING_HEADER, MISDIRECTED, type PeerSignal } from './peer-protocol.ts';
@@ -30,8 +31,11 @@ export class PeerDoor {
       ...who
     } = decodeForwarding(request.get(FORWARDING_HEADER), this.key);
     const room = { tenant: who.tenant, name: who.room };
-    const policy = this.policies.current.of(room);
-    const role = await this.additions.findRole(policy, who.tenant, [roleName]);
+    const own = this.policies.current.of(room);
+    const { policy, role } =
+      roleName === OPERATOR
+        ? asOperator(own)
+        : { policy: own, role: await this.additions.findRole(own, who.tenant, [roleName]) };
     if (!role) throw new HttpError(403, 'unknown_role', `The policy has no role ${quoted(roleName)}.`);
 
     const serves =

@@ -7,20 +7,8 @@ import type { BuiltInName } from '../policy/grants.ts';
 import { Transfers } from '../tools/transfers.ts';
 import type { WorkspaceAccess } from '../tools/workspace-access.ts';
 import type { Entrance } from './entrance.ts';
-import { HttpError } from './http-error.ts';
+import { HttpError, httpErrorOf } from './http-error.ts';
 import { TransferStream } from './transfer-stream.ts';
-
-const STATUS_OF: Record<string, number> = {
-  invalid_arguments: 400,
-  path_not_allowed: 403,
-  read_only: 403,
-  permission_denied: 403,
-  not_found: 404,
-  edit_conflict: 409,
-  quota_exceeded: 413,
-  rate_limited: 429,
-  internal_error: 500,
-};
 
 type RoomRequest = Request<{ room: string; path?: string[] }>;
 
@@ -62,9 +50,7 @@ export function roomRoutes(entrance: Entrance, calls: Calls, workspace: Workspac
     if (data.status === 'succeeded')
       return void (response.headersSent ? response.end() : response.json(data));
     stream.dropRestOfUpload();
-    const { code = data.status, message = '', retryAfterSeconds: seconds } = data;
-    const status = code === 'quota_exceeded' && seconds ? 429 : (STATUS_OF[code] ?? 503);
-    throw new HttpError(status, code, message, seconds ? { 'Retry-After': String(seconds) } : {});
+    throw httpErrorOf(data);
   };
 
   const router = Router();

@@ -58,7 +58,9 @@ export class Site {
           `The gateway does not serve the host ${quoted(host ?? '')}: see --public-url and --allowed-hosts.`,
         );
       }
-      if (origin === undefined) return next();
+      // The console may be opened under any name that the gateway serves.
+      if (origin === undefined || (request.path.startsWith('/admin/') && URL.parse(origin)?.host === host))
+        return next();
       if (this.allowsOrigin(origin)) return share(request, response, next);
       throw new HttpError(
         403,

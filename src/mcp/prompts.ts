@@ -6,7 +6,7 @@ import {
 } from '@modelcontextprotocol/server';
 import { messageOf } from '../errors.ts';
 import { quoted } from '../policy/names.ts';
-import type { Role } from '../policy/policy.ts';
+import type { Resource, Role } from '../policy/policy.ts';
 import { promptText } from '../tools/prompt-tool.ts';
 
 const PLATFORM =
@@ -38,9 +38,31 @@ export function listPrompts(role: Role): Prompt[] {
   const own = [...role.prompts.values()].map(({ name, description, arguments: all }) => ({
     name,
     description,
-    arguments: all,
+    arguments: all.map((each) => ({ ...each, suggestions: undefined })),
   }));
   return [rolePrompt(role) ?? [], own].flat();
+}
+
+function messageFor({ uri, mimeType, content }: Resource): GetPromptResult['messages'][number] {
+  const type = (['image', 'audio'] as const).find((each) => mimeType.startsWith(`${each}/`));
+  return {
+    role: 'user',
+    content:
+      type && 'blob' in content
+        ? { type, mimeType, data: content.blob }
+        : { type: 'resource', resource: { uri, mimeType, ...content } },
+  };
+}
+
+/** Those of a prompt's argument that begin with what has been typed. */
+export function suggestionsFor(
+  role: Role,
+  prompt: string | undefined,
+  { name, value }: { name: string; value: string },
+) {
+  const all = role.prompts.get(prompt ?? '')?.arguments.find((each) => each.name === name)?.suggestions ?? [];
+  const found = all.filter((each) => each.toLowerCase().startsWith(value.toLowerCase()));
+  return { values: found.slice(0, 100), total: found.length, hasMore: found.length > 100 };
 }
 
 /** The error is the same for a prompt that does not exist and one that is not granted. */
@@ -56,7 +78,10 @@ export function getPrompt(
   const prompt = role.prompts.get(name);
   try {
     if (!prompt) throw new Error(`Unknown prompt: ${quoted(name)}`);
-    return { description: prompt.description, messages: messagesOf(promptText(prompt, values, true)) };
+    return {
+      description: prompt.description,
+      messages: [...prompt.attached.map(messageFor), ...messagesOf(promptText(prompt, values, true))],
+    };
   } catch (error) {
     throw new ProtocolError(ProtocolErrorCode.InvalidParams, messageOf(error));
   }

@@ -4,7 +4,7 @@ import type { Additions } from '../calls/additions.ts';
 import { Cancelled } from '../calls/result.ts';
 import { type CallContext, NO_PROGRESS } from '../calls/tool.ts';
 import { type Era, type McpExchange, methodOf, SERVER_INFO } from './exchange.ts';
-import { getPrompt, instructionsFor, listPrompts } from './prompts.ts';
+import { getPrompt, instructionsFor, listPrompts, suggestionsFor } from './prompts.ts';
 import { FILE_TEMPLATE, type Resources } from './resources.ts';
 import { rethrowUnknownTool } from './results.ts';
 import { type AskAbout, tasksExtension } from './tasks.ts';
@@ -40,7 +40,14 @@ export async function createServer(parts: ServerParts, exchange: McpExchange, er
   });
   const { server } = mcp;
 
-  server.registerCapabilities({ tools: { listChanged: true }, prompts: { listChanged: true } });
+  server.registerCapabilities({
+    tools: { listChanged: true },
+    prompts: { listChanged: true },
+    completions: {},
+  });
+  server.setRequestHandler('completion/complete', ({ params: { ref, argument } }) => ({
+    completion: suggestionsFor(caller.role, ref.type === 'ref/prompt' ? ref.name : undefined, argument),
+  }));
   server.setRequestHandler('prompts/list', () => ({ prompts: listPrompts(caller.role) }));
   server.setRequestHandler('prompts/get', async ({ params }) =>
     getPrompt(caller.role, await instructions(), params.name, params.arguments),

@@ -75,11 +75,12 @@ export class Compiler {
         ),
       );
     });
-    const prompts = this.#each(merged.prompts, [], (name, entry) =>
-      compilePrompt(name, entry, report.at('prompts', name)),
-    );
+
     const resources = this.#each(merged.resources, [], (name, entry) =>
       compileResource(name, entry, report.at('resources', name)),
+    );
+    const prompts = this.#each(merged.prompts, [resources], (name, entry) =>
+      compilePrompt(name, entry, resources, report.at('prompts', name)),
     );
     const offer = { commands, prompts, resources, servers, removed: merged.removed };
     const bundles = this.#each(merged.bundles, [commands], (name, { value }) =>
@@ -236,8 +237,9 @@ function warnOfTheUnreached(
   for (const section of ['prompts', 'resources'] as const) {
     for (const name of all[section].keys()) {
       const isQuoted =
-        section === 'prompts' &&
-        [...merged.roles.values()].some(({ value }) => value.prompt?.includes(`@prompt://${name}`));
+        section === 'prompts'
+          ? [...merged.roles.values()].some(({ value }) => value.prompt?.includes(`@prompt://${name}`))
+          : [...merged.prompts.values()].some(({ value }) => value.attach.includes(name));
       if (isQuoted || roles.some((role) => role[section].has(name)) || merged.removed.size > 0) continue;
       report.at(section, name).warn(`No role has this. Name it in a role’s "${section}".`);
     }

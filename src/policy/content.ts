@@ -15,13 +15,24 @@ function bytesOf({ value, document }: Entry<PromptEntry | ResourceEntry>, report
   return document.attachments.get(value) ?? Buffer.from(value.text ?? '');
 }
 
-export function compilePrompt(name: string, entry: Entry<PromptEntry>, report: Report): Prompt {
+export function compilePrompt(
+  name: string,
+  entry: Entry<PromptEntry>,
+  resources: ReadonlyMap<string, Resource>,
+  report: Report,
+): Prompt {
   const { description, file, text, tool } = entry.value;
   const at = report.at(file === undefined ? 'text' : 'file');
   const bytes = bytesOf(entry, report);
   const all = Object.entries(entry.value.arguments).map(([key, each]) => ({ name: key, ...each }));
   const declared = all.map((each) => each.name);
-  const prompt = { name, description, arguments: all, asTool: tool, parts: [] };
+  const attached = entry.value.attach.flatMap((key, index) => {
+    const found = resources.get(key);
+    if (!found)
+      report.at('attach', index).error(`There is no resource "${key}".${didYouMean(key, resources.keys())}`);
+    return found ?? [];
+  });
+  const prompt = { name, description, attached, arguments: all, asTool: tool, parts: [] };
   try {
     const written = text ?? decodeText(file ?? '', bytes);
     for (const used of namesIn(written).filter((each) => !declared.includes(each))) {

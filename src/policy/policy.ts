@@ -168,7 +168,8 @@ export interface Bundle {
 export interface Prompt {
   name: string;
   description: string | undefined;
-  arguments: { name: string; description?: string; required: boolean }[];
+  arguments: { name: string; description?: string; required: boolean; suggestions?: string[] }[];
+  attached: Resource[];
   parts: PromptPart[];
   asTool: boolean;
 }

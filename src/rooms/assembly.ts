@@ -35,6 +35,7 @@ export interface RoomsSetup {
 }
 
 export interface RunningRooms {
+  pool: Pool;
   rooms: Rooms;
   health: EngineHealth;
   provisioner: Provisioner;
@@ -107,6 +108,7 @@ export function assembleRooms(setup: RoomsSetup): RunningRooms {
       });
       stock();
     },
+    pool,
     abandon() {
       pool.abandon();
       rooms.abandon();

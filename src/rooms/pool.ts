@@ -43,8 +43,7 @@ export class Pool {
   ) {
     metrics.onScrape(() => {
       metrics.poolReady.reset();
-      for (const { sandbox, spares } of this.#shelves.values())
-        metrics.poolReady.inc({ sandbox: sandbox.name }, spares.size);
+      for (const { sandbox, ready } of this.standings()) metrics.poolReady.inc({ sandbox }, ready);
     });
   }
 
@@ -62,6 +61,15 @@ export class Pool {
         this.#shelves.set(profile, { sandbox, spares: new Map(), filling: false, failures: 0, retryAt: 0 });
     }
     this.refillSoon();
+  }
+
+  standings(): { sandbox: string; ready: number; wanted: number; failing: boolean }[] {
+    return [...this.#shelves.values()].map(({ sandbox, spares, failures }) => ({
+      sandbox: sandbox.name,
+      ready: spares.size,
+      wanted: sandbox.warm,
+      failing: failures > 0,
+    }));
   }
 
   holds(workspace: string): boolean {

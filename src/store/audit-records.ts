@@ -1,3 +1,4 @@
+import { sql } from 'kysely';
 import { asColumn } from './bounds.ts';
 import { type Database, inBatches, isPostgres, takeTurns } from './database.ts';
 import { prepared } from './prepared.ts';
@@ -40,12 +41,35 @@ export interface AuditFilter {
   tool?: string;
   status?: string;
   since?: number;
+  /** An id. */
+  before?: number;
+  tenants?: string[];
+  /** Anywhere in the record, in any case. */
+  text?: string;
 }
 
+const PAGE = 1000;
 const FILTERS = ['tenant', 'room', 'subject', 'tool', 'status'] as const;
 
 export class AuditRecords {
   constructor(private readonly db: Database) {}
+
+  /** The next page for a reader, after an id or of the `last` so many. It goes on with the `after` that it is given. */
+  async read(filter: AuditFilter, { after = 0, last }: { after?: number; last?: number }) {
+    const until = await this.lastId();
+    const records = await this.page(
+      filter,
+      last === undefined ? after : await this.idBeforeLast(filter, last),
+      until,
+      PAGE,
+    );
+    const next = records[PAGE - 1]?.id;
+    return {
+      records: records.map((record) => ({ ...record, at: new Date(record.at).toISOString() })),
+      after: next ?? until,
+      more: next !== undefined,
+    };
+  }
 
   async lastId(): Promise<number> {
     const row = await this.db
@@ -85,6 +109,14 @@ export class AuditRecords {
     for (const column of FILTERS) {
       const wanted = filter[column];
       if (wanted !== undefined) query = query.where(column, '=', wanted);
+    }
+    if (filter.tenants) query = query.where('tenant', 'in', filter.tenants);
+    if (filter.before !== undefined) query = query.where('id', '<', filter.before);
+    if (filter.text) {
+      // The details are JSON.
+      const pattern = `%${JSON.stringify(filter.text).slice(1, -1).replace(/[%_!]/g, '!$&')}%`;
+      const whole = sql`coalesce(room, '') || ' ' || coalesce(subject, '') || ' ' || coalesce(tool, '') || ' ' || detail`;
+      query = query.where(sql<boolean>`lower(${whole}) like lower(${pattern}) escape '!'`);
     }
     return filter.since === undefined ? query : query.where('at', '>=', filter.since);
   }

@@ -26,6 +26,16 @@ export class RoomRecords {
     return this.db.selectFrom('rooms').select(ROOM_COLUMNS).execute();
   }
 
+  /** Those that were used last. `tenants` may hold `*`. */
+  latest(tenants: string[], limit: number): Promise<RoomRecord[]> {
+    const query = this.db
+      .selectFrom('rooms')
+      .select(ROOM_COLUMNS)
+      .orderBy('last_used_at', 'desc')
+      .limit(limit);
+    return (tenants.includes('*') ? query : query.where('tenant', 'in', tenants)).execute();
+  }
+
   find({ tenant, name }: RoomKey): Promise<RoomRecord | undefined> {
     const rooms = this.db.selectFrom('rooms').select(ROOM_COLUMNS);
     return rooms.where((row) => row.and({ tenant, name })).executeTakeFirst();

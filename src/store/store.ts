@@ -14,6 +14,7 @@ import { type Ending, endOperations, OperationRecords } from './operation-record
 import { describePostgres, isPostgresUrl } from './place.ts';
 import { type PoolSettings, postgresDialect } from './postgres.ts';
 import { ReplicaRecords } from './replica-records.ts';
+import { RevocationRecords } from './revocation-records.ts';
 import { RoomRecords } from './room-records.ts';
 import { SecretRecords } from './secret-records.ts';
 import { sqliteDialect } from './sqlite.ts';
@@ -42,6 +43,7 @@ export class Store {
   readonly memories: MemoryRecords;
   readonly additions: AdditionRecords;
   readonly deliveries: DeliveryRecords;
+  readonly revocations: RevocationRecords;
   /** Only PostgreSQL serves several gateways. */
   readonly shared: SharedRecords | undefined;
   /** Tells this store's containers and workspaces from those of other gateways on the same engine. */
@@ -61,6 +63,7 @@ export class Store {
     this.memories = new MemoryRecords(db);
     this.additions = new AdditionRecords(db);
     this.deliveries = new DeliveryRecords(db);
+    this.revocations = new RevocationRecords(db);
     this.shared = leaseDb && {
       replicas: new ReplicaRecords(leaseDb),
       claims: new ClaimRecords(db),

@@ -63,6 +63,7 @@ export interface Tables {
     attempts: number;
     due_at: number;
   };
+  revocations: { tenant: string; kind: 'token' | 'subject'; value: string; author: string; at: number };
   // The rest are only on PostgreSQL, as are the two tables of `CallCounts`.
   replicas: { id: string; url: string; key_id: string; expires_at: Date };
   claims: { tenant: string; name: string; replica: string | null; state: string };

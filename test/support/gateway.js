@@ -104,6 +104,10 @@ export class Gateway {
     return new SignJWT(payload).setProtectedHeader({ alg: 'ES256' }).sign(key);
   }
 
+  async adminToken(tenants = '*') {
+    return (await warroom(['token', '--admin', '--tenant', tenants, '--data', this.data])).stdout.trim();
+  }
+
   /** A client in a room, by default a new one. */
   async room({
     name = `room-${randomUUID().slice(0, 8)}`,

@@ -73,8 +73,15 @@ const prompt = mapping({
   arguments: named(
     /^[\w.-]{1,64}$/,
     'up to 64 letters, digits, dots, dashes and underscores',
-    section(mapping({ description: z.string().optional(), required: z.boolean().default(false) })),
+    section(
+      mapping({
+        description: z.string().optional(),
+        required: z.boolean().default(false),
+        suggestions: z.array(z.string()).optional().describe('Values that a client may offer.'),
+      }),
+    ),
   ),
+  attach: z.array(z.string()).default([]).describe('Resources that go before its text.'),
   tool: z.boolean().default(true).describe('Whether get_prompt offers it.'),
 });
 

@@ -6,6 +6,7 @@ import { createTables } from './0001-tables.ts';
 import { createReplicaTables } from './0002-replicas.ts';
 import { createOutsideTables } from './0003-outside.ts';
 import { createTeamworkTables } from './0004-teamwork.ts';
+import { createRevocations } from './0005-revocations.ts';
 
 /** A migration that has shipped is never changed: a change of format is a new one after it. */
 function migrationsFor(db: Database): Record<string, Migration> {
@@ -14,6 +15,7 @@ function migrationsFor(db: Database): Record<string, Migration> {
     ...(isPostgres(db) && { '0002-replicas': { up: createReplicaTables } }),
     '0003-outside': { up: createOutsideTables },
     '0004-teamwork': { up: createTeamworkTables },
+    '0005-revocations': { up: createRevocations },
   };
 }
 

@@ -31,8 +31,13 @@ export class Sessions {
     private readonly onToolsChanged: (room: RoomKey) => void,
   ) {}
 
-  all(): Session[] {
-    return [...this.#kept.values()].map(({ session }) => session);
+  standings() {
+    return [...this.#kept.values()].map(({ room, session: { server, health } }) => ({
+      tenant: room.tenant,
+      room: room.name,
+      server,
+      health,
+    }));
   }
 
   /** The vault is asked each time, and a value that has changed makes a new session. */
@@ -64,7 +69,11 @@ export class Sessions {
   }
 
   async endAll(): Promise<void> {
-    await Promise.allSettled([...this.all(), ...this.#retiring].map((session) => session.end()));
+    await Promise.allSettled(
+      [...[...this.#kept.values()].map(({ session }) => session), ...this.#retiring].map((session) =>
+        session.end(),
+      ),
+    );
   }
 
   /** Ends those that have rested, and those that `isWanted` no longer has. */

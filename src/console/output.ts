@@ -1,0 +1,47 @@
+import { ask, withQuery } from './api.ts';
+import { h } from './dom.ts';
+import { card, live, state } from './parts.ts';
+
+const KEPT_CHARACTERS = 500_000;
+
+interface Page {
+  status: string;
+  text: string;
+  offset: number;
+  nextOffset: number;
+  more: boolean;
+}
+
+/** Follows an operation's two streams, from their last page on. */
+export function outputCard(room: string, operation: string): HTMLElement {
+  const screen = h('pre', { tabindex: 0, 'aria-label': 'Output', hidden: true });
+  const offsets: Record<string, number | undefined> = {};
+  let [status, ended] = ['running', false];
+
+  const show = (text: string, kind: string | undefined) => {
+    const atEnd = screen.scrollHeight - screen.scrollTop - screen.clientHeight < 40;
+    screen.hidden = false;
+    screen.append(h('span', { class: kind }, text));
+    while (screen.textContent.length > KEPT_CHARACTERS) screen.firstChild?.remove();
+    if (atEnd) screen.scrollTop = screen.scrollHeight;
+  };
+  const load = async () => {
+    const wasOver = status !== 'running';
+    let more = false;
+    for (const stream of ended ? [] : ['stdout', 'stderr']) {
+      const page = await ask<Page>(
+        withQuery(`${room}/operations/${encodeURIComponent(operation)}/output`, {
+          stream,
+          offset: offsets[stream],
+        }),
+      );
+      if (page.offset > (offsets[stream] ?? 0))
+        show(`[${page.offset - (offsets[stream] ?? 0)} bytes of ${stream} are left out]\n`, 'quiet');
+      if (page.text) show(page.text, stream === 'stderr' ? 'warn' : undefined);
+      [offsets[stream], status, more] = [page.nextOffset, page.status, more || page.more];
+    }
+    ended = wasOver && !more;
+    return h('p', {}, state(status), ' ', h('code', {}, operation), screen.hidden && ' has printed nothing.');
+  };
+  return card('Output', live(load, 500), screen);
+}

@@ -1,0 +1,29 @@
+import type { Caller } from '../../calls/caller.ts';
+import type { Policy, Role } from '../../policy/policy.ts';
+import { sandboxesInUse } from '../../policy/sandbox.ts';
+import { toSandbox } from '../../policy/sandboxes.ts';
+import { DEFAULT_SANDBOX } from '../../policy/schema/file.ts';
+import { ServerGrants } from '../../policy/server-grants.ts';
+
+/** No policy can have a role of this name. */
+export const OPERATOR = '(operator)';
+const TOOLS = ['room_info', 'room_close', 'workspace_list', 'workspace_read', 'operation_cancel', '(clone)'];
+
+/** An operator in a room sees every operation and file, and can run and write nothing: its policy has no commands. */
+export function asOperator(policy: Policy): Pick<Caller, 'policy' | 'role'> {
+  const sandbox =
+    sandboxesInUse(policy).find(({ workspace }) => workspace === 'read-write') ??
+    toSandbox('default', DEFAULT_SANDBOX, []);
+  const role: Role = {
+    ...{ name: OPERATOR, description: undefined, prompt: undefined, sandbox, readOnly: false },
+    ...{ skills: [], spaces: [], bundles: [], repositories: [], prompts: new Map(), resources: new Map() },
+    profile: { capabilities: [], quality_gates: [] },
+    // An operation is seen by whoever has its tool.
+    tools: new Set([
+      ...TOOLS,
+      ...[...policy.commands.keys()].filter((name) => !/^workspace_(write|edit|delete)$/.test(name)),
+    ]),
+    serverTools: new ServerGrants([], []),
+  };
+  return { policy: { ...policy, commands: new Map() }, role };
+}

@@ -1,0 +1,90 @@
+import express, { type Request, Router } from 'express';
+import { decodeJwt } from 'jose';
+import { z } from 'zod';
+import { mayManage, tokenIdOf } from '../../auth/principal.ts';
+import type { Revocations } from '../../auth/revocations.ts';
+import { fromStore, type Recorder } from '../../calls/recorder.ts';
+import { asColumn } from '../../store/bounds.ts';
+import type { Revoked } from '../../store/revocation-records.ts';
+import { addressOf, type Door } from '../door.ts';
+import { HttpError, parsed } from '../http-error.ts';
+import { OPERATOR } from './operator.ts';
+
+const revoked = z.object({
+  tenant: z.string(),
+  kind: z.enum(['token', 'subject']),
+  value: z.string().min(1).max(16_384).transform(asColumn),
+});
+
+export interface RevokingParts {
+  door: Door;
+  revocations: Revocations;
+  recorder: Recorder;
+  /** Asks each other replica, and gives nothing for one that does not answer. */
+  askPeers: (method: 'GET' | 'POST', path: string) => Promise<unknown[]>;
+}
+
+/** A whole token stands for its id, and is never stored. */
+function idOf(value: string): string {
+  try {
+    return tokenIdOf(decodeJwt(value.trim()), value.trim());
+  } catch {
+    if (value.length <= 256 && !value.trim().startsWith('eyJ')) return value.trim();
+    throw new HttpError(400, 'invalid_arguments', 'This is neither a whole token nor a token’s id.');
+  }
+}
+
+export function revoking({ door, revocations, recorder, askPeers }: RevokingParts): Router {
+  const change = async (
+    request: Request,
+    given: unknown,
+    tool: string,
+    work: (entry: Revoked, author: string) => Promise<unknown>,
+  ) => {
+    const { tenant, kind, value } = parsed(revoked, given);
+    const { subject } = await door.operator(request, tenant);
+    const entry = { tenant, kind, value: kind === 'token' ? idOf(value) : value.slice(0, 256) };
+    if (tool === '(revoke)' && tenant === '*' && kind === 'subject' && value === subject)
+      throw new HttpError(
+        400,
+        'invalid_arguments',
+        'That would lock you out. Revoke the token, and not its subject.',
+      );
+    await work(entry, asColumn(subject));
+    recorder.action({ tenant, subject, role: OPERATOR, address: addressOf(request), tool, arguments: entry });
+    const [answers] = await Promise.all([askPeers('POST', '/revocations'), fromStore(revocations.refresh())]);
+    return { ...entry, unconfirmedReplicas: answers.filter((answer) => answer === undefined).length };
+  };
+
+  const router = Router();
+  router
+    .route('/revocations')
+    .get(async (request, response) => {
+      const operator = await door.operator(request);
+      const all = (await fromStore(revocations.records.all())).filter(({ tenant }) =>
+        mayManage(operator, tenant),
+      );
+      response.json({ revocations: all.map((each) => ({ ...each, at: new Date(each.at).toISOString() })) });
+    })
+    .post(
+      // The token comes first, so that only an operator can make the gateway hold a body.
+      (request, _, next) => door.operator(request).then(() => next()),
+      express.json(),
+      async (request, response) => {
+        response.json(
+          await change(request, request.body, '(revoke)', (entry, author) =>
+            fromStore(revocations.records.add({ ...entry, author, at: Date.now() })),
+          ),
+        );
+      },
+    )
+    .delete(async (request, response) => {
+      await door.operator(request);
+      const lift = async (entry: Revoked) => {
+        if (!(await fromStore(revocations.records.remove(entry))))
+          throw new HttpError(404, 'not_found', 'There is no such revocation.');
+      };
+      response.json(await change(request, request.query, '(lift)', lift));
+    });
+  return router;
+}
