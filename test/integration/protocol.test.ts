@@ -170,7 +170,7 @@ describe.each(['legacy', 'modern'])('a %s client', (era) => {
 test('every tool’s schemas are valid, and its output schema covers a refusal', async () => {
   const room = await gateway.room();
   const { tools } = await room.client.listTools();
-  expect(tools).toHaveLength(15);
+  expect(tools).toHaveLength(17);
   for (const { name, inputSchema, outputSchema } of tools) {
     const ajv = new Ajv2020({ allowUnionTypes: true });
     expect(ajv.validate(inputSchema, { nonsense: 1 })).toBe(false);
