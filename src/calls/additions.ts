@@ -14,6 +14,10 @@ export const presetsOf = ({ tenant, room }: Caller): Shelf<Preset> => ({
   scope: room,
 });
 
+/** In any of the tenant's rooms, for which tokens with that role may be about. */
+export const isPolicysRole = ({ roleNames, tenantsRoleNames }: Policy, tenant: string, name: string) =>
+  roleNames.has(name) || tenantsRoleNames.get(tenant)?.has(name) === true;
+
 const grantsAnyone = ({ roles }: Policy, tool: string) =>
   [...roles.values()].some(({ tools }) => tools.has(tool));
 
@@ -23,15 +27,16 @@ export class Additions {
 
   /** The first of the names that the policy has, or else the first that an agent has made. */
   async findRole(policy: Policy, tenant: string, names: string[]): Promise<Role | undefined> {
-    const own = names.map((name) => policy.roles.get(name)).find(Boolean);
-    if (own) return own;
+    // One that is broken does not give way to the next, which may have more rights.
+    const own = names.find((name) => policy.roleNames.has(name));
+    if (own !== undefined) return policy.roles.get(own);
     const made = await this.madeRoles(policy, tenant, names.slice(0, 200));
     return names.map((name) => made.find((role) => role.name === name)).find(Boolean);
   }
 
   async madeRoles(policy: Policy, tenant: string, names?: string[]): Promise<Role[]> {
     return (await fromStore(this.records.all(rolesOf(tenant), names))).flatMap(
-      (made) => roleUnder(policy, made) ?? [],
+      (made) => (!isPolicysRole(policy, tenant, made.name) && roleUnder(policy, made)) || [],
     );
   }
 

@@ -85,7 +85,7 @@ export class RoomEntry {
   #inTurn({ tenant, room }: Caller, work: () => Promise<void>): Promise<void> {
     const key = `${tenant} ${room}`;
     const turn = (this.#cloning.get(key) ?? Promise.resolve())
-      .then(work)
+      .then(work, work)
       .finally(() => this.#cloning.get(key) === turn && this.#cloning.delete(key));
     this.#cloning.set(key, turn);
     return turn;

@@ -58,7 +58,7 @@ export class OperationLookup {
     const records = await this.records.latest(
       caller.tenant,
       caller.room,
-      [...caller.role.tools],
+      caller.role.oversees ? undefined : [...caller.role.tools],
       LIST_LIMIT + live.length,
     );
     const stored = records
@@ -107,7 +107,9 @@ function maySee(
   caller: Caller,
   { tenant, room, tool }: { tenant: string; room: string; tool: string },
 ): boolean {
-  return tenant === caller.tenant && room === caller.room && caller.role.tools.has(tool);
+  return (
+    tenant === caller.tenant && room === caller.room && (caller.role.oversees ?? caller.role.tools.has(tool))
+  );
 }
 
 function ofLive(live: Operation): Found {

@@ -27,6 +27,8 @@ export interface OperationSpec {
   alerts: AlertRule[];
   hints?: Hint[];
   output?: Output;
+  /** Kept for a hook's delivery until the command is about to be sent, so that one which was not can be tried again. */
+  unsent?: boolean;
 }
 
 /** Ordered by time, so that the store's index grows at its end. */

@@ -16,6 +16,11 @@ import { Supervision } from './supervision.ts';
 import type { Job } from './tool.ts';
 import { chooseVariant, soleInvocation, withVariables } from './variants.ts';
 
+const NEVER_SENT: Verdict = {
+  status: 'refused',
+  code: 'replica_unavailable',
+  message: 'The room’s gateway changed before the command was sent.',
+};
 const NOT_FOUND_AGAIN: Verdict = {
   status: 'lost',
   message:
@@ -63,6 +68,7 @@ export class Operations {
       alerts,
       hints,
       output,
+      unsent: given && true,
     };
     const operation = new Operation(given?.operationId ?? newOperationId(), spec, Date.now(), {
       all: mask?.forms ?? [],
@@ -88,13 +94,14 @@ export class Operations {
       operation.phase = undefined;
       const sole = soleInvocation(variants);
       const invocation = sole ?? (await chooseVariant(variants, visit.container, operation.cancellation));
-      if (!sole) {
+      if (!sole || given) {
         Object.assign(facts, auditedArgv(invocation, mask));
+        spec.unsent = undefined;
         await this.records.amend(operation.id, JSON.stringify(spec)).catch((error: unknown) => {
           throw storeUnavailable(error);
         });
       }
-      const current = sole ? link : await visit.container.liveLink();
+      const current = sole && !given ? link : await visit.container.liveLink();
       operation.cancellation.throwIfAborted();
       return new Supervision(operation, visit.container, this.records).run(current, {
         ...withVariables(invocation, { ...gitIdentityOf(caller), ...given?.env }),
@@ -151,6 +158,7 @@ export class Operations {
     const room = this.rooms.index.find({ tenant, name });
     operation.confirmStart();
     void this.#drive(operation, this.admission.occupy(tenant), async (stay) => {
+      if (operation.spec.unsent) return NEVER_SENT;
       if (!room) return NOT_FOUND_AGAIN;
       stay.leave = this.rooms.hold(room);
       const holders = room.containers.map(async (container) => {

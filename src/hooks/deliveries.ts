@@ -114,12 +114,14 @@ export class Deliveries {
     const { policies, calls, lookup, secrets } = this.parts;
     const policy = policies.current.of({ tenant, name: room });
     const hook = policy.hooks.get(name);
-    const role = hook?.tenant === tenant && hook.room === room ? policy.roles.get(hook.role) : undefined;
-    if (!hook || !role?.tools.has(hook.tool))
+    if (hook?.tenant !== tenant || hook.room !== room)
+      return { status: 'refused', code: 'not_found', message: 'The room no longer has the hook.' };
+    const role = policy.roles.get(hook.role);
+    if (!role?.tools.has(hook.tool))
       return {
         status: 'refused',
         code: 'hook_unavailable',
-        message: 'The policy has lost the hook or its role.',
+        message: 'The hook’s role is broken.',
       };
     const subject = `hook:${name}`;
     const caller = {

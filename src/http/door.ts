@@ -39,7 +39,14 @@ export class Door {
   ) {
     const { adminAudience: audience } = trust;
     this.#agents = new Verifier(trust, (payload, token) => principalOf(payload, token, trust.claims));
-    this.#operators = audience === undefined ? undefined : new Verifier({ ...trust, audience }, operatorOf);
+    this.#operators =
+      audience === undefined
+        ? undefined
+        : new Verifier({ ...trust, audience }, (payload, token) => {
+            if ([payload.aud].flat().includes(trust.audience))
+              throw new AuthError('wrong_audience', 'The token is an agent’s too.');
+            return operatorOf(payload, token);
+          });
   }
 
   /** With a `tenant`, the operator's token must cover it. */

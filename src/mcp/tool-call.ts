@@ -43,7 +43,8 @@ export async function answerToolCall(
     const result = await (era === 'modern' || exchange.lasting
       ? call(gone)
       : cancellations.track(exchange, id, call));
-    const started = result.data.status === 'running' && (result.data.tool === name || name === 'bundle_call');
+    const started =
+      result.data.status === 'running' && (result.data.tool === name || !name.startsWith('operation_'));
     const asTask = started && takesTask && calls.hasBuiltIn(caller, 'operation_status');
     return asTask ? taskHandle(result, retentionMs) : toolResult(result);
   } catch (error) {

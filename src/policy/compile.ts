@@ -22,6 +22,8 @@ const WORKSPACES_PER_ROOM = 20;
 
 /** Checks what the parts of a policy say about each other. What layers have in common is compiled once. */
 export class Compiler {
+  /** It is filled as the layers are compiled. */
+  readonly tenantsRoleNames = new Map<string, Set<string>>();
   readonly #made = new WeakMap<object, { from: unknown[]; value: unknown }[]>();
 
   constructor(
@@ -128,6 +130,7 @@ export class Compiler {
         ...written.roles.keys(),
         ...[...written.removed].flatMap((each) => /^roles (.*)/.exec(each)?.[1] ?? []),
       ]),
+      tenantsRoleNames: this.tenantsRoleNames,
       capabilityAliases: new Map(
         [...merged.capability_aliases].map(([alias, { value }]) => [
           alias.toLowerCase(),

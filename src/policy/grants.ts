@@ -51,6 +51,7 @@ export const BUILT_INS = [
   'command_delete',
   'user_set_prompt',
 ] as const;
+const ALWAYS_BY_PREFIX = /^operation_|^room_(info|close)$/;
 export type BuiltInName = (typeof BUILT_INS)[number];
 
 /** What a policy has to grant. */
@@ -130,8 +131,13 @@ export function grantsOf(
   const implied = new Set<string>([...BUNDLE_TOOLS, PROMPT_TOOL, SKILL_TOOL]);
 
   // A glob reaches the other built-in tools only by their prefix, so that no later one is granted by accident.
+  // Nor does one that is written for the policy's own commands, such as `user_*`, reach more than it ever did.
+  const isForCommands = (pattern: string) => [...commands.keys()].some((name) => picomatch(pattern)(name));
   const reaches = (pattern: string, name: string) =>
-    open.has(name) || (!implied.has(name) && pattern.startsWith(name.slice(0, name.indexOf('_') + 1)));
+    open.has(name) ||
+    (!implied.has(name) &&
+      pattern.startsWith(name.slice(0, name.indexOf('_') + 1)) &&
+      (ALWAYS_BY_PREFIX.test(name) || !isForCommands(pattern)));
   const isServers = (pattern: string) => offer.servers.has(serverOf(pattern) ?? '');
   const passesOver = (pattern: string) => isServers(pattern) || removed.has(`servers ${serverOf(pattern)}`);
   const granted = pick(

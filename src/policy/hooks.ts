@@ -61,12 +61,18 @@ function faultOf(hook: Hook, { roles, roleNames, commands }: Policy): Problem | 
 /** The hooks that are in force in their own rooms, by route. */
 export function hooksIn(policies: Policies, problems: Problem[]): Map<string, Hook> {
   const routes = new Map<string, Hook>();
+  const names = new Set<string>();
   for (const hook of new Set(
     [policies.base, ...policies.layers.values()].flatMap(({ hooks }) => [...hooks.values()]),
   )) {
     const policy = policies.of({ tenant: hook.tenant, name: hook.room });
     if (policy.hooks.get(hook.name) !== hook) continue;
     const twin = routes.get(hook.route);
+    const isRepeated = names.size === names.add(`${hook.tenant} ${hook.name}`).size;
+    if (isRepeated)
+      problems.push(
+        hook.problem('error', 'room', 'Another room of the tenant has a hook of this name. Rename one.'),
+      );
     const fault = twin
       ? hook.problem(
           'error',

@@ -1,5 +1,5 @@
 import { existsSync, statSync } from 'node:fs';
-import { basename, dirname, join, relative, sep } from 'node:path';
+import { basename, dirname, join, relative, resolve, sep } from 'node:path';
 import { WarroomError } from '../errors.ts';
 import { packageFile } from '../package.ts';
 import { Compiler } from './compile.ts';
@@ -15,6 +15,7 @@ import { layerOf, Policies } from './policies.ts';
 import type { Policy } from './policy.ts';
 import { type Finding, inOrder, PolicyError, type Problem, Report } from './problems.ts';
 
+import { comesFromAFolder } from './roles/inheritance.ts';
 import { References } from './references.ts';
 
 const FIRST_FILES = ['policy.yaml', 'policy.yml', 'policy.json'];
@@ -88,6 +89,19 @@ export async function loadPolicy(
         ? attempt(folder, () => new RoleFolders(reader, problems)[kind](join(folder, kind)))
         : [];
     const roles = inFolder('roles');
+    if (name !== BASE) {
+      checkSpelling(folder, 'roles');
+      for (const stray of list(folder).includes('roles/')
+        ? reader.glob('{*,[!_]*/*}.{yaml,yml,json}', join(folder, 'roles'), folder)
+        : []) {
+        const path = join(folder, 'roles', stray);
+        const isKnown =
+          reader.files.has(resolve(path)) ||
+          stray === 'registry.json' ||
+          roles.some((role) => dirname(role.file) === dirname(path) && stray.includes('/'));
+        if (!isKnown) complain(path, 'A role is a folder with role.yaml in it. Move this, or include it.');
+      }
+    }
     if (files.wantsBuiltInRoles && file && name !== BASE)
       complain(file, 'Only the base can include warroom:roles. Here a role can extend one of them.');
     layers.push({
@@ -126,7 +140,7 @@ export async function loadPolicy(
   const checkSpelling = (folder: string, wanted: string) => {
     for (const name of list(folder).filter((each) => each.endsWith('/') && each !== `${wanted}/`))
       if (name.toLowerCase().replace(/s?\/$/, 's') === wanted)
-        complain(join(folder, name), `Layers lie under ${wanted}/. Rename this.`);
+        complain(join(folder, name), `Only a folder named ${wanted}/ counts. Rename this.`);
   };
 
   if (!isFolder) {
@@ -231,12 +245,20 @@ function compileLayers(layers: Layer[], references: References, problems: Proble
     const [first] = documents;
     if (!first) continue;
     const report = new Report();
-    policies.set(name, compiler.compile(all, report));
+    const policy = compiler.compile(all, report);
+    policies.set(name, policy);
+    const tenant = name.split('/')[1];
+    if (tenant)
+      compiler.tenantsRoleNames.set(
+        tenant,
+        new Set([...(compiler.tenantsRoleNames.get(tenant) ?? []), ...policy.roleNames]),
+      );
     const locate = (finding: Finding) => {
       const entry = entryOf(all, finding);
       const problem = {
         ...(entry?.document ?? first).locate(finding),
-        ...(entry?.document.standsAlone && { standsAlone: true }),
+        ...(finding.place[0] === 'roles' &&
+          comesFromAFolder(all, String(finding.place[1])) && { standsAlone: true }),
       };
       // An entry that several layers inherit has the same to say in each.
       const key = JSON.stringify([entry?.document.file, problem.message]);

@@ -210,6 +210,8 @@ export interface Role {
   /** For the client, under the names that a role's file has. `timeout` is in seconds. */
   profile: { model?: string; capabilities: string[]; quality_gates: string[]; timeout?: number };
   spaces: SpaceKind[];
+  /** An operator's: it sees the operations of tools that it does not have. */
+  oversees?: boolean;
   description: string | undefined;
   /** The names of the commands and built-in tools that it may call. */
   tools: ReadonlySet<string>;
@@ -238,6 +240,8 @@ export interface Policy {
   roles: Map<string, Role>;
   /** Also those that are broken or removed. */
   roleNames: ReadonlySet<string>;
+  /** By tenant, those of all its layers. */
+  tenantsRoleNames: ReadonlyMap<string, ReadonlySet<string>>;
   /** In small letters. */
   capabilityAliases: ReadonlyMap<string, string>;
   hooks: Map<string, Hook>;

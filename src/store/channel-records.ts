@@ -63,10 +63,24 @@ export class ChannelRecords {
       if ((await countOf(recent)) >= CHANNEL_LIMITS.aMinute)
         throw tooMany('messages of a tenant', CHANNEL_LIMITS.aMinute);
       const message = await append(db, room, post);
-      if (
-        message.id === 1 &&
-        (await countOf(db.selectFrom('channels').where('tenant', '=', room.tenant))) > channels
-      )
+      const inUse = db
+        .selectFrom('channels')
+        .where('tenant', '=', room.tenant)
+        .where((row) =>
+          row.exists(
+            row
+              .selectFrom('messages')
+              .select('seq')
+              .whereRef('messages.tenant', '=', 'channels.tenant')
+              .whereRef('messages.room', '=', 'channels.room'),
+          ),
+        );
+      const earlier = await db
+        .selectFrom('messages')
+        .select('seq')
+        .where((row) => row.and({ tenant: room.tenant, room: room.name, seq: message.id - 1 }))
+        .executeTakeFirst();
+      if (!earlier && (await countOf(inUse)) > channels)
         throw new Refusal(
           'quota_exceeded',
           `The tenant has ${channels} channels, which is its limit of workspaces.`,

@@ -94,13 +94,18 @@ export class OperationRecords {
   }
 
   /** The room's latest operations of some tools, newest first. */
-  latest(tenant: string, room: string, tools: string[], limit: number): Promise<OperationRecord[]> {
+  latest(
+    tenant: string,
+    room: string,
+    tools: string[] | undefined,
+    limit: number,
+  ): Promise<OperationRecord[]> {
     return this.db
       .selectFrom('operations')
       .select(COLUMNS)
       .where('tenant', '=', tenant)
       .where('room', '=', room)
-      .where('tool', 'in', tools)
+      .$if(tools !== undefined, (query) => query.where('tool', 'in', tools ?? []))
       .orderBy('started_at', 'desc')
       .limit(limit)
       .execute();

@@ -96,12 +96,15 @@ test('a made role and a preset work at once, take no name, and shrink with the p
     capability_aliases: { SQL: 'database' },
     roles: { lead: { tools: ['*', 'role_*', 'command_*'], deny } },
   });
-  const gateway = await serve(policy(['start']));
+  const gateway = await serve(policy(['start']), {
+    'tenants/acme/rooms/prod/roles/auditor/ROLE.md': 'Audit.',
+  });
   const lead = await gateway.room({ role: 'lead' });
   const create = (args) =>
     lead.call('role_create', { name: 'helper', tools: ['say', 'sh'], capabilities: ['database'], ...args });
   expect(await create({ tools: ['start'] })).toMatchObject({ code: 'permission_denied' });
   expect(await create({ name: 'engineer' })).toMatchObject({ code: 'edit_conflict' });
+  expect(await create({ name: 'auditor' })).toMatchObject({ code: 'edit_conflict' });
   expect(await create({ readOnly: true })).toMatchObject({ status: 'succeeded' });
   expect(await create()).toMatchObject({ code: 'edit_conflict' });
   expect((await lead.call('role_list', { capabilities: ['sql'] })).roles).toMatchObject([

@@ -163,6 +163,24 @@ describe.for(Object.keys(GATEWAYS))('with %s', (kind) => {
     });
   });
 
+  test('a delivery whose gateway is killed while its room starts still runs', async (context) => {
+    const [one, two] = await GATEWAYS[kind](context);
+    await (await one.room({ name: 'ops' })).call('channel_read');
+    expect((await deliver(one, 'bearer', 'early', BEARER)).status).toBe(202);
+    await expect
+      .poll(
+        () =>
+          one
+            .metric('warroom_rooms', { state: 'starting' })
+            .then(async (count) => count + (await one.containers()).length),
+        { interval: 5 },
+      )
+      .toBeGreaterThan(0);
+    await one.stop('SIGKILL');
+    const room = await (one === two ? await one.start() : two).room({ name: 'ops' });
+    await expect.poll(() => textsIn(room)).toEqual(['bearer  early']);
+  });
+
   test('deliveries that run or wait when their gateway is killed each run once', async (context) => {
     const [one, two] = await GATEWAYS[kind](context);
     const before = await one.room({ name: 'ops' });

@@ -76,7 +76,7 @@ test.each([
 test.each([
   [withTool('run: head -n {{count}}\nparams: { count: {} }'), /flag: -n/],
   [withTool('script: echo {{name}}\nparams: { name: {} }'), /\$ARG_NAME/],
-  ['version: 1\nroles: { a: { tools: [channel_*] } }', /matches no tool/],
+  ['version: 1\nroles: { a: { tools: [nothing_*] } }', /matches no tool/],
   ['version: 1', /No role/],
   [withTool('run: cat ${file}\nparams: { file: {} }'), /Write \{\{file\}\}/],
   [withTool('run: ls *.py'), /\*\.py is passed as it is/],
@@ -147,7 +147,7 @@ describe('grants', () => {
   test.each([
     [{ tools: ['*'] }, ['git_log', 'build', ...WORKSPACE, ...OPERATIONS]],
     [{ tools: ['**', '*_info'], deny: ['workspace_*'] }, ['git_log', 'build', ...OPERATIONS]],
-    [{ tools: ['room_*'] }, ['room_info', 'room_close']],
+    [{ tools: ['room_*'] }, ['room_info', 'room_close', 'room_set_status', 'room_run_gates']],
     [{ tools: ['git_*'], deny: ['operation_cancel'] }, ['git_log', ...OPERATIONS.toSpliced(2, 1)]],
     [{ tools: ['build', 'room_info'], deny: ['build'] }, ['room_info']],
     [{ tools: ['*', 'room_*'], deny: ['*'] }, []],

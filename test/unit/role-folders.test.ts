@@ -163,3 +163,36 @@ test.for([
     message,
   );
 });
+
+test('a glob that is written for the policy’s own commands grants no built-in tool of that prefix', async () => {
+  const { roleIn } = await load(
+    {},
+    { tools: { role_show: BASE.tools.build }, roles: { dev: { tools: ['role_*', 'memory_*'] } } },
+  );
+  expect(['role_show', 'role_create', 'memory_search'].map((name) => roleIn('dev').tools.has(name))).toEqual([
+    true,
+    false,
+    true,
+  ]);
+});
+
+test.for(['roles/dev.yaml', 'roles/dev/roles.yaml', 'role/dev/role.yaml'])(
+  'a tenant’s %s is an error, since the wider role would stay',
+  async (path) => {
+    await expect(
+      load({ 'roles/dev/role.yaml': 'tools: ["*"]', [`tenants/acme/${path}`]: 'tools: []' }),
+    ).rejects.toThrow(/Move this|Rename this/);
+  },
+);
+
+test('a role that grants takes no unknown key, and one that extends a broken folder goes with it', async () => {
+  const { roleIn, said } = await load(
+    {
+      'roles/dev/role.yaml': { tools: ['*'], readOnly: true },
+      'roles/ops/role.yaml': { tools: ['nothing'] },
+    },
+    { roles: { kid: { extends: 'ops' } } },
+  );
+  expect([roleIn('dev'), roleIn('kid'), roleIn('qa').name]).toEqual([undefined, undefined, 'qa']);
+  expect(said).toContain('Unknown key "readOnly"');
+});

@@ -1,4 +1,4 @@
 description: Turns what arrives into assignments, and follows them to the end.
 capabilities: [planning, coordination]
-tools: [workspace_read, workspace_list, workspace_search, room_info, room_set_status, channel_*, memory_*, role_list]
+tools: [workspace_read, workspace_list, workspace_search, room_info, room_set_status, channel_post, channel_read, memory_search, memory_publish, memory_delete, role_list]
 workspace: read-only

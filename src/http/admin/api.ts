@@ -65,7 +65,7 @@ export function adminApi(parts: AdminParts): Router {
       throw new HttpError(404, 'not_found', 'There is no such room.');
     // Looking at files would make the room.
     if (
-      /^\/rooms\/[^/]+\/(entries|files|archive)/.test(request.path) &&
+      /^\/rooms\/[^/]+\/(entries|files|archive)/i.test(request.path) &&
       !(await fromStore(store.rooms.find({ tenant, name: room })))
     )
       throw new HttpError(404, 'not_found', 'The room has no workspace.');

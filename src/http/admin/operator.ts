@@ -7,7 +7,7 @@ import { ServerGrants } from '../../policy/server-grants.ts';
 
 /** No policy can have a role of this name. */
 export const OPERATOR = '(operator)';
-const TOOLS = ['room_info', 'room_close', 'workspace_list', 'workspace_read', 'operation_cancel', '(clone)'];
+const TOOLS = ['room_info', 'room_close', 'workspace_list', 'workspace_read', 'operation_cancel'];
 
 /** An operator in a room sees every operation and file, and can run and write nothing: its policy has no commands. */
 export function asOperator(policy: Policy): Pick<Caller, 'policy' | 'role'> {
@@ -18,11 +18,8 @@ export function asOperator(policy: Policy): Pick<Caller, 'policy' | 'role'> {
     ...{ name: OPERATOR, description: undefined, prompt: undefined, sandbox, readOnly: false },
     ...{ skills: [], spaces: [], bundles: [], repositories: [], prompts: new Map(), resources: new Map() },
     profile: { capabilities: [], quality_gates: [] },
-    // An operation is seen by whoever has its tool.
-    tools: new Set([
-      ...TOOLS,
-      ...[...policy.commands.keys()].filter((name) => !/^workspace_(write|edit|delete)$/.test(name)),
-    ]),
+    tools: new Set(TOOLS),
+    oversees: true,
     serverTools: new ServerGrants([], []),
   };
   return { policy: { ...policy, commands: new Map() }, role };

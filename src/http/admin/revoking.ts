@@ -1,5 +1,5 @@
 import express, { type Request, Router } from 'express';
-import { decodeJwt } from 'jose';
+import { decodeJwt, type JWTPayload } from 'jose';
 import { z } from 'zod';
 import { mayManage, tokenIdOf } from '../../auth/principal.ts';
 import type { Revocations } from '../../auth/revocations.ts';
@@ -13,7 +13,7 @@ import { OPERATOR } from './operator.ts';
 const revoked = z.object({
   tenant: z.string(),
   kind: z.enum(['token', 'subject']),
-  value: z.string().min(1).max(16_384).transform(asColumn),
+  value: z.string().trim().min(1).max(16_384).transform(asColumn),
 });
 
 export interface RevokingParts {
@@ -25,13 +25,19 @@ export interface RevokingParts {
 }
 
 /** A whole token stands for its id, and is never stored. */
-function idOf(value: string): string {
+function idOf(value: string, tenant: string): string {
+  const bad = (message: string) => new HttpError(400, 'invalid_arguments', message);
+  let claims: JWTPayload;
   try {
-    return tokenIdOf(decodeJwt(value.trim()), value.trim());
+    claims = decodeJwt(value);
   } catch {
-    if (value.length <= 256 && !value.trim().startsWith('eyJ')) return value.trim();
-    throw new HttpError(400, 'invalid_arguments', 'This is neither a whole token nor a token’s id.');
+    if (value.length <= 256 && !value.startsWith('eyJ')) return value;
+    throw bad('This is neither a whole token nor a token’s id.');
   }
+  const own = claims.tenant ?? (claims.tenants === undefined ? tenant : '*');
+  if (tenant !== '*' && own !== tenant)
+    throw bad(`This token is revoked under the tenant ${JSON.stringify(own)}.`);
+  return tokenIdOf(claims, value);
 }
 
 export function revoking({ door, revocations, recorder, askPeers }: RevokingParts): Router {
@@ -43,7 +49,7 @@ export function revoking({ door, revocations, recorder, askPeers }: RevokingPart
   ) => {
     const { tenant, kind, value } = parsed(revoked, given);
     const { subject } = await door.operator(request, tenant);
-    const entry = { tenant, kind, value: kind === 'token' ? idOf(value) : value.slice(0, 256) };
+    const entry = { tenant, kind, value: kind === 'token' ? idOf(value, tenant) : value.slice(0, 256) };
     if (tool === '(revoke)' && tenant === '*' && kind === 'subject' && value === subject)
       throw new HttpError(
         400,

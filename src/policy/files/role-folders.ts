@@ -149,12 +149,23 @@ export class RoleFolders {
     for (const [key] of given.filter(
       ([each]) => !Object.hasOwn(roleFile.shape, each) && !PASSED_OVER.test(each),
     )) {
-      // A misspelt "deny" must not pass for another program's key.
+      // A misspelt "deny" must not pass for another program's key, and no more must any key in a role that grants.
       const meant = didYouMean(key, Object.keys(roleFile.shape));
       const finding = { place: [key], atKey: true, message: `Unknown key "${key}".${meant}` };
-      if (meant) findings.push({ ...finding, severity: 'error' });
+      if (meant || given.some(([each]) => each === 'tools' || each === 'extends'))
+        findings.push({ ...finding, severity: 'error' });
       else this.problems.push(locate({ ...finding, severity: 'warning' }));
     }
+    if (parsed.data?.tools ?? parsed.data?.extends)
+      for (const [key] of given.filter(([each]) => /^(restricted|allowed_mcp)_tools$/.test(each)))
+        this.problems.push(
+          locate({
+            severity: 'warning',
+            place: [key],
+            atKey: true,
+            message: 'This has no effect. Use "tools" and "deny".',
+          }),
+        );
     if (!parsed.data || findings.length > 0) throw new PolicyError(findings.map(locate));
     return parsed.data;
   }

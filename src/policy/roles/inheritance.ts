@@ -59,3 +59,12 @@ export function withParents(
     }),
   );
 }
+
+/** Whether the role or one that it extends is a folder, whose errors then cost only that role. */
+export function comesFromAFolder(merged: Merged, name: string, depth = 0): boolean {
+  const { document, value } = merged.roles.get(name) ?? {};
+  if (document?.standsAlone) return true;
+  return (
+    value?.extends !== undefined && depth < MAX_DEPTH && comesFromAFolder(merged, value.extends, depth + 1)
+  );
+}

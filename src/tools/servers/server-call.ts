@@ -1,4 +1,4 @@
-import { ProtocolError, ProtocolErrorCode } from '@modelcontextprotocol/client';
+import { ProtocolError, ProtocolErrorCode, type Tool } from '@modelcontextprotocol/client';
 import type { CallResult } from '../../calls/result.ts';
 import { resultOfVerdict } from '../../calls/result.ts';
 import type { ActionContext } from '../../calls/tool.ts';
@@ -11,6 +11,8 @@ import { BROKEN_OFF } from './transports.ts';
 
 /** The server no longer knows the session, and so has not run the call. */
 export class SessionExpired extends Error {}
+
+const isObject = (value: unknown) => typeof value === 'object' && value !== null && !Array.isArray(value);
 
 const isExpiry = (error: unknown) => {
   const { data, message } = Object(error) as { data?: { status?: number }; message?: string };
@@ -32,10 +34,11 @@ export async function callServer(
   const timer = setTimeout(cancel, server.timeoutMs);
   signal.addEventListener('abort', cancel);
   try {
-    // Not `callTool`, which would compile the server's own schema to check its answer.
-    const answer = await connection.client.request(
-      { method: 'tools/call', params: { name, arguments: args } },
+    const answer = await connection.client.callTool(
+      { name, arguments: args },
       {
+        // It has no output schema, which would be compiled. The cast is safe: it was read as a tool.
+        toolDefinition: session.tools?.find((tool) => tool.name === name) as Tool | undefined,
         signal: stop.signal,
         timeout: server.timeoutMs + 60_000,
         onprogress: ({ progress: done, total, message }) =>
@@ -47,7 +50,15 @@ export async function callServer(
     return {
       text: '',
       data: { status: isError ? 'failed' : 'succeeded' },
-      foreign: { content, structuredContent, isError },
+      // Before 2026-07-28 it must be an object.
+      foreign: {
+        content,
+        structuredContent:
+          structuredContent === undefined || isObject(structuredContent)
+            ? structuredContent
+            : { result: structuredContent },
+        isError,
+      },
     };
   } catch (error) {
     signal.throwIfAborted();

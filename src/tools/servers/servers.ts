@@ -25,6 +25,12 @@ export interface Standing {
   tools: Listing[];
 }
 
+/** The gateway mirrors such a parameter into its own request, and reads none from a client's. */
+const withoutHeaders = (schema: Listing['inputSchema']) =>
+  JSON.parse(
+    JSON.stringify(schema, (key, value: unknown) => (key === 'x-mcp-header' ? undefined : value)),
+  ) as Listing['inputSchema'];
+
 /** Other MCP servers' tools, as `<server>__<tool>`. */
 export class Servers {
   readonly #labels = new Map<string, Set<string>>();
@@ -87,6 +93,7 @@ export class Servers {
         const tools = (session.tools ?? []).map((tool) => ({
           ...tool,
           name: server.name + SEPARATOR + tool.name,
+          inputSchema: withoutHeaders(tool.inputSchema),
         }));
         return { ...off, health: session.health, trouble: session.trouble, tools };
       } catch (error) {

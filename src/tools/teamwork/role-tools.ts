@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { type Additions, promptsOf, rolesOf } from '../../calls/additions.ts';
+import { type Additions, isPolicysRole, promptsOf, rolesOf } from '../../calls/additions.ts';
 import { fromStore } from '../../calls/recorder.ts';
 import { Refusal } from '../../errors.ts';
 import { NAME, quoted } from '../../policy/names.ts';
@@ -59,6 +59,11 @@ export function roleTools(additions: Additions) {
     unaudited: ['prompt'],
     async run(wanted, { caller: { policy, role, tenant }, mask }) {
       const made = makeRole(policy, role, mask(wanted));
+      if (isPolicysRole(policy, tenant, made.name))
+        throw new Refusal(
+          'edit_conflict',
+          `Another room has a role ${quoted(made.name)}. Choose another name.`,
+        );
       await fromStore(records.add(rolesOf(tenant), made.name, made));
       return succeeded(`The role ${made.name} has: ${made.tools.join(', ') || 'no tools'}.`, {
         name: made.name,
@@ -75,7 +80,7 @@ export function roleTools(additions: Additions) {
     async run({ name }, { caller: { policy, role, tenant } }) {
       const [made] = await fromStore(records.all(rolesOf(tenant), [name]));
       // One whose root has gone would otherwise keep its name for good.
-      if (!made || (made.root !== role.name && policy.roleNames.has(made.root)))
+      if (!made || (made.root !== role.name && isPolicysRole(policy, tenant, made.root)))
         throw new Refusal('not_found', `No role ${quoted(name)} was made from yours.`);
       await fromStore(records.remove(rolesOf(tenant), name));
       return succeeded('Deleted.', {});
