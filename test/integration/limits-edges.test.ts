@@ -1,0 +1,109 @@
+import { expect, test } from 'vitest';
+import { MIB, sharedGateway } from '../support/fixtures.js';
+import { startWarroom } from '../support/gateway.js';
+import { shellPolicy } from '../support/policies.js';
+
+const SECRET = 'a-secret-of-the-hook-for-this-test';
+const gateway = sharedGateway({
+  policy: shellPolicy({
+    tools: {
+      ignore: { description: 'x', run: 'true' },
+      choose: {
+        description: 'x',
+        run: 'echo no',
+        variants: [{ when: { file: 'f', contains: '!' }, run: 'echo yes' }],
+      },
+    },
+    hooks: {
+      h: {
+        signature: 'bearer',
+        secret: SECRET,
+        tenant: 'acme',
+        room: 'lab',
+        role: 'engineer',
+        tool: 'ignore',
+      },
+    },
+  }),
+});
+const lab = () => gateway.room({ name: 'lab' });
+
+/** A room whose file `f` has so many bytes, of which the last is `!`. */
+async function roomWithFile(length) {
+  const room = await lab();
+  expect((await room.http('PUT', '/files/f', { body: '!'.padStart(length, 'x') })).ok).toBe(true);
+  return room;
+}
+
+async function edit(length, newText) {
+  const room = await roomWithFile(length);
+  return (
+    (await room.call('workspace_edit', { path: 'f', edits: [{ oldText: '!', newText }] })).code ?? 'done'
+  );
+}
+
+const search = async (length) =>
+  (await (await roomWithFile(length)).call('workspace_search', { path: 'f', pattern: '!' })).matches;
+
+async function ping(length) {
+  const body = '{"jsonrpc":"2.0","id":1,"method":"ping"}'.padEnd(length);
+  const headers = { 'content-type': 'application/json', accept: 'application/json, text/event-stream' };
+  return (await (await lab()).http('POST', '/mcp', { body, headers })).status;
+}
+
+async function deliver(length) {
+  const headers = { authorization: `Bearer ${SECRET}` };
+  return (await fetch(`${gateway.url}/hooks/h`, { method: 'POST', headers, body: Buffer.alloc(length) }))
+    .status;
+}
+
+async function skippedOf(length) {
+  const room = await lab();
+  const { operationId } = await room.sh(`head -c ${length} /dev/zero`);
+  return (await room.call('operation_output', { operationId, offset: 32 * MIB, maxBytes: 1024 }))
+    .skippedBytes;
+}
+
+async function setSecret(length) {
+  const { child, finished } = startWarroom([
+    'secret',
+    'set',
+    'a/b',
+    '--tenant',
+    'acme',
+    '--data',
+    gateway.data,
+  ]);
+  child.stdin.end('x'.repeat(length));
+  const { code, stderr } = await finished;
+  return code === 0 ? 'done' : stderr;
+}
+
+test.each([
+  ['an MCP request', 8 * MIB, ping, 200, 413],
+  ['a file before an edit', 8 * MIB, (n) => edit(n, ''), 'done', 'invalid_arguments'],
+  ['an ASCII file after an edit', 8 * MIB, (n) => edit(n - 1, '??'), 'done', 'invalid_arguments'],
+  ['a searched file', 4 * MIB, async (n) => (await search(n)).length, 1, 0],
+  ['a line that is found', 400, async (n) => (await search(n))[0].text.length === n, true, false],
+  [
+    'what a variant reads',
+    MIB,
+    async (n) => (await (await roomWithFile(n)).call('choose')).stdout,
+    'yes\n',
+    'no\n',
+  ],
+  ['kept output', 32 * MIB + 256 * 1024, skippedOf, 0, 1],
+  ['a delivery', 5 * MIB, deliver, 202, 413],
+  ['a secret', 64 * 1024, setSecret, 'done', expect.stringContaining('64 KiB')],
+])('%s ends at %d bytes', async (_, limit, attempt, at, past) => {
+  expect([await attempt(limit), await attempt(limit + 1)]).toEqual([at, past]);
+});
+
+test('the last 50 operations that ended are listed', async () => {
+  const room = await gateway.room();
+  for (let turn = 0; turn < 50; turn++) await room.call('ignore');
+  const listed = async () => (await room.call('operation_status')).operations.length;
+  expect(await listed()).toBe(50);
+  await room.call('ignore');
+  expect(await listed()).toBe(50);
+});

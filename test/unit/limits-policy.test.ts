@@ -1,0 +1,181 @@
+import { createHash } from 'node:crypto';
+import { join } from 'node:path';
+import { expect, test, vi } from 'vitest';
+import { parseDocument } from 'yaml';
+import { download } from '../../src/policy/files/download.ts';
+import { PolicyReader } from '../../src/policy/files/reader.ts';
+import { findSlips, findTooMany } from '../../src/policy/files/yaml-bounds.ts';
+import { loadPolicy } from '../../src/policy/load.ts';
+import { formatProblem } from '../../src/policy/problems.ts';
+import { MIB } from '../support/fixtures.js';
+import { folderWith } from '../support/folders.js';
+import { load } from '../support/policy-text.js';
+
+const x = (length) => 'x'.repeat(length);
+const times = (length, make) => Array.from({ length }, (_, at) => make(at));
+const keyed = (length, make) => Object.fromEntries(times(length, make));
+const BASE = { version: 1, roles: { all: { tools: ['*'] } } };
+const TOOL = { description: 'x', run: 'true' };
+const tool = (more) => ({ tools: { a: { ...TOOL, ...more } } });
+const when = (conditions) => tool({ variants: [{ when: conditions, run: 'true' }] });
+const sandbox = (more) => ({ sandboxes: { default: more } });
+const role = (more) => ({ roles: { all: { tools: ['*'], ...more } } });
+const SERVER = { run: 'true' };
+const hook = (route) => ({
+  ...tool(),
+  hooks: { h: { route, signature: 'bearer', secret: x(32), tenant: 't', room: 'r', role: 'all', tool: 'a' } },
+});
+
+test.each([
+  ...Object.entries({
+    sandboxes: {},
+    bundles: { description: 'x', tools: ['a'] },
+    routes: { url: 'https://example.invalid/' },
+    repositories: { url: 'https://example.invalid/a.git' },
+    hooks: hook('/hooks/h').hooks.h,
+  }).map(([key, entry]) => [
+    `a name under ${key}`,
+    63,
+    (n) => ({ ...tool(), [key]: { [x(n)]: entry } }),
+    'up to 63',
+  ]),
+  ['a role’s name', 63, (n) => ({ roles: { [x(n)]: { tools: ['*'] } } }), 'up to 63'],
+  ['a tool’s name', 128, (n) => ({ tools: { [x(n)]: TOOL } }), 'up to 128'],
+  ['a prompt’s name', 128, (n) => ({ prompts: { [x(n)]: { text: 'x' } } }), 'up to 128'],
+  ['a resource’s name', 128, (n) => ({ resources: { [x(n)]: { text: 'x' } } }), 'up to 128'],
+  ['a parameter’s name', 64, (n) => tool({ params: { [x(n)]: { stdin: true } } }), 'up to 64'],
+  [
+    'a prompt’s argument',
+    64,
+    (n) => ({ prompts: { p: { text: 'x', arguments: { [x(n)]: {} } } } }),
+    'up to 64',
+  ],
+  ['a server’s name', 48, (n) => ({ servers: { [x(n)]: SERVER } }), 'up to 48'],
+  ['an image’s name', 512, (n) => sandbox({ image: x(n) }), 'an image name'],
+  ['a package’s name', 214, (n) => sandbox({ packages: { npm: [x(n)] } }), 'package’s name'],
+  [
+    'a repository of images',
+    255,
+    (n) => sandbox({ packages: { npm: ['a'], repository: x(n) } }),
+    'without a tag',
+  ],
+  ['a glob', 256, (n) => role({ deny: [`${x(n - 1)}*`] }), '256'],
+  ['a glob’s stars', 4, (n) => role({ deny: ['x*'.repeat(n)] }), 'four stars'],
+  ...['capabilities', 'quality_gates', 'skill_refs', 'mcp_refs'].map((key) => [
+    `an item of ${key}`,
+    256,
+    (n) => role({ [key]: [x(n)] }),
+    '256',
+  ]),
+  ['the parts of a hook’s route', 4, (n) => hook(`/hooks${'/a'.repeat(n)}`), 'Write a path'],
+  ['a part of a hook’s route', 63, (n) => hook(`/hooks/${x(n)}`), 'Write a path'],
+  ['steps', 32, (n) => tool({ run: undefined, steps: times(n, () => 'true') }), '32 at most'],
+  [
+    'variants',
+    32,
+    (n) => tool({ variants: times(n, (at) => ({ when: `f${at}`, run: 'true' })) }),
+    '32 at most',
+  ],
+  ['conditions', 16, (n) => when(times(n, (at) => `f${at}`)), '16 at most'],
+  ['contains', 1024, (n) => when([{ file: 'f', contains: x(n) }]), '1024'],
+  ['alerts', 16, (n) => tool({ alerts: times(n, () => ({ pattern: 'x' })) }), '16 at most'],
+  ['hints', 16, (n) => tool({ hints: times(n, () => ({ hint: 'x' })) }), '16 at most'],
+  ['a hint', 2000, (n) => tool({ hints: [{ hint: x(n) }] }), '2000'],
+  ['an output’s name', 255, (n) => tool({ output: { type: 'file', name: x(n) } }), '255'],
+  [
+    'an extension',
+    32,
+    (n) => tool({ run: 'cat {{p}}', params: { p: { file: `.${x(n)}` } } }),
+    /extension|match/,
+  ],
+  ['maxOutput', 16 * MIB, (n) => tool({ maxOutput: n }), 'must be from'],
+  ['cpus', 1024, (n) => sandbox({ cpus: n }), 'number of CPUs'],
+  ['pids', 4_000_000, (n) => sandbox({ pids: n }), '4000000 or less'],
+  ['warm', 1000, (n) => sandbox({ warm: n }), '1000 or less'],
+  ['memory', 2 ** 44, (n) => sandbox({ memory: n }), 'must be from'],
+  ['tmp', 2 ** 44, (n) => sandbox({ memory: 2 ** 44, tmp: n }), 'must be from'],
+  ['disk', 2 ** 47, (n) => sandbox({ disk: n }), 'must be from'],
+  ['a role’s prompt', 262_144, (n) => role({ prompt: x(n) }), '262144 characters'],
+  [
+    'its references',
+    1000,
+    (n) => ({ prompts: { p: { text: 'x' } }, ...role({ prompt: '@prompt://p '.repeat(n) }) }),
+    '1000 references',
+  ],
+  [
+    'extends',
+    16,
+    (n) => ({ roles: keyed(n + 1, (at) => [`r${at}`, at ? { extends: `r${at - 1}` } : { tools: ['*'] }]) }),
+    '16 deep',
+  ],
+  [
+    '#if',
+    16,
+    (n) => ({ prompts: { p: { text: '{{#if a}}'.repeat(n) + '{{/if}}'.repeat(n), arguments: { a: {} } } } }),
+    '16 levels',
+  ],
+])('%s: a policy loads with %d, and not with one more', (_, limit, make, words) => {
+  expect(() => load({ ...BASE, ...make(limit) })).not.toThrow();
+  expect(() => load({ ...BASE, ...make(limit + 1) })).toThrow(words);
+});
+
+const SKILL = '---\ndescription: x\n---\nx';
+const skill = (files) => ({ 'policy.yaml': BASE, 'skills/s/SKILL.md': SKILL, ...files });
+
+test.each([
+  [
+    'a file’s bytes',
+    4 * MIB,
+    (n) => ({ 'policy.yaml': `${JSON.stringify(BASE)}\n#`.padEnd(n, 'x') }),
+    'larger than 4 MiB',
+  ],
+  [
+    'includes',
+    8,
+    (n) => ({
+      'policy.yaml': { ...BASE, include: 'parts/1.yaml' },
+      ...keyed(n, (at) => [`parts/${at + 1}.yaml`, at + 1 < n ? { include: `${at + 2}.yaml` } : tool()]),
+    }),
+    '8 levels deep',
+  ],
+  ['a skill’s files', 200, (n) => skill(keyed(n - 1, (at) => [`skills/s/${at}`, 'x'])), '200 files at most'],
+  ['a skill’s bytes', 4 * MIB, (n) => skill({ 'skills/s/data': x(n - SKILL.length) }), '4 MiB at most'],
+])('%s: a folder loads with %d, and says what is wrong with one more', async (_, limit, make, words) => {
+  const said = (n) =>
+    loadPolicy(folderWith(make(n)), {}).then(({ warnings }) => warnings.map(formatProblem).join(), String);
+  expect(await said(limit)).toBe('');
+  expect(await said(limit + 1)).toContain(words);
+});
+
+test('a file has 200,000 keys and values, of which a list is one', () => {
+  const list = (n) => `[${'1,'.repeat(n - 1)}]`;
+  expect(findTooMany(list(200_000))).toBeUndefined();
+  expect(findTooMany(list(200_001))[1]).toContain('200000 keys and values');
+});
+
+test('a file has a million values with its aliases written out', () => {
+  // Empty lists, since a scalar's text counts too.
+  const text = (n) => `[&a [${'[],'.repeat(999)}], ${'*a,'.repeat(998)} ${'[],'.repeat(n - 999_001)}]`;
+  expect(findSlips(parseDocument(text(1_000_000)), '')).toEqual([]);
+  expect(() => load(text(1_000_001))).toThrow('aliases written out');
+});
+
+test('a policy has 10,000 files, of 64 MiB in all', () => {
+  const folder = folderWith({ large: x(4 * MIB), a: 'x', b: 'x' });
+  const [many, large] = [new PolicyReader(), new PolicyReader()];
+  times(9999, (at) => many.files.add(`read-${at}`));
+  expect(many.read(join(folder, 'a'))).toHaveLength(1);
+  expect(() => many.read(join(folder, 'b'))).toThrow('10000 files at most');
+  times(16, () => large.read(join(folder, 'large')));
+  expect(() => large.read(join(folder, 'a'))).toThrow('64 MiB at most');
+});
+
+test('an included URL has 4 MiB', async ({ onTestFinished }) => {
+  onTestFinished(() => void vi.unstubAllGlobals());
+  const fetched = (n) => {
+    vi.stubGlobal('fetch', () => Promise.resolve(new Response(x(n))));
+    return download('https://example.invalid/', createHash('sha256').update(x(n)).digest('hex'));
+  };
+  expect((await fetched(4 * MIB)).length).toBe(4 * MIB);
+  await expect(fetched(4 * MIB + 1)).rejects.toThrow('larger than 4 MiB');
+});

@@ -1,0 +1,161 @@
+import { EventEmitter } from 'node:events';
+import { afterEach, expect, test, vi } from 'vitest';
+import { isRoomPattern, OWN_CLAIMS, principalOf } from '../../src/auth/principal.ts';
+import { Alerts } from '../../src/calls/alerts.ts';
+import { factsOf } from '../../src/calls/call-facts.ts';
+import { hintsFor } from '../../src/calls/hints.ts';
+import { StreamView } from '../../src/calls/stream-view.ts';
+import { presentOperation } from '../../src/calls/typed-output.ts';
+import { NoticeStreams } from '../../src/http/notice-streams.ts';
+import { suggestionsFor } from '../../src/mcp/prompts.ts';
+import { Admission } from '../../src/rooms/admission.ts';
+import { createMetrics } from '../../src/telemetry/metrics.ts';
+import { Connection } from '../../src/tools/servers/connection.ts';
+import { remoteTransport } from '../../src/tools/servers/transports.ts';
+import { formsOf } from '../../src/wire/mask.ts';
+import { MIB } from '../support/fixtures.js';
+
+afterEach(() => {
+  vi.unstubAllGlobals();
+  vi.restoreAllMocks();
+});
+
+const x = (length) => 'x'.repeat(length);
+const times = (length, make) => Array.from({ length }, (_, at) => make(at));
+const failing = (words) => (error) => {
+  expect(error.message).toContain(words);
+  return false;
+};
+
+async function isParsed(text) {
+  const result = {
+    status: 'succeeded',
+    output: { type: 'json' },
+    stdout: '',
+    stderr: '',
+    stdoutBytes: text.length,
+  };
+  return (await presentOperation(result, () => Promise.resolve(Buffer.from(text)))).data.json !== undefined;
+}
+
+function alertsOf(text) {
+  const alerts = new Alerts([{ pattern: '!', level: 'error' }]);
+  alerts.scan('stdout', Buffer.from(text));
+  return alerts.kept;
+}
+
+function isShownWhole(length) {
+  const view = new StreamView(32_768);
+  view.add(0, Buffer.from(x(length)));
+  return !view.render(true).truncated;
+}
+
+const isAudited = (args) =>
+  JSON.stringify(factsOf({ role: {} }, 't', args, []).arguments) === JSON.stringify(args);
+
+const isAccepted = (claims, words) =>
+  Promise.resolve({ sub: 'a', tenant: 't', role: 'r', rooms: ['*'], ...claims })
+    .then((payload) => principalOf(payload, 'a.b.c', OWN_CLAIMS))
+    .then(() => true, failing(words));
+
+function areSuggested(count) {
+  const prompts = new Map([['p', { arguments: [{ name: 'a', suggestions: times(count, String) }] }]]);
+  return suggestionsFor({ prompts }, 'p', { name: 'a', value: '' }).values.length === count;
+}
+
+function listing(length = 100) {
+  const tool = { name: 'a', description: '', inputSchema: { type: 'object' } };
+  return { ...tool, description: x(length - JSON.stringify(tool).length) };
+}
+
+async function areListed(pages) {
+  const connection = new Connection({}, vi.fn(), vi.fn());
+  vi.spyOn(connection.client, 'getServerCapabilities').mockReturnValue({ tools: {} });
+  vi.spyOn(connection.client, 'request').mockImplementation(({ params: { cursor = 0 } }) =>
+    Promise.resolve({ tools: pages[cursor], nextCursor: pages[cursor + 1] && cursor + 1 }),
+  );
+  return (await connection.tools()).length === pages.flat().length;
+}
+
+function isAnswered({ length = 100, redirects = 0 }, words) {
+  const answer = '{"jsonrpc":"2.0","id":1,"result":{}}'.padEnd(length);
+  vi.stubGlobal('fetch', () =>
+    Promise.resolve(
+      redirects-- > 0
+        ? new Response(null, { status: 307, headers: { location: '/next' } })
+        : new Response(answer, { headers: { 'content-type': 'application/json' } }),
+    ),
+  );
+  return remoteTransport('http', new URL('https://example.invalid/'), {})
+    .send({ jsonrpc: '2.0', id: 1, method: 'ping' })
+    .then(() => true, failing(words));
+}
+
+async function areOpened(count) {
+  const streams = new NoticeStreams({});
+  const responses = times(count, () => new EventEmitter());
+  return Promise.resolve()
+    .then(() => responses.map((each) => streams.admit({ tenant: 't' }, Infinity, each)))
+    .then(() => true, failing('2000 streams'))
+    .finally(() => responses.map((each) => each.emit('close')));
+}
+
+test.each([
+  ['bytes of a stream in a result', 32_768, isShownWhole],
+  ['bytes of typed output', 8 * MIB, (n) => isParsed('1'.padEnd(n))],
+  [
+    'levels of JSON, the innermost value included',
+    256,
+    (n) => isParsed(`${'['.repeat(n - 1)}1${']'.repeat(n - 1)}`),
+  ],
+  ['alerts', 50, (n) => alertsOf('!\n'.repeat(n)).length === n],
+  ['characters of an alert’s line', 1024, (n) => alertsOf(`${x(n - 1)}!\n`).length === 1],
+  [
+    'characters that hints see at the start',
+    32_768,
+    (n) => hintsFor([{ pattern: '!' }], `${x(n - 1)}!${x(40_000)}`).length === 1,
+  ],
+  [
+    'characters that hints see at the end',
+    32_768,
+    (n) => hintsFor([{ pattern: '!' }], `${x(40_000)}!${x(n - 1)}`).length === 1,
+  ],
+  ['characters of an audited text', 1024, (n) => isAudited({ a: x(n) })],
+  ['items of an audited list', 256, (n) => isAudited({ a: times(n, Number) })],
+  ['levels of audited arguments', 3, (n) => isAudited(JSON.parse(`${'{"a":'.repeat(n)}1${'}'.repeat(n)}`))],
+  ['suggestions', 100, areSuggested],
+  ['characters of a subject', 256, (n) => isAccepted({ sub: x(n) }, '"sub"')],
+  ['characters of a tenant', 63, (n) => isAccepted({ tenant: x(n) }, '"tenant"')],
+  ['characters of a token’s room', 63, (n) => isRoomPattern(x(n))],
+  ['stars of a token’s room', 3, (n) => isRoomPattern('a*'.repeat(n))],
+  ['a tenant’s streams', 2000, areOpened],
+  ['a server’s tools', 500, (n) => areListed([times(n, () => listing())])],
+  ['a server’s pages of tools', 20, (n) => areListed(times(n, () => [listing()]))],
+  ['characters of a server’s tool', 65_536, (n) => areListed([[listing(n)]])],
+  [
+    'characters of all its tools',
+    MIB,
+    (n) => areListed([[...times(31, () => listing(32_768)), listing(n - 31 * 32_768)]]),
+  ],
+  ['bytes of a remote server’s answer', 16 * MIB, (length) => isAnswered({ length }, 'over 16 MiB')],
+  ['its redirects', 3, (redirects) => isAnswered({ redirects }, 'redirects')],
+])('%s: %d are taken whole, and one more is not', async (_, limit, isWhole) => {
+  expect([await isWhole(limit), await isWhole(limit + 1)]).toEqual([true, false]);
+});
+
+test('a secret is masked from 6 characters', () => {
+  expect(formsOf([x(5), x(6)])).toEqual([x(6)]);
+});
+
+test('calls that watch or stop have 600 a minute under a lower rate, and the next waits', async () => {
+  vi.spyOn(performance, 'now').mockReturnValue(1000);
+  const metrics = createMetrics();
+  const waited = vi.spyOn(metrics.queueWait, 'observe');
+  const admission = new Admission(metrics);
+  const admit = () =>
+    admission.admit({ tenant: 't', name: 'r' }, { callsPerMinute: 1, concurrentCalls: 1 }, 'control');
+  await Promise.all(times(600, admit));
+  expect(waited).not.toHaveBeenCalled();
+  await admit();
+  expect(waited).toHaveBeenCalledOnce();
+});

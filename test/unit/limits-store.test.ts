@@ -1,0 +1,142 @@
+import { join } from 'node:path';
+import { sql } from 'kysely';
+import { afterEach, beforeEach, expect, test, vi } from 'vitest';
+import { Store } from '../../src/store/store.ts';
+import { channelTools } from '../../src/tools/teamwork/channel-tools.ts';
+import { tempFolder } from '../support/fixtures.js';
+
+const NOW = 1_800_000_000_000;
+const DAY = 86_400_000;
+const ROOM = { tenant: 't', name: 'r' };
+let store;
+let serial = 0;
+
+beforeEach(async () => {
+  vi.setSystemTime(NOW);
+  store = await Store.open(join(tempFolder(), 'warroom.db'));
+});
+afterEach(async () => {
+  vi.useRealTimers();
+  await store.close();
+});
+
+/** Writes many rows at once, which `i` numbers from 1. */
+const seed = (count, [table, values]) =>
+  sql
+    .raw(
+      `with recursive n(i) as (select 1 union all select i + 1 from n where i < ${count}) insert into ${table} select ${values} from n`,
+    )
+    .execute(store.db);
+const messages = (at) => ['messages (tenant, room, seq, at, body)', `'t', 'r', i, ${at}, '{}'`];
+const memories = (at) => [
+  'memories (tenant, title, text, tags, author, role, room, at)',
+  `'t', i, '', '', '', '', '', ${at}`,
+];
+const deliveries = (at, request) => [
+  'deliveries (tenant, hook, digest, room, operation, request, at, attempts, due_at)',
+  `'t', 'h', i, 'r', i, ${request}, ${at}, 0, 0`,
+];
+const additions = (kind, scope) => [
+  'additions (tenant, kind, scope, name, value, at)',
+  `'t', '${kind}', ${scope}, i, '1', 0`,
+];
+
+const fresh = () => `new${serial++}`;
+const post = (name = 'r', text = 'x', channels = 9) =>
+  store.channels.post({ ...ROOM, name }, { author: 'a', role: 'a', type: 'message', text }, channels);
+const publish = () =>
+  store.memories.publish('t', {
+    title: fresh(),
+    text: 'needle',
+    tags: [],
+    author: 'a',
+    role: 'a',
+    room: 'r',
+  });
+const deliver = (digest = fresh()) =>
+  store.deliveries.add(
+    { tenant: 't', hook: 'h', room: 'r', operation: fresh(), digest },
+    { body: '', env: {} },
+  );
+const add = (kind, scope) => () => store.additions.add({ tenant: 't', kind, scope }, fresh(), 1);
+const revoke = () =>
+  store.revocations.add({ tenant: 't', kind: 'token', value: fresh(), author: 'a', at: 0 });
+
+test.each([
+  ['messages', 1200, messages(NOW), () => post('other')],
+  ['memories', 300, memories(NOW), publish],
+  ['deliveries', 600, deliveries(NOW, 'null'), deliver],
+])('%s come at %d a minute', async (_, limit, rows, act) => {
+  await seed(limit - 1, rows);
+  await act();
+  vi.setSystemTime(NOW + 59_999);
+  await expect(act()).rejects.toMatchObject({
+    code: 'rate_limited',
+    message: expect.stringContaining(`${limit}`),
+  });
+  vi.setSystemTime(NOW + 60_000);
+  await act();
+});
+
+test.each([
+  ['memories', 10_000, memories(0), publish, 'quota_exceeded'],
+  ['waiting deliveries', 200, deliveries(0, `'{}'`), deliver, 'rate_limited'],
+  ['made roles', 100, additions('role', `''`), add('role', ''), 'quota_exceeded'],
+  ['presets of a room', 50, additions('preset', `'r'`), add('preset', 'r'), 'quota_exceeded'],
+  ['presets of a tenant', 5000, additions('preset', 'i'), add('preset', 'r'), 'quota_exceeded'],
+  ['users’ prompts', 10_000, additions('prompt', `''`), add('prompt', ''), 'quota_exceeded'],
+  [
+    'revocations',
+    10_000,
+    ['revocations (tenant, kind, value, author, at)', `'t', 'token', i, '', 0`],
+    revoke,
+    'quota_exceeded',
+  ],
+  [
+    'channels',
+    9,
+    ['channels (tenant, room, last, at)', `'t', i, 1, 0`],
+    () => post(fresh()),
+    'quota_exceeded',
+  ],
+])('%s end at %d', async (_, limit, rows, act, code) => {
+  await seed(limit - 1, rows);
+  await act();
+  await expect(act()).rejects.toMatchObject({ code, message: expect.stringContaining(`${limit} `) });
+});
+
+test.each([
+  ['channels', 30, post, async () => (await store.channels.after(ROOM, 0, 1)).length === 1],
+  ['memories', 365, publish, async () => (await store.memories.search('t', 'needle', 1)).length === 1],
+  ['deliveries', 30, () => deliver('same'), async () => !(await deliver('same'))],
+])('%s keep a record for %d days', async (records, days, act, isKept) => {
+  await act();
+  for (const past of [0, 1]) {
+    vi.setSystemTime(NOW + days * DAY + past);
+    await store[records].expire();
+    expect(await isKept()).toBe(past === 0);
+  }
+});
+
+test('a channel keeps its last 5,000 messages', async () => {
+  await seed(4999, messages(0));
+  await seed(1, ['channels (tenant, room, last, at)', `'t', 'r', 4999, 0`]);
+  for (const oldest of [1, 2]) {
+    await post();
+    expect(await store.channels.after(ROOM, 0, 1)).toMatchObject([{ id: oldest }]);
+  }
+});
+
+test('a page of a channel has 262,144 characters', async () => {
+  for (let turn = 0; turn < 8; turn++) await post('r', 'x'.repeat(32_768));
+  await post();
+  const read = channelTools(store.channels, { listen: () => () => {} }).channel_read('channel_read');
+  const { data } = await read.bind({}).run({ caller: { tenant: 't', room: 'r' } });
+  expect([data.messages.length, data.more]).toEqual([8, true]);
+});
+
+test('a search takes the first 32 words', async () => {
+  await publish();
+  const search = (words) => store.memories.search('t', `${'hay '.repeat(words - 1)}needle`, 1);
+  expect([(await search(32)).length, (await search(33)).length]).toEqual([1, 0]);
+});
