@@ -9,6 +9,7 @@ import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promi
 import { messageOf } from '../../errors.ts';
 import { formatSize, MIB } from '../../policy/quantities.ts';
 import { Allowance } from '../../rooms/call-counter.ts';
+import { ByteWindow } from '../../wire/byte-window.ts';
 import type { Exchange } from '../../wire/requester.ts';
 
 export const MAX_MESSAGE_BYTES = 16 * MIB;
@@ -60,16 +61,21 @@ export class RoomTransport implements Transport {
 
   async #read(): Promise<void> {
     const allowance = new Allowance();
-    let [parts, length]: [Buffer[], number] = [[], 0];
+    // Chunks are copied and not held, so many tiny ones cost no more than their bytes.
+    let line = new ByteWindow(MAX_MESSAGE_BYTES);
+    const add = (bytes: Buffer) => {
+      if (line.length + bytes.length > MAX_MESSAGE_BYTES) throw new Error(TOO_LARGE);
+      line.push(bytes);
+    };
     for await (let bytes of this.exchange.content()) {
       for (let end; (end = bytes.indexOf(0x0a)) >= 0; bytes = bytes.subarray(end + 1)) {
-        this.#deliver(Buffer.concat([...parts, bytes.subarray(0, end)]).toString());
-        [parts, length] = [[], 0];
+        add(bytes.subarray(0, end));
+        this.#deliver(line.view().toString());
+        line = new ByteWindow(MAX_MESSAGE_BYTES);
         const waitMs = allowance.book(performance.now(), MESSAGES_A_MINUTE, Infinity);
         await (waitMs > 0 ? sleep(waitMs) : nextTurn());
       }
-      parts.push(bytes);
-      if ((length += bytes.length + 64) > MAX_MESSAGE_BYTES) throw new Error(TOO_LARGE);
+      add(bytes);
     }
   }
 
