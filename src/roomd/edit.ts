@@ -60,5 +60,6 @@ function applyEdits(text: string, edits: Edit[]): { text: string; replacements: 
     text = text.replaceAll(oldText, () => newText);
     replacements += count;
   }
+  if (Buffer.byteLength(text) > MAX_BYTES) throw tooLarge();
   return { text, replacements };
 }

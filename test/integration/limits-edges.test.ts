@@ -82,7 +82,7 @@ async function setSecret(length) {
 test.each([
   ['an MCP request', 8 * MIB, ping, 200, 413],
   ['a file before an edit', 8 * MIB, (n) => edit(n, ''), 'done', 'invalid_arguments'],
-  ['an ASCII file after an edit', 8 * MIB, (n) => edit(n - 1, '??'), 'done', 'invalid_arguments'],
+  ['a file after an edit', 8 * MIB, (n) => edit(n - 2, '€'), 'done', 'invalid_arguments'],
   ['a searched file', 4 * MIB, async (n) => (await search(n)).length, 1, 0],
   ['a line that is found', 400, async (n) => (await search(n))[0].text.length === n, true, false],
   [

@@ -427,6 +427,6 @@ test('the console gets the latest 2,000 stored rooms, and is told of more', asyn
     return { count: shown.length, oldest: shown.at(-1).room, moreRooms };
   };
   expect(await overviewWith(1, 1999)).toEqual({ count: 1999, oldest: 'r1', moreRooms: false });
-  expect(await overviewWith(2000, 2000)).toMatchObject({ count: 2000, oldest: 'r1' });
+  expect(await overviewWith(2000, 2000)).toEqual({ count: 2000, oldest: 'r1', moreRooms: false });
   expect(await overviewWith(2001, 2001)).toEqual({ count: 2000, oldest: 'r2', moreRooms: true });
 });

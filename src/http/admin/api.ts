@@ -90,7 +90,7 @@ export function adminApi(parts: AdminParts): Router {
       const [own, others, stored] = await Promise.all([
         survey(parts, tenants),
         askPeers('GET', `/survey/${encodeURIComponent(tenants.join())}`),
-        fromStore(store.rooms.latest(tenants, MAX_STOPPED_ROOMS)),
+        fromStore(store.rooms.latest(tenants, MAX_STOPPED_ROOMS + 1)),
       ]);
       // The cast is safe: a replica has answered, from `survey`.
       const all = [own, ...(others.filter(Boolean) as Survey[])];
@@ -100,12 +100,13 @@ export function adminApi(parts: AdminParts): Router {
       const live = all.flatMap(({ rooms }) => rooms);
       const known = new Set(live.map(({ tenant, room }) => `${tenant} ${room}`));
       const stopped = stored
+        .slice(0, MAX_STOPPED_ROOMS)
         .filter(({ tenant, name }) => !known.has(`${tenant} ${name}`))
         .map((room) => ({ tenant: room.tenant, ...summaryOf({ ...room, state: 'stopped' }) }));
       response.json({
         ...merged,
         rooms: [...live, ...stopped],
-        moreRooms: stored.length === MAX_STOPPED_ROOMS,
+        moreRooms: stored.length > MAX_STOPPED_ROOMS,
         silentReplicas: others.length + 1 - all.length,
       });
     })

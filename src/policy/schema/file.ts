@@ -48,7 +48,7 @@ const sandbox = mapping({
   cpus: z
     .number('Write a number of CPUs, such as 0.5 or 2.')
     .min(0.05, 'Write 0.05 or more.')
-    .max(1024)
+    .max(1024, 'Write 1024 or less.')
     .default(1),
   memory: size(32 * MIB, 2 ** 44).default(512 * MIB),
   pids: z.int().min(16).max(4_000_000).default(256),
