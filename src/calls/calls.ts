@@ -3,7 +3,6 @@ import { WarroomError } from '../errors.ts';
 import { BUILT_INS, type BuiltInName } from '../policy/grants.ts';
 import { quoted } from '../policy/names.ts';
 import { secretsHandedTo } from '../policy/handed.ts';
-
 import type { Admission } from '../rooms/admission.ts';
 import type { Tenure } from '../rooms/tenure.ts';
 import type { SecretKeeper } from '../secrets/secret-keeper.ts';

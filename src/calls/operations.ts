@@ -6,13 +6,13 @@ import type { RoomKey } from '../store/room-records.ts';
 import type { Log } from '../telemetry/log.ts';
 import { STREAMS } from '../wire/requests.ts';
 import { auditedArgv } from './call-facts.ts';
-import { RoomEntry, gitIdentityOf } from './clones.ts';
+import { gitIdentityOf } from './clones.ts';
 import { newOperationId, Operation, type OperationSpec } from './operation.ts';
 import { type Recorder, storeUnavailable } from './recorder.ts';
 import { INTERNAL_ERROR, type Verdict, verdictOfError } from './result.ts';
 import type { RoomNetwork } from './room-network.ts';
+import { RoomEntry } from './room-entry.ts';
 import { Supervision } from './supervision.ts';
-
 import type { Job } from './tool.ts';
 import { chooseVariant, soleInvocation, withVariables } from './variants.ts';
 

@@ -13,7 +13,7 @@ import type { Exchange } from '../wire/requester.ts';
 import type { Recorder } from './recorder.ts';
 
 /** More wait in the room. */
-export const CONNECTIONS_AT_ONCE = 64;
+const CONNECTIONS_AT_ONCE = 64;
 const CONNECTIONS_A_MINUTE = 3000;
 const IDLE_MS = 5 * 60_000;
 const KEPT_DENIALS = 8;

@@ -45,7 +45,7 @@ export const asInterval = parser((text) => {
   return ms !== undefined && ms <= 86_400_000 ? ms : undefined;
 }, 'Write a duration of a day at most, such as 10s.');
 
-export const asArguments = parser((text): Record<string, unknown> | undefined => {
+const asArguments = parser((text): Record<string, unknown> | undefined => {
   try {
     const value: unknown = JSON.parse(text);
     return typeof value === 'object' && value !== null && !Array.isArray(value) ? { ...value } : undefined;

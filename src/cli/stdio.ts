@@ -13,7 +13,6 @@ import {
   PROJECT_POLICY,
 } from '../local/project-policy.ts';
 import { Cancellations } from '../mcp/cancellations.ts';
-
 import { createServer } from '../mcp/server.ts';
 import { loadPolicy, loadPolicyText } from '../policy/load.ts';
 import { didYouMean } from '../policy/names.ts';

@@ -2,7 +2,6 @@ import { promisify } from 'node:util';
 import { raw, type Request, type RequestHandler } from 'express';
 import { z } from 'zod';
 import type { Recorder } from '../calls/recorder.ts';
-
 import type { Deliveries } from '../hooks/deliveries.ts';
 import { signedDigest } from '../hooks/signatures.ts';
 import type { PolicySource } from '../policy/policies.ts';

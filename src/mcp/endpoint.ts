@@ -1,12 +1,10 @@
 import { randomUUID } from 'node:crypto';
 import { createMcpHandler, InMemoryServerEventBus, type McpHttpHandler } from '@modelcontextprotocol/server';
-
 import type { Log } from '../telemetry/log.ts';
 import { Cancellations } from './cancellations.ts';
 import { responseTo } from './direct-call.ts';
 import { type McpExchange, methodOf } from './exchange.ts';
 import type { ListChanges } from './list-changes.ts';
-
 import { createServer, type ServerParts } from './server.ts';
 import { answerToolCall, type ToolCall } from './tool-call.ts';
 

@@ -14,7 +14,7 @@ const PLATFORM =
   'Paths start there. A command that takes long answers "running" with an operationId: pass it to operation_wait.';
 
 /** The prompt that holds the instructions, for clients that do not show those to their model. */
-export const ROLE_PROMPT = 'role';
+const ROLE_PROMPT = 'role';
 
 /** The platform's text, then the role's, then the user's own. */
 export function instructionsFor({ description, prompt, spaces }: Role, own: string | undefined): string {

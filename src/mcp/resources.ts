@@ -6,7 +6,6 @@ import {
   type ReadResourceResult,
   ResourceNotFoundError,
 } from '@modelcontextprotocol/server';
-
 import type { Calls } from '../calls/calls.ts';
 import type { Caller } from '../calls/caller.ts';
 import type { Action, CallContext } from '../calls/tool.ts';

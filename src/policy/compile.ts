@@ -1,6 +1,5 @@
 import { compileCommand } from './commands/command.ts';
 import { compilePrompt, compileResource } from './content.ts';
-
 import { compileBundle } from './grants.ts';
 import { compileHook } from './hooks.ts';
 import type { Entry, Merged } from './layers.ts';

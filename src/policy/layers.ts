@@ -28,6 +28,13 @@ export type Section = (typeof SECTIONS)[number];
 type Sections = Required<PolicyDocument['value']>;
 type ValueIn<Name extends Section> = NonNullable<Sections[Name][keyof Sections[Name]]>;
 
+export interface Layer {
+  name: string;
+  below: string | undefined;
+  documents: PolicyDocument[];
+  wantsBuiltInRoles?: boolean;
+}
+
 export interface Entry<Value = unknown> {
   value: Value;
   layer: string;

@@ -2,7 +2,6 @@ import { fstatSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { MAX_OUTPUT_FILE, RequestError, type Requests, type StepRequest } from '../wire/requests.ts';
 import type { Asked } from '../wire/responder.ts';
-
 import { errorCode, explained } from './file-errors.ts';
 import { checkPaths, explainLaunchFailure, type Launch } from './launch.ts';
 import { resolveInside } from './paths.ts';

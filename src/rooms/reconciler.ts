@@ -15,7 +15,7 @@ export interface Survey {
   isLeftOver(container: ListedContainer): boolean;
 }
 
-export const NO_OTHERS: Survey = { leavesToOthers: () => false, isLeftOver: () => false };
+const NO_OTHERS: Survey = { leavesToOthers: () => false, isLeftOver: () => false };
 
 export interface ReconcilerParts {
   engine: Engine;

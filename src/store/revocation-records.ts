@@ -2,7 +2,7 @@ import { Refusal } from '../errors.ts';
 import { countOf } from './bounds.ts';
 import { type Database, write, writeOne } from './database.ts';
 
-export const MAX_REVOCATIONS = 10_000;
+const MAX_REVOCATIONS = 10_000;
 
 export interface Revoked {
   /** `*` is every tenant, and operators too. */

@@ -1,6 +1,5 @@
 import { z } from 'zod';
 import { type Caller, roomOf } from '../calls/caller.ts';
-
 import { Refusal } from '../errors.ts';
 import { formatDuration, formatSize } from '../policy/quantities.ts';
 import { assertWritable, sandboxFor } from '../policy/sandbox.ts';

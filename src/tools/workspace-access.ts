@@ -1,10 +1,9 @@
 import { z } from 'zod';
-import type { RoomEntry } from '../calls/clones.ts';
+import type { RoomEntry } from '../calls/room-entry.ts';
 import type { ActionContext } from '../calls/tool.ts';
 import { Refusal } from '../errors.ts';
 import { leavesWorkspace, outsideWorkspace } from '../policy/paths.ts';
 import { assertWritable, sandboxFor } from '../policy/sandbox.ts';
-
 import type { Replies } from '../wire/replies.ts';
 import type { Exchange } from '../wire/requester.ts';
 import type { Requests } from '../wire/requests.ts';

@@ -89,7 +89,7 @@ test.each([
     /extension|match/,
   ],
   ['maxOutput', 16 * MIB, (n) => tool({ maxOutput: n }), 'must be from'],
-  ['cpus', 1024, (n) => sandbox({ cpus: n }), 'number of CPUs'],
+  ['cpus', 1024, (n) => sandbox({ cpus: n }), '1024 or less'],
   ['pids', 4_000_000, (n) => sandbox({ pids: n }), '4000000 or less'],
   ['warm', 1000, (n) => sandbox({ warm: n }), '1000 or less'],
   ['memory', 2 ** 44, (n) => sandbox({ memory: n }), 'must be from'],

@@ -18,7 +18,6 @@ import { putEntries } from './archive.ts';
 import { attachTo } from './attachment.ts';
 import { containerOptions, handedOver, HANDOVER } from './container-options.ts';
 import { Images, type ReadyImage, supportVolumesOf } from './images.ts';
-
 import { type OwnFolder, ROOM_USER } from './own-folder.ts';
 
 const STATES: Record<string, ListedContainer['state']> = {

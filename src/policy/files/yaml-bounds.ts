@@ -15,8 +15,8 @@ import {
 
 export const MAX_DEPTH = 64;
 export const MAX_ALIASES = 10_000;
-export const MAX_VALUES = 1_000_000;
-export const MAX_WRITTEN = 200_000;
+const MAX_VALUES = 1_000_000;
+const MAX_WRITTEN = 200_000;
 
 export type Slip = [offset: number, message: string];
 

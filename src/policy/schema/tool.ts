@@ -15,7 +15,7 @@ import {
 } from './parts.ts';
 
 export const TOOL_NAME = /^[A-Za-z0-9][\w.-]{0,127}$/;
-export const PARAMETER_NAME = /^(?!__proto__$)(?=.*[A-Za-z0-9])[\w.-]{1,64}$/;
+const PARAMETER_NAME = /^(?!__proto__$)(?=.*[A-Za-z0-9])[\w.-]{1,64}$/;
 
 const SCALAR_TYPES = ['string', 'integer', 'number', 'boolean', 'path'] as const;
 const scalar = z.union([z.string(), z.number(), z.boolean()], 'Write a string, a number or a boolean.');

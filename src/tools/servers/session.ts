@@ -5,8 +5,7 @@ import { shared } from '../../waiting.ts';
 import { Connection } from './connection.ts';
 import { RoomTransport } from './transports.ts';
 
-export const HEALTH = ['online', 'degraded', 'offline'] as const;
-export type Health = (typeof HEALTH)[number];
+export type Health = 'online' | 'degraded' | 'offline';
 
 const MAX_BACKOFF_MS = 30_000;
 

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import type { Caller } from '../../calls/caller.ts';
-import type { RoomEntry } from '../../calls/clones.ts';
+import type { RoomEntry } from '../../calls/room-entry.ts';
 import { Refusal } from '../../errors.ts';
 import type { Server } from '../../policy/policy.ts';
 import { type LateValues, type Text, textOf } from '../../policy/references.ts';

@@ -12,7 +12,7 @@ import { Allowance } from '../../rooms/call-counter.ts';
 import { ByteWindow } from '../../wire/byte-window.ts';
 import type { Exchange } from '../../wire/requester.ts';
 
-export const MAX_MESSAGE_BYTES = 16 * MIB;
+const MAX_MESSAGE_BYTES = 16 * MIB;
 const MESSAGES_A_MINUTE = 30_000;
 const MAX_UNSENT = 256;
 const TOO_LARGE = `it sent a message of over ${formatSize(MAX_MESSAGE_BYTES)}`;

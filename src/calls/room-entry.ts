@@ -1,0 +1,68 @@
+import { posix } from 'node:path';
+import type { OnProgress } from '../engines/engine.ts';
+import type { Sandbox } from '../policy/policy.ts';
+import { withSpaces } from '../policy/sandbox.ts';
+import type { Container } from '../rooms/container.ts';
+import type { Rooms, Visit } from '../rooms/rooms.ts';
+import { unlessAborted } from '../waiting.ts';
+import { WORKSPACE } from '../wire/requests.ts';
+import { type Caller, roomOf } from './caller.ts';
+import { clone } from './clones.ts';
+import type { Operation } from './operation.ts';
+import { placeSkills } from './skills.ts';
+import type { Job } from './tool.ts';
+
+/** Lets a call into its room, once the skills and repositories of its role are there. */
+export class RoomEntry {
+  /** The folders that each container has found in place. */
+  readonly #ready = new WeakMap<Container, Set<string>>();
+  /** One clone at a time in a room, since one's folder may lie in another's. */
+  readonly #cloning = new Map<string, Promise<void>>();
+
+  constructor(
+    private readonly rooms: Rooms,
+    private readonly start: (job: Job) => Promise<Operation>,
+  ) {}
+
+  async enter(caller: Caller, sandbox: Sandbox, signal: AbortSignal, onProgress: OnProgress): Promise<Visit> {
+    const visit = await this.rooms.enter(
+      roomOf(caller),
+      this.rooms.onOwnFolder ? sandbox : withSpaces(sandbox, caller),
+      signal,
+      onProgress,
+    );
+    const { container } = visit;
+    const { repositories, skills } = caller.role;
+    if (repositories.length + skills.length === 0) return visit;
+    const ready = this.#ready.get(container) ?? new Set();
+    this.#ready.set(container, ready);
+    try {
+      await unlessAborted(placeSkills(container, skills), signal);
+      for (const route of repositories.filter(({ name }) => !ready.has(name))) {
+        const options = [[{ file: posix.join(route.repository?.path ?? WORKSPACE, '.git') }]];
+        const { index } = await container.request('choose', { options }, signal, ({ reply }) => reply);
+        if (index === null) {
+          onProgress(`Cloning ${route.name}`);
+          await unlessAborted(
+            this.#inTurn(caller, () => clone(caller, route, this.start)),
+            signal,
+          );
+        }
+        ready.add(route.name);
+      }
+      return { ...visit, link: await container.liveLink() };
+    } catch (error) {
+      visit.leave();
+      throw error;
+    }
+  }
+
+  #inTurn({ tenant, room }: Caller, work: () => Promise<void>): Promise<void> {
+    const key = `${tenant} ${room}`;
+    const turn = (this.#cloning.get(key) ?? Promise.resolve())
+      .then(work, work)
+      .finally(() => this.#cloning.get(key) === turn && this.#cloning.delete(key));
+    this.#cloning.set(key, turn);
+    return turn;
+  }
+}
