@@ -1,0 +1,310 @@
+import { once } from 'node:events';
+import { request } from 'node:http';
+import { expect, test } from 'vitest';
+import { CHROMIUM, openConsole } from '../support/browser.js';
+import { BUSYBOX, tarOf } from '../support/docker.js';
+import { MIB, needs, sharedGateway } from '../support/fixtures.js';
+import { SHELL, shellPolicy, UNTIL_MARKED } from '../support/policies.js';
+import { TOOLS, TOOLS_IMAGE } from '../support/tools-image.js';
+import { upstream } from '../support/upstreams.js';
+
+const KIB = 1024;
+const SECRET = 'a-secret-of-the-hook-for-this-test';
+const gateway = sharedGateway({
+  policy: shellPolicy({
+    sandboxes: {
+      small: { image: BUSYBOX, warm: 0, memory: '256Mi', cpus: 0.75, pids: 32, tmp: '4Mi', disk: '4Mi' },
+      online: {
+        image: TOOLS_IMAGE || BUSYBOX,
+        warm: 0,
+        network: { allow: ['127.0.0.2'], maxBytes: '1Mi' },
+      },
+    },
+    tools: {
+      ignore: { description: 'x', run: 'true' },
+      report: { ...SHELL, output: { type: 'file', path: 'report' } },
+      sixteen: {
+        description: 'x',
+        steps: Array.from({ length: 16 }, () => ({ run: 'true {{word}}' })),
+        params: { word: { required: true } },
+        wait: '10m',
+      },
+    },
+    roles: {
+      engineer: { tools: ['*', 'channel_*'] },
+      small: { tools: ['*'], sandbox: 'small' },
+      online: { tools: ['*'], sandbox: 'online' },
+    },
+    hooks: {
+      h: {
+        signature: 'bearer',
+        secret: SECRET,
+        tenant: 'acme',
+        room: 'lab',
+        role: 'engineer',
+        tool: 'ignore',
+      },
+    },
+  }),
+});
+const lab = () => gateway.room({ name: 'lab' });
+const small = (name = 'small') => gateway.room({ name, role: 'small' });
+const outcome = ({ code, status }) => code ?? status;
+const letters = (length) => `head -c ${length} /dev/zero | tr '\\0' x`;
+
+async function askAdmin(room, route) {
+  const headers = { authorization: `Bearer ${await gateway.adminToken()}` };
+  return async (query = '') =>
+    (
+      await fetch(`${gateway.url}/admin/tenants/acme/rooms/${room.name}/${route}${query}`, { headers })
+    ).json();
+}
+
+test('a command can have the memory that roomd leaves, and no more', async () => {
+  const room = await small('memory');
+  const hold = async (mebibytes) =>
+    (await room.sh(`${UNTIL_MARKED}; exec dd if=/dev/zero of=/dev/null bs=${mebibytes}M count=1`)).status;
+  expect([await hold(208), await hold(256)]).toEqual(['succeeded', 'out_of_memory']);
+});
+
+// That it then throttles is in sandbox.test.ts. That a command gets all of its share would be a speed.
+test('the kernel is given exactly the share of CPUs', async () => {
+  const script = 'cd /sys/fs/cgroup; cat cpu.max || cat cpu/cpu.cfs_quota_us cpu/cpu.cfs_period_us';
+  const [quota, period] = (await (await small()).out(script)).split(/\s/).map(Number);
+  expect(quota / period).toBe(0.75);
+});
+
+test('processes start until the container has exactly its pids', async () => {
+  // The shell ends where it cannot fork, and its trap needs no process.
+  const result = await (
+    await small('pids')
+  ).sh(`
+    cd /sys/fs/cgroup; [ -e pids.current ] || cd pids
+    trap 'read count < pids.current; echo $count; kill $all' EXIT
+    for turn in $(seq 40); do sleep 999 & all="$all $!"; done`);
+  expect(result).toMatchObject({ stdout: '32\n', stderr: expect.stringContaining('fork') });
+});
+
+test.each(['/tmp', '/dev/shm', '$HOME'])('%s holds its size and not a byte more', async (folder) => {
+  const room = await small();
+  await room.out(`head -c ${4 * MIB} /dev/zero > ${folder}/full`);
+  const { stdout, stderr } = await room.sh(
+    `cd ${folder}; printf x | cat > more; cat full more | wc -c; rm full more`,
+  );
+  expect([Number(stdout), stderr]).toEqual([4 * MIB, expect.stringContaining('No space left')]);
+});
+
+test('a workspace and an upload end close to the disk quota', async () => {
+  const room = await small('disk');
+  const put = async (length) => (await room.http('PUT', '/files/a', { body: Buffer.alloc(length) })).status;
+  expect([await put(4 * MIB + 1), await put(4 * MIB - 32 * KIB)]).toEqual([413, 200]);
+  expect(outcome(await room.sh(`head -c ${32 * KIB} /dev/zero > b`))).toBe('succeeded');
+  // A file system adds blocks of its own, for which there are 64 KiB of slack.
+  expect(outcome(await room.sh(`head -c ${68 * KIB} /dev/zero > c; sleep 999`))).toBe('quota_exceeded');
+});
+
+test('a connection is cut once it has passed maxBytes, and not just short of that', async (context) => {
+  needs(context, ...TOOLS);
+  const held = [];
+  const server = await upstream(({ url }, response) => {
+    held.push(response);
+    response.write('!'.padStart(Number(url.slice(1)), 'x'));
+  });
+  const room = await gateway.room({ name: 'online', role: 'online' });
+  // The headers count too.
+  const under = await room.start(`curl -fsSN ${server.url}/${MIB - KIB}`);
+  await room.untilOutput(under, '!');
+  // By the time that this one is cut, the first has been checked as well.
+  expect(await room.sh(`curl -fsS -o /dev/null ${server.url}/${MIB}`)).toMatchObject({
+    status: 'failed',
+    hints: [expect.stringContaining('passed network.maxBytes')],
+  });
+  held[0].end();
+  expect(await room.wait(under)).toMatchObject({ status: 'succeeded', stdoutBytes: MIB - KIB });
+});
+
+test('of 513 connections 64 are served at once, the others wait, and the last is closed', async (context) => {
+  needs(context, ...TOOLS);
+  let held = [];
+  const server = await upstream((_, response) => (held ? held.push(response) : response.end()));
+  const room = await gateway.room({ role: 'online' });
+  await room.write(
+    'many.mjs',
+    `import { once } from 'node:events';
+    import { connect } from 'node:net';
+    for (let turn = 1; turn <= 513; turn++) {
+      const socket = connect(new URL(process.env.HTTP_PROXY).port, '127.0.0.1');
+      await once(socket, 'connect');
+      let answer = '';
+      socket.on('data', (part) => (answer += part)).on('error', () => {});
+      socket.on('close', () => answer.startsWith('HTTP/1.1 200') || console.log('closed', turn));
+      socket.write('GET ${server.url}/ HTTP/1.1\\r\\nHost: ${server.host}\\r\\n\\r\\n');
+    }`,
+  );
+  const operation = await room.start('node many.mjs');
+  await room.untilOutput(operation, 'closed');
+  await expect.poll(() => held.length).toBeGreaterThanOrEqual(64);
+  await room.out('true');
+  expect(held).toHaveLength(64);
+
+  for (const response of held) response.end();
+  held = undefined;
+  expect(await room.wait(operation)).toMatchObject({ status: 'succeeded', stdout: 'closed 513\n' });
+  expect(server.seen).toHaveLength(512);
+});
+
+test('the words of all steps end close to 1 MiB', async () => {
+  const room = await lab();
+  const run = (total) => room.call('sixteen', { word: 'x'.repeat(total / 16) });
+  // The rest of the request counts too.
+  expect(outcome(await run(MIB - 4 * KIB))).toBe('succeeded');
+  expect(await run(MIB)).toMatchObject({
+    code: 'invalid_arguments',
+    message: expect.stringContaining(`${MIB}`),
+  });
+});
+
+async function report(length) {
+  const { status, message, stdoutBytes } = await (
+    await lab()
+  ).call('report', { script: `${letters(length)} > report` });
+  return [status, message ?? stdoutBytes];
+}
+
+async function unpackLink(length) {
+  const linkname = 'x/'.repeat(2000);
+  const body = await tarOf([{ name: 'n'.repeat(length - linkname.length), type: 'symlink', linkname }]);
+  const response = await (await lab()).http('PUT', '/archive/unpacked', { body });
+  return response.ok ? 'done' : (await response.json()).error;
+}
+
+async function readThrough(links) {
+  const room = await lab();
+  await room.out(
+    `mkdir via${links}; cd via${links}; touch 0; for i in $(seq ${links}); do ln -s $((i - 1)) $i; done`,
+  );
+  return outcome(await room.call('workspace_read', { path: `via${links}/${links}` }));
+}
+
+async function readResource(length) {
+  const room = await lab();
+  await room.out(`${letters(length)} > resource`);
+  return room.client.readResource({ uri: 'workspace:///resource' }).then(
+    ({ contents }) => contents[0].text.length,
+    ({ message }) => message,
+  );
+}
+
+test.each([
+  ['output.path', 8 * MIB, report, ['succeeded', 8 * MIB], ['failed', expect.stringContaining('8 MiB')]],
+  ['an entry’s name with its target', 4096, unpackLink, 'done', 'invalid_arguments'],
+  ['a chain of symlinks', 40, readThrough, 'succeeded', 'path_not_allowed'],
+  ['a resource', 8 * MIB, readResource, 8 * MIB, expect.stringContaining('larger than 8 MiB')],
+])('%s ends at %d', async (_, limit, attempt, at, past) => {
+  expect([await attempt(limit), await attempt(limit + 1)]).toEqual([at, past]);
+});
+
+test('the answer of a search ends close to 1 MiB', async () => {
+  const room = await lab();
+  const path = 's'.repeat(250);
+  const search = async (lines) => {
+    await room.write(path, `${'x'.repeat(400)}\n`.repeat(lines));
+    return room.call('workspace_search', { path, pattern: 'x', limit: 2000 });
+  };
+  const { matches } = await search(2000);
+  expect(JSON.stringify(matches).length).toBeGreaterThan(MIB - 2 * KIB);
+  expect(JSON.stringify(matches).length).toBeLessThanOrEqual(MIB);
+  expect((await search(matches.length)).truncated).toBe(false);
+  expect((await search(matches.length + 1)).truncated).toBe(true);
+});
+
+test('the answer of a list ends close to 1 MiB', async () => {
+  const room = await lab();
+  const path = Array(12).fill('l'.repeat(250)).join('/');
+  // With one time and names of one length, all entries are of one size.
+  await room.out(`mkdir -p ${path}; cd ${path}; seq 100 499 | xargs touch -t 202001010000`);
+  const list = (offset) => room.call('workspace_list', { path, offset });
+  const { entries } = await list(0);
+  const bytes = entries.length * entries[0].path.length;
+  expect(bytes).toBeGreaterThan(0.95 * MIB);
+  expect(bytes).toBeLessThanOrEqual(MIB);
+  expect((await list(400 - entries.length)).truncated).toBe(false);
+  expect((await list(399 - entries.length)).truncated).toBe(true);
+});
+
+test('a recursive list shows level 1,024 and does not enter it', async () => {
+  const room = await gateway.room();
+  await room.out(`mkdir -p ${'d/'.repeat(1025)}`);
+  const { entries, truncated } = await room.call('workspace_list', { recursive: true, offset: 1022 });
+  expect([entries.map(({ path }) => path.split('/').length), truncated]).toEqual([[1023, 1024], false]);
+});
+
+test('a page of resources has 500 files', async () => {
+  const room = await gateway.room();
+  // The client's own listResources() joins the pages.
+  const page = async (params) => {
+    const { resources, nextCursor } = await room.client.request({ method: 'resources/list', params });
+    return [resources.length, nextCursor];
+  };
+  await room.out('seq 500 | xargs touch');
+  expect(await page({})).toEqual([500, undefined]);
+  await room.write('more');
+  const [length, cursor] = await page({});
+  expect([length, await page({ cursor })]).toEqual([500, [1, undefined]]);
+});
+
+test('32 deliveries arrive at once', async () => {
+  const headers = { authorization: `Bearer ${SECRET}`, expect: '100-continue', 'content-length': 1 };
+  // "Continue" says that the gateway has begun on a delivery, which then waits for its body.
+  const begin = async () => {
+    const sent = request(`${gateway.url}/hooks/h`, { method: 'POST', headers, agent: false });
+    const status = once(sent, 'response').then(([response]) => response.resume().statusCode);
+    await once(sent, 'continue');
+    return () => (sent.end('x'), status);
+  };
+  const arriving = await Promise.all(Array.from({ length: 32 }, begin));
+  expect(await (await begin())()).toBe(429);
+  const statuses = await Promise.all(arriving.map((finish) => finish()));
+  expect(statuses.filter((status) => status >= 300)).toEqual([]);
+});
+
+test('an operator gets the last 200 messages', async () => {
+  const room = await gateway.room();
+  const ask = await askAdmin(room, 'channel');
+  const post = (text) => room.call('channel_post', { text });
+  const shown = async () => (await ask()).messages.map(({ text }) => text);
+  const later = Array(199).fill('later');
+  await post('first');
+  await Promise.all(later.map(post));
+  expect(await shown()).toEqual(['first', ...later]);
+  await post('last');
+  expect(await shown()).toEqual([...later, 'last']);
+});
+
+test('an operator gets output in pages of 256 KiB', async () => {
+  const room = await lab();
+  const pagesOf = async (length) => {
+    const ask = await askAdmin(room, `operations/${(await room.sh(letters(length))).operationId}/output`);
+    const first = await ask('?offset=0');
+    const next = await ask(`?offset=${first.nextOffset}`);
+    return { first: first.text.length, next: next.text.length, lastFrom: (await ask()).offset };
+  };
+  expect(await pagesOf(256 * KIB)).toEqual({ first: 256 * KIB, next: 0, lastFrom: 0 });
+  expect(await pagesOf(256 * KIB + 1)).toEqual({ first: 256 * KIB, next: 1, lastFrom: 1 });
+});
+
+test('the console shows a file of 512 KiB', async (context) => {
+  needs(context, ...CHROMIUM);
+  const room = await gateway.room({ name: 'shown' });
+  await room.out(`yes ${'x'.repeat(63)} | head -c ${512 * KIB} > at; (cat at; echo) > past`);
+  const { page, signIn } = await openConsole(context, gateway);
+  const files = page.getByRole('region', { name: 'Files', exact: true });
+  const press = (name) => files.getByRole('button', { name, exact: true }).press('Enter');
+  await signIn(await gateway.adminToken());
+  await page.getByRole('link', { name: 'shown', exact: true }).first().press('Enter');
+  for (const name of ['Show the files', 'at']) await press(name);
+  expect((await files.locator('pre').textContent()).length).toBe(512 * KIB);
+  for (const name of ['Up', 'past']) await press(name);
+  await files.getByText('downloads it').waitFor();
+  expect(await files.locator('pre').count()).toBe(0);
+});
