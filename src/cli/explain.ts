@@ -5,6 +5,7 @@ import { BUILT_INS } from '../policy/grants.ts';
 import { loadPolicy } from '../policy/load.ts';
 import { didYouMean } from '../policy/names.ts';
 import type { Policy } from '../policy/policy.ts';
+import { formatProblem } from '../policy/problems.ts';
 import { formatDuration } from '../policy/quantities.ts';
 import { assertWritable, sandboxFor } from '../policy/sandbox.ts';
 import { serverOf } from '../policy/server-grants.ts';
@@ -21,7 +22,9 @@ export interface ExplainOptions {
 export async function explain(tool: string, options: ExplainOptions): Promise<void> {
   const { tenant, room: name, role } = options;
   if (name !== undefined && tenant === undefined) throw new UsageError('--room needs --tenant.');
-  const { policies } = await loadPolicy(options.policy, REFERENCES);
+  const { policies, warnings } = await loadPolicy(options.policy, REFERENCES);
+  for (const problem of warnings.filter(({ severity }) => severity === 'error'))
+    console.error(formatProblem(problem));
   const policy = tenant === undefined ? policies.base : policies.of({ tenant, name });
   const explanation = explained(policy, tool, options);
   const origins = {
