@@ -14,7 +14,7 @@ export const presetsOf = ({ tenant, room }: Caller): Shelf<Preset> => ({
   scope: room,
 });
 
-/** In any of the tenant's rooms, for which tokens with that role may be about. */
+/** In any of the tenant's rooms: a token with that role may name other rooms too. */
 export const isPolicysRole = ({ roleNames, tenantsRoleNames }: Policy, tenant: string, name: string) =>
   roleNames.has(name) || tenantsRoleNames.get(tenant)?.has(name) === true;
 

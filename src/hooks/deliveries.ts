@@ -144,7 +144,11 @@ export class Deliveries {
     } else {
       const context = { signal: new AbortController().signal, progress: NO_PROGRESS, untilEnd: true };
       const given = { operationId, stdin: Buffer.from(body, 'base64'), env };
-      ({ data } = await calls.call(caller, hook.tool, hook.arguments, { ...context, given }));
+      const input = [...(policy.commands.get(hook.tool)?.parameters.values() ?? [])].find(
+        ({ stdin }) => stdin,
+      );
+      const args = { ...hook.arguments, ...(input && { [input.name]: given.stdin.toString() }) };
+      ({ data } = await calls.call(caller, hook.tool, args, { ...context, given }));
     }
     const output =
       data.status === 'succeeded'

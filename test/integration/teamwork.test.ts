@@ -25,7 +25,11 @@ const SET_UP = {
         script:
           'body=$(cat); echo "$body" >> seen; [ "$body" != ignore ] && echo "$HOOK_NAME $HOOK_HEADER_X_EVENT$HOOK_HEADER_AUTHORIZATION $body"',
       },
-      slow: { description: 'x', script: `echo ran >> seen; ${untilFile('go')}; cat` },
+      slow: {
+        description: 'x',
+        script: `echo ran >> seen; ${untilFile('go')}; cat`,
+        params: { body: { stdin: true, required: true } },
+      },
     },
     roles: { engineer: { tools: ['*', 'room_*', 'channel_*', 'memory_*', 'role_*'] } },
     hooks: {
