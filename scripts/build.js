@@ -13,7 +13,11 @@ await Promise.all([
     entryPoints: { warroom: 'src/cli/main.ts' },
     outdir: 'dist',
     format: 'esm',
-    packages: 'external',
+    // With the rest bundled, a command starts in half the time. These load files of their own, or are seldom needed.
+    external: ['@kubernetes/client-node', 'dockerode', 'libsql', 'pg', 'pino'],
+    banner: {
+      js: 'import { createRequire as requireFrom } from "node:module"; const require = requireFrom(import.meta.url);',
+    },
     // Each command loads only what it needs, so that `token` and `check` start quickly.
     splitting: true,
   }),

@@ -10,7 +10,7 @@ import { canInstall, CLI, fail, has, install, ROOT, run, say } from './shell.js'
 const warroom = (args, options) =>
   spawnSync(process.execPath, [CLI, ...args], { encoding: 'utf8', ...options });
 
-function installDependencies() {
+export function installDependencies() {
   const [major, minor] = process.versions.node.split('.').map(Number);
   if (major < 20 || (major === 20 && minor < 19))
     fail(`Warroom needs Node 20.19 or later. This is ${process.version}.`);
