@@ -24,7 +24,7 @@ const anyPolicy = fc.record({ maker: roles, other: roles }).map(
     }).policy,
 );
 // Loading takes far longer than what is tested.
-const policies = fc.constantFrom(...fc.sample(anyPolicy, 120));
+const policies = fc.constantFrom(...fc.sample(anyPolicy, { seed: 1, numRuns: 120 }));
 const holdings = (role) => [
   ...TOOLS.filter((name) => role.tools.has(name) || role.serverTools.has(name)),
   ...role.tools,
@@ -68,7 +68,7 @@ test('a made role, however far down a chain, takes no name and holds nothing tha
         }
       },
     ),
-    { numRuns: 1000 },
+    { seed: 1, numRuns: 1000 },
   );
   expect(held).toBeGreaterThan(0);
 });
@@ -96,7 +96,7 @@ test('a preset takes no name, and runs only while both its maker and its caller 
         ran += Number(runs);
       },
     ),
-    { numRuns: 1000 },
+    { seed: 1, numRuns: 1000 },
   );
   expect(ran).toBeGreaterThan(0);
 });

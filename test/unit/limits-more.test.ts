@@ -222,6 +222,7 @@ async function deliver(data) {
   const policy = {
     hooks: new Map([['h', { tenant: 't', room: 'r', role: 'all', tool: 'a' }]]),
     roles: new Map([['all', { tools: new Set(['a']) }]]),
+    commands: new Map(),
   };
   const delivery = { id: 1, tenant: 't', room: 'r', hook: 'h', attempts: 0, dueAt: 0 };
   const [finished, notices, call] = [[], { publish: nothing }, vi.fn(() => ({ data }))];

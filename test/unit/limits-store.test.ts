@@ -92,13 +92,6 @@ test.each([
     revoke,
     'quota_exceeded',
   ],
-  [
-    'channels',
-    9,
-    ['channels (tenant, room, last, at)', `'t', i, 1, 0`],
-    () => post(fresh()),
-    'quota_exceeded',
-  ],
 ])('%s end at %d', async (_, limit, rows, act, code) => {
   await seed(limit - 1, rows);
   await act();
@@ -116,6 +109,14 @@ test.each([
     await store[records].expire();
     expect(await isKept()).toBe(past === 0);
   }
+});
+
+test('a tenant has so many channels, and one that was emptied does not count', async () => {
+  for (const name of ['a', 'b', 'b']) await post(name, 'x', 2);
+  await expect(post('c', 'x', 2)).rejects.toMatchObject({ code: 'quota_exceeded' });
+  await store.channels.clear({ ...ROOM, name: 'a' });
+  await post('c', 'x', 2);
+  await expect(post('a', 'x', 2)).rejects.toMatchObject({ code: 'quota_exceeded' });
 });
 
 test('a channel keeps its last 5,000 messages', async () => {

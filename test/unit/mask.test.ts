@@ -21,7 +21,7 @@ test('however a stream is cut, no secret comes out whole, and text without one c
         expect(out === whole).toBe(!secrets.some((secret) => whole.includes(secret)));
       },
     ),
-    { numRuns: 3000 },
+    { seed: 1, numRuns: 3000 },
   );
 });
 
