@@ -1,5 +1,8 @@
 import { asError } from './errors.ts';
 
+/** The longest that a timer waits, which is 24 days. */
+export const FOREVER_MS = 2 ** 31 - 1;
+
 export interface Deferred<T> {
   promise: Promise<T>;
   resolve: (value: T) => void;

@@ -7,7 +7,7 @@ import type { Admission } from '../rooms/admission.ts';
 import type { Tenure } from '../rooms/tenure.ts';
 import type { SecretKeeper } from '../secrets/secret-keeper.ts';
 import type { Log } from '../telemetry/log.ts';
-import { settlesWithin } from '../waiting.ts';
+import { FOREVER_MS, settlesWithin } from '../waiting.ts';
 import type { Additions } from './additions.ts';
 import { auditedArgv, factsOf } from './call-facts.ts';
 import type { OperationLookup } from './operation-lookup.ts';
@@ -15,7 +15,7 @@ import { CANCEL_WAIT_MS, type Operation } from './operation.ts';
 import type { Operations } from './operations.ts';
 import type { Recorder } from './recorder.ts';
 import { type CallResult, INTERNAL_ERROR, resultOfVerdict, type Verdict, verdictOfError } from './result.ts';
-import type { Caller } from './caller.ts';
+import { type Caller, roomOf } from './caller.ts';
 import type { Action, CallContext, Listing, Tool, ToolFinder } from './tool.ts';
 import { soleInvocation } from './variants.ts';
 
@@ -143,7 +143,7 @@ export class Calls {
       const invocation = bound.kind === 'command' && soleInvocation(bound.variants);
       if (invocation) Object.assign(facts, auditedArgv(invocation, mask));
 
-      const room = { tenant: caller.tenant, name: caller.room };
+      const room = roomOf(caller);
       recorder.assertAvailable();
       tenure.assertServes(room);
       freeSlot = await admission.admit(room, caller.policy.limits, tool.lane, context.signal);
@@ -163,7 +163,7 @@ export class Calls {
         );
         // The operation has the slot from here on, and is recorded when it ends.
         freeSlot = undefined;
-        return this.#answerFor(operation, context.untilEnd ? 2 ** 31 - 1 : bound.command.waitMs, {
+        return this.#answerFor(operation, context.untilEnd ? FOREVER_MS : bound.command.waitMs, {
           ...context,
           stopping,
         }).then(mask);

@@ -73,7 +73,6 @@ export class RoomNetwork {
       route: (name) => (network()?.routes.includes(name) ? policy().routes.get(name) : undefined),
       valuesFor: async ({ secrets }) => ({
         vault: await this.secrets.resolve(room.tenant, secrets.vault),
-        caller: { name: '', email: '' },
       }),
       track: (stillAllowed, cut) => {
         const entry = { stillAllowed, cut };

@@ -1,6 +1,6 @@
 /** A command's output as what its tool says that it is: parsed JSON, an image, audio or a file. */
-import { isUtf8 } from 'node:buffer';
 import { messageOf } from '../errors.ts';
+import { isText, plainTypeOf } from '../policy/media.ts';
 import type { Output } from '../policy/policy.ts';
 import { formatSize } from '../policy/quantities.ts';
 import { MAX_OUTPUT_FILE } from '../wire/requests.ts';
@@ -31,16 +31,15 @@ function attachmentOf(
 ): Attachment | string {
   const start = bytes.toString('latin1', 0, 512);
   const found = mimeType ?? SIGNATURES.find(([signature]) => signature.test(start))?.[1];
-  const isText = isUtf8(bytes) && !bytes.includes(0);
   if (type === 'image' || type === 'audio') {
     if (bytes.length > 0 && found?.startsWith(`${type}/`))
       return { type, mimeType: found, data: bytes.toString('base64') };
     return `The output is no ${type} that Warroom knows.`;
   }
   const uri = `warroom:///operations/${operationId}/${encodeURIComponent((name ?? 'output').toWellFormed())}`;
-  const known = found ?? (isText ? 'text/plain' : 'application/octet-stream');
+  const known = found ?? plainTypeOf(bytes);
   const body =
-    isText && /^text\/|json|xml|yaml/.test(known)
+    isText(bytes) && /^text\/|json|xml|yaml/.test(known)
       ? { text: bytes.toString() }
       : { blob: bytes.toString('base64') };
   return { type: 'resource', resource: { uri, mimeType: known, ...body } };

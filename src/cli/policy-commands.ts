@@ -1,5 +1,4 @@
 import { readFileSync, statSync } from 'node:fs';
-import { isUtf8 } from 'node:buffer';
 import { dirname, relative, resolve, sep } from 'node:path';
 import { stringify } from 'yaml';
 import { WarroomError } from '../errors.ts';
@@ -11,6 +10,7 @@ import { loadPolicy } from '../policy/load.ts';
 import { formatProblem } from '../policy/problems.ts';
 import { policyJsonSchema } from '../policy/schema/json-schema.ts';
 import { policyHere } from './options.ts';
+import { isText } from '../policy/media.ts';
 
 /** Of all the files of a ConfigMap together. */
 const CONFIG_MAP_BYTES = 1_000_000;
@@ -54,7 +54,7 @@ export async function printHelmValues(path: string): Promise<void> {
     if (name.startsWith('../'))
       throw new WarroomError('invalid_policy', `${file} lies outside ${root}. Move it inside.`);
     const bytes = readFileSync(file);
-    if (isUtf8(bytes) && !bytes.includes(0)) values.files[name] = bytes.toString();
+    if (isText(bytes)) values.files[name] = bytes.toString();
     else values.binaryFiles[name] = bytes.toString('base64');
     if ((total += bytes.length) > CONFIG_MAP_BYTES)
       throw new WarroomError(

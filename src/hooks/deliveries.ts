@@ -14,7 +14,7 @@ import type { Delivery, DeliveryRecords, HookRequest } from '../store/delivery-r
 import type { RoomKey } from '../store/room-records.ts';
 import type { Log } from '../telemetry/log.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
-import { repeat, settlesWithin } from '../waiting.ts';
+import { FOREVER_MS, repeat, settlesWithin } from '../waiting.ts';
 
 const LOOK_EVERY_MS = 2000;
 /** With the waits between them, about half an hour. */
@@ -139,7 +139,7 @@ export class Deliveries {
       const found = await lookup.find(caller, operationId).catch((error: unknown) => {
         if (!(error instanceof Refusal)) throw error;
       });
-      if (found?.live) await settlesWithin(found.live.ended, 2 ** 31 - 1, this.stopping);
+      if (found?.live) await settlesWithin(found.live.ended, FOREVER_MS, this.stopping);
       data = found?.result() ?? { status: 'lost' };
     } else {
       const context = { signal: new AbortController().signal, progress: NO_PROGRESS, untilEnd: true };

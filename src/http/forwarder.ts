@@ -5,7 +5,7 @@ import { Agent, request as send } from 'node:https';
 import { json } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Request, Response } from 'express';
-import type { Caller } from '../calls/caller.ts';
+import { type Caller, roomOf } from '../calls/caller.ts';
 import type { Notice } from '../calls/notices.ts';
 import { messageOf } from '../errors.ts';
 import type { Claims } from '../replicas/claims.ts';
@@ -51,7 +51,7 @@ export class Forwarder {
 
   /** False where the request is to be served here. If no replica holds the room, that gives the caller a refusal. */
   async handOn(caller: Caller, request: Request, response: Response, body: unknown): Promise<boolean> {
-    const room = { tenant: caller.tenant, name: caller.room };
+    const room = roomOf(caller);
     const deadline = performance.now() + this.patienceMs;
     for (let attempt = 1; !response.closed; attempt++) {
       const place = await this.claims.place(room, attempt > 1).catch(() => 'here' as const);

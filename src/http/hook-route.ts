@@ -80,12 +80,7 @@ export function hookRoute({ policies, deliveries, secrets, recorder }: HookParts
     const vault = await secrets.resolve(hook.tenant, hook.secrets.vault).catch(() => {
       throw new HttpError(503, 'secret_unavailable', 'The hook’s secret is not set, or cannot be read.');
     });
-    const digest = signedDigest(
-      hook.signature,
-      textOf(hook.secret, { vault, caller: { name: '', email: '' } }),
-      request.headers,
-      body,
-    );
+    const digest = signedDigest(hook.signature, textOf(hook.secret, { vault }), request.headers, body);
     if (!digest) {
       const failure = {
         code: 'bad_signature',

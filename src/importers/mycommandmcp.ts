@@ -1,7 +1,6 @@
-import { isUtf8 } from 'node:buffer';
 import { dirname, resolve } from 'node:path';
 import { z } from 'zod';
-import { mimeTypeOf } from '../policy/content.ts';
+import { isText, mimeTypeOf } from '../policy/media.ts';
 import { decodeText } from '../policy/files/source.ts';
 import {
   type Draft,
@@ -70,7 +69,7 @@ function convertContent(section: 'prompts' | 'resources', value: unknown, draft:
     return draft.add(section, name, { description, text: content });
   const bytes = draft.file(name, file, path);
   if (!bytes) return;
-  if (section === 'resources' && !(isUtf8(bytes) && !bytes.includes(0)))
+  if (section === 'resources' && !isText(bytes))
     return draft.add(section, name, { description, file: resolve(dirname(file), path) });
   draft.note(
     name,

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import type { Caller } from '../calls/caller.ts';
+import { type Caller, roomOf } from '../calls/caller.ts';
 import type { Calls } from '../calls/calls.ts';
 import type { Notice, Notices } from '../calls/notices.ts';
 import type { PolicySource } from '../policy/policies.ts';
@@ -27,7 +27,7 @@ export class ListChanges {
     const name = caller.role.root ?? caller.role.name;
     let known = this.#digestsOf({ ...caller, role: caller.policy.roles.get(name) ?? caller.role });
     const compare = () => {
-      const policy = this.policies.current.of({ tenant: caller.tenant, name: caller.room });
+      const policy = this.policies.current.of(roomOf(caller));
       const role = policy.roles.get(name);
       const [before, now] = [known, role && this.#digestsOf({ ...caller, policy, role })];
       known = now;

@@ -7,9 +7,9 @@ import {
   ResourceNotFoundError,
 } from '@modelcontextprotocol/server';
 import type { Calls } from '../calls/calls.ts';
-import type { Caller } from '../calls/caller.ts';
+import { type Caller, roomOf } from '../calls/caller.ts';
 import type { Action, CallContext } from '../calls/tool.ts';
-import { mimeTypeOf } from '../policy/content.ts';
+import { mimeTypeOf } from '../policy/media.ts';
 import type { Role } from '../policy/policy.ts';
 import { formatSize } from '../policy/quantities.ts';
 import type { Rooms } from '../rooms/rooms.ts';
@@ -56,9 +56,7 @@ export class Resources {
     if (cursor !== undefined && !/^\d{1,9}$/.test(cursor))
       throw new ProtocolError(ProtocolErrorCode.InvalidParams, 'Invalid cursor');
     // Clients list resources when they connect, which should not make a room.
-    const exists =
-      this.rooms.index.find({ tenant: caller.tenant, name: caller.room })?.workspace ??
-      this.rooms.onOwnFolder;
+    const exists = this.rooms.index.find(roomOf(caller))?.workspace ?? this.rooms.onOwnFolder;
     const own = cursor === undefined ? listPolicyResources(caller.role) : [];
     const mayList =
       this.calls.hasBuiltIn(caller, 'workspace_list') && this.calls.hasBuiltIn(caller, 'workspace_read');

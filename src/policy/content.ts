@@ -1,8 +1,8 @@
 /** Prompts and resources: text that the policy itself holds. */
-import { isUtf8 } from 'node:buffer';
-import { lookup } from 'mime-types';
+
 import { decodeText } from './files/source.ts';
 import type { Entry } from './layers.ts';
+import { isText, mimeTypeOf, plainTypeOf } from './media.ts';
 import { didYouMean } from './names.ts';
 import type { Prompt, Resource } from './policy.ts';
 import { PolicyError, type Report } from './problems.ts';
@@ -55,15 +55,10 @@ export function compileResource(name: string, entry: Entry<ResourceEntry>, repor
     uri = `warroom:///resources/${encodeURIComponent(name.toWellFormed())}`,
   } = entry.value;
   const bytes = bytesOf(entry, report);
-  const isText = isUtf8(bytes) && !bytes.includes(0);
-  const mimeType =
-    entry.value.mimeType ?? mimeTypeOf(file ?? name) ?? (isText ? 'text/plain' : 'application/octet-stream');
-  const content = isText ? { text: new TextDecoder().decode(bytes) } : { blob: bytes.toString('base64') };
-  return { name, description, uri, mimeType, size: bytes.length, content };
-}
 
-export function mimeTypeOf(path: string): string | undefined {
-  const type = path.includes('.') && lookup(path);
-  // The registry gives .ts to a video format.
-  return type === 'video/mp2t' ? 'text/plain' : type || undefined;
+  const mimeType = entry.value.mimeType ?? mimeTypeOf(file ?? name) ?? plainTypeOf(bytes);
+  const content = isText(bytes)
+    ? { text: new TextDecoder().decode(bytes) }
+    : { blob: bytes.toString('base64') };
+  return { name, description, uri, mimeType, size: bytes.length, content };
 }

@@ -17,7 +17,8 @@ export type Text = readonly (string | { secret: string } | Late)[];
 /** The values of the late parts, for one call. */
 export interface LateValues {
   vault: ReadonlyMap<string, string>;
-  caller: { name: string; email: string };
+  /** Left out for what serves all of a room's callers, or none. */
+  caller?: { name: string; email: string };
 }
 
 export function fill(part: Text[number], values: LateValues | undefined): string {
@@ -25,7 +26,9 @@ export function fill(part: Text[number], values: LateValues | undefined): string
   if ('secret' in part) return part.secret;
   return 'vault' in part
     ? (values?.vault.get(part.vault) ?? `\${vault:${part.vault}}`)
-    : (values?.caller[part.caller] ?? `{caller:${part.caller}}`);
+    : values
+      ? (values.caller?.[part.caller] ?? '')
+      : `{caller:${part.caller}}`;
 }
 
 export const textOf = (text: Text, values: LateValues | undefined) =>

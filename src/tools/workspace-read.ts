@@ -1,4 +1,3 @@
-import { isUtf8 } from 'node:buffer';
 import { z } from 'zod';
 import { characterStart, cutBefore } from '../calls/text.ts';
 import { Refusal } from '../errors.ts';
@@ -6,6 +5,7 @@ import { MIB } from '../policy/quantities.ts';
 import { builtIn, READS, succeeded } from './built-in.ts';
 import { announcedContent, announcedRange } from './file-content.ts';
 import { pathArgument, type WorkspaceAccess } from './workspace-access.ts';
+import { isText } from '../policy/media.ts';
 
 export const MAX_READ_BYTES = 8 * MIB;
 
@@ -55,7 +55,7 @@ export function workspaceRead(workspace: WorkspaceAccess) {
       const from = range.start > 0 ? characterStart(bytes) : 0;
       const to = range.end < range.wanted ? cutBefore(bytes) || bytes.length : bytes.length;
       const text = bytes.subarray(from, to);
-      const encoding = wanted ?? (from === 0 && isUtf8(text) && !text.includes(0) ? 'utf8' : 'base64');
+      const encoding = wanted ?? (from === 0 && isText(text) ? 'utf8' : 'base64');
       const [offset, end] =
         encoding === 'utf8' ? [range.start + from, range.start + to] : [range.start, range.end];
       const content = encoding === 'utf8' ? text.toString() : bytes.toString('base64');

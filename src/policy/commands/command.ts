@@ -1,5 +1,5 @@
 import { posix } from 'node:path';
-import { mimeTypeOf } from '../content.ts';
+import { mimeTypeOf } from '../media.ts';
 import { leavesWorkspace, WORKSPACE_ROOT } from '../paths.ts';
 import type { Command, Output, Sandbox } from '../policy.ts';
 import type { Report } from '../problems.ts';

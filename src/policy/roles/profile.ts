@@ -1,6 +1,5 @@
 /** What a role tells its agent: its prompt, its skills, and settings for the client. */
-import { isUtf8 } from 'node:buffer';
-import { mimeTypeOf } from '../content.ts';
+import { isText, mimeTypeOf, plainTypeOf } from '../media.ts';
 import { didYouMean } from '../names.ts';
 import type { Prompt, Resource, Role, Skill } from '../policy.ts';
 import type { Report } from '../problems.ts';
@@ -77,17 +76,14 @@ const made = new WeakMap<Skill, Resource[]>();
 export function resourcesOf(skill: Skill): Resource[] {
   const resources =
     made.get(skill) ??
-    skill.files.map(({ path, bytes }) => {
-      const isText = isUtf8(bytes) && !bytes.includes(0);
-      return {
-        name: `${skill.name}/${path}`,
-        description: path === 'SKILL.md' ? skill.description : undefined,
-        uri: `skill://${skill.name}/${path.split('/').map(encodeURIComponent).join('/')}`,
-        mimeType: mimeTypeOf(path) ?? (isText ? 'text/plain' : 'application/octet-stream'),
-        size: bytes.length,
-        content: isText ? { text: bytes.toString() } : { blob: bytes.toString('base64') },
-      };
-    });
+    skill.files.map(({ path, bytes }) => ({
+      name: `${skill.name}/${path}`,
+      description: path === 'SKILL.md' ? skill.description : undefined,
+      uri: `skill://${skill.name}/${path.split('/').map(encodeURIComponent).join('/')}`,
+      mimeType: mimeTypeOf(path) ?? plainTypeOf(bytes),
+      size: bytes.length,
+      content: isText(bytes) ? { text: bytes.toString() } : { blob: bytes.toString('base64') },
+    }));
   made.set(skill, resources);
   return resources;
 }

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import type { Caller } from '../../calls/caller.ts';
+import { type Caller, roomOf } from '../../calls/caller.ts';
 import type { RoomEntry } from '../../calls/room-entry.ts';
 import { Refusal } from '../../errors.ts';
 import type { Server } from '../../policy/policy.ts';
@@ -42,12 +42,8 @@ export class Sessions {
 
   /** The vault is asked each time, and a value that has changed makes a new session. */
   async of(caller: Caller, server: Server): Promise<{ session: Session; ways: Ways }> {
-    const room = { tenant: caller.tenant, name: caller.room };
-    // A session serves all of a room's callers, so it has no caller's name.
-    const values = {
-      vault: await this.secrets.resolve(room.tenant, server.secrets.vault),
-      caller: { name: '', email: '' },
-    };
+    const room = roomOf(caller);
+    const values = { vault: await this.secrets.resolve(room.tenant, server.secrets.vault) };
     const { place, settings, ways } = this.#describe(caller, server, values);
     const key = JSON.stringify([room.tenant, room.name, server.name, place]);
     const digest = createHash('sha256').update(JSON.stringify(settings)).digest('hex');
