@@ -1,5 +1,5 @@
 import type { Invocation } from '../policy/commands/bind.ts';
-import { type Mask, NO_MASK } from '../secrets/secret-keeper.ts';
+import { type Mask, NO_MASK } from '../secrets/mask.ts';
 import type { AuditRecord } from '../store/audit-records.ts';
 import type { Caller } from './caller.ts';
 

@@ -2,7 +2,6 @@ import { setMaxListeners } from 'node:events';
 import { WarroomError } from '../errors.ts';
 import { BUILT_INS, type BuiltInName } from '../policy/grants.ts';
 import { quoted } from '../policy/names.ts';
-import { secretsHandedTo } from '../policy/handed.ts';
 import type { Admission } from '../rooms/admission.ts';
 import type { Tenure } from '../rooms/tenure.ts';
 import type { SecretKeeper } from '../secrets/secret-keeper.ts';
@@ -17,7 +16,7 @@ import type { Recorder } from './recorder.ts';
 import { type CallResult, INTERNAL_ERROR, resultOfVerdict, type Verdict, verdictOfError } from './result.ts';
 import { type Caller, roomOf } from './caller.ts';
 import type { Action, CallContext, Listing, Tool, ToolFinder } from './tool.ts';
-import { soleInvocation } from './variants.ts';
+import { soleInvocation, withInput } from './variants.ts';
 
 /** With `wait: 0`, a call waits this long at most to see its command start, so that a refusal comes as one. */
 const START_WAIT_MS = 1000;
@@ -150,17 +149,10 @@ export class Calls {
       context.signal.throwIfAborted();
 
       if (bound.kind === 'command') {
-        const operation = await operations.start(
-          {
-            ...bound,
-            caller,
-            facts,
-            mask,
-            handed: secrets.formsFor(caller.tenant, secretsHandedTo(caller)),
-            given: context.given,
-          },
-          freeSlot,
-        );
+        const { given } = context;
+        const variants = given ? withInput(bound.variants, given) : bound.variants;
+        const job = { ...bound, variants, caller, facts, mask, operationId: given?.operationId };
+        const operation = await operations.start(job, freeSlot);
         // The operation has the slot from here on, and is recorded when it ends.
         freeSlot = undefined;
         return this.#answerFor(operation, context.untilEnd ? FOREVER_MS : bound.command.waitMs, {

@@ -58,7 +58,7 @@ export class Operation {
     readonly id: string,
     readonly spec: OperationSpec,
     readonly startedAt: number,
-    secrets: Record<'all' | 'handed', string[]> = { all: [], handed: [] },
+    secrets: Record<'all' | 'handed', string[]>,
   ) {
     const bytesOf = (forms: string[]) => forms.map((each) => Buffer.from(each));
     const veil = (stream: StreamName) =>

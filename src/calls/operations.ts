@@ -1,6 +1,10 @@
+import { secretsHandedTo } from '../policy/handed.ts';
+import type { PolicySource } from '../policy/policies.ts';
+import type { Policy, Role } from '../policy/policy.ts';
 import type { Admission } from '../rooms/admission.ts';
 import type { Container } from '../rooms/container.ts';
 import type { Rooms } from '../rooms/rooms.ts';
+import type { SecretKeeper } from '../secrets/secret-keeper.ts';
 import type { OperationRecords } from '../store/operation-records.ts';
 import type { RoomKey } from '../store/room-records.ts';
 import type { Log } from '../telemetry/log.ts';
@@ -8,7 +12,7 @@ import { STREAMS } from '../wire/requests.ts';
 import { auditedArgv } from './call-facts.ts';
 import { gitIdentityOf } from './clones.ts';
 import { newOperationId, Operation, type OperationSpec } from './operation.ts';
-import { type Recorder, storeUnavailable } from './recorder.ts';
+import { fromStore, type Recorder } from './recorder.ts';
 import { INTERNAL_ERROR, type Verdict, verdictOfError } from './result.ts';
 import type { RoomNetwork } from './room-network.ts';
 import { RoomEntry } from './room-entry.ts';
@@ -33,6 +37,17 @@ interface Stay {
   leave?: () => void;
 }
 
+export interface OperationsParts {
+  rooms: Rooms;
+  network: RoomNetwork;
+  admission: Admission;
+  records: OperationRecords;
+  recorder: Recorder;
+  policies: PolicySource;
+  secrets: SecretKeeper;
+  log: Log;
+}
+
 /** Starts operations, takes over those of another gateway, and records how each ends. */
 export class Operations {
   /** From an operation's start until its result is stored. */
@@ -41,51 +56,24 @@ export class Operations {
   /** How calls get into rooms. */
   readonly entry: RoomEntry;
 
-  constructor(
-    private readonly rooms: Rooms,
-    private readonly network: RoomNetwork,
-    private readonly admission: Admission,
-    private readonly records: OperationRecords,
-    private readonly recorder: Recorder,
-    private readonly log: Log,
-  ) {
-    this.entry = new RoomEntry(rooms, (job) => this.start(job, () => {}));
+  constructor(private readonly parts: OperationsParts) {
+    this.entry = new RoomEntry(parts.rooms, (job) => this.start(job, () => {}));
   }
 
   /** The start is stored before anything runs. Unless this throws, `freeSlot` is called at the operation's end. */
   async start(
-    { command, sandbox, variants, caller, facts, mask, handed, given }: Job,
+    { command, sandbox, variants, caller, facts, mask, operationId }: Job,
     freeSlot: () => void,
   ): Promise<Operation> {
+    const { records } = this.parts;
     const { timeoutMs, maxOutput, alerts, hints, output } = command;
-    const spec = {
-      facts,
-      image: sandbox.image,
-      memory: sandbox.memory,
-      disk: sandbox.disk,
-      timeoutMs,
-      maxOutput,
-      alerts,
-      hints,
-      output,
-      unsent: given && true,
-    };
-    const operation = new Operation(given?.operationId ?? newOperationId(), spec, Date.now(), {
-      all: mask?.forms ?? [],
-      handed: handed ?? [],
-    });
+    const { image, memory, disk } = sandbox;
+    const unsent = operationId !== undefined || undefined;
+    const spec = { facts, image, memory, disk, timeoutMs, maxOutput, alerts, hints, output, unsent };
     const { tenant, room, tool } = facts;
-    const record = {
-      id: operation.id,
-      tenant,
-      room,
-      tool,
-      startedAt: operation.startedAt,
-      call: JSON.stringify(spec),
-    };
-    await this.records.start(record).catch((error: unknown) => {
-      throw storeUnavailable(error);
-    });
+    const [id, startedAt] = [operationId ?? newOperationId(), Date.now()];
+    const operation = new Operation(id, spec, startedAt, this.#toVeil(tenant, caller.policy, caller.role));
+    await fromStore(records.start({ id, tenant, room, tool, startedAt, call: JSON.stringify(spec) }));
 
     void this.#drive(operation, freeSlot, async (stay) => {
       const onProgress = (text: string) => (operation.phase = text);
@@ -94,31 +82,39 @@ export class Operations {
       operation.phase = undefined;
       const sole = soleInvocation(variants);
       const invocation = sole ?? (await chooseVariant(variants, visit.container, operation.cancellation));
-      if (!sole || given) {
+      let current = link;
+      if (!sole || unsent) {
         Object.assign(facts, auditedArgv(invocation, mask));
         spec.unsent = undefined;
-        await this.records.amend(operation.id, JSON.stringify(spec)).catch((error: unknown) => {
-          throw storeUnavailable(error);
-        });
+        await fromStore(records.amend(id, JSON.stringify(spec)));
+        current = await visit.container.liveLink();
       }
-      const current = sole && !given ? link : await visit.container.liveLink();
       operation.cancellation.throwIfAborted();
-      return new Supervision(operation, visit.container, this.records).run(current, {
-        ...withVariables(invocation, { ...gitIdentityOf(caller), ...given?.env }),
-        ...(given && { stdin: given.stdin }),
-      });
+      const supervision = new Supervision(operation, visit.container, records);
+      return supervision.run(current, withVariables(invocation, gitIdentityOf(caller)));
     });
     return operation;
   }
 
   /** What other gateways left running, with the output that they stored: in one room, or in all. */
   async unfinishedIn(room?: RoomKey): Promise<Operation[]> {
+    const { records, policies, secrets } = this.parts;
     const operations = [];
-    for (const { id, call, startedAt } of await this.records.unfinished(room)) {
+    for (const { id, call, startedAt } of await records.unfinished(room)) {
       // The cast is safe: `start` wrote it.
-      const operation = new Operation(id, JSON.parse(call) as OperationSpec, startedAt);
+      const spec = JSON.parse(call) as OperationSpec;
+      const { tenant, room: name, role } = spec.facts;
+      const policy = policies.current.of({ tenant, name });
+      // This gateway may not have asked the tenant's vault yet.
+      await secrets.maskFor(tenant, policy.secrets);
+      const operation = new Operation(
+        id,
+        spec,
+        startedAt,
+        this.#toVeil(tenant, policy, policy.roles.get(role)),
+      );
       for (const stream of STREAMS) {
-        const next = () => this.records.chunkAt(id, stream, operation.kept[stream].stored);
+        const next = () => records.chunkAt(id, stream, operation.kept[stream].stored);
         for (let chunk = await next(); chunk; chunk = await next()) operation.restore(stream, chunk);
       }
       operations.push(operation);
@@ -152,24 +148,31 @@ export class Operations {
     }
   }
 
+  #toVeil(tenant: string, policy: Policy, role: Role | undefined) {
+    const { secrets } = this.parts;
+    return {
+      all: secrets.maskedForms(tenant, policy.secrets),
+      handed: role ? secrets.namedForms(tenant, secretsHandedTo({ policy, role })) : [],
+    };
+  }
+
   #resume(operation: Operation): void {
+    const { rooms, admission, records } = this.parts;
     const { id } = operation;
     const { tenant, room: name } = operation.spec.facts;
-    const room = this.rooms.index.find({ tenant, name });
+    const room = rooms.index.find({ tenant, name });
     operation.confirmStart();
-    void this.#drive(operation, this.admission.occupy(tenant), async (stay) => {
+    void this.#drive(operation, admission.occupy(tenant), async (stay) => {
       if (operation.spec.unsent) return NEVER_SENT;
       if (!room) return NOT_FOUND_AGAIN;
-      stay.leave = this.rooms.hold(room);
+      stay.leave = rooms.hold(room);
       const holders = room.containers.map(async (container) => {
         await container.link();
         if (!container.status?.operations.includes(id)) throw new Error('it is not in this container');
         return container;
       });
       stay.container = await Promise.any(holders).catch(() => undefined);
-      return stay.container
-        ? new Supervision(operation, stay.container, this.records).resume()
-        : NOT_FOUND_AGAIN;
+      return stay.container ? new Supervision(operation, stay.container, records).resume() : NOT_FOUND_AGAIN;
     });
   }
 
@@ -178,12 +181,13 @@ export class Operations {
     freeSlot: () => void,
     work: (stay: Stay) => Promise<Verdict>,
   ): Promise<void> {
+    const { network, recorder, log } = this.parts;
     const { id, kept, spec, startedAt } = operation;
     const stay: Stay = {};
     this.held.set(id, operation);
     const verdict = await work(stay).catch((error: unknown) => {
       const known = verdictOfError(error);
-      if (!known) this.log.error({ err: error, operationId: id }, 'an operation failed in the gateway');
+      if (!known) log.error({ err: error, operationId: id }, 'an operation failed in the gateway');
       return known ?? INTERNAL_ERROR;
     });
     stay.leave?.();
@@ -192,7 +196,7 @@ export class Operations {
 
     const { stdout, stderr, ...result } = operation.finish(
       verdict,
-      this.network.denialsSince(stay.container, startedAt),
+      network.denialsSince(stay.container, startedAt),
     );
     const endedAt = Date.now();
     const chunks = STREAMS.flatMap((stream) => kept[stream].unstored());
@@ -203,6 +207,6 @@ export class Operations {
       this.held.delete(id);
       stay.container?.releases.push(id);
     };
-    this.recorder.call(spec.facts, verdict, endedAt - startedAt, undefined, { ending, onStored });
+    recorder.call(spec.facts, verdict, endedAt - startedAt, undefined, { ending, onStored });
   }
 }

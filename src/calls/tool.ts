@@ -3,7 +3,7 @@ import type { JsonSchema } from '../policy/commands/input-schema.ts';
 import type { Annotations, Command, Policy, Role, Sandbox } from '../policy/policy.ts';
 import type { LateValues } from '../policy/references.ts';
 import type { Lane } from '../rooms/call-counter.ts';
-import type { Mask } from '../secrets/secret-keeper.ts';
+import type { Mask } from '../secrets/mask.ts';
 import type { CallFacts } from './call-facts.ts';
 import type { Caller } from './caller.ts';
 import type { Operation } from './operation.ts';
@@ -57,9 +57,8 @@ export interface Job {
   caller: Caller;
   facts: CallFacts;
   mask?: Mask;
-  /** The secrets that the caller's role is handed. */
-  handed?: string[];
-  given?: CallContext['given'];
+  /** Chosen by a caller that tries again where the command was never sent. */
+  operationId?: string;
 }
 
 export interface Listing {

@@ -33,3 +33,14 @@ export function withVariables(invocation: Invocation, env: Record<string, string
   const further = invocation.further.map((step) => ({ ...step, env: { ...env, ...step.env } }));
   return { ...invocation, env: { ...env, ...invocation.env }, further };
 }
+
+/** With what a hook's delivery brings. */
+export function withInput(
+  variants: BoundVariant[],
+  { stdin, env }: { stdin: Buffer; env: Record<string, string> },
+): BoundVariant[] {
+  return variants.map(({ when, invocation }) => ({
+    when,
+    invocation: { ...withVariables(invocation, env), stdin },
+  }));
+}

@@ -77,7 +77,16 @@ export async function startCore(setup: CoreSetup, stopping: AbortSignal) {
   const secrets = new SecretKeeper(new Vault(store.secrets, new KeyRing(setup.vaultKey)));
   const network = new RoomNetwork(policies, secrets, recorder);
   running.provisioner.onMoored = (room, container) => void network.serve(room, container);
-  const operations = new Operations(rooms, network, admission, store.operations, recorder, log);
+  const operations = new Operations({
+    rooms,
+    network,
+    admission,
+    records: store.operations,
+    recorder,
+    policies,
+    secrets,
+    log,
+  });
   const lookup = new OperationLookup(operations.held, store.operations);
   const workspace = new WorkspaceAccess(operations.entry);
 

@@ -2,7 +2,7 @@ import type { ProgressNotification } from '@modelcontextprotocol/server';
 import type { Operation } from '../calls/operation.ts';
 import type { Alert } from '../calls/result.ts';
 import type { Progress } from '../calls/tool.ts';
-import { type Mask, NO_MASK } from '../secrets/secret-keeper.ts';
+import { type Mask, NO_MASK } from '../secrets/mask.ts';
 import type { Offsets, StreamName } from '../wire/requests.ts';
 
 const EVERY_MS = 100;

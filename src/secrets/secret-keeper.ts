@@ -1,7 +1,8 @@
 import { LRUCache } from 'lru-cache';
 import { Refusal, WarroomError } from '../errors.ts';
 import type { Secrets } from '../policy/references.ts';
-import { formsOf, MASK } from '../wire/mask.ts';
+import { formsOf } from '../wire/mask.ts';
+import { type Mask, maskOf } from './mask.ts';
 import type { Vault } from './vault.ts';
 
 /** How long a tenant's values serve for masking before the vault is asked again. */
@@ -9,35 +10,25 @@ const FRESH_MS = 5000;
 /** A value that has been replaced may still be in a room's files and output. */
 const REMEMBERED = 256;
 
-/** Replaces whole secrets in any value. */
-export interface Mask {
-  <T>(value: T): T;
-  /** What it replaces. */
-  forms?: string[];
-}
-export const NO_MASK: Mask = (value) => value;
+/** What is made of a set of secrets is kept, since every call asks for it. */
+const nothingMade = () => ({
+  masks: new WeakMap<Secrets, { forms: string[]; mask: Mask }>(),
+  named: new WeakMap<Secrets, string[]>(),
+});
 
-export function maskFor(secrets: Iterable<string>): Mask {
-  const forms = formsOf(secrets);
-  const mask = (value: unknown): unknown => {
-    if (typeof value === 'string') return forms.reduce((text, form) => text.replaceAll(form, MASK), value);
-    if (typeof value !== 'object' || value === null) return value;
-    return Array.isArray(value)
-      ? value.map(mask)
-      : Object.fromEntries(Object.entries(value).map(([key, each]) => [mask(key), mask(each)]));
-  };
-  // The cast is safe: only the text of strings changes.
-  return forms.length === 0 ? NO_MASK : Object.assign(mask as Mask, { forms });
+/** What a tenant's vault has given. */
+interface Seen {
+  /** Each value with its name, the oldest first. */
+  values: Map<string, string>;
+  made: ReturnType<typeof nothingMade>;
+  askedAt: number;
+  asking?: Promise<unknown>;
 }
 
 /** Gives calls their secrets, and knows what to mask in all that leaves the gateway for a tenant. */
 export class SecretKeeper {
-  readonly #seen = new LRUCache<
-    string,
-    { values: Map<string, string>; askedAt: number; asking?: Promise<unknown> }
-  >({
-    max: 10_000,
-  });
+  readonly #seen = new LRUCache<string, Seen>({ max: 10_000 });
+  readonly #withoutVault: Pick<Seen, 'values' | 'made'> = { values: new Map(), made: nothingMade() };
 
   constructor(private readonly vault: Vault) {}
 
@@ -59,27 +50,52 @@ export class SecretKeeper {
   }
 
   /** For every secret that the tenant's policy names. */
-  async maskFor(tenant: string, { values, vault }: Secrets): Promise<Mask> {
-    if (vault.length === 0) return maskFor(values);
-    const seen = this.#of(tenant);
-    if (performance.now() - seen.askedAt > FRESH_MS) {
-      seen.askedAt = performance.now();
-      seen.asking = Promise.allSettled(vault.map((name) => this.#read(tenant, [name])));
+  async maskFor(tenant: string, secrets: Secrets): Promise<Mask> {
+    if (secrets.vault.length > 0) {
+      const seen = this.#of(tenant);
+      if (performance.now() - seen.askedAt > FRESH_MS) {
+        seen.askedAt = performance.now();
+        seen.asking = Promise.allSettled(secrets.vault.map((name) => this.#read(tenant, [name])));
+      }
+      await seen.asking;
     }
-    await seen.asking;
-    return maskFor([...values, ...seen.values.keys()]);
+    return this.#masking(tenant, secrets).mask;
   }
 
-  /** Of some secrets only, as they were last read. */
-  formsFor(tenant: string, { values, vault }: Secrets): string[] {
-    const seen = vault.length > 0 ? [...this.#of(tenant).values] : [];
-    return formsOf([...values, ...seen.flatMap(([value, name]) => (vault.includes(name) ? value : []))]);
+  /** What that mask looks for, as the vault last gave it. */
+  maskedForms(tenant: string, secrets: Secrets): string[] {
+    return this.#masking(tenant, secrets).forms;
+  }
+
+  /** Of these secrets and no others that the vault has given. */
+  namedForms(tenant: string, secrets: Secrets): string[] {
+    const { values, made } = this.#behind(tenant, secrets);
+    const read = () => [...values].flatMap(([value, name]) => (secrets.vault.includes(name) ? value : []));
+    const forms = made.named.get(secrets) ?? formsOf([...secrets.values, ...read()]);
+    made.named.set(secrets, forms);
+    return forms;
+  }
+
+  #masking(tenant: string, secrets: Secrets) {
+    const { values, made } = this.#behind(tenant, secrets);
+    let masking = made.masks.get(secrets);
+    if (!masking) {
+      const forms = formsOf([...secrets.values, ...values.keys()]);
+      made.masks.set(secrets, (masking = { forms, mask: maskOf(forms) }));
+    }
+    return masking;
+  }
+
+  #behind(tenant: string, { vault }: Secrets) {
+    return vault.length > 0 ? this.#of(tenant) : this.#withoutVault;
   }
 
   async #read(tenant: string, names: string[]): Promise<Map<string, string>> {
     const found = await this.vault.read(tenant, names);
-    const { values } = this.#of(tenant);
+    const seen = this.#of(tenant);
+    const { values } = seen;
     for (const [name, value] of found) {
+      if (values.get(value) !== name) seen.made = nothingMade();
       values.delete(value);
       values.set(value, name);
     }
@@ -87,8 +103,8 @@ export class SecretKeeper {
     return found;
   }
 
-  #of(tenant: string) {
-    const seen = this.#seen.get(tenant) ?? { values: new Map<string, string>(), askedAt: -Infinity };
+  #of(tenant: string): Seen {
+    const seen = this.#seen.get(tenant) ?? { values: new Map(), made: nothingMade(), askedAt: -Infinity };
     this.#seen.set(tenant, seen);
     return seen;
   }

@@ -97,6 +97,19 @@ test('the vault is asked at each call, in the caller’s tenant', async () => {
   });
 });
 
+test('a gateway that takes an operation over keeps secrets out of its stored output', async () => {
+  const own = await ownGateway({ policy: shellPolicy({ tools: { vault } }) });
+  await secret(own, ['set', 'api/token', '--tenant', 'acme'], 'never-handed');
+  const before = await own.room();
+  const id = await before.start(`${untilFile('go')}; printf '[%s-%s]' never handed`);
+  await own.stop('SIGKILL');
+  await own.start();
+  const room = await own.room({ name: before.name });
+  await room.write('go');
+  await room.wait(id);
+  expect((await room.output(id, { encoding: 'base64' })).bytes.toString()).toBe('[************]');
+});
+
 test('the key is rotated under a running gateway, and the old one then opens nothing', async () => {
   const own = await ownGateway({ policy: shellPolicy({ tools: { vault } }) });
   await secret(own, ['set', 'api/token', '--tenant', 'acme'], 'a-lasting-value');

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { Veil } from '../../src/calls/veil.ts';
-import { maskFor } from '../../src/secrets/secret-keeper.ts';
+import { maskOf } from '../../src/secrets/mask.ts';
 import { formsOf, StreamMask } from '../../src/wire/mask.ts';
 
 function streamed(secrets, chunks) {
@@ -35,7 +35,7 @@ test('only what may begin a secret is held back', () => {
 });
 
 test('a value is masked also as JSON and a URL have it, in keys too, unless it is short', () => {
-  const mask = maskFor(['a "b" c/d', 'short']);
+  const mask = maskOf(formsOf(['a "b" c/d', 'short']));
   expect(mask({ 'a "b" c/d': ['a \\"b\\" c/d', '?q=a%20%22b%22%20c%2Fd', 'short', 1] })).toEqual({
     '***': ['***', '?q=***', 'short', 1],
   });
