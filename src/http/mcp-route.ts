@@ -48,6 +48,7 @@ export function mcpRoute(
     const exchange = {
       caller,
       body,
+      revision: request.get('mcp-protocol-version'),
       session: request.get('mcp-session-id'),
       gone: arrival.cancelled ?? gone,
       stopping: arrival.stopping,

@@ -11,6 +11,8 @@ export interface McpExchange {
   caller: Caller;
   /** The parsed body: a message, or before 2025-06-18 a list of them. */
   body: unknown;
+  /** As the client names it, if it does. */
+  revision?: string;
   /** The `Mcp-Session-Id` of a client from before 2026-07-28. */
   session: string | undefined;
   /** Aborts with a `Cancelled` when the client goes away before the response is complete. */

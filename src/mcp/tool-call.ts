@@ -5,6 +5,7 @@ import type { Cancellations } from './cancellations.ts';
 import type { Era, McpExchange } from './exchange.ts';
 import { ProgressStream } from './progress.ts';
 import { rethrowUnknownTool, toolResult } from './results.ts';
+import { forRevision } from './revisions.ts';
 import { taskHandle } from './tasks.ts';
 
 /** A `tools/call` request that has been found valid. */
@@ -46,7 +47,7 @@ export async function answerToolCall(
     const started =
       result.data.status === 'running' && (result.data.tool === name || !name.startsWith('operation_'));
     const asTask = started && takesTask && calls.hasBuiltIn(caller, 'operation_status');
-    return asTask ? taskHandle(result, retentionMs) : toolResult(result);
+    return asTask ? taskHandle(result, retentionMs) : forRevision(toolResult(result), exchange.revision);
   } catch (error) {
     return rethrowUnknownTool(error);
   } finally {
