@@ -1,6 +1,5 @@
 import { Refusal } from '../errors.ts';
-import type { JsonSchema } from '../policy/commands/input-schema.ts';
-import type { AlertRule, Output } from '../policy/policy.ts';
+import type { AlertRule, JsonSchema, Output } from '../policy/policy.ts';
 import { ContainerGone } from '../rooms/container-gone.ts';
 import { RequestError, type StreamName } from '../wire/requests.ts';
 import { type Status, STATUSES } from './statuses.ts';
@@ -41,8 +40,12 @@ export type OperationResult = Verdict & {
 };
 
 export type Attachment =
+  | { type: 'text'; text: string }
   | { type: 'image' | 'audio'; mimeType: string; data: string }
-  | { type: 'resource'; resource: { uri: string; mimeType: string } & ({ text: string } | { blob: string }) };
+  | {
+      type: 'resource';
+      resource: { uri: string; mimeType?: string } & ({ text: string } | { blob: string });
+    };
 
 /** What a call answers: text for the model, and the same for programs. */
 export interface CallResult<Data = Record<string, unknown>> {

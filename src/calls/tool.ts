@@ -1,6 +1,5 @@
 import type { BoundVariant } from '../policy/commands/bind.ts';
-import type { JsonSchema } from '../policy/commands/input-schema.ts';
-import type { Annotations, Command, Policy, Role, Sandbox } from '../policy/policy.ts';
+import type { Annotations, Command, JsonSchema, Policy, Role, Sandbox } from '../policy/policy.ts';
 import type { LateValues } from '../policy/references.ts';
 import type { Lane } from '../rooms/call-counter.ts';
 import type { Mask } from '../secrets/mask.ts';

@@ -1,9 +1,10 @@
-/** A command's output as what its tool says that it is: parsed JSON, an image, audio or a file. */
+/** A command's output as what its tool says that it is: parsed JSON, an image, audio, a file or several of them. */
 import { messageOf } from '../errors.ts';
 import { isText, plainTypeOf } from '../policy/media.ts';
 import type { Output } from '../policy/policy.ts';
 import { formatSize } from '../policy/quantities.ts';
 import { MAX_OUTPUT_FILE } from '../wire/requests.ts';
+import { attachmentsIn } from './content-output.ts';
 import { type Attachment, type CallResult, type OperationResult, resultOfOperation } from './result.ts';
 
 const SIGNATURES: [RegExp, string][] = [
@@ -72,7 +73,7 @@ export async function presentOperation(
   const bytes = stdoutBytes === 0 ? Buffer.alloc(0) : await read(stdoutBytes);
   if (bytes?.length !== stdoutBytes) return without('The output is no longer kept whole.');
 
-  if (output.type !== 'json') {
+  if (output.type !== 'json' && output.type !== 'content') {
     const attachment = attachmentOf(output, bytes, operationId);
     return typeof attachment === 'string'
       ? without(attachment)
@@ -80,6 +81,12 @@ export async function presentOperation(
   }
   try {
     const json: unknown = JSON.parse(new TextDecoder().decode(bytes));
+    if (output.type === 'content') {
+      const attachments = attachmentsIn(json);
+      return typeof attachments === 'string'
+        ? without(attachments)
+        : { ...resultOfOperation(result), attachments };
+    }
     return isTooDeep(json)
       ? without(`The output is nested over ${MAX_JSON_DEPTH} levels deep.`)
       : resultOfOperation({ ...result, json });

@@ -6,6 +6,7 @@ import { fromStore } from '../calls/recorder.ts';
 import type { CallResult } from '../calls/result.ts';
 import { NO_PROGRESS } from '../calls/tool.ts';
 import { messageOf, Refusal } from '../errors.ts';
+import { valueFromText } from '../policy/commands/values.ts';
 import type { PolicySource } from '../policy/policies.ts';
 import type { Hook } from '../policy/policy.ts';
 import type { SecretKeeper } from '../secrets/secret-keeper.ts';
@@ -147,7 +148,10 @@ export class Deliveries {
       const input = [...(policy.commands.get(hook.tool)?.parameters.values() ?? [])].find(
         ({ stdin }) => stdin,
       );
-      const args = { ...hook.arguments, ...(input && { [input.name]: given.stdin.toString() }) };
+      const args = {
+        ...hook.arguments,
+        ...(input && { [input.name]: valueFromText(input, given.stdin.toString()) }),
+      };
       ({ data } = await calls.call(caller, hook.tool, args, { ...context, given }));
     }
     const output =

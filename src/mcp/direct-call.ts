@@ -12,15 +12,12 @@ import {
   SERVER_INFO_META_KEY,
 } from '@modelcontextprotocol/server';
 import { TASKS_EXTENSION_ID } from '@modelcontextprotocol/server/ext/tasks';
+import { isRecord } from '../policy/nesting.ts';
 import { type Era, methodOf, SERVER_INFO } from './exchange.ts';
 import type { ToolCall } from './tool-call.ts';
 
 const MODERN = '2026-07-28';
 const LEGACY = new Set([undefined, '2025-03-26', '2025-06-18', '2025-11-25']);
-
-function isRecord(value: unknown): value is Record<string, unknown> {
-  return typeof value === 'object' && value !== null && !Array.isArray(value);
-}
 
 function isId(value: unknown): value is string | number {
   return typeof value === 'string' || Number.isSafeInteger(value);

@@ -5,7 +5,7 @@ import type { Notice, Notices } from '../calls/notices.ts';
 import type { PolicySource } from '../policy/policies.ts';
 import type { Role, Server } from '../policy/policy.ts';
 import { listPrompts } from './prompts.ts';
-import { listPolicyResources } from './resources.ts';
+import { listPolicyResources } from './policy-resources.ts';
 
 const LISTS = ['tools', 'prompts', 'resources'] as const;
 export type List = (typeof LISTS)[number];

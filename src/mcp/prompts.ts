@@ -54,17 +54,6 @@ function messageFor({ uri, mimeType, content }: Resource): GetPromptResult['mess
   };
 }
 
-/** Those of a prompt's argument that begin with what has been typed. */
-export function suggestionsFor(
-  role: Role,
-  prompt: string | undefined,
-  { name, value }: { name: string; value: string },
-) {
-  const all = role.prompts.get(prompt ?? '')?.arguments.find((each) => each.name === name)?.suggestions ?? [];
-  const found = all.filter((each) => each.toLowerCase().startsWith(value.toLowerCase()));
-  return { values: found.slice(0, 100), total: found.length, hasMore: found.length > 100 };
-}
-
 /** The error is the same for a prompt that does not exist and one that is not granted. */
 export function getPrompt(
   role: Role,

@@ -10,12 +10,13 @@ import type { Calls } from '../calls/calls.ts';
 import { type Caller, roomOf } from '../calls/caller.ts';
 import type { Action, CallContext } from '../calls/tool.ts';
 import { mimeTypeOf } from '../policy/media.ts';
-import type { Role } from '../policy/policy.ts';
+
 import { formatSize } from '../policy/quantities.ts';
 import type { Rooms } from '../rooms/rooms.ts';
 import { succeeded } from '../tools/built-in.ts';
 import type { WorkspaceAccess } from '../tools/workspace-access.ts';
 import { MAX_READ_BYTES } from '../tools/workspace-read.ts';
+import { listPolicyResources, readPolicyResource } from './policy-resources.ts';
 import { asProtocolError, rethrowUnknownTool } from './results.ts';
 
 const SCHEME = 'workspace:///';
@@ -26,16 +27,6 @@ export const FILE_TEMPLATE = {
   uriTemplate: `${SCHEME}{+path}`,
   description: 'A file in the room’s workspace.',
 };
-
-export function listPolicyResources({ resources }: Role): ListResourcesResult['resources'] {
-  return [...resources.values()].map(({ uri, name, description, mimeType, size }) => ({
-    uri,
-    name,
-    description,
-    mimeType,
-    size,
-  }));
-}
 
 function pathOf(uri: string): string | undefined {
   try {
@@ -57,7 +48,7 @@ export class Resources {
       throw new ProtocolError(ProtocolErrorCode.InvalidParams, 'Invalid cursor');
     // Clients list resources when they connect, which should not make a room.
     const exists = this.rooms.index.find(roomOf(caller))?.workspace ?? this.rooms.onOwnFolder;
-    const own = cursor === undefined ? listPolicyResources(caller.role) : [];
+    const own = cursor === undefined ? listPolicyResources(caller.role).resources : [];
     const mayList =
       this.calls.hasBuiltIn(caller, 'workspace_list') && this.calls.hasBuiltIn(caller, 'workspace_read');
     if (!exists || !mayList) return { resources: own };
@@ -89,8 +80,8 @@ export class Resources {
   }
 
   async read(caller: Caller, uri: string, context: CallContext): Promise<ReadResourceResult> {
-    const own = [...caller.role.resources.values()].find((each) => each.uri === uri);
-    if (own) return { contents: [{ uri, mimeType: own.mimeType, ...own.content }] };
+    const own = await readPolicyResource(this.calls, caller, uri, context);
+    if (own) return { contents: own };
     const path = pathOf(uri);
     if (!path || !this.calls.hasBuiltIn(caller, 'workspace_read')) throw new ResourceNotFoundError(uri);
     const args = { path, maxBytes: MAX_READ_BYTES };

@@ -1,10 +1,12 @@
-import { McpServer, type Tool } from '@modelcontextprotocol/server';
+import { McpServer, type ServerContext, type Tool } from '@modelcontextprotocol/server';
 import { declaresTasksExtension } from '@modelcontextprotocol/server/ext/tasks';
 import type { Additions } from '../calls/additions.ts';
 import { Cancelled } from '../calls/result.ts';
 import { type CallContext, NO_PROGRESS } from '../calls/tool.ts';
+import { complete } from './completion.ts';
 import { type Era, type McpExchange, methodOf, SERVER_INFO } from './exchange.ts';
-import { getPrompt, instructionsFor, listPrompts, suggestionsFor } from './prompts.ts';
+import { listPolicyResources } from './policy-resources.ts';
+import { getPrompt, instructionsFor, listPrompts } from './prompts.ts';
 import { FILE_TEMPLATE, type Resources } from './resources.ts';
 import { rethrowUnknownTool } from './results.ts';
 import { type AskAbout, tasksExtension } from './tasks.ts';
@@ -39,6 +41,10 @@ export async function createServer(parts: ServerParts, exchange: McpExchange, er
     extensions: offersTasks ? [tasksExtension(ask, retentionMs)] : [],
   });
   const { server } = mcp;
+  const exchangeOf = ({ mcpReq }: ServerContext): McpExchange =>
+    exchange.lasting
+      ? { ...exchange, gone: asCancellation(mcpReq.signal), revision: server.getNegotiatedProtocolVersion() }
+      : exchange;
 
   server.registerCapabilities({
     tools: { listChanged: true },
@@ -46,7 +52,7 @@ export async function createServer(parts: ServerParts, exchange: McpExchange, er
     completions: {},
   });
   server.setRequestHandler('completion/complete', ({ params: { ref, argument } }) => ({
-    completion: suggestionsFor(caller.role, ref.type === 'ref/prompt' ? ref.name : undefined, argument),
+    completion: complete(caller.role, ref, argument),
   }));
   server.setRequestHandler('prompts/list', () => ({ prompts: listPrompts(caller.role) }));
   server.setRequestHandler('prompts/get', async ({ params }) =>
@@ -67,7 +73,7 @@ export async function createServer(parts: ServerParts, exchange: McpExchange, er
     // A notification fails only where the client has gone.
     return answerToolCall(
       parts,
-      exchange.lasting ? { ...exchange, gone: asCancellation(context.mcpReq.signal) } : exchange,
+      exchangeOf(context),
       call,
       (notification) => void context.mcpReq.notify(notification).catch(() => {}),
     );
@@ -78,9 +84,14 @@ export async function createServer(parts: ServerParts, exchange: McpExchange, er
     server.registerCapabilities({ resources: { listChanged: true } });
     server.setRequestHandler('resources/list', ({ params }) => resources.list(caller, params?.cursor, quiet));
     server.setRequestHandler('resources/templates/list', () => ({
-      resourceTemplates: readsFiles ? [FILE_TEMPLATE] : [],
+      resourceTemplates: [
+        ...listPolicyResources(caller.role).templates,
+        ...(readsFiles ? [FILE_TEMPLATE] : []),
+      ],
     }));
-    server.setRequestHandler('resources/read', ({ params }) => resources.read(caller, params.uri, quiet));
+    server.setRequestHandler('resources/read', ({ params }, context) =>
+      resources.read(caller, params.uri, { ...quiet, signal: exchangeOf(context).gone }),
+    );
   }
   return mcp;
 }

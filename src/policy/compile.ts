@@ -13,7 +13,7 @@ import { withParents } from './roles/inheritance.ts';
 import { compileRole } from './roles/role.ts';
 import { sandboxesInUse } from './sandbox.ts';
 import { checkNames, roomRepositories, sandboxEntries, toSandbox } from './sandboxes.ts';
-import { DEFAULT_SANDBOX } from './schema/file.ts';
+import { DEFAULT_SANDBOX, type ResourceEntry } from './schema/file.ts';
 import { DAY } from './schema/parts.ts';
 
 /** Where `limits.workspaces` is left out, a tenant may keep this many for each room that it may run. */
@@ -77,13 +77,11 @@ export class Compiler {
       );
     });
 
-    const resources = this.#each(merged.resources, [], (name, entry) =>
-      compileResource(name, entry, report.at('resources', name)),
-    );
+    const { resources, removed } = this.#resources(merged, commands, report);
     const prompts = this.#each(merged.prompts, [resources], (name, entry) =>
       compilePrompt(name, entry, resources, report.at('prompts', name)),
     );
-    const offer = { commands, prompts, resources, servers, removed: merged.removed };
+    const offer = { commands, prompts, resources, servers, removed };
     const bundles = this.#each(merged.bundles, [commands], (name, { value }) =>
       compileBundle(name, value, offer, report.at('bundles', name)),
     );
@@ -183,6 +181,23 @@ export class Compiler {
       );
       return new Map(made.map((route) => [route.name, route]));
     });
+  }
+
+  /** A layer that removes a command removes the resources that are its output. */
+  #resources(merged: Merged, commands: Policy['commands'], report: Report) {
+    const commandOf = ({ value }: Entry<ResourceEntry>) =>
+      value.tool === undefined ? undefined : commands.get(value.tool);
+    const resources = this.#once(merged.resources, [...merged.resources.values()].map(commandOf), () => {
+      const made = [...merged.resources].flatMap(
+        ([name, entry]) =>
+          this.#once(entry, [commandOf(entry)], () =>
+            compileResource(name, entry, { ...merged, commands }, report.at('resources', name)),
+          ) ?? [],
+      );
+      return new Map(made.map((resource) => [resource.name, resource]));
+    });
+    const gone = [...merged.resources.keys()].filter((name) => !resources.has(name));
+    return { resources, removed: new Set([...merged.removed, ...gone.map((name) => `resources ${name}`)]) };
   }
 
   #each<Value, Made>(

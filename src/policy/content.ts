@@ -1,13 +1,15 @@
 /** Prompts and resources: text that the policy itself holds. */
 
 import { decodeText } from './files/source.ts';
+import type { Offer } from './grants.ts';
 import type { Entry } from './layers.ts';
 import { isText, mimeTypeOf, plainTypeOf } from './media.ts';
 import { didYouMean } from './names.ts';
-import type { Prompt, Resource } from './policy.ts';
+import type { Prompt, Resource, ToolResource } from './policy.ts';
 import { PolicyError, type Report } from './problems.ts';
 import { namesIn, parsePromptText, PromptTextError } from './prompt-text.ts';
 import type { PromptEntry, ResourceEntry } from './schema/file.ts';
+import { compileToolResource } from './tool-resources.ts';
 
 function bytesOf({ value, document }: Entry<PromptEntry | ResourceEntry>, report: Report): Buffer {
   if ((value.text === undefined) === (value.file === undefined))
@@ -18,7 +20,7 @@ function bytesOf({ value, document }: Entry<PromptEntry | ResourceEntry>, report
 export function compilePrompt(
   name: string,
   entry: Entry<PromptEntry>,
-  resources: ReadonlyMap<string, Resource>,
+  resources: ReadonlyMap<string, Resource | ToolResource>,
   report: Report,
 ): Prompt {
   const { description, file, text, tool } = entry.value;
@@ -30,7 +32,9 @@ export function compilePrompt(
     const found = resources.get(key);
     if (!found)
       report.at('attach', index).error(`There is no resource "${key}".${didYouMean(key, resources.keys())}`);
-    return found ?? [];
+    if (!found || 'content' in found) return found ?? [];
+    report.at('attach', index).error('A command’s output cannot be attached.');
+    return [];
   });
   const prompt = { name, description, attached, arguments: all, asTool: tool, parts: [] };
   try {
@@ -48,12 +52,26 @@ export function compilePrompt(
   }
 }
 
-export function compileResource(name: string, entry: Entry<ResourceEntry>, report: Report): Resource {
+/** Nothing where its command is missing. */
+export function compileResource(
+  name: string,
+  entry: Entry<ResourceEntry>,
+  { commands, removed }: Pick<Offer, 'commands' | 'removed'>,
+  report: Report,
+): Resource | ToolResource | undefined {
   const {
     description,
     file,
+    tool,
     uri = `warroom:///resources/${encodeURIComponent(name.toWellFormed())}`,
   } = entry.value;
+  if (tool !== undefined) {
+    const command = commands.get(tool);
+    if (!command && !removed.has(`tools ${tool}`))
+      report.at('tool').error(`There is no command "${tool}".${didYouMean(tool, commands.keys())}`);
+    return command && compileToolResource(name, { ...entry.value, uri }, command, report);
+  }
+  if (entry.value.arguments) report.at('arguments').error('Only a resource with a "tool" has arguments.');
   const bytes = bytesOf(entry, report);
 
   const mimeType = entry.value.mimeType ?? mimeTypeOf(file ?? name) ?? plainTypeOf(bytes);

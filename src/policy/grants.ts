@@ -1,6 +1,6 @@
 import picomatch from 'picomatch';
 import { didYouMean } from './names.ts';
-import type { Bundle, Command, Prompt, Resource, Role } from './policy.ts';
+import type { Bundle, Command, Prompt, Role } from './policy.ts';
 import type { Report } from './problems.ts';
 import type { RoleEntry } from './schema/role.ts';
 import { ServerGrants, serverOf } from './server-grants.ts';
@@ -58,7 +58,7 @@ export type BuiltInName = (typeof BUILT_INS)[number];
 export interface Offer {
   commands: ReadonlyMap<string, Command>;
   prompts: ReadonlyMap<string, Prompt>;
-  resources: ReadonlyMap<string, Resource>;
+  resources: Role['resources'];
   servers: ReadonlyMap<string, unknown>;
   removed: ReadonlySet<string>;
 }

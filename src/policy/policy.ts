@@ -84,6 +84,16 @@ export interface ScalarRules {
   absolute: boolean;
 }
 
+export type JsonSchema = Record<string, unknown>;
+
+/** What an object must be like. */
+export interface Shape {
+  schema: JsonSchema;
+  /** Its `$defs`, which go to the root of its tool's schema. */
+  definitions: JsonSchema;
+  problemOf(value: unknown): string | undefined;
+}
+
 export interface Parameter {
   name: string;
   description?: string;
@@ -101,6 +111,8 @@ export interface Parameter {
   rules: ScalarRules;
   /** Set for an array: how many items it takes. */
   array?: { min?: number; max?: number };
+  /** Set for an object. Its value and its default are then JSON text. */
+  shape?: Shape;
 }
 
 export interface AlertRule {
@@ -123,7 +135,7 @@ export interface Hint {
 
 /** What a command gives, where that is not plain text on its standard output. */
 export interface Output {
-  type: 'text' | 'json' | 'image' | 'audio' | 'file';
+  type: 'text' | 'json' | 'image' | 'audio' | 'file' | 'content';
   mimeType?: string;
   name?: string;
 }
@@ -183,6 +195,20 @@ export interface Resource {
   content: { text: string } | { blob: string };
 }
 
+/** Reading it calls its command. */
+export interface ToolResource {
+  name: string;
+  description: string | undefined;
+  /** A template, where there are `variables`. */
+  uri: string;
+  mimeType: string | undefined;
+  command: Command;
+  fixed: Record<string, unknown>;
+  variables: string[];
+  /** It has a group for each variable. */
+  matcher: RE2JS;
+}
+
 export interface Skill {
   name: string;
   description: string | undefined;
@@ -221,7 +247,7 @@ export interface Role {
   /** Its own and its room's, the outermost first. */
   repositories: Route[];
   prompts: ReadonlyMap<string, Prompt>;
-  resources: ReadonlyMap<string, Resource>;
+  resources: ReadonlyMap<string, Resource | ToolResource>;
   sandbox: Sandbox;
   readOnly: boolean;
 }

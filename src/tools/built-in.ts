@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { type CallResult, outputSchema } from '../calls/result.ts';
 import type { ActionContext, Bound, Tool } from '../calls/tool.ts';
 import { Refusal } from '../errors.ts';
-import type { JsonSchema } from '../policy/commands/input-schema.ts';
+import type { JsonSchema } from '../policy/policy.ts';
 import { didYouMean, quoted } from '../policy/names.ts';
 import type { Annotations, Role } from '../policy/policy.ts';
 import type { Lane } from '../rooms/call-counter.ts';

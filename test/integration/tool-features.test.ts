@@ -50,6 +50,13 @@ const gateway = sharedGateway({
       report: { ...SHELL, output: { type: 'file', path: 'out.csv' } },
       json: { ...SHELL, output: 'json', maxOutput: 256 },
       lint: { ...SHELL, output: { type: 'json', path: 'report.json' } },
+      blocks: { ...SHELL, output: 'content' },
+      page: tool({
+        script: 'sleep 0.2; head -c "$ARG_BYTES" "$ARG_PATH"',
+        params: { path: { type: 'path' }, bytes: { type: 'integer', enum: [2, 256, 257] } },
+        maxOutput: 256,
+        wait: 0,
+      }),
       rare_one: tool({ run: 'echo one', params: { word: {} } }),
       rare_two: tool({ run: 'echo two' }),
     },
@@ -62,7 +69,12 @@ const gateway = sharedGateway({
       },
       private: { text: 'Hidden.' },
     },
-    resources: { 'style.md': { text: '# Style' }, other: { text: 'x', uri: 'docs://other' } },
+    resources: {
+      'style.md': { text: '# Style' },
+      other: { text: 'x', uri: 'docs://other' },
+      page: { tool: 'page', uri: 'page://{bytes}/{+path}' },
+      picture: { tool: 'picture', uri: 'made://picture' },
+    },
     roles: {
       lean: {
         tools: ['sh'],
@@ -71,6 +83,7 @@ const gateway = sharedGateway({
         prompts: ['review'],
         resources: ['style.md'],
       },
+      reader: { tools: ['page', 'picture', 'sh'], resources: ['page', 'picture'] },
       all: { tools: [], prompts: ['*'], resources: ['*'] },
     },
   }),
@@ -243,4 +256,50 @@ test('warroom call writes an image as its bytes, and hints to stderr', async () 
   expect(
     (await warroom(['call', 'hinted', '--args', '{"script": "echo no module; false"}', ...flags])).stderr,
   ).toContain('hint: Install it.');
+});
+
+test('a command gives several kinds of content, or the result says what is wrong with them', async () => {
+  const room = await gateway.room();
+  const blocks = [
+    { type: 'image', mimeType: 'image/png', data: PNG.toString('base64') },
+    { type: 'resource', resource: { uri: 'file:///a.csv', text: 'a,b' } },
+  ];
+  const printing = (value) =>
+    room.callTool({ name: 'blocks', arguments: { script: `echo '${JSON.stringify(value)}'` } });
+  expect((await printing(blocks)).content.slice(1)).toEqual(blocks);
+  expect((await printing([{ type: 'video' }])).content).toMatchObject([
+    { text: expect.stringContaining('at 0.type') },
+  ]);
+});
+
+test.for(['modern', 'legacy'])('%s: reading a command’s resource is a call of that command', async (era) => {
+  const room = await gateway.room({ era, role: 'reader' });
+  const { client } = room;
+  const read = async (uri) => (await client.readResource({ uri })).contents;
+  expect((await client.listResources()).resources).toEqual([{ uri: 'made://picture', name: 'picture' }]);
+  expect((await client.listResourceTemplates()).resourceTemplates).toEqual([
+    { uriTemplate: 'page://{bytes}/{+path}', name: 'page' },
+  ]);
+  const ref = { type: 'ref/resource', uri: 'page://{bytes}/{+path}' };
+  expect(
+    (await client.complete({ ref, argument: { name: 'bytes', value: '25' } })).completion.values,
+  ).toEqual(['256', '257']);
+
+  await room.out('mkdir a; seq 500 > "a/b c"');
+  expect(await read('page://2/a/b%20c')).toEqual([
+    { uri: 'page://2/a/b%20c', mimeType: 'text/plain', text: '1\n' },
+  ]);
+  expect(await read('made://picture')).toEqual([
+    { uri: 'made://picture', mimeType: 'image/png', blob: PNG.toString('base64') },
+  ]);
+  expect((await read('page://256/a/b%20c'))[0].text).toHaveLength(256);
+  await expect(read('page://257/a/b%20c')).rejects.toThrow('maxOutput');
+  await expect(read('page://2/missing')).rejects.toThrow('No such file');
+  await expect(read('page://2/..%2Fetc%2Fpasswd')).rejects.toMatchObject({
+    code: -32602,
+    data: { code: 'path_not_allowed' },
+  });
+  await expect.poll(() => gateway.audit('--room', room.name, '--tool', 'page')).toHaveLength(5);
+  const without = await gateway.room({ era, role: 'all' });
+  await expect(without.client.readResource({ uri: 'made://picture' })).rejects.toThrow('not found');
 });

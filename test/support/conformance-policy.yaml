@@ -10,8 +10,28 @@ tools:
   test_image_content: { description: Gives an image., run: [printf, '\211PNG\r\n\032\n'], output: image }
   test_audio_content: { description: Gives audio., run: [printf, 'RIFF\044\0\0\0WAVE'], output: audio }
   test_embedded_resource: { description: Gives a file., run: echo An embedded resource., output: file }
+  test_multiple_content_types:
+    description: Gives text, an image and a resource.
+    run:
+      - echo
+      - >-
+        [{"type": "text", "text": "Three kinds."}, {"type": "image", "mimeType": "image/gif", "data": "R0lGODlh"},
+        {"type": "resource", "resource": {"uri": "test://mixed", "text": "A resource."}}]
+    output: content
+  test_data: { description: Gives data for an id., run: "echo Data for {{id}}", params: { id: { type: integer, required: true } } }
+  json_schema_2020_12_tool:
+    description: Takes an object.
+    run: cat
+    params:
+      person:
+        type: object
+        stdin: true
+        schema:
+          $defs: { address: { type: object, properties: { street: { type: string }, city: { type: string } } } }
+          properties: { name: { type: string }, address: { $ref: "#/$defs/address" } }
 
 resources:
+  data: { uri: "test://template/{id}/data", description: A template., tool: test_data }
   text: { uri: "test://static-text", description: Text., text: This is the content of the static text resource. }
   binary: { uri: "test://static-binary", description: An image., file: pixel.png }
 
@@ -31,4 +51,4 @@ prompts:
   test_prompt_with_image: { description: Has an image., text: Describe it., attach: [binary] }
 
 roles:
-  engineer: { tools: [test_*], prompts: ["*"], resources: ["*"] }
+  engineer: { tools: [test_*, json_*], prompts: ["*"], resources: ["*"] }

@@ -28,6 +28,13 @@ function carriageProblem(
   return undefined;
 }
 
+function checkArgument(parameter: Parameter, value: unknown, budget: { bytes: number }) {
+  // What is carried of an object is its text.
+  const asText = parameter.shape && checkValue(parameter, value);
+  const problem = carriageProblem(parameter, asText ? 'value' in asText && asText.value : value, budget);
+  return problem ? { problem } : (asText ?? checkValue(parameter, value));
+}
+
 /** A caller's arguments with defaults filled in, or a refusal that names everything wrong with them. */
 export function checkArguments(
   parameters: Map<string, Parameter>,
@@ -50,8 +57,7 @@ export function checkArguments(
       if (parameter.default !== undefined) values.set(name, parameter.default);
       continue;
     }
-    const problem = carriageProblem(parameter, args[name], budget);
-    const checked = problem ? { problem } : checkValue(parameter, args[name]);
+    const checked = checkArgument(parameter, args[name], budget);
     if ('value' in checked) values.set(name, checked.value);
     else
       problems.push(

@@ -1,4 +1,5 @@
 import { posix } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
 import { mimeTypeOf } from '../media.ts';
 import { leavesWorkspace, WORKSPACE_ROOT } from '../paths.ts';
 import type { Command, Output, Sandbox } from '../policy.ts';
@@ -30,6 +31,7 @@ export function compileCommand(
   );
   if ([...parameters.values()].filter(({ stdin }) => stdin).length > 1)
     report.at('params').error('Only one parameter can go to standard input.');
+  checkDefinitions(parameters, report);
   for (const key of ['alerts', 'hints'] as const)
     entry[key].forEach(
       ({ pattern }, index) => pattern && compilePattern(pattern, report.at(key, index, 'pattern')),
@@ -72,6 +74,19 @@ export function compileCommand(
   };
   if (!entry.acceptRisk) warnOfRisks(command, report);
   return command;
+}
+
+/** Those of all parameters share one `$defs`. */
+function checkDefinitions(parameters: Command['parameters'], report: Report): void {
+  const all = new Map<string, unknown>();
+  for (const { name, shape } of parameters.values())
+    for (const [key, definition] of Object.entries(shape?.definitions ?? {})) {
+      if (all.has(key) && !isDeepStrictEqual(all.get(key), definition))
+        report
+          .at('params', name, 'schema', '$defs', key)
+          .error('Another parameter defines this differently. Rename one.');
+      all.set(key, definition);
+    }
 }
 
 function compileOutput({ output }: ToolEntry, report: Report): Output | undefined {

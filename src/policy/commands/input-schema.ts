@@ -1,6 +1,5 @@
-import type { Command, Parameter, ScalarRules } from '../policy.ts';
-
-export type JsonSchema = Record<string, unknown>;
+import type { Command, JsonSchema, Parameter, ScalarRules } from '../policy.ts';
+import { DIALECT } from './shape.ts';
 
 function defined(schema: JsonSchema): JsonSchema {
   return Object.fromEntries(Object.entries(schema).filter(([, value]) => value !== undefined));
@@ -19,7 +18,18 @@ function scalarSchema({ type, min, max, pattern, enum: choices }: ScalarRules): 
   });
 }
 
-function parameterSchema({ rules, array, description, default: fallback }: Parameter): JsonSchema {
+function parameterSchema({
+  rules,
+  array,
+  shape: object,
+  description,
+  default: fallback,
+}: Parameter): JsonSchema {
+  if (object)
+    return {
+      ...object.schema,
+      ...defined({ description, default: fallback && JSON.parse(String(fallback)) }),
+    };
   const scalar = scalarSchema(rules);
   const shape = array ? { type: 'array', items: scalar, minItems: array.min, maxItems: array.max } : scalar;
   return defined({ ...shape, description, default: fallback });
@@ -28,7 +38,9 @@ function parameterSchema({ rules, array, description, default: fallback }: Param
 export function inputSchemaOf({ parameters }: Command): JsonSchema {
   const all = [...parameters.values()];
   const required = all.filter((each) => each.required).map(({ name }) => name);
+  const definitions = all.flatMap(({ shape }) => Object.entries(shape?.definitions ?? {}));
   return defined({
+    ...(definitions.length > 0 && { $schema: DIALECT, $defs: Object.fromEntries(definitions) }),
     type: 'object',
     properties: Object.fromEntries(all.map((each) => [each.name, parameterSchema(each)])),
     required: required.length > 0 ? required : undefined,

@@ -2,7 +2,8 @@ import { RE2JS } from 're2js';
 import { messageOf } from '../../errors.ts';
 import type { Parameter, ScalarRules } from '../policy.ts';
 import type { Report } from '../problems.ts';
-import type { ParameterEntry } from '../schema/tool.ts';
+import { type ParameterEntry, VALUE_RULES } from '../schema/tool.ts';
+import { compileShape } from './shape.ts';
 import { checkValue, scalarProblem } from './values.ts';
 
 /** Patterns are RE2's, which match in linear time. */
@@ -66,6 +67,7 @@ export function compileParameter(name: string, entry: ParameterEntry, report: Re
     join,
     omitEmpty,
     items,
+    schema,
     min,
     max,
     ...common
@@ -79,8 +81,12 @@ export function compileParameter(name: string, entry: ParameterEntry, report: Re
       report.at('items').error('An array of booleans gives no words. Use an enum.');
   } else {
     if (items) report.at('items').error('Only an array has items. Add "type: array".');
-    rules = compileRules({ ...entry, type }, report);
+    rules = compileRules(type === 'object' ? { type: 'string' } : { ...entry, type }, report);
   }
+  const shape = type === 'object' ? compileShape(schema ?? {}, report.at('schema')) : undefined;
+  if (schema && !shape) report.at('schema').error('Only an object has a schema. Add "type: object".');
+  for (const key of shape ? VALUE_RULES : [])
+    if (entry[key] !== undefined) report.at(key).error('An object’s rules go under "schema".');
   const array = type === 'array' ? { min, max } : undefined;
   const carriage = {
     flag,
@@ -91,21 +97,23 @@ export function compileParameter(name: string, entry: ParameterEntry, report: Re
     omitEmpty,
   };
   const many = split || (array !== undefined && join === undefined);
-  const parameter = { name, description, required, default: entry.default, ...carriage, many, rules, array };
+  const parameter: Parameter = { name, description, required, ...carriage, many, rules, array, shape };
+  const isText = type === 'string' || type === 'object';
 
-  if (file && type !== 'string') report.at('file').error('Only a string can be passed as a file.');
+  if (file && !isText) report.at('file').error('Only a string or an object can be passed as a file.');
   if (split && type !== 'string') report.at('split').error('Only a string can be split.');
   if (join !== undefined && !array) report.at('join').error('Only an array can be joined.');
   if ([stdin, file, split].filter(Boolean).length > 1)
     report.error('Write only one of "stdin", "file" and "split".');
 
-  if (stdin && type !== 'string') report.at('stdin').error('Only a string can go to standard input.');
+  if (stdin && !isText) report.at('stdin').error('Only a string or an object can go to standard input.');
   if (stdin && flag) report.at('flag').error('A value goes to standard input or after a flag, not both.');
   if (entry.default !== undefined) {
     if (required)
       report.at('default').error('A required parameter never uses its default. Remove one of the two.');
     const checked = checkValue(parameter, entry.default);
     if ('problem' in checked) report.at('default').error(`The default ${checked.problem}.`);
+    else parameter.default = checked.value;
   }
   return parameter;
 }

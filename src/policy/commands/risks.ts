@@ -22,7 +22,8 @@ const RUNNERS: [RegExp, string][] = [
 const ONLY_ASKS = /^(--version|-V|--help|-h)$/;
 const EVALUATES = /\b(eval|xargs|(ba|da|z)?sh +-c)\b[^\n;]*\$\{?ARG_/;
 
-const isFree = ({ rules }: Parameter) => !rules.enum && (rules.type === 'string' || rules.type === 'path');
+const isFree = ({ rules, shape }: Parameter) =>
+  !shape && !rules.enum && (rules.type === 'string' || rules.type === 'path');
 
 function riskOf({ program }: Step, parameters: Map<string, Parameter>): string | undefined {
   if (program.kind === 'script')

@@ -37,10 +37,11 @@ export function scalarProblem(rules: ScalarRules, value: unknown): string | unde
 }
 
 export function checkValue(
-  { rules, array }: Parameter,
+  { rules, array, shape }: Parameter,
   value: unknown,
 ): { value: Value } | { problem: string } {
-  let problem: string | undefined;
+  let problem = shape?.problemOf(value);
+  if (shape) return problem ? { problem } : { value: JSON.stringify(value) };
   if (!array) problem = scalarProblem(rules, value);
   else if (!Array.isArray(value)) problem = 'must be an array';
   else {
@@ -52,4 +53,15 @@ export function checkValue(
   }
   // The cast states what was just checked.
   return problem ? { problem } : { value: value as Scalar | Scalar[] };
+}
+
+/** A value that arrives as text. What is not of the parameter's type stays text, and is then refused. */
+export function valueFromText(parameter: Parameter | undefined, text: string): unknown {
+  const { rules, array, shape } = parameter ?? {};
+  if (!array && !shape && (rules?.type === 'string' || rules?.type === 'path')) return text;
+  try {
+    return JSON.parse(text);
+  } catch {
+    return text;
+  }
 }

@@ -36,6 +36,15 @@ export function compileRole(
     if (around.commands.has(gate) && grants.tools.has('room_run_gates') && !grants.tools.has(gate))
       report.at('quality_gates', index).warn('The role does not have this tool, so the gate fails.');
   });
+  for (const resource of grants.resources.values())
+    if (
+      'command' in resource &&
+      !grants.tools.has(resource.command.name) &&
+      entry.resources.includes(resource.name)
+    )
+      report
+        .at('resources')
+        .warn(`The role does not have ${resource.command.name}, so it cannot read "${resource.name}".`);
   return {
     name,
     description,

@@ -5,6 +5,7 @@ import { MIB } from '../quantities.ts';
 import { hook } from './hook.ts';
 import { network, repository, route, server } from './outside.ts';
 import {
+  anyMapping,
   DAY,
   duration,
   listOf,
@@ -92,6 +93,8 @@ const resource = mapping({
     .regex(/^(?!workspace:)[a-z][a-z\d+.-]*:\S+$/, 'Write a URI such as docs://style, outside workspace:.')
     .optional(),
   mimeType: mimeType.optional(),
+  tool: z.string().optional().describe('In place of "text": the command whose output it is.'),
+  arguments: anyMapping.optional().describe('For the command, beside the {variables} of "uri".'),
 });
 
 const include = orShort(

@@ -61,6 +61,7 @@ function quantity(parse: typeof parseSize, format: typeof formatSize, examples: 
 export const size = quantity(parseSize, formatSize, 'a size such as 512Mi or 2Gi');
 export const duration = quantity(parseDuration, formatDuration, 'a duration such as 30s, 1m30s or 7d');
 
+export const anyMapping = z.record(z.string(), z.unknown(), 'Write a mapping.');
 export const text = z.string().refine((value) => !value.includes('\0'), 'This may not hold a NUL character.');
 /** The reader keeps `1.0` and `true` as they were typed where one of these stands. */
 export const word = orShort(text, ['number', 'boolean'], (written) => written);

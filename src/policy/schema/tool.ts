@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { MIB } from '../quantities.ts';
 import {
+  anyMapping,
   DAY,
   duration,
   listOf,
@@ -30,6 +31,8 @@ const valueRules = {
   absolute: z.boolean().optional().describe('Passes a path as /workspace/….'),
 };
 
+export const VALUE_RULES = z.object(valueRules).keyof().options;
+
 const items = orShort(
   mapping({ type: z.enum(SCALAR_TYPES).default('string'), ...valueRules }),
   ['string'],
@@ -37,10 +40,12 @@ const items = orShort(
 );
 
 const parameter = mapping({
-  type: z.enum([...SCALAR_TYPES, 'array']).default('string'),
+  type: z.enum([...SCALAR_TYPES, 'array', 'object']).default('string'),
   description: z.string().optional(),
   required: z.boolean().default(false),
-  default: z.union([scalar, z.array(scalar)], 'Write a value of the parameter’s type.').optional(),
+  default: z
+    .union([scalar, z.array(scalar), anyMapping], 'Write a value of the parameter’s type.')
+    .optional(),
   flag: z
     .union([text.min(1), z.array(text).min(1)], 'Write a flag, or a list of words.')
     .optional()
@@ -54,6 +59,7 @@ const parameter = mapping({
   join: text.optional().describe('Joins an array into one word, with this between the items.'),
   omitEmpty: z.boolean().default(false).describe('Takes "", [] and null for left out.'),
   items: items.optional(),
+  schema: anyMapping.optional().describe('For an object: JSON Schema 2020-12.'),
   ...valueRules,
 });
 
@@ -88,7 +94,7 @@ const variant = mapping({
 
 const output = orShort(
   mapping({
-    type: z.enum(['text', 'json', 'image', 'audio', 'file']),
+    type: z.enum(['text', 'json', 'image', 'audio', 'file', 'content']),
     mimeType: mimeType.optional(),
     name: text.min(1).max(255).optional(),
     path: text.min(1).optional().describe('A file that the command writes, in place of its standard output.'),

@@ -1,0 +1,84 @@
+/** The resources that the policy defines: its own text and files, and commands' output. */
+import { ProtocolError, ProtocolErrorCode, type ReadResourceResult } from '@modelcontextprotocol/server';
+import type { Caller } from '../calls/caller.ts';
+import type { Calls } from '../calls/calls.ts';
+import type { CallResult } from '../calls/result.ts';
+import type { CallContext } from '../calls/tool.ts';
+import type { Role, ToolResource } from '../policy/policy.ts';
+import { argumentsIn } from '../policy/tool-resources.ts';
+import { asProtocolError } from './results.ts';
+
+type Contents = ReadResourceResult['contents'];
+
+/** Matching a template costs time for each character. */
+const MAX_URI = 8192;
+
+const fixedOf = ({ resources }: Role) => [...resources.values()].filter((each) => 'content' in each);
+
+/** A resource gives no right to its command. */
+export function toolResourcesOf({ resources, tools }: Role): ToolResource[] {
+  return [...resources.values()]
+    .filter((each) => 'command' in each)
+    .filter(({ command }) => tools.has(command.name));
+}
+
+export function listPolicyResources(role: Role) {
+  const made = toolResourcesOf(role);
+  return {
+    resources: [...fixedOf(role), ...made.filter(({ variables }) => variables.length === 0)].map((each) => {
+      const { uri, name, description, mimeType } = each;
+      return { uri, name, description, mimeType, size: 'size' in each ? each.size : undefined };
+    }),
+    templates: made
+      .filter(({ variables }) => variables.length > 0)
+      .map(({ uri: uriTemplate, name, description, mimeType }) => ({
+        uriTemplate,
+        name,
+        description,
+        mimeType,
+      })),
+  };
+}
+
+function contentsOf(result: CallResult, uri: string, { command, mimeType }: ToolResource): Contents {
+  const { status, stdout, stdoutBytes, json, message } = result.data;
+  if (status !== 'succeeded') throw asProtocolError(result);
+  if (result.attachments)
+    return result.attachments.map((each) => {
+      if (each.type === 'text') return { uri, mimeType: mimeType ?? 'text/plain', text: each.text };
+      if (each.type !== 'resource') return { uri, mimeType: each.mimeType, blob: each.data };
+      return command.output?.type === 'file'
+        ? { ...each.resource, uri, mimeType: mimeType ?? each.resource.mimeType }
+        : each.resource;
+    });
+  if (json !== undefined)
+    return [{ uri, mimeType: mimeType ?? 'application/json', text: JSON.stringify(json) }];
+  // A command that succeeded has a message where its output is not what its tool says.
+  if (message !== undefined) throw asProtocolError(result);
+  if (Number(stdoutBytes) > command.maxOutput) {
+    const tooLong = `The output is longer than the "maxOutput" of ${command.name}. Call that tool instead.`;
+    throw new ProtocolError(ProtocolErrorCode.InternalError, tooLong);
+  }
+  return [{ uri, mimeType: mimeType ?? 'text/plain', text: String(stdout) }];
+}
+
+/** Nothing where the URI is none of the role's. */
+export async function readPolicyResource(
+  calls: Calls,
+  caller: Caller,
+  uri: string,
+  context: CallContext,
+): Promise<Contents | undefined> {
+  const fixed = fixedOf(caller.role).find((each) => each.uri === uri);
+  if (fixed) return [{ uri, mimeType: fixed.mimeType, ...fixed.content }];
+  if (uri.length > MAX_URI) return undefined;
+  for (const resource of toolResourcesOf(caller.role).sort(
+    (a, b) => a.variables.length - b.variables.length,
+  )) {
+    const args = argumentsIn(uri, resource);
+    if (!args) continue;
+    const result = await calls.call(caller, resource.command.name, args, { ...context, untilEnd: true });
+    return contentsOf(result, uri, resource);
+  }
+  return undefined;
+}

@@ -1,0 +1,103 @@
+import { Ajv2020 } from 'ajv/dist/2020.js';
+import { expect, test } from 'vitest';
+import { bindVariants } from '../../src/policy/commands/bind.ts';
+import { inputSchemaOf } from '../../src/policy/commands/input-schema.ts';
+import { MAX_OBJECT_DEPTH } from '../../src/policy/commands/shape.ts';
+import { commandOf } from '../support/policy-text.js';
+
+const taking = (more, others) =>
+  commandOf({ run: 'x', params: { p: { type: 'object', ...more }, ...others } });
+const bound = (command, args) => bindVariants(command, args)[0].invocation;
+
+const schema = {
+  $defs: { tag: { type: 'string', pattern: '^(a+)+$' } },
+  properties: {
+    tags: { type: 'array', items: { $ref: '#/$defs/tag' } },
+    code: { pattern: '^\\d$' },
+    kind: { enum: ['bar', 'line'] },
+    points: { type: 'array', uniqueItems: true },
+  },
+  required: ['kind'],
+  additionalProperties: false,
+};
+
+test('an object arrives as JSON text, in a word, a variable, a file or standard input', () => {
+  const p = { a: ['-x', '\0', '\ud800'] };
+  const json = '{"a":["-x","\\u0000","\\ud800"]}';
+  expect(bound(taking({ flag: '--spec=' }), { p }).argv).toEqual(['x', `--spec=${json}`]);
+  expect(bound(taking({ stdin: true }), { p }).stdin).toBe(json);
+  expect(bound(taking({ file: '.json' }), { p }).files).toMatchObject([{ content: json }]);
+  expect(bound(commandOf({ script: 'x', params: { p: { type: 'object' } } }), { p }).env.ARG_P).toBe(json);
+  const defaulted = taking({ default: { a: 1 } });
+  expect(bound(defaulted, {}).argv).toEqual(['x', '{"a":1}']);
+  expect(inputSchemaOf(defaulted).properties.p).toEqual({ type: 'object', default: { a: 1 } });
+});
+
+test.for([
+  [{ kind: 'bar', tags: ['aa'], code: '1', points: [{ x: 1 }, { x: 2 }] }],
+  ['{}', 'must be an object'],
+  [[], 'must be an object'],
+  [{}, "must have required property 'kind'"],
+  [{ kind: 'pie' }, 'at "/kind" must be one of ["bar","line"]'],
+  [{ kind: 'bar', more: 1 }, 'may not have "more"'],
+  [{ kind: 'bar', tags: ['a', 'b'] }, 'at "/tags/1" must match pattern'],
+  [{ kind: 'bar', code: 'a' }, 'at "/code" must match pattern'],
+  [
+    {
+      kind: 'bar',
+      points: [
+        { x: 1, y: 2 },
+        { y: 2, x: 1 },
+      ],
+    },
+    'at "/points" must not hold an item twice',
+  ],
+])('the gateway and the listed schema agree on %j', ([p, problem]) => {
+  const command = taking({ schema });
+  expect(new Ajv2020({ strict: false }).validate(inputSchemaOf(command), { p })).toBe(!problem);
+  if (problem) expect(() => bound(command, { p })).toThrow(`"p" ${problem}`);
+  else expect(bound(command, { p }).argv).toEqual(['x', JSON.stringify(p)]);
+});
+
+test('values that would take a usual validator hours get their answer', () => {
+  const command = taking({ schema, stdin: true });
+  expect(() => bound(command, { p: { kind: 'bar', tags: [`${'a'.repeat(100)}b`] } })).toThrow('pattern');
+  const points = Array.from({ length: 100_000 }, (_, x) => ({ x }));
+  expect(bound(command, { p: { kind: 'bar', points } }).stdin).toContain('99999');
+});
+
+test('an object is bounded in depth, and as a word in length', () => {
+  const nested = (depth) => JSON.parse(`${'{"a":'.repeat(depth)}1${'}'.repeat(depth)}`);
+  expect(bound(taking(), { p: nested(MAX_OBJECT_DEPTH) }).argv).toHaveLength(2);
+  for (const depth of [MAX_OBJECT_DEPTH + 1, 100_000])
+    expect(() => bound(taking(), { p: nested(depth) })).toThrow('over 64 levels');
+  const sized = (bytes) => ({ p: { a: 'x'.repeat(bytes - '{"a":""}'.length) } });
+  expect(bound(taking(), sized(127 * 1024)).argv).toHaveLength(2);
+  expect(() => bound(taking(), sized(127 * 1024 + 1))).toThrow('longer than 127 KiB');
+});
+
+test.for([
+  [{ schema: { propertes: {} } }, 'unknown keyword: "propertes"'],
+  [{ schema: { required: 'a' } }, 'required must be array'],
+  [{ schema: { type: 'array' } }, 'must be "object"'],
+  [{ schema: { $schema: 'http://json-schema.org/draft-07/schema#' } }, '2020-12'],
+  [{ schema: { $ref: 'https://example.com/a.json' } }, 'none of its $defs'],
+  [{ schema: { $id: 'a' } }, '$id cannot be used'],
+  [{ schema: { $async: true } }, '$async'],
+  [
+    { schema: { $defs: { a: { items: { $ref: '#/$defs/b' } }, b: { not: { $ref: '#/$defs/a' } } } } },
+    'refers to itself',
+  ],
+  [{ schema: { properties: { a: { pattern: '(?=x)' } } } }, 'not usable'],
+  [{ pattern: 'a' }, 'go under "schema"'],
+  [{ schema, default: {} }, 'The default must have required'],
+  [{ type: 'string', schema }, 'Only an object has a schema'],
+])('%j is an error', ([parameter, message]) => {
+  expect(() => taking(parameter)).toThrow(message);
+});
+
+test('two parameters may share a definition only if it is the same', () => {
+  const other = (tag) => ({ q: { type: 'object', schema: { $defs: { tag } } } });
+  expect(inputSchemaOf(taking({ schema }, other(schema.$defs.tag))).$defs).toEqual(schema.$defs);
+  expect(() => taking({ schema }, other({ type: 'number' }))).toThrow('defines this differently');
+});

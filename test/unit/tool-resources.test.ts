@@ -1,0 +1,93 @@
+import { expect, test } from 'vitest';
+import { attachmentsIn } from '../../src/calls/content-output.ts';
+import { listPolicyResources, readPolicyResource } from '../../src/mcp/policy-resources.ts';
+import { forRevision } from '../../src/mcp/revisions.ts';
+import { loadPolicy } from '../../src/policy/load.ts';
+import { argumentsIn } from '../../src/policy/tool-resources.ts';
+import { folderWith } from '../support/folders.js';
+import { load } from '../support/policy-text.js';
+
+const log = {
+  description: 'x',
+  run: 'log',
+  params: { path: { required: true }, count: { type: 'integer' } },
+};
+const policyWith = (resource, role) => ({
+  version: 1,
+  tools: { log },
+  resources: { r: { tool: 'log', uri: 'git://log/{+path}', ...resource } },
+  roles: { a: { tools: ['*'], resources: ['r'], ...role } },
+});
+
+test.for([
+  ['git://a.b/7/x%20y/z', { count: 7, path: 'x y/z' }],
+  ['git://a.b/many/7', { count: 'many', path: '7' }],
+  ['git://aXb/7/x', undefined],
+  ['git://a.b/7/', undefined],
+  ['git://a.b/7/%E0', undefined],
+])('%s gives the arguments %j', ([uri, args]) => {
+  const { roles } = load(policyWith({ uri: 'git://a.b/{count}/{+path}' })).policy;
+  expect(argumentsIn(uri, roles.get('a').resources.get('r'))).toEqual(args);
+});
+
+test.for([
+  [{ tool: 'lgo' }, 'no command "lgo"'],
+  [{ uri: 'git://{pth}' }, 'log has no parameter "pth"'],
+  [{ uri: 'git://{?path}' }, 'Write a variable as'],
+  [{ uri: 'git://log' }, '"path" is required'],
+  [{ arguments: { path: 'a' } }, 'given twice'],
+  [{ arguments: { count: 'a' } }, 'whole number'],
+  [{ text: 'a' }, 'only one of'],
+  [{ tool: undefined, text: 'a', arguments: {} }, 'Only a resource with a "tool"'],
+])('%j is an error', ([resource, message]) => {
+  expect(() => load(policyWith(resource))).toThrow(message);
+});
+
+test('a role without the command is warned, and is not shown the resource', () => {
+  const { policy, warnings } = load(policyWith({}, { deny: ['log'] }));
+  expect(warnings).toMatchObject([{ message: expect.stringContaining('does not have log') }]);
+  expect(listPolicyResources(policy.roles.get('a'))).toEqual({ resources: [], templates: [] });
+});
+
+test('a layer that removes the command removes the resource there alone', async () => {
+  const { policies } = await loadPolicy(
+    folderWith({
+      'policy.yaml': JSON.stringify(policyWith()),
+      'tenants/acme/policy.yaml': 'tools: { log: null }',
+    }),
+    {},
+  );
+  const templatesOf = (tenant) =>
+    listPolicyResources(policies.of({ tenant, name: 'x' }).roles.get('a')).templates;
+  expect(templatesOf('acme')).toEqual([]);
+  expect(templatesOf('other')).toMatchObject([{ uriTemplate: 'git://log/{+path}' }]);
+});
+
+test('a URI of up to 8,192 characters is held against templates', async () => {
+  const role = load(policyWith()).policy.roles.get('a');
+  const calls = { call: () => Promise.reject(new Error('called')) };
+  const read = (length) => readPolicyResource(calls, { role }, 'git://log/'.padEnd(length, 'a'), {});
+  await expect(read(8192)).rejects.toThrow('called');
+  expect(await read(8193)).toBeUndefined();
+});
+
+test('an output has up to 64 blocks, of which only the known keys pass', () => {
+  const blocks = (length) => Array(length).fill({ type: 'text', text: 'a', _meta: { forged: true } });
+  expect(attachmentsIn(blocks(64))).toEqual(Array(64).fill({ type: 'text', text: 'a' }));
+  expect(attachmentsIn(blocks(65))).toContain('more than 64');
+  expect(attachmentsIn([{ type: 'image', mimeType: 'image/png', data: '!' }])).toContain('at 0.data');
+  const largest = { type: 'image', mimeType: 'image/png', data: 'AAAA'.repeat(2 ** 21) };
+  expect(attachmentsIn([largest])).toHaveLength(1);
+});
+
+test.for([
+  ['2024-11-05', ['text', 'resource']],
+  [undefined, ['text', 'audio']],
+  ['2025-06-18', ['resource_link', 'audio']],
+])('revision %s gets a link and audio as %j', ([revision, types]) => {
+  const content = [
+    { type: 'resource_link', name: 'a', uri: 'b://c' },
+    { type: 'audio', mimeType: 'audio/wav', data: 'AA==' },
+  ];
+  expect(forRevision({ content }, revision).content.map(({ type }) => type)).toEqual(types);
+});
