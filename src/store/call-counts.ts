@@ -38,7 +38,7 @@ export class CallCounts {
    */
   async holdSlots({ tenant, replica, inUse, wanted, limit }: SlotRequest): Promise<number> {
     const own = (taken: unknown) =>
-      sql`jsonb_build_object(${replica}::text, greatest(${inUse}::int, least(${wanted}::int, ${limit}::int - ${taken})))`;
+      sql`jsonb_build_object(${replica}::text, greatest(${inUse}::int, least(${wanted}::int, ${limit}::bigint - ${taken})))`;
     const { rows } = await sql<{ held: number }>`
       insert into call_slots as slots values (${tenant}, ${own(sql.lit(0))})
       on conflict (tenant) do update set held = (

@@ -1,6 +1,6 @@
 import { Refusal } from '../errors.ts';
 import { countOf, tooMany } from './bounds.ts';
-import { type Database, inBatches, write } from './database.ts';
+import { type Database, inBatches, takeTurns, write } from './database.ts';
 import type { RoomKey } from './room-records.ts';
 
 export const CHANNEL_LIMITS = { bytes: 32 * 1024, kept: 5000, aMinute: 1200, retainMs: 30 * 86_400_000 };
@@ -56,6 +56,7 @@ export class ChannelRecords {
   /** `channels` is how many of the tenant's rooms may have one. */
   post(room: RoomKey, post: Post, channels: number): Promise<Message> {
     return write(this.db, async (db) => {
+      await takeTurns(db, `channels ${room.tenant}`);
       const recent = db
         .selectFrom('messages')
         .where('tenant', '=', room.tenant)

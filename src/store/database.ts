@@ -1,11 +1,15 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { type Kysely, PostgresAdapter, sql } from 'kysely';
+import { codeOf } from '../errors.ts';
 import type { Tables } from './tables.ts';
 
 export type Database = Kysely<Tables>;
 
 /** A gateway that freezes or vanishes must not keep its locks. Set for each transaction, so that a pooler can stand between. */
 const BOUNDS = sql`select set_config('idle_in_transaction_session_timeout', '5s', true), set_config('lock_timeout', '10s', true)`;
+
+const DEADLOCK = '40P01';
+const TRIES = 3;
 
 export function isPostgres<Schema>(db: Kysely<Schema>): boolean {
   return db.getExecutor().adapter instanceof PostgresAdapter;
@@ -14,12 +18,22 @@ export function isPostgres<Schema>(db: Kysely<Schema>): boolean {
 /**
  * Every write that SQLite may meet goes through here. Its lock is then taken before any statement runs, which
  * matters: libsql leaves a statement that met a lock half run, and no later commit goes through.
+ *
+ * PostgreSQL ends a deadlock by rolling one side back. `work` then runs again, so it must change only the store.
  */
-export function write<T>(db: Database, work: (transaction: Database) => Promise<T>): Promise<T> {
-  return db.transaction().execute(async (transaction) => {
-    if (isPostgres(db)) await BOUNDS.execute(transaction);
-    return work(transaction);
-  });
+export async function write<T>(db: Database, work: (transaction: Database) => Promise<T>): Promise<T> {
+  if (!isPostgres(db)) return db.transaction().execute(work);
+  // Only at this level does a transaction that has waited for its turn see what the one before it wrote.
+  const builder = db.transaction().setIsolationLevel('read committed');
+  for (let tries = 1; ; tries++) {
+    try {
+      return await builder.execute((transaction) =>
+        BOUNDS.execute(transaction).then(() => work(transaction)),
+      );
+    } catch (error) {
+      if (codeOf(error) !== DEADLOCK || tries === TRIES) throw error;
+    }
+  }
 }
 
 /** For a single statement, which on PostgreSQL then takes one round trip and not three. */

@@ -1,7 +1,7 @@
 import { Refusal } from '../errors.ts';
 import { countOf, tooMany } from './bounds.ts';
 import { append, type Post } from './channel-records.ts';
-import { type Database, takeTurns, write, writeOne } from './database.ts';
+import { type Database, inBatches, takeTurns, write, writeOne } from './database.ts';
 
 export const DELIVERY_LIMITS = { bytes: 5 * 2 ** 20, waiting: 200, aMinute: 600, retainMs: 30 * 86_400_000 };
 
@@ -102,12 +102,13 @@ export class DeliveryRecords {
     });
   }
 
-  async expire(): Promise<void> {
-    await writeOne(this.db, (db) =>
-      db
-        .deleteFrom('deliveries')
-        .where('at', '<', Date.now() - DELIVERY_LIMITS.retainMs)
-        .execute(),
-    );
+  expire(): Promise<void> {
+    const before = Date.now() - DELIVERY_LIMITS.retainMs;
+    return inBatches(this.db, async (db) => {
+      const old = db.selectFrom('deliveries').select('id').where('at', '<', before).limit(1000);
+      return Number(
+        (await db.deleteFrom('deliveries').where('id', 'in', old).executeTakeFirst()).numDeletedRows,
+      );
+    });
   }
 }

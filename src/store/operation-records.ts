@@ -157,13 +157,14 @@ export class OperationRecords {
         const rows = await oldest.limit(BATCH).execute();
         const ids = someOf(rows, excess);
         if (ids.length === 0) return 0;
-        for (const row of rows.slice(0, ids.length)) excess -= row.output_bytes;
         await db.deleteFrom('output_chunks').where('operation', 'in', ids).execute();
         await db
           .updateTable('operations')
           .set({ output_bytes: 0, excerpt: null })
           .where('id', 'in', ids)
           .execute();
+        // Last, since a deadlock above repeats the batch.
+        for (const row of rows.slice(0, ids.length)) excess -= row.output_bytes;
         return ids.length;
       });
     }

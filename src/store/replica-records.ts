@@ -1,4 +1,5 @@
 import { sql } from 'kysely';
+import { codeOf } from '../errors.ts';
 import type { Database } from './database.ts';
 
 export interface ReplicaRecord {
@@ -12,6 +13,9 @@ export interface ReplicaRecord {
 /** Leases run by the database's clock, so the replicas' own need not agree. */
 const NOW = sql<Date>`now()`;
 const inMs = (ms: number) => sql<Date>`now() + ${ms} * interval '1 millisecond'`;
+/** A condition that always holds, and bounds the statement's waits for locks. */
+const IMPATIENT = sql<boolean>`(select set_config('lock_timeout', '50ms', true)) is not null`;
+const LOCK_TIMED_OUT = '55P03';
 
 export class ReplicaRecords {
   constructor(private readonly db: Database) {}
@@ -41,7 +45,11 @@ export class ReplicaRecords {
 
   /** Removes those whose lease has run out, and gives the others in the order of their ids. */
   async living(): Promise<ReplicaRecord[]> {
-    await this.db.deleteFrom('replicas').where('expires_at', '<=', NOW).execute();
+    const expired = this.db.deleteFrom('replicas').where('expires_at', '<=', NOW).where(IMPATIENT);
+    // One that froze with a claim locked stays until its transaction is ended: waiting here would cost this one its lease.
+    await expired.execute().catch((error: unknown) => {
+      if (codeOf(error) !== LOCK_TIMED_OUT) throw error;
+    });
     return this.db.selectFrom('replicas').select(['id', 'url', 'key_id as keyId']).orderBy('id').execute();
   }
 }

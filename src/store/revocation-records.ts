@@ -1,6 +1,6 @@
 import { Refusal } from '../errors.ts';
 import { countOf } from './bounds.ts';
-import { type Database, write, writeOne } from './database.ts';
+import { type Database, takeTurns, write, writeOne } from './database.ts';
 
 const MAX_REVOCATIONS = 10_000;
 
@@ -35,6 +35,7 @@ export class RevocationRecords {
 
   add(revocation: Revocation): Promise<void> {
     return write(this.db, async (db) => {
+      await takeTurns(db, `revocations ${revocation.tenant}`);
       if (
         (await countOf(db.selectFrom('revocations').where('tenant', '=', revocation.tenant))) >=
         MAX_REVOCATIONS

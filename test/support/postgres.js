@@ -19,15 +19,30 @@ export async function query(url, text, values) {
   return (await client.query(text, values).finally(() => client.end())).rows;
 }
 
+/** Leaves a transaction open after `text`, with its locks. */
+export async function holding(context, url, text) {
+  const client = new pg.Client(url).on('error', () => {});
+  context.onTestFinished(() => client.end());
+  await client.connect();
+  await client.query(`begin; ${text}`);
+  return client;
+}
+
+/** How many of the database's statements wait for a lock. */
+export async function blocked(url) {
+  const text = "select from pg_stat_activity where datname = current_database() and wait_event_type = 'Lock'";
+  return (await query(url, text)).length;
+}
+
 /** A real server on loopback, which is made when it is first needed. */
 export class Postgres {
   #databases = 0;
 
   /** The URL of a new, empty database. */
-  async database() {
+  async database(options = '') {
     await (this.made ??= this.#make());
     const name = `test_${++this.#databases}`;
-    await query(this.#url('postgres'), `create database ${name}`);
+    await query(this.#url('postgres'), `create database ${name} ${options}`);
     return this.#url(name);
   }
 

@@ -1,11 +1,14 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { Kysely, sql } from 'kysely';
 import Database from 'libsql';
 import { describe, expect, test } from 'vitest';
 import { factsOf } from '../../src/calls/call-facts.ts';
+import { describePostgres } from '../../src/store/place.ts';
+import { postgresDialect } from '../../src/store/postgres.ts';
 import { Store } from '../../src/store/store.ts';
 import { needs, tempFolder } from '../support/fixtures.js';
-import { POSTGRES, query } from '../support/postgres.js';
+import { blocked, holding, POSTGRES, query } from '../support/postgres.js';
 import { sharedPostgres } from '../support/replicas.js';
 
 const server = sharedPostgres();
@@ -189,6 +192,110 @@ describe('PostgreSQL', () => {
     const { message } = await Store.open(`${url}_absent`).catch((error) => error);
     expect(message).toMatch(/postgres:\/\/127.0.0.1:\d+\/test_\d+_absent: .* does not exist/);
     expect(message).not.toContain('not-checked');
+    expect(describePostgres('postgres://user:12/unescaped@host/name')).toBe('on PostgreSQL');
+  });
+
+  test('migrating waits for the lock of earlier releases, and takes none that a pooler would lose', async (context) => {
+    const url = await DIALECTS.PostgreSQL.place(context);
+    const earlier = await holding(context, url, 'select pg_advisory_lock(3853314791062309107)');
+    const asPlain = url.replace('warroom:', 'plain:');
+    await query(url, 'create role plain login; revoke create on schema public from public');
+    await expect(Store.examine(asPlain)).rejects.toThrow('may not create tables');
+    await query(
+      url,
+      'create schema authorization plain; revoke execute on function pg_advisory_lock(bigint) from public',
+    );
+    const opening = open(context, asPlain);
+    await Promise.race([opening, expect.poll(() => blocked(url)).toBe(1)]);
+    expect(await query(url, "select from pg_tables where schemaname = 'plain'")).toEqual([]);
+    await earlier.end();
+    expect(await (await opening).rooms.all()).toEqual([]);
+  });
+
+  test('a database that cannot hold every character is refused', async (context) => {
+    needs(context, ...POSTGRES);
+    const url = await server.database('template template0 encoding LATIN1');
+    await expect(Store.open(url)).rejects.toThrow('LATIN1');
+    await expect(Store.examine(url)).rejects.toThrow('LATIN1');
+  });
+
+  test('a connection to a server that takes no writes is not used again', async (context) => {
+    const url = await DIALECTS.PostgreSQL.place(context);
+    const { replicas } = (await open(context, url)).shared;
+    const join = () => replicas.join({ id: 'a', url: '', keyId: '' }, 600_000);
+    const admin = await holding(context, url, 'commit');
+    const database = `alter database ${admin.database}`;
+    await admin.query(`${database} set default_transaction_read_only = on`);
+    await expect(join()).rejects.toThrow('read-only');
+    await admin.query(`${database} reset all`);
+    await join();
+    expect(await replicas.living()).toHaveLength(1);
+  });
+
+  test('a statement that has timed out does not go on waiting in the server', async (context) => {
+    const url = await DIALECTS.PostgreSQL.place(context);
+    await holding(context, url, 'select pg_advisory_lock(1)');
+    const db = new Kysely({ dialect: postgresDialect(url, { connections: 1, statementMs: 300 }) });
+    context.onTestFinished(() => db.destroy());
+    await expect(sql`select pg_advisory_lock(1)`.execute(db)).rejects.toThrow('timeout');
+    await expect.poll(() => blocked(url)).toBe(0);
+  });
+
+  test('limits hold against writers that race, whatever isolation the database has as its default', async (context) => {
+    const url = await DIALECTS.PostgreSQL.place(context);
+    const store = await open(context, `${url}?options=-c%20default_transaction_isolation%3Dserializable`);
+    await query(
+      url,
+      `insert into messages select 'a', 'r', '{}', i, ${Date.now() + 600_000} from generate_series(2, 1200) i;
+      insert into revocations select 0, 'a', 'token', i, '' from generate_series(2, 10000) i`,
+    );
+    const gate = await holding(context, url, 'lock messages, revocations, call_rates in share mode');
+    const race = (work) =>
+      Promise.all(
+        ['x', 'y', 'z'].map((name) =>
+          work(name).then(
+            () => 'done',
+            ({ code }) => code,
+          ),
+        ),
+      ).then((all) => all.sort());
+    const outcomes = Promise.all([
+      race((name) => store.channels.post({ tenant: 'a', name }, { type: 'note', text: '' }, 9)),
+      race((value) => store.revocations.add({ tenant: 'a', kind: 'token', value, author: '', at: 0 })),
+      race(() => store.shared.calls.book('a', 'work', 9, 0)),
+    ]);
+    await expect.poll(() => blocked(url)).toBe(9);
+    await gate.end();
+    expect(await outcomes).toEqual([
+      ['done', 'rate_limited', 'rate_limited'],
+      ['done', 'quota_exceeded', 'quota_exceeded'],
+      ['done', 'done', 'done'],
+    ]);
+  });
+
+  test('a room is deleted while its operations’ ends are stored in the opposite order', async (context) => {
+    const url = await DIALECTS.PostgreSQL.place(context);
+    const store = await open(context, `${url}?options=-c%20deadlock_timeout%3D50`);
+    for (const [startedAt, id] of ['1', '2', '3'].entries())
+      await store.operations.start(started(id, { startedAt }));
+    const gate = await holding(context, url, "select from operations where id = '2' for update");
+    const removing = store.rooms.remove(room);
+    await expect.poll(() => blocked(url)).toBe(1);
+    const recording = store.record([ending('3'), ending('1')], []);
+    await expect.poll(() => blocked(url)).toBe(2);
+    await Promise.all([gate.end(), removing, recording]);
+    expect(await store.operations.find('3')).toMatchObject({ room: '', result: '{}' });
+  });
+
+  test('a replica that froze in a transaction does not hold up the others’ leases', async (context) => {
+    const url = await DIALECTS.PostgreSQL.place(context);
+    const { replicas, claims } = (await open(context, url)).shared;
+    await replicas.join({ id: 'frozen', url: '', keyId: '' }, 0);
+    await claims.take(room, 'frozen');
+    const frozen = await holding(context, url, 'select from claims for share');
+    expect(await replicas.living()).toEqual([{ id: 'frozen', url: '', keyId: '' }]);
+    await frozen.query('rollback');
+    expect([await replicas.living(), await claims.holderOf(room)]).toEqual([[], undefined]);
   });
 
   test('replicas that race get one claim, and no more slots or turns than the limits', async (context) => {
@@ -209,6 +316,9 @@ describe('PostgreSQL', () => {
     for (const id of ids.filter((other) => other !== next)) await replicas.leave(id);
     expect(await claims.withoutHolder(9)).toEqual([{ tenant: room.tenant, name: room.name }]);
     expect([await claims.take(room, next), await slots(next, 9)]).toEqual([{ inherited: true }, 7]);
+    expect(await calls.holdSlots({ tenant: 't', replica: next, inUse: 0, wanted: 9, limit: 2 ** 40 })).toBe(
+      9,
+    );
   });
 });
 

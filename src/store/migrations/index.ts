@@ -19,20 +19,14 @@ function migrationsFor(db: Database): Record<string, Migration> {
   };
 }
 
-/** Safe when several gateways do it at once: Kysely migrates under a lock, in one transaction. */
+/** Kysely's own number, under which earlier releases migrate. */
+const LOCK = sql`select pg_advisory_xact_lock(3853314791062309107)`;
+/** Another gateway's migration may take long. One that has frozen in it must not keep the lock. */
+const BOUNDS = sql`select set_config('idle_in_transaction_session_timeout', '1min', true), set_config('lock_timeout', '1h', true)`;
+
+/** Safe when several gateways do it at once: each migrates under a lock, in one transaction. */
 export async function bringUpToDate(db: Database): Promise<void> {
-  const { error } = await new Migrator({
-    db,
-    provider: { getMigrations: () => Promise.resolve(migrationsFor(db)) },
-    // Kysely would otherwise take a table of that name in any schema for its own.
-    migrationTableSchema: isPostgres(db) ? await currentSchema(db) : undefined,
-  }).migrateToLatest();
-  if (error) {
-    const later = messageOf(error).includes('is missing');
-    throw new Error(
-      later ? 'a later release of Warroom wrote it. Upgrade, or restore a backup' : messageOf(error),
-    );
-  }
+  await (isPostgres(db) ? db.connection().execute(migrateInTurn) : migrate(db));
   await write(db, (transaction) =>
     transaction
       .insertInto('settings')
@@ -43,6 +37,36 @@ export async function bringUpToDate(db: Database): Promise<void> {
       .onConflict((conflict) => conflict.doNothing())
       .execute(),
   );
+}
+
+/** The transaction is spelt out, since Kysely's migrator cannot be given one. */
+async function migrateInTurn(connection: Database): Promise<void> {
+  await sql`start transaction isolation level read committed`.execute(connection);
+  try {
+    await BOUNDS.execute(connection);
+    await LOCK.execute(connection);
+    await migrate(connection);
+  } catch (error) {
+    await sql`rollback`.execute(connection).catch(() => {});
+    throw error;
+  }
+  await sql`commit`.execute(connection);
+}
+
+async function migrate(db: Database): Promise<void> {
+  const { error } = await new Migrator({
+    db,
+    disableTransactions: isPostgres(db),
+    provider: { getMigrations: () => Promise.resolve(migrationsFor(db)) },
+    // Kysely would otherwise take a table of that name in any schema for its own.
+    migrationTableSchema: isPostgres(db) ? await currentSchema(db) : undefined,
+  }).migrateToLatest();
+  if (error) {
+    const later = messageOf(error).includes('is missing');
+    throw new Error(
+      later ? 'a later release of Warroom wrote it. Upgrade, or restore a backup' : messageOf(error),
+    );
+  }
 }
 
 export async function migrationState(db: Database): Promise<string> {
@@ -56,8 +80,18 @@ export async function migrationState(db: Database): Promise<string> {
   return rows.length < known.length ? 'is migrated at the next start' : 'is up to date';
 }
 
+/** Throws where the database cannot hold a store. */
 async function currentSchema(db: Database): Promise<string> {
-  const { rows } = await sql<{ name: string | null }>`select current_schema() as name`.execute(db);
+  const { rows } = await sql<{ name: string | null; encoding: string; usable: boolean }>`
+    select current_schema() as name, current_setting('server_encoding') as encoding,
+      to_regclass('kysely_migration') is not null or has_schema_privilege(current_schema(), 'create') as usable`.execute(
+    db,
+  );
   if (!rows[0]?.name) throw new Error('its search path has no schema that this user may use');
-  return rows[0].name;
+  const { name, encoding, usable } = rows[0];
+  if (!usable) throw new Error(`this user may not create tables in the schema ${name}`);
+  // One record with a character that the encoding lacks would hold up all after it. SQL_ASCII keeps any bytes.
+  if (encoding !== 'UTF8' && encoding !== 'SQL_ASCII')
+    throw new Error(`its encoding is ${encoding}, and must be UTF8`);
+  return name;
 }
