@@ -1,11 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { createLocalJWKSet, errors, type JWTVerifyGetKey } from 'jose';
-import { z } from 'zod';
 import { messageOf } from '../errors.ts';
 import type { Log } from '../telemetry/log.ts';
-import { shared } from '../waiting.ts';
+import { settlesWithin, shared } from '../waiting.ts';
+import { fetchIssuerKeys, type KeySource } from './discovery.ts';
 import { AuthError, type ClaimPaths } from './principal.ts';
 import type { Trust } from './verifier.ts';
+
+export { fetchIssuerKeys };
 
 const ALGORITHMS = [
   'RS256',
@@ -20,21 +22,22 @@ const ALGORITHMS = [
   'EdDSA',
   'Ed25519',
 ];
-const FETCH_MS = 5000;
 const REFRESH_AFTER_MS = 5 * 60_000;
+/** While tokens keep coming, the provider has been asked well before this. */
+const WAIT_AFTER_MS = REFRESH_AFTER_MS + 30_000;
+/** A provider that is slower holds up no token whose key is known. */
+const WAIT_MS = 5000;
 /** However many tokens name unknown keys, the provider is asked no more often than this. */
 const COOLDOWN_MS = 2000;
 /** How long keys go on serving while the provider is down. */
 const KEEP_MS = 24 * 3_600_000;
 
-const metadata = z.object({ issuer: z.string(), jwks_uri: z.url() });
-const keySet = z.object({ keys: z.array(z.looseObject({ kty: z.string() })) });
+/** By the wall clock, which counts the time that a machine slept. One that was set back must not make keys young. */
+const ageOf = (time = -Infinity) => Math.abs(Date.now() - time);
 
-export interface OutsideIssuerSettings {
-  issuer: string;
+export interface OutsideIssuerSettings extends KeySource {
   audience: string;
   adminAudience?: string;
-  jwksUrl: string | undefined;
   claims: ClaimPaths;
 }
 
@@ -48,6 +51,7 @@ export function trustOutsideIssuer(settings: OutsideIssuerSettings, log: Log): T
     claims,
     algorithms: ALGORITHMS,
     getKey: (...token) => keys.find(...token),
+    renewKeys: () => keys.renew(),
   };
 }
 
@@ -62,23 +66,35 @@ class ProviderKeys {
   ) {}
 
   async find(...token: Parameters<JWTVerifyGetKey>): Promise<Awaited<ReturnType<JWTVerifyGetKey>>> {
-    if (Date.now() - (this.#keys?.fetchedAt ?? 0) > REFRESH_AFTER_MS) void this.#refresh();
+    // After a quiet time, the keys at hand may have been withdrawn hours ago.
+    const overdue = ageOf(this.#attempt.at) > WAIT_AFTER_MS ? this.#refresh() : undefined;
+    if (overdue) await settlesWithin(overdue, WAIT_MS);
+    else if (ageOf(this.#keys?.fetchedAt) > REFRESH_AFTER_MS) void this.#refresh();
     const known = await this.#lookUp(token);
     if (known) return known;
-    await this.#refresh();
+    await (overdue ?? this.#refresh());
     const key = await this.#lookUp(token);
     if (key) return key;
+    this.#assertAnswered();
+    throw new errors.JWKSNoMatchingKey();
+  }
+
+  async renew(): Promise<void> {
+    await this.#refresh();
+    this.#assertAnswered();
+  }
+
+  #assertAnswered(): void {
     if (this.#attempt.failed) {
       throw new AuthError(
         'issuer_unavailable',
         'The identity provider does not answer, so the token cannot be checked.',
       );
     }
-    throw new errors.JWKSNoMatchingKey();
   }
 
   async #lookUp(token: Parameters<JWTVerifyGetKey>) {
-    if (!this.#keys || Date.now() - this.#keys.fetchedAt > KEEP_MS) return undefined;
+    if (!this.#keys || ageOf(this.#keys.fetchedAt) > KEEP_MS) return undefined;
     try {
       return await this.#keys.find(...token);
     } catch (error) {
@@ -88,7 +104,7 @@ class ProviderKeys {
   }
 
   readonly #refresh = shared(async () => {
-    const early = this.#attempt.at + COOLDOWN_MS - Date.now();
+    const early = COOLDOWN_MS - ageOf(this.#attempt.at);
     if (early > 0 && this.#attempt.failed) return;
     // The token may be the first of a key that is newer than the last fetch, so it waits for the next.
     if (early > 0) await sleep(early);
@@ -100,38 +116,4 @@ class ProviderKeys {
       this.log.warn({ cause: messageOf(error) }, 'cannot fetch the identity provider’s keys');
     }
   });
-}
-
-export async function fetchIssuerKeys({
-  issuer,
-  jwksUrl,
-}: Pick<OutsideIssuerSettings, 'issuer' | 'jwksUrl'>) {
-  return keySet.parse(await fetchJson(jwksUrl ?? (await discover(issuer))));
-}
-
-async function fetchJson(url: string): Promise<unknown> {
-  const response = await fetch(url, { signal: AbortSignal.timeout(FETCH_MS), redirect: 'error' }).catch(
-    (error: unknown) => {
-      throw new Error(`${url}: ${messageOf(error instanceof Error && error.cause ? error.cause : error)}`);
-    },
-  );
-  if (response.ok) return response.json();
-  await response.body?.cancel();
-  throw new Error(`${url} answered ${response.status}`);
-}
-
-/** OpenID Connect appends its path to the issuer's; RFC 8414 puts its own first. */
-async function discover(issuer: string): Promise<string> {
-  const { origin, pathname } = new URL(issuer);
-  const path = pathname.replace(/\/$/, '');
-  const found = metadata.parse(
-    await fetchJson(`${origin}${path}/.well-known/openid-configuration`).catch(() =>
-      fetchJson(`${origin}/.well-known/oauth-authorization-server${path}`),
-    ),
-  );
-  if (found.issuer !== issuer)
-    throw new Error(`the provider calls itself ${found.issuer}: give that as --issuer`);
-  if (issuer.startsWith('https:') && !found.jwks_uri.startsWith('https:'))
-    throw new Error('its keys are not on HTTPS');
-  return found.jwks_uri;
 }

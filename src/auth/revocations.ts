@@ -1,3 +1,4 @@
+import { asColumn } from '../store/bounds.ts';
 import type { RevocationRecords, Revoked } from '../store/revocation-records.ts';
 import { AuthError, type Bearer } from './principal.ts';
 
@@ -16,7 +17,7 @@ export class Revocations {
     if (this.#keys.size === 0) return;
     const has = (kind: Revoked['kind'], value: string) =>
       [tenant, '*'].some((each) => this.#keys.has(keyOf({ tenant: each, kind, value })));
-    if (has('token', tokenId) || has('subject', subject))
+    if (has('token', tokenId) || has('subject', asColumn(subject)))
       throw new AuthError('revoked', 'The token has been revoked.');
   }
 

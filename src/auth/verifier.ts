@@ -1,4 +1,4 @@
-import { errors, type JWTPayload, jwtVerify, type JWTVerifyGetKey } from 'jose';
+import { decodeProtectedHeader, errors, type JWTPayload, jwtVerify, type JWTVerifyGetKey } from 'jose';
 import { LRUCache } from 'lru-cache';
 import { AuthError, type Bearer, type ClaimPaths } from './principal.ts';
 
@@ -14,6 +14,8 @@ export interface Trust {
   adminAudience: string | undefined;
   algorithms: string[];
   getKey: JWTVerifyGetKey;
+  /** Where keys can change. Rejects if they cannot be had. */
+  renewKeys?: () => Promise<void>;
   claims: ClaimPaths;
 }
 
@@ -43,7 +45,20 @@ export class Verifier<Principal extends Bearer> {
     return principal;
   }
 
+  /** A token that names no key is matched with the old ones, so only its signature shows that there is a new one. */
   async #payloadOf(token: string): Promise<JWTPayload> {
+    try {
+      return await this.#underKnownKeys(token);
+    } catch (error) {
+      const { renewKeys } = this.trust;
+      const fitsNone = error instanceof errors.JWSSignatureVerificationFailed;
+      if (!renewKeys || !fitsNone || decodeProtectedHeader(token).kid !== undefined) throw error;
+      await renewKeys();
+      return this.#underKnownKeys(token);
+    }
+  }
+
+  async #underKnownKeys(token: string): Promise<JWTPayload> {
     const { issuer, audience, algorithms, getKey } = this.trust;
     const options = {
       issuer,

@@ -56,6 +56,7 @@ export class Door {
         401,
         'wrong_audience',
         'The gateway has no --admin-audience, and so takes no operator’s token.',
+        { 'WWW-Authenticate': 'Bearer' },
       );
     const operator = await this.#verify(this.#operators, request, undefined);
     if (tenant === undefined || (mayManage(operator, tenant) && (tenant === '*' || NAME.test(tenant))))

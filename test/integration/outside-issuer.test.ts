@@ -40,6 +40,8 @@ test('keys are discovered and rotate, and serve on while the provider is down', 
   expect(await status(key, { iss: 'https://elsewhere.example' })).toBe(401);
   const metadata = await (await fetch(`${gateway.url}/.well-known/oauth-protected-resource`)).json();
   expect(metadata.authorization_servers).toEqual([provider.issuer]);
+  const admin = await fetch(`${gateway.url}/admin/me`);
+  expect([admin.status, admin.headers.get('www-authenticate')]).toEqual([401, 'Bearer']);
 
   const second = await newKey('second', 'ES256');
   expect(await status(second)).toBe(401);

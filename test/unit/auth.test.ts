@@ -1,0 +1,116 @@
+import { generateKeyPairSync } from 'node:crypto';
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import { SignJWT } from 'jose';
+import { afterEach, beforeEach, expect, onTestFinished, test, vi } from 'vitest';
+import { fetchIssuerKeys, trustOutsideIssuer } from '../../src/auth/outside-issuer.ts';
+import { OWN_CLAIMS, principalOf } from '../../src/auth/principal.ts';
+import { Revocations } from '../../src/auth/revocations.ts';
+import { Verifier } from '../../src/auth/verifier.ts';
+import { asColumn } from '../../src/store/bounds.ts';
+
+const HOUR = 3_600_000;
+const APPENDED = '/realm/.well-known/openid-configuration';
+
+beforeEach(() => void vi.setSystemTime(1_800_000_000_000));
+afterEach(() => void vi.useRealTimers());
+const later = (ms) => vi.setSystemTime(Date.now() + ms);
+
+function newKey(kid, alg = 'ES256', [type, options] = ['ec', { namedCurve: 'P-256' }]) {
+  const { publicKey, privateKey } = generateKeyPairSync(type, options);
+  return { header: { alg, kid }, privateKey, jwk: { ...publicKey.export({ format: 'jwk' }), kid } };
+}
+
+/** `documents` has what the provider serves, by path. `check` gives `ok`, or why a new token is refused. */
+async function provider(keys, metadataPath = APPENDED) {
+  const documents = {};
+  const server = createServer(({ url }, response) =>
+    response.writeHead(documents[url] ? 200 : 404).end(JSON.stringify(documents[url])),
+  );
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  onTestFinished(() => void server.close().closeAllConnections());
+  const origin = `http://127.0.0.1:${server.address().port}`;
+  const issuer = `${origin}/realm`;
+  const publish = (all) => (documents['/keys'] = all && { keys: all.map(({ jwk }) => jwk) });
+  documents[metadataPath] = { issuer, jwks_uri: `${origin}/keys` };
+  publish(keys);
+  const verifier = new Verifier(
+    trustOutsideIssuer({ issuer, audience: 'rooms', claims: OWN_CLAIMS }, { warn() {} }),
+    (payload, token) => principalOf(payload, token, OWN_CLAIMS),
+  );
+  const check = async ({ header, privateKey }) => {
+    const claims = { iss: issuer, aud: 'rooms', sub: 's', tenant: 't', role: 'r', rooms: [] };
+    const token = new SignJWT({ ...claims, jti: crypto.randomUUID() }).setExpirationTime('1h');
+    return verifier.verify(await token.setProtectedHeader(header).sign(privateKey)).then(
+      () => 'ok',
+      ({ code }) => code,
+    );
+  };
+  return { issuer, documents, publish, check };
+}
+
+test('a provider whose tokens name no key can replace its key', async () => {
+  const [first, second] = [newKey(), newKey()];
+  const { publish, check } = await provider([first]);
+  expect(await check(first)).toBe('ok');
+  publish([second]);
+  later(2000);
+  expect(await check(second)).toBe('ok');
+  later(2000);
+  expect(await check(first)).toBe('bad_signature');
+  publish(undefined);
+  later(2000);
+  expect([await check(first), await check(second)]).toEqual(['issuer_unavailable', 'ok']);
+});
+
+test.each([
+  ['no token came', HOUR],
+  ['the clock was set back', -HOUR],
+])('a key that was withdrawn while %s is not taken once more', async (_, ms) => {
+  const [first, second] = [newKey('first'), newKey('second')];
+  const { publish, check } = await provider([first, second]);
+  expect(await check(first)).toBe('ok');
+  publish([second]);
+  later(ms);
+  expect(await check(first)).toBe('bad_signature');
+  publish(undefined);
+  later(ms);
+  expect(await check(second)).toBe('ok');
+});
+
+test('keys that cannot be used do not spoil the others', async () => {
+  const rsa = (modulusLength) => newKey(undefined, 'RS256', ['rsa', { modulusLength }]);
+  const [short, good, edwards] = [rsa(1024), rsa(2048), newKey('edwards', 'EdDSA', ['ed25519'])];
+  const { publish, check, issuer } = await provider([short, good]);
+  expect(await check(good)).toBe('ok');
+  publish([{ jwk: { kid: 'no type' } }, { jwk: null }, { jwk: { kty: 'EC', crv: 'P-256' } }, edwards]);
+  later(2000);
+  expect(await check(edwards)).toBe('ok');
+  expect((await fetchIssuerKeys({ issuer })).keys).toEqual([edwards.jwk]);
+});
+
+test.each(['/.well-known/oauth-authorization-server/realm', '/.well-known/openid-configuration/realm'])(
+  'keys are discovered at %s, past a page that is no metadata',
+  async (path) => {
+    const key = newKey('key');
+    const { documents, check } = await provider([key], path);
+    documents[APPENDED] = { error: 'no such page' };
+    expect(await check(key)).toBe('ok');
+  },
+);
+
+test('metadata of another issuer is refused, and so is a document over 1 MiB', async () => {
+  const { documents, issuer } = await provider([]);
+  documents['/keys'].padding = 'x'.repeat(2 ** 20);
+  await expect(fetchIssuerKeys({ issuer })).rejects.toThrow('more than 1 MiB');
+  documents[APPENDED].issuer += '/';
+  await expect(fetchIssuerKeys({ issuer })).rejects.toThrow('calls itself');
+});
+
+test('a subject that no column can hold as it is can be revoked', async () => {
+  const subject = 'a\0\uD800';
+  const stored = [{ tenant: 't', kind: 'subject', value: asColumn(subject) }];
+  const revocations = new Revocations({ version: async () => '1', all: async () => stored });
+  await revocations.refresh();
+  expect(() => revocations.assertStands({ tenant: 't', subject, tokenId: 'id' })).toThrow('revoked');
+});
