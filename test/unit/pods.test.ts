@@ -36,7 +36,12 @@ const settings = {
   memoryRequest: 64 * MIB,
   scheduleMs: 60_000,
 };
-const pod = podFor({ instance: 'i', claimUid: 'u', leaving: ['c0'] }, facts, sandbox, settings);
+const pod = podFor(
+  { instance: 'i', claimUid: 'u', leaving: ['c0'], level: 's0:c1,c2' },
+  facts,
+  sandbox,
+  settings,
+);
 
 test('a room’s objects fit the schemas, and its Pod is restricted and has the settings', async () => {
   const claim = claimFor('i', 'w1', sandbox.disk, settings);

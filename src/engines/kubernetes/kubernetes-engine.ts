@@ -1,5 +1,5 @@
 import type { TLSSocket } from 'node:tls';
-import type { V1PersistentVolumeClaim, V1Pod } from '@kubernetes/client-node';
+import type { V1Pod } from '@kubernetes/client-node';
 import { LRUCache } from 'lru-cache';
 import { messageOf, Refusal } from '../../errors.ts';
 import type { Sandbox } from '../../policy/policy.ts';
@@ -9,21 +9,21 @@ import {
   type Attachment,
   type ContainerFacts,
   type Engine,
-  EngineSaidNo,
-  engineUnavailable,
   type Fate,
   ignoring,
   type ListedContainer,
   type StartControl,
 } from '../engine.ts';
-import { INSTANCE, WORKSPACE_LABEL } from '../labels.ts';
+import { INSTANCE } from '../labels.ts';
 import type { KubernetesApi } from './api.ts';
+import { Claims } from './claims.ts';
 import { dial } from './dial.ts';
-import { claimFor, nameOf, podFor, secretFor, spaceClaimFor } from './manifests.ts';
+import { nameOf, podFor, secretFor, spaceNameOf } from './manifests.ts';
 import { Mirror } from './mirror.ts';
 import { NetworkCheck } from './network-check.ts';
-import { standingOf, startFailure } from './pod-start.ts';
+import { creationFailure, standingOf, startFailure } from './pod-start.ts';
 import { type PodView, viewOf } from './pod-view.ts';
+import { contestedSpaces, type Holder, levelFor } from './selinux.ts';
 import type { KubernetesSettings } from './settings.ts';
 
 /** A Pod on a node that has gone stays until someone forces it out, so its removal is awaited only so long. */
@@ -42,7 +42,9 @@ export interface KubernetesParts {
 export class KubernetesEngine implements Engine {
   readonly carriesStreams = false;
   readonly #pods: Mirror<V1Pod, PodView>;
-  readonly #claims: Mirror<V1PersistentVolumeClaim, { workspace: string; uid: string; deleting: boolean }>;
+  readonly #claims: Claims;
+  /** Pods that the watch may not have shown yet, by their ids. */
+  readonly #starting = new Map<string, Holder>();
   readonly #gone = new LRUCache<string, PodView>({ max: 1000 });
   readonly #network: NetworkCheck | undefined;
   readonly #namespace: string;
@@ -61,17 +63,7 @@ export class KubernetesEngine implements Engine {
       viewOf,
       onGone: (pod) => this.#gone.set(pod.facts.id, { ...pod, fate: pod.fate ?? { cause: 'removed' } }),
     });
-    this.#claims = new Mirror(api, {
-      path: `/api/v1/namespaces/${namespace}/persistentvolumeclaims`,
-      labelSelector,
-      list: (page) =>
-        api.ask((core, options) => core.listNamespacedPersistentVolumeClaim({ namespace, ...page }, options)),
-      viewOf: ({ metadata }: V1PersistentVolumeClaim) => ({
-        workspace: metadata?.labels?.[WORKSPACE_LABEL] ?? '',
-        uid: metadata?.uid ?? '',
-        deleting: Boolean(metadata?.deletionTimestamp),
-      }),
-    });
+    this.#claims = new Claims(api, instance, settings);
   }
 
   static async open(parts: KubernetesParts): Promise<KubernetesEngine> {
@@ -104,13 +96,12 @@ export class KubernetesEngine implements Engine {
 
   async start(facts: ContainerFacts, sandbox: Sandbox, control: StartControl): Promise<Attachment> {
     this.#network?.assertNotKnownOpen();
-    await this.#create(facts, sandbox).catch((error: unknown) => {
-      if (!(error instanceof EngineSaidNo)) throw error;
-      if (!error.message.includes('exceeded quota')) throw startFailure(sandbox.name, error.message);
-      const message = `The cluster has no quota left for another room: ${error.message}`;
-      throw new Refusal('quota_exceeded', message, { retryAfterSeconds: 30 });
-    });
-    const stream = await this.#awaitRoomd(facts, control);
+    const stream = await this.#create(facts, sandbox)
+      .then(
+        () => this.#awaitRoomd(facts, control),
+        (error: unknown) => Promise.reject(creationFailure(sandbox.name, error)),
+      )
+      .finally(() => this.#starting.delete(facts.id));
     if (!this.#network) return this.#attachment(facts.id, stream);
     control.onProgress('Checking that the room is off the network');
     await this.#network.assertClosed(stream, this.#pod(facts.id)?.node ?? '');
@@ -146,17 +137,11 @@ export class KubernetesEngine implements Engine {
   }
 
   listWorkspaces(): Promise<string[]> {
-    return new Promise((resolve) =>
-      resolve(this.#claims.all().flatMap(({ workspace, deleting }) => (deleting ? [] : workspace))),
-    );
+    return new Promise((resolve) => resolve(this.#claims.workspaces()));
   }
 
-  async removeWorkspace(id: string): Promise<void> {
-    const place = this.#place(id);
-    await this.parts.api
-      .ask((core, options) => core.deleteNamespacedPersistentVolumeClaim(place, options))
-      .catch(ignoring(404));
-    await this.#claims.until(place.name, (claim) => claim?.deleting ?? true, REMOVAL_MS);
+  removeWorkspace(id: string): Promise<void> {
+    return this.#claims.remove(id);
   }
 
   async tidy(): Promise<void> {}
@@ -183,36 +168,37 @@ export class KubernetesEngine implements Engine {
   async #create(facts: ContainerFacts, sandbox: Sandbox): Promise<void> {
     const { api, instance, settings, keyFor } = this.parts;
     const namespace = this.#namespace;
-    const claim = this.#place(facts.workspace).name;
-    if (!this.#claims.get(claim)) {
-      const body = claimFor(instance, facts.workspace, sandbox.disk, settings);
-      await api
-        .ask((core, options) => core.createNamespacedPersistentVolumeClaim({ namespace, body }, options))
-        .catch(ignoring(409));
-      await this.#claims.until(claim, Boolean, REMOVAL_MS);
-    }
-    for (const { id } of sandbox.spaces ?? []) {
-      const body = spaceClaimFor(instance, id, sandbox.disk, settings);
-      // At a quota, making one that exists fails too.
-      const present = await api
-        .ask((core, options) =>
-          core.readNamespacedPersistentVolumeClaim({ namespace, name: body.metadata?.name ?? '' }, options),
-        )
-        .catch(ignoring(404));
-      if (!present)
-        await api
-          .ask((core, options) => core.createNamespacedPersistentVolumeClaim({ namespace, body }, options))
-          .catch(ignoring(409));
-    }
-    const claimUid = this.#claims.get(claim)?.uid;
-    if (!claimUid) throw engineUnavailable(new Error('the watch has not shown a new claim'));
+    const claimUid = await this.#claims.ensure(facts.workspace, sandbox);
     const leaving = this.#pods
       .all()
       .flatMap((pod) => (pod.deleting && pod.facts.workspace === facts.workspace ? pod.facts.id : []));
-    const body = podFor({ instance, claimUid, leaving }, facts, sandbox, settings);
+    const level = this.#takeLevel(facts, sandbox);
+    const body = podFor({ instance, claimUid, leaving, level }, facts, sandbox, settings);
     const pod = await api.ask((core, options) => core.createNamespacedPod({ namespace, body }, options));
     const secret = secretFor(pod, keyFor(facts.id));
     await api.ask((core, options) => core.createNamespacedSecret({ namespace, body: secret }, options));
+  }
+
+  /** It does not wait, so two Pods of a room that start at once agree. */
+  #takeLevel({ id, workspace }: ContainerFacts, sandbox: Sandbox): string {
+    const { instance, warn } = this.parts;
+    const spaces = (sandbox.spaces ?? []).map((space) => spaceNameOf(instance, space.id));
+    const holders = this.#pods
+      .all()
+      .flatMap(({ fate, facts, level, spaces }) =>
+        fate ? [] : { workspace: facts.workspace, level, spaces },
+      )
+      .concat([...this.#starting.values()]);
+    const hasSpaces =
+      this.#claims.hasSpaces() || [{ spaces }, ...holders].some((each) => each.spaces.length > 0);
+    const next = { workspace, spaces, level: levelFor(workspace, holders, { instance, hasSpaces }) };
+    for (const space of contestedSpaces(next, holders))
+      warn(
+        `Pods of different SELinux levels mount ${space}. Where SELinux labels that volume, only one of them can use it. ` +
+          'This ends when the rooms that have a level of their own have stopped.',
+      );
+    this.#starting.set(id, next);
+    return next.level;
   }
 
   async #awaitRoomd(

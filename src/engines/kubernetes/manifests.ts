@@ -1,4 +1,3 @@
-import { createHash } from 'node:crypto';
 import type { V1PersistentVolumeClaim, V1Pod, V1Secret, V1SecurityContext } from '@kubernetes/client-node';
 import type { Sandbox } from '../../policy/policy.ts';
 import { MIB } from '../../policy/quantities.ts';
@@ -30,6 +29,11 @@ const CONFINED: V1SecurityContext = {
 
 /** Of a Pod with its Secret, or of a claim. */
 export const nameOf = (instance: string, id: string) => `warroom-${instance}-${id}`;
+
+export const spaceNameOf = (instance: string, id: string) => nameOf(instance, `space-${id}`);
+
+/** A space's claim has the instance under this label. */
+export const SPACE_LABEL = 'warroom.space';
 
 const millis = (cpus: number) => `${Math.max(1, Math.round(cpus * 1000))}m`;
 
@@ -64,7 +68,7 @@ export function spaceClaimFor(
   return {
     apiVersion: 'v1',
     kind: 'PersistentVolumeClaim',
-    metadata: { name: nameOf(instance, `space-${id}`), labels: { 'warroom.space': instance } },
+    metadata: { name: spaceNameOf(instance, id), labels: { [SPACE_LABEL]: instance } },
     spec: {
       accessModes: [spaceStorageClass ? 'ReadWriteMany' : 'ReadWriteOnce'],
       storageClassName: spaceStorageClass ?? storageClass,
@@ -89,17 +93,13 @@ export interface Placement {
   claimUid: string;
   /** The workspace's Pods that are being deleted. One on a node that has gone must not hold the next one there. */
   leaving: string[];
-}
-
-/** Where SELinux is on, Pods of different levels cannot share a volume. */
-function levelOf(workspace: string): string {
-  const hash = createHash('sha256').update(workspace).digest();
-  return `s0:c${hash.readUInt16BE(0) % 512},c${512 + (hash.readUInt16BE(2) % 512)}`;
+  /** For SELinux. */
+  level: string;
 }
 
 /** Everything that makes a Pod a sandbox. It passes the `restricted` Pod Security Standard. */
 export function podFor(
-  { instance, claimUid, leaving }: Placement,
+  { instance, claimUid, leaving, level }: Placement,
   facts: ContainerFacts,
   sandbox: Sandbox,
   settings: KubernetesSettings,
@@ -183,7 +183,7 @@ export function podFor(
         fsGroup: ROOM_UID,
         fsGroupChangePolicy: 'OnRootMismatch',
         seccompProfile: { type: 'RuntimeDefault' },
-        seLinuxOptions: { level: levelOf(facts.workspace) },
+        seLinuxOptions: { level },
       },
       initContainers: [
         {
@@ -236,7 +236,7 @@ export function podFor(
         { name: 'workspace', persistentVolumeClaim: { claimName: claim } },
         ...spaces.map(({ kind, id }) => ({
           name: kind,
-          persistentVolumeClaim: { claimName: nameOf(instance, `space-${id}`) },
+          persistentVolumeClaim: { claimName: spaceNameOf(instance, id) },
         })),
         ...Object.keys(scratch).map((volume) => ({
           name: volume,

@@ -1,6 +1,6 @@
-import { Refusal } from '../../errors.ts';
+import { asError, Refusal } from '../../errors.ts';
 import { formatDuration } from '../../policy/quantities.ts';
-import type { Fate } from '../engine.ts';
+import { EngineSaidNo, type Fate } from '../engine.ts';
 import type { PodView } from './pod-view.ts';
 import type { KubernetesSettings } from './settings.ts';
 
@@ -16,6 +16,14 @@ function describe(fate: Fate, lastWords: string): string {
 
 export function startFailure(sandbox: string, why: string): Refusal {
   return new Refusal('room_start_failed', `A Pod of the sandbox "${sandbox}" did not start: ${why}`);
+}
+
+/** What the caller gets where a Pod, its Secret or a claim was not made. */
+export function creationFailure(sandbox: string, error: unknown): Error {
+  if (!(error instanceof EngineSaidNo)) return asError(error);
+  if (!error.message.includes('exceeded quota')) return startFailure(sandbox, error.message);
+  const message = `The cluster has no quota left for another room: ${error.message}`;
+  return new Refusal('quota_exceeded', message, { retryAfterSeconds: 30 });
 }
 
 export function standingOf(

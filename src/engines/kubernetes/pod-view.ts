@@ -16,6 +16,9 @@ export interface PodView {
   node: string | undefined;
   address: string | undefined;
   deleting: boolean;
+  /** Its SELinux level, and the names of its spaces' claims. */
+  level: string | undefined;
+  spaces: string[];
   fate: Fate | undefined;
   hindrance: Hindrance | undefined;
   /** The end of what a container wrote before it failed. */
@@ -37,6 +40,10 @@ export function viewOf(pod: V1Pod): PodView {
     node: spec?.nodeName,
     address: status?.podIP,
     deleting: Boolean(metadata?.deletionTimestamp),
+    level: spec?.securityContext?.seLinuxOptions?.level,
+    spaces: (spec?.volumes ?? []).flatMap(({ name, persistentVolumeClaim }) =>
+      name === 'workspace' ? [] : (persistentVolumeClaim?.claimName ?? []),
+    ),
     fate: fateOf(pod),
     hindrance: hindranceOf(pod, containers),
     lastWords: containers

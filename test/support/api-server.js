@@ -1,0 +1,32 @@
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import { join } from 'node:path';
+import { text } from 'node:stream/consumers';
+import { KubernetesApi } from '../../src/engines/kubernetes/api.ts';
+import { folderWith } from './folders.js';
+
+/** The real client, on a server of this test's own. `answer` gets the request with its `kind`, `query` and `body`. */
+export async function apiServer(context, answer) {
+  const server = createServer(async (request, response) => {
+    const url = new URL(request.url, 'http://127.0.0.1');
+    const send = (code, body, headers) =>
+      response.writeHead(code, { 'content-type': 'application/json', ...headers }).end(JSON.stringify(body));
+    const watch = () => {
+      response.flushHeaders();
+      return (type, object) => response.write(`${JSON.stringify({ type, object })}\n`);
+    };
+    const body = JSON.parse((await text(request)) || 'null');
+    const query = Object.fromEntries(url.searchParams);
+    answer({ kind: url.pathname.split('/')[5], query, body, send, watch, response });
+  });
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  context.onTestFinished(() => server.close().closeAllConnections());
+  const cluster = { server: `http://127.0.0.1:${server.address().port}`, 'insecure-skip-tls-verify': true };
+  const config = {
+    'current-context': 'test',
+    clusters: [{ name: 'test', cluster }],
+    users: [{ name: 'test', user: {} }],
+    contexts: [{ name: 'test', context: { cluster: 'test', user: 'test' } }],
+  };
+  return KubernetesApi.open(join(folderWith({ config }), 'config'));
+}

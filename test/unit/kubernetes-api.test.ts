@@ -1,0 +1,81 @@
+/** The Kubernetes engine against a scripted API server: what a healthy cluster without SELinux does not show. */
+import { expect, test } from 'vitest';
+import { KubernetesEngine } from '../../src/engines/kubernetes/kubernetes-engine.ts';
+import { apiServer } from '../support/api-server.js';
+
+/** What the first release gives the workspace `w1`. */
+const OWN_LEVEL = 's0:c197,c783';
+
+const podOf = (workspace, level, { space, ...metadata } = {}) => ({
+  metadata: { name: `old-${workspace}`, annotations: { 'warroom.workspace': workspace }, ...metadata },
+  spec: {
+    securityContext: { seLinuxOptions: { level } },
+    volumes: space && [{ name: 'user', persistentVolumeClaim: { claimName: `warroom-i-space-${space}` } }],
+  },
+});
+
+/** `levelOf` starts a Pod, which no watch shows and which never runs, and gives its level. */
+async function engineWith(context, { pods = [], spaces = [] }) {
+  const [made, warnings, starts, stop] = [new Map(), [], [], new AbortController()];
+  const named = (names) => names.map((name) => ({ metadata: { name: `warroom-i-${name}`, uid: 'u' } }));
+  const api = await apiServer(context, ({ kind, query, body, send, watch }) => {
+    if (query.watch) return watch();
+    if (body && kind === 'pods') made.set(body.metadata.name, body.spec.securityContext.seLinuxOptions.level);
+    if (body) return send(201, body);
+    const claims = query.labelSelector === 'warroom.space=i' ? spaces : ['w1', 'w2', 'w3'];
+    send(200, { metadata: { resourceVersion: '1' }, items: kind === 'pods' ? pods : named(claims) });
+  });
+  const engine = await KubernetesEngine.open({
+    api,
+    instance: 'i',
+    settings: { namespace: 'rooms', pullSecrets: [], allowOpenNetwork: true, startMs: 600_000 },
+    keyFor: () => Buffer.alloc(32),
+    warn: (message) => warnings.push(message),
+  });
+  context.onTestFinished(async () => {
+    stop.abort();
+    await Promise.allSettled(starts);
+    engine.close();
+  });
+  const levelOf = (workspace, space) =>
+    new Promise((resolve, reject) => {
+      const facts = { id: `c${starts.length}`, workspace, sandbox: 'default' };
+      const sandbox = { name: 'default', spaces: space && [{ kind: 'user', id: space }] };
+      const onProgress = () => resolve(made.get(`warroom-i-${facts.id}`));
+      starts.push(engine.start(facts, sandbox, { signal: stop.signal, onProgress }).catch(reject));
+    });
+  return { levelOf, warnings };
+}
+
+test('without spaces, each workspace keeps an SELinux level of its own', async (context) => {
+  const { levelOf } = await engineWith(context, {});
+  expect(await levelOf('w1')).toBe(OWN_LEVEL);
+  expect(await levelOf('w2')).not.toBe(OWN_LEVEL);
+});
+
+test('rooms that share a space have one level, even one that mounts it only later', async (context) => {
+  const { levelOf, warnings } = await engineWith(context, { spaces: ['space-a'] });
+  const levels = [await levelOf('w1'), await levelOf('w2', 'a'), await levelOf('w1', 'a')];
+  expect(levels).toEqual(Array(3).fill(expect.stringMatching(/^s0:c\d+,c\d+$/)));
+  expect(new Set(levels).size).toBe(1);
+  expect(warnings).toEqual([]);
+});
+
+test('the first space does not change the level of a room whose Pod is still starting', async (context) => {
+  const { levelOf } = await engineWith(context, {});
+  expect([await levelOf('w1'), await levelOf('w1', 'a')]).toEqual([OWN_LEVEL, OWN_LEVEL]);
+  expect(await levelOf('w2')).toBe(await levelOf('w3', 'b'));
+});
+
+test('a running Pod keeps its workspace, a leaving one holds nothing, and a contested space is named', async (context) => {
+  const pods = [
+    podOf('w1', 's0:c1,c600', { space: 'a' }),
+    podOf('w2', 's0:c2,c600', { deletionTimestamp: '2026-01-01T00:00:00Z' }),
+  ];
+  const { levelOf, warnings } = await engineWith(context, { pods, spaces: ['space-a', 'space-b'] });
+  expect([await levelOf('w1'), await levelOf('w1', 'a')]).toEqual(['s0:c1,c600', 's0:c1,c600']);
+  const common = await levelOf('w2', 'b');
+  expect(warnings).toEqual([]);
+  expect(await levelOf('w3', 'a')).toBe(common);
+  expect(warnings).toEqual([expect.stringContaining('warroom-i-space-a')]);
+});
