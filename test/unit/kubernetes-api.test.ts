@@ -1,6 +1,7 @@
 /** The Kubernetes engine against a scripted API server: what a healthy cluster without SELinux does not show. */
 import { expect, test } from 'vitest';
 import { KubernetesEngine } from '../../src/engines/kubernetes/kubernetes-engine.ts';
+import { Mirror } from '../../src/engines/kubernetes/mirror.ts';
 import { apiServer } from '../support/api-server.js';
 
 /** What the first release gives the workspace `w1`. */
@@ -78,4 +79,69 @@ test('a running Pod keeps its workspace, a leaving one holds nothing, and a cont
   expect(warnings).toEqual([]);
   expect(await levelOf('w3', 'a')).toBe(common);
   expect(warnings).toEqual([expect.stringContaining('warroom-i-space-a')]);
+});
+
+const readPod = (core, options) => core.readNamespacedPod({ namespace: 'rooms', name: 'a' }, options);
+
+test.for([
+  [429, {}, { 'retry-after': '0' }],
+  [503, {}, { 'retry-after': '0' }],
+  [409, { reason: 'Conflict' }],
+  [403, { message: 'pods "a" is forbidden: status unknown for quota: warroom, resources: pods' }],
+])('a request that meets %i %j is made again', async (refusal, context) => {
+  const answers = [refusal, [200, { metadata: { name: 'a' } }]];
+  const api = await apiServer(context, ({ send }) => send(...answers.shift()));
+  expect((await api.ask(readPod)).metadata.name).toBe('a');
+});
+
+test.for([
+  [429, { 'retry-after': '60' }, 'engine_unavailable'],
+  [503, {}, 'engine_unavailable'],
+  [500, {}, 'engine_error'],
+  [403, { 'retry-after': '0' }, 'engine_error'],
+])('a request that meets %i %j is made once, and gives %s', async ([status, headers, code], context) => {
+  const answers = [
+    [status, {}, headers],
+    [200, {}],
+  ];
+  const api = await apiServer(context, ({ send }) => send(...answers.shift()));
+  await expect(api.ask(readPod)).rejects.toMatchObject({ code });
+});
+
+test('a watch that is throttled goes on from its version, and only one that has expired lists again', async (context) => {
+  const asked = [];
+  const list = (resourceVersion, name) => ({
+    metadata: { resourceVersion },
+    items: [{ metadata: { name } }],
+  });
+  const script = [
+    ({ send }) => send(200, list('1', 'first')),
+    ({ watch, response }) => {
+      watch()('ERROR', { code: 410 });
+      response.end();
+    },
+    ({ send }) => send(200, list('5', 'second')),
+    ({ send }) => send(429, {}, { 'retry-after': '1' }),
+    ({ watch }) => watch()('ADDED', { metadata: { name: 'third', resourceVersion: '6' } }),
+  ];
+  const api = await apiServer(context, (request) => {
+    asked.push(request.query.watch ? `watch ${request.query.resourceVersion}` : 'list');
+    script.shift()(request);
+  });
+  const mirror = new Mirror(
+    api,
+    {
+      path: '/api/v1/namespaces/rooms/pods',
+      labelSelector: 'a=b',
+      list: (page) =>
+        api.ask((core, options) => core.listNamespacedPod({ namespace: 'rooms', ...page }, options)),
+      viewOf: ({ metadata }) => metadata.name,
+    },
+    1,
+  );
+  context.onTestFinished(() => mirror.close());
+  await mirror.open();
+  await mirror.until('third', Boolean, 60_000);
+  expect(asked).toEqual(['list', 'watch 1', 'list', 'watch 5', 'watch 5']);
+  expect(mirror.all()).toEqual(['second', 'third']);
 });

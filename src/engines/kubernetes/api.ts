@@ -12,7 +12,7 @@ import { messageOf, WarroomError } from '../../errors.ts';
 import { engineUnavailable, EngineSaidNo } from '../engine.ts';
 
 const DEADLINE_MS = 30_000;
-const CONFLICT_TRIES = 6;
+const TRIES = 6;
 /** What the client settles on when it finds no configuration at all. */
 const NO_CLUSTER = 'http://localhost:8080';
 
@@ -48,30 +48,45 @@ export class KubernetesApi {
     throw new WarroomError('engine_unavailable', `No Kubernetes cluster is configured. ${mend}`);
   }
 
-  async ask<T>(request: Request<T>, ms = DEADLINE_MS, attempt = 1): Promise<T> {
+  /** Asks again where the server says that this will help, for as long as `ms` allows. */
+  async ask<T>(request: Request<T>, ms = DEADLINE_MS): Promise<T> {
+    const [signal, end] = [AbortSignal.timeout(ms), performance.now() + ms];
     const deadline: ObservableMiddleware = {
       pre(context) {
-        context.setSignal(AbortSignal.timeout(ms));
+        context.setSignal(signal);
         return new Observable(Promise.resolve(context));
       },
       post: (context) => new Observable(Promise.resolve(context)),
     };
-    try {
-      return await request(this.#core, { middleware: [deadline] });
-    } catch (error) {
-      if (!(error instanceof ApiException) || error.code === 429) throw engineUnavailable(error);
-      const { reason, message = `status ${error.code}` } = statusOf(error.body);
-      // Requests that count against one ResourceQuota conflict. The other 409, that the object exists, is the caller's.
-      if (reason === 'Conflict') {
-        if (attempt === CONFLICT_TRIES) throw engineUnavailable(new Error(message));
-        await sleep(Math.random() * 100 * 2 ** attempt);
-        return this.ask(request, ms, attempt + 1);
+    for (let attempt = 1; ; attempt++) {
+      try {
+        return await request(this.#core, { middleware: [deadline] });
+      } catch (error) {
+        if (!(error instanceof ApiException)) throw engineUnavailable(error);
+        const { reason, message = `status ${error.code}` } = statusOf(error.body);
+        const answer = new EngineSaidNo(error.code, message);
+        const least = leastPauseMs(answer, reason, error.headers['retry-after']);
+        // An admission webhook that is down gives 500 too, and its message is the one that helps.
+        if (least === undefined) throw error.code > 500 ? engineUnavailable(answer) : answer;
+        const pause = least + Math.random() * 100 * 2 ** attempt;
+        if (attempt === TRIES || performance.now() + pause >= end) throw engineUnavailable(answer);
+        await sleep(pause);
       }
-      const answer = new EngineSaidNo(error.code, message);
-      // An admission webhook that is down gives 500 too, and its message is the one that helps.
-      throw error.code > 500 ? engineUnavailable(answer) : answer;
     }
   }
+}
+
+/** How long to wait before asking again, or nothing where the answer would be the same. */
+function leastPauseMs(
+  { status, message }: EngineSaidNo,
+  reason?: string,
+  retryAfter = '',
+): number | undefined {
+  if ((status === 429 || status >= 500) && /^\d+$/.test(retryAfter)) return 1000 * Number(retryAfter);
+  // Requests that count against one ResourceQuota conflict. The other 409, that the object exists, is the caller's.
+  if (status === 429 || reason === 'Conflict') return 0;
+  // A new ResourceQuota refuses everything until its controller has counted.
+  return status === 403 && message.includes('status unknown for quota') ? 0 : undefined;
 }
 
 const status = z.object({ message: z.string().optional(), reason: z.string().optional() });

@@ -5,7 +5,7 @@ import { engineUnavailable } from '../engine.ts';
 import type { KubernetesApi } from './api.ts';
 
 const PAGE = 500;
-const RETRY_MS = 1000;
+const LONGEST_RETRY_MS = 16_000;
 /** The server ends a watch after this long, and one that outlasts it by far has lost its connection. */
 const WATCH_SECONDS = 120;
 
@@ -37,6 +37,7 @@ export class Mirror<Item extends KubernetesObject, View> {
   constructor(
     private readonly api: KubernetesApi,
     private readonly source: Source<Item, View>,
+    private readonly retryMs = 1000,
   ) {}
 
   /** Resolves once it has every object, and throws where it may not list them. */
@@ -96,16 +97,20 @@ export class Mirror<Item extends KubernetesObject, View> {
   }
 
   async #follow(): Promise<void> {
-    while (!this.#closed) {
+    for (let pause = this.retryMs; !this.#closed;) {
       const began = performance.now();
       try {
         if (!this.#version) await this.#list();
         await this.#watch();
+        pause = this.retryMs;
       } catch (error) {
         this.#failure = asError(error);
-        this.#version = undefined;
+        const refusal = refusalOf(error);
+        // A server that is overloaded, or still fills its cache, would only be set back by a list.
+        if (refusal !== 429) this.#version = undefined;
+        pause = refusal ? Math.min(LONGEST_RETRY_MS, pause * (1 + Math.random())) : this.retryMs;
       }
-      await sleep(Math.max(0, began + RETRY_MS - performance.now()), undefined, { ref: false });
+      await sleep(Math.max(0, began + pause - performance.now()), undefined, { ref: false });
     }
   }
 
@@ -117,23 +122,32 @@ export class Mirror<Item extends KubernetesObject, View> {
       allowWatchBookmarks: true,
       timeoutSeconds: WATCH_SECONDS,
     };
+    let broken = false;
     const hear = (type: string, item: Item) => {
+      // One that was given up may wake, with news that is older than the next list.
+      if (broken) return;
       // An error says that the version is too old: the server then ends the watch, and the list is read anew.
       this.#version = type === 'ERROR' ? undefined : item.metadata?.resourceVersion;
       if (type === 'ADDED' || type === 'MODIFIED') this.#put(item);
       if (type === 'DELETED') this.#drop(this.#put(item));
     };
     return new Promise((resolve, reject) => {
-      const done = (error: unknown) => (error ? reject(asError(error)) : resolve());
+      if (this.#closed) return resolve();
+      const done = (error: unknown) => {
+        clearTimeout(overdue);
+        broken ||= Boolean(error);
+        if (error) reject(asError(error));
+        else resolve();
+      };
       const overdue = setTimeout(
         () => done(new Error('the watch has gone silent')),
         1250 * WATCH_SECONDS,
       ).unref();
-      const watching = new Watch(this.api.config).watch(path, query, hear, (error) => {
-        clearTimeout(overdue);
-        done(error);
-      });
-      watching.catch(done);
+      const watching = new Watch(this.api.config).watch(path, query, hear, done);
+      // The client reports a refusal before it resolves.
+      watching.then(() => {
+        if (!broken) this.#failure = undefined;
+      }, done);
       this.#endWatch();
       this.#endWatch = () => void watching.then((watch) => watch.abort(), done);
     });
@@ -156,4 +170,9 @@ export class Mirror<Item extends KubernetesObject, View> {
   #tell(name: string): void {
     for (const listener of [...(this.#listeners.get(name) ?? [])]) listener();
   }
+}
+
+/** The status with which the server has refused a watch. */
+function refusalOf(error: unknown): unknown {
+  return error instanceof Error && 'statusCode' in error ? error.statusCode : undefined;
 }
