@@ -92,11 +92,25 @@ test.for([
     'lost',
     'exit code 137',
   ],
+  [
+    { phase: 'Failed', containerStatuses: ended({ reason: 'ContainerStatusUnknown', exitCode: 137 }) },
+    'lost',
+    'was removed',
+  ],
 ])('a Pod that has ended gives its cause: %j', ([status, expected, message]) => {
   expect(ContainerGone.of(viewOf({ ...pod, status }).fate, facts.memory)).toMatchObject({
     status: expected,
     message: expect.stringContaining(message),
   });
+});
+
+test('a kill for memory is the cause only where the Pod was not deleted first', () => {
+  const metadata = { deletionTimestamp: '2026-01-01T00:00:11Z', deletionGracePeriodSeconds: 1 };
+  const causeAt = (finishedAt) =>
+    viewOf({ metadata, status: { containerStatuses: ended({ reason: 'OOMKilled', finishedAt }) } }).fate
+      .cause;
+  expect(causeAt('2026-01-01T00:00:10Z')).toBe('memory');
+  expect(causeAt(new Date('2026-01-01T00:00:11Z'))).toBe('removed');
 });
 
 test('what the kubelet will try again is waited for, but not for ever', () => {
@@ -128,6 +142,7 @@ test.for([
     'room_start_failed',
     'no such runtime',
   ],
+  [{ containerStatuses: waiting('PreStartHookError', 'no CPUs') }, 'room_start_failed', 'no CPUs'],
   [
     { initContainerStatuses: ended({ exitCode: 1, message: 'Permission denied' }) },
     'room_start_failed',

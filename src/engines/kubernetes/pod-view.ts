@@ -1,4 +1,9 @@
-import type { V1ContainerStatus, V1Pod } from '@kubernetes/client-node';
+import type {
+  V1ContainerStateTerminated,
+  V1ContainerStatus,
+  V1ObjectMeta,
+  V1Pod,
+} from '@kubernetes/client-node';
 import type { ContainerFacts, Fate } from '../engine.ts';
 import { factsOf } from '../labels.ts';
 
@@ -27,7 +32,7 @@ export interface PodView {
 
 const PULL_FAILURES =
   /^(ErrImagePull|ImagePullBackOff|InvalidImageName|ErrImageNeverPull|ImageInspectError|RegistryUnavailable|SignatureValidationFailed)$/;
-const CONTAINER_FAILURES = /^(CreateContainer(Config)?Error|RunContainerError)$/;
+const CONTAINER_FAILURES = /^(CreateContainer(Config)?Error|RunContainerError|Pre(Create|Start)HookError)$/;
 
 /** A burst of Pods meets the kubelet's limit on pulls, and a new Secret may not have reached it yet. */
 const PASSING = /QPS exceeded|secret|context deadline/;
@@ -64,10 +69,22 @@ function fateOf({ metadata, status = {} }: V1Pod): Fate | undefined {
   if (status.phase === 'Failed' && status.reason) return eviction(status.message ?? status.reason);
   if (disruption && (ended ?? metadata?.deletionTimestamp))
     return eviction(disruption.message ?? disruption.reason);
-  if (ended?.reason === 'OOMKilled') return { cause: 'memory' };
-  if (metadata?.deletionTimestamp) return { cause: 'removed' };
+  if (ended?.reason === 'OOMKilled' && !deletedBefore(metadata, ended)) return { cause: 'memory' };
+  // The kubelet makes up an exit code of 137 for a container that it cannot find.
+  if (metadata?.deletionTimestamp || ended?.reason === 'ContainerStatusUnknown') return { cause: 'removed' };
   if (ended) return { cause: 'exit', exitCode: ended.exitCode };
   return status.phase === 'Failed' ? { cause: 'removed' } : undefined;
+}
+
+/** Where the kernel kills single processes, containerd says `OOMKilled` of a container that once lost one, however it ends. */
+function deletedBefore(
+  { deletionTimestamp, deletionGracePeriodSeconds = 0 }: V1ObjectMeta = {},
+  { finishedAt }: V1ContainerStateTerminated,
+): boolean {
+  if (!deletionTimestamp || !finishedAt) return false;
+  // A list gives dates, and a watch their text.
+  const askedAt = new Date(deletionTimestamp).getTime() - 1000 * deletionGracePeriodSeconds;
+  return askedAt < new Date(finishedAt).getTime();
 }
 
 function eviction(why = 'no reason was given'): Fate {
