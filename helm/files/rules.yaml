@@ -1,4 +1,4 @@
-# Prometheus' own format. The chart puts its job in the place of this one.
+# Prometheus' own format. The chart puts its job in the place of this one, and adds its namespace to the labels.
 groups:
   - name: warroom
     rules:

@@ -20,7 +20,9 @@ metadata:
   {{- include "warroom.metadata" (list . "" $labels) | nindent 2 }}
 spec:
   {{- $own := printf "namespace=\"%s\", job=\"%s-metrics\"" .Release.Namespace (include "warroom.name" .) }}
-  {{- .Files.Get "files/rules.yaml" | replace "job=\"warroom\"" $own | nindent 2 }}
+  {{- /* An AlertmanagerConfig routes only alerts that name its namespace, and a sum drops that label. */}}
+  {{- $labelled := printf "labels: { namespace: %q, " .Release.Namespace }}
+  {{- .Files.Get "files/rules.yaml" | replace "job=\"warroom\"" $own | replace "labels: { " $labelled | nindent 2 }}
 {{- end }}
 {{- if .Values.monitoring.dashboard }}
 ---

@@ -56,7 +56,10 @@ test('promtool accepts the rules, and they fire when they should', (context) => 
     exp_labels: { severity: 'critical', dependency: 'store', job: JOB, namespace: 'tools' },
     exp_annotations: { summary: 'A gateway cannot reach its store.' },
   };
-  const down = { exp_labels: { severity: 'critical' }, exp_annotations: { summary: 'No gateway answers.' } };
+  const down = {
+    exp_labels: { severity: 'critical', namespace: 'tools' },
+    exp_annotations: { summary: 'No gateway answers.' },
+  };
   const cases = {
     interval: '1m',
     input_series: [
