@@ -62,6 +62,7 @@ publicUrl: ""
 # More flags of `warroom serve`, such as [--audit-retention, 30d].
 args: []
 # More variables, as in a container's spec: for {env:NAME} in the policy.
+# Helm 4 refuses one that the chart sets too. Override that with its flag in `args`.
 env: []
 envFrom: []
 # Such as a database's CA certificate.
@@ -77,6 +78,7 @@ rooms:
   baseImage: ""
   storageClass: ""
   # For the spaces of users and roles: a ReadWriteMany class. Empty: that of the workspaces, which serves one node.
+  # User 1000 must be able to write its volumes.
   spaceStorageClass: ""
   runtimeClass: ""
   nodeSelector: {}

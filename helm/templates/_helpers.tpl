@@ -1,6 +1,6 @@
-{{/* Short enough for the longest suffix. */}}
+{{/* Short enough for the longest suffix. A release's name may hold dots, and a Service's or a namespace's may not. */}}
 {{- define "warroom.name" -}}
-{{- ternary .Release.Name (printf "%s-warroom" .Release.Name) (contains "warroom" .Release.Name) | trunc 52 | trimSuffix "-" -}}
+{{- ternary .Release.Name (printf "%s-warroom" .Release.Name) (contains "warroom" .Release.Name) | replace "." "-" | trunc 52 | trimSuffix "-" -}}
 {{- end -}}
 
 {{- define "warroom.roomsNamespace" -}}

@@ -4,6 +4,11 @@
 {{- range $path, $_ := merge (dict) .Values.policy.files .Values.policy.binaryFiles }}
 {{- $items = append $items (dict "key" (include "warroom.policyKey" $path) "path" $path) }}
 {{- end }}
+{{- $args := list "serve" }}
+{{- /* A number from a file of values is a float, and a million would be written as 1e+06. */}}
+{{- range .Values.args }}
+{{- $args = append $args (ternary . (int64 . | toString) (kindIs "string" .)) }}
+{{- end }}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -56,7 +61,7 @@ spec:
       containers:
         - name: gateway
           {{- include "warroom.containerSettings" . | nindent 10 }}
-          args: {{ prepend .Values.args "serve" | toStrings | toJson }}
+          args: {{ toJson $args }}
           env:
             {{- include "warroom.settings" . | indent 12 }}
             - name: WARROOM_PEER_HOST

@@ -6,7 +6,7 @@ import { asInterval, asList, asSize, parser, setting, UsageError } from './optio
 const tolerations = z.array(
   z.strictObject({
     key: z.string().optional(),
-    operator: z.enum(['Equal', 'Exists']).optional(),
+    operator: z.enum(['', 'Equal', 'Exists', 'Lt', 'Gt']).optional(),
     value: z.string().optional(),
     effect: z.enum(['', 'NoSchedule', 'PreferNoSchedule', 'NoExecute']).optional(),
     tolerationSeconds: z.int().optional(),

@@ -14,7 +14,10 @@ import { restrictedViolations, validateObject } from '../support/kubernetes-sche
 beforeEach((context) => needs(context, ...HELM));
 
 const POLICY = '  # indented\nversion: 1\ntools:\n  a: { description: "$(x) \'", run: "echo {{x}}" }\n';
-const TOLERATIONS = [{ key: 'rooms', operator: 'Exists', effect: 'NoSchedule' }];
+const TOLERATIONS = [
+  { key: 'rooms', operator: 'Exists', effect: 'NoSchedule' },
+  { key: 'tier', operator: 'Gt', value: '1' },
+];
 const database = { existingSecret: 'database' };
 
 const VALUES = {
@@ -30,7 +33,7 @@ const VALUES = {
     autoscaling: { enabled: true },
     database,
     policy: { text: POLICY },
-    args: ['--audit-retention', '30d'],
+    args: ['--audit-retention', '30d', '--body-limit', 2_000_000, '--drain', '5s'],
     env: [{ name: 'FOR_ROOMS', valueFrom: { secretKeyRef: { name: 'own', key: 'token' } } }],
     envFrom: [{ secretRef: { name: 'more' } }],
     volumes: [{ name: 'ca', configMap: { name: 'ca' } }],
@@ -62,7 +65,7 @@ const VALUES = {
     podLabels: { team: 'tools' },
     podAnnotations: { a: 'true' },
     nodeSelector: { pool: 'system' },
-    tolerations: TOLERATIONS,
+    tolerations: TOLERATIONS.slice(0, 1),
     priorityClassName: 'high',
   },
 };
@@ -83,9 +86,11 @@ test.for(Object.keys(VALUES))(
   'with %s, the chart lints, fits the schemas, and starts a gateway',
   async (name) => {
     helm(['lint', '--strict'], VALUES[name]);
-    const { objects, find } = render(VALUES[name], 'a-release-whose-name-is-as-long-as-helm-will-allow-it');
+    const { objects, find } = render(VALUES[name], 'a.release-whose-name-is-as-long-as-helm-will-allow-it');
     for (const object of objects) await validateObject(object);
-    expect(objects.map(({ metadata }) => metadata.name).filter(({ length }) => length > 63)).toEqual([]);
+    expect(
+      objects.map(({ metadata }) => metadata.name).filter((each) => !/^[a-z\d-]{1,63}$/.test(each)),
+    ).toEqual([]);
     expect([find('Deployment').spec.template.spec, find('Pod').spec].flatMap(restrictedViolations)).toEqual(
       [],
     );
@@ -170,7 +175,11 @@ test('values reach the gateway unchanged', () => {
     maxContainers: 10_000_000,
     allowOpenNetwork: true,
     auditRetention: 30 * 86_400_000,
+    bodyLimit: 2_000_000,
+    drain: 5000,
   });
+  const [{ rules }] = find('PrometheusRule').spec.groups;
+  expect(new Set(rules.map(({ labels }) => labels.namespace))).toEqual(new Set(['tools']));
 });
 
 test('a policy folder reaches the gateway file for file', async () => {
