@@ -17,7 +17,8 @@ export class Revocations {
     if (this.#keys.size === 0) return;
     const has = (kind: Revoked['kind'], value: string) =>
       [tenant, '*'].some((each) => this.#keys.has(keyOf({ tenant: each, kind, value })));
-    if (has('token', tokenId) || has('subject', asColumn(subject)))
+    // What an operator types is stored without the spaces around it.
+    if (has('token', tokenId) || has('subject', asColumn(subject.trim())))
       throw new AuthError('revoked', 'The token has been revoked.');
   }
 

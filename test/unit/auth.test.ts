@@ -108,8 +108,8 @@ test('metadata of another issuer is refused, and so is a document over 1 MiB', a
 });
 
 test('a subject that no column can hold as it is can be revoked', async () => {
-  const subject = 'a\0\uD800';
-  const stored = [{ tenant: 't', kind: 'subject', value: asColumn(subject) }];
+  const subject = ' a\0\uD800';
+  const stored = [{ tenant: 't', kind: 'subject', value: asColumn(subject.trim()) }];
   const revocations = new Revocations({ version: async () => '1', all: async () => stored });
   await revocations.refresh();
   expect(() => revocations.assertStands({ tenant: 't', subject, tokenId: 'id' })).toThrow('revoked');
