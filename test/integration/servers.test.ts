@@ -5,6 +5,7 @@ import { warroom } from '../support/gateway.js';
 import { shellPolicy } from '../support/policies.js';
 import { ownReplicas, sharedPostgres } from '../support/replicas.js';
 import { TOOLS, TOOLS_IMAGE } from '../support/tools-image.js';
+import { rpc, send } from '../support/raw.js';
 import { upstream } from '../support/upstreams.js';
 
 const TOKEN = 'token-of-the-server';
@@ -91,6 +92,17 @@ describe('a remote server', () => {
           expect.objectContaining({ type: 'image' }),
         );
       }
+      const links = async (revision) => {
+        const { json } = await send(`${gateway.url}/mcp`, {
+          token: rooms[0].token,
+          headers: { 'mcp-protocol-version': revision },
+          body: rpc('tools/call', { name: 'all__get-resource-links', arguments: { count: 1 } }),
+        });
+        return json.result.content.at(-1);
+      };
+      const { uri, type } = await links('2025-06-18');
+      expect(type).toBe('resource_link');
+      expect(await links('2025-03-26')).toEqual({ type: 'text', text: expect.stringContaining(uri) });
       const sessions = server.seen.flatMap(
         ({ url, headers }) => headers['mcp-session-id'] ?? url.split('sessionId=')[1] ?? [],
       );
