@@ -1,3 +1,5 @@
+import { once } from 'node:events';
+import { request } from 'node:http';
 import { expect, test } from 'vitest';
 import { MIB, sharedGateway } from '../support/fixtures.js';
 import { startWarroom } from '../support/gateway.js';
@@ -106,4 +108,19 @@ test('the last 50 operations that ended are listed', async () => {
   expect(await listed()).toBe(50);
   await room.call('ignore');
   expect(await listed()).toBe(50);
+});
+
+test('32 deliveries arrive at once', async () => {
+  const headers = { authorization: `Bearer ${SECRET}`, expect: '100-continue', 'content-length': 1 };
+  // "Continue" says that the gateway has begun on a delivery, which then waits for its body.
+  const begin = async () => {
+    const sent = request(`${gateway.url}/hooks/h`, { method: 'POST', headers, agent: false });
+    const status = once(sent, 'response').then(([response]) => response.resume().statusCode);
+    await once(sent, 'continue');
+    return () => (sent.end('x'), status);
+  };
+  const arriving = await Promise.all(Array.from({ length: 32 }, begin));
+  expect(await (await begin())()).toBe(429);
+  const statuses = await Promise.all(arriving.map((finish) => finish()));
+  expect(statuses.filter((status) => status >= 300)).toEqual([]);
 });

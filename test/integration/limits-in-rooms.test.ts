@@ -1,5 +1,3 @@
-import { once } from 'node:events';
-import { request } from 'node:http';
 import { expect, test } from 'vitest';
 import { CHROMIUM, openConsole } from '../support/browser.js';
 import { BUSYBOX, tarOf } from '../support/docker.js';
@@ -9,7 +7,6 @@ import { TOOLS, TOOLS_IMAGE } from '../support/tools-image.js';
 import { upstream } from '../support/upstreams.js';
 
 const KIB = 1024;
-const SECRET = 'a-secret-of-the-hook-for-this-test';
 const gateway = sharedGateway({
   policy: shellPolicy({
     sandboxes: {
@@ -21,7 +18,6 @@ const gateway = sharedGateway({
       },
     },
     tools: {
-      ignore: { description: 'x', run: 'true' },
       report: { ...SHELL, output: { type: 'file', path: 'report' } },
       sixteen: {
         description: 'x',
@@ -34,16 +30,6 @@ const gateway = sharedGateway({
       engineer: { tools: ['*', 'channel_*'] },
       small: { tools: ['*'], sandbox: 'small' },
       online: { tools: ['*'], sandbox: 'online' },
-    },
-    hooks: {
-      h: {
-        signature: 'bearer',
-        secret: SECRET,
-        tenant: 'acme',
-        room: 'lab',
-        role: 'engineer',
-        tool: 'ignore',
-      },
     },
   }),
 });
@@ -251,21 +237,6 @@ test('a page of resources has 500 files', async () => {
   await room.write('more');
   const [length, cursor] = await page({});
   expect([length, await page({ cursor })]).toEqual([500, [1, undefined]]);
-});
-
-test('32 deliveries arrive at once', async () => {
-  const headers = { authorization: `Bearer ${SECRET}`, expect: '100-continue', 'content-length': 1 };
-  // "Continue" says that the gateway has begun on a delivery, which then waits for its body.
-  const begin = async () => {
-    const sent = request(`${gateway.url}/hooks/h`, { method: 'POST', headers, agent: false });
-    const status = once(sent, 'response').then(([response]) => response.resume().statusCode);
-    await once(sent, 'continue');
-    return () => (sent.end('x'), status);
-  };
-  const arriving = await Promise.all(Array.from({ length: 32 }, begin));
-  expect(await (await begin())()).toBe(429);
-  const statuses = await Promise.all(arriving.map((finish) => finish()));
-  expect(statuses.filter((status) => status >= 300)).toEqual([]);
 });
 
 test('an operator gets the last 200 messages', async () => {

@@ -3,9 +3,9 @@ import { bindVariants } from '../../src/policy/commands/bind.ts';
 import { catalogue } from '../../src/tools/catalogue.ts';
 import { MIB } from '../support/fixtures.js';
 import { commandOf, load } from '../support/policy-text.js';
+import { x } from '../support/stand-ins.js';
 
 const KIB = 1024;
-const x = (length) => 'x'.repeat(length);
 const list = (length) => Array(length).fill('a');
 const bytes = (length) => 'é'.repeat(length >> 1) + x(length % 2);
 const number = (n) => n;

@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import { join } from 'node:path';
 import { expect, test, vi } from 'vitest';
 import { parseDocument } from 'yaml';
+import { printHelmValues } from '../../src/cli/policy-commands.ts';
 import { download } from '../../src/policy/files/download.ts';
 import { PolicyReader } from '../../src/policy/files/reader.ts';
 import { findSlips, findTooMany } from '../../src/policy/files/yaml-bounds.ts';
@@ -10,9 +11,8 @@ import { formatProblem } from '../../src/policy/problems.ts';
 import { MIB } from '../support/fixtures.js';
 import { folderWith } from '../support/folders.js';
 import { load } from '../support/policy-text.js';
+import { times, x } from '../support/stand-ins.js';
 
-const x = (length) => 'x'.repeat(length);
-const times = (length, make) => Array.from({ length }, (_, at) => make(at));
 const keyed = (length, make) => Object.fromEntries(times(length, make));
 const BASE = { version: 1, roles: { all: { tools: ['*'] } } };
 const TOOL = { description: 'x', run: 'true' };
@@ -178,4 +178,22 @@ test('an included URL has 4 MiB', async ({ onTestFinished }) => {
   };
   expect((await fetched(4 * MIB)).length).toBe(4 * MIB);
   await expect(fetched(4 * MIB + 1)).rejects.toThrow('larger than 4 MiB');
+});
+
+test('a glob descends 8 folders, and not 9', () => {
+  const [eight, nine] = [8, 9].map((depth) => `${'d/'.repeat(depth)}a.yaml`);
+  const folder = folderWith({ [eight]: '', [nine]: '' });
+  expect(new PolicyReader().glob('**/*', folder, folder)).toEqual([eight]);
+});
+
+test('helm-values prints a policy of 1,000,000 bytes, and fails at one more', async ({ onTestFinished }) => {
+  const write = vi.spyOn(process.stdout, 'write').mockReturnValue(true);
+  onTestFinished(() => write.mockRestore());
+  const print = (size) => {
+    const text = `${JSON.stringify(BASE)}\n#`.padEnd(size, 'x');
+    return printHelmValues(join(folderWith({ 'policy.yaml': text }), 'policy.yaml'));
+  };
+  await print(1_000_000);
+  await expect(print(1_000_001)).rejects.toThrow('1 MB of a ConfigMap');
+  expect(write).toHaveBeenCalledOnce();
 });

@@ -14,14 +14,13 @@ import { Connection } from '../../src/tools/servers/connection.ts';
 import { remoteTransport } from '../../src/tools/servers/transports.ts';
 import { formsOf } from '../../src/wire/mask.ts';
 import { MIB } from '../support/fixtures.js';
+import { times, x } from '../support/stand-ins.js';
 
 afterEach(() => {
   vi.unstubAllGlobals();
   vi.restoreAllMocks();
 });
 
-const x = (length) => 'x'.repeat(length);
-const times = (length, make) => Array.from({ length }, (_, at) => make(at));
 const failing = (words) => (error) => {
   expect(error.message).toContain(words);
   return false;

@@ -1,6 +1,7 @@
 import { join } from 'node:path';
 import { sql } from 'kysely';
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
+import { adminApi } from '../../src/http/admin/api.ts';
 import { Store } from '../../src/store/store.ts';
 import { channelTools } from '../../src/tools/teamwork/channel-tools.ts';
 import { tempFolder } from '../support/fixtures.js';
@@ -140,4 +141,52 @@ test('a search takes the first 32 words', async () => {
   await publish();
   const search = (words) => store.memories.search('t', `${'hay '.repeat(words - 1)}needle`, 1);
   expect([(await search(32)).length, (await search(33)).length]).toEqual([1, 0]);
+});
+
+test('a page of the audit log has 1,000 records, and one more is on the next', async () => {
+  const record = { at: 1, event: 'call', status: 'succeeded' };
+  await store.record([], Array(1001).fill(record));
+  const first = await store.audit.read({}, {});
+  expect([first.records.length, first.more]).toEqual([1000, true]);
+  expect(await store.audit.read({}, { after: first.after })).toMatchObject({
+    records: [{ id: 1001 }],
+    more: false,
+  });
+});
+
+test('a tenant’s output is kept up to its limit, and the oldest is dropped at one byte more', async () => {
+  const add = async (id, tenant, endedAt, outputBytes) => {
+    await store.operations.start({ id, tenant, room: 'r', tool: 'a', call: '{}', startedAt: 0 });
+    const chunks = [{ stream: 'stdout', start: 0, bytes: Buffer.alloc(outputBytes) }];
+    await store.record([{ id, endedAt, result: '{}', excerpt: '', chunks, outputBytes }], []);
+    await store.operations.trimOutput(100);
+  };
+  const kept = (...ids) =>
+    Promise.all(ids.map(async (id) => (await store.operations.chunkAt(id, 'stdout', 0))?.bytes.length));
+  await add('other', 'other', 1, 100);
+  await add('a', 't', 2, 40);
+  await add('b', 't', 3, 60);
+  expect(await kept('a', 'b')).toEqual([40, 60]);
+  await add('c', 't', 4, 1);
+  expect(await kept('other', 'a', 'b', 'c')).toEqual([100, undefined, 60, 1]);
+});
+
+test('the console gets the latest 2,000 stored rooms, and is told of more', async () => {
+  const api = adminApi({
+    ...{ store, askPeers: () => [], door: { operator: () => ({ tenants: ['t'] }) } },
+    ...{ running: { rooms: { index: { all: () => [] } } }, operations: { held: new Map() } },
+    ...{ sessions: { standings: () => [] }, recorder: { recent: { all: () => [] } } },
+  });
+  const overviewWith = async (from, to) => {
+    const numbers = `with recursive n(i) as (select ${from} union all select i + 1 from n where i < ${to})`;
+    const rooms = `rooms (tenant, name, workspace, created_at, last_used_at) select 't', 'r' || i, i, i, i`;
+    await sql.raw(`${numbers} insert into ${rooms} from n`).execute(store.db);
+    const { rooms: shown, moreRooms } = await new Promise((json, reject) =>
+      api({ method: 'GET', url: '/admin/overview', query: {} }, { json }, reject),
+    );
+    return { count: shown.length, oldest: shown.at(-1).room, moreRooms };
+  };
+  expect(await overviewWith(1, 1999)).toEqual({ count: 1999, oldest: 'r1', moreRooms: false });
+  expect(await overviewWith(2000, 2000)).toEqual({ count: 2000, oldest: 'r1', moreRooms: false });
+  expect(await overviewWith(2001, 2001)).toEqual({ count: 2000, oldest: 'r2', moreRooms: true });
 });

@@ -1,0 +1,52 @@
+import { expect, test, vi } from 'vitest';
+import { Deliveries } from '../../src/hooks/deliveries.ts';
+import { fakeClock, log, metrics, nothing, signal } from '../support/stand-ins.js';
+
+vi.mock('node:timers/promises', async () => (await import('../support/stand-ins.js')).timerPromises);
+
+const KIB = 1024;
+const pass = fakeClock();
+
+/** Runs one delivery until it is finished, with a tool that always ends as `data` says. */
+async function deliver(data) {
+  const policy = {
+    hooks: new Map([['h', { tenant: 't', room: 'r', role: 'all', tool: 'a' }]]),
+    roles: new Map([['all', { tools: new Set(['a']) }]]),
+    commands: new Map(),
+  };
+  const delivery = { id: 1, tenant: 't', room: 'r', hook: 'h', attempts: 0, dueAt: 0 };
+  const [finished, notices, call] = [[], { publish: nothing }, vi.fn(() => ({ data }))];
+  const records = {
+    next: () => Promise.resolve(finished.length > 0 ? [] : [delivery]),
+    requestOf: () => ({ body: '' }),
+    postpone: (_, change) => Object.assign(delivery, change, { attempts: delivery.attempts + 1 }),
+    finish: (_, post) => finished.push(post),
+  };
+  const parts = {
+    ...{ records, notices, metrics, log, calls: { call }, serves: () => true },
+    policies: { current: { of: () => policy, hooks: new Map() } },
+    lookup: { exists: () => false },
+    secrets: { maskFor: () => (text) => text },
+  };
+  new Deliveries(parts, signal()).begin();
+  for (let looks = 0; looks < 40 && finished.length === 0; looks++) {
+    vi.setSystemTime(Date.now() + 60_000);
+    notices.onDelivery();
+    await pass();
+  }
+  return { attempts: call.mock.calls.length, finished };
+}
+
+test('a delivery that cannot start is given up after 35 attempts', async () => {
+  const outcome = await deliver({ status: 'refused', code: 'quota_exceeded' });
+  expect(outcome).toEqual({ attempts: 35, finished: [undefined] });
+});
+
+test('a hook posts 32 KiB whole, and one byte more is cut', async () => {
+  const posted = async (stdout) => (await deliver({ status: 'succeeded', stdout })).finished[0].text;
+  const whole = 'é'.repeat(16 * KIB);
+  expect(await posted(whole)).toBe(whole);
+  const cut = await posted(`x${whole}`);
+  expect(cut).toMatch(/^xé{16000,}.?…$/);
+  expect(Buffer.byteLength(cut)).toBeLessThanOrEqual(32 * KIB);
+});

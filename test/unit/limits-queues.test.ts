@@ -1,0 +1,89 @@
+import { expect, test, vi } from 'vitest';
+import { RoomNetwork } from '../../src/calls/room-network.ts';
+import { profileOf } from '../../src/policy/sandbox.ts';
+import { Admission } from '../../src/rooms/admission.ts';
+import { Host } from '../../src/rooms/host.ts';
+import { OwnLedger } from '../../src/rooms/ledger.ts';
+import { TenantQuota } from '../../src/rooms/tenant-quota.ts';
+import { deferred } from '../../src/waiting.ts';
+import { load } from '../support/policy-text.js';
+import { fakeClock, log, metrics, nothing, signal, times } from '../support/stand-ins.js';
+
+vi.mock('node:timers/promises', async () => (await import('../support/stand-ins.js')).timerPromises);
+
+const ROOM = { tenant: 't', name: 'r' };
+const BASE = { version: 1, roles: { all: { tools: ['*'] } } };
+const pass = fakeClock();
+
+/** Each of these has no place left, and gives a way to ask for one. */
+const calls = (concurrentCalls) => () => {
+  const admission = new Admission(metrics);
+  times(concurrentCalls, () => admission.occupy('t'));
+  return () => admission.admit(ROOM, { concurrentCalls, callsPerMinute: 6000 }, 'work', signal());
+};
+const tenantsRooms = () => {
+  const policies = { current: { of: () => ({ limits: { rooms: 0 }, rooms: { idleMs: 1000 } }) } };
+  const quota = new TenantQuota(policies, new OwnLedger({}, metrics), { of: () => [] }, metrics);
+  return (at) => quota.reserve({ tenant: 't', name: `r${at}` }, { cpus: 1, memory: 1 }, signal());
+};
+const hostsRooms = () => {
+  const settings = { maxContainers: 0, maxStarting: 1, queueMs: 1000 };
+  const host = new Host(settings, { carriesStreams: true }, {}, {}, metrics, log);
+  return () => host.reserve('t', signal());
+};
+
+test.each([
+  [64, 'calls wait for 1 slot', calls(1)],
+  [80, 'calls wait for 20 slots', calls(20)],
+  [128, 'rooms wait for their tenant’s limits', tenantsRooms],
+  [256, 'rooms wait for the host', hostsRooms],
+])('%d %s, and one more is refused at once', async (limit, _, full) => {
+  const ask = full();
+  const settled = [];
+  times(limit + 1, (at) =>
+    ask(at).then(
+      () => settled.push([at]),
+      ({ code }) => settled.push([at, code]),
+    ),
+  );
+  await pass();
+  expect(settled).toEqual([[limit, 'quota_exceeded']]);
+});
+
+/** A container that always has another connection, which sends nothing. Gives the ways to break those taken. */
+function connections({ lasting }) {
+  const { policy } = load({ ...BASE, sandboxes: { default: { network: { allow: ['example.invalid'] } } } });
+  const taken = [];
+  const open = () => {
+    const { promise, resolve } = deferred();
+    taken.push(resolve);
+    let reads = 0;
+    const next = async () => {
+      if (reads++ === 0) return { json: { connected: true } };
+      if (lasting) await promise;
+      throw new Error('it broke');
+    };
+    return { next, cancel: nothing };
+  };
+  const facts = { profile: profileOf(policy.sandboxes.get('default')) };
+  const link = () => Promise.resolve(taken.length < 4000 ? { open } : undefined);
+  void new RoomNetwork({ onChange: nothing }, {}, {}).serve(ROOM, { facts, link });
+  return taken;
+}
+
+test('a container has 64 connections at once, and the next waits for one to end', async () => {
+  const taken = connections({ lasting: true });
+  await pass(1000);
+  expect(taken).toHaveLength(64);
+  taken[0]();
+  await pass(1000);
+  expect(taken).toHaveLength(65);
+});
+
+test('a container makes 3,000 connections a minute, and the next waits its turn', async () => {
+  const taken = connections({ lasting: false });
+  await pass(19);
+  expect(taken).toHaveLength(3000);
+  await pass(1);
+  expect(taken).toHaveLength(3001);
+});

@@ -1,0 +1,84 @@
+import { expect, test, vi } from 'vitest';
+import { Sessions } from '../../src/tools/servers/sessions.ts';
+import { RoomTransport } from '../../src/tools/servers/transports.ts';
+import { MIB } from '../support/fixtures.js';
+import { load } from '../support/policy-text.js';
+import { fakeClock, nothing, times, x } from '../support/stand-ins.js';
+
+vi.mock('node:timers/promises', async () => (await import('../support/stand-ins.js')).timerPromises);
+
+const KIB = 1024;
+const BASE = { version: 1, roles: { all: { tools: ['*'] } } };
+const never = () => new Promise(nothing);
+const pass = fakeClock();
+
+/** A server in a room that writes `chunks`, lives on, and reads nothing. */
+async function roomServer(chunks) {
+  const [messages, cancel] = [[], vi.fn()];
+  const content = async function* () {
+    yield* chunks;
+    await never();
+  };
+  const transport = new RoomTransport({ content, cancel, sendContent: never });
+  transport.onmessage = (message) => messages.push(message);
+  await transport.start();
+  await pass();
+  return { transport, messages, cancel };
+}
+
+const split = (bytes, size) =>
+  times(Math.ceil(bytes.length / size), (at) => bytes.subarray(at * size, (at + 1) * size));
+
+test.each([
+  ['one chunk', (bytes) => [bytes]],
+  ['chunks of 64 KiB', (bytes) => split(bytes, 64 * KIB)],
+  ['tiny chunks at first', (bytes) => [...split(bytes.subarray(0, 5000), 1), bytes.subarray(5000)]],
+  ['chunks, its end last', (bytes) => [bytes.subarray(0, -4), bytes.subarray(-4, -1), bytes.subarray(-1)]],
+])('a room’s server sends 16 MiB in %s, and is stopped at one byte more', async (_, chunked) => {
+  const send = (size) => roomServer(chunked(Buffer.from(`{}\n{"a":"${x(size - 8)}"}\n{}\n`)));
+  const fits = await send(16 * MIB);
+  expect(fits.messages.map(({ a }) => a?.length)).toEqual([undefined, 16 * MIB - 8, undefined]);
+  expect(fits.cancel).not.toHaveBeenCalled();
+  const over = await send(16 * MIB + 1);
+  expect(over.messages).toHaveLength(1);
+  expect(over.transport.ending).toContain('a message of over 16');
+  expect(over.cancel).toHaveBeenCalled();
+});
+
+test('a room’s server is made to wait once it is past 30,000 messages a minute', async () => {
+  const { messages } = await roomServer([Buffer.from('{}\n'.repeat(30_010))]);
+  // The wait comes after the message that passes the limit.
+  await pass(1);
+  expect(messages).toHaveLength(30_001);
+  await pass(1);
+  expect(messages).toHaveLength(30_002);
+});
+
+test('a room’s server may leave 256 messages unread, and is stopped at one more', async () => {
+  const { transport, cancel } = await roomServer([]);
+  times(256, () => transport.send({}));
+  await pass();
+  expect(cancel).not.toHaveBeenCalled();
+  void transport.send({});
+  expect(cancel).toHaveBeenCalledWith(new Error('it does not read what it is sent'));
+});
+
+test('a tenant has 1,000 sessions, and one more ends the longest idle or is refused', async () => {
+  const { policy } = load({ ...BASE, servers: { s: { url: 'https://example.invalid/' } } });
+  const sessions = new Sessions({}, { resolve: () => new Map() }, nothing);
+  const open = async (room, tenant = 't') =>
+    (await sessions.of({ tenant, room, policy }, policy.servers.get('s'))).session;
+  const all = await Promise.all(times(1000, (at) => open(`r${at}`)));
+  expect(sessions.standings()).toHaveLength(1000);
+
+  for (const session of all) session.calls = 1;
+  await expect(open('more')).rejects.toMatchObject({ code: 'quota_exceeded' });
+  await open('more', 'other');
+
+  Object.assign(all[3], { calls: 0, usedAt: 2 });
+  Object.assign(all[7], { calls: 0, usedAt: 1 });
+  const end = vi.spyOn(all[7], 'end');
+  await open('more');
+  expect(end).toHaveBeenCalledOnce();
+  expect(sessions.standings().filter(({ tenant }) => tenant === 't')).toHaveLength(1000);
+});
