@@ -5,6 +5,8 @@ import { type Database, isPostgres, takeTurns, write, writeOne } from './databas
 
 export const MEMORY_LIMITS = { bytes: 16 * 1024, kept: 10_000, aMinute: 300, retainMs: 365 * 86_400_000 };
 const MAX_WORDS = 32;
+/** With a tenant after it, the name of a row of `settings`: the times of its latest publications, the newest first. */
+const PUBLISHED = 'memories published by ';
 
 export interface Memory {
   title: string;
@@ -24,11 +26,9 @@ export class MemoryRecords {
     const [title, text, author] = [asColumn(written.title), asColumn(written.text), asColumn(written.author)];
     return write(this.db, async (db) => {
       await takeTurns(db, `memory ${tenant}`);
-      const own = db.selectFrom('memories').where('tenant', '=', tenant);
-      if ((await countOf(own.where('at', '>', Date.now() - 60_000))) >= MEMORY_LIMITS.aMinute)
-        throw tooMany('memories of a tenant', MEMORY_LIMITS.aMinute);
+      await countPublication(db, tenant);
       const replaced = await remove(db, tenant, title);
-      if ((await countOf(own)) >= MEMORY_LIMITS.kept)
+      if ((await countOf(db.selectFrom('memories').where('tenant', '=', tenant))) >= MEMORY_LIMITS.kept)
         throw new Refusal(
           'quota_exceeded',
           `The tenant has ${MEMORY_LIMITS.kept} memories. Delete some, or replace one by its title.`,
@@ -84,7 +84,29 @@ export class MemoryRecords {
         .where('at', '<', Date.now() - MEMORY_LIMITS.retainMs)
         .execute(),
     );
+    // Times are all of one length, so they compare as text.
+    await writeOne(this.db, (db) =>
+      db
+        .deleteFrom('settings')
+        .where('name', 'like', `${PUBLISHED}%`)
+        .where('value', '<', String(Date.now() - 60_000))
+        .execute(),
+    );
   }
+}
+
+/** The memories themselves cannot be counted: one that is replaced or deleted leaves no row. */
+async function countPublication(db: Database, tenant: string): Promise<void> {
+  const [name, now] = [PUBLISHED + tenant, Date.now()];
+  const row = await db.selectFrom('settings').select('value').where('name', '=', name).executeTakeFirst();
+  const recent = row?.value.split(' ').filter((at) => Number(at) > now - 60_000) ?? [];
+  if (recent.length >= MEMORY_LIMITS.aMinute) throw tooMany('memories of a tenant', MEMORY_LIMITS.aMinute);
+  const value = [now, ...recent].join(' ');
+  await db
+    .insertInto('settings')
+    .values({ name, value })
+    .onConflict((conflict) => conflict.column('name').doUpdateSet({ value }))
+    .execute();
 }
 
 async function remove(db: Database, tenant: string, title: string): Promise<boolean> {

@@ -45,9 +45,9 @@ const additions = (kind, scope) => [
 const fresh = () => `new${serial++}`;
 const post = (name = 'r', text = 'x', channels = 9) =>
   store.channels.post({ ...ROOM, name }, { author: 'a', role: 'a', type: 'message', text }, channels);
-const publish = () =>
-  store.memories.publish('t', {
-    title: fresh(),
+const publish = (title = fresh(), tenant = 't') =>
+  store.memories.publish(tenant, {
+    title,
     text: 'needle',
     tags: [],
     author: 'a',
@@ -65,7 +65,6 @@ const revoke = () =>
 
 test.each([
   ['messages', 1200, messages(NOW), () => post('other')],
-  ['memories', 300, memories(NOW), publish],
   ['deliveries', 600, deliveries(NOW, 'null'), deliver],
 ])('%s come at %d a minute', async (_, limit, rows, act) => {
   await seed(limit - 1, rows);
@@ -77,6 +76,31 @@ test.each([
   });
   vi.setSystemTime(NOW + 60_000);
   await act();
+});
+
+test('memories come at 300 a minute, be they new, replaced or since deleted', async () => {
+  for (let turn = 0; turn < 100; turn++) {
+    for (const title of [fresh(), 'replaced', 'deleted']) await publish(title);
+    await store.memories.remove('t', 'deleted');
+  }
+  vi.setSystemTime(NOW + 59_999);
+  await store.memories.expire();
+  await expect(publish('replaced')).rejects.toMatchObject({
+    code: 'rate_limited',
+    message: expect.stringContaining('300'),
+  });
+  expect(await publish('replaced', 'other')).toBe(false);
+  vi.setSystemTime(NOW + 60_000);
+  expect(await publish('replaced')).toBe(true);
+});
+
+test('a tenant’s count of publications is dropped after its minute', async () => {
+  const settings = () => store.db.selectFrom('settings').selectAll().execute();
+  const before = await settings();
+  await publish();
+  vi.setSystemTime(NOW + 60_001);
+  await store.memories.expire();
+  expect(await settings()).toEqual(before);
 });
 
 test.each([
