@@ -57,7 +57,9 @@ export function operationOutput(lookup: OperationLookup) {
       const to = exact || (!running && end === totalBytes) ? bytes.length : Math.max(from, cutBefore(bytes));
       const content = exact ? bytes.toString('base64') : cleanText(bytes.subarray(from, to));
       const nextOffset = endsAtGap || (!running && bytes.length < maxBytes) ? end : start + to;
-      const more = running ? bytes.length === maxBytes || endsAtGap : nextOffset < totalBytes;
+      const more = running
+        ? (bytes.length === maxBytes && end < totalBytes) || endsAtGap
+        : nextOffset < totalBytes;
 
       const skippedBytes = start - asked;
       const lines = [

@@ -90,3 +90,8 @@ test('a preset’s arguments have 16 KiB as JSON', async () => {
   expect((await save(16 * KIB)).data.status).toBe('succeeded');
   await expect(save(16 * KIB + 1)).rejects.toThrow(refusal('16 KiB'));
 });
+
+test('a page of output has 1 KiB at least', () => {
+  expect(bind('operation_output', { maxBytes: KIB }).kind).toBe('action');
+  expect(() => bind('operation_output', { maxBytes: KIB - 1 })).toThrow(refusal('"maxBytes'));
+});

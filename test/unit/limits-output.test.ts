@@ -1,9 +1,11 @@
 import { expect, test, vi } from 'vitest';
+import { OperationLookup } from '../../src/calls/operation-lookup.ts';
 import { StreamView } from '../../src/calls/stream-view.ts';
 import { ProgressStream } from '../../src/mcp/progress.ts';
 import { Backlog } from '../../src/roomd/backlog.ts';
 import { Operation } from '../../src/roomd/operation.ts';
 import { Operations } from '../../src/roomd/operations.ts';
+import { operationOutput } from '../../src/tools/operation-output.ts';
 import { gatesTool } from '../../src/tools/teamwork/gates-tool.ts';
 import { KEPT_TAIL } from '../../src/wire/output.ts';
 import { MIB } from '../support/fixtures.js';
@@ -87,3 +89,22 @@ test.each(['', 'a'])('a failed gate shows the last 4,000 characters, after %j', 
   const { data } = await tool.bind({}, role).run({ caller, signal: signal() });
   expect(data.gates[0].output).toBe(`b${x(3999)}`);
 });
+
+test.each(['running', 'succeeded'])(
+  'a full page of a %s operation has more only if a byte follows',
+  async (status) => {
+    const hasMore = async (stdoutBytes) => {
+      const chunk = { start: 0, bytes: Buffer.from(x(stdoutBytes)) };
+      const lookup = new OperationLookup(new Map(), {
+        find: () => ({ tenant: 't', room: 'r', result: JSON.stringify({ status, stdoutBytes }) }),
+        chunkAt: (_id, _stream, at) => (at < stdoutBytes ? chunk : undefined),
+      });
+      const read = operationOutput(lookup)('operation_output').bind({
+        operationId: 'a',
+        maxBytes: 256 * KIB,
+      });
+      return (await read.run({ caller: { tenant: 't', room: 'r', role: { oversees: true } } })).data.more;
+    };
+    expect([await hasMore(256 * KIB), await hasMore(256 * KIB + 1)]).toEqual([false, true]);
+  },
+);
