@@ -46,13 +46,12 @@ function attachmentOf(
   return { type: 'resource', resource: { uri, mimeType: known, ...body } };
 }
 
-/** What is deeper could be parsed, and then not be sent. */
-function isTooDeep(value: unknown): boolean {
-  let level: unknown[] = [value];
-  for (let depth = 0; depth < MAX_JSON_DEPTH && level.length > 0; depth++)
-    level = level.flatMap((each): unknown[] =>
-      typeof each === 'object' && each !== null ? Object.values(each) : [],
-    );
+/** Whether arrays and objects nest more than `levels` deep. JSON can be parsed that is too deep to be masked or sent. */
+export function isDeeperThan(levels: number, value: unknown): boolean {
+  const nests = (each: unknown): each is object => typeof each === 'object' && each !== null;
+  let level = [value].filter(nests);
+  for (let depth = 0; depth < levels && level.length > 0; depth++)
+    level = level.flatMap((each) => Object.values(each).filter(nests));
   return level.length > 0;
 }
 
@@ -87,7 +86,7 @@ export async function presentOperation(
         ? without(attachments)
         : { ...resultOfOperation(result), attachments };
     }
-    return isTooDeep(json)
+    return isDeeperThan(MAX_JSON_DEPTH, json)
       ? without(`The output is nested over ${MAX_JSON_DEPTH} levels deep.`)
       : resultOfOperation({ ...result, json });
   } catch (error) {

@@ -102,11 +102,8 @@ async function areOpened(count) {
 test.each([
   ['bytes of a stream in a result', 32_768, isShownWhole],
   ['bytes of typed output', 8 * MIB, (n) => isParsed('1'.padEnd(n))],
-  [
-    'levels of JSON, the innermost value included',
-    256,
-    (n) => isParsed(`${'['.repeat(n - 1)}1${']'.repeat(n - 1)}`),
-  ],
+  ['levels of JSON', 256, (n) => isParsed(`${'['.repeat(n)}1${']'.repeat(n)}`)],
+  ['levels of empty JSON', 256, (n) => isParsed('['.repeat(n) + ']'.repeat(n))],
   ['alerts', 50, (n) => alertsOf('!\n'.repeat(n)).length === n],
   ['characters of an alert’s line', 1024, (n) => alertsOf(`${x(n - 1)}!\n`).length === 1],
   [
