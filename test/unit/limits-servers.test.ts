@@ -1,9 +1,12 @@
 import { expect, test, vi } from 'vitest';
+import { maskFor } from '../../src/secrets/secret-keeper.ts';
+import { Connection } from '../../src/tools/servers/connection.ts';
+import { callServer } from '../../src/tools/servers/server-call.ts';
 import { Sessions } from '../../src/tools/servers/sessions.ts';
 import { RoomTransport } from '../../src/tools/servers/transports.ts';
 import { MIB } from '../support/fixtures.js';
 import { load } from '../support/policy-text.js';
-import { fakeClock, nothing, times, x } from '../support/stand-ins.js';
+import { fakeClock, nothing, signal, times, x } from '../support/stand-ins.js';
 
 vi.mock('node:timers/promises', async () => (await import('../support/stand-ins.js')).timerPromises);
 
@@ -81,4 +84,58 @@ test('a tenant has 1,000 sessions, and one more ends the longest idle or is refu
   await open('more');
   expect(end).toHaveBeenCalledOnce();
   expect(sessions.standings().filter(({ tenant }) => tenant === 't')).toHaveLength(1000);
+});
+
+const mask = maskFor(['a-secret']);
+const nested = (levels) => `${'{"a":'.repeat(levels)}1${'}'.repeat(levels)}`;
+
+/** A call through the real client, to a server whose answer holds the JSON `members`, after a progress `message`. */
+async function relayed(members, { args = {}, message } = {}) {
+  const serverInfo = { name: 's', version: '1' };
+  const greeting = { protocolVersion: '2025-06-18', capabilities: { tools: {} }, serverInfo };
+  const receive = (text) => transport.onmessage(JSON.parse(text));
+  const send = async (request) => {
+    const { id, method, params } = JSON.parse(JSON.stringify(request));
+    if (id === undefined) return;
+    if (message && method === 'tools/call') {
+      const progress = { progressToken: params._meta.progressToken, progress: 1, message };
+      receive(JSON.stringify({ jsonrpc: '2.0', method: 'notifications/progress', params: progress }));
+      await pass();
+    }
+    const answer = method === 'tools/call' ? members : `"result":${JSON.stringify(greeting)}`;
+    receive(`{"jsonrpc":"2.0","id":${JSON.stringify(id)},${answer}}`);
+  };
+  const transport = Object.assign(new RoomTransport({}), { start: () => Promise.resolve(), send });
+  const connection = new Connection(transport, nothing, nothing);
+  await connection.open();
+  const session = { tools: [{ name: 'a', inputSchema: { type: 'object' } }], drop: nothing };
+  const notes = [];
+  const context = { signal: signal(), progress: { note: (text) => notes.push(text) }, mask };
+  const result = await callServer({ server: { timeoutMs: 1000 }, session, connection }, 'a', args, context);
+  // As the gateway does with it.
+  return { ...JSON.parse(JSON.stringify(mask(result))), notes };
+}
+
+test.each([
+  ['structured content', (levels) => `"result":{"content":[],"structuredContent":${nested(levels)}}`],
+  ['content', (levels) => `"result":{"content":[{"type":"text","text":"","_meta":${nested(levels - 2)}}]}`],
+])('a server’s %s has 1,000 levels, and a deeper one fails with the reason', async (_, answer) => {
+  expect((await relayed(answer(1000))).data.status).toBe('succeeded');
+  for (const levels of [1001, 100_000])
+    expect((await relayed(answer(levels))).data).toMatchObject({
+      status: 'failed',
+      message: expect.stringContaining('over 1000 levels'),
+    });
+});
+
+test('the arguments for a server have 1,000 levels', async () => {
+  const call = (levels) => relayed('"result":{"content":[]}', { args: JSON.parse(nested(levels)) });
+  expect((await call(1000)).data.status).toBe('succeeded');
+  await expect(call(1001)).rejects.toMatchObject({ code: 'invalid_arguments' });
+});
+
+test.each([0, 1])('a server’s error and progress are cut at their limits, with %d more', async (more) => {
+  const error = `"error":{"code":1,"message":"${x(2000 + more)}"}`;
+  const { data, notes } = await relayed(error, { message: x(4096 + more) });
+  expect([data.message, notes]).toEqual([x(2000), [x(4096)]]);
 });

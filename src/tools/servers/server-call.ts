@@ -2,6 +2,7 @@ import { ProtocolError, ProtocolErrorCode, type Tool } from '@modelcontextprotoc
 import type { CallResult } from '../../calls/result.ts';
 import { resultOfVerdict } from '../../calls/result.ts';
 import type { ActionContext } from '../../calls/tool.ts';
+import { isDeeperThan } from '../../calls/typed-output.ts';
 import { Refusal } from '../../errors.ts';
 import type { Server } from '../../policy/policy.ts';
 import { formatDuration } from '../../policy/quantities.ts';
@@ -11,6 +12,9 @@ import { BROKEN_OFF } from './transports.ts';
 
 /** The server no longer knows the session, and so has not run the call. */
 export class SessionExpired extends Error {}
+
+/** Well short of the depth at which masking or sending a value overflows the stack. */
+const MAX_DEPTH = 1000;
 
 const isObject = (value: unknown) => typeof value === 'object' && value !== null && !Array.isArray(value);
 
@@ -26,6 +30,8 @@ export async function callServer(
   args: Record<string, unknown>,
   { signal, progress, mask }: ActionContext,
 ): Promise<CallResult> {
+  if (isDeeperThan(MAX_DEPTH, args))
+    throw new Refusal('invalid_arguments', `The arguments are nested over ${MAX_DEPTH} levels deep.`);
   const began = performance.now();
   const ended = (status: 'failed' | 'timed_out' | 'lost', message: string) =>
     resultOfVerdict({ status, message }, Math.round(performance.now() - began));
@@ -47,6 +53,11 @@ export async function callServer(
     );
     session.trouble = undefined;
     const { content, structuredContent, isError = false } = answer;
+    if ([content, structuredContent].some((part) => isDeeperThan(MAX_DEPTH, part)))
+      return ended(
+        'failed',
+        `The tool ran, but its result is nested over ${MAX_DEPTH} levels deep and is left out.`,
+      );
     return {
       text: '',
       data: { status: isError ? 'failed' : 'succeeded' },
