@@ -97,6 +97,15 @@ test.each([
   ['disk', 2 ** 47, (n) => sandbox({ disk: n }), 'must be from'],
   ['a role’s prompt', 262_144, (n) => role({ prompt: x(n) }), '262144 characters'],
   [
+    'a role’s prompt with what it brings in',
+    262_144,
+    (n) => ({
+      prompts: { p: { text: `${x(100)}@prompt://q` }, q: { text: 'x' } },
+      ...role({ prompt: `${x(n - 101)}@prompt://p` }),
+    }),
+    '262144 characters',
+  ],
+  [
     'its references',
     1000,
     (n) => ({ prompts: { p: { text: 'x' } }, ...role({ prompt: '@prompt://p '.repeat(n) }) }),

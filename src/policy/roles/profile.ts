@@ -17,7 +17,13 @@ interface Texts {
 }
 
 function expanded(prompt: string, { skills, prompts }: Texts, report: Report): string {
-  const left = { characters: MAX_PROMPT - prompt.length, references: MAX_REFERENCES };
+  const known = (kind: string) => (kind === 'skill' ? skills : prompts);
+  // A reference does not count: what it brings in does.
+  const ownLength = (text: string) =>
+    text.replace(REFERENCE, (reference, kind: string, name: string) =>
+      known(kind).has(name) ? '' : reference,
+    ).length;
+  const left = { characters: MAX_PROMPT - ownLength(prompt), references: MAX_REFERENCES };
   const expand = (text: string, way: string[]): string =>
     text.replace(REFERENCE, (reference, kind: string, name: string) => {
       const parts = prompts.get(name)?.parts;
@@ -27,13 +33,11 @@ function expanded(prompt: string, { skills, prompts }: Texts, report: Report): s
           : parts && renderPrompt(parts, new Map(), (key) => `{{${key}}}`);
       if (left.characters < 0 || --left.references < 0) return '';
       if (found === undefined)
-        report.error(
-          `${reference} names no ${kind}.${didYouMean(name, (kind === 'skill' ? skills : prompts).keys())}`,
-        );
+        report.error(`${reference} names no ${kind}.${didYouMean(name, known(kind).keys())}`);
       else if (way.includes(reference))
         report.error(`These refer to each other in a circle: ${[...way, reference].join(', ')}.`);
       else {
-        left.characters -= found.length;
+        left.characters -= ownLength(found);
         return expand(found, [...way, reference]);
       }
       return '';
