@@ -5,6 +5,7 @@ import type { Requests } from '../wire/requests.ts';
 import { relativeToWorkspace, resolveInside } from './paths.ts';
 import { type Entry, isOpen, Pace, unlessGone, walk } from './walk.ts';
 
+/** A folder with a longer path is not entered. The gateway's `workspace_list` knows this figure too. */
 const MAX_PATH = 4096;
 
 /** Collects rows for one reply, which must fit in a frame. */
@@ -33,13 +34,17 @@ export function* browse(path: string, maxDepth = Infinity): Generator<Entry, voi
   const base = relativeToWorkspace(root);
   const stats = lstatSync(root);
   if (!stats.isDirectory()) return yield { location: Buffer.from(root), path: base, stats };
+  const placed = (entry: Entry) => (base ? { ...entry, path: `${base}/${entry.path}` } : entry);
   const enters = (folder: Entry, depth: number) =>
-    depth < maxDepth &&
-    isOpen(folder) &&
-    folder.path.length < MAX_PATH - base.length &&
-    !/(^|\/)\.git$/.test(folder.path);
-  for (const entry of walk(root, { enters }))
-    yield base ? { ...entry, path: `${base}/${entry.path}` } : entry;
+    depth < maxDepth && !isGit(folder) && !isOutOfReach(placed(folder));
+  for (const entry of walk(root, { enters })) yield placed(entry);
+}
+
+const isGit = ({ path }: Entry) => /(^|\/)\.git$/.test(path);
+
+/** Whether this is a folder that `browse` should enter and cannot. */
+export function isOutOfReach(entry: Entry): boolean {
+  return entry.stats.isDirectory() && !isGit(entry) && (!isOpen(entry) || entry.path.length > MAX_PATH);
 }
 
 function typeOf(stats: Stats): Listed['type'] {

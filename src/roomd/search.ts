@@ -5,7 +5,7 @@ import { RequestError, type Requests } from '../wire/requests.ts';
 import type { Asked } from '../wire/responder.ts';
 import { freePids } from './cgroup.ts';
 import { errorCode } from './file-errors.ts';
-import { browse, Rows } from './list.ts';
+import { browse, isOutOfReach, Rows } from './list.ts';
 import { withFile } from './regular-file.ts';
 import { Pace } from './walk.ts';
 
@@ -63,10 +63,12 @@ export async function search(request: Requests['search'], channel: Asked): Promi
   const deadline = performance.now() + SEARCH_MS;
   let skippedFiles = 0;
 
-  for (const { location, path, stats } of browse(request.path)) {
+  for (const entry of browse(request.path)) {
+    const { location, path, stats } = entry;
     if (pace.due) await pace.pause();
     if (channel.abandoned || performance.now() > deadline)
       return { matches: found.rows, truncated: true, skippedFiles };
+    if (isOutOfReach(entry)) skippedFiles++;
     if (!stats.isFile() || (files && !interruptible(() => files.test(path)))) continue;
     const content = await withFile(location, path, ({ fd, size }) =>
       size > MAX_FILE_BYTES ? undefined : readFileSync(fd),

@@ -5,6 +5,9 @@ import type { Listed } from '../wire/replies.ts';
 import { builtIn, READS, succeeded } from './built-in.ts';
 import { pathArgument, type WorkspaceAccess } from './workspace-access.ts';
 
+/** roomd lists a folder with a longer path, and does not enter it. No tree is as many levels deep within that. */
+const MAX_ENTERED = 4096;
+
 function describe({ path, type, size, target }: Listed): string {
   if (type === 'directory') return `${path}/`;
   return type === 'symlink' ? `${path} -> ${target}` : `${path} (${size} bytes)`;
@@ -28,14 +31,27 @@ export function browsingTools(workspace: WorkspaceAccess) {
       limit: z.int().min(1).max(5000).default(500),
       offset: z.int().min(0).default(0).describe('How many entries to pass over.'),
     },
-    output: { path: 'string', entries: 'array', truncated: 'boolean', nextOffset: 'integer' },
+    output: {
+      path: 'string',
+      entries: 'array',
+      truncated: 'boolean',
+      nextOffset: 'integer',
+      skippedFolders: 'integer',
+    },
     annotations: READS,
     async run({ path, recursive, limit, offset }, context) {
-      const request = { path, depth: recursive ? 1024 : 1, skip: offset, limit };
+      const request = { path, depth: recursive ? MAX_ENTERED : 1, skip: offset, limit };
       const { entries, truncated } = await workspace.ask(context, 'list', request);
       const nextOffset = truncated ? offset + entries.length : undefined;
+      // Not `truncated`, which promises a next page.
+      const skipped = recursive
+        ? entries.filter((each) => each.type === 'directory' && each.path.length > MAX_ENTERED).length
+        : 0;
       const lines = [
         ...entries.map(describe),
+        ...(skipped > 0
+          ? [`[Folders not entered, as their paths have over ${MAX_ENTERED} characters: ${skipped}.]`]
+          : []),
         ...(truncated ? [`[There are more. Go on with offset ${nextOffset}.]`] : []),
       ];
       const shown = entries.map(({ modifiedMs, ...entry }) => ({
@@ -48,6 +64,7 @@ export function browsingTools(workspace: WorkspaceAccess) {
         entries: shown,
         truncated,
         nextOffset,
+        skippedFolders: skipped || undefined,
       });
     },
   });
@@ -86,7 +103,7 @@ export function browsingTools(workspace: WorkspaceAccess) {
       if (lines.length === 0) lines.push('[No line matches.]');
       if (found.truncated) lines.push('[The search stopped early. Narrow it, or raise the limit.]');
       if (found.skippedFiles > 0)
-        lines.push(`[Files passed over as binary, unreadable or over 4 MiB: ${found.skippedFiles}.]`);
+        lines.push(`[Passed over as binary, unreadable, over 4 MiB or too deep: ${found.skippedFiles}.]`);
       return succeeded(lines.join('\n'), found);
     },
   });

@@ -218,11 +218,40 @@ test('the answer of a list ends close to 1 MiB', async () => {
   expect((await list(399 - entries.length)).truncated).toBe(true);
 });
 
-test('a recursive list shows level 1,024 and does not enter it', async () => {
+/** Makes a folder whose path has so many characters and begins with `top`, with a file `f` that holds a needle. */
+async function deepFolder(room, top, length) {
+  const path = `${top}/`.padEnd(length, `${'d'.repeat(199)}/`);
+  const at = path.indexOf('/', 2000);
+  // In two halves, since no single path may be this long.
+  await room.out(
+    `mkdir -p ${path.slice(0, at)}; cd ${path.slice(0, at)}; mkdir -p .${path.slice(at)}; echo needle > .${path.slice(at)}/f`,
+  );
+  return path;
+}
+
+test.each([
+  [4096, { listed: true, skippedFolders: undefined, matches: 1, skippedFiles: 0 }],
+  [4097, { listed: false, skippedFolders: 1, matches: 0, skippedFiles: 1 }],
+])(
+  'a list and a search enter a folder with a path of %d characters, or say that they do not',
+  async (length, expected) => {
+    const [room, path] = [await lab(), `deep${length}`];
+    const folder = await deepFolder(room, path, length);
+    const { entries, skippedFolders } = await room.call('workspace_list', { path, recursive: true });
+    const { matches, skippedFiles } = await room.call('workspace_search', { path, pattern: 'needle' });
+    const listed = entries.some((entry) => entry.path === `${folder}/f`);
+    expect({ listed, skippedFolders, matches: matches.length, skippedFiles }).toEqual(expected);
+  },
+);
+
+test('resources are listed down to level 1,024, and a recursive list goes on', async () => {
   const room = await gateway.room();
-  await room.out(`mkdir -p ${'d/'.repeat(1025)}`);
-  const { entries, truncated } = await room.call('workspace_list', { recursive: true, offset: 1022 });
-  expect([entries.map(({ path }) => path.split('/').length), truncated]).toEqual([[1023, 1024], false]);
+  const folder = 'd/'.repeat(1023);
+  await room.out(`mkdir -p ${folder}d; touch ${folder}at ${folder}d/past`);
+  const { resources } = await room.client.listResources();
+  expect(resources.map(({ name }) => name)).toEqual([`${folder}at`]);
+  const { entries } = await room.call('workspace_list', { recursive: true, offset: 1023 });
+  expect(entries.map(({ name }) => name)).toEqual(['at', 'd', 'past']);
 });
 
 test('a page of resources has 500 files', async () => {
