@@ -8,12 +8,13 @@ import {
   renameSync,
   symlinkSync,
 } from 'node:fs';
-import { dirname, join, resolve } from 'node:path';
+import { dirname, join, relative, resolve } from 'node:path';
 import type { Replies, TreeEntry } from '../wire/replies.ts';
 import { RequestError, type Requests } from '../wire/requests.ts';
 import type { Asked } from '../wire/responder.ts';
 import type { DiskGuard } from './disk-guard.ts';
 import { ENTRY_BYTES } from './disk-usage.ts';
+import { errorCode } from './file-errors.ts';
 import { entryAt, isInside, relativeToWorkspace, resolveInside } from './paths.ts';
 import { removeTree } from './remove.ts';
 import { withStaging } from './staging.ts';
@@ -35,13 +36,15 @@ export function unpack(
     for (let item = await channel.next(); item; item = await channel.next()) {
       // The cast is safe: the gateway sends an entry after each file's content.
       const entry = item.json as TreeEntry;
-      await stage(entry, staging, destination, channel, disk);
+      await stage(entry, staging, destination, channel, disk).catch((error: unknown) => {
+        throw naming(entry.path, error);
+      });
       total.entries++;
       total.bytes += entry.size;
       if (pace.due) await pace.pause();
     }
 
-    const moves = [...plan(staging, destination)];
+    const moves = [...plan(staging, destination, destination)];
     mkdirSync(dirname(destination), { recursive: true });
     for (const [from, to] of moves) {
       renameSync(from, to);
@@ -55,6 +58,16 @@ function refusal(entry: TreeEntry, why: string): RequestError {
   return new RequestError(
     'path_not_allowed',
     `The entry ${JSON.stringify(entry.path)} ${why}. Nothing was written.`,
+  );
+}
+
+/** A name that is too long would otherwise be blamed on the request's own path. */
+function naming(name: string, error: unknown): unknown {
+  if (errorCode(error) !== 'ENAMETOOLONG') return error;
+  const shown = JSON.stringify(name.length > 80 ? `${name.slice(0, 80).toWellFormed()}…` : name);
+  return new RequestError(
+    'invalid_arguments',
+    `The entry ${shown} has a name that is too long: a path has about 4050 bytes at most, and each part 255. Nothing was written.`,
   );
 }
 
@@ -120,7 +133,7 @@ async function* content(channel: Asked, size: number): AsyncGenerator<Buffer> {
 }
 
 /** The renames that merge `from` into `to`. It throws where one of them would not work. */
-function* plan(from: string, to: string): Generator<[string, string], void, undefined> {
+function* plan(from: string, to: string, destination: string): Generator<[string, string], void, undefined> {
   const isFolder = entryAt(from)?.isDirectory() ?? false;
   const target = resolveInside(to);
   const present = entryAt(target);
@@ -132,9 +145,12 @@ function* plan(from: string, to: string): Generator<[string, string], void, unde
   if (!present || !isFolder) return yield [from, isFolder ? target : to];
   accessSync(target, constants.W_OK);
   for (const name of readdirSync(from)) {
-    const replacesLink =
-      entryAt(join(from, name))?.isSymbolicLink() && entryAt(join(target, name))?.isSymbolicLink();
-    if (replacesLink) yield [join(from, name), join(target, name)];
-    else yield* plan(join(from, name), join(target, name));
+    const [source, place] = [join(from, name), join(target, name)];
+    try {
+      if (entryAt(source)?.isSymbolicLink() && entryAt(place)?.isSymbolicLink()) yield [source, place];
+      else yield* plan(source, place, destination);
+    } catch (error) {
+      throw naming(relative(destination, place), error);
+    }
   }
 }

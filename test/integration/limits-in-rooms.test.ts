@@ -164,6 +164,40 @@ async function unpackLink(length) {
   return response.ok ? 'done' : (await response.json()).error;
 }
 
+const pathOf = (top, length) => `${top}/`.padEnd(length, `${'d'.repeat(199)}/`);
+
+async function unpack(name, folder = 'unpacked') {
+  const response = await (await lab()).http('PUT', `/archive/${folder}`, { body: await tarOf([{ name }]) });
+  return response.ok ? 'done' : (await response.json()).message;
+}
+
+const TOO_LONG = expect.stringMatching(/^The entry "long.*…" has a name that is too long/);
+
+test('an entry’s name ends close to 4,050 bytes, and one that is too long is named', async () => {
+  // The folder in which an archive is put together has a name of no fixed length.
+  expect([await unpack(pathOf('long', 4040)), await unpack(pathOf('long', 4070))]).toEqual([
+    'done',
+    TOO_LONG,
+  ]);
+  const folder = 'f'.repeat(200);
+  expect(await unpack(pathOf('long', 3850), folder)).toBe('done');
+  expect(await unpack(pathOf('long', 3900), folder)).toEqual(TOO_LONG);
+});
+
+async function download(length) {
+  const [room, top] = [await lab(), `packed${length}`];
+  await deepFolder(room, top, `${top}/`.length + length - '/f'.length);
+  return room
+    .http('GET', `/archive/${top}`)
+    .then((response) => (response.ok ? response.text() : ''))
+    .then(
+      (tar) => tar.includes('needle') && 'whole',
+      () => 'broken off',
+    );
+}
+
+const write = async (path) => outcome(await (await lab()).call('workspace_write', { path, content: '' }));
+
 async function readThrough(links) {
   const room = await lab();
   await room.out(
@@ -184,6 +218,10 @@ async function readResource(length) {
 test.each([
   ['output.path', 8 * MIB, report, ['succeeded', 8 * MIB], ['failed', expect.stringContaining('8 MiB')]],
   ['an entry’s name with its target', 4096, unpackLink, 'done', 'invalid_arguments'],
+  ['a part of an entry’s name', 255, (n) => unpack('long'.padEnd(n, 'x')), 'done', TOO_LONG],
+  ['a name in a download', 4096, download, 'whole', 'broken off'],
+  ['a path', 4084, (n) => write(pathOf('written', n)), 'succeeded', 'invalid_arguments'],
+  ['a part of a path', 255, (n) => write('w'.repeat(n)), 'succeeded', 'invalid_arguments'],
   ['a chain of symlinks', 40, readThrough, 'succeeded', 'path_not_allowed'],
   ['a resource', 8 * MIB, readResource, 8 * MIB, expect.stringContaining('larger than 8 MiB')],
 ])('%s ends at %d', async (_, limit, attempt, at, past) => {
@@ -220,7 +258,7 @@ test('the answer of a list ends close to 1 MiB', async () => {
 
 /** Makes a folder whose path has so many characters and begins with `top`, with a file `f` that holds a needle. */
 async function deepFolder(room, top, length) {
-  const path = `${top}/`.padEnd(length, `${'d'.repeat(199)}/`);
+  const path = pathOf(top, length);
   const at = path.indexOf('/', 2000);
   // In two halves, since no single path may be this long.
   await room.out(
