@@ -11,6 +11,7 @@ const gateway = sharedGateway({
   policy: shellPolicy({
     sandboxes: {
       small: { image: BUSYBOX, warm: 0, memory: '256Mi', cpus: 0.75, pids: 32, tmp: '4Mi', disk: '4Mi' },
+      slow: { image: BUSYBOX, warm: 0, cpus: 0.2 },
       online: {
         image: TOOLS_IMAGE || BUSYBOX,
         warm: 0,
@@ -29,6 +30,7 @@ const gateway = sharedGateway({
     roles: {
       engineer: { tools: ['*', 'channel_*'] },
       small: { tools: ['*'], sandbox: 'small' },
+      slow: { tools: ['*'], sandbox: 'slow' },
       online: { tools: ['*'], sandbox: 'online' },
     },
   }),
@@ -53,11 +55,32 @@ test('a command can have the memory that roomd leaves, and no more', async () =>
   expect([await hold(208), await hold(256)]).toEqual(['succeeded', 'out_of_memory']);
 });
 
-// That it then throttles is in sandbox.test.ts. That a command gets all of its share would be a speed.
 test('the kernel is given exactly the share of CPUs', async () => {
   const script = 'cd /sys/fs/cgroup; cat cpu.max || cat cpu/cpu.cfs_quota_us cpu/cpu.cfs_period_us';
   const [quota, period] = (await (await small()).out(script)).split(/\s/).map(Number);
   expect(quota / period).toBe(0.75);
+});
+
+// It counts the kernel's periods and not seconds, so a busy machine only makes it take longer.
+test('a busy loop is throttled once it has had its share of a period, and gets no more', async () => {
+  const room = await gateway.room({ role: 'slow' });
+  const printed = await room.out(`
+    cd /sys/fs/cgroup; [ -e cpu.max ] || cd cpu
+    look() {
+      while read key value; do
+        case $key in nr_periods) periods=$value;; nr_throttled) throttled=$value;; usage_usec) used=$value;; esac
+      done < cpu.stat
+      [ -e cpu.max ] || { read used < /sys/fs/cgroup/cpuacct/cpuacct.usage; used=$((used / 1000)); }
+    }
+    cat cpu.max 2> /dev/null || cat cpu.cfs_quota_us cpu.cfs_period_us
+    look; p=$periods t=$throttled u=$used
+    while [ $((throttled - t)) -lt 10 ]; do look; done
+    echo $((periods - p)) $((throttled - t)) $((used - u))`);
+  const [, period, periods, throttled, used] = printed.split(/\s/).map(Number);
+  const shares = used / (0.2 * period);
+  // The loop begins and ends within a period, and the kernel settles an overrun in the next.
+  expect(shares).toBeGreaterThan(throttled - 2);
+  expect(shares).toBeLessThan(periods + 2);
 });
 
 test('processes start until the container has exactly its pids', async () => {
