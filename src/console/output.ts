@@ -12,6 +12,15 @@ interface Page {
   more: boolean;
 }
 
+function dropStart(screen: HTMLElement, characters: number): void {
+  for (let left = characters; left > 0 && screen.firstChild;) {
+    const text = screen.firstChild.textContent ?? '';
+    if (text.length <= left) screen.firstChild.remove();
+    else screen.firstChild.textContent = text.slice(left).replace(/^[\uDC00-\uDFFF]/, '');
+    left -= text.length;
+  }
+}
+
 /** Follows an operation's two streams, from their last page on. */
 export function outputCard(room: string, operation: string): HTMLElement {
   const screen = h('pre', { tabindex: 0, 'aria-label': 'Output', hidden: true });
@@ -22,7 +31,7 @@ export function outputCard(room: string, operation: string): HTMLElement {
     const atEnd = screen.scrollHeight - screen.scrollTop - screen.clientHeight < 40;
     screen.hidden = false;
     screen.append(h('span', { class: kind }, text));
-    while (screen.textContent.length > KEPT_CHARACTERS) screen.firstChild?.remove();
+    dropStart(screen, screen.textContent.length - KEPT_CHARACTERS);
     if (atEnd) screen.scrollTop = screen.scrollHeight;
   };
   const load = async () => {

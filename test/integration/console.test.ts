@@ -14,6 +14,9 @@ beforeEach((context) => needs(context, ...CHROMIUM));
 
 const within = (page, name) => page.getByRole('region', { name, exact: true });
 
+const FIRST_LINES = `started\n${MARKUP}\nlater\n`;
+const FILL_SCREEN = `yes ${'x'.repeat(99)} | head -c ${500_000 - FIRST_LINES.length - 1}; printf .`;
+
 test('an operator follows a room, cancels, closes and revokes, and what agents wrote stays text', async (context) => {
   const gateway = await ownGateway({ policy });
   const room = await gateway.room({ name: 'api', subject: MARKUP });
@@ -21,7 +24,9 @@ test('an operator follows a room, cancels, closes and revokes, and what agents w
   await room.call('channel_post', { text: MARKUP });
   await room.call('broken__any');
   await room.call('workspace_read', { path: '../etc/passwd' });
-  const operation = await room.start(`echo '${MARKUP}'; ${untilFile('go')}; echo later; sleep 600`);
+  const operation = await room.start(`
+    echo '${MARKUP}'; ${untilFile('go')}; echo later
+    ${untilFile('fill')}; ${FILL_SCREEN}; ${untilFile('overfill')}; printf !; sleep 600`);
 
   const { page, faults, signIn, headers } = await openConsole(context, gateway);
   const shows = (region, text) => within(page, region).getByText(text).first().waitFor();
@@ -55,6 +60,21 @@ test('an operator follows a room, cancels, closes and revokes, and what agents w
   for (const name of ['Show the files', 'docs/', MARKUP]) await press('button', name);
   await shows('Files', `<script>${MARKUP}`);
   await hasNoMarkup();
+
+  // The screen holds 500,000 characters, and one more pushes out only the first.
+  const screenAfter = async (file, last) => {
+    const text = () => within(page, 'Output').locator('pre').textContent();
+    await room.write(file);
+    await expect.poll(async () => (await text()).at(-1)).toBe(last);
+    return text();
+  };
+  const full = await screenAfter('fill', '.');
+  // Which of the two streams is shown first is left open.
+  const sortedLines = (text) => text.slice(0, FIRST_LINES.length).split('\n').sort();
+  expect([full.length, sortedLines(full)]).toEqual([500_000, sortedLines(FIRST_LINES)]);
+  const over = await screenAfter('overfill', '!');
+  expect([over.length, over.slice(0, 200)]).toEqual([500_000, full.slice(1, 201)]);
+
   await confirm('Cancel');
   expect(await room.wait(operation)).toMatchObject({ status: 'cancelled' });
   await confirm('Close the room');
