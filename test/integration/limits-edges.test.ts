@@ -59,6 +59,16 @@ async function deliver(length) {
     .status;
 }
 
+async function askAdmin(route, headers) {
+  const authorization = `Bearer ${await gateway.adminToken()}`;
+  return (await fetch(`${gateway.url}/admin/${route}`, { headers: { authorization, ...headers } })).status;
+}
+
+async function enter(length) {
+  const headers = { authorization: `Bearer ${await gateway.token({ rooms: ['*'] })}` };
+  return (await fetch(`${gateway.url}/rooms/${'r'.repeat(length)}`, { headers })).status;
+}
+
 async function skippedOf(length) {
   const room = await lab();
   const { operationId } = await room.sh(`head -c ${length} /dev/zero`);
@@ -95,6 +105,8 @@ test.each([
     'no\n',
   ],
   ['kept output', 32 * MIB + 256 * 1024, skippedOf, 0, 1],
+  ['a room’s name', 63, enter, 200, 403],
+  ['a filter of the audit log', 1024, (n) => askAdmin(`audit?text=${'x'.repeat(n)}`), 200, 400],
   ['a delivery', 5 * MIB, deliver, 202, 413],
   ['a secret', 64 * 1024, setSecret, 'done', expect.stringContaining('64 KiB')],
 ])('%s ends at %d bytes', async (_, limit, attempt, at, past) => {
@@ -123,4 +135,10 @@ test('32 deliveries arrive at once', async () => {
   expect(await (await begin())()).toBe(429);
   const statuses = await Promise.all(arriving.map((finish) => finish()));
   expect(statuses.filter((status) => status >= 300)).toEqual([]);
+});
+
+test('a request’s headers end close to 16 KiB', async () => {
+  const ask = (length) => askAdmin('me', { padding: 'x'.repeat(length) });
+  // The token and the other headers count too.
+  expect([await ask(15 * 1024), await ask(16 * 1024)]).toEqual([200, 431]);
 });

@@ -1,3 +1,5 @@
+import { once } from 'node:events';
+import { createServer } from 'node:net';
 import { expect, test } from 'vitest';
 import { CHROMIUM, openConsole } from '../support/browser.js';
 import { BUSYBOX, tarOf } from '../support/docker.js';
@@ -160,6 +162,20 @@ test('of 513 connections 64 are served at once, the others wait, and the last is
   held = undefined;
   expect(await room.wait(operation)).toMatchObject({ status: 'succeeded', stdout: 'closed 513\n' });
   expect(server.seen).toHaveLength(512);
+});
+
+test('a result names the last 8 denied connections', async (context) => {
+  needs(context, ...TOOLS);
+  const room = await gateway.room({ name: 'online', role: 'online' });
+  const servers = Array.from({ length: 9 }, () => createServer().listen(0, '127.0.0.3'));
+  context.onTestFinished(() => servers.forEach((server) => server.close()));
+  await Promise.all(servers.map((server) => once(server, 'listening')));
+  const hosts = servers.map((server) => `127.0.0.3:${server.address().port}`);
+  const named = async (count) => {
+    const { hints } = await room.sh(`curl -s ${hosts.slice(0, count).join(' ')}; exit 1`);
+    return hints.join().match(/127\.0\.0\.3:\d+/g);
+  };
+  expect([await named(8), await named(9)]).toEqual([hosts.slice(0, 8), hosts.slice(1)]);
 });
 
 test('the words of all steps end close to 1 MiB', async () => {

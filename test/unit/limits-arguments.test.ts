@@ -58,6 +58,8 @@ test.each([
   ['operation_cancel', 'operationId', 64, list],
   ['operation_wait', 'operationId', 64, list],
   ['operation_output', 'maxBytes', 4 * MIB, number],
+  ['operation_wait', 'timeoutSeconds', 3600, number],
+  ['channel_read', 'waitSeconds', 3600, number],
   ['bundle_list', 'query', 256, x],
   ['channel_post', 'text', 32 * KIB, bytes],
   ['channel_post', 'to', 256, x],
@@ -68,12 +70,15 @@ test.each([
   ['memory_publish', 'title', 200, x],
   ['memory_publish', 'text', 16 * KIB, bytes],
   ['memory_publish', 'tags', 16, list],
+  ['memory_publish', 'tags', 63, (n) => [x(n)]],
   ['memory_search', 'query', 1000, x],
   ['memory_search', 'limit', 50, number],
   ['role_list', 'capabilities', 32, list],
   ['role_create', 'capabilities', 32, list],
   ['role_create', 'capabilities', 64, (n) => [x(n)]],
   ['role_create', 'tools', 500, list],
+  ['role_create', 'tools', 128, (n) => [x(n)]],
+  ['role_create', 'name', 63, x],
   ['role_create', 'description', 1000, x],
   ['role_create', 'prompt', 16 * KIB, bytes],
   ['user_set_prompt', 'text', 16 * KIB, bytes],
@@ -94,4 +99,12 @@ test('a preset’s arguments have 16 KiB as JSON', async () => {
 test('a page of output has 1 KiB at least', () => {
   expect(bind('operation_output', { maxBytes: KIB }).kind).toBe('action');
   expect(() => bind('operation_output', { maxBytes: KIB - 1 })).toThrow(refusal('"maxBytes'));
+});
+
+test.each([
+  ['a command’s unknown arguments', (keys) => bind('cat', Object.fromEntries(keys.map((key) => [key, 1])))],
+  ['a built-in tool’s faults', (keys) => bind('memory_publish', { tags: keys.map((key) => `!${key}`) })],
+])('a refusal names the first 10 of %s', (_, refused) => {
+  const eleven = Array.from({ length: 11 }, (_, at) => `key.${at}`);
+  expect(() => refused(eleven)).toThrow(/^(?![^]*\.10")[^]*\.9"/);
 });

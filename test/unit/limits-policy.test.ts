@@ -20,6 +20,7 @@ const tool = (more) => ({ tools: { a: { ...TOOL, ...more } } });
 const when = (conditions) => tool({ variants: [{ when: conditions, run: 'true' }] });
 const sandbox = (more) => ({ sandboxes: { default: more } });
 const role = (more) => ({ roles: { all: { tools: ['*'], ...more } } });
+const DAY = 86_400_000;
 const SERVER = { run: 'true' };
 const hook = (route) => ({
   ...tool(),
@@ -95,6 +96,17 @@ test.each([
   ['memory', 2 ** 44, (n) => sandbox({ memory: n }), 'must be from'],
   ['tmp', 2 ** 44, (n) => sandbox({ memory: 2 ** 44, tmp: n }), 'must be from'],
   ['disk', 2 ** 47, (n) => sandbox({ disk: n }), 'must be from'],
+  ['network.maxBytes', 2 ** 47, (n) => sandbox({ network: { maxBytes: n } }), 'must be from'],
+  ['limits.memory', 2 ** 50, (n) => ({ limits: { memory: n } }), 'must be from'],
+  ['a tool’s timeout', 7 * DAY, (n) => tool({ timeout: `${n}ms` }), 'must be from'],
+  ['its wait', DAY, (n) => tool({ wait: `${n}ms` }), 'must be from'],
+  ['a server’s timeout', DAY, (n) => ({ servers: { s: { ...SERVER, timeout: `${n}ms` } } }), 'must be from'],
+  ['a role’s timeout', 365 * DAY, (n) => role({ timeout: `${n}ms` }), 'must be from'],
+  ['rooms.idle', 365 * DAY, (n) => ({ rooms: { idle: `${n}ms` } }), 'must be from'],
+  ['rooms.retain', 36_500 * DAY, (n) => ({ rooms: { retain: `${n}ms` } }), 'must be from'],
+  ['a secret’s name', 63, (n) => tool({ env: { A: `\${vault:${x(n)}/a}` } }), 'names no secret'],
+  ['a secret’s key', 63, (n) => tool({ env: { A: `\${vault:a/${x(n)}}` } }), 'names no secret'],
+  ['a capability’s alias', 128, (n) => ({ capability_aliases: { [x(n)]: 'a' } }), 'up to 128'],
   ['a role’s prompt', 262_144, (n) => role({ prompt: x(n) }), '262144 characters'],
   [
     'a role’s prompt with what it brings in',
@@ -126,6 +138,37 @@ test.each([
 ])('%s: a policy loads with %d, and not with one more', (_, limit, make, words) => {
   expect(() => load({ ...BASE, ...make(limit) })).not.toThrow();
   expect(() => load({ ...BASE, ...make(limit + 1) })).toThrow(words);
+});
+
+test.each([
+  ['cpus', 0.05, 0.049, (cpus) => sandbox({ cpus })],
+  ['pids', 16, 15, (pids) => sandbox({ pids })],
+  ['memory', 32 * MIB, 32 * MIB - 1, (memory) => sandbox({ memory })],
+  [
+    'limits.memory',
+    32 * MIB,
+    32 * MIB - 1,
+    (memory) => ({ ...sandbox({ memory: '32Mi' }), limits: { memory } }),
+  ],
+  ['tmp', MIB, MIB - 1, (tmp) => sandbox({ tmp })],
+  ['disk', MIB, MIB - 1, (disk) => sandbox({ disk })],
+  ['network.maxBytes', 1024, 1023, (maxBytes) => sandbox({ network: { maxBytes } })],
+  ['maxOutput', 256, 255, (maxOutput) => tool({ maxOutput })],
+])('%s: a policy loads with %d, and not with %d', (_, lowest, less, make) => {
+  expect(() => load({ ...BASE, ...make(lowest) })).not.toThrow();
+  expect(() => load({ ...BASE, ...make(less) })).toThrow(/must be from|or more/);
+});
+
+test.each([200, 201])('of %d faults in a file, 200 are reported', (count) => {
+  const tools = keyed(count, (at) => [`t${at}`, { ...TOOL, maxOutput: 1 }]);
+  expect(() => load({ ...BASE, tools })).toThrow(
+    expect.objectContaining({ problems: times(200, () => expect.anything()) }),
+  );
+});
+
+test.each([20, 21])('of %d slips in its YAML, 20 are reported', (count) => {
+  const text = `[${'*missing,'.repeat(count)}]`;
+  expect(findSlips(parseDocument(text), text)).toHaveLength(20);
 });
 
 const SKILL = '---\ndescription: x\n---\nx';

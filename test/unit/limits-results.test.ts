@@ -1,6 +1,7 @@
 import { EventEmitter } from 'node:events';
 import { afterEach, expect, test, vi } from 'vitest';
 import { isRoomPattern, OWN_CLAIMS, principalOf } from '../../src/auth/principal.ts';
+import { Additions } from '../../src/calls/additions.ts';
 import { Alerts } from '../../src/calls/alerts.ts';
 import { factsOf } from '../../src/calls/call-facts.ts';
 import { hintsFor } from '../../src/calls/hints.ts';
@@ -8,7 +9,9 @@ import { StreamView } from '../../src/calls/stream-view.ts';
 import { presentOperation } from '../../src/calls/typed-output.ts';
 import { NoticeStreams } from '../../src/http/notice-streams.ts';
 import { suggestionsFor } from '../../src/mcp/prompts.ts';
+import { Cancellations } from '../../src/mcp/cancellations.ts';
 import { Admission } from '../../src/rooms/admission.ts';
+import { SecretKeeper } from '../../src/secrets/secret-keeper.ts';
 import { createMetrics } from '../../src/telemetry/metrics.ts';
 import { Connection } from '../../src/tools/servers/connection.ts';
 import { remoteTransport } from '../../src/tools/servers/transports.ts';
@@ -52,10 +55,38 @@ function isShownWhole(length) {
 const isAudited = (args) =>
   JSON.stringify(factsOf({ role: {} }, 't', args, []).arguments) === JSON.stringify(args);
 
+const principalWith = (claims) =>
+  principalOf({ sub: 'a', tenant: 't', role: 'r', rooms: ['*'], ...claims }, 'a.b.c', OWN_CLAIMS);
+
 const isAccepted = (claims, words) =>
-  Promise.resolve({ sub: 'a', tenant: 't', role: 'r', rooms: ['*'], ...claims })
-    .then((payload) => principalOf(payload, 'a.b.c', OWN_CLAIMS))
+  Promise.resolve(claims)
+    .then(principalWith)
     .then(() => true, failing(words));
+
+async function areLookedUp(count) {
+  const all = vi.fn(() => Promise.resolve([]));
+  await new Additions({ all }).findRole({ roleNames: new Set() }, 't', times(count, String));
+  return all.mock.lastCall[1].length === count;
+}
+
+async function isFirstMasked(count) {
+  let version = 0;
+  const keeper = new SecretKeeper({ read: () => Promise.resolve(new Map([['a/b', `value-${version}.`]])) });
+  while (++version < count) await keeper.resolve('t', ['a/b']);
+  return (await keeper.maskFor('t', { values: [], vault: ['a/b'] }))('value-1.') !== 'value-1.';
+}
+
+function isCancelled(requestId) {
+  const cancellations = new Cancellations();
+  const exchange = {
+    caller: { role: {} },
+    body: { method: 'notifications/cancelled', params: { requestId } },
+  };
+  return cancellations.track(exchange, requestId, (signal) => {
+    cancellations.hear(exchange);
+    return signal.aborted;
+  });
+}
 
 function areSuggested(count) {
   const prompts = new Map([['p', { arguments: [{ name: 'a', suggestions: times(count, String) }] }]]);
@@ -124,6 +155,11 @@ test.each([
   ['characters of a tenant', 63, (n) => isAccepted({ tenant: x(n) }, '"tenant"')],
   ['characters of a token’s room', 63, (n) => isRoomPattern(x(n))],
   ['stars of a token’s room', 3, (n) => isRoomPattern('a*'.repeat(n))],
+  ['characters of a token’s id', 256, (n) => principalWith({ jti: x(n) }).tokenId === x(n)],
+  ['characters of a name for git', 256, (n) => principalWith({ name: x(n) }).identity.name === x(n)],
+  ['a token’s roles that may be made ones', 200, areLookedUp],
+  ['values of the vault that are masked', 256, isFirstMasked],
+  ['characters of a request’s id that is cancelled', 256, (n) => isCancelled(x(n))],
   ['a tenant’s streams', 2000, areOpened],
   ['a server’s tools', 500, (n) => areListed([times(n, () => listing())])],
   ['a server’s pages of tools', 20, (n) => areListed(times(n, () => [listing()]))],

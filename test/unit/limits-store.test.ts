@@ -2,6 +2,7 @@ import { join } from 'node:path';
 import { sql } from 'kysely';
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
 import { adminApi } from '../../src/http/admin/api.ts';
+import { survey } from '../../src/http/admin/survey.ts';
 import { Store } from '../../src/store/store.ts';
 import { channelTools } from '../../src/tools/teamwork/channel-tools.ts';
 import { tempFolder } from '../support/fixtures.js';
@@ -213,4 +214,27 @@ test('the console gets the latest 2,000 stored rooms, and is told of more', asyn
   expect(await overviewWith(1, 1999)).toEqual({ count: 1999, oldest: 'r1', moreRooms: false });
   expect(await overviewWith(2000, 2000)).toEqual({ count: 2000, oldest: 'r1', moreRooms: false });
   expect(await overviewWith(2001, 2001)).toEqual({ count: 2000, oldest: 'r2', moreRooms: true });
+});
+
+test.each([200, 201])('of %d containers, the console measures the 200 that were used last', async (count) => {
+  const asked = new Set();
+  const rooms = Array.from({ length: count }, (_, at) => {
+    const request = () => (asked.add(at), Promise.resolve({}));
+    return {
+      ...ROOM,
+      createdAt: 0,
+      lastUsedAt: at,
+      berths: new Set([at]),
+      containers: [{ facts: {}, request }],
+    };
+  });
+  await survey(
+    {
+      ...{ running: { rooms: { index: { all: () => rooms } } }, operations: { held: new Map() } },
+      ...{ sessions: { standings: () => [] }, recorder: { recent: { all: () => [] } } },
+      policies: { current: { of: () => ({ sandboxes: new Map() }) } },
+    },
+    ['t'],
+  );
+  expect([asked.size, Math.min(...asked)]).toEqual([200, count - 200]);
 });
