@@ -11,7 +11,11 @@ interface HelpOption {
 }
 
 const FLAG =
-  /(?<![\w-])(--?)(?:\[no-\])?([A-Za-z0-9][\w-]*)(\[?=|[ ]?\[?(?=[<{])| \[?(?=[A-Za-z]))?(?:\[[+-]\])?(\{[^}]*\}|<[^>]*>|[\w:|.-]+)?/g;
+  /(?<![\w-])(--?)(?:\[no-\])?([A-Za-z0-9][\w-]*)(\[?=|[ ]?\[?(?=[<{])| (?=\[[-+/]+\]\w)| \[?(?=[A-Za-z]))?(?:\[[-+/]+\])?(\{[^}]*\}|<[^>]*>|[\w:|.-]+)?/g;
+/** A description follows a gap, a colon, or in busybox one space after a long name of a value. */
+const DESCRIPTION = / {2,}(?!-)|\s+: |(?<= [A-Z][^ a-z]*) (?=[A-Z][a-z]+ )/;
+/** GNU find fills its lines with options, and describes none. */
+const SEVERAL = /^-[a-z][\w-]+ (?:[^-]\S* )*-[a-z][\w-]+(?: |$)/;
 const RUNS_PROGRAMS = /command|cmd|prog|exec|script|shell|editor|pager|^pre$|^action$/i;
 
 function optionOf(spec: string, description: string): HelpOption | undefined {
@@ -40,12 +44,21 @@ function optionsIn(help: string): HelpOption[] {
     .filter(Boolean)) {
     const indent = line.search(/\S/);
     if (/^\s*--?[A-Za-z0-9[]/.test(line) && indent <= (current?.indent ?? 12) + 6) {
-      const [spec = '', ...rest] = line.trim().split(/ {2,}(?!-)|\s+: /);
+      const [spec = '', ...rest] = line.trim().split(DESCRIPTION);
       entries.push((current = { spec, indent, lines: rest }));
     } else if (current && indent > current.indent) current.lines.push(line.trim());
     else current = undefined;
   }
-  return entries.flatMap(({ spec, lines }) => optionOf(spec, lines.join(' ')) ?? []);
+  return entries.flatMap(({ spec, lines }) =>
+    lines.length === 0 && SEVERAL.test(spec) ? optionsInRow(spec) : (optionOf(spec, lines.join(' ')) ?? []),
+  );
+}
+
+/** One that takes two values is left out, since a parameter has one. */
+function optionsInRow(row: string): HelpOption[] {
+  return row
+    .split(/ (?=-[a-z])/)
+    .flatMap((spec) => (/^\S+ \w+ \w+$/.test(spec) ? [] : (optionOf(spec, '') ?? [])));
 }
 
 function rulesFor(value: string, description = ''): Fields {
@@ -53,19 +66,23 @@ function rulesFor(value: string, description = ''): Fields {
     /^[<{](.+[,|].+)[>}]$/.exec(value)?.[1] ?? /\[possible values: ([^\]]+)\]/.exec(description)?.[1];
   if (choices) return { enum: choices.split(/\s*[,|]\s*/) };
   const word = value.replace(/[<>]|\.+$/g, '');
-  if (/^(n|num|number|count|u?int(32|64)?|integer|lines|depth|jobs|cols|width|port)$/i.test(word))
+  if (/^(n|num|number|count|u?int(32|64)?|integer|lines|levels|depth|jobs|cols|width|port)$/i.test(word))
     return { type: 'integer' };
   if (/^(float(64)?|seconds)$/i.test(word)) return { type: 'number' };
   return /(file(name)?|path|dir(ectory)?|folder)s?$/i.test(word) ? { type: 'path' } : {};
 }
 
-function positionalsIn(help: string, words: string[]): [string, Fields][] {
+/** The first usage line, after the command itself. */
+function usageIn(help: string, words: string[]): string {
   const usage = /^\s*usage:\s*(\S.*(?:\n {6,}[[<A-Z].*)*)/im.exec(help)?.[1] ?? '';
+  return usage.split(/\s+/).slice(words.length).join(' ');
+}
+
+function positionalsIn(usage: string): [string, Fields][] {
   const rest = usage
-    .split(/\s+/)
-    .slice(words.length)
-    .join(' ')
     .replace(/<[\w ]+>/g, (name) => name.replaceAll(' ', '_'))
+    // The brackets of such a value nest deeply, and do not always pair.
+    .replace(/\[-\w \w+\[\S*\](?= |$)/g, ' ')
     .replace(/\[-(?:[^[\]]|\[[^[\]]*\])*\](\.\.\.)?|\{[^}]*\}/g, ' ');
   const found = [...rest.matchAll(/(?<![\w-]|-\w+ )(\[*)<?([A-Za-z][\w-]*)>?([\] ]*\.\.\.)?/g)];
   const named = found.map(([whole, optional, name = '', many], at) => {
@@ -92,6 +109,11 @@ function positionalsIn(help: string, words: string[]): [string, Fields][] {
     });
 }
 
+/** As in `tar c|x|t`. */
+const MODES = /^\w+(?:\|\w+)+(?= |$)/;
+/** As in `find [-L] [path...] [expression]`, where the options make up the expression and so follow the paths. */
+const EXPRESSION = /(?<=\[path\]?\.\.\.\]?(?: \[options\])?) \[(?:expression|actions)\]$/i;
+
 /** `leftOut` are the options that seem to run other programs. */
 export function toolFromHelp(
   words: string[],
@@ -115,8 +137,22 @@ export function toolFromHelp(
       description: description.slice(0, 300) || undefined,
     });
   }
-  for (const [name, rules] of positionalsIn(help, words))
-    params.set(params.has(name) ? `${name}_argument` : name, rules);
+  const usage = usageIn(help, words);
+  const [modes, hasExpression] = [MODES.exec(usage)?.[0], EXPRESSION.test(usage)];
+  // Parameters that `run` does not name follow it, options first.
+  const leading: string[] = [];
+  const addPositional = (wanted: string, rules: Fields, leads: boolean) => {
+    const name = params.has(wanted) ? `${wanted}_argument` : wanted;
+    params.set(name, rules);
+    if (leads) leading.push(name);
+  };
+  if (modes) addPositional('mode', { enum: modes.split('|'), required: true }, true);
+  if (hasExpression)
+    leading.push(
+      ...(usage.match(/(?<=\[-[A-Z]*)[A-Z](?=[A-Z]*\])/g) ?? []).filter((letter) => params.has(letter)),
+    );
+  for (const [name, rules] of positionalsIn(usage.replace(MODES, '').replace(EXPRESSION, '')))
+    addPositional(name, rules, hasExpression);
   const [program = '', ...subcommands] = words;
   const name =
     [posix.basename(program).replace(/\.\w+$/, ''), ...subcommands]
@@ -128,7 +164,7 @@ export function toolFromHelp(
     .find((line) => /^[A-Za-z].*\w \w/.test(line) && !/^(usage|or|busybox v)|:$/i.test(line));
   const tool = {
     description: summary?.trim() ?? `Run ${words.join(' ')}.`,
-    run: words,
+    run: [...words, ...leading.map((each) => `{{${each}}}`)],
     params: Object.fromEntries(params),
   };
   return { name, tool, leftOut: risky.map(nameOf) };

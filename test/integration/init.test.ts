@@ -100,3 +100,12 @@ test('the program runs in a sandbox, where it cannot change the project', async 
     stderr: expect.stringContaining('--image'),
   });
 });
+
+test('a drafted find has each option of a crowded line, and puts its paths first', async () => {
+  const project = folderWith({ 'in/a.txt': '', 'in/b.md': '', 'in/deep/c.txt': '', 'out.txt': '' });
+  const { stdout, stderr } = await init(project, '--from-help', '--', 'find');
+  expect(stderr).toContain('-exec, -ok, -execdir, -okdir');
+  const editor = await openEditor(writeFiles(project, { 'policy.yaml': stdout }));
+  const args = { path_argument: ['in'], maxdepth: 1, name: '*.txt', type: 'f', depth: true };
+  expect((await editor.call('find', args)).stdout).toBe('in/a.txt\n');
+});
