@@ -55,9 +55,11 @@ export function auditPage(query: URLSearchParams): Child {
   const asked = Object.fromEntries(query);
   const input = (name: string) => h('input', { name, value: asked[name], autocomplete: 'off' });
   const load = async () => {
-    const { records } = await ask<{ records: AuditRecord[] }>(withQuery('audit', { ...asked, last: PAGE }));
+    // One more than is shown tells whether there are older ones.
+    const found = await ask<{ records: AuditRecord[] }>(withQuery('audit', { ...asked, last: PAGE + 1 }));
+    const records = found.records.slice(-PAGE);
     const older =
-      records.length >= PAGE &&
+      found.records.length > PAGE &&
       h('a', { href: withQuery('#audit', { ...asked, before: records[0]?.id }) }, 'Older records');
     return [
       table(

@@ -370,7 +370,7 @@ test('an operator gets output in pages of 256 KiB', async () => {
   expect(await pagesOf(256 * KIB + 1)).toEqual({ first: 256 * KIB, next: 1, lastFrom: 1 });
 });
 
-test('the console shows a file of 512 KiB', async (context) => {
+test('the console shows a file of 512 KiB, and 100 audit records on a page', async (context) => {
   needs(context, ...CHROMIUM);
   const room = await gateway.room({ name: 'shown' });
   await room.out(`yes ${'x'.repeat(63)} | head -c ${512 * KIB} > at; (cat at; echo) > past`);
@@ -384,4 +384,18 @@ test('the console shows a file of 512 KiB', async (context) => {
   for (const name of ['Up', 'past']) await press(name);
   await files.getByText('downloads it').waitFor();
   expect(await files.locator('pre').count()).toBe(0);
+
+  const query = 'room=shown&tool=operation_status';
+  const headers = { authorization: `Bearer ${await gateway.adminToken()}` };
+  const stored = async () =>
+    (await (await fetch(`${gateway.url}/admin/audit?${query}`, { headers })).json()).records;
+  await Promise.all(Array.from({ length: 101 }, () => room.call('operation_status')));
+  await expect.poll(stored).toHaveLength(101);
+  const records = page.getByRole('region', { name: 'Records', exact: true });
+  const shown = () =>
+    Promise.all([records.locator('tbody tr').count(), records.getByText('Older records').count()]);
+  await page.goto(`${gateway.url}/console/#audit?${query}`);
+  await expect.poll(shown).toEqual([100, 1]);
+  await page.goto(`${gateway.url}/console/#audit?${query}&before=${(await stored()).at(-1).id}`);
+  await expect.poll(shown).toEqual([100, 0]);
 });

@@ -2,6 +2,7 @@ import { expect, test, vi } from 'vitest';
 import { maskFor } from '../../src/secrets/secret-keeper.ts';
 import { Connection } from '../../src/tools/servers/connection.ts';
 import { callServer } from '../../src/tools/servers/server-call.ts';
+import { Servers } from '../../src/tools/servers/servers.ts';
 import { Sessions } from '../../src/tools/servers/sessions.ts';
 import { RoomTransport } from '../../src/tools/servers/transports.ts';
 import { MIB } from '../support/fixtures.js';
@@ -138,4 +139,15 @@ test.each([0, 1])('a server’s error and progress are cut at their limits, with
   const error = `"error":{"code":1,"message":"${x(2000 + more)}"}`;
   const { data, notes } = await relayed(error, { message: x(4096 + more) });
   expect([data.message, notes]).toEqual([x(2000), [x(4096)]]);
+});
+
+test('200 tools of a server have their own label in the metrics, and the next has none', async () => {
+  const { policy } = load({ ...BASE, servers: { s: { url: 'https://example.invalid/' } } });
+  const connection = () => Promise.resolve({ client: { callTool: () => ({ content: [] }) } });
+  const session = { calls: 0, tools: times(201, (at) => ({ name: `t${at + 1}` })), connection };
+  const switches = { of: () => Promise.resolve(new Map()) };
+  const servers = new Servers({ of: () => ({ session }) }, switches, { index: { find: nothing } }, nothing);
+  const tools = session.tools.map(({ name }) => servers.find(policy, `s__${name}`));
+  for (const tool of tools) await tool.bind({}).run({ caller: {}, signal: signal() });
+  expect(tools.slice(-2).map((tool) => tool.label())).toEqual(['s__t200', 's__*']);
 });
