@@ -364,10 +364,15 @@ test('an operator gets output in pages of 256 KiB', async () => {
     const ask = await askAdmin(room, `operations/${(await room.sh(letters(length))).operationId}/output`);
     const first = await ask('?offset=0');
     const next = await ask(`?offset=${first.nextOffset}`);
-    return { first: first.text.length, next: next.text.length, lastFrom: (await ask()).offset };
+    return {
+      first: first.text.length,
+      more: first.more,
+      next: next.text.length,
+      lastFrom: (await ask()).offset,
+    };
   };
-  expect(await pagesOf(256 * KIB)).toEqual({ first: 256 * KIB, next: 0, lastFrom: 0 });
-  expect(await pagesOf(256 * KIB + 1)).toEqual({ first: 256 * KIB, next: 1, lastFrom: 1 });
+  expect(await pagesOf(256 * KIB)).toEqual({ first: 256 * KIB, more: false, next: 0, lastFrom: 0 });
+  expect(await pagesOf(256 * KIB + 1)).toEqual({ first: 256 * KIB, more: true, next: 1, lastFrom: 1 });
 });
 
 test('the console shows a file of 512 KiB, and 100 audit records on a page', async (context) => {

@@ -163,6 +163,19 @@ test.each([
   ['a tenant’s streams', 2000, areOpened],
   ['a server’s tools', 500, (n) => areListed([times(n, () => listing())])],
   ['a server’s pages of tools', 20, (n) => areListed(times(n, () => [listing()]))],
+  [
+    'levels of a server’s tool',
+    1000,
+    (n) =>
+      areListed([
+        [
+          {
+            name: 'a',
+            inputSchema: { type: 'object', a: JSON.parse('['.repeat(n - 2) + ']'.repeat(n - 2)) },
+          },
+        ],
+      ]),
+  ],
   ['characters of a server’s tool', 65_536, (n) => areListed([[listing(n)]])],
   [
     'characters of all its tools',

@@ -55,13 +55,14 @@ export function roomWatching(entrance: Entrance, { calls, lookup, secrets, store
     const from = offset ?? Math.max(0, total - PAGE_BYTES);
     const { start = from, bytes = Buffer.alloc(0) } =
       (await lookup.read(found, stream, from, PAGE_BYTES)) ?? {};
-    const end = status === 'running' || bytes.length === PAGE_BYTES ? cutBefore(bytes) : bytes.length;
+    const more = bytes.length === PAGE_BYTES && start + PAGE_BYTES < total;
+    const end = status === 'running' || more ? cutBefore(bytes) : bytes.length;
     return {
       status,
       text: cleanText(bytes.subarray(0, end)),
       offset: start,
       nextOffset: start + end,
-      more: bytes.length === PAGE_BYTES,
+      more,
     };
   };
 

@@ -6,6 +6,7 @@ import {
 } from '@modelcontextprotocol/client';
 import { z } from 'zod';
 import type { Listing } from '../../calls/tool.ts';
+import { isDeeperThan } from '../../calls/typed-output.ts';
 import { VERSION } from '../../package.ts';
 import { settlesWithin } from '../../waiting.ts';
 
@@ -14,6 +15,8 @@ const START_MS = 120_000;
 const MAX_TOOLS = 500;
 const MAX_LISTING_BYTES = 64 * 1024;
 const MAX_LIST_BYTES = 1024 * 1024;
+/** One listing that overflows the stack would take the others with it. */
+const MAX_LISTING_DEPTH = 1000;
 
 const upstreamTool = z.object({
   name: z.string(),
@@ -79,6 +82,7 @@ export class Connection {
       for (const tool of page.tools
         .slice(0, MAX_TOOLS - all.length)
         .flatMap((each) => upstreamTool.safeParse(each).data ?? [])) {
+        if (isDeeperThan(MAX_LISTING_DEPTH, tool)) continue;
         const { length } = JSON.stringify(tool);
         if (length <= MAX_LISTING_BYTES && (left -= length) >= 0) all.push(tool);
       }
