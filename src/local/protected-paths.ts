@@ -25,6 +25,11 @@ const IF_PRESENT = [
   ),
 ];
 
+/** git itself refuses a config that goes deeper. */
+const MAX_INCLUDE_DEPTH = 10;
+const MAX_CONFIGS = 100;
+const MAX_MODULE_DEPTH = 64;
+
 export interface Protected {
   /** From the project's root, with no link in it. */
   path: string;
@@ -58,9 +63,14 @@ function textIn(file: string): string {
 }
 
 /** A config with all that it includes, whatever the condition. */
-function configsFrom(file: string, depth = 0): string[] {
-  const included = depth < 4 ? valuesIn(file, 'path').slice(0, 16) : [];
-  return [file, ...included.flatMap((path) => configsFrom(resolve(dirname(file), path), depth + 1))];
+function configsFrom(first: string): string[] {
+  const depths = new Map([[first, 0]]);
+  for (const [file, depth] of depths)
+    for (const path of depth < MAX_INCLUDE_DEPTH ? valuesIn(file, 'path') : []) {
+      const included = resolve(dirname(file), path);
+      if (!depths.has(included) && depths.size < MAX_CONFIGS) depths.set(included, depth + 1);
+    }
+  return [...depths.keys()];
 }
 
 function valuesIn(file: string, key: string): string[] {
@@ -84,7 +94,7 @@ function entriesIn(folder: string, kind: 'isDirectory' | 'isSymbolicLink'): stri
 
 /** A repository's own folder, and those of its submodules, whose names may have slashes. */
 export function gitFolders(folder: string, depth = 0): string[] {
-  if (depth > 6 || !lstatSync(folder, { throwIfNoEntry: false })?.isDirectory()) return [];
+  if (depth > MAX_MODULE_DEPTH || !lstatSync(folder, { throwIfNoEntry: false })?.isDirectory()) return [];
   const isOne = existsSync(join(folder, 'config')) && existsSync(join(folder, 'HEAD'));
   const below = entriesIn(isOne ? join(folder, 'modules') : folder, 'isDirectory').filter(
     () => isOne || depth > 0,

@@ -26,9 +26,9 @@ function inSubmodule(depth) {
 }
 
 test.each([
-  ['levels of includes', 4, atDepth],
-  ['includes of one file', 16, amongSoMany],
-  ['levels of submodules', 6, inSubmodule],
+  ['levels of includes', 10, atDepth],
+  ['includes of one file', 99, amongSoMany],
+  ['levels of submodules', 64, inSubmodule],
 ])('git’s configuration is protected through %s up to %d, and not one more', (_, limit, isCovered) => {
   expect([isCovered(limit), isCovered(limit + 1)]).toEqual([true, false]);
 });
