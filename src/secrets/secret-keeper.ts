@@ -18,17 +18,26 @@ const nothingMade = () => ({
 
 /** What a tenant's vault has given. */
 interface Seen {
+  /** By name. */
+  current: Map<string, string>;
   /** Each value with its name, the oldest first. */
-  values: Map<string, string>;
+  replaced: Map<string, string>;
   made: ReturnType<typeof nothingMade>;
   askedAt: number;
   asking?: Promise<unknown>;
 }
 
+const nothingSeen = (): Seen => ({
+  current: new Map(),
+  replaced: new Map(),
+  made: nothingMade(),
+  askedAt: -Infinity,
+});
+
 /** Gives calls their secrets, and knows what to mask in all that leaves the gateway for a tenant. */
 export class SecretKeeper {
   readonly #seen = new LRUCache<string, Seen>({ max: 10_000 });
-  readonly #withoutVault: Pick<Seen, 'values' | 'made'> = { values: new Map(), made: nothingMade() };
+  readonly #withoutVault: Seen = nothingSeen();
 
   constructor(private readonly vault: Vault) {}
 
@@ -69,18 +78,21 @@ export class SecretKeeper {
 
   /** Of these secrets and no others that the vault has given. */
   namedForms(tenant: string, secrets: Secrets): string[] {
-    const { values, made } = this.#behind(tenant, secrets);
-    const read = () => [...values].flatMap(([value, name]) => (secrets.vault.includes(name) ? value : []));
+    const { current, replaced, made } = this.#behind(tenant, secrets);
+    const read = () => [
+      ...secrets.vault.flatMap((name) => current.get(name) ?? []),
+      ...[...replaced].flatMap(([value, name]) => (secrets.vault.includes(name) ? value : [])),
+    ];
     const forms = made.named.get(secrets) ?? formsOf([...secrets.values, ...read()]);
     made.named.set(secrets, forms);
     return forms;
   }
 
   #masking(tenant: string, secrets: Secrets) {
-    const { values, made } = this.#behind(tenant, secrets);
+    const { current, replaced, made } = this.#behind(tenant, secrets);
     let masking = made.masks.get(secrets);
     if (!masking) {
-      const forms = formsOf([...secrets.values, ...values.keys()]);
+      const forms = formsOf([...secrets.values, ...current.values(), ...replaced.keys()]);
       made.masks.set(secrets, (masking = { forms, mask: maskOf(forms) }));
     }
     return masking;
@@ -93,18 +105,21 @@ export class SecretKeeper {
   async #read(tenant: string, names: string[]): Promise<Map<string, string>> {
     const found = await this.vault.read(tenant, names);
     const seen = this.#of(tenant);
-    const { values } = seen;
+    const { current, replaced } = seen;
     for (const [name, value] of found) {
-      if (values.get(value) !== name) seen.made = nothingMade();
-      values.delete(value);
-      values.set(value, name);
+      const before = current.get(name);
+      if (before === value) continue;
+      current.set(name, value);
+      replaced.delete(value);
+      if (before !== undefined) replaced.set(before, name);
+      seen.made = nothingMade();
     }
-    for (const oldest of [...values.keys()].slice(0, -REMEMBERED)) values.delete(oldest);
+    for (const oldest of [...replaced.keys()].slice(0, -REMEMBERED)) replaced.delete(oldest);
     return found;
   }
 
   #of(tenant: string): Seen {
-    const seen = this.#seen.get(tenant) ?? { values: new Map(), made: nothingMade(), askedAt: -Infinity };
+    const seen = this.#seen.get(tenant) ?? nothingSeen();
     this.#seen.set(tenant, seen);
     return seen;
   }

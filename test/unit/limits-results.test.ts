@@ -8,7 +8,7 @@ import { hintsFor } from '../../src/calls/hints.ts';
 import { StreamView } from '../../src/calls/stream-view.ts';
 import { presentOperation } from '../../src/calls/typed-output.ts';
 import { NoticeStreams } from '../../src/http/notice-streams.ts';
-import { suggestionsFor } from '../../src/mcp/prompts.ts';
+import { complete } from '../../src/mcp/completion.ts';
 import { Cancellations } from '../../src/mcp/cancellations.ts';
 import { Admission } from '../../src/rooms/admission.ts';
 import { SecretKeeper } from '../../src/secrets/secret-keeper.ts';
@@ -90,7 +90,9 @@ function isCancelled(requestId) {
 
 function areSuggested(count) {
   const prompts = new Map([['p', { arguments: [{ name: 'a', suggestions: times(count, String) }] }]]);
-  return suggestionsFor({ prompts }, 'p', { name: 'a', value: '' }).values.length === count;
+  return (
+    complete({ prompts }, { type: 'ref/prompt', name: 'p' }, { name: 'a', value: '' }).values.length === count
+  );
 }
 
 function listing(length = 100) {
@@ -158,7 +160,7 @@ test.each([
   ['characters of a token’s id', 256, (n) => principalWith({ jti: x(n) }).tokenId === x(n)],
   ['characters of a name for git', 256, (n) => principalWith({ name: x(n) }).identity.name === x(n)],
   ['a token’s roles that may be made ones', 200, areLookedUp],
-  ['values of the vault that are masked', 256, isFirstMasked],
+  ['replaced values of the vault that are masked', 256, (n) => isFirstMasked(n + 1)],
   ['characters of a request’s id that is cancelled', 256, (n) => isCancelled(x(n))],
   ['a tenant’s streams', 2000, areOpened],
   ['a server’s tools', 500, (n) => areListed([times(n, () => listing())])],

@@ -1,5 +1,5 @@
 import { expect, test, vi } from 'vitest';
-import { maskFor } from '../../src/secrets/secret-keeper.ts';
+import { maskOf } from '../../src/secrets/mask.ts';
 import { Connection } from '../../src/tools/servers/connection.ts';
 import { callServer } from '../../src/tools/servers/server-call.ts';
 import { Servers } from '../../src/tools/servers/servers.ts';
@@ -87,7 +87,7 @@ test('a tenant has 1,000 sessions, and one more ends the longest idle or is refu
   expect(sessions.standings().filter(({ tenant }) => tenant === 't')).toHaveLength(1000);
 });
 
-const mask = maskFor(['a-secret']);
+const mask = maskOf(['a-secret']);
 const nested = (levels) => `${'{"a":'.repeat(levels)}1${'}'.repeat(levels)}`;
 
 /** A call through the real client, to a server whose answer holds the JSON `members`, after a progress `message`. */

@@ -2,6 +2,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { Veil } from '../../src/calls/veil.ts';
 import { maskOf } from '../../src/secrets/mask.ts';
+import { SecretKeeper } from '../../src/secrets/secret-keeper.ts';
 import { formsOf, StreamMask } from '../../src/wire/mask.ts';
 
 function streamed(secrets, chunks) {
@@ -70,4 +71,13 @@ test('a veil does not hold back the start of a secret that the role is not hande
     Buffer.from('hunter-two hunt'),
   );
   expect(taken).toEqual(['********** hunt']);
+});
+
+test('every current value of the vault is masked, however many the policy names', async () => {
+  const vault = Array.from({ length: 300 }, (_, index) => `a/${index}`);
+  const keeper = new SecretKeeper({
+    read: async (_, names) => new Map(names.map((name) => [name, `<value ${name}>`])),
+  });
+  const mask = await keeper.maskFor('t', { values: [], vault });
+  expect(mask('<value a/0> <value a/299>')).toBe('*** ***');
 });
