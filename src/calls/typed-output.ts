@@ -1,6 +1,7 @@
 /** A command's output as what its tool says that it is: parsed JSON, an image, audio, a file or several of them. */
 import { messageOf } from '../errors.ts';
 import { isText, plainTypeOf } from '../policy/media.ts';
+import { isDeeperThan } from '../policy/nesting.ts';
 import type { Output } from '../policy/policy.ts';
 import { formatSize } from '../policy/quantities.ts';
 import { MAX_OUTPUT_FILE } from '../wire/requests.ts';
@@ -44,15 +45,6 @@ function attachmentOf(
       ? { text: bytes.toString() }
       : { blob: bytes.toString('base64') };
   return { type: 'resource', resource: { uri, mimeType: known, ...body } };
-}
-
-/** Whether arrays and objects nest more than `levels` deep. JSON can be parsed that is too deep to be masked or sent. */
-export function isDeeperThan(levels: number, value: unknown): boolean {
-  const nests = (each: unknown): each is object => typeof each === 'object' && each !== null;
-  let level = [value].filter(nests);
-  for (let depth = 0; depth < levels && level.length > 0; depth++)
-    level = level.flatMap((each) => Object.values(each).filter(nests));
-  return level.length > 0;
 }
 
 /** `read` gives up to so many bytes of the operation's standard output, from its start. */

@@ -2,11 +2,11 @@ export function isRecord(value: unknown): value is Record<string, unknown> {
   return typeof value === 'object' && value !== null && !Array.isArray(value);
 }
 
-/** Whether it has more than `limit` objects or arrays inside each other. It uses no stack, so any depth can be asked about. */
-export function nestsOver(value: unknown, limit: number): boolean {
+/** Whether arrays and objects nest more than `levels` deep. JSON can be parsed that is too deep to be masked or sent. */
+export function isDeeperThan(levels: number, value: unknown): boolean {
   const nests = (each: unknown): each is object => typeof each === 'object' && each !== null;
   let level = [value].filter(nests);
-  for (let depth = 0; depth < limit && level.length > 0; depth++)
+  for (let depth = 0; depth < levels && level.length > 0; depth++)
     level = level.flatMap((each) => Object.values(each).filter(nests));
   return level.length > 0;
 }

@@ -12,9 +12,6 @@ const ASK_WHEN_BUSY = 2;
 const ASK_WHEN_IDLE = 15;
 const SILENCE_LIMIT = 15;
 
-/** roomd stopped answering while the engine went on. */
-export class Unanswered extends Error {}
-
 export interface LinkOwner {
   health: EngineHealth;
   tenure: Tenure;
@@ -62,7 +59,6 @@ export class Link extends Requester {
       const quiet = performance.now() - this.heardAt > TICK_MS / 2;
       if (due || (quiet && this.owner.releases.length > 0)) this.status().catch(() => {});
     } else if (this.owner.health.down) this.#silentFor = 0;
-    else if (++this.#silentFor > SILENCE_LIMIT)
-      this.close(new Unanswered(`no answer for ${SILENCE_LIMIT} s`));
+    else if (++this.#silentFor > SILENCE_LIMIT) this.close(new Error(`no answer for ${SILENCE_LIMIT} s`));
   }
 }

@@ -5,7 +5,7 @@
  *
  * Containers outlive gateways, so a later release must still speak every version that has shipped.
  */
-export const WIRE_VERSION = 1;
+const WIRE_VERSION = 1;
 export const MAX_PAYLOAD = 1024 * 1024;
 
 const START = 0xa5;

@@ -101,7 +101,10 @@ test.each(['/.well-known/oauth-authorization-server/realm', '/.well-known/openid
 
 test('metadata of another issuer is refused, and so is a document over 1 MiB', async () => {
   const { documents, issuer } = await provider([]);
-  documents['/keys'].padding = 'x'.repeat(2 ** 20);
+  const keys = Object.assign(documents['/keys'], { padding: '' });
+  keys.padding = 'x'.repeat(2 ** 20 - JSON.stringify(keys).length);
+  await expect(fetchIssuerKeys({ issuer })).resolves.toBeDefined();
+  keys.padding += 'x';
   await expect(fetchIssuerKeys({ issuer })).rejects.toThrow('more than 1 MiB');
   documents[APPENDED].issuer += '/';
   await expect(fetchIssuerKeys({ issuer })).rejects.toThrow('calls itself');

@@ -3,7 +3,7 @@ import { Ajv2020, type ErrorObject } from 'ajv/dist/2020.js';
 import { RE2JS } from 're2js';
 import { messageOf } from '../../errors.ts';
 import { quoted } from '../names.ts';
-import { isRecord, nestsOver } from '../nesting.ts';
+import { isDeeperThan, isRecord } from '../nesting.ts';
 import type { JsonSchema, Shape } from '../policy.ts';
 import type { Report } from '../problems.ts';
 
@@ -109,7 +109,7 @@ export function compileShape(written: JsonSchema, report: Report): Shape {
     definitions,
     problemOf(value) {
       if (!isRecord(value)) return 'must be an object';
-      return nestsOver(value, MAX_OBJECT_DEPTH)
+      return isDeeperThan(MAX_OBJECT_DEPTH, value)
         ? `is nested over ${MAX_OBJECT_DEPTH} levels deep`
         : fits(value);
     },

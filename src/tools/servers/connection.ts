@@ -6,8 +6,8 @@ import {
 } from '@modelcontextprotocol/client';
 import { z } from 'zod';
 import type { Listing } from '../../calls/tool.ts';
-import { isDeeperThan } from '../../calls/typed-output.ts';
 import { VERSION } from '../../package.ts';
+import { isDeeperThan } from '../../policy/nesting.ts';
 import { settlesWithin } from '../../waiting.ts';
 
 /** `npx` may have to install the server first. */

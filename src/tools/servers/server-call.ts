@@ -2,8 +2,8 @@ import { ProtocolError, ProtocolErrorCode, type Tool } from '@modelcontextprotoc
 import type { CallResult } from '../../calls/result.ts';
 import { resultOfVerdict } from '../../calls/result.ts';
 import type { ActionContext } from '../../calls/tool.ts';
-import { isDeeperThan } from '../../calls/typed-output.ts';
 import { Refusal } from '../../errors.ts';
+import { isDeeperThan, isRecord } from '../../policy/nesting.ts';
 import type { Server } from '../../policy/policy.ts';
 import { formatDuration } from '../../policy/quantities.ts';
 import type { Connection } from './connection.ts';
@@ -15,8 +15,6 @@ export class SessionExpired extends Error {}
 
 /** Well short of the depth at which masking or sending a value overflows the stack. */
 const MAX_DEPTH = 1000;
-
-const isObject = (value: unknown) => typeof value === 'object' && value !== null && !Array.isArray(value);
 
 const isExpiry = (error: unknown) => {
   const { data, message } = Object(error) as { data?: { status?: number }; message?: string };
@@ -65,7 +63,7 @@ export async function callServer(
       foreign: {
         content,
         structuredContent:
-          structuredContent === undefined || isObject(structuredContent)
+          structuredContent === undefined || isRecord(structuredContent)
             ? structuredContent
             : { result: structuredContent },
         isError,
