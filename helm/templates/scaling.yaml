@@ -5,6 +5,10 @@ metadata:
   {{- include "warroom.metadata" (list . "") | nindent 2 }}
 spec:
   maxUnavailable: {{ toJson .Values.podDisruptionBudget.maxUnavailable }}
+  {{- if semverCompare ">=1.27-0" .Capabilities.KubeVersion.Version }}
+  # Without the database no replica is ready, and the budget would then hold up every drain.
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  {{- end }}
   selector:
     matchLabels:
       {{- include "warroom.selector" . | nindent 6 }}

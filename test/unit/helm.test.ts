@@ -159,6 +159,7 @@ test('values reach the gateway unchanged', () => {
   expect(
     ['HorizontalPodAutoscaler', 'PodDisruptionBudget', 'ResourceQuota'].filter((kind) => !find(kind)),
   ).toEqual([]);
+  expect(find('PodDisruptionBudget').spec.unhealthyPodEvictionPolicy).toBe('AlwaysAllow');
   expect(find('Service', 'warroom-metrics').metadata.labels).toMatchObject(
     find('ServiceMonitor').spec.selector.matchLabels,
   );
