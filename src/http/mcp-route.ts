@@ -25,8 +25,9 @@ export function mcpRoute(
     // The token comes first, so that only a known caller can make the gateway hold a body.
     const arrival = await entrance(request, response, request.params.room);
     const { caller } = arrival;
+    const session = request.get('mcp-session-id');
     if (request.method === 'GET' && request.get('accept')?.includes('text/event-stream'))
-      return streams.serve(caller, streams.admit(caller, arrival.expiresAt, response), response);
+      return streams.serve(caller, session, streams.admit(caller, arrival.expiresAt, response), response);
     if (request.method !== 'POST') {
       throw new HttpError(
         405,
@@ -49,7 +50,7 @@ export function mcpRoute(
       caller,
       body,
       revision: request.get('mcp-protocol-version'),
-      session: request.get('mcp-session-id'),
+      session,
       gone: arrival.cancelled ?? gone,
       stopping: arrival.stopping,
       congested: () => response.writableNeedDrain,

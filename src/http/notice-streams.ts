@@ -1,5 +1,7 @@
+import { randomUUID } from 'node:crypto';
 import type { Response } from 'express';
 import type { Caller } from '../calls/caller.ts';
+import { sessionKey } from '../mcp/exchange.ts';
 import type { ListChanges } from '../mcp/list-changes.ts';
 import { HttpError } from './http-error.ts';
 import { Outlet } from './outlet.ts';
@@ -11,6 +13,8 @@ const MAX_MS = 86_400_000;
 /** The streams on which clients wait to hear of changes. Each ends with its token, and at shutdown. */
 export class NoticeStreams {
   readonly #open = new Map<string, Set<AbortController>>();
+  /** The GET streams of each session, the newest last. */
+  readonly #bySession = new Map<string, Outlet[]>();
   #closed = false;
 
   constructor(private readonly changes: ListChanges) {}
@@ -35,16 +39,21 @@ export class NoticeStreams {
     return end.signal;
   }
 
-  /** The answer to a GET, by which a client from before 2026-07-28 listens. */
-  serve(caller: Caller, end: AbortSignal, response: Response): void {
+  /** The answer to a GET, by which a client from before 2026-07-28 listens. Of a session's streams, the newest hears. */
+  serve(caller: Caller, session: string | undefined, end: AbortSignal, response: Response): void {
     const outlet = new Outlet(response);
+    const key = sessionKey(caller, session ?? randomUUID());
+    const others = () => this.#bySession.get(key)?.filter((each) => each !== outlet) ?? [];
+    this.#bySession.set(key, [...others(), outlet]);
     outlet.keepAlive();
     const unwatch = this.changes.watch(caller, (list) => {
-      if (!response.writableNeedDrain && !end.aborted)
+      if (!response.writableNeedDrain && this.#bySession.get(key)?.at(-1) === outlet)
         outlet.notify({ method: `notifications/${list}/list_changed` });
     });
     const finish = () => {
       unwatch();
+      if (others().length > 0) this.#bySession.set(key, others());
+      else this.#bySession.delete(key);
       outlet.end();
     };
     if (end.aborted) finish();

@@ -1,16 +1,13 @@
 import { LRUCache } from 'lru-cache';
 import { z } from 'zod';
 import { Cancelled } from '../calls/result.ts';
-import { type McpExchange, methodOf } from './exchange.ts';
+import { type McpExchange, methodOf, sessionKey } from './exchange.ts';
 
 const cancellation = z.object({
   params: z.object({ requestId: z.union([z.string().max(256), z.number()]) }),
 });
 
-/**
- * Before 2026-07-28 a client cancels with a notification, which arrives in a request of its own.
- * The key holds the principal, so nobody can cancel another's call by guessing its session.
- */
+/** Before 2026-07-28 a client cancels with a notification, which arrives in a request of its own. */
 export class Cancellations {
   readonly #calls = new Map<string, AbortController>();
   /** On another connection, a notification can overtake its call. */
@@ -52,12 +49,5 @@ function cancel(controller: AbortController): void {
 }
 
 function keyOf({ caller, session }: McpExchange, requestId: string | number): string {
-  return JSON.stringify([
-    caller.tenant,
-    caller.room,
-    caller.subject,
-    caller.role.name,
-    session?.slice(0, 64),
-    requestId,
-  ]);
+  return sessionKey(caller, session) + JSON.stringify(requestId);
 }

@@ -28,3 +28,8 @@ export interface McpExchange {
 export function methodOf(message: unknown): unknown {
   return typeof message === 'object' && message !== null && 'method' in message ? message.method : undefined;
 }
+
+/** It holds the principal, so that guessing another's session gains nothing. */
+export function sessionKey({ tenant, room, subject, role }: Caller, session: string | undefined): string {
+  return JSON.stringify([tenant, room, subject, role.name, session?.slice(0, 64)]);
+}

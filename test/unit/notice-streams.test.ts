@@ -1,0 +1,27 @@
+import { expect, test } from 'vitest';
+import { NoticeStreams } from '../../src/http/notice-streams.ts';
+
+test('a change goes to the newest stream of each session, and to no second one', () => {
+  const watchers = new Set();
+  const streams = new NoticeStreams({
+    watch: (_, hear) => (watchers.add(hear), () => watchers.delete(hear)),
+  });
+  const open = (session, subject = 'a') => {
+    const stream = Object.assign(new AbortController(), { heard: 0 });
+    const response = {
+      headersSent: true,
+      end() {},
+      write: (text) => (stream.heard += text.includes('list_changed')),
+    };
+    streams.serve({ tenant: 't', room: 'r', subject, role: {} }, session, stream.signal, response);
+    return stream;
+  };
+  const all = [open('one'), open('one'), open('one', 'b'), open('two'), open(), open()];
+  const change = () => (watchers.forEach((hear) => hear('tools')), all.map(({ heard }) => heard));
+
+  expect(change()).toEqual([0, 1, 1, 1, 1, 1]);
+  all[1].abort();
+  expect(change()).toEqual([1, 1, 2, 2, 2, 2]);
+  for (const stream of all) stream.abort();
+  expect(watchers.size).toBe(0);
+});
