@@ -1,14 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { type CallToolResult, Client, StreamableHTTPClientTransport } from '@modelcontextprotocol/client';
+import { Client, StreamableHTTPClientTransport } from '@modelcontextprotocol/client';
 import { z } from 'zod';
-import { RELAYED } from '../calls/result.ts';
 import { messageOf } from '../errors.ts';
 import { VERSION } from '../package.ts';
+import { type Answer, answerIn, conclude, NO_EXIT_CODE } from './answer.ts';
 import { OutputPrinter } from './output-printer.ts';
 import { type RemoteOptions, rootOf, unreachable } from './remote.ts';
 
-/** As in `docker run`: the failure is not the command's own. */
-const NO_EXIT_CODE = 125;
 /** The gateway sends progress every ten seconds at least. */
 const SILENCE_MS = 120_000;
 /** How long a gateway that has gone away is waited for, while its operation runs on. */
@@ -17,38 +15,6 @@ const RESTART_MS = 60_000;
 export interface CallOptions extends RemoteOptions {
   args: Record<string, unknown>;
   room?: string;
-}
-
-const answer = z.object({
-  content: z.array(
-    z.object({
-      text: z.string().optional(),
-      data: z.string().optional(),
-      resource: z.object({ text: z.string().optional(), blob: z.string().optional() }).optional(),
-    }),
-  ),
-  structuredContent: z.looseObject({
-    status: z.string(),
-    code: z.string().optional(),
-    message: z.string().optional(),
-    operationId: z.string().optional(),
-    tool: z.string().optional(),
-    exitCode: z.number().nullish(),
-    signal: z.string().nullish(),
-    hints: z.array(z.string()).optional(),
-  }),
-});
-
-type Answer = z.infer<typeof answer>;
-
-function answerIn(result: CallToolResult): Answer {
-  if (!result._meta?.[RELAYED]) return answer.parse(result);
-  const content = answer.shape.content.parse(result.content);
-  if (!result.isError) return { content, structuredContent: { status: 'succeeded' } };
-  return {
-    content: [],
-    structuredContent: { status: 'failed', message: content.flatMap(({ text }) => text ?? []).join('\n') },
-  };
 }
 
 /** Says why the gateway turned a request away, which the SDK would wrap in words of its own. */
@@ -166,19 +132,4 @@ async function callToEnd(
     }
     next = () => ask('operation_wait', { operationId: printer.operationId, timeoutSeconds: 60 }, onprogress);
   }
-}
-
-/** Prints what is not a command's output, and gives the exit code. */
-function conclude({ content, structuredContent }: Answer): number {
-  const { status, code, message, exitCode, signal, tool, hints = [] } = structuredContent;
-  for (const { data, resource } of content) {
-    const bytes = data ?? resource?.blob;
-    if (bytes ?? resource) process.stdout.write(resource?.text ?? Buffer.from(bytes ?? '', 'base64'));
-  }
-  if (tool === undefined && status === 'succeeded')
-    process.stdout.write(content.map(({ text }) => text?.replace(/(?<!\n)$/, '\n')).join(''));
-  const why = message ?? (signal && `The command was killed by ${signal}.`);
-  if (why) console.error(`warroom: ${code ?? status}: ${why}`);
-  for (const hint of hints) console.error(`warroom: hint: ${hint}`);
-  return status === 'succeeded' || status === 'running' ? 0 : exitCode || NO_EXIT_CODE;
 }

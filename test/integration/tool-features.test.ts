@@ -256,6 +256,12 @@ test('warroom call writes an image as its bytes, and hints to stderr', async () 
   expect(
     (await warroom(['call', 'hinted', '--args', '{"script": "echo no module; false"}', ...flags])).stderr,
   ).toContain('hint: Install it.');
+  const blocks = [
+    { type: 'text', text: 'First.' },
+    { type: 'resource', resource: { uri: 'a:b', text: 'second' } },
+  ];
+  const args = JSON.stringify({ script: `echo '${JSON.stringify(blocks)}'` });
+  expect((await warroom(['call', 'blocks', '--args', args, ...flags])).stdout).toBe('First.\nsecond');
 });
 
 test('a command gives several kinds of content, or the result says what is wrong with them', async () => {

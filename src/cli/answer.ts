@@ -1,0 +1,54 @@
+/** A tool's result, as `warroom call` reads and prints it. */
+import type { CallToolResult } from '@modelcontextprotocol/client';
+import { z } from 'zod';
+import { RELAYED } from '../calls/result.ts';
+
+/** As in `docker run`: the failure is not the command's own. */
+export const NO_EXIT_CODE = 125;
+
+const answer = z.object({
+  content: z.array(
+    z.object({
+      text: z.string().optional(),
+      data: z.string().optional(),
+      resource: z.object({ text: z.string().optional(), blob: z.string().optional() }).optional(),
+    }),
+  ),
+  structuredContent: z.looseObject({
+    status: z.string(),
+    code: z.string().optional(),
+    message: z.string().optional(),
+    operationId: z.string().optional(),
+    tool: z.string().optional(),
+    exitCode: z.number().nullish(),
+    signal: z.string().nullish(),
+    hints: z.array(z.string()).optional(),
+  }),
+});
+
+export type Answer = z.infer<typeof answer>;
+
+export function answerIn(result: CallToolResult): Answer {
+  if (!result._meta?.[RELAYED]) return answer.parse(result);
+  const content = answer.shape.content.parse(result.content);
+  if (!result.isError) return { content, structuredContent: { status: 'succeeded' } };
+  return {
+    content: [],
+    structuredContent: { status: 'failed', message: content.flatMap(({ text }) => text ?? []).join('\n') },
+  };
+}
+
+/** Prints what is not a command's output, and gives the exit code. */
+export function conclude({ content, structuredContent }: Answer): number {
+  const { status, code, message, exitCode, signal, tool, hints = [] } = structuredContent;
+  // An operation's first block is its output again, and a failure's is its message.
+  const isShown = tool === undefined && status === 'succeeded';
+  for (const { text, data, resource } of isShown ? content : content.slice(1)) {
+    const bytes = Buffer.from(data ?? resource?.blob ?? '', 'base64');
+    process.stdout.write(text?.replace(/(?<!\n)$/, '\n') ?? resource?.text ?? bytes);
+  }
+  const why = message ?? (signal && `The command was killed by ${signal}.`);
+  if (why) console.error(`warroom: ${code ?? status}: ${why}`);
+  for (const hint of hints) console.error(`warroom: hint: ${hint}`);
+  return status === 'succeeded' || status === 'running' ? 0 : exitCode || NO_EXIT_CODE;
+}
