@@ -1,6 +1,6 @@
 import { setMaxListeners } from 'node:events';
 import { WarroomError } from '../errors.ts';
-import { BUILT_INS, type BuiltInName } from '../policy/grants.ts';
+import { BUILT_INS, type BuiltInName } from '../policy/built-ins.ts';
 import { quoted } from '../policy/names.ts';
 import type { Admission } from '../rooms/admission.ts';
 import type { Tenure } from '../rooms/tenure.ts';

@@ -1,7 +1,7 @@
 import { Refusal } from '../errors.ts';
 import { bindVariants, type Invocation } from '../policy/commands/bind.ts';
 import { REFERENCES } from '../policy/environment.ts';
-import { BUILT_INS } from '../policy/grants.ts';
+import { BUILT_INS } from '../policy/built-ins.ts';
 import { loadPolicy } from '../policy/load.ts';
 import { didYouMean } from '../policy/names.ts';
 import type { Policy } from '../policy/policy.ts';

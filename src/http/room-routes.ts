@@ -2,7 +2,7 @@
 import { type Request, type Response, Router } from 'express';
 import { type Calls, UnknownTool } from '../calls/calls.ts';
 import { type Action, NO_PROGRESS } from '../calls/tool.ts';
-import type { BuiltInName } from '../policy/grants.ts';
+import type { BuiltInName } from '../policy/built-ins.ts';
 import { Transfers } from '../tools/transfers.ts';
 import type { WorkspaceAccess } from '../tools/workspace-access.ts';
 import type { Entrance } from './entrance.ts';

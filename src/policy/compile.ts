@@ -3,11 +3,11 @@ import { compilePrompt, compileResource } from './content.ts';
 import { compileBundle } from './grants.ts';
 import { compileHook } from './hooks.ts';
 import type { Entry, Merged } from './layers.ts';
+import { Memo } from './memo.ts';
 import { didYouMean } from './names.ts';
 import { compileRoute, compileServer } from './outside.ts';
-import type { Limits, Policy, Role, Route, Sandbox } from './policy.ts';
+import type { Policy, Route, Sandbox } from './policy.ts';
 import type { Report } from './problems.ts';
-import { formatSize } from './quantities.ts';
 import { type References, secretsOf } from './references.ts';
 import { withParents } from './roles/inheritance.ts';
 import { compileRole } from './roles/role.ts';
@@ -15,6 +15,7 @@ import { sandboxesInUse } from './sandbox.ts';
 import { checkNames, roomRepositories, sandboxEntries, toSandbox } from './sandboxes.ts';
 import { DEFAULT_SANDBOX, type ResourceEntry } from './schema/file.ts';
 import { DAY } from './schema/parts.ts';
+import { checkLimits, warnOfTheUnreached } from './whole.ts';
 
 /** Where `limits.workspaces` is left out, a tenant may keep this many for each room that it may run. */
 const WORKSPACES_PER_ROOM = 20;
@@ -23,7 +24,7 @@ const WORKSPACES_PER_ROOM = 20;
 export class Compiler {
   /** It is filled as the layers are compiled. */
   readonly tenantsRoleNames = new Map<string, Set<string>>();
-  readonly #made = new WeakMap<object, { from: unknown[]; value: unknown }[]>();
+  readonly #memo = new Memo();
 
   constructor(
     private readonly references: References,
@@ -34,7 +35,7 @@ export class Compiler {
   compile(written: Merged, report: Report): Policy {
     const merged = {
       ...written,
-      roles: this.#once(written.roles, [], () => withParents(written, this.builtInRoles, report)),
+      roles: this.#memo.once(written.roles, [], () => withParents(written, this.builtInRoles, report)),
     };
     const sandboxes = this.#sandboxes(merged, report);
     const findSandbox = (name: string | undefined, at: Report) => {
@@ -44,7 +45,7 @@ export class Compiler {
       return void at.at('sandbox').error(`There is no sandbox "${name}".${mend}`);
     };
     const routes = this.#routes(merged, report);
-    const servers = this.#each(merged.servers, [sandboxes], (name, entry) => {
+    const servers = this.#memo.each(merged.servers, [sandboxes], (name, entry) => {
       const at = report.at('servers', name);
       return compileServer(name, entry, findSandbox(entry.value.sandbox, at), this.references, at);
     });
@@ -57,13 +58,13 @@ export class Compiler {
       return text ?? [];
     };
 
-    const commands = this.#each(merged.tools, [sandboxes, merged.guidance], (name, entry) => {
+    const commands = this.#memo.each(merged.tools, [sandboxes, merged.guidance], (name, entry) => {
       const at = report.at('tools', name);
       const sandbox = findSandbox(entry.value.sandbox, at);
       const guidance = entry.value.guidance.flatMap((key, index) =>
         findGuidance(key, at.at('guidance', index)),
       );
-      return this.#once(entry, [sandbox, ...guidance], () =>
+      return this.#memo.once(entry, [sandbox, ...guidance], () =>
         compileCommand(
           name,
           entry.value,
@@ -78,17 +79,17 @@ export class Compiler {
     });
 
     const { resources, removed } = this.#resources(merged, commands, report);
-    const prompts = this.#each(merged.prompts, [resources], (name, entry) =>
+    const prompts = this.#memo.each(merged.prompts, [resources], (name, entry) =>
       compilePrompt(name, entry, resources, report.at('prompts', name)),
     );
     const offer = { commands, prompts, resources, servers, removed };
-    const bundles = this.#each(merged.bundles, [commands], (name, { value }) =>
+    const bundles = this.#memo.each(merged.bundles, [commands], (name, { value }) =>
       compileBundle(name, value, offer, report.at('bundles', name)),
     );
 
-    const skills = this.#each(merged.skills, [], (_, { value }) => value);
+    const skills = this.#memo.each(merged.skills, [], (_, { value }) => value);
     const around = { ...offer, merged, bundles, routes, skills };
-    const roles = this.#once(
+    const roles = this.#memo.once(
       merged.roles,
       [sandboxes, commands, bundles, prompts, resources, servers, routes, skills],
       () => {
@@ -102,7 +103,7 @@ export class Compiler {
         return new Map(made.map((role) => [role.name, role]));
       },
     );
-    const hooks = this.#each(merged.hooks, [], (name, entry) =>
+    const hooks = this.#memo.each(merged.hooks, [], (name, entry) =>
       compileHook(name, entry, this.references, report.at('hooks', name)),
     );
 
@@ -117,7 +118,7 @@ export class Compiler {
         {};
       return entry && { layer: entry.layer, file: `${file}:${line}` };
     };
-    const secrets = this.#once(commands, [routes, servers, hooks], () =>
+    const secrets = this.#memo.once(commands, [routes, servers, hooks], () =>
       secretsOf([commands, routes, servers, hooks].flatMap((each) => [...each.values()])),
     );
     const policy = {
@@ -149,7 +150,7 @@ export class Compiler {
   }
 
   #sandboxes(merged: Merged, report: Report): Map<string, Sandbox> {
-    return this.#once(
+    return this.#memo.once(
       merged.sandboxes,
       [merged.roles, merged.routes, merged.repositories, merged.rooms.get('repositories')],
       () => {
@@ -161,22 +162,22 @@ export class Compiler {
             merged,
             report.at('sandboxes', name, 'network', 'routes'),
           );
-          return this.#once(entry, [name, ...repositories], () => toSandbox(name, entry, repositories));
+          return this.#memo.once(entry, [name, ...repositories], () => toSandbox(name, entry, repositories));
         });
         // The same sandboxes give the same map, so that what was made of it is kept.
-        return this.#once(this, made, () => new Map(made.map((sandbox) => [sandbox.name, sandbox])));
+        return this.#memo.once(this, made, () => new Map(made.map((sandbox) => [sandbox.name, sandbox])));
       },
     );
   }
 
   #routes(merged: Merged, report: Report): Map<string, Route> {
-    return this.#once(merged.routes, [merged.repositories], () => {
+    return this.#memo.once(merged.routes, [merged.repositories], () => {
       const made = (['routes', 'repositories'] as const).flatMap((section) =>
         [...merged[section]].map(([name, entry]) => {
           const at = report.at(section, name);
           if (section === 'repositories' && merged.routes.has(name))
             at.error('A route has this name too. Rename one.');
-          return this.#once(entry, [], () => compileRoute(name, entry, this.references, at));
+          return this.#memo.once(entry, [], () => compileRoute(name, entry, this.references, at));
         }),
       );
       return new Map(made.map((route) => [route.name, route]));
@@ -187,10 +188,10 @@ export class Compiler {
   #resources(merged: Merged, commands: Policy['commands'], report: Report) {
     const commandOf = ({ value }: Entry<ResourceEntry>) =>
       value.tool === undefined ? undefined : commands.get(value.tool);
-    const resources = this.#once(merged.resources, [...merged.resources.values()].map(commandOf), () => {
+    const resources = this.#memo.once(merged.resources, [...merged.resources.values()].map(commandOf), () => {
       const made = [...merged.resources].flatMap(
         ([name, entry]) =>
-          this.#once(entry, [commandOf(entry)], () =>
+          this.#memo.once(entry, [commandOf(entry)], () =>
             compileResource(name, entry, { ...merged, commands }, report.at('resources', name)),
           ) ?? [],
       );
@@ -199,66 +200,10 @@ export class Compiler {
     const gone = [...merged.resources.keys()].filter((name) => !resources.has(name));
     return { resources, removed: new Set([...merged.removed, ...gone.map((name) => `resources ${name}`)]) };
   }
-
-  #each<Value, Made>(
-    entries: ReadonlyMap<string, Entry<Value>>,
-    from: unknown[],
-    make: (name: string, entry: Entry<Value>) => Made,
-  ): Map<string, Made> {
-    return this.#once(entries, from, () => {
-      const made = (name: string, entry: Entry<Value>) =>
-        from.length > 0 ? make(name, entry) : this.#once(entry, [], () => make(name, entry));
-      return new Map([...entries].map(([name, entry]) => [name, made(name, entry)]));
-    });
-  }
-
-  /** What was made of `subject` before, provided that it was from the same things. */
-  #once<Made>(subject: object, from: unknown[], make: () => Made): Made {
-    const versions = this.#made.get(subject) ?? [];
-    let version = versions.find(
-      (each) => each.from.length === from.length && each.from.every((one, at) => one === from[at]),
-    );
-    if (!version) this.#made.set(subject, [...versions, (version = { from, value: make() })]);
-    // The cast is safe: one subject is always made into one kind of thing.
-    return version.value as Made;
-  }
 }
 
 function valuesOf(entries: ReadonlyMap<string, Entry>): Record<string, number | undefined> {
   return Object.fromEntries(
     [...entries].flatMap(([name, { value }]) => (typeof value === 'number' ? [[name, value]] : [])),
   );
-}
-
-function checkLimits(
-  { cpus = Infinity, memory = Infinity }: Limits,
-  sandboxes: Sandbox[],
-  report: Report,
-): void {
-  for (const sandbox of new Map(sandboxes.map((each) => [each.name, each])).values()) {
-    const tooSmall = (needs: string) =>
-      `One container of the sandbox "${sandbox.name}" needs ${needs}. Raise this.`;
-    if (sandbox.cpus > cpus) report.at('cpus').error(tooSmall(`${sandbox.cpus} CPUs`));
-    if (sandbox.memory > memory) report.at('memory').error(tooSmall(formatSize(sandbox.memory)));
-  }
-}
-
-function warnOfTheUnreached(
-  all: Pick<Role, 'prompts' | 'resources'>,
-  roles: Role[],
-  merged: Merged,
-  report: Report,
-): void {
-  if (merged.roles.size === 0 && merged.removed.size === 0)
-    return report.warn('No role is defined, so no token can call anything. Add one under "roles".');
-  for (const section of ['prompts', 'resources'] as const) {
-    for (const name of all[section].keys()) {
-      const isQuoted =
-        section === 'prompts'
-          ? [...merged.roles.values()].some(({ value }) => value.prompt?.includes(`@prompt://${name}`))
-          : [...merged.prompts.values()].some(({ value }) => value.attach.includes(name));
-      if (isQuoted || roles.some((role) => role[section].has(name)) || merged.removed.size > 0) continue;
-      report.at(section, name).warn(`No role has this. Name it in a role’s "${section}".`);
-    }
-  }
 }

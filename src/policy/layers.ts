@@ -1,6 +1,6 @@
 /** Puts a layer's files together, and lays them over what is below. No I/O. */
 import type { PolicyDocument } from './files/document.ts';
-import { BUILT_INS } from './grants.ts';
+import { BUILT_INS } from './built-ins.ts';
 import { didYouMean } from './names.ts';
 import type { Finding, Problem } from './problems.ts';
 import { DEFAULT_SANDBOX } from './schema/file.ts';

@@ -9,7 +9,7 @@ import { OPERATION_FIELDS, outputSchema } from '../calls/result.ts';
 import type { Tool, ToolFinder } from '../calls/tool.ts';
 import { bindVariants } from '../policy/commands/bind.ts';
 import { inputSchemaOf } from '../policy/commands/input-schema.ts';
-import type { BuiltInName } from '../policy/grants.ts';
+import type { BuiltInName } from '../policy/built-ins.ts';
 import type { Command } from '../policy/policy.ts';
 import { sandboxFor } from '../policy/sandbox.ts';
 import type { Rooms } from '../rooms/rooms.ts';

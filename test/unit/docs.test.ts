@@ -4,7 +4,7 @@ import { Command } from 'commander';
 import { expect, test } from 'vitest';
 import { ROOT } from '../../scripts/setup/shell.js';
 import { addServeOptions } from '../../src/cli/serve-options.ts';
-import { BUILT_INS } from '../../src/policy/grants.ts';
+import { BUILT_INS } from '../../src/policy/built-ins.ts';
 import { REFERENCES } from '../../src/policy/environment.ts';
 import { loadPolicyText } from '../../src/policy/load.ts';
 import { createMetrics } from '../../src/telemetry/metrics.ts';

@@ -1,7 +1,7 @@
 /** Roles that agents make at run time. Each is a part of a role of the policy, and shrinks with it. No I/O. */
 import picomatch from 'picomatch';
 import { Refusal } from '../../errors.ts';
-import { OPERATION_TOOLS } from '../grants.ts';
+import { OPERATION_TOOLS } from '../built-ins.ts';
 import { didYouMean, quoted } from '../names.ts';
 import type { Policy, Role } from '../policy.ts';
 

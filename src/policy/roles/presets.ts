@@ -1,7 +1,7 @@
 /** A granted command with some of its arguments fixed, saved under a name for one room. No I/O. */
 import { Refusal } from '../../errors.ts';
 import { checkArguments } from '../commands/arguments.ts';
-import { BUILT_INS } from '../grants.ts';
+import { BUILT_INS } from '../built-ins.ts';
 import { didYouMean, quoted } from '../names.ts';
 import type { Command, Policy, Role } from '../policy.ts';
 import { serverOf } from '../server-grants.ts';
