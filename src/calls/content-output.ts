@@ -4,8 +4,14 @@ import type { Attachment } from './result.ts';
 
 const MAX_BLOCKS = 64;
 
-const media = { mimeType: z.string(), data: z.base64() };
-const place = { uri: z.url(), mimeType: z.string().optional() };
+const mimeType = z.string().max(256);
+const media = { mimeType, data: z.base64() };
+// Parsing a URL takes quadratic time in the length of its host.
+const uri = z
+  .string()
+  .max(2048)
+  .regex(/^[a-z][a-z\d+.-]*:\S+$/i);
+const place = { uri, mimeType: mimeType.optional() };
 const blocks = z.array(
   z.discriminatedUnion('type', [
     z.object({ type: z.literal('text'), text: z.string() }),

@@ -19,6 +19,8 @@ export const CANCEL_WAIT_MS = 10_000;
 /** Stored with an operation as JSON: all that a later gateway needs to finish it, whatever its policy then says. */
 export interface OperationSpec {
   facts: CallFacts;
+  /** Where the caller's role is a made one, the policy's role that it is a part of. */
+  root?: string;
   image: string | undefined;
   timeoutMs: number;
   memory: number;

@@ -69,7 +69,8 @@ export class Operations {
     const { timeoutMs, maxOutput, alerts, hints, output } = command;
     const { image, memory, disk } = sandbox;
     const unsent = operationId !== undefined || undefined;
-    const spec = { facts, image, memory, disk, timeoutMs, maxOutput, alerts, hints, output, unsent };
+    const { root } = caller.role;
+    const spec = { facts, root, image, memory, disk, timeoutMs, maxOutput, alerts, hints, output, unsent };
     const { tenant, room, tool } = facts;
     const [id, startedAt] = [operationId ?? newOperationId(), Date.now()];
     const operation = new Operation(id, spec, startedAt, this.#toVeil(tenant, caller.policy, caller.role));
@@ -111,7 +112,7 @@ export class Operations {
         id,
         spec,
         startedAt,
-        this.#toVeil(tenant, policy, policy.roles.get(role)),
+        this.#toVeil(tenant, policy, policy.roles.get(spec.root ?? role)),
       );
       for (const stream of STREAMS) {
         const next = () => records.chunkAt(id, stream, operation.kept[stream].stored);

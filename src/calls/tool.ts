@@ -28,7 +28,7 @@ export interface CallContext {
   /** A command is waited for, whatever its `wait`. */
   untilEnd?: boolean;
   /** What a hook's delivery brings to a command. */
-  given?: { operationId: string; stdin: Buffer; env: Record<string, string> };
+  given?: { operationId: string; stdin: Buffer | undefined; env: Record<string, string> };
 }
 
 export interface ActionContext extends CallContext {

@@ -37,10 +37,10 @@ export function withVariables(invocation: Invocation, env: Record<string, string
 /** With what a hook's delivery brings. */
 export function withInput(
   variants: BoundVariant[],
-  { stdin, env }: { stdin: Buffer; env: Record<string, string> },
+  { stdin, env }: { stdin: Buffer | undefined; env: Record<string, string> },
 ): BoundVariant[] {
   return variants.map(({ when, invocation }) => ({
     when,
-    invocation: { ...withVariables(invocation, env), stdin },
+    invocation: { ...withVariables(invocation, env), stdin: stdin ?? invocation.stdin },
   }));
 }

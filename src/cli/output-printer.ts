@@ -62,7 +62,8 @@ export class OutputPrinter {
   catchUp(answer: unknown): Promise<void> {
     const { operationId, status, truncated, output: declared, ...output } = result.parse(answer);
     // An image or a file comes with the result.
-    const isAttached = status !== 'failed' && ['image', 'audio', 'file'].includes(declared?.type ?? '');
+    const isAttached =
+      status !== 'failed' && ['image', 'audio', 'file', 'content'].includes(declared?.type ?? '');
     this.operationId = operationId;
     return this.#inTurn(async () => {
       for (const stream of STREAMS) {

@@ -144,14 +144,16 @@ export class Deliveries {
       data = found?.result() ?? { status: 'lost' };
     } else {
       const context = { signal: new AbortController().signal, progress: NO_PROGRESS, untilEnd: true };
-      const given = { operationId, stdin: Buffer.from(body, 'base64'), env };
+      const bytes = Buffer.from(body, 'base64');
       const input = [...(policy.commands.get(hook.tool)?.parameters.values() ?? [])].find(
         ({ stdin }) => stdin,
       );
       const args = {
         ...hook.arguments,
-        ...(input && { [input.name]: valueFromText(input, given.stdin.toString()) }),
+        ...(input && { [input.name]: valueFromText(input, bytes.toString()) }),
       };
+      // An object goes as it was checked: in the body a key may stand twice.
+      const given = { operationId, stdin: input?.shape ? undefined : bytes, env };
       ({ data } = await calls.call(caller, hook.tool, args, { ...context, given }));
     }
     const output =

@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import { z } from 'zod';
 import { Cancelled } from '../calls/result.ts';
-import { type McpExchange, methodOf, sessionKey } from './exchange.ts';
+import { type Era, type McpExchange, methodOf, sessionKey } from './exchange.ts';
 
 const cancellation = z.object({
   params: z.object({ requestId: z.union([z.string().max(256), z.number()]) }),
@@ -12,6 +12,16 @@ export class Cancellations {
   readonly #calls = new Map<string, AbortController>();
   /** On another connection, a notification can overtake its call. */
   readonly #early = new LRUCache<string, true>({ max: 1000, ttl: 10_000 });
+
+  /** Runs `work` with the signal that cancels its request. Only from 2026-07-28 on does a closed connection do that. */
+  run<T>(
+    exchange: McpExchange,
+    era: Era,
+    requestId: string | number,
+    work: (signal: AbortSignal) => Promise<T>,
+  ): Promise<T> {
+    return era === 'modern' || exchange.lasting ? work(exchange.gone) : this.track(exchange, requestId, work);
+  }
 
   async track<T>(
     exchange: McpExchange,

@@ -41,7 +41,7 @@ export function listPolicyResources(role: Role) {
 }
 
 function contentsOf(result: CallResult, uri: string, { command, mimeType }: ToolResource): Contents {
-  const { status, stdout, stdoutBytes, json, message } = result.data;
+  const { status, stdout, stdoutBytes, json } = result.data;
   if (status !== 'succeeded') throw asProtocolError(result);
   if (result.attachments)
     return result.attachments.map((each) => {
@@ -53,8 +53,8 @@ function contentsOf(result: CallResult, uri: string, { command, mimeType }: Tool
     });
   if (json !== undefined)
     return [{ uri, mimeType: mimeType ?? 'application/json', text: JSON.stringify(json) }];
-  // A command that succeeded has a message where its output is not what its tool says.
-  if (message !== undefined) throw asProtocolError(result);
+  // The result's message says why its output is not what its tool says.
+  if (command.output && command.output.type !== 'text') throw asProtocolError(result);
   if (Number(stdoutBytes) > command.maxOutput) {
     const tooLong = `The output is longer than the "maxOutput" of ${command.name}. Call that tool instead.`;
     throw new ProtocolError(ProtocolErrorCode.InternalError, tooLong);

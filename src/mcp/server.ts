@@ -90,7 +90,9 @@ export async function createServer(parts: ServerParts, exchange: McpExchange, er
       ],
     }));
     server.setRequestHandler('resources/read', ({ params }, context) =>
-      resources.read(caller, params.uri, { ...quiet, signal: exchangeOf(context).gone }),
+      parts.cancellations.run(exchangeOf(context), era, context.mcpReq.id, (signal) =>
+        resources.read(caller, params.uri, { ...quiet, signal }),
+      ),
     );
   }
   return mcp;

@@ -40,10 +40,7 @@ export async function answerToolCall(
   const call = (signal: AbortSignal) =>
     calls.call(caller, name, args, { signal, stopping, progress: progress ?? NO_PROGRESS });
   try {
-    // Only from 2026-07-28 on does a closed connection mean that the call is cancelled.
-    const result = await (era === 'modern' || exchange.lasting
-      ? call(gone)
-      : cancellations.track(exchange, id, call));
+    const result = await cancellations.run(exchange, era, id, call);
     const started =
       result.data.status === 'running' && (result.data.tool === name || !name.startsWith('operation_'));
     const asTask = started && takesTask && calls.hasBuiltIn(caller, 'operation_status');

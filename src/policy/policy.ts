@@ -91,6 +91,7 @@ export interface Shape {
   schema: JsonSchema;
   /** Its `$defs`, which go to the root of its tool's schema. */
   definitions: JsonSchema;
+  /** For a value that is within the bounds of every object. */
   problemOf(value: unknown): string | undefined;
 }
 

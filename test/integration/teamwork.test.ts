@@ -25,6 +25,11 @@ const SET_UP = {
         script:
           'body=$(cat); echo "$body" >> seen; [ "$body" != ignore ] && echo "$HOOK_NAME $HOOK_HEADER_X_EVENT$HOOK_HEADER_AUTHORIZATION $body"',
       },
+      typed: {
+        description: 'x',
+        run: 'cat',
+        params: { body: { type: 'object', stdin: true, schema: { properties: { act: { const: 'read' } } } } },
+      },
       slow: {
         description: 'x',
         script: `echo ran >> seen; ${untilFile('go')}; cat`,
@@ -36,6 +41,7 @@ const SET_UP = {
       github: hook('github'),
       slack: { ...hook('slack'), route: '/hooks/chat/events' },
       bearer: hook('bearer'),
+      typed: hook('bearer', 'typed'),
       slow: hook('bearer', 'slow'),
     },
   }),
@@ -165,6 +171,12 @@ describe.for(Object.keys(GATEWAYS))('with %s', (kind) => {
       author: 'hook:github',
       type: 'hook',
     });
+
+    for (const body of ['{"act":"drop"}', 'no JSON', '{"act":"drop", "act":"read"}'])
+      await deliver(one, 'typed', body, BEARER);
+    await expect
+      .poll(async () => (await textsIn(room)).filter((text) => /act|JSON/.test(text)))
+      .toEqual(['{"act":"read"}']);
   });
 
   test('a delivery whose gateway is killed while its room starts still runs', async (context) => {

@@ -74,6 +74,7 @@ const gateway = sharedGateway({
       other: { text: 'x', uri: 'docs://other' },
       page: { tool: 'page', uri: 'page://{bytes}/{+path}' },
       picture: { tool: 'picture', uri: 'made://picture' },
+      endless: { tool: 'sh', uri: 'made://endless', arguments: { script: 'touch began; sleep 999' } },
     },
     roles: {
       lean: {
@@ -84,6 +85,7 @@ const gateway = sharedGateway({
         resources: ['style.md'],
       },
       reader: { tools: ['page', 'picture', 'sh'], resources: ['page', 'picture'] },
+      waiter: { tools: ['*'], resources: ['endless'] },
       all: { tools: [], prompts: ['*'], resources: ['*'] },
     },
   }),
@@ -308,4 +310,18 @@ test.for(['modern', 'legacy'])('%s: reading a command’s resource is a call of 
   await expect.poll(() => gateway.audit('--room', room.name, '--tool', 'page')).toHaveLength(5);
   const without = await gateway.room({ era, role: 'all' });
   await expect(without.client.readResource({ uri: 'made://picture' })).rejects.toThrow('not found');
+});
+
+test.for(['modern', 'legacy'])('%s: cancelling the read of a resource stops its command', async (era) => {
+  const room = await gateway.room({ era, role: 'waiter' });
+  const cancel = new AbortController();
+  const read = room.client
+    .readResource({ uri: 'made://endless' }, { signal: cancel.signal, timeout: 600_000 })
+    .catch(String);
+  await expect.poll(() => room.read('began')).toBe('');
+  cancel.abort();
+  await read;
+  await expect
+    .poll(async () => (await room.call('operation_status')).operations)
+    .toMatchObject([{ status: 'cancelled' }]);
 });

@@ -2,7 +2,7 @@ import { Ajv2020 } from 'ajv/dist/2020.js';
 import { expect, test } from 'vitest';
 import { bindVariants } from '../../src/policy/commands/bind.ts';
 import { inputSchemaOf } from '../../src/policy/commands/input-schema.ts';
-import { MAX_OBJECT_DEPTH } from '../../src/policy/commands/shape.ts';
+import { MAX_OBJECT_DEPTH, MAX_OBJECT_VALUES } from '../../src/policy/commands/shape.ts';
 import { commandOf } from '../support/policy-text.js';
 
 const taking = (more, others) =>
@@ -62,15 +62,18 @@ test.for([
 test('values that would take a usual validator hours get their answer', () => {
   const command = taking({ schema, stdin: true });
   expect(() => bound(command, { p: { kind: 'bar', tags: [`${'a'.repeat(100)}b`] } })).toThrow('pattern');
-  const points = Array.from({ length: 100_000 }, (_, x) => ({ x }));
-  expect(bound(command, { p: { kind: 'bar', points } }).stdin).toContain('99999');
+  const points = Array.from({ length: 24_000 }, (_, x) => ({ x }));
+  expect(bound(command, { p: { kind: 'bar', points } }).stdin).toContain('23999');
 });
 
-test('an object is bounded in depth, and as a word in length', () => {
+test('an object is bounded in depth and values, and as a word in length', () => {
   const nested = (depth) => JSON.parse(`${'{"a":'.repeat(depth)}1${'}'.repeat(depth)}`);
   expect(bound(taking(), { p: nested(MAX_OBJECT_DEPTH) }).argv).toHaveLength(2);
   for (const depth of [MAX_OBJECT_DEPTH + 1, 100_000])
     expect(() => bound(taking(), { p: nested(depth) })).toThrow('over 64 levels');
+  const holding = (values) => bound(taking({ stdin: true }), { p: { a: Array(values - 1).fill(0) } });
+  expect(holding(MAX_OBJECT_VALUES).stdin).toContain('0,0');
+  expect(() => holding(MAX_OBJECT_VALUES + 1)).toThrow('more than 50000 values');
   const sized = (bytes) => ({ p: { a: 'x'.repeat(bytes - '{"a":""}'.length) } });
   expect(bound(taking(), sized(127 * 1024)).argv).toHaveLength(2);
   expect(() => bound(taking(), sized(127 * 1024 + 1))).toThrow('longer than 127 KiB');
@@ -83,6 +86,10 @@ test.for([
   [{ schema: { $schema: 'http://json-schema.org/draft-07/schema#' } }, '2020-12'],
   [{ schema: { $ref: 'https://example.com/a.json' } }, 'none of its $defs'],
   [{ schema: { $id: 'a' } }, '$id cannot be used'],
+  [{ schema: { $id: 'https://json-schema.org/draft/2020-12/schema' } }, '$id cannot be used'],
+  [{ schema: { properties: { a: { $anchor: 'a' } } } }, '$anchor cannot be used'],
+  [{ schema: { properties: { a: { contains: {} } } } }, 'contains cannot be used'],
+  [{ schema: { unevaluatedProperties: false } }, 'unevaluatedProperties cannot be used'],
   [{ schema: { $async: true } }, '$async'],
   [
     { schema: { $defs: { a: { items: { $ref: '#/$defs/b' } }, b: { not: { $ref: '#/$defs/a' } } } } },
@@ -100,4 +107,10 @@ test('two parameters may share a definition only if it is the same', () => {
   const other = (tag) => ({ q: { type: 'object', schema: { $defs: { tag } } } });
   expect(inputSchemaOf(taking({ schema }, other(schema.$defs.tag))).$defs).toEqual(schema.$defs);
   expect(() => taking({ schema }, other({ type: 'number' }))).toThrow('defines this differently');
+});
+
+test('a number that cannot be written again and a key that names a method are refused', () => {
+  const command = taking({ schema: { properties: { e: { enum: [{ x: 1 }] }, contains: {} } } });
+  expect(() => bound(command, JSON.parse('{"p": {"n": [1e999]}}'))).toThrow('too large');
+  expect(() => bound(command, { p: { e: { valueOf: 1 } } })).toThrow('none of the values');
 });

@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Kysely, sql } from 'kysely';
 import Database from 'libsql';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import { factsOf } from '../../src/calls/call-facts.ts';
 import { describePostgres } from '../../src/store/place.ts';
 import { postgresDialect } from '../../src/store/postgres.ts';
@@ -235,9 +235,16 @@ describe('PostgreSQL', () => {
   test('a statement that has timed out does not go on waiting in the server', async (context) => {
     const url = await DIALECTS.PostgreSQL.place(context);
     await holding(context, url, 'select pg_advisory_lock(1)');
-    const db = new Kysely({ dialect: postgresDialect(url, { connections: 1, statementMs: 300 }) });
-    context.onTestFinished(() => db.destroy());
-    await expect(sql`select pg_advisory_lock(1)`.execute(db)).rejects.toThrow('timeout');
+    const statementMs = 170_001;
+    const db = new Kysely({ dialect: postgresDialect(url, { connections: 1, statementMs }) });
+    const timers = vi.spyOn(globalThis, 'setTimeout');
+    context.onTestFinished(() => (timers.mockRestore(), db.destroy()));
+    const failure = sql`select pg_advisory_lock(1)`.execute(db).catch(String);
+    await expect.poll(() => blocked(url)).toBe(1);
+    const last = timers.mock.calls.findLastIndex(([, ms]) => ms === statementMs);
+    clearTimeout(timers.mock.results[last].value);
+    timers.mock.calls[last][0]();
+    expect(await failure).toContain('timeout');
     await expect.poll(() => blocked(url)).toBe(0);
   });
 

@@ -76,6 +76,11 @@ test('an output has up to 64 blocks, of which only the known keys pass', () => {
   expect(attachmentsIn(blocks(64))).toEqual(Array(64).fill({ type: 'text', text: 'a' }));
   expect(attachmentsIn(blocks(65))).toContain('more than 64');
   expect(attachmentsIn([{ type: 'image', mimeType: 'image/png', data: '!' }])).toContain('at 0.data');
+  const placed = (uri, mimeType) =>
+    attachmentsIn([{ type: 'resource', resource: { uri, mimeType, text: '' } }]);
+  expect(placed('a:'.padEnd(2048, 'b'), 'c'.repeat(256))).toHaveLength(1);
+  expect(placed('a:'.padEnd(2049, 'b'))).toContain('at 0.resource');
+  expect(placed('a:b', 'c'.repeat(257))).toContain('at 0.resource');
   const largest = { type: 'image', mimeType: 'image/png', data: 'AAAA'.repeat(2 ** 21) };
   expect(attachmentsIn([largest])).toHaveLength(1);
 });

@@ -1,6 +1,7 @@
 import { Refusal } from '../../errors.ts';
 import { didYouMean, quoted } from '../names.ts';
 import type { Parameter, Value } from '../policy.ts';
+import { objectProblem } from './shape.ts';
 import { checkValue } from './values.ts';
 
 /** Linux takes 128 KiB for one word or variable. This leaves room for a flag or a name before the value. */
@@ -29,10 +30,11 @@ function carriageProblem(
 }
 
 function checkArgument(parameter: Parameter, value: unknown, budget: { bytes: number }) {
-  // What is carried of an object is its text.
-  const asText = parameter.shape && checkValue(parameter, value);
-  const problem = carriageProblem(parameter, asText ? 'value' in asText && asText.value : value, budget);
-  return problem ? { problem } : (asText ?? checkValue(parameter, value));
+  const { shape } = parameter;
+  const problem =
+    (shape && objectProblem(value)) ??
+    carriageProblem(parameter, shape ? JSON.stringify(value) : value, budget);
+  return problem ? { problem } : checkValue(parameter, value);
 }
 
 /** A caller's arguments with defaults filled in, or a refusal that names everything wrong with them. */

@@ -1,5 +1,6 @@
 /** Whether a value is one that its parameter takes. `input-schema.ts` says the same in JSON Schema. */
 import type { Parameter, Scalar, ScalarRules, Value } from '../policy.ts';
+import { objectProblem } from './shape.ts';
 
 const TYPES: Record<ScalarRules['type'], [string, (value: unknown) => boolean]> = {
   string: ['a string', (value) => typeof value === 'string'],
@@ -40,7 +41,7 @@ export function checkValue(
   { rules, array, shape }: Parameter,
   value: unknown,
 ): { value: Value } | { problem: string } {
-  let problem = shape?.problemOf(value);
+  let problem = shape && (objectProblem(value) ?? shape.problemOf(value));
   if (shape) return problem ? { problem } : { value: JSON.stringify(value) };
   if (!array) problem = scalarProblem(rules, value);
   else if (!Array.isArray(value)) problem = 'must be an array';
