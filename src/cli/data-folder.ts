@@ -1,9 +1,9 @@
-import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
-import { join, resolve } from 'node:path';
+import { existsSync, mkdirSync, readdirSync, writeFileSync } from 'node:fs';
+import { basename, join, resolve } from 'node:path';
 import { EmbeddedIssuer } from '../auth/embedded-issuer.ts';
 import { messageOf, WarroomError } from '../errors.ts';
 import { isPostgresUrl } from '../store/place.ts';
-import { UsageError } from './options.ts';
+import { DATA_FOLDER, UsageError } from './options.ts';
 
 export function keyFile({ data, signingKey }: { data: string; signingKey?: string }): string {
   return signingKey === undefined ? resolve(data, 'signing-key.pem') : resolve(signingKey);
@@ -34,8 +34,9 @@ export function storePlace({ data, database }: { data: string; database?: string
 export function ensureDataFolder(data: string): void {
   try {
     const made = mkdirSync(data, { recursive: true, mode: 0o700 });
-    // The folder holds a private key, and is often made inside a project.
-    if (made !== undefined) writeFileSync(join(data, '.gitignore'), '*\n');
+    // The folder holds a private key, and is often made inside a project, where "warroom stdio" may hold its place.
+    if (made !== undefined || (basename(data) === DATA_FOLDER && readdirSync(data).length === 0))
+      writeFileSync(join(data, '.gitignore'), '*\n');
   } catch (cause) {
     throw new WarroomError('invalid_settings', `Cannot make the data folder ${data}: ${messageOf(cause)}.`, {
       cause,

@@ -16,6 +16,7 @@ import { Store } from '../store/store.ts';
 import { createLog } from '../telemetry/log.ts';
 import { repeat, settlesWithin } from '../waiting.ts';
 import { type Core, type CoreOptions, startCore } from './core.ts';
+import { DATA_FOLDER } from './options.ts';
 
 const DAY = 86_400_000;
 const GUARD_EVERY_MS = 200;
@@ -62,9 +63,10 @@ export async function openLocalRoom(
   const state = data ?? stateFolderOf(root);
   const seat = takeStore(state);
   const store = await Store.open(seat.file);
-  // A project may hold its state, or Warroom itself.
-  const ours = [state, ...['dist', 'policies', 'package.json'].map(packageFile)];
-  const protection = new Protection(root, [...own, ...ours], user, join(state, 'placeholders'));
+  // A project may hold Warroom itself, this session's state, and the keys of a gateway that is started in it.
+  const ours = ['dist', 'policies', 'package.json'].map(packageFile);
+  const secret = [state, DATA_FOLDER, process.env.WARROOM_DATA || DATA_FOLDER];
+  const protection = new Protection(root, [...own, ...ours], secret, user, join(state, 'placeholders'));
   const engine = new DockerEngine(api, store.instance, {
     ownFolder: { root, user, mounts: () => protection.mounts() },
   });

@@ -72,8 +72,10 @@ export function setting(flags: string, description: string): Option {
 
 export const DEFAULT_POLICY = packageFile('policies/default.yaml');
 
+export const DATA_FOLDER = '.warroom';
+
 export const dataOption = () =>
-  setting('--data <dir>', 'the folder of the store and the signing key').default('.warroom');
+  setting('--data <dir>', 'the folder of the store and the signing key').default(DATA_FOLDER);
 export const signingKeyOption = () =>
   setting('--signing-key <file>', 'a P-256 private key in PEM (default: one that is made in --data)');
 export const vaultKeyOption = () =>
@@ -81,6 +83,11 @@ export const vaultKeyOption = () =>
 /** A folder of that name only holds the place. */
 export const policyHere = () =>
   statSync('policy.yaml', { throwIfNoEntry: false })?.isFile() ? 'policy.yaml' : DEFAULT_POLICY;
+/** `serve` takes no policy that it was not told to take, and `explain` does as it does. */
+export const remarkOnPolicy = (policy: string) =>
+  policy === DEFAULT_POLICY && policyHere() !== DEFAULT_POLICY
+    ? 'This is the default policy. For the policy.yaml in this folder, add --policy policy.yaml.'
+    : undefined;
 export const policyOption = () =>
   setting('--policy <path>', 'a policy file or folder').default(DEFAULT_POLICY, 'the default policy');
 export const argumentsOption = () =>

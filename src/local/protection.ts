@@ -8,9 +8,9 @@ import {
   rmSync,
   writeFileSync,
 } from 'node:fs';
-import { dirname, join, relative } from 'node:path';
+import { dirname, join, relative, resolve } from 'node:path';
 import type { InnerMount, OwnFolder } from '../engines/docker/own-folder.ts';
-import { gitFolders, isInside, protectedPaths } from './protected-paths.ts';
+import { gitFolders, isInside, protectedPaths, realPathOf } from './protected-paths.ts';
 
 const statOf = (path: string) => {
   try {
@@ -22,6 +22,7 @@ const statOf = (path: string) => {
 
 /** Keeps a project's protected paths read-only in its room, by mounting each over itself. */
 export class Protection {
+  readonly #own: string[];
   #mounted: string | undefined;
   /** git follows a `commondir` to another config and other hooks, and no mount can keep a file from being made. */
   readonly #redirections: string[];
@@ -29,22 +30,25 @@ export class Protection {
   /** `record` is a folder that remembers the placeholders, for whichever session ends last. */
   constructor(
     private readonly root: string,
-    private readonly own: string[],
+    own: string[],
+    /** Folders that hold keys, which the room may not even read. */
+    private readonly secret: string[],
     private readonly user: OwnFolder['user'],
     private readonly record: string,
   ) {
+    this.#own = [...own, ...secret];
     this.#redirections = gitFolders(join(root, '.git'))
       .map((folder) => join(folder, 'commondir'))
       .filter((file) => !statOf(file));
   }
 
   get links(): string[] {
-    return protectedPaths(this.root, this.own).links;
+    return protectedPaths(this.root, this.#own).links;
   }
 
   /** For a container that is about to start. */
   mounts(): InnerMount[] {
-    for (const { path, always } of protectedPaths(this.root, this.own).paths)
+    for (const { path, always } of protectedPaths(this.root, this.#own).paths)
       if (always) this.#holdPlace(join(this.root, path));
     const mounts = this.#plan();
     this.#mounted ??= this.#identify(mounts);
@@ -94,7 +98,7 @@ export class Protection {
 
   /** The folders above a protected path become mounts too, which cannot be renamed away from under it. */
   #plan(): InnerMount[] {
-    const present = protectedPaths(this.root, this.own)
+    const present = protectedPaths(this.root, this.#own)
       .paths.map(({ path }) => path)
       .filter((path) => {
         const stats = statOf(join(this.root, path));
@@ -103,10 +107,21 @@ export class Protection {
     const outermost = present.filter(
       (path) => !present.some((other) => other !== path && isInside(other, path)),
     );
-    const mounts = new Map(outermost.map((path) => [path, true]));
-    for (const path of outermost)
-      for (let above = dirname(path); above !== '.'; above = dirname(above)) mounts.set(above, false);
-    return [...mounts].sort(([a], [b]) => (a < b ? -1 : 1)).map(([path, readOnly]) => ({ path, readOnly }));
+    const secret = this.secret.map((path) => relative(this.root, realPathOf(resolve(this.root, path))));
+    const hidden = secret.filter(
+      (path) =>
+        present.includes(path) &&
+        statOf(join(this.root, path))?.isDirectory() &&
+        !secret.some((other) => other !== path && present.includes(other) && isInside(other, path)),
+    );
+    const mounts = new Map<string, InnerMount>();
+    for (const path of outermost) {
+      mounts.set(path, { path, readOnly: true });
+      for (let above = dirname(path); above !== '.'; above = dirname(above))
+        mounts.set(above, { path: above, readOnly: false });
+    }
+    for (const path of hidden) mounts.set(path, { path, readOnly: true, hidden: true });
+    return [...mounts.values()].sort((a, b) => (a.path < b.path ? -1 : 1));
   }
 
   #identify(mounts: InnerMount[]): string {

@@ -181,3 +181,22 @@ test.for([
     expect(result.stderr.trim()).not.toContain('\n');
   },
 );
+
+test.for(['engineer', 'reviewer'])(
+  'as %s, an agent can neither read nor plant the keys of a gateway that is started in the project',
+  async (role) => {
+    const project = folderWith({
+      'policy.yaml': shellPolicy({ roles: { reviewer: { tools: ['*'], workspace: 'read-only' } } }),
+    });
+    const editor = await openEditor(project, ['--role', role]);
+    expect((await editor.sh('mkdir -p .warroom; echo planted > .warroom/signing-key.pem')).status).toBe(
+      'failed',
+    );
+    await warroom(['token', '--tenant', 'a', '--role', 'b', '--room', 'c'], { cwd: project });
+    expect(readdirSync(join(project, '.warroom')).sort()).toEqual(['.gitignore', 'signing-key.pem']);
+    expect(await editor.out('ls -A .warroom')).toBe('');
+    expect(await editor.call('workspace_read', { path: '.warroom/signing-key.pem' })).toMatchObject({
+      code: 'not_found',
+    });
+  },
+);

@@ -16,6 +16,8 @@ export const ROOM_USER: User = { uid: ROOM_UID, gid: ROOM_UID };
 export interface InnerMount {
   path: string;
   readOnly: boolean;
+  /** An empty folder is mounted in its place. */
+  hidden?: boolean;
 }
 
 /** A folder of this machine that is every room's workspace. */
@@ -40,9 +42,10 @@ export function userFor(api: DockerApi, root: string): User {
 }
 
 export function mountsOf(folder: OwnFolder, readOnly: boolean): MountSettings[] {
-  return [{ path: '.', readOnly }, ...(readOnly ? [] : folder.mounts())].map((mount) => ({
-    Type: 'bind',
-    Source: join(folder.root, mount.path),
+  const inner = folder.mounts().filter(({ hidden }) => hidden ?? !readOnly);
+  return [{ path: '.', readOnly }, ...inner].map((mount: InnerMount) => ({
+    Type: mount.hidden ? 'tmpfs' : 'bind',
+    Source: mount.hidden ? '' : join(folder.root, mount.path),
     Target: posix.join(WORKSPACE, mount.path.replaceAll(sep, '/')),
     ReadOnly: mount.readOnly,
   }));
