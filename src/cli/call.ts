@@ -118,7 +118,8 @@ async function callToEnd(
       lostAt = undefined;
     } catch (cause) {
       const { operationId } = printer;
-      if (!operationId || isWait) throw cause;
+      // The end of one gate is not the verdict of all.
+      if (!operationId || isWait || tool === 'room_run_gates') throw cause;
       if (interrupted.aborted) return conclude(await ask('operation_cancel', { operationId }));
       if (lostAt === undefined)
         console.error(`warroom: ${messageOf(cause)} Trying again for the operation ${operationId}.`);

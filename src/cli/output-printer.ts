@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { z } from 'zod';
-import { type StreamName, STREAMS } from '../wire/requests.ts';
+import { type Offsets, type StreamName, STREAMS } from '../wire/requests.ts';
 
 const PAGE_BYTES = 1024 * 1024;
 
@@ -36,7 +36,8 @@ const result = z.object({
 export class OutputPrinter {
   /** The operation whose output this is, once that is known. */
   operationId: string | undefined;
-  readonly #printed = { stdout: 0, stderr: 0 };
+  /** One call may run several, as the gates of a role. */
+  readonly #offsets = new Map<string, Offsets>();
   #turn = Promise.resolve();
   #waiting = 0;
 
@@ -52,8 +53,9 @@ export class OutputPrinter {
     for (const { operationId, stream, offset, nextOffset, text } of pieces) {
       this.operationId = operationId;
       void this.#inTurn(async () => {
-        if (offset === this.#printed[stream]) await this.#print(stream, text, nextOffset);
-        else if (nextOffset > this.#printed[stream]) await this.#printPages(operationId, stream);
+        if (offset === this.#printed(operationId)[stream])
+          await this.#print(operationId, stream, text, nextOffset);
+        else if (nextOffset > this.#printed(operationId)[stream]) await this.#printPages(operationId, stream);
       }).catch(() => {});
     }
   }
@@ -68,10 +70,10 @@ export class OutputPrinter {
     return this.#inTurn(async () => {
       for (const stream of STREAMS) {
         const total = output[`${stream}Bytes`];
-        const printed = this.#printed[stream];
+        const printed = this.#printed(operationId)[stream];
         if (printed >= total || (isAttached && stream === 'stdout')) continue;
         if (printed === 0 && !truncated && status !== 'running')
-          await this.#print(stream, output[stream], total);
+          await this.#print(operationId, stream, output[stream], total);
         else await this.#printPages(operationId, stream);
       }
     });
@@ -82,7 +84,7 @@ export class OutputPrinter {
       const answer = await this.readPage({
         operationId,
         stream,
-        offset: this.#printed[stream],
+        offset: this.#printed(operationId)[stream],
         maxBytes: PAGE_BYTES,
       });
       const next = page.safeParse(answer).data;
@@ -92,14 +94,20 @@ export class OutputPrinter {
         );
       if (next.skippedBytes > 0)
         console.error(`warroom: ${next.skippedBytes} bytes of ${stream} were not kept.`);
-      await this.#print(stream, next.content, next.nextOffset);
+      await this.#print(operationId, stream, next.content, next.nextOffset);
       more = next.more;
     }
   }
 
-  async #print(stream: StreamName, text: string, nextOffset: number): Promise<void> {
-    this.#printed[stream] = nextOffset;
+  async #print(operationId: string, stream: StreamName, text: string, nextOffset: number): Promise<void> {
+    this.#printed(operationId)[stream] = nextOffset;
     if (!process[stream].write(text)) await once(process[stream], 'drain');
+  }
+
+  #printed(operationId: string): Offsets {
+    const offsets = this.#offsets.get(operationId) ?? { stdout: 0, stderr: 0 };
+    this.#offsets.set(operationId, offsets);
+    return offsets;
   }
 
   #inTurn(work: () => Promise<void>): Promise<void> {

@@ -1,0 +1,16 @@
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { OutputPrinter } from '../../src/cli/output-printer.ts';
+
+test('the output of one operation after another is printed whole', async () => {
+  const write = vi.spyOn(process.stdout, 'write').mockReturnValue(true);
+  onTestFinished(() => write.mockRestore());
+  const printer = new OutputPrinter(() => Promise.reject(new Error('No page is needed.')));
+  for (const [operationId, text] of [
+    ['first', 'ok\n'],
+    ['second', 'FAIL: x\n'],
+  ]) {
+    const piece = { operationId, stream: 'stdout', offset: 0, nextOffset: text.length, text };
+    printer.progress({ _meta: { 'warroom/output': [piece], 'warroom/alerts': [] } });
+  }
+  await expect.poll(() => write.mock.calls.flat()).toEqual(['ok\n', 'FAIL: x\n']);
+});
