@@ -3,7 +3,7 @@ import type { Notices } from '../calls/notices.ts';
 import type { OperationLookup } from '../calls/operation-lookup.ts';
 import { newOperationId } from '../calls/operation.ts';
 import { fromStore } from '../calls/recorder.ts';
-import type { CallResult } from '../calls/result.ts';
+import { type CallResult, resultOfVerdict } from '../calls/result.ts';
 import { NO_PROGRESS } from '../calls/tool.ts';
 import { messageOf, Refusal } from '../errors.ts';
 import { valueFromText } from '../policy/commands/values.ts';
@@ -135,13 +135,13 @@ export class Deliveries {
       address: undefined,
     };
 
-    let data: CallResult['data'];
+    let result: CallResult;
     if (await lookup.exists(operationId)) {
       const found = await lookup.find(caller, operationId).catch((error: unknown) => {
         if (!(error instanceof Refusal)) throw error;
       });
       if (found?.live) await settlesWithin(found.live.ended, FOREVER_MS, this.stopping);
-      data = found?.result() ?? { status: 'lost' };
+      result = found ? await lookup.present(found, found.result()) : resultOfVerdict({ status: 'lost' }, 0);
     } else {
       const context = { signal: new AbortController().signal, progress: NO_PROGRESS, untilEnd: true };
       const bytes = Buffer.from(body, 'base64');
@@ -154,12 +154,14 @@ export class Deliveries {
       };
       // An object goes as it was checked: in the body a key may stand twice.
       const given = { operationId, stdin: input?.shape ? undefined : bytes, env };
-      ({ data } = await calls.call(caller, hook.tool, args, { ...context, given }));
+      result = await calls.call(caller, hook.tool, args, { ...context, given });
     }
+    const { data, attachments } = result;
+    const printed =
+      attachments?.flatMap((each) => (each.type === 'text' ? each.text : [])).join('\n') ??
+      String(data.stdout);
     const output =
-      data.status === 'succeeded'
-        ? (await secrets.maskFor(tenant, policy.secrets))(String(data.stdout).trimEnd())
-        : '';
+      data.status === 'succeeded' ? (await secrets.maskFor(tenant, policy.secrets))(printed.trimEnd()) : '';
     const text =
       Buffer.byteLength(output) > CHANNEL_LIMITS.bytes
         ? `${Buffer.from(output).toString('utf8', 0, CHANNEL_LIMITS.bytes - 8)}…`

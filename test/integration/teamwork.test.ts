@@ -25,6 +25,7 @@ const SET_UP = {
         script:
           'body=$(cat); echo "$body" >> seen; [ "$body" != ignore ] && echo "$HOOK_NAME $HOOK_HEADER_X_EVENT$HOOK_HEADER_AUTHORIZATION $body"',
       },
+      blocks: { description: 'x', run: 'cat', output: 'content' },
       typed: {
         description: 'x',
         run: 'cat',
@@ -41,6 +42,7 @@ const SET_UP = {
       github: hook('github'),
       slack: { ...hook('slack'), route: '/hooks/chat/events' },
       bearer: hook('bearer'),
+      blocks: hook('bearer', 'blocks'),
       typed: hook('bearer', 'typed'),
       slow: hook('bearer', 'slow'),
     },
@@ -177,6 +179,8 @@ describe.for(Object.keys(GATEWAYS))('with %s', (kind) => {
     await expect
       .poll(async () => (await textsIn(room)).filter((text) => /act|JSON/.test(text)))
       .toEqual(['{"act":"read"}']);
+    await deliver(one, 'blocks', '[{"type": "text", "text": "A block."}]', BEARER);
+    await expect.poll(() => textsIn(room)).toContain('A block.');
   });
 
   test('a delivery whose gateway is killed while its room starts still runs', async (context) => {
