@@ -68,9 +68,12 @@ export async function clone(
   });
   await operation.ended;
   const { status, stderr, message, hints = [] } = operation.result();
-  if (status !== 'succeeded')
+  if (status !== 'succeeded') {
+    // git may have printed why the gateway denied it.
+    const causes = [stderr.trim(), message, ...hints.filter((hint) => !stderr.includes(hint.slice(0, -1)))];
     throw new Refusal(
       'clone_failed',
-      `The repository ${name} cannot be cloned. ${[stderr.trim(), message, ...hints].filter(Boolean).join(' ')}`,
+      `The repository ${name} cannot be cloned. ${causes.filter(Boolean).join(' ')}`,
     );
+  }
 }

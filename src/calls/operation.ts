@@ -134,7 +134,7 @@ export class Operation {
     }
     this.#final = this.#describe(verdict);
     if (denials.length > 0)
-      this.#final.hints = [...denials.map((each) => `${each}.`), ...(this.#final.hints ?? [])];
+      this.#final.hints = [...denials.map((each) => each.replace(/\.?$/, '.')), ...(this.#final.hints ?? [])];
     this.confirmStart();
     this.#ended.resolve();
     return this.#final;

@@ -9,7 +9,7 @@ import { formatProblem } from '../policy/problems.ts';
 import { formatDuration } from '../policy/quantities.ts';
 import { assertWritable, sandboxFor } from '../policy/sandbox.ts';
 import { serverOf } from '../policy/server-grants.ts';
-import { UsageError } from './options.ts';
+import { remarkOnPolicy, UsageError } from './options.ts';
 
 export interface ExplainOptions {
   role: string;
@@ -25,6 +25,8 @@ export async function explain(tool: string, options: ExplainOptions): Promise<vo
   const { policies, warnings } = await loadPolicy(options.policy, REFERENCES);
   for (const problem of warnings.filter(({ severity }) => severity === 'error'))
     console.error(formatProblem(problem));
+  const remark = remarkOnPolicy(options.policy);
+  if (remark) console.error(`warroom: ${remark}`);
   const policy = tenant === undefined ? policies.base : policies.of({ tenant, name });
   const explanation = explained(policy, tool, options);
   const origins = {

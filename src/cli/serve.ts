@@ -12,6 +12,7 @@ import { createLog, type Log } from '../telemetry/log.ts';
 import { ensureDataFolder, openIssuer, storePlace, vaultKeyFile } from './data-folder.ts';
 import { startGateway } from './gateway.ts';
 import { openEngine } from './open-engine.ts';
+import { remarkOnPolicy } from './options.ts';
 import { openReplication } from './replication.ts';
 import type { ServeOptions } from './serve-options.ts';
 
@@ -78,7 +79,7 @@ export async function serve(options: ServeOptions): Promise<void> {
   });
 
   for (const warning of policies.warnings) log.warn(formatProblem(warning));
-  if (caveat) log.warn(caveat);
+  for (const remark of [remarkOnPolicy(options.policy), caveat]) if (remark) log.warn(remark);
   const facts = { url: listener.url, metricsUrl: `${metricsListener.url}/metrics`, instance: store.instance };
   log.info({ ...facts, version: VERSION, policy: options.policy, engine: engineUrl }, 'listening');
   // For a parent that started the gateway with an IPC channel.

@@ -128,9 +128,11 @@ export class Door {
     const policy = this.policies.current.of({ tenant: principal.tenant, name: room });
     const role = await this.additions.findRole(policy, principal.tenant, principal.roles);
     if (role) return { policy, role };
+    const isWritten = principal.roles.some((name) => policy.roleNames.has(name));
+    const why = isWritten ? ' It has an error, which "warroom check" shows, or a layer removes it.' : '';
     const error = new AuthError(
       'unknown_role',
-      `The policy has no role ${quoted(principal.roles.join(', '))}.`,
+      `The policy has no role ${quoted(principal.roles.join(', '))}.${why}`,
     );
     throw this.#turnAway(request, error, room, principal);
   }

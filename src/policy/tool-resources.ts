@@ -33,6 +33,8 @@ export function compileToolResource(
       at.error(
         `${command.name} has no parameter "${variable}".${didYouMean(variable, command.parameters.keys())}`,
       );
+    else if (parameter.array ?? parameter.shape)
+      at.error(`"${variable}" is no single value. Give it under "arguments".`);
     else if (variables.indexOf(variable) < index || Object.hasOwn(fixed, variable))
       at.error(`"${variable}" is given twice.`);
   });

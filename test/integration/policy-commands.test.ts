@@ -70,6 +70,11 @@ test('explain does not print what a policy takes from the environment', async ()
   });
 });
 
+test('explain says when it passes over the folder’s policy', async () => {
+  const { stderr } = await offline(['explain', 't', '--role', 'a'], { cwd: folderWith('    run: ls') });
+  expect(stderr).toContain('--policy policy.yaml');
+});
+
 test.each([
   [['nonsense']],
   [['explain', 'git_log']],

@@ -81,7 +81,10 @@ test('an object is bounded in depth and values, and as a word in length', () => 
 
 test.for([
   [{ schema: { propertes: {} } }, 'unknown keyword: "propertes"'],
-  [{ schema: { required: 'a' } }, 'required must be array'],
+  [{ schema: { required: 'a' } }, 'at "/required" must be array'],
+  [{ schema: { properties: { a: { type: 'path' } } } }, 'at "/properties/a/type" must be one of ["array",'],
+  [{ schema: { properties: { a: 'string' } } }, 'must be a mapping'],
+  [{ schema: { properties: { a: { min: 1 } } } }, 'has minimum'],
   [{ schema: { type: 'array' } }, 'must be "object"'],
   [{ schema: { $schema: 'http://json-schema.org/draft-07/schema#' } }, '2020-12'],
   [{ schema: { $ref: 'https://example.com/a.json' } }, 'none of its $defs'],
@@ -113,4 +116,10 @@ test('a number that cannot be written again and a key that names a method are re
   const command = taking({ schema: { properties: { e: { enum: [{ x: 1 }] }, contains: {} } } });
   expect(() => bound(command, JSON.parse('{"p": {"n": [1e999]}}'))).toThrow('too large');
   expect(() => bound(command, { p: { e: { valueOf: 1 } } })).toThrow('none of the values');
+});
+
+test('a key of an object is no placeholder', () => {
+  expect(() => commandOf({ run: 'x --a={{p.a}}', params: { p: { type: 'object' } } })).toThrow(
+    'passed whole',
+  );
 });

@@ -9,6 +9,13 @@ import { splitWords, WordsError } from './words.ts';
 type Parameters = Map<string, Parameter>;
 
 export function mentioned(template: Template, parameters: Parameters, report: Report): Parameter[] {
+  for (const part of template) {
+    const name = typeof part === 'string' ? /^\{\{\s*([\w-]+)\./.exec(part)?.[1] : undefined;
+    if (name && parameters.get(name)?.shape)
+      report.error(
+        `An object is passed whole, as {{${name}}}. Make a key that the command needs alone a parameter.`,
+      );
+  }
   return parametersOf(template).flatMap((name) => {
     const parameter = parameters.get(name);
     const mend = didYouMean(name, parameters.keys()) || ' Add it under "params".';

@@ -21,6 +21,13 @@ const REFUSED = [
   ...['$async', 'nullable'],
 ];
 
+/** What is written out of habit, with what is meant. */
+const HABITS = new Map([
+  ['min', 'minimum, minLength and minItems'],
+  ['max', 'maximum, maxLength and maxItems'],
+  ['example', 'examples'],
+]);
+
 const sortedKeys = (_: string, value: unknown) =>
   isRecord(value) ? Object.fromEntries(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1))) : value;
 
@@ -38,7 +45,13 @@ function regExp(pattern: string) {
 function validatorOf(schema: JsonSchema) {
   judge ??= new Ajv2020(OPTIONS);
   if (!judge.validateSchema(schema))
-    throw new Error(judge.errorsText(judge.errors?.slice(0, 1), { dataVar: 'schema' }));
+    throw new Error(
+      judge.errors
+        ?.slice(0, 1)
+        .map(describe)
+        .join()
+        .replace('object,boolean', 'a mapping, such as { type: string }'),
+    );
   const code = { regExp: Object.assign(regExp, { code: 'RE2' }) };
   const ajv = new Ajv2020({ ...OPTIONS, code, meta: false, validateSchema: false });
   for (const keyword of [...REFUSED, 'uniqueItems']) ajv.removeKeyword(keyword);
@@ -108,7 +121,9 @@ export function objectProblem(value: unknown): string | undefined {
 function whyUnusable(error: unknown): string {
   const message = messageOf(error).replace(/^strict mode: /, '');
   const keyword = REFUSED.find((each) => message === `unknown keyword: "${each}"`);
-  return keyword ? `${keyword} cannot be used here` : message;
+  if (keyword) return `${keyword} cannot be used here`;
+  const meant = HABITS.get(/^unknown keyword: "(.*)"$/.exec(message)?.[1] ?? '');
+  return meant ? `${message}. JSON Schema has ${meant}` : message;
 }
 
 export function compileShape(written: JsonSchema, report: Report): Shape {

@@ -52,7 +52,10 @@ const parameter = mapping({
     .describe('-m gives two words, and --name= one.'),
   stdin: z.boolean().default(false).describe('Sends the value to standard input.'),
   file: z
-    .union([z.boolean(), z.string().regex(/^\.[\w.-]{1,32}$/)], 'Write true, or an extension such as .py.')
+    .union(
+      [z.boolean(), z.string().regex(/^\.[\w.-]{1,32}$/, 'Write an extension such as .py.')],
+      'Write true, or an extension such as .py.',
+    )
     .default(false)
     .describe('Passes the path of a temporary file that holds the value.'),
   split: z.boolean().default(false).describe('Splits a string into words at white space.'),
