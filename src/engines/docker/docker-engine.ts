@@ -87,14 +87,16 @@ export class DockerEngine implements Engine {
     };
     await api.ask((docker) => docker.createContainer(containerOptions(sandbox, image, placement)));
 
+    // Before the start, which gives the container an /etc/hostname. To unpack an archive, Debian's
+    // Docker 26 opens each mount point for writing, and that one is in the read-only /etc.
+    const roots = handedOver(sandbox, image).map(
+      (folder) => ({ name: folder, type: 'directory', mode: 0o755, uid: ROOM_UID, gid: ROOM_UID }) as const,
+    );
+    if (!this.onOwnFolder && roots.length > 0) await putEntries(api, name, HANDOVER, roots);
+
     const attachment = await attachTo(api, name);
     try {
       await api.ask((docker) => docker.getContainer(name).start());
-      // This goes on while Node is starting.
-      const roots = handedOver(sandbox, image).map(
-        (folder) => ({ name: folder, type: 'directory', mode: 0o755, uid: ROOM_UID, gid: ROOM_UID }) as const,
-      );
-      if (!this.onOwnFolder && roots.length > 0) await putEntries(api, name, HANDOVER, roots);
       return attachment;
     } catch (error) {
       attachment.stream.destroy();
