@@ -1,4 +1,4 @@
-import { createHash, randomUUID } from 'node:crypto';
+import { createHash, randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { gzipSync } from 'node:zlib';
@@ -9,7 +9,8 @@ const digestOf = (bytes) => `sha256:${createHash('sha256').update(bytes).digest(
 
 /** A registry on loopback with one image that no engine has yet. Its layer stops half-way until `release()`. */
 export async function startRegistry({ login } = {}) {
-  const root = await busyboxRoot({ extra: [{ name: 'unique', content: randomUUID() }] });
+  // The containerd image store counts a download in whole MiB, so half of the layer must be more than one.
+  const root = await busyboxRoot({ extra: [{ name: 'unique', content: randomBytes(2 * 2 ** 20) }] });
   const layer = gzipSync(root);
   const architecture = { x64: 'amd64' }[process.arch] ?? process.arch;
   const config = Buffer.from(
