@@ -44,6 +44,10 @@ async function clearLeftovers(place) {
   for (const file of [`${place.run}/docker.pid`, socketOf(place)]) rmSync(file, { force: true });
 }
 
+/**
+ * A daemon without a bridge deletes `docker0`, whoever made it. So one that starts beside another engine
+ * needs `place.offline`, which gives it a network namespace of its own.
+ */
 export async function startDaemon(place, settings = {}) {
   const { data, run } = place;
   const log = `${data}/dockerd.log`;
@@ -58,6 +62,7 @@ export async function startDaemon(place, settings = {}) {
       hosts: [`unix://${socketOf(place)}`],
       bridge: 'none',
       iptables: false,
+      ip6tables: false,
       'ip-forward': false,
       'ip-masq': false,
       ...settings,
@@ -70,7 +75,8 @@ export async function startDaemon(place, settings = {}) {
       `--containerd-namespace=${basename(run)}`,
       `--containerd-plugins-namespace=${basename(run)}-plugins`,
     ];
-    const child = spawn('dockerd', ['--config-file', `${run}/daemon.json`, ...namespaces], options);
+    const [program, ...args] = [...(place.offline ? ['unshare', '--net'] : []), 'dockerd'];
+    const child = spawn(program, [...args, '--config-file', `${run}/daemon.json`, ...namespaces], options);
     for (const event of ['exit', 'error']) child.on(event, () => (exited = true));
     child.unref();
     closeSync(output);

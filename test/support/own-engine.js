@@ -14,7 +14,11 @@ export class OwnEngine {
   constructor(settings) {
     // A short path, since a socket's has a limit.
     const folder = mkdtempSync('/var/tmp/wr-');
-    this.place = { data: `${folder}/data`, run: `${folder}/e${folder.slice(-6).toLowerCase()}` };
+    this.place = {
+      data: `${folder}/data`,
+      run: `${folder}/e${folder.slice(-6).toLowerCase()}`,
+      offline: true,
+    };
     Object.assign(this, { folder, settings, url: `unix://${socketOf(this.place)}` });
   }
 
