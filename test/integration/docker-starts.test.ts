@@ -1,8 +1,8 @@
 /** How a container is started on Docker, where its versions differ. */
 import { expect, test } from 'vitest';
-import { connectDocker } from '../support/docker.js';
+import { busyboxRoot, connectDocker, importImage } from '../support/docker.js';
 import { engineBench } from '../support/engine-bench.js';
-import { ENGINES } from '../support/engines.js';
+import { ENGINES, newId } from '../support/engines.js';
 
 const docker = connectDocker();
 
@@ -16,4 +16,16 @@ test('a workspace is handed over before the start, after which some engines refu
   const actions = () => heard.match(/(?<="Action":")[^"]+/g);
   await expect.poll(actions).toHaveLength(2);
   expect(actions()).toEqual(['extract-to-dir', 'start']);
+});
+
+test('an image that has been replaced, and is gone, gives way to the one with its name', async (context) => {
+  const image = `warroom-test-image:${newId()}`;
+  const make = async (edition) =>
+    importImage(docker, image, await busyboxRoot({ extra: [{ name: 'edition', content: edition + image }] }));
+  context.onTestFinished(() => docker.getImage(image).remove({ force: true }));
+  const { engine, start } = await engineBench(context, ENGINES.Docker);
+  await make('first');
+  await docker.getImage(await engine.prepare({ image }, () => {})).remove();
+  await make('second');
+  expect((await (await start({ image })).session.sh('cat /edition')).stdout).toBe(`second${image}`);
 });

@@ -13,6 +13,7 @@ const engineInfo = z.object({
   OSType: z.string(),
   Architecture: z.string(),
   NCPU: z.number(),
+  CgroupVersion: z.string().optional(),
   MemoryLimit: z.boolean().optional(),
   SwapLimit: z.boolean().optional(),
   CpuCfsQuota: z.boolean().optional(),
@@ -91,6 +92,10 @@ async function ask<T>(docker: Docker, request: Request<T>, ms: number): Promise<
 
 const unfit = (url: string, why: string) =>
   new WarroomError('engine_unavailable', `The Docker engine at ${url} ${why}`);
+
+export function hasMode(info: EngineInfo, mode: 'rootless' | 'selinux' | 'userns'): boolean {
+  return info.SecurityOptions?.includes(`name=${mode}`) ?? false;
+}
 
 export function missingLimits(info: EngineInfo): string[] {
   const limits = Object.entries({ memory: info.MemoryLimit, cpu: info.CpuCfsQuota, pids: info.PidsLimit });

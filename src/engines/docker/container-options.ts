@@ -3,6 +3,7 @@ import type { ContainerCreateOptions } from 'dockerode';
 import type { Sandbox } from '../../policy/policy.ts';
 import { HOME, type RoomdSettings, SETTINGS_VARIABLE, SPACES, WORKSPACE } from '../../wire/requests.ts';
 import { diskSettings, ROOMD_COMMAND, RUNTIME } from '../runtime.ts';
+import { type EngineInfo, hasMode } from './api.ts';
 import type { ReadyImage } from './images.ts';
 import { mountsOf, type OwnFolder, ROOM_USER } from './own-folder.ts';
 
@@ -26,7 +27,7 @@ export interface Placement {
   labels: Record<string, string>;
   workspaceVolume: string;
   spaceVolume: (id: string) => string;
-  engineCpus: number;
+  engine: EngineInfo;
   ownFolder: OwnFolder | undefined;
 }
 
@@ -37,7 +38,7 @@ export function containerOptions(
   placement: Placement,
 ): ContainerCreateOptions {
   const readOnly = sandbox.workspace === 'read-only';
-  const { ownFolder } = placement;
+  const { ownFolder, engine } = placement;
   const { uid, gid } = ownFolder?.user ?? ROOM_USER;
   const env = Object.fromEntries(
     image.env
@@ -85,9 +86,17 @@ export function containerOptions(
       Init: true,
       ReadonlyRootfs: true,
       CapDrop: ['ALL'],
-      SecurityOpt: ['no-new-privileges'],
+      // SELinux keeps a container out of a user's folder, and new labels on it would outlast the session.
+      SecurityOpt: [
+        'no-new-privileges',
+        ...(ownFolder && hasMode(engine, 'selinux') ? ['label=disable'] : []),
+      ],
+      // Under userns-remap, no user of the container would be the folder's owner.
+      ...(ownFolder && hasMode(engine, 'userns') && { UsernsMode: 'host' }),
+      // An engine's default may be the host's namespace, where roomd would read the whole machine's figures.
+      ...(engine.CgroupVersion === '2' && { CgroupnsMode: 'private' }),
       Runtime: sandbox.runtime,
-      NanoCpus: Math.round(Math.min(sandbox.cpus, placement.engineCpus) * 1e9),
+      NanoCpus: Math.round(Math.min(sandbox.cpus, engine.NCPU) * 1e9),
       Memory: sandbox.memory,
       MemorySwap: sandbox.memory,
       PidsLimit: sandbox.pids,
@@ -103,11 +112,12 @@ export function containerOptions(
         '/tmp': `${scratch},mode=1777`,
         [HOME]: own,
       },
+      // Docker gives a volume SELinux's shared label, `z`, by itself only where the bind names no mode.
       Binds: [
         `${image.runtimeVolume}:${RUNTIME}:ro,nocopy`,
         `${image.etcVolume}:/etc:ro,nocopy`,
         ...(ownFolder ? [] : workspaceBinds(sandbox, image, placement)),
-      ],
+      ].map((bind) => `${bind},z`),
       Mounts: ownFolder && mountsOf(ownFolder, readOnly),
     },
   };

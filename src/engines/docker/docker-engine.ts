@@ -16,7 +16,7 @@ import { factsOf, INSTANCE, labelsOf, WORKSPACE_LABEL } from '../labels.ts';
 import type { DockerApi } from './api.ts';
 import { putEntries } from './archive.ts';
 import { attachTo } from './attachment.ts';
-import { containerOptions, handedOver, HANDOVER } from './container-options.ts';
+import { containerOptions, handedOver, HANDOVER, type Placement } from './container-options.ts';
 import { Images, type ReadyImage, supportVolumesOf } from './images.ts';
 import { type OwnFolder, ROOM_USER } from './own-folder.ts';
 
@@ -72,7 +72,7 @@ export class DockerEngine implements Engine {
     const workspaceVolume = this.#prefix + facts.workspace;
     // Named apart from workspaces, which go when no room has them.
     const spaceVolume = (id: string) => `warroom-space-${this.instance}-${id}`;
-    const [image] = await Promise.all([
+    const [known] = await Promise.all([
       this.#intactImage(sandbox),
       this.onOwnFolder || this.#ensureWorkspace(workspaceVolume, sandbox.disk),
       ...(sandbox.spaces ?? []).map(({ id }) => this.#ensureWorkspace(spaceVolume(id), sandbox.disk)),
@@ -82,10 +82,10 @@ export class DockerEngine implements Engine {
       workspaceVolume,
       spaceVolume,
       labels: labelsOf(this.instance, facts),
-      engineCpus: api.info.NCPU,
+      engine: api.info,
       ownFolder: this.options.ownFolder,
     };
-    await api.ask((docker) => docker.createContainer(containerOptions(sandbox, image, placement)));
+    const image = await this.#create(sandbox, known, placement);
 
     // Before the start, which gives the container an /etc/hostname. To unpack an archive, Debian's
     // Docker 26 opens each mount point for writing, and that one is in the read-only /etc.
@@ -157,6 +157,17 @@ export class DockerEngine implements Engine {
 
   #own(more: string[] = []): Record<string, string[]> {
     return { label: [`${INSTANCE}=${this.instance}`, ...more] };
+  }
+
+  /** Gives the image that it used. The containerd image store drops an image when a build takes its tag. */
+  async #create(sandbox: Sandbox, known: ReadyImage, placement: Placement): Promise<ReadyImage> {
+    const create = (image: ReadyImage) =>
+      this.api.ask((docker) => docker.createContainer(containerOptions(sandbox, image, placement)));
+    if (await create(known).catch(ignoring(404))) return known;
+    this.distrust(sandbox);
+    const present = await this.#images.ready(sandbox.image);
+    await create(present);
+    return present;
   }
 
   /** After `docker volume prune`, Docker would mount an empty volume in place of a missing one. */

@@ -3,7 +3,7 @@ import { join, posix, sep } from 'node:path';
 import type { MountSettings } from 'dockerode';
 import { WarroomError } from '../../errors.ts';
 import { ROOM_UID, WORKSPACE } from '../../wire/requests.ts';
-import type { DockerApi } from './api.ts';
+import { type DockerApi, hasMode } from './api.ts';
 
 export interface User {
   uid: number;
@@ -35,7 +35,7 @@ export function userFor(api: DockerApi, root: string): User {
       'engine_unavailable',
       `The engine at ${api.url} may be on another machine, and cannot mount a folder of this one.`,
     );
-  if (api.info.SecurityOptions?.includes('name=rootless')) return { uid: 0, gid: 0 };
+  if (hasMode(api.info, 'rootless')) return { uid: 0, gid: 0 };
   const { uid, gid } =
     process.getuid?.() === 0 ? statSync(root) : { uid: process.getuid?.(), gid: process.getgid?.() };
   return { uid: uid ?? ROOM_UID, gid: gid ?? ROOM_UID };

@@ -7,7 +7,7 @@ import { EngineSaidNo, type OnProgress } from '../engine.ts';
 import type { DockerApi } from './api.ts';
 import { credentialsFor } from './credentials.ts';
 
-/** How long a pull or a build may take in all, and how long it may say nothing. */
+/** How long a pull or a build may take in all, and how long it may say nothing new. */
 export const IMAGE_MS = 60 * 60_000;
 const SILENCE_MS = 5 * 60_000;
 
@@ -30,10 +30,16 @@ export async function followEvents(
     () => input.destroy(new EngineSaidNo(504, 'it made no progress for 5 minutes')),
     SILENCE_MS,
   );
+  // The containerd image store repeats each layer's state many times a second, also when nothing arrives.
+  const lastOf = new Map<string, string>();
   try {
     for await (const line of createInterface({ input })) {
-      silence.refresh();
       const each = line.trim() === '' ? {} : event.parse(JSON.parse(line));
+      if (each.id !== undefined) {
+        if (lastOf.get(each.id) === line) continue;
+        lastOf.set(each.id, line);
+      }
+      silence.refresh();
       const failure = each.errorDetail?.message ?? each.error;
       if (failure) throw new EngineSaidNo(500, failure);
       onEvent(each);

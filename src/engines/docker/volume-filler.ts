@@ -65,7 +65,7 @@ function helperOptions(name: string, instance: string, recipe: VolumeRecipe): Co
     NetworkDisabled: true,
     HostConfig: {
       NetworkMode: 'none',
-      Binds: [`${recipe.name}:${recipe.target}${recipe.copiesImage ? '' : ':nocopy'}`],
+      Binds: [`${recipe.name}:${recipe.target}${recipe.copiesImage ? '' : ':nocopy,z'}`],
     },
   };
 }

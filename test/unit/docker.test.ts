@@ -1,0 +1,62 @@
+import { PassThrough } from 'node:stream';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { containerOptions } from '../../src/engines/docker/container-options.ts';
+import { followEvents } from '../../src/engines/docker/pull.ts';
+
+describe('a container', () => {
+  const sandbox = { cpus: 1, workspace: 'read-write', spaces: [{ kind: 'team', id: 'one' }] };
+  const image = { env: [], volumes: [], runtimeVolume: 'run', etcVolume: 'etc', handoverVolume: 'over' };
+  const folder = { root: '/project', user: { uid: 501, gid: 20 }, mounts: () => [] };
+  const hostConfig = (engine, ownFolder) =>
+    containerOptions(sandbox, image, {
+      workspaceVolume: 'work',
+      spaceVolume: (id) => id,
+      engine: { NCPU: 2, ...engine },
+      ownFolder,
+    }).HostConfig;
+  const hardened = { SecurityOptions: ['name=selinux', 'name=userns'] };
+
+  test('leaves SELinux’s labels and remapped users only to work on a user’s folder', () => {
+    expect(hostConfig(hardened, folder)).toMatchObject({
+      SecurityOpt: ['no-new-privileges', 'label=disable'],
+      UsernsMode: 'host',
+    });
+    for (const { SecurityOpt, UsernsMode } of [hostConfig(hardened), hostConfig({}, folder)])
+      expect([SecurityOpt, UsernsMode]).toEqual([['no-new-privileges'], undefined]);
+  });
+
+  test('asks for the shared label on each of its volumes', () => {
+    expect(hostConfig(hardened).Binds.map((bind) => bind.split(',').at(-1))).toEqual(Array(7).fill('z'));
+  });
+
+  test('has a cgroup namespace of its own on cgroup v2, whatever the engine’s default', () => {
+    const modes = ['1', '2'].map((CgroupVersion) => hostConfig({ CgroupVersion }).CgroupnsMode);
+    expect(modes).toEqual([undefined, 'private']);
+  });
+});
+
+describe('ten minutes of events', () => {
+  async function follow(eventsAt) {
+    vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
+    onTestFinished(() => void vi.useRealTimers());
+    const body = new PassThrough();
+    const outcome = followEvents(body, () => {}).then(() => 'finished', String);
+    for (let minute = 0; minute < 10; minute++) {
+      for (const each of eventsAt(minute)) body.write(`${JSON.stringify(each)}\r\n`);
+      await new Promise(setImmediate);
+      await vi.advanceTimersByTimeAsync(60_000);
+    }
+    body.end();
+    return outcome;
+  }
+  const layer = (id, current) => ({ id, status: 'Downloading', progressDetail: { current, total: 99 } });
+
+  test('are no progress where each layer only repeats its state', async () => {
+    expect(await follow(() => [layer('a', 1), layer('b', 2)])).toContain('no progress for 5 minutes');
+  });
+
+  test('are progress where one layer moves, or a build prints the same again', async () => {
+    expect(await follow((minute) => [layer('a', 1), layer('b', minute)])).toBe('finished');
+    expect(await follow(() => [{ stream: '.' }])).toBe('finished');
+  });
+});
