@@ -100,5 +100,7 @@ export function installTestPrograms() {
   if (!existsSync(WHEELS) || !readdirSync(WHEELS).some((name) => name.startsWith('pip-')))
     missing.push('python3-pip-whl');
   if (missing.length > 0 && canInstall()) install(missing, 'for the tests');
+  // From Debian 13 on, docker.io comes without the client.
+  if (!has('docker') && canInstall()) install(['docker-cli'], 'for the tests');
   installHelm();
 }
