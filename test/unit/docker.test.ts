@@ -1,6 +1,7 @@
 import { PassThrough } from 'node:stream';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { containerOptions } from '../../src/engines/docker/container-options.ts';
+import { ensureImage } from '../../src/engines/docker/images.ts';
 import { followEvents } from '../../src/engines/docker/pull.ts';
 
 describe('a container', () => {
@@ -59,4 +60,13 @@ describe('ten minutes of events', () => {
     expect(await follow((minute) => [layer('a', 1), layer('b', minute)])).toBe('finished');
     expect(await follow(() => [{ stream: '.' }])).toBe('finished');
   });
+});
+
+test('an image with packages and no repository of its own is never pulled', async () => {
+  const asked = [];
+  const api = {
+    ask: async (request) => request({ getImage: (name) => ({ inspect: () => void asked.push(name) }) }),
+  };
+  await expect(ensureImage(api, 'warroom-sandbox:0123', () => {})).rejects.toThrow('has not been built');
+  expect(asked).toEqual(['warroom-sandbox:0123']);
 });

@@ -1,6 +1,7 @@
 import type { ImageInspectInfo } from 'dockerode';
 import { Refusal } from '../../errors.ts';
 import { baseImageName } from '../../policy/images.ts';
+import { LOCAL_REPOSITORY } from '../../policy/schema/file.ts';
 import { EngineSaidNo, ignoring, type OnProgress } from '../engine.ts';
 import type { DockerApi } from './api.ts';
 import { buildBaseImage } from './base-image.ts';
@@ -50,6 +51,9 @@ export async function ensureImage(
 ): Promise<ImageInspectInfo> {
   const present = await inspect(api, name);
   if (present) return present;
+  // A pull would ask a public registry, where anyone's image could have this name.
+  if (name.startsWith(`${LOCAL_REPOSITORY}:`))
+    throw new EngineSaidNo(404, 'it has not been built on this engine.');
   await (name === baseImageName() ? buildBaseImage(api, onProgress) : pull(api, name, onProgress));
   return api.ask((docker) => docker.getImage(name).inspect());
 }

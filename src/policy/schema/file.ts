@@ -21,6 +21,9 @@ import {
 import { role, workspace } from './role.ts';
 import { tool, TOOL_NAME } from './tool.ts';
 
+/** For images with packages that stay on the engine that built them. */
+export const LOCAL_REPOSITORY = 'warroom-sandbox';
+
 const packages = z
   .array(
     z
@@ -42,7 +45,7 @@ const sandbox = mapping({
     repository: z
       .string()
       .regex(/^[a-z\d][a-z\d._:/-]{0,254}$/, 'Write a name such as example.com/team/sandbox, without a tag.')
-      .default('warroom-sandbox'),
+      .default(LOCAL_REPOSITORY),
   })
     .optional()
     .describe('"warroom image build" adds them to the image.'),
