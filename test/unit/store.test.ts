@@ -212,11 +212,17 @@ describe('PostgreSQL', () => {
     expect(await (await opening).rooms.all()).toEqual([]);
   });
 
-  test('a database that cannot hold every character is refused', async (context) => {
+  test('a database that cannot hold every character is refused, unless it has a store', async (context) => {
     needs(context, ...POSTGRES);
     const url = await server.database('template template0 encoding LATIN1');
     await expect(Store.open(url)).rejects.toThrow('LATIN1');
     await expect(Store.examine(url)).rejects.toThrow('LATIN1');
+    // As an earlier release would have begun it.
+    await query(
+      url,
+      'create table kysely_migration (name varchar(255) primary key, timestamp varchar(255) not null)',
+    );
+    expect(await (await open(context, url)).rooms.all()).toEqual([]);
   });
 
   test('a connection to a server that takes no writes is not used again', async (context) => {

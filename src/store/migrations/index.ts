@@ -80,15 +80,17 @@ export async function migrationState(db: Database): Promise<string> {
   return rows.length < known.length ? 'is migrated at the next start' : 'is up to date';
 }
 
-/** Throws where the database cannot hold a store. */
+/** Throws where the database cannot hold a new store. */
 async function currentSchema(db: Database): Promise<string> {
-  const { rows } = await sql<{ name: string | null; encoding: string; usable: boolean }>`
+  const { rows } = await sql<{ name: string | null; encoding: string; begun: boolean; usable: boolean }>`
     select current_schema() as name, current_setting('server_encoding') as encoding,
-      to_regclass('kysely_migration') is not null or has_schema_privilege(current_schema(), 'create') as usable`.execute(
+      to_regclass('kysely_migration') is not null as begun, has_schema_privilege(current_schema(), 'create') as usable`.execute(
     db,
   );
   if (!rows[0]?.name) throw new Error('its search path has no schema that this user may use');
-  const { name, encoding, usable } = rows[0];
+  const { name, encoding, begun, usable } = rows[0];
+  // A store that exists is opened, whatever its database.
+  if (begun) return name;
   if (!usable) throw new Error(`this user may not create tables in the schema ${name}`);
   // One record with a character that the encoding lacks would hold up all after it. SQL_ASCII keeps any bytes.
   if (encoding !== 'UTF8' && encoding !== 'SQL_ASCII')
