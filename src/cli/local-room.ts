@@ -1,6 +1,6 @@
 import { spawnSync } from 'node:child_process';
 import { realpathSync, statSync } from 'node:fs';
-import { join } from 'node:path';
+import { join, resolve } from 'node:path';
 import type { Caller } from '../calls/caller.ts';
 import { DockerApi } from '../engines/docker/api.ts';
 import { DockerEngine } from '../engines/docker/docker-engine.ts';
@@ -65,7 +65,7 @@ export async function openLocalRoom(
   const store = await Store.open(seat.file);
   // A project may hold Warroom itself, this session's state, and the keys of a gateway that is started in it.
   const ours = ['dist', 'policies', 'package.json'].map(packageFile);
-  const secret = [state, DATA_FOLDER, process.env.WARROOM_DATA || DATA_FOLDER];
+  const secret = [resolve(state), DATA_FOLDER, process.env.WARROOM_DATA || DATA_FOLDER];
   const protection = new Protection(root, [...own, ...ours], secret, user, join(state, 'placeholders'));
   const engine = new DockerEngine(api, store.instance, {
     ownFolder: { root, user, mounts: () => protection.mounts() },
