@@ -53,7 +53,7 @@ function validatorOf(schema: JsonSchema) {
         .replace('object,boolean', 'a mapping, such as { type: string }'),
     );
   const code = { regExp: Object.assign(regExp, { code: 'RE2' }) };
-  const ajv = new Ajv2020({ ...OPTIONS, code, meta: false, validateSchema: false });
+  const ajv = new Ajv2020({ ...OPTIONS, code, multipleOfPrecision: 8, meta: false, validateSchema: false });
   for (const keyword of [...REFUSED, 'uniqueItems']) ajv.removeKeyword(keyword);
   // Ajv's own compares each item with every other.
   ajv.addKeyword({
