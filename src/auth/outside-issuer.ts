@@ -7,8 +7,6 @@ import { fetchIssuerKeys, type KeySource } from './discovery.ts';
 import { AuthError, type ClaimPaths } from './principal.ts';
 import type { Trust } from './verifier.ts';
 
-export { fetchIssuerKeys };
-
 const ALGORITHMS = [
   'RS256',
   'RS384',

@@ -1,7 +1,7 @@
 import { accessSync, constants, existsSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { EmbeddedIssuer } from '../auth/embedded-issuer.ts';
-import { fetchIssuerKeys } from '../auth/outside-issuer.ts';
+import { fetchIssuerKeys } from '../auth/discovery.ts';
 import { messageOf } from '../errors.ts';
 import { loadPolicy } from '../policy/load.ts';
 import type { Sandbox } from '../policy/policy.ts';
