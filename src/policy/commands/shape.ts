@@ -1,5 +1,6 @@
 /** The JSON Schema of an object parameter. Whatever a caller sends, checking it takes linear time. */
-import { Ajv2020, type ErrorObject } from 'ajv/dist/2020.js';
+import { createRequire } from 'node:module';
+import type { Ajv2020, ErrorObject, Options } from 'ajv/dist/2020.js';
 import { RE2JS } from 're2js';
 import { messageOf } from '../../errors.ts';
 import { quoted } from '../names.ts';
@@ -35,6 +36,13 @@ const OPTIONS = { strict: false, strictSchema: true, validateFormats: false, own
 /** It knows JSON Schema's own schema, which takes long to compile. */
 let judge: Ajv2020 | undefined;
 
+/** Most policies have no schema, so Ajv is loaded at the first. */
+function newAjv(options: Options): Ajv2020 {
+  // The cast is safe: it is the module whose types are imported above.
+  const loaded = createRequire(import.meta.url)('ajv/dist/2020.js') as { Ajv2020: typeof Ajv2020 };
+  return new loaded.Ajv2020(options);
+}
+
 function regExp(pattern: string) {
   const compiled = RE2JS.compile(RE2JS.translateRegExp(pattern));
   // Ajv tells patterns apart by their text.
@@ -43,7 +51,7 @@ function regExp(pattern: string) {
 
 /** Each schema has an Ajv of its own, since one keeps all that it has compiled. */
 function validatorOf(schema: JsonSchema) {
-  judge ??= new Ajv2020(OPTIONS);
+  judge ??= newAjv(OPTIONS);
   if (!judge.validateSchema(schema))
     throw new Error(
       judge.errors
@@ -53,7 +61,7 @@ function validatorOf(schema: JsonSchema) {
         .replace('object,boolean', 'a mapping, such as { type: string }'),
     );
   const code = { regExp: Object.assign(regExp, { code: 'RE2' }) };
-  const ajv = new Ajv2020({ ...OPTIONS, code, multipleOfPrecision: 8, meta: false, validateSchema: false });
+  const ajv = newAjv({ ...OPTIONS, code, multipleOfPrecision: 8, meta: false, validateSchema: false });
   for (const keyword of [...REFUSED, 'uniqueItems']) ajv.removeKeyword(keyword);
   // Ajv's own compares each item with every other.
   ajv.addKeyword({
