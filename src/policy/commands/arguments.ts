@@ -1,7 +1,6 @@
 import { Refusal } from '../../errors.ts';
 import { didYouMean, quoted } from '../names.ts';
 import type { Parameter, Value } from '../policy.ts';
-import { objectProblem } from './shape.ts';
 import { checkValue } from './values.ts';
 
 /** Linux takes 128 KiB for one word or variable. This leaves room for a flag or a name before the value. */
@@ -10,7 +9,6 @@ const MAX_BYTES = 256 * 1024;
 const MAX_ITEMS = 4096;
 const MAX_PROBLEMS = 10;
 
-/** This comes before the parameter's own rules, whose cost grows with the value. */
 function carriageProblem(
   { stdin, file }: Parameter,
   value: unknown,
@@ -27,14 +25,6 @@ function carriageProblem(
     if (text.includes('\0')) return 'holds a NUL character, which a command line cannot carry';
   }
   return undefined;
-}
-
-function checkArgument(parameter: Parameter, value: unknown, budget: { bytes: number }) {
-  const { shape } = parameter;
-  const problem =
-    (shape && objectProblem(value)) ??
-    carriageProblem(parameter, shape ? JSON.stringify(value) : value, budget);
-  return problem ? { problem } : checkValue(parameter, value);
 }
 
 /** A caller's arguments with defaults filled in, or a refusal that names everything wrong with them. */
@@ -59,7 +49,9 @@ export function checkArguments(
       if (parameter.default !== undefined) values.set(name, parameter.default);
       continue;
     }
-    const checked = checkArgument(parameter, args[name], budget);
+    const checked = checkValue(parameter, args[name], (carried) =>
+      carriageProblem(parameter, carried, budget),
+    );
     if ('value' in checked) values.set(name, checked.value);
     else
       problems.push(

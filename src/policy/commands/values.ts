@@ -1,5 +1,5 @@
 /** Whether a value is one that its parameter takes. `input-schema.ts` says the same in JSON Schema. */
-import type { Parameter, Scalar, ScalarRules, Value } from '../policy.ts';
+import type { Parameter, ScalarRules, Value } from '../policy.ts';
 import { objectProblem } from './shape.ts';
 
 const TYPES: Record<ScalarRules['type'], [string, (value: unknown) => boolean]> = {
@@ -37,23 +37,32 @@ export function scalarProblem(rules: ScalarRules, value: unknown): string | unde
   return undefined;
 }
 
+function arrayProblem(rules: ScalarRules, bounds: { min?: number; max?: number }, value: unknown) {
+  if (!Array.isArray(value)) return 'must be an array';
+  let problem = rangeProblem(value.length, bounds, 'have', ' items');
+  for (let index = 0; !problem && index < value.length; index++) {
+    const itemProblem = scalarProblem(rules, value[index]);
+    problem = itemProblem && `item ${index + 1} ${itemProblem}`;
+  }
+  return problem;
+}
+
+/** `carriageProblem` is asked about what a command would get, before the parameter's own rules, whose cost grows with the value. */
 export function checkValue(
   { rules, array, shape }: Parameter,
   value: unknown,
+  carriageProblem?: (carried: unknown) => string | undefined,
 ): { value: Value } | { problem: string } {
-  let problem = shape && (objectProblem(value) ?? shape.problemOf(value));
-  if (shape) return problem ? { problem } : { value: JSON.stringify(value) };
-  if (!array) problem = scalarProblem(rules, value);
-  else if (!Array.isArray(value)) problem = 'must be an array';
-  else {
-    problem = rangeProblem(value.length, array, 'have', ' items');
-    for (let index = 0; !problem && index < value.length; index++) {
-      const itemProblem = scalarProblem(rules, value[index]);
-      problem = itemProblem && `item ${index + 1} ${itemProblem}`;
-    }
-  }
+  const unbounded = shape && objectProblem(value);
+  if (unbounded) return { problem: unbounded };
+  const carried = shape ? JSON.stringify(value) : value;
+  const ownProblem = () => {
+    if (shape) return shape.problemOf(value);
+    return array ? arrayProblem(rules, array, value) : scalarProblem(rules, value);
+  };
+  const problem = carriageProblem?.(carried) ?? ownProblem();
   // The cast states what was just checked.
-  return problem ? { problem } : { value: value as Scalar | Scalar[] };
+  return problem ? { problem } : { value: carried as Value };
 }
 
 /** A value that arrives as text. What is not of the parameter's type stays text, and is then refused. */
