@@ -2,6 +2,7 @@ import { createPublicKey } from 'node:crypto';
 import type { JSONWebKeySet, JWK } from 'jose';
 import { z } from 'zod';
 import { messageOf } from '../errors.ts';
+import { bodyUpTo, whyFetchFailed } from '../fetching.ts';
 
 const FETCH_MS = 5000;
 const MAX_BYTES = 1024 * 1024;
@@ -66,23 +67,16 @@ async function fetchJson<T>(url: string, schema: z.ZodType<T>): Promise<T> {
     if (data === undefined) throw new Error('it is not the document that belongs there');
     return data;
   } catch (cause) {
-    // All that fetch says itself is that it failed.
-    throw new Error(`${url}: ${messageOf(cause instanceof Error && cause.cause ? cause.cause : cause)}`, {
-      cause,
-    });
+    throw new Error(`${url}: ${whyFetchFailed(cause)}`, { cause });
   }
 }
 
-async function textOf({ ok, status, body }: Response): Promise<string> {
-  if (!ok || !body) {
-    await body?.cancel();
-    throw new Error(`it answered ${status}`);
+async function textOf(response: Response): Promise<string> {
+  if (!response.ok || !response.body) {
+    await response.body?.cancel();
+    throw new Error(`it answered ${response.status}`);
   }
-  const parts: Uint8Array[] = [];
-  let bytes = 0;
-  for await (const part of body as AsyncIterable<Uint8Array>) {
-    if ((bytes += part.length) > MAX_BYTES) throw new Error('it has more than 1 MiB');
-    parts.push(part);
-  }
-  return new TextDecoder().decode(Buffer.concat(parts));
+  const bytes = await bodyUpTo(MAX_BYTES, response);
+  if (!bytes) throw new Error('it has more than 1 MiB');
+  return new TextDecoder().decode(bytes);
 }

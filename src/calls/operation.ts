@@ -63,10 +63,9 @@ export class Operation {
     secrets: Record<'all' | 'handed', string[]>,
   ) {
     const bytesOf = (forms: string[]) => forms.map((each) => Buffer.from(each));
+    const [all, handed] = [bytesOf(secrets.all), bytesOf(secrets.handed)];
     const veil = (stream: StreamName) =>
-      new Veil(bytesOf(secrets.all), bytesOf(secrets.handed), (offset, bytes) =>
-        this.#keep(stream, offset, bytes),
-      );
+      new Veil(all, handed, (offset, bytes) => this.#keep(stream, offset, bytes));
     this.#veils = { stdout: veil('stdout'), stderr: veil('stderr') };
     this.views = { stdout: new StreamView(spec.maxOutput), stderr: new StreamView(spec.maxOutput) };
     this.alerts = new Alerts(spec.alerts);

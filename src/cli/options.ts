@@ -3,6 +3,7 @@ import { InvalidArgumentError, Option } from 'commander';
 import { WarroomError } from '../errors.ts';
 import { packageFile } from '../package.ts';
 import { NAME, NAME_RULE } from '../policy/names.ts';
+import { isRecord } from '../policy/nesting.ts';
 import { parseDuration, parseSize } from '../policy/quantities.ts';
 
 /** The command was called wrongly, which exits with 2. */
@@ -48,7 +49,7 @@ export const asInterval = parser((text) => {
 const asArguments = parser((text): Record<string, unknown> | undefined => {
   try {
     const value: unknown = JSON.parse(text);
-    return typeof value === 'object' && value !== null && !Array.isArray(value) ? { ...value } : undefined;
+    return isRecord(value) ? { ...value } : undefined;
   } catch {
     return undefined;
   }

@@ -4,6 +4,7 @@ import { messageOf } from '../errors.ts';
 import { BRACES } from '../policy/commands/template.ts';
 import { type PolicyReader, whyUnreadable } from '../policy/files/reader.ts';
 import { readSource } from '../policy/files/source.ts';
+import { isRecord } from '../policy/nesting.ts';
 import { leavesWorkspace } from '../policy/paths.ts';
 import { TOOL_NAME } from '../policy/schema/tool.ts';
 
@@ -29,12 +30,10 @@ export interface Format {
   convert(config: Fields, draft: Draft, file: string): void;
 }
 
-export const isFields = (value: unknown): value is Fields =>
-  typeof value === 'object' && value !== null && !Array.isArray(value);
 export const nameIn = (value: unknown) =>
-  (isFields(value) && word.safeParse(value.name).data) || 'an entry with no name';
+  (isRecord(value) && word.safeParse(value.name).data) || 'an entry with no name';
 export const fieldsIn = (value: unknown): Fields[] =>
-  typeof value === 'object' && value ? Object.values(value).filter(isFields) : [];
+  typeof value === 'object' && value ? Object.values(value).filter(isRecord) : [];
 
 /** Other programs' parsers take a number for text, and `yes` for true. */
 export const word = z.union([z.string(), z.number(), z.boolean()]).transform(String);
@@ -76,7 +75,7 @@ export class Draft {
     value: unknown,
     about?: string,
   ): z.output<z.ZodObject<Shape>> | undefined {
-    const present = isFields(value)
+    const present = isRecord(value)
       ? Object.fromEntries(Object.entries(value).filter(([, each]) => each !== null))
       : (value ?? {});
     const parsed = z.object(shape).safeParse(present);
@@ -86,7 +85,7 @@ export class Draft {
         about,
         `Not imported: ${issue.path.join('.') || 'it'} is missing or malformed (${issue.message}).`,
       );
-    const others = Object.keys(isFields(present) ? present : {}).filter(
+    const others = Object.keys(isRecord(present) ? present : {}).filter(
       (key) => !Object.hasOwn(shape, key) && key !== '$schema',
     );
     if (parsed.success && others.length > 0)
@@ -141,7 +140,7 @@ export class Draft {
       const onRepeatedKey = (key: string) =>
         this.note(undefined, `The key "${key}" appears twice in ${file}. The last counts.`);
       const value = bytes && readSource(file, bytes, onRepeatedKey).value;
-      return isFields(value) ? value : undefined;
+      return isRecord(value) ? value : undefined;
     } catch (error) {
       return void this.note(undefined, `Not imported: ${messageOf(error)}`);
     }

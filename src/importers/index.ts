@@ -6,6 +6,7 @@ import { REFERENCES } from '../policy/environment.ts';
 import { PolicyReader, whyUnreadable } from '../policy/files/reader.ts';
 import { decodeText, readSource } from '../policy/files/source.ts';
 import { loadPolicyText } from '../policy/load.ts';
+import { isRecord } from '../policy/nesting.ts';
 import { PolicyError } from '../policy/problems.ts';
 import { ahma } from './ahma/index.ts';
 import { cliMcpMapper } from './cli-mcp-mapper.ts';
@@ -15,7 +16,6 @@ import {
   type Fields,
   type Format,
   type ImportOptions,
-  isFields,
   type Note,
 } from './draft.ts';
 import { exocommand } from './exocommand.ts';
@@ -90,9 +90,9 @@ function configsAt(path: string, draft: Draft): { file: string; config: Fields }
       : readSource(file, bytes, (key) =>
           draft.note(undefined, `The key "${key}" appears twice. The last counts.`),
         ).value;
-    if (!isFolder && !isFields(value))
+    if (!isFolder && !isRecord(value))
       throw failure(`${file} is no configuration: it should hold a mapping of keys.`);
-    if (isFields(value) && (!isFolder || ahma.recognises(value, file))) return { file, config: value };
+    if (isRecord(value) && (!isFolder || ahma.recognises(value, file))) return { file, config: value };
     if (!file.endsWith('tool_guidance.json'))
       draft.note(undefined, `Not imported: ${file} is no tool of Ahma’s.`);
     return [];

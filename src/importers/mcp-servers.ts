@@ -1,5 +1,6 @@
 import { z } from 'zod';
-import { type Draft, type Fields, fieldsIn, type Format, isFields, toggle, word } from './draft.ts';
+import { isRecord } from '../policy/nesting.ts';
+import { type Draft, type Fields, fieldsIn, type Format, toggle, word } from './draft.ts';
 
 const variables = z.record(z.string(), word).default({});
 const SERVER = {
@@ -92,7 +93,7 @@ export function convertServer(wanted: string, value: unknown, draft: Draft): str
 }
 
 function formatUnder(name: string, keys: string[]): Format {
-  const listIn = (config: Fields) => keys.find((key) => isFields(config[key]));
+  const listIn = (config: Fields) => keys.find((key) => isRecord(config[key]));
   return {
     name,
     recognises: (config) =>
@@ -103,7 +104,7 @@ function formatUnder(name: string, keys: string[]): Format {
       const { [listIn(config) ?? '']: servers, ...rest } = config;
       draft.read({}, rest);
       draft.note(undefined, 'A server’s tools are called <server>__<tool>.');
-      for (const [key, value] of Object.entries(isFields(servers) ? servers : {}))
+      for (const [key, value] of Object.entries(isRecord(servers) ? servers : {}))
         convertServer(key, value, draft);
     },
   };

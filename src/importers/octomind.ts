@@ -1,7 +1,8 @@
 import { basename } from 'node:path';
 import picomatch from 'picomatch';
 import { z } from 'zod';
-import { type Draft, type Fields, fieldsIn, type Format, isFields, nameIn, word } from './draft.ts';
+import { isRecord } from '../policy/nesting.ts';
+import { type Draft, type Fields, fieldsIn, type Format, nameIn, word } from './draft.ts';
 import { convertServer } from './mcp-servers.ts';
 
 const names = z.array(word).default([]);
@@ -68,7 +69,7 @@ function convertRole(
   capabilities: string[],
   draft: Draft,
 ): void {
-  const role = draft.read(ROLE, value, isFields(value) && value.name ? nameIn(value) : fallback);
+  const role = draft.read(ROLE, value, isRecord(value) && value.name ? nameIn(value) : fallback);
   if (!role) return;
   const name = (role.name ?? fallback)
     .replace(/[^\w.-]+/g, '-')
@@ -115,7 +116,7 @@ export const octomind: Format = {
     ) ?? {};
     if (capabilities.length > 0)
       draft.note(undefined, 'Capabilities become labels. Import each one’s own file for its servers.');
-    const servers = convertServers(fieldsIn(isFields(mcp) ? mcp.servers : []), draft);
+    const servers = convertServers(fieldsIn(isRecord(mcp) ? mcp.servers : []), draft);
     const all = [roles].flat();
     for (const role of all)
       convertRole(role, all.length === 1 ? 'default' : basename(file, '.toml'), servers, capabilities, draft);

@@ -1,11 +1,12 @@
 import { Document, isMap, isScalar, type Node, visit } from 'yaml';
-import { type Fields, isFields, type Note } from './draft.ts';
+import { isRecord } from '../policy/nesting.ts';
+import { type Fields, type Note } from './draft.ts';
 
 const ONE_LINE = 100;
 
 function withoutEmpty(value: unknown, isEntry = false): unknown {
   if (Array.isArray(value)) return value.map((each) => withoutEmpty(each));
-  if (!isFields(value)) return value;
+  if (!isRecord(value)) return value;
   const isEmpty = (each: unknown) =>
     typeof each === 'object' && each !== null && Object.keys(each).length === 0;
   const pairs = Object.entries(value).map(

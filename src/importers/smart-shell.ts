@@ -1,7 +1,8 @@
 import { z } from 'zod';
 import { WarroomError } from '../errors.ts';
 import { didYouMean } from '../policy/names.ts';
-import { type Draft, type Fields, type Format, isFields, literal, NO_TIMEOUT } from './draft.ts';
+import { isRecord } from '../policy/nesting.ts';
+import { type Draft, type Fields, type Format, literal, NO_TIMEOUT } from './draft.ts';
 import { shellQuoted } from './shell-text.ts';
 
 const ARGS = { type: 'array', allowDash: true, description: 'More arguments. Each stays one word.' };
@@ -68,7 +69,7 @@ function dispatcherOf(projects: [string, [string, string][]][]): Fields {
 
 export const smartShell: Format = {
   name: 'smart-shell',
-  recognises: (config) => Object.values(config).some(isFields) && projectsSchema.safeParse(config).success,
+  recognises: (config) => Object.values(config).some(isRecord) && projectsSchema.safeParse(config).success,
   convert(config, draft, file) {
     const written = projectsSchema.safeParse(config).data;
     if (!written)

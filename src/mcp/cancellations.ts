@@ -14,26 +14,19 @@ export class Cancellations {
   readonly #early = new LRUCache<string, true>({ max: 1000, ttl: 10_000 });
 
   /** Runs `work` with the signal that cancels its request. Only from 2026-07-28 on does a closed connection do that. */
-  run<T>(
+  async run<T>(
     exchange: McpExchange,
     era: Era,
     requestId: string | number,
     work: (signal: AbortSignal) => Promise<T>,
   ): Promise<T> {
-    return era === 'modern' || exchange.lasting ? work(exchange.gone) : this.track(exchange, requestId, work);
-  }
-
-  async track<T>(
-    exchange: McpExchange,
-    requestId: string | number,
-    call: (signal: AbortSignal) => Promise<T>,
-  ): Promise<T> {
+    if (era === 'modern' || exchange.lasting) return work(exchange.gone);
     const key = keyOf(exchange, requestId);
     const controller = new AbortController();
     this.#calls.set(key, controller);
     if (this.#early.has(key) && this.#early.delete(key)) cancel(controller);
     try {
-      return await call(controller.signal);
+      return await work(controller.signal);
     } finally {
       if (this.#calls.get(key) === controller) this.#calls.delete(key);
     }

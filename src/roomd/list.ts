@@ -1,12 +1,9 @@
 import { lstatSync, readlinkSync, type Stats } from 'node:fs';
 import { MAX_PAYLOAD } from '../wire/frames.ts';
 import type { Listed, Replies } from '../wire/replies.ts';
-import type { Requests } from '../wire/requests.ts';
+import { MAX_PATH, type Requests } from '../wire/requests.ts';
 import { relativeToWorkspace, resolveInside } from './paths.ts';
 import { type Entry, isOpen, Pace, unlessGone, walk } from './walk.ts';
-
-/** A folder with a longer path is not entered. The gateway's `workspace_list` knows this figure too. */
-const MAX_PATH = 4096;
 
 /** Collects rows for one reply, which must fit in a frame. */
 export class Rows<Row> {

@@ -2,7 +2,7 @@ import { isUtf8 } from 'node:buffer';
 import { lstatSync, readlinkSync } from 'node:fs';
 import { basename } from 'node:path';
 import type { Replies, TreeEntry } from '../wire/replies.ts';
-import { RequestError, type Requests } from '../wire/requests.ts';
+import { MAX_PATH, RequestError, type Requests } from '../wire/requests.ts';
 import type { Asked } from '../wire/responder.ts';
 import { explained } from './file-errors.ts';
 import { resolveInside } from './paths.ts';
@@ -25,7 +25,7 @@ export async function pack({ path }: Requests['pack'], channel: Asked): Promise<
 }
 
 async function send({ location, path, stats }: Entry, channel: Asked): Promise<void> {
-  if (!isUtf8(location) || path.length > 4096) {
+  if (!isUtf8(location) || path.length > MAX_PATH) {
     throw new RequestError(
       'invalid_arguments',
       `${JSON.stringify(path)} is too long, or is not UTF-8. Rename it.`,

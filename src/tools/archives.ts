@@ -8,9 +8,8 @@ import { quoted } from '../policy/names.ts';
 import { WireError } from '../wire/frames.ts';
 import { parseFromRoomd, type TreeEntry, treeEntry } from '../wire/replies.ts';
 import type { Exchange } from '../wire/requester.ts';
+import { MAX_PATH } from '../wire/requests.ts';
 import { announcedContent } from './file-content.ts';
-
-const MAX_PATH = 4096;
 
 function leavesArchive(name: string): boolean {
   return name.startsWith('/') || name.split('/').includes('..');

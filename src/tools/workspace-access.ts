@@ -6,12 +6,11 @@ import { leavesWorkspace, outsideWorkspace } from '../policy/paths.ts';
 import { assertWritable, sandboxFor } from '../policy/sandbox.ts';
 import type { Replies } from '../wire/replies.ts';
 import type { Exchange } from '../wire/requester.ts';
-import type { Requests } from '../wire/requests.ts';
+import { MAX_PATH, type Requests } from '../wire/requests.ts';
 
 type FileRequest = 'read' | 'write' | 'edit' | 'list' | 'search' | 'delete' | 'pack' | 'unpack';
 const CHANGING = new Set<FileRequest>(['write', 'edit', 'delete', 'unpack']);
 
-const MAX_PATH = 4096;
 /** For a request that is no transfer: a roomd that answers its pings could still hold a call for ever. */
 const DEADLINE_MS = 5 * 60_000;
 

@@ -2,11 +2,9 @@ import picomatch from 'picomatch';
 import { z } from 'zod';
 import { messageOf, Refusal } from '../errors.ts';
 import type { Listed } from '../wire/replies.ts';
+import { MAX_PATH } from '../wire/requests.ts';
 import { builtIn, READS, succeeded } from './built-in.ts';
 import { pathArgument, type WorkspaceAccess } from './workspace-access.ts';
-
-/** roomd lists a folder with a longer path, and does not enter it. No tree is as many levels deep within that. */
-const MAX_ENTERED = 4096;
 
 function describe({ path, type, size, target }: Listed): string {
   if (type === 'directory') return `${path}/`;
@@ -40,17 +38,18 @@ export function browsingTools(workspace: WorkspaceAccess) {
     },
     annotations: READS,
     async run({ path, recursive, limit, offset }, context) {
-      const request = { path, depth: recursive ? MAX_ENTERED : 1, skip: offset, limit };
+      // No tree has more levels than its paths have characters.
+      const request = { path, depth: recursive ? MAX_PATH : 1, skip: offset, limit };
       const { entries, truncated } = await workspace.ask(context, 'list', request);
       const nextOffset = truncated ? offset + entries.length : undefined;
       // Not `truncated`, which promises a next page.
       const skipped = recursive
-        ? entries.filter((each) => each.type === 'directory' && each.path.length > MAX_ENTERED).length
+        ? entries.filter((each) => each.type === 'directory' && each.path.length > MAX_PATH).length
         : 0;
       const lines = [
         ...entries.map(describe),
         ...(skipped > 0
-          ? [`[Folders not entered, as their paths have over ${MAX_ENTERED} characters: ${skipped}.]`]
+          ? [`[Folders not entered, as their paths have over ${MAX_PATH} characters: ${skipped}.]`]
           : []),
         ...(truncated ? [`[There are more. Go on with offset ${nextOffset}.]`] : []),
       ];

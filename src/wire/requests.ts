@@ -51,6 +51,8 @@ export interface StepRequest {
   paths: PathCheck[];
 }
 
+/** In characters. A folder with a longer path is listed, and not entered. */
+export const MAX_PATH = 4096;
 export const MAX_OUTPUT_FILE = 8 * 1024 * 1024;
 
 export interface Edit {

@@ -82,7 +82,7 @@ function isCancelled(requestId) {
     caller: { role: {} },
     body: { method: 'notifications/cancelled', params: { requestId } },
   };
-  return cancellations.track(exchange, requestId, (signal) => {
+  return cancellations.run(exchange, 'legacy', requestId, (signal) => {
     cancellations.hear(exchange);
     return signal.aborted;
   });

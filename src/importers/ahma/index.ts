@@ -1,5 +1,6 @@
 import { dirname } from 'node:path';
-import { Draft, type Fields, type Format, isFields, literal } from '../draft.ts';
+import { isRecord } from '../../policy/nesting.ts';
+import { Draft, type Fields, type Format, literal } from '../draft.ts';
 import { commandOf, WORKING_DIRECTORY, wordsWith } from './command.ts';
 import { inherited, type Leaf, leavesOf } from './config.ts';
 
@@ -9,7 +10,7 @@ const TROUBLE = '(?i)\\b(error|fatal|panic(ked)?|exception|SIG(SEGV|ABRT))\\b';
 
 function textsIn(value: unknown, label = ''): string[] {
   if (typeof value === 'string') return [label && label !== 'default' ? `${label}: ${value}` : value];
-  return Object.entries(isFields(value) ? value : {}).flatMap(([key, each]) => textsIn(each, key));
+  return Object.entries(isRecord(value) ? value : {}).flatMap(([key, each]) => textsIn(each, key));
 }
 
 /** A step may name a tool of another file in the folder, of which only that tool is wanted. */
@@ -69,7 +70,7 @@ function bodyOf(leaf: Leaf, own: Leaf[], draft: Draft, file: string): Fields | u
 function guidanceOf(leaf: Leaf, draft: Draft, file: string): string[] {
   const key = inherited(leaf, 'guidance_key');
   const blocks = key && draft.sibling(file, GUIDANCE_FILE)?.guidance_blocks;
-  const block = key && isFields(blocks) ? blocks[key] : undefined;
+  const block = key && isRecord(blocks) ? blocks[key] : undefined;
   if (key && typeof block !== 'string')
     draft.note(undefined, `The guidance "${key}" is left out: no ${GUIDANCE_FILE} beside the file has it.`);
   const texts = [

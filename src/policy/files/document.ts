@@ -1,4 +1,5 @@
 import type { z } from 'zod';
+import { isRecord } from '../nesting.ts';
 import type { Skill } from '../policy.ts';
 import { type Finding, PolicyError } from '../problems.ts';
 import { type PolicyFile, policySchema } from '../schema/file.ts';
@@ -20,12 +21,7 @@ export function readDocument(file: string, bytes: Buffer, isFirst: boolean): Pol
   const { value, locate } = readSource(file, bytes);
   const parsed = policySchema.safeParse(value ?? {}, { error: wording });
   const findings = parsed.error?.issues.flatMap(findingsOf) ?? [];
-  if (
-    isFirst &&
-    typeof (value ?? {}) === 'object' &&
-    !Array.isArray(value) &&
-    !Object.hasOwn(value ?? {}, 'version')
-  )
+  if (isFirst && isRecord(value ?? {}) && !Object.hasOwn(value ?? {}, 'version'))
     findings.push({ severity: 'error', place: ['version'], message: 'A policy needs "version: 1".' });
   if (!parsed.data || findings.length > 0) throw new PolicyError(findings.slice(0, 200).map(locate));
   return { file, value: parsed.data, locate, attachments: new Map() };

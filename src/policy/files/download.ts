@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
-import { messageOf } from '../../errors.ts';
+import { bodyUpTo, whyFetchFailed } from '../../fetching.ts';
 import { formatSize } from '../quantities.ts';
 import { MAX_FILE_BYTES } from './reader.ts';
 
@@ -18,18 +18,11 @@ export async function download(url: string, sha256: string): Promise<Buffer> {
   const kept = known.get(wanted);
   if (kept) return kept;
   const response = await fetch(url, { signal: AbortSignal.timeout(DEADLINE_MS) }).catch((error: unknown) => {
-    throw new Error(messageOf(error instanceof Error ? (error.cause ?? error) : error));
+    throw new Error(whyFetchFailed(error));
   });
-  const parts: Uint8Array[] = [];
-  let length = 0;
-  // The cast is safe: a response's body is bytes.
-  for await (const part of (response.body ?? []) as AsyncIterable<Uint8Array>) {
-    if ((length += part.length) > MAX_FILE_BYTES)
-      throw new Error(`it is larger than ${formatSize(MAX_FILE_BYTES)}`);
-    parts.push(part);
-  }
+  const bytes = await bodyUpTo(MAX_FILE_BYTES, response);
+  if (!bytes) throw new Error(`it is larger than ${formatSize(MAX_FILE_BYTES)}`);
   if (!response.ok) throw new Error(`the server answered ${response.status}`);
-  const bytes = Buffer.concat(parts);
   const actual = createHash('sha256').update(bytes).digest('hex');
   if (actual !== wanted)
     throw new Error(`its sha256 is ${actual}. If you have read it and trust it, write that`);

@@ -15,8 +15,8 @@ const START_MS = 120_000;
 const MAX_TOOLS = 500;
 const MAX_LISTING_BYTES = 64 * 1024;
 const MAX_LIST_BYTES = 1024 * 1024;
-/** One listing that overflows the stack would take the others with it. */
-const MAX_LISTING_DEPTH = 1000;
+/** Of listings, arguments and results: well short of the depth at which masking or sending one overflows the stack. */
+export const MAX_DEPTH = 1000;
 
 const upstreamTool = z.object({
   name: z.string(),
@@ -82,7 +82,7 @@ export class Connection {
       for (const tool of page.tools
         .slice(0, MAX_TOOLS - all.length)
         .flatMap((each) => upstreamTool.safeParse(each).data ?? [])) {
-        if (isDeeperThan(MAX_LISTING_DEPTH, tool)) continue;
+        if (isDeeperThan(MAX_DEPTH, tool)) continue;
         const { length } = JSON.stringify(tool);
         if (length <= MAX_LISTING_BYTES && (left -= length) >= 0) all.push(tool);
       }

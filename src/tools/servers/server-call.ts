@@ -6,15 +6,12 @@ import { Refusal } from '../../errors.ts';
 import { isDeeperThan, isRecord } from '../../policy/nesting.ts';
 import type { Server } from '../../policy/policy.ts';
 import { formatDuration } from '../../policy/quantities.ts';
-import type { Connection } from './connection.ts';
+import { type Connection, MAX_DEPTH } from './connection.ts';
 import type { Session } from './session.ts';
 import { BROKEN_OFF } from './transports.ts';
 
 /** The server no longer knows the session, and so has not run the call. */
 export class SessionExpired extends Error {}
-
-/** Well short of the depth at which masking or sending a value overflows the stack. */
-const MAX_DEPTH = 1000;
 
 const isExpiry = (error: unknown) => {
   const { data, message } = Object(error) as { data?: { status?: number }; message?: string };
