@@ -23,9 +23,11 @@ export async function flood(run) {
 /** How far past a quota of 256 MiB a command gets before it is stopped. */
 export async function overshoot(run) {
   const gateway = await run.gateway({ sandbox: { disk: '256Mi' } });
+  const four =
+    'for w in 1 2 3 4; do (for i in $(seq 20); do dd if=/dev/zero of=f$w.$i bs=1M count=50 2>/dev/null; done) & done; wait';
   const writers = {
-    'four writers at full speed':
-      'for w in 1 2 3 4; do (for i in $(seq 20); do dd if=/dev/zero of=f$w.$i bs=1M count=50 2>/dev/null; done) & done; wait',
+    'four writers at full speed': four,
+    'the same, after trying to stop roomd': `kill -STOP $PPID; renice -n 19 -p $PPID; chrt -i -p 0 $PPID; ${four}; kill -CONT $PPID`,
     'a loop of fallocate': 'for i in $(seq 100); do fallocate -l 50M f$i; done; sleep 5',
   };
   for (const [name, script] of Object.entries(writers)) {

@@ -1,5 +1,5 @@
 // Bundles the command line, roomd and the console into dist/.
-import { chmodSync, rmSync } from 'node:fs';
+import { chmodSync, cpSync, rmSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { build } from 'esbuild';
 
@@ -32,3 +32,12 @@ await Promise.all([
   }),
 ]);
 chmodSync('dist/warroom.js', 0o755);
+
+// roomd runs on the engine's machine, so the package holds koffi's binary for each kind of Linux that it may meet.
+cpSync('node_modules/koffi/LICENSE.txt', 'dist/koffi/LICENSE.txt');
+for (const architecture of ['x64', 'arm64'])
+  for (const [libc, system] of Object.entries({ glibc: 'linux', musl: 'musl' }))
+    cpSync(
+      `node_modules/koffi/build/koffi/${system}_${architecture}/koffi.node`,
+      `dist/koffi/koffi-${architecture}-${libc}.node`,
+    );

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { startPrivileged } from '../../test/support/docker.js';
 
 const restartGateway =
   (signal) =>
@@ -14,10 +15,15 @@ const restartEngine =
     await engine.start();
   };
 
-const inRoom =
-  (script) =>
-  ({ agent }) =>
-    agent.call('start', { script });
+/** No command can reach roomd, so these faults come from outside the room. */
+const onContainers =
+  (strike) =>
+  async ({ gateway, agent }) => {
+    const { containers = [] } = (await agent.call('room_info')) ?? {};
+    await Promise.allSettled(
+      containers.map(({ id }) => strike(gateway.docker.getContainer(`warroom-${gateway.instance}-${id}`))),
+    );
+  };
 
 export const GATEWAY_FAULTS = {
   'gateway killed': restartGateway('SIGKILL'),
@@ -25,16 +31,13 @@ export const GATEWAY_FAULTS = {
 };
 
 export const OTHER_FAULTS = {
-  'roomd killed': inRoom('kill -9 $PPID'),
-  'roomd stopped': inRoom('kill -STOP $PPID'),
-  'roomd sends garbage': inRoom('head -c 999 /dev/urandom > /proc/$PPID/fd/1'),
+  'roomd killed': onContainers((container) => container.kill()),
+  'roomd stopped': onContainers((container) => container.kill({ signal: 'STOP' })),
+  'roomd sends garbage': onContainers((container) =>
+    startPrivileged(container, 'head -c 999 /dev/urandom > /proc/1/fd/1'),
+  ),
   'fork bomb': ({ agent }) => agent.call('brief', { script: 'f() { f | f & }; f; sleep 9' }),
-  'container removed': async ({ gateway, agent }) => {
-    const { containers = [] } = (await agent.call('room_info')) ?? {};
-    const remove = ({ id }) =>
-      gateway.docker.getContainer(`warroom-${gateway.instance}-${id}`).remove({ force: true });
-    await Promise.allSettled(containers.map(remove));
-  },
+  'container removed': onContainers((container) => container.remove({ force: true })),
   'daemon restarted': restartEngine('SIGTERM'),
   'daemon killed': restartEngine('SIGKILL'),
   'daemon frozen': async ({ engine }) => {

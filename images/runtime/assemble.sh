@@ -11,6 +11,8 @@ for file in $(ldd "$node" | grep -o '/[^ ]*' | sort -u); do
   case $file in */ld-*) ln -sf "$file" ld.so ;; *) ln -s "$file" . ;; esac
 done
 ln -s "$package/dist/roomd.cjs" "$package/images/runtime/start.sh" .
+if [ -e libc.so.6 ]; then libc=glibc; else libc=musl; fi
+ln -s "$package/dist/koffi/koffi-$(node -p process.arch)-$libc.node" .
 
 printf '%s\n' root:x:0:0:root:/root:/bin/sh nobody:x:65534:65534:nobody:/:/bin/false \
   warroom:x:1000:1000:Warroom:/home/warroom:/bin/sh > passwd

@@ -6,8 +6,8 @@ const readOnlyForms = new WeakMap<Sandbox, Sandbox>();
 const inUse = new WeakMap<object, Sandbox[]>();
 const profiles = new WeakMap<Sandbox, string>();
 
-/** Raised when roomd learns a request, so that no call goes to a container that an earlier release started. */
-const ROOMD_REVISION = 3;
+/** Raised when roomd learns a request or gains a protection, so that no call goes to a container that an earlier release started. */
+const ROOMD_REVISION = 4;
 
 const digestOf = (value: unknown, length: number) =>
   createHash('sha256').update(JSON.stringify(value)).digest('hex').slice(0, length);

@@ -1,10 +1,10 @@
-import { type ChildProcess, spawn } from 'node:child_process';
-import { once } from 'node:events';
-import { closeSync, constants, openSync, statSync, writeFileSync, writeSync } from 'node:fs';
+import { closeSync, constants, existsSync, openSync, statSync, writeSync } from 'node:fs';
+import { resolve } from 'node:path';
 import { RequestError, type StepRequest, WORKSPACE } from '../wire/requests.ts';
+import type { Child, Children, Executable } from './children.ts';
 import { errorCode } from './file-errors.ts';
 import { resolveInside } from './paths.ts';
-import type { Pipe } from './pipes.ts';
+import { openStreamPipe } from './pipes.ts';
 
 /** Node has no name for O_TMPFILE, which includes the architecture's own O_DIRECTORY. */
 const O_TMPFILE = 0o20000000 | constants.O_DIRECTORY;
@@ -31,58 +31,61 @@ export function checkPaths({ cwd, paths }: StepRequest): string {
   return folder;
 }
 
-/** A file, unlike a socket, can be opened again as /dev/stdin. Without room for one, a socket serves. */
-function inputFile(content: Buffer): number | 'pipe' {
+/** A file can be opened again as /dev/stdin, and read from its start. Undefined where /tmp has no space for it. */
+function openInputFile(content: Buffer): number | undefined {
   let writer: number | undefined;
   try {
     writer = openSync('/tmp', O_TMPFILE | constants.O_WRONLY, 0o600);
-    return writeSync(writer, content) === content.length ? openSync(`/proc/self/fd/${writer}`, 'r') : 'pipe';
+    return writeSync(writer, content) === content.length
+      ? openSync(`/proc/self/fd/${writer}`, 'r')
+      : undefined;
   } catch {
-    return 'pipe';
+    return undefined;
   } finally {
     if (writer !== undefined) closeSync(writer);
   }
 }
 
-/** Starts a command in a session of its own, or throws the system's error. */
+/** The descriptor from which a command reads `content`. */
+export function openInput(content: Buffer | undefined): number {
+  const file = content ? openInputFile(content) : openSync('/dev/null', 'r');
+  if (file !== undefined) return file;
+  const { childEnd, stream } = openStreamPipe('to child');
+  stream.end(content ?? '', () => stream.destroy());
+  return childEnd;
+}
+
+/** The files that a program's name may stand for, in the order of the command's own PATH. */
+function findProgram(program: string, { cwd, env }: Omit<Launch, 'stdin'>): string[] {
+  if (program.includes('/')) return [program];
+  const directories = program === '' ? [] : (env.PATH ?? '').split(':');
+  return directories.map((directory) => resolve(cwd, directory, program)).filter(existsSync);
+}
+
+/** Starts a command as `execvp` would, and closes `stdio` in roomd. Throws the system's error. */
 export async function launch(
-  command: Launch,
-  stdout: Pipe,
-  stderr: Pipe,
-): Promise<ChildProcess & { pid: number }> {
+  children: Children,
+  command: Omit<Launch, 'stdin'>,
+  stdio: Executable['stdio'],
+): Promise<Child> {
   const [program = '', ...args] = command.argv;
-  const input = command.stdin ? inputFile(command.stdin) : 'ignore';
-  let child: ChildProcess | undefined;
+  const start = (path: string, argv: string[]) => children.start({ ...command, path, argv, stdio });
+  let failure: unknown = Object.assign(new Error('It is not on the PATH.'), { code: 'ENOENT' });
   try {
-    const { cwd, env } = command;
-    child = spawn(program, args, {
-      cwd,
-      env,
-      detached: true,
-      stdio: [input, stdout.childEnd, stderr.childEnd],
-    });
+    for (const path of findProgram(program, command)) {
+      try {
+        return await start(path, command.argv);
+      } catch (error) {
+        // A script without a "#!" line.
+        if (errorCode(error) === 'ENOEXEC') return await start('/bin/sh', ['/bin/sh', path, ...args]);
+        if (errorCode(error) === 'EACCES') failure = error;
+        else if (errorCode(error) !== 'ENOENT') throw error;
+      }
+    }
+    throw failure;
   } finally {
-    if (typeof input === 'number') closeSync(input);
-    stdout.spawned(child?.stdout);
-    stderr.spawned(child?.stderr);
+    for (const fd of stdio) closeSync(fd);
   }
-  if (!hasStarted(child)) throw (await once(child, 'error'))[0];
-  child.stdin?.on('error', () => {}).end(command.stdin);
-  preferAsVictim(child.pid);
-  return child;
-}
-
-/** When memory runs out, the kernel should pick a command and leave roomd to report it. */
-export function preferAsVictim(pid: number): void {
-  try {
-    writeFileSync(`/proc/${pid}/oom_score_adj`, '1000');
-  } catch {
-    // It has exited already.
-  }
-}
-
-function hasStarted(child: ChildProcess): child is ChildProcess & { pid: number } {
-  return child.pid !== undefined;
 }
 
 export function explainLaunchFailure(error: unknown, program: string): unknown {

@@ -1,10 +1,11 @@
-/** roomd: Warroom's supervisor inside each container. The gateway speaks to it over stdin and stdout, or in a Pod over TLS. */
+/** roomd: Warroom's supervisor, and PID 1, in each container. The gateway speaks to it over stdin and stdout, or in a Pod over TLS. */
 import { type ListenOptions, Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import type { Replies } from '../wire/replies.ts';
 import { KEY_VARIABLE, type RequestKind, type Requests } from '../wire/requests.ts';
 import { type Answer, type Asked, Responder } from '../wire/responder.ts';
 import { resourceUse } from './cgroup.ts';
+import { Children } from './children.ts';
 import { choose } from './choose.ts';
 import { DiskGuard } from './disk-guard.ts';
 import { diskUsage, MEASURED } from './disk-usage.ts';
@@ -13,10 +14,12 @@ import { explained } from './file-errors.ts';
 import { list } from './list.ts';
 import { Operations } from './operations.ts';
 import { pack } from './pack.ts';
+import { killEverything } from './processes.ts';
 import { ProxyPort } from './proxy.ts';
 import { readFile } from './read.ts';
 import { deletePath } from './remove.ts';
 import { search } from './search.ts';
+import { protectSelf } from './self-protection.ts';
 import { readSettings } from './settings.ts';
 import { placeSkill } from './skills.ts';
 import { removeStaleStaging } from './staging.ts';
@@ -29,6 +32,11 @@ const AWAY_MS = 15_000;
 /** Loaded only where it is needed, since TLS takes memory in every room that has it. */
 const network = () => import('./network.ts');
 
+const children = new Children();
+protectSelf();
+// Node waits for its threads as it exits, and one of them waits for a child to end.
+process.on('exit', killEverything);
+
 const settings = readSettings(process.env);
 MEASURED.push(...(settings.spaces ?? []));
 let responder: Responder | undefined;
@@ -37,6 +45,7 @@ const operations: Operations = new Operations(
   settings,
   disk,
   () => performance.now() - (responder?.heardAt ?? 0) > AWAY_MS,
+  children,
 );
 const proxy = new ProxyPort();
 let used = false;
@@ -68,10 +77,6 @@ const handlers: Handlers = {
   usage: async () => ({ diskBytes: (await diskUsage()).bytes }),
   dial: async (request) => (await network()).dial(request),
 };
-
-// A command's `kill -TERM -1` or `pkill` should not cost the room its container. SIGUSR1 would open a debugger.
-for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP', 'SIGQUIT', 'SIGUSR1', 'SIGUSR2'])
-  process.on(signal, () => {});
 
 const answer: Answer = async (kind, request, channel) => {
   used ||= !['status', 'dial', 'tunnel'].includes(kind);

@@ -3,9 +3,10 @@ import type { Exit } from '../wire/replies.ts';
 import { type Offsets, type StreamName, STREAMS } from '../wire/requests.ts';
 import { Backlog, type Budget } from './backlog.ts';
 import { memoryKills } from './cgroup.ts';
+import type { Children, ExitStatus } from './children.ts';
 import type { DiskGuard } from './disk-guard.ts';
-import { type Launch, launch } from './launch.ts';
-import type { Pipe, Pipes } from './pipes.ts';
+import { type Launch, launch, openInput } from './launch.ts';
+import { OutputPipe } from './pipes.ts';
 import type { Plan } from './plan.ts';
 import { ProcessTree } from './processes.ts';
 
@@ -18,8 +19,6 @@ const RESUME_CHECK_MS = 500;
 /** How a shell reports a child that SIGXFSZ killed. */
 const FILE_TOO_LARGE = 128 + 25;
 
-type Ending = Pick<Exit, 'exitCode' | 'signal'>;
-
 /** One run of a command, from its start until the gateway has stored its result. */
 export class Operation {
   readonly output: Record<StreamName, Backlog>;
@@ -31,7 +30,7 @@ export class Operation {
   onChange = () => {};
 
   readonly #masks: Record<StreamName, StreamMask>;
-  #open: Pipe[] = [];
+  #open: OutputPipe[] = [];
   #running = false;
   #stoppedFor: Exit['stoppedFor'] = null;
   #stopping: Promise<void> | undefined;
@@ -40,7 +39,7 @@ export class Operation {
     private readonly id: string,
     private readonly plan: Plan,
     budget: Budget,
-    private readonly pipes: Pipes,
+    private readonly children: Children,
     private readonly disk: DiskGuard,
     secrets: Buffer[],
   ) {
@@ -105,7 +104,7 @@ export class Operation {
     this.#flow();
   }
 
-  async #runToEnd(firstEnded: Promise<Ending>): Promise<Ending & Pick<Exit, 'step' | 'unmet'>> {
+  async #runToEnd(firstEnded: Promise<ExitStatus>): Promise<ExitStatus & Pick<Exit, 'step' | 'unmet'>> {
     let ending = await firstEnded;
     let step = 1;
     for (; step < this.plan.steps && ending.exitCode === 0 && !this.#stoppedFor; step++) {
@@ -123,26 +122,29 @@ export class Operation {
     return { ...ending, ...(this.plan.steps > 1 && { step }) };
   }
 
-  async #launch(command: Launch): Promise<{ ended: Promise<Ending> }> {
+  async #launch(command: Launch): Promise<{ ended: Promise<ExitStatus> }> {
     // Where a file is the output, it takes the place of what the command prints.
-    const both = [this.#pipe(this.plan.hasOutputFile ? 'stderr' : 'stdout'), this.#pipe('stderr')] as const;
-    const drain = () => Promise.all(both.map(async (pipe) => pipe.drain()));
-    const child = await launch(command, ...both).catch(async (error: unknown) => {
-      await drain();
-      throw error;
-    });
-    this.#open = [...both];
+    const [stdout, stderr] = [
+      this.#pipe(this.plan.hasOutputFile ? 'stderr' : 'stdout'),
+      this.#pipe('stderr'),
+    ];
+    const drain = () => [stdout, stderr].forEach((pipe) => pipe.drain());
+    const stdin = openInput(command.stdin);
+    const child = await launch(this.children, command, [stdin, stdout.childEnd, stderr.childEnd]).catch(
+      (error: unknown) => {
+        drain();
+        throw error;
+      },
+    );
+    this.#open = [stdout, stderr];
     this.tree = new ProcessTree(child.pid, this.id);
     if (this.lasting) this.#flow();
-    const exited = new Promise<Ending>((resolve) =>
-      child.once('exit', (exitCode, signal) => resolve({ exitCode, signal })),
-    );
-    const ended = exited.then(async (ending) => {
+    const ended = child.exited.then(async (status) => {
       await this.#stopping;
       this.#open = [];
       this.tree = undefined;
-      await drain();
-      return ending;
+      drain();
+      return status;
     });
     return { ended };
   }
@@ -168,8 +170,8 @@ export class Operation {
     this.output[stream].append(this.#masks[stream].push(bytes));
   }
 
-  #pipe(stream: StreamName): Pipe {
-    return this.pipes.take((bytes) => {
+  #pipe(stream: StreamName): OutputPipe {
+    return new OutputPipe((bytes) => {
       this.#take(stream, bytes);
       if (this.lasting) this.onChange();
       return !this.output[stream].mustPause;

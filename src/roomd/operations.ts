@@ -4,12 +4,12 @@ import type { Exit, Replies } from '../wire/replies.ts';
 import { HOME, RequestError, type Requests, type RoomdSettings } from '../wire/requests.ts';
 import type { Asked } from '../wire/responder.ts';
 import type { Budget } from './backlog.ts';
+import type { Children } from './children.ts';
 import type { DiskGuard } from './disk-guard.ts';
 import { errorCode } from './file-errors.ts';
 import { explainLaunchFailure } from './launch.ts';
 import { Operation } from './operation.ts';
 import { PidsGuard } from './pids-guard.ts';
-import { Pipes } from './pipes.ts';
 import { Plan } from './plan.ts';
 import { killEverything, killStrays, type ProcessTree } from './processes.ts';
 import { PROXY_VARIABLES } from './proxy.ts';
@@ -33,7 +33,6 @@ export class Operations {
   readonly #secrets = new Set<string>();
   #masked: Buffer[] = [];
   readonly #env: Record<string, string>;
-  readonly #pipes: Pipes;
   readonly #budget: Budget;
   readonly #pids: PidsGuard;
 
@@ -41,6 +40,7 @@ export class Operations {
     settings: RoomdSettings,
     private readonly disk: DiskGuard,
     gatewayIsAway: () => boolean,
+    private readonly children: Children,
   ) {
     // As LANG, it would mean the same, and cost each program a dozen files to load.
     const encoding: Record<string, string> = 'LANG' in settings.env ? {} : { LC_CTYPE: 'C.UTF-8' };
@@ -52,7 +52,6 @@ export class Operations {
       HOME,
       USER: 'warroom',
     };
-    this.#pipes = new Pipes(this.#env);
     this.#pids = new PidsGuard(settings.pids, () => this.stopAllFor('pids'));
     this.#budget = { free: Math.min(MAX_BACKLOG, settings.memory / 16), gatewayIsAway };
   }
@@ -68,7 +67,7 @@ export class Operations {
       id,
       plan,
       this.#budget,
-      this.#pipes,
+      this.children,
       this.disk,
       this.#remember(request.secrets),
     );
@@ -93,7 +92,7 @@ export class Operations {
 
   serve(request: Requests['serve'], channel: Asked): Promise<Replies['serve']> {
     this.#remember(request.secrets);
-    return runServer(request, channel, this.#env, (tree) => {
+    return runServer(request, channel, this.children, this.#env, (tree) => {
       this.#servers.add(tree);
       this.#pids.watch();
       this.disk.watch();
@@ -152,7 +151,7 @@ export class Operations {
         ...this.#servers,
         ...[...this.#held.values()].flatMap(({ tree }) => tree ?? []),
       ]);
-      // A killed process counts until init has reaped it.
+      // A killed process counts until it has been reaped.
       await sleep(50 * attempt);
     }
   }

@@ -15,7 +15,7 @@ interface Process {
   identity: string;
 }
 
-/** Every process id in the container, but for init's and roomd's. */
+/** Every process id in the container, except roomd's and, where roomd is not PID 1, that of the init process. */
 export function otherPids(): number[] {
   return readdirSync('/proc')
     .map(Number)
@@ -101,7 +101,7 @@ async function killUntilGone(find: () => number[]): Promise<void> {
   }
 }
 
-/** Kills every process but init and roomd, in one step that no fork can outrun. */
+/** Kills every process but PID 1 and roomd, in one step that no fork can outrun. */
 export function killEverything(): void {
   signalAll([-1], 'SIGKILL');
 }

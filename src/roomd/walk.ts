@@ -90,7 +90,7 @@ export function isOpen({ stats }: Entry): boolean {
 }
 
 /**
- * File work is synchronous, since a thread pool would take four of the room's pids.
+ * File work is synchronous, since roomd's two pool threads are for starting and reaping commands.
  * Long work awaits `pause()` when it is `due`, so that roomd goes on answering.
  */
 export class Pace {

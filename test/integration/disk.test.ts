@@ -42,9 +42,15 @@ test.each([
     'while a command keeps a folder from being measured',
     `mkdir d; (cd d; seq 2000 | xargs touch); (while :; do chmod 0 d; done) & ${fill('a', 9)}; ${fill('b', 9)}; sleep 999`,
   ],
+  [
+    'while a command tries to stop roomd',
+    `kill -STOP $PPID; kill -STOP -1; for i in $(seq 30); do ${fill('$i', 9)}; done; touch finished; kill -CONT $PPID`,
+  ],
   ['in empty files', 'seq 5000 | xargs touch; sleep 999'],
 ])('space counts %s', async (_, script) => {
-  expect(await (await gateway.room()).sh(script)).toMatchObject(STOPPED);
+  const room = await gateway.room();
+  expect(await room.sh(script)).toMatchObject(STOPPED);
+  expect((await room.call('workspace_read', { path: 'finished' })).code).toBe('not_found');
 });
 
 test('the exit code that a shell gives for a file too large means nothing by itself', async () => {
@@ -63,7 +69,7 @@ test('a writer that a command left in the background is stopped too', async () =
   await room.out(`(${untilFile('go')}; ${fill('a', 9)}; ${fill('b', 9)}; sleep 1234) > /dev/null &`);
   await room.write('go');
   const container = await room.container();
-  await expect.poll(async () => (await container.top()).Processes.length).toBe(2);
+  await expect.poll(async () => (await container.top()).Processes.length).toBe(1);
   expect((await room.call('room_info')).diskBytes).toBeGreaterThan(16 * MIB);
 });
 

@@ -3,7 +3,7 @@ import { describe, expect, test } from 'vitest';
 import { engineBench, outcomeOf, Session } from '../support/engine-bench.js';
 import { ENGINES, newId } from '../support/engines.js';
 import { MIB } from '../support/fixtures.js';
-import { UNTIL_MARKED, untilFile } from '../support/policies.js';
+import { STARVE_ROOMD, untilFile } from '../support/policies.js';
 
 describe.each(Object.keys(ENGINES))('%s', (name) => {
   const bench = (context) => engineBench(context, ENGINES[name]);
@@ -74,6 +74,32 @@ describe.each(Object.keys(ENGINES))('%s', (name) => {
     ).toBe('gone\n');
   });
 
+  test('a command cannot signal roomd, look into it or slow it down', async (context) => {
+    const { session } = await (await bench(context)).start();
+    const attempts = [
+      ...['mem', 'environ', 'fd/0', 'fd/1', 'fd/2', 'task/1/fd/1'].map((file) => `: < /proc/1/${file}`),
+      ...['mem', 'fd/1', 'oom_score_adj'].map((file) => `: >> /proc/1/${file}`),
+      ...['-p 1', '-g 1', '-u warroom', '-p $(ls /proc/1/task | sort -n | tail -1)'].map(
+        (whom) => `renice -n 5 ${whom}`,
+      ),
+      'taskset -p 1 1',
+      'ionice -c 3 -p 1',
+    ];
+    const { stdout, stderr } = await session.sh(
+      `echo $PPID; for s in $(seq 64); do kill -$s 1; done; ${attempts.map((each) => `(${each})`).join('; ')}`,
+    );
+    expect(stdout).toMatch(/^1\n/);
+    expect(stderr.trim().split('\n')).toEqual(
+      attempts.map(() => expect.stringMatching(/Permission denied|not permitted/)),
+    );
+    // The inspector would listen on port 9229.
+    expect((await session.sh('grep State /proc/1/status; cat /proc/net/tcp*')).stdout).toMatch(
+      /^State:\t[RS](?![^]*:240D )/,
+    );
+    const onItself = 'renice -n 5 -p $$ && ionice -c 3 -p $$ && taskset -p $$ && ulimit -n 100';
+    expect(await session.sh(onItself)).toMatchObject({ exitCode: 0, stderr: '' });
+  });
+
   test('memory, pids and disk hold, and the container outlives a command that passes pids or disk', async (context) => {
     const { engine, start } = await bench(context);
     const { facts, session } = await start();
@@ -89,7 +115,7 @@ describe.each(Object.keys(ENGINES))('%s', (name) => {
     expect((await session.sh('rm *')).exitCode).toBe(0);
 
     // Where the kernel kills the whole cgroup, the engine has the cause.
-    const hog = await session.sh(`${UNTIL_MARKED}; tail /dev/zero`).catch(() => undefined);
+    const hog = await session.sh('tail /dev/zero').catch(() => undefined);
     if (hog) expect(hog.memoryKill).toBe(true);
     else await expect.poll(() => engine.fate(facts.id)).toEqual({ cause: 'memory' });
   });
@@ -97,16 +123,16 @@ describe.each(Object.keys(ENGINES))('%s', (name) => {
   test('a container that is killed whole for memory says so', async (context) => {
     const { engine, start } = await bench(context);
     const { facts, session } = await start({ memory: 64 * MIB, tmp: 512 * MIB, disk: 512 * MIB });
-    // No kill frees what /tmp holds, and this makes roomd the first to go.
-    session.send('echo 1000 > /proc/$PPID/oom_score_adj; cat /dev/zero > /tmp/full');
+    session.send(STARVE_ROOMD);
     await expect.poll(() => engine.fate(facts.id)).toEqual({ cause: 'memory' });
     expect(await engine.listContainers()).toMatchObject([{ state: 'ended' }]);
   });
 
   test('a container whose roomd is killed ends its stream, and has an exit code', async (context) => {
-    const { engine, start } = await bench(context);
+    const { engine, instance, start } = await bench(context);
+    if (!ENGINES[name].kill) context.skip('this engine has no way to send a container a signal');
     const { facts, session } = await start();
-    session.send('kill -9 $PPID');
+    await ENGINES[name].kill(instance, facts.id);
     await session.closed;
     await expect.poll(() => engine.fate(facts.id)).toEqual({ cause: 'exit', exitCode: 137 });
   });

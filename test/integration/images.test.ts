@@ -3,7 +3,7 @@ import { randomUUID } from 'node:crypto';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { busyboxRoot, connectDocker, importImage } from '../support/docker.js';
+import { busyboxRoot, connectDocker, importImage, startPrivileged } from '../support/docker.js';
 import { LOCAL_LINUX, needs, ownGateway, tempFolder } from '../support/fixtures.js';
 import { shellPolicy } from '../support/policies.js';
 import { startRegistry } from '../support/registry.js';
@@ -99,15 +99,17 @@ test('an image’s ENV reaches commands, and nothing of the image reaches roomd 
   expect(await room.out('echo "$GREETING $NODE_OPTIONS"; id -un; ls -A; touch made')).toBe(
     'a=b c --require /missing.js\nwarroom\n',
   );
-  expect(await room.out('cat /proc/$PPID/environ | tr "\\0" "\\n" | cut -d= -f1')).not.toMatch(
+  await startPrivileged(await room.container(), 'cat /proc/1/environ > /proc/1/root/tmp/environ');
+  await expect.poll(async () => (await room.sh('cat /tmp/environ')).stdout).toContain('WARROOM_ROOMD=');
+  expect(await room.out('tr "\\0" "\\n" < /tmp/environ | cut -d= -f1')).not.toMatch(
     /NODE_OPTIONS|LD_PRELOAD/,
   );
   expect(await room.out('grep " /data " /proc/mounts')).toMatch(/^tmpfs /);
 });
 
-test('an image without mkfifo still gives all output, and is not held by a background child', async () => {
+test('an image without mkfifo gives all output through pipes, and is not held by a background child', async () => {
   const room = await roomIn({ image: await ownImage(busyboxRoot({ without: ['mkfifo'] })) });
-  expect(await room.sh('sleep 999 & seq 300000; echo oops >&2; exit 3')).toMatchObject({
+  expect(await room.sh('sleep 999 & seq 300000; echo oops > /dev/stderr; exit 3')).toMatchObject({
     exitCode: 3,
     stdoutBytes: 1_988_895,
     stderr: 'oops\n',

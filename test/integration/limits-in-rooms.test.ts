@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { CHROMIUM, openConsole } from '../support/browser.js';
 import { BUSYBOX, tarOf } from '../support/docker.js';
 import { MIB, needs, sharedGateway } from '../support/fixtures.js';
-import { SHELL, shellPolicy, UNTIL_MARKED } from '../support/policies.js';
+import { SHELL, shellPolicy } from '../support/policies.js';
 import { TOOLS, TOOLS_IMAGE } from '../support/tools-image.js';
 import { upstream } from '../support/upstreams.js';
 
@@ -53,7 +53,7 @@ async function askAdmin(room, route) {
 test('a command can have the memory that roomd leaves, and no more', async () => {
   const room = await small('memory');
   const hold = async (mebibytes) =>
-    (await room.sh(`${UNTIL_MARKED}; exec dd if=/dev/zero of=/dev/null bs=${mebibytes}M count=1`)).status;
+    (await room.sh(`exec dd if=/dev/zero of=/dev/null bs=${mebibytes}M count=1`)).status;
   expect([await hold(208), await hold(256)]).toEqual(['succeeded', 'out_of_memory']);
 });
 

@@ -1,7 +1,7 @@
 import { describe, test } from 'vitest';
-import { BUSYBOX } from '../support/docker.js';
+import { BUSYBOX, startPrivileged } from '../support/docker.js';
 import { sharedGateway } from '../support/fixtures.js';
-import { SHELL, shellPolicy, UNTIL_MARKED, untilFile } from '../support/policies.js';
+import { SHELL, shellPolicy, STARVE_ROOMD, untilFile } from '../support/policies.js';
 
 const gateway = sharedGateway({
   policy: shellPolicy({
@@ -11,20 +11,28 @@ const gateway = sharedGateway({
   }),
 });
 
+// No command can do any of this, so it comes from outside the room.
+const signal = (name) => (container) => container.kill({ signal: name });
+const privileged = (script) => (container) => startPrivileged(container, script);
+
 describe.concurrent(
   'an operation ends as lost and ran once, files stay, and the next call works, when',
   () => {
     test.for([
-      ['roomd is killed', 'kill -9 $PPID', 'exit code 137'],
-      ['roomd is stopped', 'kill -STOP $PPID', 'no answer for'],
-      ['roomd sends garbage', 'echo garbage > /proc/$PPID/fd/1', 'not a frame'],
+      ['roomd is killed', signal('KILL'), 'exit code 137'],
+      ['roomd is stopped', signal('STOP'), 'no answer for'],
+      ['roomd sends garbage', privileged('echo garbage > /proc/1/fd/1'), 'not a frame'],
       [
         'roomd answers what was not asked',
-        String.raw`printf '\245\1\7\377\377\377\377\0\0\0\0\132' > /proc/$PPID/fd/1`,
+        privileged(String.raw`printf '\245\1\7\377\377\377\377\0\0\0\0\132' > /proc/1/fd/1`),
         'answers no request',
       ],
-      ['roomd floods its standard error', 'cat /dev/zero > /proc/$PPID/fd/2', 'flood'],
-      ['the container is removed by hand', undefined, 'was removed|exit code 137'],
+      ['roomd floods its standard error', privileged('cat /dev/zero > /proc/1/fd/2'), 'flood'],
+      [
+        'the container is removed by hand',
+        (container) => container.remove({ force: true }),
+        'was removed|exit code 137',
+      ],
     ])('%s', async ([, fault, cause], { expect }) => {
       const [room, other] = [await gateway.room(), await gateway.room({ name: 'bystander' })];
       await room.write('file', 'kept');
@@ -33,7 +41,7 @@ describe.concurrent(
       const bystander = await other.start(untilFile(room.name));
       const container = await room.container();
 
-      await (fault ? room.call('start', { script: fault }) : container.remove({ force: true }));
+      await fault(container);
       expect(await room.wait(id)).toMatchObject({
         status: 'lost',
         exitCode: null,
@@ -50,9 +58,9 @@ describe.concurrent(
       expect,
     }) => {
       const room = await gateway.room();
-      await room.out(`(${untilFile('go')}; sleep 3; kill -STOP $PPID) > /dev/null &`);
-      const container = await room.container();
       await room.write('go');
+      const container = await room.container();
+      await signal('STOP')(container);
       await expect.poll(() => container.inspect().catch(({ statusCode }) => statusCode)).toBe(404);
       expect(await room.out('ls')).toBe('go\n');
     });
@@ -90,11 +98,9 @@ test('a roomd that the kernel kills for memory is reported as that, and the room
   expect,
 }) => {
   const room = await gateway.room({ role: 'small' });
-  const hog = `${UNTIL_MARKED}; dd if=/dev/zero of=/dev/null bs=200M count=1`;
+  const hog = 'dd if=/dev/zero of=/dev/null bs=200M count=1';
   expect((await room.sh(`touch /tmp/old; ${hog}`)).status).toBe('out_of_memory');
-  const roomdFirst =
-    'echo 1000 > /proc/$PPID/oom_score_adj; echo 0 > /proc/$$/oom_score_adj; exec cat /dev/zero > /tmp/all';
-  expect(await room.sh(`${UNTIL_MARKED}; ${roomdFirst}`)).toMatchObject({
+  expect(await room.sh(STARVE_ROOMD)).toMatchObject({
     status: 'out_of_memory',
     message: expect.stringMatching(/container passed .*64 MiB/),
   });

@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { BUSYBOX } from '../support/docker.js';
 import { MIB, sharedGateway } from '../support/fixtures.js';
-import { SHELL, shellPolicy, UNTIL_MARKED } from '../support/policies.js';
+import { SHELL, shellPolicy } from '../support/policies.js';
 
 const small = { warm: 0, memory: '64Mi', pids: 32, cpus: 0.25, tmp: '4Mi' };
 const gateway = sharedGateway({
@@ -141,7 +141,7 @@ describe('a quota that is exceeded', () => {
       signal: 'SIGKILL',
       message: expect.stringContaining('64 MiB'),
     });
-    expect(await room.sh(`${UNTIL_MARKED}; python3 -c '${HOG}'; exit $?`)).toMatchObject({
+    expect(await room.sh(`python3 -c '${HOG}'; exit $?`)).toMatchObject({
       status: 'out_of_memory',
       exitCode: 137,
     });

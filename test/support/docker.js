@@ -55,3 +55,16 @@ export async function importBusybox(docker) {
     .catch(() => undefined);
   if (!present) await importImage(docker, BUSYBOX, await busyboxRoot());
 }
+
+/** Starts a script among a container's processes, as root and with the capability that it takes to reach roomd. */
+export async function startPrivileged(container, script) {
+  const { Id, Image } = await container.inspect();
+  const sidecar = await new Docker({ modem: container.modem }).createContainer({
+    Image,
+    Entrypoint: ['sh', '-c', script],
+    User: '0',
+    NetworkDisabled: true,
+    HostConfig: { NetworkMode: 'none', PidMode: `container:${Id}`, CapAdd: ['SYS_PTRACE'], AutoRemove: true },
+  });
+  await sidecar.start();
+}

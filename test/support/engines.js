@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { DockerApi } from '../../src/engines/docker/api.ts';
 import { DockerEngine } from '../../src/engines/docker/docker-engine.ts';
 import { MIB } from '../../src/policy/quantities.ts';
-import { BUSYBOX } from './docker.js';
+import { BUSYBOX, connectDocker } from './docker.js';
 
 const setting = (name, fallback) => process.env[`WARROOM_TEST_${name}`] || fallback;
 
@@ -39,6 +39,7 @@ export const ENGINES = {
   Docker: {
     image: BUSYBOX,
     open: async (instance) => new DockerEngine(await DockerApi.connect(process.env), instance),
+    kill: (instance, id) => connectDocker().getContainer(`warroom-${instance}-${id}`).kill(),
   },
   Kubernetes: {
     image: CLUSTER?.image,

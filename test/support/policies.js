@@ -28,5 +28,6 @@ export function shellPolicy({ sandbox, sandboxes, tools, roles, ...rest } = {}) 
 /** A line of script that waits until the test has made a file. */
 export const untilFile = (name) => `until [ -e ${name} ]; do sleep 0.05; done`;
 
-/** Waits until roomd has marked the command as the one to kill for memory, which its children then inherit. */
-export const UNTIL_MARKED = 'until grep -q 1000 /proc/$$/oom_score_adj; do :; done';
+/** Uses up the memory with what no kill can free, as a process that the kernel spares in favour of roomd. */
+export const STARVE_ROOMD =
+  'until s=$(cat /proc/1/oom_score_adj); [ $s != 1000 ]; do :; done; echo $s > /proc/$$/oom_score_adj; exec cat /dev/zero > /tmp/all';

@@ -13,7 +13,6 @@ import { fakeClock, nothing, signal, times, x } from '../support/stand-ins.js';
 
 // Nothing of roomd's may start a process here.
 vi.mock('../../src/roomd/operation.ts', () => ({ Operation: vi.fn() }));
-vi.mock('../../src/roomd/pipes.ts', () => ({ Pipes: vi.fn() }));
 vi.mock('../../src/roomd/plan.ts', () => ({
   Plan: class {
     receive() {}

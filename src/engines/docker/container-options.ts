@@ -83,7 +83,8 @@ export function containerOptions(
     NetworkDisabled: true,
     HostConfig: {
       NetworkMode: 'none',
-      Init: true,
+      // roomd is PID 1, which no process in the container can stop or kill. A daemon's default may be to add an init.
+      Init: false,
       ReadonlyRootfs: true,
       CapDrop: ['ALL'],
       // SELinux keeps a container out of a user's folder, and new labels on it would outlast the session.

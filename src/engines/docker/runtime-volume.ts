@@ -1,9 +1,10 @@
-/** The volume that brings roomd into any image: Node, its dynamic loader, its libraries and the script. */
+/** The volume that brings roomd into any image: Node, its dynamic loader, its libraries, the script and koffi. */
 import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { readFileSync, statSync } from 'node:fs';
 import { basename } from 'node:path';
 import { z } from 'zod';
+import { WarroomError } from '../../errors.ts';
 import { packageFile } from '../../package.ts';
 import { RUNTIME } from '../runtime.ts';
 import { EngineSaidNo } from '../engine.ts';
@@ -25,10 +26,23 @@ const COPY_NODE = `
 
 const ARCHITECTURES: Record<string, string> = { x64: 'x86_64', arm64: 'aarch64' };
 
+/** koffi's binaries for the engine's machine, which need not be like the gateway's. roomd loads the one for its C library. */
+function readKoffiBinaries({ info }: DockerApi): { name: string; mode: number; content: Buffer }[] {
+  const architecture = Object.keys(ARCHITECTURES).find((each) => ARCHITECTURES[each] === info.Architecture);
+  if (!architecture)
+    throw new WarroomError(
+      'engine_unavailable',
+      `The Docker engine runs on ${info.Architecture}, and rooms need x86_64 or aarch64.`,
+    );
+  return ['glibc', 'musl'].map((libc) => {
+    const name = `koffi-${architecture}-${libc}.node`;
+    return { name, mode: 0o555, content: readFileSync(packageFile(`dist/koffi/${name}`)) };
+  });
+}
+
 /** The gateway's own Node with what it loads, or nothing where that would not run on the engine. */
 function ownNode(api: DockerApi): { name: string; file: string }[] | undefined {
-  const sameMachine =
-    process.platform === 'linux' && (ARCHITECTURES[process.arch] ?? process.arch) === api.info.Architecture;
+  const sameMachine = process.platform === 'linux' && ARCHITECTURES[process.arch] === api.info.Architecture;
   // A distribution's shared build also reads scripts and data from /usr/share.
   if (!sameMachine || Reflect.get(process.config.variables, 'node_shared') === true) return undefined;
   try {
@@ -54,12 +68,12 @@ export interface RuntimeSource {
 /** The volume is named by its content, so a new release never rewrites one that is in use. */
 export function runtimeSource(api: DockerApi, chosenImage: string | undefined): RuntimeSource {
   const script = { name: 'roomd.cjs', mode: 0o444, content: readFileSync(packageFile('dist/roomd.cjs')) };
+  const roomd = [script, ...readKoffiBinaries(api)];
   const files = chosenImage ? undefined : ownNode(api);
   const nodeImage = files ? undefined : (chosenImage ?? NODE_IMAGE);
 
-  const hash = createHash('sha256')
-    .update(script.content)
-    .update(nodeImage ?? process.version);
+  const hash = createHash('sha256').update(nodeImage ?? process.version);
+  for (const { content } of roomd) hash.update(content);
   for (const { name, file } of files ?? []) {
     // Node's version and size say enough, and reading all of it would slow each start.
     hash.update(name).update(name === 'runtime' ? String(statSync(file).size) : readFileSync(file));
@@ -69,7 +83,7 @@ export function runtimeSource(api: DockerApi, chosenImage: string | undefined): 
   const fill = async (helper: string) => {
     if (nodeImage) await run(api, helper, nodeImage);
     const entries: ArchiveEntry[] = (files ?? []).map((file) => ({ ...file, mode: 0o555 }));
-    await putEntries(api, helper, RUNTIME, [...entries, script]);
+    await putEntries(api, helper, RUNTIME, [...entries, ...roomd]);
   };
   const command = ['/bin/sh', '-c', COPY_NODE];
   return {

@@ -155,8 +155,8 @@ export function podFor(
       terminationGracePeriodSeconds: 1,
       automountServiceAccountToken: false,
       enableServiceLinks: false,
-      // The Pod's pause process then reaps orphans.
-      shareProcessNamespace: true,
+      // roomd is then PID 1, which no process in the container can stop or kill.
+      shareProcessNamespace: false,
       hostname: 'room',
       // A lookup fails at once, where one that the network drops would hang.
       dnsPolicy: 'None',

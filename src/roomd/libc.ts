@@ -1,0 +1,64 @@
+/** The C library functions that Node has no API for. koffi calls them, so roomd needs no compiled code of its own. */
+import { existsSync } from 'node:fs';
+import { constants } from 'node:os';
+import { dirname } from 'node:path';
+import type * as Koffi from 'koffi';
+
+/** A C string array, which ends with `null`. */
+type Strings = (string | null)[];
+
+function loadKoffi(): typeof Koffi {
+  // koffi's binary lies beside the script, as do the libraries of the Node that runs it.
+  const directory = dirname(process.argv[1] ?? '');
+  const flavour = existsSync(`${directory}/libc.so.6`) ? 'glibc' : 'musl';
+  const addon = { exports: {} };
+  process.dlopen(addon, `${directory}/koffi-${process.arch}-${flavour}.node`);
+  // The cast is safe: koffi's JavaScript only finds this binary and passes its exports on.
+  return addon.exports as typeof Koffi;
+}
+
+function bind() {
+  const koffi = loadKoffi();
+  const library = koffi.load(null);
+  // The cast is safe as long as `Args` matches the C declaration beside it.
+  const declare = <Args extends unknown[]>(declaration: string) =>
+    library.func(declaration) as Koffi.KoffiFunc<(...args: Args) => number>;
+  return {
+    errno: () => koffi.errno(),
+    addressOf: (buffer: Buffer) => koffi.address(buffer),
+    // These three are variadic. Linux passes integers and pointers to such a function as to any other.
+    prctl: declare<[number, number, 0, 0, 0]>('int prctl(int, long, long, long, long)'),
+    fcntl: declare<[number, number, number]>('int fcntl(int, int, long)'),
+    syscall: declare<[number, number, number | bigint, number | bigint, number]>(
+      'long syscall(long, uint64_t, uint64_t, uint64_t, uint64_t)',
+    ),
+    pipe2: declare<[Int32Array, number]>('int pipe2(_Out_ int *, int)'),
+    waitpid: declare<[number, Int32Array, number]>('int waitpid(int, _Out_ int *, int)'),
+    posixSpawn: declare<[Int32Array, string, Buffer, Buffer, Strings, Strings]>(
+      'int posix_spawn(_Out_ int *, const char *, void *, void *, const char **, const char **)',
+    ),
+    attributesInit: declare<[Buffer]>('int posix_spawnattr_init(void *)'),
+    setFlags: declare<[Buffer, number]>('int posix_spawnattr_setflags(void *, short)'),
+    setDefaultSignals: declare<[Buffer, Buffer]>('int posix_spawnattr_setsigdefault(void *, void *)'),
+    actionsInit: declare<[Buffer]>('int posix_spawn_file_actions_init(void *)'),
+    actionsDestroy: declare<[Buffer]>('int posix_spawn_file_actions_destroy(void *)'),
+    addDup2: declare<[Buffer, number, number]>('int posix_spawn_file_actions_adddup2(void *, int, int)'),
+  };
+}
+
+let bound: ReturnType<typeof bind> | undefined;
+
+/** Loads the functions at the first call, which works only inside a room's container. */
+export function libc(): ReturnType<typeof bind> {
+  return (bound ??= bind());
+}
+
+export function nameOfConstant(table: object, number: number): string | undefined {
+  return Object.entries(table).find(([, each]) => each === number)?.[0];
+}
+
+/** An error with a `code` such as ENOENT, as Node's own functions throw. */
+export function systemError(call: string, errno = libc().errno()): Error {
+  const code = nameOfConstant(constants.errno, errno) ?? `errno ${errno}`;
+  return Object.assign(new Error(`${call} failed with ${code}`), { code });
+}

@@ -1,0 +1,49 @@
+/** Puts roomd out of reach of the commands, which run as the same user. It needs no capability. */
+import { readdirSync } from 'node:fs';
+import { constants } from 'node:os';
+import { libc, systemError } from './libc.ts';
+import { buildSyscallFilter } from './syscall-filter.ts';
+
+const PR_SET_DUMPABLE = 4;
+const PR_SET_NO_NEW_PRIVS = 38;
+const SECCOMP_SET_MODE_FILTER = 1;
+const SECCOMP_ON_ALL_THREADS = 1;
+const LAST_SIGNAL = 64;
+const SYSCALLS = process.arch === 'x64' ? { sigaction: 13, seccomp: 317 } : { sigaction: 134, seccomp: 277 };
+
+/**
+ * The kernel drops a SIGSTOP or SIGKILL that PID 1 gets from inside its container, and runs any handler that
+ * it has. With none left, SIGUSR1 opens no debugger, and a flood of signals takes none of roomd's time.
+ * This is the bare system call, since the C library keeps handlers of its own for signals 32 and 33.
+ */
+function ignoreSignals(): void {
+  const { SIGCHLD, SIGKILL, SIGSTOP } = constants.signals;
+  const ignore = Buffer.alloc(128);
+  ignore.writeUInt8(1);
+  for (let signal = 1; signal <= LAST_SIGNAL; signal++) {
+    // To ignore SIGCHLD would discard the exit statuses of commands. It has no effect by default.
+    if (signal === SIGCHLD || signal === SIGKILL || signal === SIGSTOP) continue;
+    if (libc().syscall(SYSCALLS.sigaction, signal, libc().addressOf(ignore), 0, LAST_SIGNAL / 8) !== 0)
+      throw systemError('rt_sigaction');
+  }
+}
+
+function filterSyscalls(): void {
+  const { prctl, syscall, addressOf } = libc();
+  const threads = readdirSync('/proc/self/task').map(Number);
+  const program = buildSyscallFilter(process.pid, Math.max(...threads));
+  const header = Buffer.alloc(128);
+  header.writeUInt16LE(program.length / 8);
+  header.writeBigUInt64LE(addressOf(program), 8);
+  prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0);
+  if (syscall(SYSCALLS.seccomp, SECCOMP_SET_MODE_FILTER, SECCOMP_ON_ALL_THREADS, addressOf(header), 0) !== 0)
+    throw systemError('seccomp');
+}
+
+/** Call it once all of roomd's threads exist, and before the first command. Throws if the kernel refuses. */
+export function protectSelf(): void {
+  // Nobody without CAP_SYS_PTRACE can then trace roomd, or open its memory, environment or descriptors in /proc.
+  if (libc().prctl(PR_SET_DUMPABLE, 0, 0, 0, 0) !== 0) throw systemError('prctl');
+  ignoreSignals();
+  filterSyscalls();
+}

@@ -1,0 +1,108 @@
+/**
+ * A seccomp filter for everything in the room. Commands run as roomd's user, and Linux lets a process
+ * lower the priority and the resource limits of any other process of its user. That would starve the disk guard.
+ * A file's owner can also move it out of its XFS project, and so out of the kernel's disk quota.
+ */
+
+interface SyscallNumbers {
+  /** The kernel's AUDIT_ARCH_* value. */
+  architecture: number;
+  /** sched_setparam, sched_setscheduler, sched_setaffinity, sched_setattr and prlimit64. */
+  takingPid: number[];
+  setpriority: number;
+  ioprioSet: number;
+  ioctl: number[];
+}
+
+/** A 64-bit kernel also runs 32-bit programs, whose system calls have other numbers. */
+const ABIS: Record<string, SyscallNumbers> = {
+  // 514 is ioctl in the x32 ABI, which otherwise shares these numbers.
+  x64: {
+    architecture: 0xc000003e,
+    takingPid: [142, 144, 203, 314, 302],
+    setpriority: 141,
+    ioprioSet: 251,
+    ioctl: [16, 514],
+  },
+  ia32: {
+    architecture: 0x40000003,
+    takingPid: [154, 156, 241, 351, 340],
+    setpriority: 97,
+    ioprioSet: 289,
+    ioctl: [54],
+  },
+  arm64: {
+    architecture: 0xc00000b7,
+    takingPid: [118, 119, 122, 274, 261],
+    setpriority: 140,
+    ioprioSet: 30,
+    ioctl: [29],
+  },
+  arm: {
+    architecture: 0x40000028,
+    takingPid: [154, 156, 241, 380, 369],
+    setpriority: 97,
+    ioprioSet: 314,
+    ioctl: [54],
+  },
+};
+const X32_BIT = 0x40000000;
+/** It has this number on every architecture, from Linux 6.17 on. */
+const FILE_SETATTR = 469;
+/** FS_IOC_FSSETXATTR, FS_IOC_SETFLAGS and FS_IOC32_SETFLAGS. */
+const SETS_FILE_ATTRIBUTES = [0x401c5820, 0x40086602, 0x40046602];
+const [PRIO_USER, IOPRIO_WHO_USER] = [2, 3];
+
+/** Classic BPF. A jump counts the instructions that it skips. */
+type Instruction = [opcode: number, ifTrue: number, ifFalse: number, operand: number];
+
+const load = (offset: number): Instruction => [0x20, 0, 0, offset];
+const [LOAD_NUMBER, LOAD_ARCHITECTURE] = [load(0), load(4)];
+/** Only its low half: each of these arguments is an int, and the kernel ignores the rest. */
+const loadArgument = (index: number) => load(16 + 8 * index);
+const CLEAR_X32_BIT: Instruction = [0x54, 0, 0, ~X32_BIT >>> 0];
+const ALLOW: Instruction = [0x06, 0, 0, 0x7fff0000];
+const FAIL_WITH_EPERM: Instruction = [0x06, 0, 0, 0x00050001];
+
+function ifEqual(value: number, block: Instruction[]): Instruction[] {
+  return [[0x15, 0, block.length, value], ...block];
+}
+
+function failIfWithin(first: number, last: number): Instruction[] {
+  return [[0x35, 0, 2, first], [0x25, 1, 0, last], FAIL_WITH_EPERM];
+}
+
+/** The program, as an array of `struct sock_filter`. roomd's threads have the ids from `first` to `last`. */
+export function buildSyscallFilter(first: number, last: number): Buffer {
+  const unlessRoomd = (argument: number) => [loadArgument(argument), ...failIfWithin(first, last), ALLOW];
+  const unlessUserOrRoomd = (wholeUser: number) => [
+    loadArgument(0),
+    ...ifEqual(wholeUser, [FAIL_WITH_EPERM]),
+    ...unlessRoomd(1),
+  ];
+  const unlessFileAttributes = [
+    loadArgument(1),
+    ...SETS_FILE_ATTRIBUTES.flatMap((request) => ifEqual(request, [FAIL_WITH_EPERM])),
+    ALLOW,
+  ];
+  const rules = Object.values(ABIS).flatMap((abi) =>
+    ifEqual(abi.architecture, [
+      LOAD_NUMBER,
+      CLEAR_X32_BIT,
+      ...abi.takingPid.flatMap((number) => ifEqual(number, unlessRoomd(0))),
+      ...ifEqual(abi.setpriority, unlessUserOrRoomd(PRIO_USER)),
+      ...ifEqual(abi.ioprioSet, unlessUserOrRoomd(IOPRIO_WHO_USER)),
+      ...abi.ioctl.flatMap((number) => ifEqual(number, unlessFileAttributes)),
+      ...ifEqual(FILE_SETATTR, [FAIL_WITH_EPERM]),
+      ALLOW,
+    ]),
+  );
+  const instructions = [LOAD_ARCHITECTURE, ...rules, ALLOW];
+  const program = Buffer.alloc(8 * instructions.length);
+  instructions.forEach(([opcode, ifTrue, ifFalse, operand], index) => {
+    program.writeUInt16LE(opcode, 8 * index);
+    program.set([ifTrue, ifFalse], 8 * index + 2);
+    program.writeUInt32LE(operand, 8 * index + 4);
+  });
+  return program;
+}
