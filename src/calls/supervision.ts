@@ -53,7 +53,9 @@ export class Supervision {
         timeoutMs: operation.spec.timeoutMs,
         release: [...container.releases],
       });
-      container.releases.length = 0;
+      // Without an answer, roomd may not have received them, and would hold their output for good.
+      const released = container.releases.splice(0);
+      exchange.reply.catch(() => container.releases.push(...released));
       this.#unguard = container.health.whenDown((error) => exchange.cancel(error));
       try {
         if (input) await exchange.sendContent(input);

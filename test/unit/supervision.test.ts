@@ -1,0 +1,21 @@
+import { PassThrough } from 'node:stream';
+import { expect, test } from 'vitest';
+import { Supervision } from '../../src/calls/supervision.ts';
+import { ContainerGone } from '../../src/rooms/container-gone.ts';
+import { Requester } from '../../src/wire/requester.ts';
+import { nothing, signal } from '../support/stand-ins.js';
+
+test('operations that a command was to release are released later where its link breaks first', async () => {
+  const link = new Requester(new PassThrough().pause(), false);
+  const container = {
+    releases: ['op_1', 'op_2'],
+    health: { whenDown: () => nothing },
+    link: () => Promise.reject(ContainerGone.lost('was lost')),
+  };
+  const operation = { id: 'op_3', spec: { timeoutMs: 1000 }, cancellation: signal() };
+  const ran = new Supervision(operation, container, {}).run(link, { files: [] });
+  expect(container.releases).toEqual([]);
+  link.close(new Error('the stream broke'));
+  await expect(ran).rejects.toThrow('was lost');
+  expect(container.releases).toEqual(['op_1', 'op_2']);
+});
