@@ -28,6 +28,7 @@ export type RefusalCode =
   | 'secret_unavailable'
   | 'server_unavailable'
   | 'clone_failed'
+  | 'workspace_lost'
   | 'internal_error';
 
 /** A call that was not carried out. The message tells the caller what to change. */

@@ -107,7 +107,7 @@ export function operatorOf(payload: JWTPayload, token: string): Operator {
   return { ...bearerOf(payload, token), tenants };
 }
 
-export const mayManage = ({ tenants }: Operator, tenant: string) =>
+export const mayManage = ({ tenants }: Pick<Operator, 'tenants'>, tenant: string) =>
   tenants.includes('*') || tenants.includes(tenant);
 
 export function principalOf(payload: JWTPayload, token: string, paths: ClaimPaths): Principal {

@@ -2,6 +2,7 @@ import { setMaxListeners } from 'node:events';
 import { WarroomError } from '../errors.ts';
 import { BUILT_INS, type BuiltInName } from '../policy/built-ins.ts';
 import { quoted } from '../policy/names.ts';
+import type { RoomActivity } from '../rooms/activity.ts';
 import type { Admission } from '../rooms/admission.ts';
 import type { Tenure } from '../rooms/tenure.ts';
 import type { SecretKeeper } from '../secrets/secret-keeper.ts';
@@ -36,6 +37,7 @@ export interface CallsParts {
   secrets: SecretKeeper;
   lookup: OperationLookup;
   tenure: Tenure;
+  activity: RoomActivity;
   admission: Admission;
   operations: Operations;
   recorder: Recorder;
@@ -118,6 +120,7 @@ export class Calls {
     context: CallContext,
   ): Promise<CallResult> {
     const { tenure, secrets, admission, operations, recorder, log } = this.parts;
+    if (!caller.role.oversees) this.parts.activity.noteCall(roomOf(caller));
     const began = performance.now();
     const elapsed = () => Math.round(performance.now() - began);
     const maskNow = () => secrets.maskFor(caller.tenant, caller.policy.secrets);
@@ -149,9 +152,9 @@ export class Calls {
       context.signal.throwIfAborted();
 
       if (bound.kind === 'command') {
-        const { given } = context;
+        const { given, unattended } = context;
         const variants = given ? withInput(bound.variants, given) : bound.variants;
-        const job = { ...bound, variants, caller, facts, mask, operationId: given?.operationId };
+        const job = { ...bound, variants, caller, facts, mask, unattended, operationId: given?.operationId };
         const operation = await operations.start(job, freeSlot);
         // The operation has the slot from here on, and is recorded when it ends.
         freeSlot = undefined;

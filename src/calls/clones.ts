@@ -65,6 +65,7 @@ export async function clone(
     variants: [{ when: [], invocation }],
     caller: { ...caller, role: { ...caller.role, repositories: [] } },
     facts,
+    unattended: true,
   });
   await operation.ended;
   const { status, stderr, message, hints = [] } = operation.result();

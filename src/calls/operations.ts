@@ -62,7 +62,7 @@ export class Operations {
 
   /** The start is stored before anything runs. Unless this throws, `freeSlot` is called at the operation's end. */
   async start(
-    { command, sandbox, variants, caller, facts, mask, operationId }: Job,
+    { command, sandbox, variants, caller, facts, mask, unattended, operationId }: Job,
     freeSlot: () => void,
   ): Promise<Operation> {
     const { records } = this.parts;
@@ -78,7 +78,11 @@ export class Operations {
 
     void this.#drive(operation, freeSlot, async (stay) => {
       const onProgress = (text: string) => (operation.phase = text);
-      const { link, ...visit } = await this.entry.enter(caller, sandbox, operation.cancellation, onProgress);
+      const { link, ...visit } = await this.entry.enter(caller, sandbox, {
+        signal: operation.cancellation,
+        onProgress,
+        isAgentCall: !unattended,
+      });
       Object.assign(stay, visit);
       operation.phase = undefined;
       const sole = soleInvocation(variants);

@@ -1,5 +1,6 @@
 import { posix } from 'node:path';
 import type { OnProgress } from '../engines/engine.ts';
+import { Refusal } from '../errors.ts';
 import type { Sandbox } from '../policy/policy.ts';
 import { withSpaces } from '../policy/sandbox.ts';
 import type { Container } from '../rooms/container.ts';
@@ -11,6 +12,17 @@ import { clone } from './clones.ts';
 import type { Operation } from './operation.ts';
 import { placeSkills } from './skills.ts';
 import type { Job } from './tool.ts';
+
+const WORKSPACE_LOST =
+  'This room’s workspace has disappeared from the container engine, and its earlier files are gone. ' +
+  'The room now has a new workspace. The call was not run: repeat it to go on there.';
+
+export interface EntryOptions {
+  signal: AbortSignal;
+  onProgress: OnProgress;
+  /** Whether an agent reads the call's result. Only such a call is refused to report a lost workspace. */
+  isAgentCall: boolean;
+}
 
 /** Lets a call into its room, once the skills and repositories of its role are there. */
 export class RoomEntry {
@@ -24,13 +36,23 @@ export class RoomEntry {
     private readonly start: (job: Job) => Promise<Operation>,
   ) {}
 
-  async enter(caller: Caller, sandbox: Sandbox, signal: AbortSignal, onProgress: OnProgress): Promise<Visit> {
+  async enter(
+    caller: Caller,
+    sandbox: Sandbox,
+    { signal, onProgress, isAgentCall }: EntryOptions,
+  ): Promise<Visit> {
     const visit = await this.rooms.enter(
       roomOf(caller),
       this.rooms.onOwnFolder ? sandbox : withSpaces(sandbox, caller),
       signal,
       onProgress,
     );
+    const room = this.rooms.index.find(roomOf(caller));
+    if (room?.hasUnreportedLoss && isAgentCall) {
+      room.hasUnreportedLoss = false;
+      visit.leave();
+      throw new Refusal('workspace_lost', WORKSPACE_LOST);
+    }
     const { container } = visit;
     const { repositories, skills } = caller.role;
     if (repositories.length + skills.length === 0) return visit;

@@ -27,6 +27,8 @@ export interface CallContext {
   stopping?: AbortSignal;
   /** A command is waited for, whatever its `wait`. */
   untilEnd?: boolean;
+  /** No agent asked for the call or reads its result: a client or a webhook made it by itself. */
+  unattended?: boolean;
   /** What a hook's delivery brings to a command. */
   given?: { operationId: string; stdin: Buffer | undefined; env: Record<string, string> };
 }
@@ -56,6 +58,7 @@ export interface Job {
   caller: Caller;
   facts: CallFacts;
   mask?: Mask;
+  unattended?: boolean;
   /** Chosen by a caller that tries again where the command was never sent. */
   operationId?: string;
 }

@@ -94,6 +94,7 @@ export function addCommands(program: Command): void {
 
   addSecretCommands(program.command('secret').description('keep each tenant’s secrets in the vault'));
   addRoomCommands(program.command('rooms').description('list, show, copy and remove rooms and their files'));
+  addSpaceCommands(program.command('spaces').description('list and delete spaces, with an operator’s token'));
 
   const image = program.command('image').description('make images');
   image
@@ -138,6 +139,19 @@ function addSecretCommands(secret: Command): void {
   command('rotate', 'seal every secret with a new key, and drop the old')
     .option('--keep-key', 'leave the key file alone, and seal with its first key')
     .action(async (options: SecretOptions) => (await code()).rotateKey(options));
+}
+
+function addSpaceCommands(spaces: Command): void {
+  const command = (usage: string, description: string) =>
+    spaces.command(usage).description(description).addOption(urlOption()).addOption(tokenOption());
+
+  command('ls', 'list spaces, with their owners and the rooms that mount them')
+    .option('--tenant <name>', 'only this tenant’s', asName)
+    .option('--json', 'print JSON')
+    .action(async (options: RemoteOptions) => (await import('./spaces.ts')).listSpaces(options));
+  command('rm <id>', 'delete a space with its files').action(async (id: string, options: RemoteOptions) =>
+    (await import('./spaces.ts')).removeSpace(id, options),
+  );
 }
 
 function addRoomCommands(rooms: Command): void {

@@ -12,7 +12,7 @@ import { Resources } from '../mcp/resources.ts';
 import type { PolicySource } from '../policy/policies.ts';
 import type { Replica } from '../replicas/replica.ts';
 import { Admission } from '../rooms/admission.ts';
-import { assembleRooms } from '../rooms/assembly.ts';
+import { assembleRooms, longestRetainMs } from '../rooms/assembly.ts';
 import { OwnLedger } from '../rooms/ledger.ts';
 import { SOLE_TENURE } from '../rooms/tenure.ts';
 import { KeyRing } from '../secrets/key-ring.ts';
@@ -63,6 +63,7 @@ export async function startCore(setup: CoreSetup, stopping: AbortSignal) {
     policies,
     engine,
     records: store.rooms,
+    spaces: store.spaces,
     tenure,
     ledger: replica?.ledger ?? new OwnLedger(store.rooms, metrics),
     host: { maxContainers: options.maxContainers, maxStarting, queueMs: options.queueTimeout },
@@ -125,6 +126,7 @@ export async function startCore(setup: CoreSetup, stopping: AbortSignal) {
     secrets,
     lookup,
     tenure,
+    activity: rooms.activity,
     admission,
     operations,
     recorder,
@@ -142,18 +144,23 @@ export async function startCore(setup: CoreSetup, stopping: AbortSignal) {
   }
   running.begin();
 
+  const cleanUps = [
+    () => store.audit.expire(Date.now() - options.auditRetention),
+    () => store.operations.expire(Date.now() - options.operationRetention),
+    ...[store.switches, store.additions].map(
+      (records) => () => records.expire(Date.now() - longestRetainMs(policies)),
+    ),
+    ...[store.channels, store.memories, store.deliveries].map((records) => () => records.expire()),
+    async () => {
+      if (replica?.isFirst ?? true) await store.operations.trimOutput(options.outputLimit);
+    },
+  ];
+  const warn = (error: unknown) => log.warn({ cause: messageOf(error) }, 'cannot remove old records');
   const expire = async () => {
     admission.forgetQuietTenants();
-    await store.audit.expire(Date.now() - options.auditRetention);
-    await store.operations.expire(Date.now() - options.operationRetention);
-    for (const records of [store.switches, store.additions])
-      await records.expire(Date.now() - policies.current.base.rooms.retainMs);
-    for (const records of [store.channels, store.memories, store.deliveries]) await records.expire();
-    if (replica?.isFirst ?? true) await store.operations.trimOutput(options.outputLimit);
+    for (const cleanUp of cleanUps) await cleanUp().catch(warn);
   };
-  repeat(options.reconcileInterval, stopping, expire, (error) =>
-    log.warn({ cause: messageOf(error) }, 'cannot remove old records'),
-  );
+  repeat(options.reconcileInterval, stopping, expire, warn);
   return {
     running,
     rooms,

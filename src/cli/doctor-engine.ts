@@ -4,6 +4,7 @@ import { type Engine, ignoring } from '../engines/engine.ts';
 import { messageOf } from '../errors.ts';
 import type { Sandbox } from '../policy/policy.ts';
 import { baseImageName } from '../policy/images.ts';
+import { formatSize } from '../policy/quantities.ts';
 import { profileOf } from '../policy/sandbox.ts';
 import { SOLE_TENURE } from '../rooms/tenure.ts';
 import { createLog } from '../telemetry/log.ts';
@@ -13,14 +14,24 @@ import { openEngine } from './open-engine.ts';
 import type { ServeOptions } from './serve-options.ts';
 
 export interface Diagnosis {
-  check: 'policy' | 'store' | 'keys' | 'engine' | 'cgroups' | 'images';
+  check: 'policy' | 'store' | 'keys' | 'engine' | 'cgroups' | 'images' | 'disk';
   verdict: 'ok' | 'warning' | 'failed' | 'skipped';
   text: string;
   mend?: string;
 }
 
+/** A volume that holds little more than the hard limit has one, or is a disk of its own. */
+function describeDiskEnforcement({ name, disk }: Sandbox, capacity = Infinity): Diagnosis {
+  const quota = `the quota of ${formatSize(disk)} for the sandbox ${name}`;
+  const text =
+    capacity > 0 && capacity <= 2.1 * disk
+      ? `The kernel enforces a hard limit of ${formatSize(capacity)}, and the supervisor ${quota}.`
+      : `Only the supervisor enforces ${quota}. Hostile code can pass it: see "The disk quota" in docs/operating.md.`;
+  return { check: 'disk', verdict: 'ok', text };
+}
+
 /** Starts a container of the sandbox as a room would, and removes it again. */
-async function trySandbox(engine: Engine, sandbox: Sandbox): Promise<Diagnosis> {
+async function trySandbox(engine: Engine, sandbox: Sandbox): Promise<Diagnosis[]> {
   const { name, cpus, memory, image = 'the base image' } = sandbox;
   const facts = {
     id: SOLE_TENURE.newId(),
@@ -38,18 +49,18 @@ async function trySandbox(engine: Engine, sandbox: Sandbox): Promise<Diagnosis> 
     const attachment = await engine.start(facts, sandbox, { signal, onProgress() {} });
     complaints = () => attachment.complaints();
     const requester = new Requester(attachment.stream, false);
-    await unlessAborted(requester.open('status', { release: [] }).reply, signal).finally(() =>
+    const { capacityBytes } = await unlessAborted(requester.open('usage', {}).reply, signal).finally(() =>
       requester.close(new Error('done')),
     );
-    return { check: 'images', verdict: 'ok', text: `${image} starts, for the sandbox ${name}` };
+    return [
+      { check: 'images', verdict: 'ok', text: `${image} starts, for the sandbox ${name}` },
+      describeDiskEnforcement(sandbox, capacityBytes),
+    ];
   } catch (error) {
     const mend = `Mend the image or the runtime of the sandbox "${name}", or what the message names.`;
-    return {
-      check: 'images',
-      verdict: 'failed',
-      text: `${image}: ${complaints() || messageOf(error)}`,
-      mend,
-    };
+    return [
+      { check: 'images', verdict: 'failed', text: `${image}: ${complaints() || messageOf(error)}`, mend },
+    ];
   } finally {
     await engine
       .removeContainer(facts.id)
@@ -88,14 +99,14 @@ async function* checkDocker(options: ServeOptions, sandboxes: Sandbox[]): AsyncG
     const name = sandbox.image ?? baseImageName();
     const mend = sandbox.image ? `docker pull ${name}` : 'warroom image base';
     const present = await api.ask((docker) => docker.getImage(name).inspect()).catch(ignoring(400, 404));
-    yield present
-      ? await trySandbox(engine, sandbox)
-      : {
-          check: 'images',
-          verdict: 'warning',
-          text: `The engine lacks ${name}. The first call will wait for it.`,
-          mend,
-        };
+    if (present) yield* await trySandbox(engine, sandbox);
+    else
+      yield {
+        check: 'images',
+        verdict: 'warning',
+        text: `The engine lacks ${name}. The first call will wait for it.`,
+        mend,
+      };
   }
 }
 
@@ -108,7 +119,7 @@ async function* checkCluster(options: ServeOptions, sandboxes: Sandbox[]): Async
   );
   yield { check: 'engine', verdict: 'ok', text: `Kubernetes at ${url}` };
   yield { check: 'cgroups', verdict: 'skipped', text: 'The kubelet applies the limits.' };
-  for (const sandbox of sandboxes) yield await trySandbox(engine, sandbox);
+  for (const sandbox of sandboxes) yield* await trySandbox(engine, sandbox);
   engine.close?.();
 }
 

@@ -20,15 +20,19 @@ export interface OpenEngine {
 
 /** Loads only the client that is needed: the one for Kubernetes alone takes tens of megabytes. */
 export function openEngine(options: ServeOptions, store: Identity, log: Log): Promise<OpenEngine> {
-  return options.engine === 'docker' ? openDocker(options, store) : openKubernetes(options, store, log);
+  return options.engine === 'docker' ? openDocker(options, store, log) : openKubernetes(options, store, log);
 }
 
-async function openDocker(options: ServeOptions, store: Identity): Promise<OpenEngine> {
+async function openDocker(options: ServeOptions, store: Identity, log: Log): Promise<OpenEngine> {
   const { DockerApi } = await import('../engines/docker/api.ts');
   const { DockerEngine } = await import('../engines/docker/docker-engine.ts');
   const api = await DockerApi.connect(process.env);
   return {
-    engine: new DockerEngine(api, store.instance, options),
+    engine: new DockerEngine(api, store.instance, {
+      nodeImage: options.nodeImage,
+      onNoHardLimits: (cause) =>
+        log.info({ cause }, 'volumes get no hard limit: only the supervisor enforces disk quotas'),
+    }),
     url: api.url,
     maxStarting: 2 * api.info.NCPU,
     caveat:

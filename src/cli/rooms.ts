@@ -2,6 +2,7 @@ import { z } from 'zod';
 import { NAME, NAME_RULE } from '../policy/names.ts';
 import { UsageError } from './options.ts';
 import { entryPage, fetchJson, placeOf, type RemoteOptions, routeTo, send, tenantsOf } from './remote.ts';
+import { printTable } from './table.ts';
 
 const roomList = z.object({
   rooms: z.array(
@@ -17,27 +18,6 @@ const roomList = z.object({
 function roomName(text: string): string {
   if (NAME.test(text)) return text;
   throw new UsageError(`"${text}" is not a room’s name, which has ${NAME_RULE}.`);
-}
-
-/** A file's name is the room's to choose, and must not reach a terminal as control codes. */
-function printable(text: string): string {
-  return text.replace(
-    /\p{Cc}/gu,
-    (character) => `\\x${character.charCodeAt(0).toString(16).padStart(2, '0')}`,
-  );
-}
-
-function printTable(rows: string[][]): void {
-  const widths =
-    rows[0]?.map((_, column) => rows.reduce((most, row) => Math.max(most, row[column]?.length ?? 0), 0)) ??
-    [];
-  for (const row of rows)
-    console.log(
-      row
-        .map((cell, column) => printable(cell).padEnd(widths[column] ?? 0))
-        .join('  ')
-        .trimEnd(),
-    );
 }
 
 export async function list(

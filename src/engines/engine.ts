@@ -19,6 +19,12 @@ export interface ListedContainer extends ContainerFacts {
   state: 'unstarted' | 'running' | 'ended';
 }
 
+export interface ListedSpace {
+  id: string;
+  /** The workspaces of the containers that mount it. */
+  mountedWith: string[];
+}
+
 export type Fate =
   { cause: 'removed' | 'memory' } | { cause: 'exit'; exitCode: number } | { cause: 'eviction'; why: string };
 
@@ -56,8 +62,14 @@ export interface Engine {
   /** All, or those of one workspace. */
   listContainers(workspace?: string): Promise<ListedContainer[]>;
   removeContainer(id: string): Promise<void>;
+  /** Does nothing where it exists. */
+  createWorkspace(id: string, sandbox: Sandbox): Promise<void>;
+  hasWorkspace(id: string): Promise<boolean>;
   listWorkspaces(): Promise<string[]>;
   removeWorkspace(id: string): Promise<void>;
+  listSpaces(): Promise<ListedSpace[]>;
+  /** Throws `SpaceInUse` while a container mounts it. */
+  removeSpace(id: string): Promise<void>;
   /** Notices images that have changed, and removes what the engine made for itself and no longer needs. */
   tidy(): Promise<void>;
   /** Ends what it keeps open by itself. */
@@ -71,6 +83,12 @@ export class EngineSaidNo extends WarroomError {
     message: string,
   ) {
     super('engine_error', message);
+  }
+}
+
+export class SpaceInUse extends WarroomError {
+  constructor() {
+    super('space_in_use', 'A container mounts the space.');
   }
 }
 

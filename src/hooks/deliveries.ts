@@ -143,7 +143,12 @@ export class Deliveries {
       if (found?.live) await settlesWithin(found.live.ended, FOREVER_MS, this.stopping);
       result = found ? await lookup.present(found, found.result()) : resultOfVerdict({ status: 'lost' }, 0);
     } else {
-      const context = { signal: new AbortController().signal, progress: NO_PROGRESS, untilEnd: true };
+      const context = {
+        signal: new AbortController().signal,
+        progress: NO_PROGRESS,
+        untilEnd: true,
+        unattended: true,
+      };
       const bytes = Buffer.from(body, 'base64');
       const input = [...(policy.commands.get(hook.tool)?.parameters.values() ?? [])].find(
         ({ stdin }) => stdin,

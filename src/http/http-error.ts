@@ -22,6 +22,7 @@ const STATUS_OF: Record<string, number> = {
   permission_denied: 403,
   not_found: 404,
   edit_conflict: 409,
+  workspace_lost: 410,
   quota_exceeded: 413,
   rate_limited: 429,
   internal_error: 500,

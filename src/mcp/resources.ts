@@ -72,7 +72,7 @@ export class Resources {
       caller,
       'workspace_list',
       { path: '.', recursive: true },
-      context,
+      { ...context, unattended: true },
       listFiles,
     );
     if (result.data.status !== 'succeeded') throw asProtocolError(result);

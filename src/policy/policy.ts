@@ -56,7 +56,7 @@ export interface Sandbox {
   /** Set where the image is one that `warroom image build` makes. */
   recipe?: ImageRecipe;
   /** Set for one caller's container. An id holds nothing that a user typed. */
-  spaces?: { kind: SpaceKind; id: string }[];
+  spaces?: { kind: SpaceKind; id: string; owner: string }[];
   cpus: number;
   memory: number;
   pids: number;

@@ -33,8 +33,12 @@ export function withSpaces(
 ): Sandbox {
   if (role.spaces.length === 0) return sandbox;
   // A role that an agent has made must not get the space of one that had its name.
-  const owners = { user: [subject], role: [role.name, role.root] };
-  const spaces = role.spaces.map((kind) => ({ kind, id: digestOf([tenant, kind, ...owners[kind]], 32) }));
+  const owners = { user: [subject], role: [role.name, role.root] } as const;
+  const spaces = role.spaces.map((kind) => ({
+    kind,
+    id: digestOf([tenant, kind, ...owners[kind]], 32),
+    owner: owners[kind][0],
+  }));
   return { ...sandbox, spaces, warm: 0 };
 }
 

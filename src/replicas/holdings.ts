@@ -49,9 +49,11 @@ export class Holdings {
     const { policies, running, operations } = this.parts;
     const room = running.rooms.index.find(key);
     if (room && (!room.atRest || room.berths.size > 0 || room.storedUseAt < room.lastUsedAt)) return false;
+    // Only this replica knows of the loss.
+    if (room?.hasUnreportedLoss) return false;
     // One that is due for deletion stays for the reaper.
     if (room && Date.now() - room.lastUsedAt >= policies.current.of(room).rooms.retainMs) return false;
-    if (operations.holdsAnyOf(key)) return false;
+    if (operations.holdsAnyOf(key) || running.rooms.activity.isAwaited(key)) return false;
     if (room) running.rooms.index.drop(room);
     return true;
   }

@@ -1,4 +1,4 @@
-import { lstatSync, readdirSync, type Stats, statSync } from 'node:fs';
+import { lstatSync, readdirSync, type Stats, statfsSync, statSync } from 'node:fs';
 import { WORKSPACE } from '../wire/requests.ts';
 import { otherPids } from './processes.ts';
 import { isOpen, Pace, walk } from './walk.ts';
@@ -11,6 +11,12 @@ export const MEASURED = [WORKSPACE];
 
 export function bytesTaken(stats: Stats): number {
   return Math.max(stats.blocks * 512, ENTRY_BYTES);
+}
+
+/** Under a project quota, the kernel gives the quota here and not the size of the disk. */
+export function volumeCapacity(): number {
+  const { blocks, bsize } = statfsSync(WORKSPACE);
+  return Math.min(blocks * bsize, Number.MAX_SAFE_INTEGER);
 }
 
 /**

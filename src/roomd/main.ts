@@ -8,7 +8,7 @@ import { resourceUse } from './cgroup.ts';
 import { Children } from './children.ts';
 import { choose } from './choose.ts';
 import { DiskGuard } from './disk-guard.ts';
-import { diskUsage, MEASURED } from './disk-usage.ts';
+import { diskUsage, MEASURED, volumeCapacity } from './disk-usage.ts';
 import { editFile } from './edit.ts';
 import { explained } from './file-errors.ts';
 import { list } from './list.ts';
@@ -74,7 +74,7 @@ const handlers: Handlers = {
   delete: (request) => deletePath(request, disk),
   pack,
   unpack: (request, channel) => unpack(request, channel, disk),
-  usage: async () => ({ diskBytes: (await diskUsage()).bytes }),
+  usage: async () => ({ diskBytes: (await diskUsage()).bytes, capacityBytes: volumeCapacity() }),
   dial: async (request) => (await network()).dial(request),
 };
 

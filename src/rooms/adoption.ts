@@ -32,7 +32,7 @@ export class Adoption {
     assertWanted();
     const room = index.add(new Room(record));
     // Its last use may not have been stored, and its operations are about to be taken over.
-    if (kept.length > 0) room.lastUsedAt = Date.now();
+    if (kept.length > 0) room.noteActivity();
     kept.forEach((facts, at) => provisioner.restore(room, host.adopt(facts), () => releases[at]?.()));
   }
 

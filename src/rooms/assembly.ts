@@ -3,6 +3,7 @@ import { messageOf } from '../errors.ts';
 import type { PolicySource } from '../policy/policies.ts';
 import { sandboxesInUse } from '../policy/sandbox.ts';
 import type { RoomRecords } from '../store/room-records.ts';
+import type { SpaceRecords } from '../store/space-records.ts';
 import type { Log } from '../telemetry/log.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
 import { repeat, settlesWithin } from '../waiting.ts';
@@ -26,6 +27,7 @@ export interface RoomsSetup {
   policies: PolicySource;
   engine: Engine;
   records: RoomRecords;
+  spaces: SpaceRecords;
   tenure: Tenure;
   ledger: Ledger;
   host: HostSettings;
@@ -61,7 +63,18 @@ export function assembleRooms(setup: RoomsSetup): RunningRooms {
   const loose = new LooseWorkspaces(engine, records, () => longestRetainMs(policies), log);
   const pool = new Pool(engine, host, loose, metrics, log);
   const quota = new TenantQuota(policies, ledger, index, metrics);
-  const provisioner = new Provisioner({ engine, health, host, pool, index, quota, metrics });
+  const provisioner = new Provisioner({
+    engine,
+    health,
+    host,
+    pool,
+    index,
+    quota,
+    loose,
+    spaces: setup.spaces,
+    metrics,
+    log,
+  });
   const rooms = new Rooms({
     index,
     provisioner,
@@ -71,17 +84,17 @@ export function assembleRooms(setup: RoomsSetup): RunningRooms {
     records,
     onOwnFolder: engine.onOwnFolder ?? false,
   });
-  const reaper = new Reaper(policies, rooms, records);
+  const complain = (error: unknown) => {
+    if (!health.down && !stopping.signal.aborted)
+      log.warn({ cause: messageOf(error) }, 'upkeep failed, and is tried again');
+  };
+  const reaper = new Reaper(policies, rooms, records, complain);
   const adoption = new Adoption({ host, index, ledger, provisioner, loose });
   const reconciler = new Reconciler({ engine, host, pool, index, adoption, loose, records }, stopping.signal);
 
   host.giveWay = () => pool.giveWay() || rooms.giveWay();
   metrics.onScrape(() => measure(index, metrics));
 
-  const complain = (error: unknown) => {
-    if (!health.down && !stopping.signal.aborted)
-      log.warn({ cause: messageOf(error) }, 'upkeep failed, and is tried again');
-  };
   return {
     rooms,
     health,
@@ -92,12 +105,13 @@ export function assembleRooms(setup: RoomsSetup): RunningRooms {
       host.onVacancy = () => pool.refillSoon();
       health.onRecovery = () => void reconciler.reconcile().catch(complain);
       repeat(HEALTH_EVERY_MS, stopping.signal, async () => void (await health.check()), complain);
-      repeat(
-        () => reaper.everyMs,
-        stopping.signal,
-        () => reaper.sweep(),
-        complain,
-      );
+      // Three loops, since deleting a large workspace takes minutes and the store may hang.
+      for (const work of [
+        () => Promise.resolve().then(() => reaper.stopIdle()),
+        () => reaper.storeUse(),
+        () => reaper.deleteExpired(),
+      ])
+        repeat(() => reaper.everyMs, stopping.signal, work, complain);
       repeat(setup.reconcileMs, stopping.signal, reconciler.reconcile, complain);
       health.onRecovery();
       const stock = () =>
@@ -121,8 +135,8 @@ export function assembleRooms(setup: RoomsSetup): RunningRooms {
   };
 }
 
-/** A workspace that the store does not know may be any room's. */
-function longestRetainMs({ current: { base, layers } }: PolicySource): number {
+/** For what may be any room's, such as a workspace that the store does not know. */
+export function longestRetainMs({ current: { base, layers } }: PolicySource): number {
   return [...layers.values()].reduce(
     (longest, { rooms }) => Math.max(longest, rooms.retainMs),
     base.rooms.retainMs,

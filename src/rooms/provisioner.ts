@@ -1,16 +1,19 @@
-import { type Engine, engineUnavailable, type OnProgress } from '../engines/engine.ts';
+import { type Engine, EngineSaidNo, engineUnavailable, type OnProgress } from '../engines/engine.ts';
 import { messageOf, Refusal } from '../errors.ts';
 import type { Sandbox } from '../policy/policy.ts';
 import { profileOf } from '../policy/sandbox.ts';
+import type { SpaceRecords } from '../store/space-records.ts';
+import type { Log } from '../telemetry/log.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
 import { unlessAborted } from '../waiting.ts';
 import { ContainerGone } from './container-gone.ts';
 import type { Container } from './container.ts';
 import type { EngineHealth } from './engine-health.ts';
 import type { Host } from './host.ts';
+import type { LooseWorkspaces } from './loose-workspaces.ts';
 import type { Pool } from './pool.ts';
 import type { Berth, Room, RoomIndex } from './room.ts';
-import type { TenantQuota } from './tenant-quota.ts';
+import { type TenantQuota, unrecorded } from './tenant-quota.ts';
 
 export interface ProvisionerParts {
   engine: Engine;
@@ -19,7 +22,10 @@ export interface ProvisionerParts {
   pool: Pool;
   index: RoomIndex;
   quota: TenantQuota;
+  loose: LooseWorkspaces;
+  spaces: SpaceRecords;
   metrics: Metrics;
+  log: Log;
 }
 
 /** Gives rooms their containers, within the tenant's limits: from the pool where it can, and otherwise cold. */
@@ -125,23 +131,53 @@ export class Provisioner {
     report('Starting the room’s container');
     let workspace: string;
     try {
-      if (!room.workspace) this.parts.quota.assertWorkspaceFits(room.tenant);
-      workspace = room.workspace ?? host.tenure.newId();
-      await (room.workspace ? room.recorded : this.#assign(room, workspace));
+      workspace = await this.#ensureWorkspace(room, sandbox);
+      for (const space of sandbox.spaces ?? [])
+        await this.parts.spaces
+          .put({ ...space, tenant: room.tenant, mountedAt: Date.now() })
+          .catch(unrecorded);
       signal.throwIfAborted();
     } catch (error) {
       host.cancel();
-      throw error;
+      if (!(error instanceof EngineSaidNo)) throw error;
+      throw new Refusal('room_start_failed', `The room’s workspace was not made: ${error.message}`, {
+        cause: error,
+      });
     }
     return host.launch(sandbox, workspace, false, { signal, onProgress: report });
   }
 
+  /** A workspace is made before the store has it. So one that the store has and the engine lacks has been lost. */
+  async #ensureWorkspace(room: Room, sandbox: Sandbox): Promise<string> {
+    const { engine, host, quota, loose, log } = this.parts;
+    if (!room.workspace) {
+      quota.assertWorkspaceFits(room.tenant);
+      const workspace = host.tenure.newId();
+      await this.#assign(room, workspace, engine.createWorkspace(workspace, sandbox)).catch(
+        (error: unknown) => {
+          void loose.discard(workspace);
+          throw error;
+        },
+      );
+      return workspace;
+    }
+    const { tenant, name, workspace } = room;
+    await room.recorded;
+    if (await engine.hasWorkspace(workspace)) return workspace;
+    log.error(
+      { tenant, room: name, workspace },
+      'a room’s workspace is missing from the engine: the room gets an empty one',
+    );
+    room.hasUnreportedLoss = true;
+    return workspace;
+  }
+
   /** The store has the room before any call can write to its workspace. */
-  #assign(room: Room, workspace: string): Promise<void> {
+  #assign(room: Room, workspace: string, created = Promise.resolve()): Promise<void> {
     const { tenant, name, createdAt, lastUsedAt } = room;
     room.workspace = workspace;
-    room.recorded = this.parts.quota
-      .addRoom({ tenant, name, workspace, createdAt, lastUsedAt })
+    room.recorded = created
+      .then(() => this.parts.quota.addRoom({ tenant, name, workspace, createdAt, lastUsedAt }))
       .catch((error: unknown) => {
         room.workspace = undefined;
         throw error;

@@ -10,6 +10,7 @@ export class Reaper {
     private readonly policies: PolicySource,
     private readonly rooms: Rooms,
     private readonly records: RoomRecords,
+    private readonly onError: (error: unknown) => void,
   ) {}
 
   get everyMs(): number {
@@ -25,7 +26,8 @@ export class Reaper {
   stopIdle(): void {
     for (const room of this.rooms.index.all().filter(({ berths, atRest }) => berths.size > 0 && atRest)) {
       const policy = this.policies.current.of(room);
-      const idle = Date.now() - room.lastUsedAt >= policy.rooms.idleMs;
+      const idle =
+        Date.now() - room.lastActiveAt >= policy.rooms.idleMs && !this.rooms.activity.isAwaited(room);
       for (const container of room.containers) {
         const outdated = !isInUse(policy, container.facts.profile);
         if (idle || outdated) container.end(new ContainerGone('cancelled', 'The room was idle.'));
@@ -33,28 +35,30 @@ export class Reaper {
     }
   }
 
-  async sweep(): Promise<void> {
-    const all = this.rooms.index.all();
-    this.stopIdle();
-    await this.storeUse();
-    for (const room of all) {
+  /** A room that cannot be deleted holds up no other. */
+  async deleteExpired(): Promise<void> {
+    for (const room of this.rooms.index.all()) {
       const { retainMs } = this.policies.current.of(room).rooms;
       // While earlier ones were deleted, this one may have been too, and its name taken again.
-      if (this.rooms.index.find(room) !== room || !room.atRest || Date.now() - room.lastUsedAt < retainMs)
+      if (this.rooms.index.find(room) !== room || !room.atRest || this.rooms.activity.isAwaited(room))
         continue;
-      await this.rooms.close(room, true, 'The room was not used for its retain period.');
+      if (Date.now() - room.lastUsedAt >= retainMs)
+        await this.rooms
+          .close(room, true, 'The room was not used for its retain period.')
+          .catch(this.onError);
     }
   }
 
   /** The time of last use is stored behind the calls, which do not wait for it. */
   async storeUse(): Promise<void> {
+    const withoutWorkspace = this.rooms.activity.takeUsedWithoutWorkspace();
     const used = this.rooms.index.all().flatMap((room) => {
       if (room.users > 0) room.lastUsedAt = Date.now();
       const { workspace, lastUsedAt, storedUseAt } = room;
       return workspace && lastUsedAt > storedUseAt ? { room, workspace, lastUsedAt } : [];
     });
-    if (used.length === 0) return;
-    await this.records.noteUse(used);
+    if (used.length > 0) await this.records.noteUse(used);
     for (const { room, lastUsedAt } of used) room.storedUseAt = lastUsedAt;
+    if (withoutWorkspace.length > 0) await this.records.noteUseWithoutWorkspace(withoutWorkspace, Date.now());
   }
 }

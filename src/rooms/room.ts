@@ -27,8 +27,11 @@ export class Room implements RoomKey {
   /** Resolves once the store has the room with that workspace. */
   recorded: Promise<void> = Promise.resolve();
   readonly createdAt: number;
+  /** When any call last came. The retain period runs from here. */
   lastUsedAt: number;
   storedUseAt: number;
+  /** When a call last used or kept its containers. The idle period runs from here. */
+  lastActiveAt: number;
 
   /** By the profile of their sandbox. */
   readonly berths = new Map<string, Berth>();
@@ -37,6 +40,8 @@ export class Room implements RoomKey {
   closing: Promise<void> | undefined;
   /** Its deletion failed, though perhaps only the store's answer did. */
   mayBeDeleted = false;
+  /** Its workspace was missing from the engine and was made again, and no agent has been told yet. */
+  hasUnreportedLoss = false;
   /** Why its latest start failed. */
   failure: string | undefined;
 
@@ -51,7 +56,11 @@ export class Room implements RoomKey {
     this.name = name;
     this.workspace = workspace;
     this.createdAt = createdAt;
-    this.lastUsedAt = this.storedUseAt = lastUsedAt;
+    this.lastUsedAt = this.storedUseAt = this.lastActiveAt = lastUsedAt;
+  }
+
+  noteActivity(): void {
+    this.lastUsedAt = this.lastActiveAt = Date.now();
   }
 
   get containers(): Container[] {

@@ -4,6 +4,7 @@ import type { Sandbox } from '../policy/policy.ts';
 import { profileOf } from '../policy/sandbox.ts';
 import type { RoomKey, RoomRecords } from '../store/room-records.ts';
 import { unlessAborted } from '../waiting.ts';
+import { RoomActivity } from './activity.ts';
 import { ContainerGone } from './container-gone.ts';
 import type { Container } from './container.ts';
 import type { EngineHealth } from './engine-health.ts';
@@ -34,12 +35,14 @@ export interface RoomsParts {
 /** How calls get into rooms, and how rooms are stopped and deleted. */
 export class Rooms {
   readonly index: RoomIndex;
+  readonly activity: RoomActivity;
   readonly onOwnFolder: boolean;
   /** Called when a room is closed, whether or not it had a container. */
   onClose: (room: RoomKey) => void = () => {};
 
   constructor(private readonly parts: RoomsParts) {
     this.index = parts.index;
+    this.activity = new RoomActivity(parts.index);
     this.onOwnFolder = parts.onOwnFolder;
   }
 
@@ -67,10 +70,10 @@ export class Rooms {
   /** Keeps a room from being idle until the returned function is called. */
   hold(room: Room): () => void {
     room.users++;
-    room.lastUsedAt = Date.now();
+    room.noteActivity();
     return () => {
       room.users--;
-      room.lastUsedAt = Date.now();
+      room.noteActivity();
       this.index.dropIfEmpty(room);
       this.parts.host.makeRoom();
     };
@@ -81,9 +84,11 @@ export class Rooms {
     for (let closing; (closing = this.index.find(key)?.closing);) await closing;
     this.parts.host.tenure.assertServes(key);
     this.onClose(key);
-    const room = this.index.find(key);
-    if (!room) return;
-    this.parts.health.assertUp();
+    const known = this.index.find(key);
+    if (known) this.parts.health.assertUp();
+    else if (!deleteWorkspace) return;
+    // A room that never had a workspace can still have a channel and presets.
+    const room = known ?? this.index.add(new Room(key));
     const closed = this.#close(room, deleteWorkspace, new ContainerGone('cancelled', why));
     const reopen = () => {
       room.closing = undefined;
@@ -106,7 +111,7 @@ export class Rooms {
   /** Ends the containers of the room that has rested longest, and says whether there was one. */
   giveWay(): boolean {
     const resting = this.index.all().filter((room) => room.atRest && room.containers.length > 0);
-    const [oldest] = resting.sort((a, b) => a.lastUsedAt - b.lastUsedAt);
+    const [oldest] = resting.sort((a, b) => a.lastActiveAt - b.lastActiveAt);
     oldest?.containers[0]?.end(
       new ContainerGone('cancelled', 'The idle container gave way to another room.'),
     );
@@ -149,7 +154,7 @@ export class Rooms {
     await Promise.all(removals);
 
     const { tenant, name, workspace } = room;
-    if (!deleteWorkspace || !workspace) return;
+    if (!deleteWorkspace) return;
     host.tenure.assertServes(room);
     await records.remove({ tenant, name, workspace }).catch((cause: unknown) => {
       room.mayBeDeleted = true;
@@ -158,6 +163,7 @@ export class Rooms {
       });
     });
     room.workspace = undefined;
-    await loose.discard(workspace);
+    room.hasUnreportedLoss = false;
+    if (workspace) await loose.discard(workspace);
   }
 }

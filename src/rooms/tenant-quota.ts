@@ -32,7 +32,9 @@ export class TenantQuota {
       memory: `${formatSize(limits.memory ?? 0)} of memory in all its containers`,
     };
     const message = `The tenant may have ${allowed[outcome]}. Close a room with room_close, or wait for one to go idle.`;
-    const waitMs = this.#untilOldest(room.tenant, rooms.idleMs, ({ berths }) => berths.size > 0);
+    const waitMs = this.#untilOldest(room.tenant, rooms.idleMs, (each) =>
+      each.berths.size > 0 ? each.lastActiveAt : Infinity,
+    );
     throw limitRefusal(this.metrics, room.tenant, outcome, message, waitMs);
   }
 
@@ -53,13 +55,15 @@ export class TenantQuota {
   #tooManyWorkspaces(tenant: string): Refusal {
     const { limits, rooms } = this.policies.current.of({ tenant });
     const message = `The tenant may keep ${limits.workspaces} workspaces. Delete one with room_close and deleteWorkspace.`;
-    const waitMs = this.#untilOldest(tenant, rooms.retainMs, (room) => room.workspace !== undefined);
+    const waitMs = this.#untilOldest(tenant, rooms.retainMs, (room) =>
+      room.workspace ? room.lastUsedAt : Infinity,
+    );
     return limitRefusal(this.metrics, tenant, 'workspaces', message, waitMs);
   }
 
-  /** How long until the least recently used of some rooms has rested for `ms`. */
-  #untilOldest(tenant: string, ms: number, counts: (room: Room) => boolean): number {
-    const rooms = this.index.of(tenant).filter((room) => counts(room) && room.atRest);
-    return rooms.reduce((soonest, { lastUsedAt }) => Math.min(soonest, lastUsedAt + ms - Date.now()), ms);
+  /** How long until the first of the tenant's rooms has rested for `ms`. `restingSince` is Infinity for one that does not count. */
+  #untilOldest(tenant: string, ms: number, restingSince: (room: Room) => number): number {
+    const rooms = this.index.of(tenant).filter(({ atRest }) => atRest);
+    return rooms.reduce((soonest, room) => Math.min(soonest, restingSince(room) + ms - Date.now()), ms);
   }
 }

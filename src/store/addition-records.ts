@@ -51,8 +51,7 @@ export class AdditionRecords {
     });
   }
 
-  /** Without a name, the whole shelf. */
-  remove(shelf: Shelf, name?: string): Promise<boolean> {
+  remove(shelf: Shelf, name: string): Promise<boolean> {
     return writeOne(this.db, (db) => remove(db, shelf, name));
   }
 
@@ -71,9 +70,7 @@ export class AdditionRecords {
   }
 }
 
-async function remove(db: Database, shelf: Shelf, name: string | undefined): Promise<boolean> {
-  const query = db
-    .deleteFrom('additions')
-    .where((row) => row.and({ ...keyOf(shelf), ...(name !== undefined && { name: asColumn(name) }) }));
+async function remove(db: Database, shelf: Shelf, name: string): Promise<boolean> {
+  const query = db.deleteFrom('additions').where((row) => row.and({ ...keyOf(shelf), name: asColumn(name) }));
   return (await query.executeTakeFirst()).numDeletedRows > 0;
 }

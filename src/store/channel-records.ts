@@ -50,6 +50,19 @@ export async function append(
   return messageOf({ seq, at, body });
 }
 
+/** Deletes the messages and the status. The count goes on, so that a reader's cursor stays good. */
+export async function clearChannel(transaction: Database, { tenant, name: room }: RoomKey): Promise<void> {
+  await transaction
+    .updateTable('channels')
+    .set({ status: null })
+    .where((row) => row.and({ tenant, room }))
+    .execute();
+  await transaction
+    .deleteFrom('messages')
+    .where((row) => row.and({ tenant, room }))
+    .execute();
+}
+
 export class ChannelRecords {
   constructor(private readonly db: Database) {}
 
@@ -107,21 +120,6 @@ export class ChannelRecords {
       .selectAll()
       .where((row) => row.and({ tenant, room }));
     return (await query.where('seq', '>', cursor).orderBy('seq').limit(limit).execute()).map(messageOf);
-  }
-
-  /** The count goes on, so that a reader's cursor stays good. */
-  clear({ tenant, name: room }: RoomKey): Promise<void> {
-    return write(this.db, async (db) => {
-      await db
-        .updateTable('channels')
-        .set({ status: null })
-        .where((row) => row.and({ tenant, room }))
-        .execute();
-      await db
-        .deleteFrom('messages')
-        .where((row) => row.and({ tenant, room }))
-        .execute();
-    });
   }
 
   async expire(): Promise<void> {

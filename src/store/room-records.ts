@@ -1,3 +1,4 @@
+import { clearChannel } from './channel-records.ts';
 import { type Database, write } from './database.ts';
 
 export interface RoomKey {
@@ -57,11 +58,39 @@ export class RoomRecords {
     });
   }
 
-  /** Forgets a room and its finished operations, and marks its workspace for deletion, all in one step. */
-  remove({ tenant, name, workspace }: RoomKey & { workspace: string }): Promise<void> {
+  /** A room without a workspace has no row. Its presets and switches expire by their own times, which this renews. */
+  noteUseWithoutWorkspace(rooms: RoomKey[], at: number): Promise<void> {
     return write(this.db, async (db) => {
-      await db.deleteFrom('rooms').where('workspace', '=', workspace).execute();
-      await markLoose(db, workspace, 0);
+      for (const { tenant, name } of rooms) {
+        await db
+          .updateTable('additions')
+          .set({ at })
+          .where((row) => row.and({ tenant, kind: 'preset', scope: name }))
+          .execute();
+        await db
+          .updateTable('server_switches')
+          .set({ updated_at: at })
+          .where((row) => row.and({ tenant, room: name }))
+          .execute();
+      }
+    });
+  }
+
+  /**
+   * Forgets a room with its channel, presets, server switches and operations, and marks its workspace for
+   * deletion, all in one step. A later room of that name inherits nothing.
+   */
+  remove({ tenant, name, workspace }: RoomKey & { workspace: string | undefined }): Promise<void> {
+    return write(this.db, async (db) => {
+      if (workspace) {
+        await db.deleteFrom('rooms').where('workspace', '=', workspace).execute();
+        await markLoose(db, workspace, 0);
+      }
+      await clearChannel(db, { tenant, name });
+      await db
+        .deleteFrom('additions')
+        .where((row) => row.and({ tenant, kind: 'preset', scope: name }))
+        .execute();
       await db
         .deleteFrom('server_switches')
         .where((row) => row.and({ tenant, room: name }))

@@ -17,6 +17,7 @@ import { ReplicaRecords } from './replica-records.ts';
 import { RevocationRecords } from './revocation-records.ts';
 import { RoomRecords } from './room-records.ts';
 import { SecretRecords } from './secret-records.ts';
+import { SpaceRecords } from './space-records.ts';
 import { sqliteDialect } from './sqlite.ts';
 import { SwitchRecords } from './switch-records.ts';
 import type { Tables } from './tables.ts';
@@ -44,6 +45,7 @@ export class Store {
   readonly additions: AdditionRecords;
   readonly deliveries: DeliveryRecords;
   readonly revocations: RevocationRecords;
+  readonly spaces: SpaceRecords;
   /** Only PostgreSQL serves several gateways. */
   readonly shared: SharedRecords | undefined;
   /** Tells this store's containers and workspaces from those of other gateways on the same engine. */
@@ -64,6 +66,7 @@ export class Store {
     this.additions = new AdditionRecords(db);
     this.deliveries = new DeliveryRecords(db);
     this.revocations = new RevocationRecords(db);
+    this.spaces = new SpaceRecords(db);
     this.shared = leaseDb && {
       replicas: new ReplicaRecords(leaseDb),
       claims: new ClaimRecords(db),

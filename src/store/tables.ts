@@ -64,6 +64,7 @@ export interface Tables {
     due_at: number;
   };
   revocations: { tenant: string; kind: 'token' | 'subject'; value: string; author: string; at: number };
+  spaces: { id: string; tenant: string; kind: string; owner: string; mounted_at: number };
   // The rest are only on PostgreSQL, as are the two tables of `CallCounts`.
   replicas: { id: string; url: string; key_id: string; expires_at: Date };
   claims: { tenant: string; name: string; replica: string | null; state: string };

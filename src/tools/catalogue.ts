@@ -1,10 +1,8 @@
 import { randomBytes } from 'node:crypto';
-import { type Additions, presetsOf } from '../calls/additions.ts';
-import { type Caller, roomOf } from '../calls/caller.ts';
+import type { Additions } from '../calls/additions.ts';
 import type { Calls } from '../calls/calls.ts';
 import type { Notices } from '../calls/notices.ts';
 import type { OperationLookup } from '../calls/operation-lookup.ts';
-import { fromStore } from '../calls/recorder.ts';
 import { OPERATION_FIELDS, outputSchema } from '../calls/result.ts';
 import type { Tool, ToolFinder } from '../calls/tool.ts';
 import { bindVariants } from '../policy/commands/bind.ts';
@@ -86,8 +84,6 @@ export function catalogue({
   store,
   calls,
 }: CatalogueParts): ToolFinder {
-  const forget = (caller: Caller) =>
-    fromStore(Promise.all([store.channels.clear(roomOf(caller)), store.additions.remove(presetsOf(caller))]));
   const commands = new WeakMap<Command, Tool>();
   const find: ToolFinder = (policy, name) => {
     const command = policy.commands.get(name);
@@ -100,8 +96,8 @@ export function catalogue({
     ...writingTools(workspace),
     ...operationTools(operations),
     operation_output: operationOutput(operations),
-    ...roomTools(rooms, forget),
-    ...channelTools(store.channels, notices),
+    ...roomTools(rooms),
+    ...channelTools(store.channels, notices, rooms.activity),
     ...memoryTools(store.memories),
     ...roleTools(additions),
     ...presetTools(additions, notices),

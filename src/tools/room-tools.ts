@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { type Caller, roomOf } from '../calls/caller.ts';
+import { roomOf } from '../calls/caller.ts';
 import { Refusal } from '../errors.ts';
 import { formatDuration, formatSize } from '../policy/quantities.ts';
 import { assertWritable, sandboxFor } from '../policy/sandbox.ts';
@@ -29,8 +29,7 @@ async function diskBytesOf(room: Room | undefined): Promise<number | undefined> 
   return (await usage?.catch(() => undefined))?.diskBytes;
 }
 
-/** `forget` deletes what the store has of the caller's room beside its workspace. */
-export function roomTools(rooms: Rooms, forget: (caller: Caller) => Promise<unknown>) {
+export function roomTools(rooms: Rooms) {
   const info = builtIn({
     description: 'Show this room: its state, your role, and the limits of your sandbox. It starts nothing.',
     input: {},
@@ -113,7 +112,6 @@ export function roomTools(rooms: Rooms, forget: (caller: Caller) => Promise<unkn
           'The workspace is the user’s own folder, and is not deleted with the room.',
         );
       await rooms.close(roomOf(caller), deleteWorkspace, 'The room was closed.');
-      if (deleteWorkspace) await forget(caller);
       const text = `Closed ${caller.room}. Its files are ${deleteWorkspace ? 'deleted' : 'kept'}.`;
       return succeeded(text, { room: caller.room, workspaceDeleted: deleteWorkspace });
     },

@@ -22,7 +22,7 @@ export class WorkspaceAccess {
 
   /** For a request whose end the caller's signal bounds. */
   async stream<Kind extends FileRequest, Result>(
-    { caller, signal, progress }: ActionContext,
+    { caller, signal, progress, unattended }: ActionContext,
     kind: Kind,
     request: Requests[Kind],
     use: (exchange: Exchange<Kind>) => Promise<Result>,
@@ -35,9 +35,11 @@ export class WorkspaceAccess {
     if (CHANGING.has(kind)) assertWritable(caller.role);
     const sandbox = sandboxFor(caller.role);
 
-    const { container, leave } = await this.entry.enter(caller, sandbox, signal, (text) =>
-      progress.note(text),
-    );
+    const { container, leave } = await this.entry.enter(caller, sandbox, {
+      signal,
+      onProgress: (text) => progress.note(text),
+      isAgentCall: !unattended && !caller.role.oversees,
+    });
     try {
       return await container.request(kind, request, signal, use);
     } finally {

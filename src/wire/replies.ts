@@ -82,7 +82,8 @@ const REPLIES = {
   delete: z.object({ deleted: count }),
   pack: nothing,
   unpack: z.object({ entries: count, bytes: count }),
-  usage: z.object({ diskBytes: count }),
+  /** `capacityBytes` is the size that the kernel reports for the workspace's volume, up to 2^53. Revision 3 sends none. */
+  usage: z.object({ diskBytes: count, capacityBytes: count.optional() }),
   dial: z.object({ reached: z.boolean() }),
 } satisfies Record<RequestKind, z.ZodType>;
 

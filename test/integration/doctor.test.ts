@@ -20,7 +20,11 @@ test('doctor passes a machine that is ready, and makes no data', async () => {
     'ok engine',
     expect.stringMatching(/(ok|warning) cgroups/),
     'ok images',
+    'ok disk',
   ]);
+  expect(stdout).toMatch(
+    /(Only the supervisor enforces|The kernel enforces a hard limit of 2 GiB, and the supervisor) the quota of 1 GiB/,
+  );
 });
 
 test('doctor gives every failure its mend', async () => {
@@ -50,7 +54,10 @@ test('doctor tries each sandbox, and warns of a missing image and of a key that 
   await warroom(['token', '--tenant', 't', '--admin'], { cwd });
   chmodSync(join(cwd, '.warroom/signing-key.pem'), 0o644);
   const { code, stdout } = await warroom(['doctor', '--policy', '.'], { cwd });
-  expect([code, verdicts(stdout).slice(-3)]).toEqual([1, ['ok images', 'warning images', 'failed images']]);
+  expect([code, verdicts(stdout).slice(-4)]).toEqual([
+    1,
+    ['ok images', 'ok disk', 'warning images', 'failed images'],
+  ]);
   for (const mend of ['chmod 600', 'docker pull warroom-test-absent:1', 'no-such-runtime'])
     expect(stdout).toContain(mend);
 });

@@ -48,6 +48,28 @@ describe.each(Object.keys(ENGINES))('%s', (name) => {
     expect(await engine.listWorkspaces()).toEqual([]);
   });
 
+  test('a workspace can be made before any container, and is known to exist until it is removed', async (context) => {
+    const { engine } = await bench(context);
+    const id = newId();
+    expect(await engine.hasWorkspace(id)).toBe(false);
+    for (let twice = 0; twice < 2; twice++) await engine.createWorkspace(id, { name: 'a', disk: 16 * MIB });
+    expect([await engine.hasWorkspace(id), await engine.listWorkspaces()]).toEqual([true, [id]]);
+    await engine.removeWorkspace(id);
+    await expect.poll(() => engine.hasWorkspace(id)).toBe(false);
+  });
+
+  test('a space is listed with the workspaces that mount it, and can be removed once none does', async (context) => {
+    const { engine, start } = await bench(context);
+    const id = newId();
+    const { facts } = await start({ spaces: [{ kind: 'user', id }] });
+    expect(await engine.listSpaces()).toEqual([{ id, mountedWith: [facts.workspace] }]);
+    await expect(engine.removeSpace(id)).rejects.toMatchObject({ code: 'space_in_use' });
+    await engine.removeContainer(facts.id);
+    expect(await engine.listSpaces()).toEqual([{ id, mountedWith: [] }]);
+    for (let twice = 0; twice < 2; twice++) await engine.removeSpace(id);
+    expect([await engine.listSpaces(), await engine.listWorkspaces()]).toEqual([[], [facts.workspace]]);
+  });
+
   test('a container is confined', async (context) => {
     const { session } = await (await bench(context)).start();
     const out = async (script) => (await session.sh(script)).stdout;

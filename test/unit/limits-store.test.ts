@@ -140,7 +140,7 @@ test.each([
 test('a tenant has so many channels, and one that was emptied does not count', async () => {
   for (const name of ['a', 'b', 'b']) await post(name, 'x', 2);
   await expect(post('c', 'x', 2)).rejects.toMatchObject({ code: 'quota_exceeded' });
-  await store.channels.clear({ ...ROOM, name: 'a' });
+  await store.rooms.remove({ ...ROOM, name: 'a' });
   await post('c', 'x', 2);
   await expect(post('a', 'x', 2)).rejects.toMatchObject({ code: 'quota_exceeded' });
 });

@@ -10,6 +10,7 @@ import {
   type Fate,
   ignoring,
   type ListedContainer,
+  type ListedSpace,
   type OnProgress,
 } from '../engine.ts';
 import { factsOf, INSTANCE, labelsOf, WORKSPACE_LABEL } from '../labels.ts';
@@ -19,6 +20,7 @@ import { attachTo } from './attachment.ts';
 import { containerOptions, handedOver, HANDOVER, type Placement } from './container-options.ts';
 import { Images, type ReadyImage, supportVolumesOf } from './images.ts';
 import { type OwnFolder, ROOM_USER } from './own-folder.ts';
+import { Volumes } from './volumes.ts';
 
 const STATES: Record<string, ListedContainer['state']> = {
   created: 'unstarted',
@@ -26,20 +28,28 @@ const STATES: Record<string, ListedContainer['state']> = {
   paused: 'running',
 };
 
+export interface DockerOptions {
+  nodeImage?: string;
+  ownFolder?: OwnFolder;
+  /** Called once, with the engine's own words, if it cannot limit the size of volumes. */
+  onNoHardLimits?: (reason: string) => void;
+}
+
 export class DockerEngine implements Engine {
   readonly carriesStreams = true;
   readonly onOwnFolder: boolean;
   readonly #images: Images;
-  /** Containers and workspaces are named by this and their id. */
+  readonly #volumes: Volumes;
+  /** Containers are named by this and their id. */
   readonly #prefix: string;
-  #hasHardLimits = true;
 
   constructor(
     private readonly api: DockerApi,
     private readonly instance: string,
-    private readonly options: { nodeImage?: string; ownFolder?: OwnFolder } = {},
+    private readonly options: DockerOptions = {},
   ) {
     this.#images = new Images(api, instance, options.nodeImage, options.ownFolder?.user ?? ROOM_USER);
+    this.#volumes = new Volumes(api, instance, (reason) => options.onNoHardLimits?.(reason));
     this.onOwnFolder = options.ownFolder !== undefined;
     this.#prefix = `warroom-${instance}-`;
   }
@@ -69,13 +79,12 @@ export class DockerEngine implements Engine {
   async start(facts: ContainerFacts, sandbox: Sandbox): Promise<Attachment> {
     const { api } = this;
     const name = this.#prefix + facts.id;
-    const workspaceVolume = this.#prefix + facts.workspace;
-    // Named apart from workspaces, which go when no room has them.
-    const spaceVolume = (id: string) => `warroom-space-${this.instance}-${id}`;
+    const workspaceVolume = this.#volumes.workspaceName(facts.workspace);
+    const spaceVolume = (id: string) => this.#volumes.spaceName(id);
     const [known] = await Promise.all([
       this.#intactImage(sandbox),
-      this.onOwnFolder || this.#ensureWorkspace(workspaceVolume, sandbox.disk),
-      ...(sandbox.spaces ?? []).map(({ id }) => this.#ensureWorkspace(spaceVolume(id), sandbox.disk)),
+      this.createWorkspace(facts.workspace, sandbox),
+      ...(sandbox.spaces ?? []).map(({ id }) => this.#volumes.ensure(spaceVolume(id), sandbox.disk)),
     ]);
     const placement = {
       name,
@@ -119,7 +128,9 @@ export class DockerEngine implements Engine {
   }
 
   async listContainers(workspace?: string): Promise<ListedContainer[]> {
-    const filters = this.#own(workspace ? [`${WORKSPACE_LABEL}=${workspace}`] : []);
+    const filters = {
+      label: [`${INSTANCE}=${this.instance}`, ...(workspace ? [`${WORKSPACE_LABEL}=${workspace}`] : [])],
+    };
     const found = await this.api.ask((docker) => docker.listContainers({ all: true, filters }));
     return found.map(({ Labels, State }) => ({ ...factsOf(Labels), state: STATES[State] ?? 'ended' }));
   }
@@ -139,24 +150,32 @@ export class DockerEngine implements Engine {
     }
   }
 
-  async listWorkspaces(): Promise<string[]> {
-    const { Volumes } = await this.api.ask((docker) => docker.listVolumes({ filters: this.#own() }));
-    const names = (Volumes ?? []).map(({ Name }) => Name).filter((name) => name.startsWith(this.#prefix));
-    return names.map((name) => name.slice(this.#prefix.length));
+  async createWorkspace(id: string, { disk }: Sandbox): Promise<void> {
+    if (!this.onOwnFolder) await this.#volumes.ensure(this.#volumes.workspaceName(id), disk);
   }
 
-  async removeWorkspace(id: string): Promise<void> {
-    await this.api
-      .ask((docker) => docker.getVolume(this.#prefix + id).remove(), 10 * 60_000)
-      .catch(ignoring(404));
+  async hasWorkspace(id: string): Promise<boolean> {
+    return this.onOwnFolder || this.#volumes.exists(this.#volumes.workspaceName(id));
+  }
+
+  listWorkspaces(): Promise<string[]> {
+    return this.#volumes.listWorkspaces();
+  }
+
+  removeWorkspace(id: string): Promise<void> {
+    return this.#volumes.remove(this.#volumes.workspaceName(id));
+  }
+
+  listSpaces(): Promise<ListedSpace[]> {
+    return this.#volumes.listSpaces();
+  }
+
+  removeSpace(id: string): Promise<void> {
+    return this.#volumes.removeSpace(id);
   }
 
   tidy(): Promise<void> {
     return this.#images.tidy();
-  }
-
-  #own(more: string[] = []): Record<string, string[]> {
-    return { label: [`${INSTANCE}=${this.instance}`, ...more] };
   }
 
   /** Gives the image that it used. The containerd image store drops an image when a build takes its tag. */
@@ -173,25 +192,9 @@ export class DockerEngine implements Engine {
   /** After `docker volume prune`, Docker would mount an empty volume in place of a missing one. */
   async #intactImage(sandbox: Sandbox): Promise<ReadyImage> {
     const image = await this.#images.ready(sandbox.image);
-    const look = (name: string) =>
-      this.api.ask((docker) => docker.getVolume(name).inspect()).catch(ignoring(404));
-    if ((await Promise.all(supportVolumesOf(image).map(look))).every(Boolean)) return image;
+    const present = await Promise.all(supportVolumesOf(image).map((name) => this.#volumes.exists(name)));
+    if (present.every(Boolean)) return image;
     this.distrust(sandbox);
     return this.#images.ready(sandbox.image);
-  }
-
-  /**
-   * Where the engine's disk has project quotas, the volume gets a hard limit too. It lies above `disk`,
-   * so that roomd's guard comes first and can say what happened. A volume that exists stays as it is.
-   */
-  async #ensureWorkspace(name: string, disk: number): Promise<void> {
-    const create = (DriverOpts?: Record<string, string>) =>
-      this.api.ask((docker) =>
-        docker.createVolume({ Name: name, Labels: { [INSTANCE]: this.instance }, DriverOpts }),
-      );
-    if (this.#hasHardLimits && (await create({ size: String(2 * disk) }).catch(ignoring(400, 500, 501))))
-      return;
-    await create();
-    this.#hasHardLimits = false;
   }
 }

@@ -10,7 +10,10 @@ import type { KubernetesSettings } from './settings.ts';
 /** How long the watch may take to show a change. */
 const SHOWN_MS = 15_000;
 
-type ClaimMirror = Mirror<V1PersistentVolumeClaim, { workspace: string; uid: string; deleting: boolean }>;
+type ClaimMirror = Mirror<
+  V1PersistentVolumeClaim,
+  { name: string; workspace: string; uid: string; deleting: boolean }
+>;
 
 /** The claims of workspaces, and those of spaces. */
 export class Claims {
@@ -43,27 +46,53 @@ export class Claims {
     return this.#workspaces.all().flatMap(({ workspace, deleting }) => (deleting ? [] : workspace));
   }
 
-  /** Makes those that a Pod lacks, and gives the uid of its workspace's. */
-  async ensure(workspace: string, { disk, spaces = [] }: Sandbox): Promise<string> {
-    const { instance, settings } = this;
-    const name = nameOf(instance, workspace);
+  spaces(): string[] {
+    const prefix = spaceNameOf(this.instance, '');
+    return this.#spaces.all().flatMap(({ name, deleting }) => (deleting ? [] : name.slice(prefix.length)));
+  }
+
+  /** The watch may not have shown a claim that another replica has just made, so a miss is asked about. */
+  async hasWorkspace(workspace: string): Promise<boolean> {
+    const place = { namespace: this.settings.namespace, name: nameOf(this.instance, workspace) };
+    if (this.#workspaces.get(place.name)) return true;
+    const found = await this.api
+      .ask((core, options) => core.readNamespacedPersistentVolumeClaim(place, options))
+      .catch(ignoring(404));
+    return found !== undefined;
+  }
+
+  /** Makes the claim where it is missing, and gives its uid. */
+  async ensureWorkspace(workspace: string, disk: number): Promise<string> {
+    const name = nameOf(this.instance, workspace);
     // At a quota, making one that exists fails too.
-    if (!this.#workspaces.get(name)) await this.#create(claimFor(instance, workspace, disk, settings));
-    for (const { id } of spaces)
-      if (!this.#spaces.get(spaceNameOf(instance, id)))
-        await this.#create(spaceClaimFor(instance, id, disk, settings));
+    if (!this.#workspaces.get(name))
+      await this.#create(claimFor(this.instance, workspace, disk, this.settings));
     await this.#workspaces.until(name, Boolean, SHOWN_MS);
     const uid = this.#workspaces.get(name)?.uid;
     if (!uid) throw engineUnavailable(new Error('the watch has not shown a new claim'));
     return uid;
   }
 
-  async remove(workspace: string): Promise<void> {
-    const place = { namespace: this.settings.namespace, name: nameOf(this.instance, workspace) };
+  async ensureSpaces({ disk, spaces = [] }: Sandbox): Promise<void> {
+    for (const { id } of spaces)
+      if (!this.#spaces.get(spaceNameOf(this.instance, id)))
+        await this.#create(spaceClaimFor(this.instance, id, disk, this.settings));
+  }
+
+  removeWorkspace(id: string): Promise<void> {
+    return this.#remove(this.#workspaces, nameOf(this.instance, id));
+  }
+
+  removeSpace(id: string): Promise<void> {
+    return this.#remove(this.#spaces, spaceNameOf(this.instance, id));
+  }
+
+  async #remove(mirror: ClaimMirror, name: string): Promise<void> {
+    const { namespace } = this.settings;
     await this.api
-      .ask((core, options) => core.deleteNamespacedPersistentVolumeClaim(place, options))
+      .ask((core, options) => core.deleteNamespacedPersistentVolumeClaim({ namespace, name }, options))
       .catch(ignoring(404));
-    await this.#workspaces.until(place.name, (claim) => claim?.deleting ?? true, SHOWN_MS);
+    await mirror.until(name, (claim) => claim?.deleting ?? true, SHOWN_MS);
   }
 
   async #create(body: V1PersistentVolumeClaim): Promise<void> {
@@ -84,6 +113,7 @@ export class Claims {
       list: (page) =>
         api.ask((core, options) => core.listNamespacedPersistentVolumeClaim({ namespace, ...page }, options)),
       viewOf: ({ metadata }: V1PersistentVolumeClaim) => ({
+        name: metadata?.name ?? '',
         workspace: metadata?.labels?.[WORKSPACE_LABEL] ?? '',
         uid: metadata?.uid ?? '',
         deleting: Boolean(metadata?.deletionTimestamp),

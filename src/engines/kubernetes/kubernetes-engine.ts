@@ -12,6 +12,8 @@ import {
   type Fate,
   ignoring,
   type ListedContainer,
+  type ListedSpace,
+  SpaceInUse,
   type StartControl,
 } from '../engine.ts';
 import { INSTANCE } from '../labels.ts';
@@ -136,15 +138,52 @@ export class KubernetesEngine implements Engine {
     await this.#pods.until(place.name, (pod) => !pod, REMOVAL_MS);
   }
 
+  async createWorkspace(id: string, { name, disk }: Sandbox): Promise<void> {
+    await this.#claims
+      .ensureWorkspace(id, disk)
+      .catch((error: unknown) => Promise.reject(creationFailure(name, error)));
+  }
+
+  hasWorkspace(id: string): Promise<boolean> {
+    return this.#claims.hasWorkspace(id);
+  }
+
   listWorkspaces(): Promise<string[]> {
     return new Promise((resolve) => resolve(this.#claims.workspaces()));
   }
 
   removeWorkspace(id: string): Promise<void> {
-    return this.#claims.remove(id);
+    return this.#claims.removeWorkspace(id);
+  }
+
+  listSpaces(): Promise<ListedSpace[]> {
+    return new Promise((resolve) =>
+      resolve(this.#claims.spaces().map((id) => ({ id, mountedWith: this.#workspacesWith(id) }))),
+    );
+  }
+
+  /** Kubernetes would accept the deletion, and keep new Pods from the claim until the last one had left it. */
+  async removeSpace(id: string): Promise<void> {
+    if (this.#workspacesWith(id).length > 0) throw new SpaceInUse();
+    await this.#claims.removeSpace(id);
   }
 
   async tidy(): Promise<void> {}
+
+  /** The Pods that run or are about to. */
+  #holders(): Holder[] {
+    return this.#pods
+      .all()
+      .flatMap(({ fate, facts, level, spaces }) =>
+        fate ? [] : { workspace: facts.workspace, level, spaces },
+      )
+      .concat([...this.#starting.values()]);
+  }
+
+  #workspacesWith(space: string): string[] {
+    const name = spaceNameOf(this.parts.instance, space);
+    return this.#holders().flatMap(({ workspace, spaces }) => (spaces.includes(name) ? workspace : []));
+  }
 
   #place(id: string): { namespace: string; name: string } {
     return { namespace: this.#namespace, name: nameOf(this.parts.instance, id) };
@@ -168,7 +207,8 @@ export class KubernetesEngine implements Engine {
   async #create(facts: ContainerFacts, sandbox: Sandbox): Promise<void> {
     const { api, instance, settings, keyFor } = this.parts;
     const namespace = this.#namespace;
-    const claimUid = await this.#claims.ensure(facts.workspace, sandbox);
+    const claimUid = await this.#claims.ensureWorkspace(facts.workspace, sandbox.disk);
+    await this.#claims.ensureSpaces(sandbox);
     const leaving = this.#pods
       .all()
       .flatMap((pod) => (pod.deleting && pod.facts.workspace === facts.workspace ? pod.facts.id : []));
@@ -183,12 +223,7 @@ export class KubernetesEngine implements Engine {
   #takeLevel({ id, workspace }: ContainerFacts, sandbox: Sandbox): string {
     const { instance, warn } = this.parts;
     const spaces = (sandbox.spaces ?? []).map((space) => spaceNameOf(instance, space.id));
-    const holders = this.#pods
-      .all()
-      .flatMap(({ fate, facts, level, spaces }) =>
-        fate ? [] : { workspace: facts.workspace, level, spaces },
-      )
-      .concat([...this.#starting.values()]);
+    const holders = this.#holders();
     const hasSpaces =
       this.#claims.hasSpaces() || [{ spaces }, ...holders].some((each) => each.spaces.length > 0);
     const next = { workspace, spaces, level: levelFor(workspace, holders, { instance, hasSpaces }) };

@@ -58,7 +58,7 @@ export function claimFor(
   };
 }
 
-/** It has no label of a workspace, and so is never removed. Rooms on several nodes need a class that they can all mount. */
+/** It has no label of a workspace, and so goes only when an operator deletes it. Rooms on several nodes need a class that they can all mount. */
 export function spaceClaimFor(
   instance: string,
   id: string,

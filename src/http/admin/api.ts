@@ -16,6 +16,7 @@ import { asOperator } from './operator.ts';
 import { revoking, type RevokingParts } from './revoking.ts';
 import { describeRole } from './roles.ts';
 import { roomWatching, type WatchingParts } from './room-watching.ts';
+import { type SpaceRouteParts, spaceRoutes } from './spaces.ts';
 import { type Survey, survey, type SurveyParts } from './survey.ts';
 
 export const IN_TENANT = '/admin/tenants/:tenant';
@@ -39,7 +40,7 @@ const auditQuery = place.extend({
   last: id,
 });
 
-export interface AdminParts extends SurveyParts, WatchingParts, RevokingParts {
+export interface AdminParts extends SurveyParts, WatchingParts, RevokingParts, SpaceRouteParts {
   additions: Additions;
   workspace: WorkspaceAccess;
   forwarder: Forwarder | undefined;
@@ -122,6 +123,6 @@ export function adminApi(parts: AdminParts): Router {
       const roles = [...policy.roles.values(), ...(await additions.madeRoles(policy, tenant))];
       response.json({ tenant, roles: roles.map((role) => describeRole(policy, role)) });
     })
-    .use('/admin', revoking(parts))
+    .use('/admin', revoking(parts), spaceRoutes(parts, tenantsFor))
     .use(IN_TENANT, operatorsRoomRoutes(entrance, parts));
 }

@@ -7,6 +7,7 @@ import { createReplicaTables } from './0002-replicas.ts';
 import { createOutsideTables } from './0003-outside.ts';
 import { createTeamworkTables } from './0004-teamwork.ts';
 import { createRevocations } from './0005-revocations.ts';
+import { createSpaces } from './0006-spaces.ts';
 
 /** A migration that has shipped is never changed: a change of format is a new one after it. */
 function migrationsFor(db: Database): Record<string, Migration> {
@@ -16,6 +17,7 @@ function migrationsFor(db: Database): Record<string, Migration> {
     '0003-outside': { up: createOutsideTables },
     '0004-teamwork': { up: createTeamworkTables },
     '0005-revocations': { up: createRevocations },
+    '0006-spaces': { up: createSpaces },
   };
 }
 

@@ -128,12 +128,11 @@ export class Sessions {
       secrets: [...server.secrets.values, ...values.vault.values()],
     };
     const start = async () => {
-      const { link, leave } = await this.entry.enter(
-        caller,
-        sandbox,
-        AbortSignal.timeout(ENTER_MS),
-        () => {},
-      );
+      const { link, leave } = await this.entry.enter(caller, sandbox, {
+        signal: AbortSignal.timeout(ENTER_MS),
+        onProgress() {},
+        isAgentCall: false,
+      });
       leave();
       return new RoomTransport(link.open('serve', request));
     };

@@ -4,6 +4,7 @@ import type { Notices } from '../../calls/notices.ts';
 import { fromStore } from '../../calls/recorder.ts';
 import type { ActionContext } from '../../calls/tool.ts';
 import { NAME } from '../../policy/names.ts';
+import type { RoomActivity } from '../../rooms/activity.ts';
 import { CHANNEL_LIMITS, type ChannelRecords, type Message, type Post } from '../../store/channel-records.ts';
 import { deferred, settlesWithin } from '../../waiting.ts';
 import { ADDS, builtIn, READS, succeeded, textUpTo } from '../built-in.ts';
@@ -20,7 +21,7 @@ function shown({ id, at, author, role, type, to, text, state, progress }: Messag
   return `#${id} ${at} ${JSON.stringify(author)} as ${role} (${how})\n${text.replace(/^/gm, '  ')}`;
 }
 
-export function channelTools(records: ChannelRecords, notices: Notices) {
+export function channelTools(records: ChannelRecords, notices: Notices, activity: RoomActivity) {
   const publish = async (post: Omit<Post, 'author' | 'role'>, { caller, mask }: ActionContext) => {
     const signed = { ...mask(post), author: caller.subject, role: caller.role.name };
     const { id } = await fromStore(records.post(roomOf(caller), signed, caller.policy.limits.workspaces));
@@ -77,6 +78,7 @@ export function channelTools(records: ChannelRecords, notices: Notices) {
       const deadline = performance.now() + waitSeconds * 1000;
       let news = deferred();
       const stop = notices.listen(caller.tenant, caller.room, () => news.resolve());
+      const endWait = waitSeconds > 0 ? activity.beginWait(roomOf(caller)) : undefined;
       try {
         for (; ; news = deferred()) {
           const { last, status } = await fromStore(records.head(roomOf(caller)));
@@ -104,6 +106,7 @@ export function channelTools(records: ChannelRecords, notices: Notices) {
         }
       } finally {
         stop();
+        endWait?.();
       }
     },
   });

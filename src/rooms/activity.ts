@@ -1,0 +1,47 @@
+import type { RoomKey } from '../store/room-records.ts';
+import type { RoomIndex } from './room.ts';
+
+/** Names hold no space. */
+const idOf = ({ tenant, name }: RoomKey) => `${tenant} ${name}`;
+
+/** Records use by calls that need no container, so that the reaper does not take their rooms for abandoned. */
+export class RoomActivity {
+  readonly #awaited = new Map<string, { room: RoomKey; calls: number }>();
+  readonly #usedWithoutWorkspace = new Map<string, RoomKey>();
+
+  constructor(private readonly index: RoomIndex) {}
+
+  /** Starts the room's retain period anew. Its containers can still go idle. */
+  noteCall(key: RoomKey): void {
+    const room = this.index.find(key);
+    if (room) room.lastUsedAt = Date.now();
+    if (!room?.workspace) this.#usedWithoutWorkspace.set(idOf(key), key);
+  }
+
+  /**
+   * Keeps the room and its containers, also those that it gets later, until the returned function is called.
+   * Unlike `Rooms.hold`, it lets a full host take the containers, since nothing runs in them.
+   */
+  beginWait(room: RoomKey): () => void {
+    const id = idOf(room);
+    const entry = this.#awaited.get(id) ?? { room, calls: 0 };
+    this.#awaited.set(id, entry);
+    entry.calls++;
+    return () => {
+      this.index.find(room)?.noteActivity();
+      if (--entry.calls === 0) this.#awaited.delete(id);
+    };
+  }
+
+  isAwaited(room: RoomKey): boolean {
+    return this.#awaited.has(idOf(room));
+  }
+
+  /** The rooms without a workspace that were used since the last call of this. They have no row of their own. */
+  takeUsedWithoutWorkspace(): RoomKey[] {
+    for (const { room } of this.#awaited.values()) this.noteCall(room);
+    const rooms = [...this.#usedWithoutWorkspace.values()];
+    this.#usedWithoutWorkspace.clear();
+    return rooms;
+  }
+}
