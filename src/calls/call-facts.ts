@@ -1,5 +1,5 @@
 import type { Invocation } from '../policy/commands/bind.ts';
-import { type Mask, NO_MASK } from '../secrets/mask.ts';
+import { Redactor } from '../secrets/redactor.ts';
 import type { AuditRecord } from '../store/audit-records.ts';
 import type { Caller } from './caller.ts';
 
@@ -12,10 +12,17 @@ const BUDGET = 16 * 1024;
 export type CallFacts = Pick<AuditRecord, 'address' | 'arguments' | 'argv' | 'furtherArgv'> &
   Required<Pick<AuditRecord, 'tenant' | 'room' | 'subject' | 'role' | 'tool'>>;
 
-/** A copy of a caller's value that is bounded in size and depth, with `…` wherever something is left out. */
-function clip(written: unknown, budget: { left: number; mask?: Mask }, depth = 0): unknown {
-  // A secret is masked before it can be cut in two.
-  const value = typeof written === 'string' && budget.mask ? budget.mask(written) : written;
+interface Clipping {
+  left: number;
+  redactor: Redactor;
+  /** The tool's own parameters, whose names are not the caller's text. */
+  parameters?: object;
+}
+
+/** A copy of a caller's value that is redacted, and bounded in size and depth, with `…` wherever something is left out. */
+function clip(written: unknown, budget: Clipping, depth = 0): unknown {
+  // A secret is redacted before it can be cut in two.
+  const value = typeof written === 'object' ? written : budget.redactor.json(written);
   budget.left -= 8;
   if (typeof value === 'string') {
     const limit = Math.max(0, Math.min(MAX_TEXT, budget.left));
@@ -29,19 +36,27 @@ function clip(written: unknown, budget: { left: number; mask?: Mask }, depth = 0
   for (const key of Array.isArray(value) ? value.keys() : Object.keys(value)) {
     const full = kept.length === MAX_ITEMS || budget.left <= 0;
     kept.push(
-      full ? ['…', '…'] : [String(clip(key, budget)), clip(Reflect.get(value, key), budget, depth + 1)],
+      full ? ['…', '…'] : [clipKey(key, budget, depth), clip(Reflect.get(value, key), budget, depth + 1)],
     );
     if (full) break;
   }
   return Array.isArray(value) ? kept.map(([, each]) => each) : Object.fromEntries(kept);
 }
 
+function clipKey(key: string | number, budget: Clipping, depth: number): string {
+  if (depth > 0 || !Object.hasOwn(budget.parameters ?? {}, key)) return String(clip(key, budget));
+  budget.left -= 8 + String(key).length;
+  return String(key);
+}
+
+/** `tool` must have been redacted where it is the caller's invention. */
 export function factsOf(
   caller: Caller,
   tool: string,
   args: Record<string, unknown>,
   unaudited: string[],
-  mask = NO_MASK,
+  redactor = Redactor.NONE,
+  parameters?: object,
 ): CallFacts {
   const { tenant, room, subject, role, address } = caller;
   const shown =
@@ -49,25 +64,25 @@ export function factsOf(
       ? args
       : Object.fromEntries(Object.entries(args).filter(([key]) => !unaudited.includes(key)));
   // The cast is safe: `clip` keeps an object an object.
-  const clipped = clip(shown, { left: BUDGET, mask }) as Record<string, unknown>;
+  const clipped = clip(shown, { left: BUDGET, redactor, parameters }) as Record<string, unknown>;
   return {
     tenant,
     room,
     subject,
     role: role.name,
     address,
-    tool: String(clip(tool, { left: 256, mask })),
+    tool: String(clip(tool, { left: 256, redactor: Redactor.NONE })),
     arguments: clipped,
   };
 }
 
 export function auditedArgv(
   { argv, further }: Pick<Invocation, 'argv' | 'further'>,
-  mask = NO_MASK,
+  redactor = Redactor.NONE,
 ): Pick<CallFacts, 'argv' | 'furtherArgv'> {
-  const budget = { left: BUDGET };
+  const budget = { left: BUDGET, redactor };
   // The cast is safe: `clip` keeps a list of strings one.
-  const clipped = (words: string[]) => clip(mask(words), budget) as string[];
+  const clipped = (words: string[]) => clip(words, budget) as string[];
   return {
     argv: clipped(argv),
     ...(further.length > 0 && { furtherArgv: further.map((step) => clipped(step.argv)) }),

@@ -1,10 +1,12 @@
 import { setMaxListeners } from 'node:events';
-import { WarroomError } from '../errors.ts';
+import { stackOf, WarroomError } from '../errors.ts';
+import { isRecord } from '../policy/nesting.ts';
 import { BUILT_INS, type BuiltInName } from '../policy/built-ins.ts';
 import { quoted } from '../policy/names.ts';
 import type { RoomActivity } from '../rooms/activity.ts';
 import type { Admission } from '../rooms/admission.ts';
 import type { Tenure } from '../rooms/tenure.ts';
+import type { Redactor } from '../secrets/redactor.ts';
 import type { SecretKeeper } from '../secrets/secret-keeper.ts';
 import type { Log } from '../telemetry/log.ts';
 import { FOREVER_MS, settlesWithin } from '../waiting.ts';
@@ -22,6 +24,8 @@ import { soleInvocation, withInput } from './variants.ts';
 /** With `wait: 0`, a call waits this long at most to see its command start, so that a refusal comes as one. */
 const START_WAIT_MS = 1000;
 
+const UNKNOWN = '(unknown)';
+
 /** The same for a tool that does not exist and one that is not granted. */
 export class UnknownTool extends WarroomError {
   constructor(name: string) {
@@ -32,7 +36,7 @@ export class UnknownTool extends WarroomError {
 export interface CallsParts {
   find: ToolFinder;
   /** The tools of other servers and the room's presets, which must be asked for. */
-  listMore: (caller: Caller) => Promise<Listing[]>;
+  listMore: (caller: Caller, redactor: Redactor) => Promise<Listing[]>;
   additions: Additions;
   secrets: SecretKeeper;
   lookup: OperationLookup;
@@ -63,10 +67,9 @@ export class Calls {
 
   /** With the tools of other servers, and the presets. */
   async listAllFor(caller: Caller): Promise<Listing[]> {
-    const more = await this.parts.listMore(caller);
-    const masked =
-      more.length > 0 ? (await this.parts.secrets.maskFor(caller.tenant, caller.policy.secrets))(more) : [];
-    return [...this.listFor(caller), ...masked];
+    const { listMore, secrets } = this.parts;
+    const redactor = await secrets.loadRedactor(caller).catch(() => undefined);
+    return [...this.listFor(caller), ...(redactor ? await listMore(caller, redactor) : [])];
   }
 
   /** False also where a tool of the policy hides the built-in one. */
@@ -123,30 +126,40 @@ export class Calls {
     if (!caller.role.oversees) this.parts.activity.noteCall(roomOf(caller));
     const began = performance.now();
     const elapsed = () => Math.round(performance.now() - began);
-    const maskNow = () => secrets.maskFor(caller.tenant, caller.policy.secrets);
-    // A secret that is missing is refused below, where the refusal is recorded.
-    const vault = secrets.resolve(caller.tenant, tool?.vault ?? []);
-    const mask = await vault.then(maskNow, maskNow);
-    context.progress.maskWith?.(mask);
-    const facts = factsOf(caller, name, tool ? args : {}, tool?.unaudited ?? [], mask);
+    const redactor = secrets.redactor(caller);
+    const isKnown = caller.policy.commands.has(name) || BUILT_INS.some((each) => each === name);
+    // Until the tenant's secrets are known, nothing that the caller sent can be recorded.
+    let facts = factsOf(caller, isKnown ? name : UNKNOWN, {}, []);
     const record = (verdict: Verdict) => {
-      const isKnown = tool ?? (caller.policy.commands.has(name) || BUILT_INS.some((each) => each === name));
-      recorder.call(facts, mask(verdict), elapsed(), tool?.label?.() ?? (isKnown ? name : '(unknown)'));
+      const label = isKnown ? name : redactor.text(tool?.label?.() ?? UNKNOWN);
+      recorder.call(facts, verdict, elapsed(), label);
     };
 
     const { stopping = this.#stopping.signal } = context;
     let freeSlot: (() => void) | undefined;
     try {
+      await secrets.loadRedactor(caller);
+      const { properties } = tool?.listing.inputSchema ?? {};
+      const parameters = isRecord(properties) ? properties : undefined;
+      facts = factsOf(
+        caller,
+        isKnown ? name : redactor.text(name),
+        tool ? args : {},
+        tool?.unaudited ?? [],
+        redactor,
+        parameters,
+      );
       const preset = !tool && (await this.parts.additions.expand(caller, name, args));
       if (preset) return this.call(caller, preset.name, preset.args, context);
       if (!tool) throw new UnknownTool(name);
-      const bound = tool.bind(args, caller.role, { vault: await vault, caller: caller.identity });
+      const vault = await secrets.resolve(caller.tenant, tool.vault ?? []);
+      const bound = tool.bind(args, caller.role, { vault, caller: caller.identity });
       if (bound.kind === 'delegation') return this.call(caller, bound.name, bound.args, context);
       const invocation = bound.kind === 'command' && soleInvocation(bound.variants);
-      if (invocation) Object.assign(facts, auditedArgv(invocation, mask));
+      if (invocation) Object.assign(facts, auditedArgv(invocation, redactor));
 
       const room = roomOf(caller);
-      recorder.assertAvailable();
+      recorder.assertAvailable(caller.tenant);
       tenure.assertServes(room);
       freeSlot = await admission.admit(room, caller.policy.limits, tool.lane, context.signal);
       context.signal.throwIfAborted();
@@ -154,17 +167,16 @@ export class Calls {
       if (bound.kind === 'command') {
         const { given, unattended } = context;
         const variants = given ? withInput(bound.variants, given) : bound.variants;
-        const job = { ...bound, variants, caller, facts, mask, unattended, operationId: given?.operationId };
+        const job = { ...bound, variants, caller, facts, unattended, operationId: given?.operationId };
         const operation = await operations.start(job, freeSlot);
         // The operation has the slot from here on, and is recorded when it ends.
         freeSlot = undefined;
         return this.#answerFor(operation, context.untilEnd ? FOREVER_MS : bound.command.waitMs, {
           ...context,
           stopping,
-        }).then(mask);
+        });
       }
-      const unmasked = await bound.run({ ...context, caller, mask, stopping });
-      const result = (await maskNow())(unmasked);
+      const result = await bound.run({ ...context, caller, redactor, stopping });
       // The status of a built-in tool's result may be that of the operation which it was asked about.
       record(
         tool.builtIn ? { status: 'succeeded' } : { status: result.data.status, message: result.data.message },
@@ -173,14 +185,14 @@ export class Calls {
     } catch (error) {
       if (error instanceof UnknownTool) {
         record({ status: 'refused', code: error.code });
-        throw error;
+        throw new UnknownTool(isKnown ? name : redactor.text(name));
       }
-      const verdict = (await maskNow())(verdictOfError(error)) ?? INTERNAL_ERROR;
-      if (verdict === INTERNAL_ERROR)
-        log.error(
-          { cause: mask(error instanceof Error ? error.stack : String(error)), tool: facts.tool },
-          'a call failed in the gateway',
-        );
+      recorder.noteError(error);
+      const redact = (message: string) => redactor.message(message, args);
+      const known = verdictOfError(error);
+      if (!known)
+        log.error({ cause: redact(stackOf(error)), tool: facts.tool }, 'a call failed in the gateway');
+      const verdict = known ? { ...known, message: redact(known.message ?? '') } : INTERNAL_ERROR;
       record(verdict);
       return resultOfVerdict(verdict, elapsed());
     } finally {
@@ -208,7 +220,7 @@ export class Calls {
     // A caller that asked not to wait gets the same answer however quick the command was.
     const asRunning = waitMs === 0 && (result.status === 'succeeded' || result.status === 'failed');
     return this.parts.lookup.present(
-      { id: operation.id, live: operation },
+      { id: operation.id, live: operation, redactor: operation.redactor },
       asRunning ? operation.asRunning() : result,
     );
   }

@@ -18,7 +18,11 @@ export class KeptOutput {
   readonly #sealed: Chunk[] = [];
   readonly #open = new ByteWindow(STORE_EVERY + MAX_PAYLOAD);
 
-  constructor(private readonly stream: StreamName) {}
+  /** `redact` sees each whole chunk, and so finds a secret that came in two pieces. It must keep the length. */
+  constructor(
+    private readonly stream: StreamName,
+    private readonly redact = (bytes: Buffer) => bytes,
+  ) {}
 
   add(offset: number, bytes: Buffer): void {
     if (offset < this.received) throw new WireError('output that it had sent before');
@@ -58,7 +62,7 @@ export class KeptOutput {
     return {
       stream: this.stream,
       start: this.received - this.#open.length,
-      bytes: Buffer.from(this.#open.view()),
+      bytes: this.redact(Buffer.from(this.#open.view())),
     };
   }
 

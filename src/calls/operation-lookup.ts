@@ -1,19 +1,26 @@
 import { Refusal } from '../errors.ts';
 import { quoted } from '../policy/names.ts';
+import type { Redactor } from '../secrets/redactor.ts';
+import type { SecretKeeper } from '../secrets/secret-keeper.ts';
 import type { Chunk, OperationRecord, OperationRecords } from '../store/operation-records.ts';
 import type { StreamName } from '../wire/requests.ts';
 import type { Operation } from './operation.ts';
+import { redactOperation } from './redaction.ts';
 import type { CallResult, OperationResult } from './result.ts';
 import type { Caller } from './caller.ts';
 import { presentOperation } from './typed-output.ts';
 
 const LIST_LIMIT = 50;
+const TRIMMED = '{"stdout":"","stderr":"","truncated":true}';
 
 /** An operation that a caller may see. `live` is set until its result is stored. */
 export interface Found {
   id: string;
   live?: Operation;
+  /** Redacted. */
   result: () => OperationResult;
+  /** For what is read of its output. */
+  redactor: Redactor;
 }
 
 /** Contiguous output. `endsAtGap` where the bytes after it were not kept. */
@@ -28,13 +35,14 @@ export class OperationLookup {
   constructor(
     private readonly held: Map<string, Operation>,
     private readonly records: OperationRecords,
+    private readonly secrets: SecretKeeper,
   ) {}
 
   async find(caller: Caller, id: string): Promise<Found> {
     const live = this.held.get(id);
-    if (live && maySee(caller, live.spec.facts)) return ofLive(live);
+    if (live && maySee(caller, live.spec.facts)) return this.#ofLive(caller, live);
     const record = live || !/^\w{1,64}$/.test(id) ? undefined : await this.records.find(id);
-    const found = record && maySee(caller, record) ? ofRecord(record) : undefined;
+    const found = record && maySee(caller, record) ? this.#ofRecord(caller, record) : undefined;
     if (found) return found;
     throw new Refusal(
       'not_found',
@@ -49,7 +57,7 @@ export class OperationLookup {
   running(caller: Caller): Found[] {
     return [...this.held.values()]
       .filter((each) => each.running && maySee(caller, each.spec.facts))
-      .map(ofLive);
+      .map((live) => this.#ofLive(caller, live));
   }
 
   /** All that run, and then the latest that have ended, each newest first. */
@@ -63,14 +71,15 @@ export class OperationLookup {
     );
     const stored = records
       .filter((record) => !live.some(({ id }) => id === record.id))
-      .flatMap((record) => ofRecord(record) ?? []);
+      .flatMap((record) => this.#ofRecord(caller, record) ?? []);
+    const ofLive = (each: Operation) => this.#ofLive(caller, each);
     const ended = [...live.filter(({ running }) => !running).map(ofLive), ...stored];
     return [...live.filter(({ running }) => running).map(ofLive), ...ended.slice(0, LIST_LIMIT)];
   }
 
   /** The result, with its output as the type that its tool declares. */
-  present(found: Pick<Found, 'id' | 'live'>, result: OperationResult): Promise<CallResult<OperationResult>> {
-    return presentOperation(result, async (limit) => {
+  present(found: Omit<Found, 'result'>, result: OperationResult): Promise<CallResult<OperationResult>> {
+    return presentOperation(result, found.redactor, async (limit) => {
       const run = await this.read(found, 'stdout', 0, limit).catch(() => undefined);
       return run?.start === 0 ? run.bytes : undefined;
     });
@@ -101,6 +110,26 @@ export class OperationLookup {
     }
     return { start, bytes: Buffer.concat(parts), endsAtGap: chunk !== undefined && chunk.start > end };
   }
+
+  #ofLive(caller: Caller, live: Operation): Found {
+    return { ...this.#found(caller, live.id, () => live.result()), live };
+  }
+
+  #ofRecord(caller: Caller, { id, result, excerpt }: OperationRecord): Found | undefined {
+    // The cast is safe: `Operations` wrote both.
+    return result === null
+      ? undefined
+      : this.#found(
+          caller,
+          id,
+          () => ({ ...JSON.parse(result), ...JSON.parse(excerpt ?? TRIMMED) }) as OperationResult,
+        );
+  }
+
+  #found(caller: Caller, id: string, read: () => OperationResult): Found {
+    const redactor = this.secrets.redactor(caller);
+    return { id, redactor, result: () => redactOperation(read(), redactor) };
+  }
 }
 
 function maySee(
@@ -110,17 +139,4 @@ function maySee(
   return (
     tenant === caller.tenant && room === caller.room && (caller.role.oversees ?? caller.role.tools.has(tool))
   );
-}
-
-function ofLive(live: Operation): Found {
-  return { id: live.id, live, result: () => live.result() };
-}
-
-const TRIMMED = '{"stdout":"","stderr":"","truncated":true}';
-
-function ofRecord({ id, result, excerpt }: OperationRecord): Found | undefined {
-  // The cast is safe: `Operations` wrote both.
-  return result === null
-    ? undefined
-    : { id, result: () => ({ ...JSON.parse(result), ...JSON.parse(excerpt ?? TRIMMED) }) as OperationResult };
 }

@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import type { AlertRule, Hint, Output } from '../policy/policy.ts';
+import type { Redactor } from '../secrets/redactor.ts';
 import type { Chunk } from '../store/operation-records.ts';
 import { deferred } from '../waiting.ts';
 import type { Piece } from '../wire/output.ts';
@@ -8,6 +9,7 @@ import { Alerts } from './alerts.ts';
 import type { CallFacts } from './call-facts.ts';
 import { hintsFor } from './hints.ts';
 import { KeptOutput } from './kept-output.ts';
+import { redactOperation } from './redaction.ts';
 import { Cancelled, type OperationResult, type Verdict } from './result.ts';
 import { StreamView } from './stream-view.ts';
 import { isBinary } from './typed-output.ts';
@@ -40,7 +42,7 @@ export function newOperationId(): string {
 
 /** One run of a command, as the gateway knows it from its start until its result is stored. */
 export class Operation {
-  readonly kept = { stdout: new KeptOutput('stdout'), stderr: new KeptOutput('stderr') };
+  readonly kept: Record<StreamName, KeptOutput>;
   readonly views: Record<StreamName, StreamView>;
   readonly alerts: Alerts;
   /** What it is waiting for, until it has been sent to its room. */
@@ -56,17 +58,20 @@ export class Operation {
   readonly #cancellation = new AbortController();
   readonly #veils: Record<StreamName, Veil>;
 
+  /** `handed` are the forms of the secrets that the caller's role has access to. */
   constructor(
     readonly id: string,
     readonly spec: OperationSpec,
     readonly startedAt: number,
-    secrets: Record<'all' | 'handed', string[]>,
+    readonly redactor: Redactor,
+    handed: string[],
   ) {
-    const bytesOf = (forms: string[]) => forms.map((each) => Buffer.from(each));
-    const [all, handed] = [bytesOf(secrets.all), bytesOf(secrets.handed)];
+    const handedBytes = handed.map((form) => Buffer.from(form));
     const veil = (stream: StreamName) =>
-      new Veil(all, handed, (offset, bytes) => this.#keep(stream, offset, bytes));
+      new Veil(redactor.forms, handedBytes, (offset, bytes) => this.#keep(stream, offset, bytes));
+    const kept = (stream: StreamName) => new KeptOutput(stream, (bytes) => this.#veils[stream].cover(bytes));
     this.#veils = { stdout: veil('stdout'), stderr: veil('stderr') };
+    this.kept = { stdout: kept('stdout'), stderr: kept('stderr') };
     this.views = { stdout: new StreamView(spec.maxOutput), stderr: new StreamView(spec.maxOutput) };
     this.alerts = new Alerts(spec.alerts);
   }
@@ -133,7 +138,10 @@ export class Operation {
     }
     this.#final = this.#describe(verdict);
     if (denials.length > 0)
-      this.#final.hints = [...denials.map((each) => each.replace(/\.?$/, '.')), ...(this.#final.hints ?? [])];
+      this.#final.hints = [
+        ...denials.map((each) => this.redactor.text(each).replace(/\.?$/, '.')),
+        ...(this.#final.hints ?? []),
+      ];
     this.confirmStart();
     this.#ended.resolve();
     return this.#final;
@@ -155,7 +163,7 @@ export class Operation {
     const stderr = this.views.stderr.render(status !== 'running');
     const failed = !['running', 'succeeded', 'cancelled'].includes(status);
     const hints = failed ? hintsFor(rules, stdout.text, stderr.text, why.message) : [];
-    return {
+    const result = {
       operationId: this.id,
       status,
       exitCode,
@@ -173,5 +181,6 @@ export class Operation {
       ...(output && { output }),
       ...(this.alerts.count > 0 && { alerts: [...this.alerts.kept], alertCount: this.alerts.count }),
     };
+    return redactOperation(result, this.redactor);
   }
 }

@@ -1,3 +1,4 @@
+import { stackOf } from '../errors.ts';
 import { secretsHandedTo } from '../policy/handed.ts';
 import type { PolicySource } from '../policy/policies.ts';
 import type { Policy, Role } from '../policy/policy.ts';
@@ -62,7 +63,7 @@ export class Operations {
 
   /** The start is stored before anything runs. Unless this throws, `freeSlot` is called at the operation's end. */
   async start(
-    { command, sandbox, variants, caller, facts, mask, unattended, operationId }: Job,
+    { command, sandbox, variants, caller, facts, unattended, operationId }: Job,
     freeSlot: () => void,
   ): Promise<Operation> {
     const { records } = this.parts;
@@ -73,7 +74,7 @@ export class Operations {
     const spec = { facts, root, image, memory, disk, timeoutMs, maxOutput, alerts, hints, output, unsent };
     const { tenant, room, tool } = facts;
     const [id, startedAt] = [operationId ?? newOperationId(), Date.now()];
-    const operation = new Operation(id, spec, startedAt, this.#toVeil(tenant, caller.policy, caller.role));
+    const operation = this.#create(id, spec, startedAt, caller.policy, caller.role);
     await fromStore(records.start({ id, tenant, room, tool, startedAt, call: JSON.stringify(spec) }));
 
     void this.#drive(operation, freeSlot, async (stay) => {
@@ -89,7 +90,7 @@ export class Operations {
       const invocation = sole ?? (await chooseVariant(variants, visit.container, operation.cancellation));
       let current = link;
       if (!sole || unsent) {
-        Object.assign(facts, auditedArgv(invocation, mask));
+        Object.assign(facts, auditedArgv(invocation, operation.redactor));
         spec.unsent = undefined;
         await fromStore(records.amend(id, JSON.stringify(spec)));
         current = await visit.container.liveLink();
@@ -111,13 +112,8 @@ export class Operations {
       const { tenant, room: name, role } = spec.facts;
       const policy = policies.current.of({ tenant, name });
       // This gateway may not have asked the tenant's vault yet.
-      await secrets.maskFor(tenant, policy.secrets);
-      const operation = new Operation(
-        id,
-        spec,
-        startedAt,
-        this.#toVeil(tenant, policy, policy.roles.get(spec.root ?? role)),
-      );
+      await secrets.loadRedactor({ tenant, policy });
+      const operation = this.#create(id, spec, startedAt, policy, policy.roles.get(spec.root ?? role));
       for (const stream of STREAMS) {
         const next = () => records.chunkAt(id, stream, operation.kept[stream].stored);
         for (let chunk = await next(); chunk; chunk = await next()) operation.restore(stream, chunk);
@@ -153,12 +149,17 @@ export class Operations {
     }
   }
 
-  #toVeil(tenant: string, policy: Policy, role: Role | undefined) {
+  #create(
+    id: string,
+    spec: OperationSpec,
+    startedAt: number,
+    policy: Policy,
+    role: Role | undefined,
+  ): Operation {
     const { secrets } = this.parts;
-    return {
-      all: secrets.maskedForms(tenant, policy.secrets),
-      handed: role ? secrets.namedForms(tenant, secretsHandedTo({ policy, role })) : [],
-    };
+    const { tenant } = spec.facts;
+    const handed = role ? secrets.namedForms(tenant, secretsHandedTo({ policy, role })) : [];
+    return new Operation(id, spec, startedAt, secrets.redactor({ tenant, policy }), handed);
   }
 
   #resume(operation: Operation): void {
@@ -191,8 +192,12 @@ export class Operations {
     const stay: Stay = {};
     this.held.set(id, operation);
     const verdict = await work(stay).catch((error: unknown) => {
+      recorder.noteError(error);
       const known = verdictOfError(error);
-      if (!known) log.error({ err: error, operationId: id }, 'an operation failed in the gateway');
+      if (!known) {
+        const cause = operation.redactor.text(stackOf(error));
+        log.error({ cause, operationId: id }, 'an operation failed in the gateway');
+      }
       return known ?? INTERNAL_ERROR;
     });
     stay.leave?.();
@@ -212,6 +217,9 @@ export class Operations {
       this.held.delete(id);
       stay.container?.releases.push(id);
     };
-    recorder.call(spec.facts, verdict, endedAt - startedAt, undefined, { ending, onStored });
+    recorder.call(spec.facts, { ...verdict, message: result.message }, endedAt - startedAt, undefined, {
+      ending,
+      onStored,
+    });
   }
 }

@@ -1,29 +1,22 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
-import { messageOf, Refusal } from '../errors.ts';
+import { Refusal } from '../errors.ts';
 import type { AuditRecord } from '../store/audit-records.ts';
-import type { Ending } from '../store/operation-records.ts';
+import { isRejectedValue } from '../store/database.ts';
 import type { Store } from '../store/store.ts';
 import type { Log } from '../telemetry/log.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
 import { RecentCalls } from '../telemetry/recent-calls.ts';
-import { shared } from '../waiting.ts';
+import { type AuditEntry, AuditQueue } from './audit-queue.ts';
 import type { CallFacts } from './call-facts.ts';
 import type { Verdict } from './result.ts';
 
-const GATHER_MS = 100;
-const RETRY_MS = 1000;
-/** Calls wait while a batch is written, so it is short. */
-const BATCH = 16;
 /** With this many records waiting for the store, calls are refused. Their refusals are then only counted. */
 const MAX_BACKLOG = 5000;
+/** While the store works, a tenant with fewer records than this in a full backlog is not the cause, and is served. */
+const OWN_SHARE = 100;
 /** A refusal takes no allowance, and anyone can fail to authenticate. Neither may fill the store. */
 const MAX_REFUSALS_A_SECOND = 100;
-
-interface Entry {
-  record: AuditRecord;
-  ending?: Ending;
-  onStored?: () => void;
-}
+/** How long after a call was refused for the store the gateway says that it is not ready. */
+const UNREADY_MS = 5000;
 
 export function storeUnavailable(cause?: unknown): Refusal {
   const message = 'The call cannot be recorded just now, so it was not run. Try again shortly.';
@@ -43,19 +36,36 @@ export function fromStore<T>(work: Promise<T>): Promise<T> {
  */
 export class Recorder {
   readonly recent = new RecentCalls();
-  readonly #backlog: Entry[] = [];
-  #timer: NodeJS.Timeout | undefined;
-  #failing = false;
+  readonly #queue: AuditQueue;
   #refusals = { second: 0, byTenant: new Map<string | undefined, number>() };
+  #storeFailedAt = -Infinity;
 
   constructor(
-    private readonly store: Store,
+    store: Store,
     private readonly metrics: Metrics,
     private readonly log: Log,
-  ) {}
+  ) {
+    this.#queue = new AuditQueue(store, log, () => metrics.auditDropped.inc());
+  }
 
-  assertAvailable(): void {
-    if (this.#backlog.length >= MAX_BACKLOG) throw storeUnavailable();
+  /** Whether the store takes no records, or a call was refused just now because it had failed. */
+  get isStoreFailing(): boolean {
+    return this.#queue.isFailing || performance.now() - this.#storeFailedAt < UNREADY_MS;
+  }
+
+  /** Throws a `Refusal` where the record of one more call of this tenant could not be kept. */
+  assertAvailable(tenant: string): void {
+    if (this.#hasSpaceFor(tenant)) return;
+    if (this.#queue.isFailing) throw storeUnavailable();
+    const message =
+      'The tenant’s calls and connections come faster than they can be recorded. Try again shortly.';
+    throw new Refusal('rate_limited', message, { retryAfterSeconds: 1 });
+  }
+
+  /** Takes the error that ended a call. A value that the store rejects does not count, or one tenant could make every replica unready. */
+  noteError(error: unknown): void {
+    if (error instanceof Refusal && error.code === 'store_unavailable' && !isRejectedValue(error.cause))
+      this.#storeFailedAt = performance.now();
   }
 
   /** `label` stands for the tool in metrics, where its name may be the caller's invention. */
@@ -64,7 +74,7 @@ export class Recorder {
     verdict: Verdict,
     durationMs: number,
     label = facts.tool,
-    stored: Omit<Entry, 'record'> = {},
+    stored: Omit<AuditEntry, 'record'> = {},
   ): void {
     const { status, code, message, exitCode } = verdict;
     const tool = label;
@@ -82,7 +92,7 @@ export class Recorder {
     this.metrics.connections.inc({ tenant, status });
     this.metrics.egressBytes.inc({ tenant, direction: 'sent' }, bytesSent);
     this.metrics.egressBytes.inc({ tenant, direction: 'received' }, bytesReceived);
-    if (this.#backlog.length >= MAX_BACKLOG) this.metrics.auditDropped.inc();
+    if (!this.#hasSpaceFor(tenant)) this.metrics.auditDropped.inc();
     else this.#add({ record: { at: Date.now(), event: 'connection', ...record } });
   }
 
@@ -97,41 +107,27 @@ export class Recorder {
   }
 
   /** Stores what is waiting. Where the store fails, it is tried again later. */
-  readonly flush = shared(async (): Promise<void> => {
-    clearTimeout(this.#timer);
-    try {
-      while (this.#backlog.length > 0) {
-        const batch = this.#backlog.slice(0, BATCH);
-        await this.store.record(
-          batch.flatMap(({ ending }) => ending ?? []),
-          batch.map(({ record }) => record),
-        );
-        for (const { onStored } of this.#backlog.splice(0, batch.length)) onStored?.();
-        if (this.#backlog.length > 0) await nextTurn();
-      }
-      this.#failing = false;
-      this.#timer = undefined;
-    } catch (error) {
-      if (!this.#failing)
-        this.log.error({ cause: messageOf(error) }, 'the store takes no records: they wait in memory');
-      this.#failing = true;
-      this.#timer = setTimeout(() => void this.flush(), RETRY_MS);
-    }
-  });
+  flush(): Promise<void> {
+    return this.#queue.flush();
+  }
+
+  #hasSpaceFor(tenant: string | undefined): boolean {
+    const queue = this.#queue;
+    return queue.length < MAX_BACKLOG || (!queue.isFailing && queue.countOf(tenant) < OWN_SHARE);
+  }
 
   #mayStoreRefusal({ tenant, at }: AuditRecord): boolean {
     const second = Math.floor(at / 1000);
     if (second !== this.#refusals.second) this.#refusals = { second, byTenant: new Map() };
     const count = (this.#refusals.byTenant.get(tenant) ?? 0) + 1;
     this.#refusals.byTenant.set(tenant, count);
-    return count <= MAX_REFUSALS_A_SECOND && this.#backlog.length < MAX_BACKLOG;
+    return count <= MAX_REFUSALS_A_SECOND && this.#hasSpaceFor(tenant);
   }
 
-  #add(entry: Entry): void {
+  #add(entry: AuditEntry): void {
     if (entry.record.status === 'refused' && !entry.ending && !this.#mayStoreRefusal(entry.record)) {
       return this.metrics.auditDropped.inc();
     }
-    this.#backlog.push(entry);
-    this.#timer ??= setTimeout(() => void this.flush(), GATHER_MS);
+    this.#queue.add(entry);
   }
 }

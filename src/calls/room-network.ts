@@ -93,14 +93,18 @@ export class RoomNetwork {
         new Map([...denials.set(denial.message, Date.now())].slice(-KEPT_DENIALS)),
       );
     }
-    const mask = await this.secrets.maskFor(room.tenant, this.policies.current.of(room).secrets);
+    const policy = this.policies.current.of(room);
+    // Where the secrets cannot be read, the record goes without the room's own text.
+    const redactor = await this.secrets.loadRedactor({ tenant: room.tenant, policy }).catch(() => undefined);
     const status = !denial ? 'succeeded' : denial.status < 500 ? 'refused' : 'failed';
     this.recorder.connection({
       tenant: room.tenant,
       room: room.name,
       status,
       ...facts,
-      ...mask({ host: facts.host, route: facts.route, message: denial?.message }),
+      host: redactor?.text(facts.host),
+      route: redactor?.text(facts.route),
+      message: redactor?.text(denial?.message),
     });
   }
 }

@@ -2,7 +2,7 @@ import type { BoundVariant } from '../policy/commands/bind.ts';
 import type { Annotations, Command, JsonSchema, Policy, Role, Sandbox } from '../policy/policy.ts';
 import type { LateValues } from '../policy/references.ts';
 import type { Lane } from '../rooms/call-counter.ts';
-import type { Mask } from '../secrets/mask.ts';
+import type { Redactor } from '../secrets/redactor.ts';
 import type { CallFacts } from './call-facts.ts';
 import type { Caller } from './caller.ts';
 import type { Operation } from './operation.ts';
@@ -10,11 +10,10 @@ import type { CallResult } from './result.ts';
 
 /** How a call tells its client what is going on while it waits. */
 export interface Progress {
+  /** Text from outside Warroom must have been redacted. */
   note(text: string): void;
   /** Streams an operation's alerts, and its output from the start or from now on. */
   watch(operation: Operation, from: 'start' | 'now'): void;
-  /** What it sends goes through this. */
-  maskWith?(mask: Mask): void;
 }
 
 export const NO_PROGRESS: Progress = { note() {}, watch() {} };
@@ -35,8 +34,8 @@ export interface CallContext {
 
 export interface ActionContext extends CallContext {
   caller: Caller;
-  /** For what it stores. Its result is masked anyway. */
-  mask: Mask;
+  /** An action applies it to each text from a caller, a room or a server that it stores or puts in its result. */
+  redactor: Redactor;
   /** Aborts when the gateway is about to stop: a call that only waits answers with what it has. */
   stopping: AbortSignal;
 }
@@ -57,7 +56,6 @@ export interface Job {
   variants: BoundVariant[];
   caller: Caller;
   facts: CallFacts;
-  mask?: Mask;
   unattended?: boolean;
   /** Chosen by a caller that tries again where the command was never sent. */
   operationId?: string;

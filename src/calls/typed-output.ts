@@ -4,8 +4,10 @@ import { isText, plainTypeOf } from '../policy/media.ts';
 import { isDeeperThan } from '../policy/nesting.ts';
 import type { Output } from '../policy/policy.ts';
 import { formatSize } from '../policy/quantities.ts';
+import type { Redactor } from '../secrets/redactor.ts';
 import { MAX_OUTPUT_FILE } from '../wire/requests.ts';
 import { attachmentsIn } from './content-output.ts';
+import { redactMcp } from './redaction.ts';
 import { type Attachment, type CallResult, type OperationResult, resultOfOperation } from './result.ts';
 
 const SIGNATURES: [RegExp, string][] = [
@@ -30,6 +32,7 @@ function attachmentOf(
   { type, mimeType, name }: Output,
   bytes: Buffer,
   operationId: string,
+  redactor: Redactor,
 ): Attachment | string {
   const start = bytes.toString('latin1', 0, 512);
   const found = mimeType ?? SIGNATURES.find(([signature]) => signature.test(start))?.[1];
@@ -42,7 +45,7 @@ function attachmentOf(
   const known = found ?? plainTypeOf(bytes);
   const body =
     isText(bytes) && /^text\/|json|xml|yaml/.test(known)
-      ? { text: bytes.toString() }
+      ? { text: redactor.text(bytes.toString()) }
       : { blob: bytes.toString('base64') };
   return { type: 'resource', resource: { uri, mimeType: known, ...body } };
 }
@@ -50,6 +53,7 @@ function attachmentOf(
 /** `read` gives up to so many bytes of the operation's standard output, from its start. */
 export async function presentOperation(
   result: OperationResult,
+  redactor: Redactor,
   read: (limit: number) => Promise<Buffer | undefined>,
 ): Promise<CallResult<OperationResult>> {
   const { output, status, stdoutBytes, operationId } = result;
@@ -65,7 +69,7 @@ export async function presentOperation(
   if (bytes?.length !== stdoutBytes) return without('The output is no longer kept whole.');
 
   if (output.type !== 'json' && output.type !== 'content') {
-    const attachment = attachmentOf(output, bytes, operationId);
+    const attachment = attachmentOf(output, bytes, operationId, redactor);
     return typeof attachment === 'string'
       ? without(attachment)
       : { ...resultOfOperation(result), attachments: [attachment] };
@@ -76,14 +80,14 @@ export async function presentOperation(
       const attachments = attachmentsIn(json);
       return typeof attachments === 'string'
         ? without(attachments)
-        : { ...resultOfOperation(result), attachments };
+        : { ...resultOfOperation(result), attachments: redactMcp(attachments, redactor) };
     }
     return isDeeperThan(MAX_JSON_DEPTH, json)
       ? without(`The output is nested over ${MAX_JSON_DEPTH} levels deep.`)
-      : resultOfOperation({ ...result, json });
+      : resultOfOperation({ ...result, json: redactor.json(json) });
   } catch (error) {
     return status === 'failed'
       ? resultOfOperation(result)
-      : without(`The output is not JSON: ${messageOf(error).slice(0, 200)}`);
+      : without(`The output is not JSON: ${redactor.text(messageOf(error)).slice(0, 200)}`);
   }
 }

@@ -2,6 +2,14 @@ import { undecidedFrom } from '../wire/mask.ts';
 
 type Take = (offset: number, bytes: Buffer) => void;
 
+const encodings = new WeakMap<string[], Buffer[]>();
+
+function encoded(forms: string[]): Buffer[] {
+  const bytes = encodings.get(forms) ?? forms.map((form) => Buffer.from(form));
+  encodings.set(forms, bytes);
+  return bytes;
+}
+
 /**
  * Covers secrets in a stream from a room, which masks only those that it was handed.
  * Each byte gives one asterisk, so that offsets stay as the room has them.
@@ -12,14 +20,14 @@ export class Veil {
 
   /** Only the start of one that is `handed` is held back: the delay would let a room guess any other, letter by letter. */
   constructor(
-    private readonly secrets: Buffer[],
+    private readonly forms: () => string[],
     private readonly handed: Buffer[],
     private readonly take: Take,
   ) {}
 
   cover(bytes: Buffer): Buffer {
     let covered = bytes;
-    for (const secret of this.secrets)
+    for (const secret of encoded(this.forms()))
       for (let at = bytes.indexOf(secret); at >= 0; at = bytes.indexOf(secret, at + secret.length)) {
         if (covered === bytes) covered = Buffer.from(bytes);
         covered.fill('*', at, at + secret.length);
@@ -28,7 +36,7 @@ export class Veil {
   }
 
   push(offset: number, chunk: Buffer): void {
-    if (this.secrets.length === 0) return this.take(offset, chunk);
+    if (this.forms().length === 0) return this.take(offset, chunk);
     const held = this.#held ?? { offset, bytes: Buffer.alloc(0) };
     // After a new link, the room sends again what was held.
     const before = offset - held.offset;

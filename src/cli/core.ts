@@ -12,10 +12,11 @@ import { Resources } from '../mcp/resources.ts';
 import type { PolicySource } from '../policy/policies.ts';
 import type { Replica } from '../replicas/replica.ts';
 import { Admission } from '../rooms/admission.ts';
-import { assembleRooms, longestRetainMs } from '../rooms/assembly.ts';
+import { assembleRooms } from '../rooms/assembly.ts';
 import { OwnLedger } from '../rooms/ledger.ts';
 import { SOLE_TENURE } from '../rooms/tenure.ts';
 import { KeyRing } from '../secrets/key-ring.ts';
+import type { Redactor } from '../secrets/redactor.ts';
 import { SecretKeeper } from '../secrets/secret-keeper.ts';
 import { Vault } from '../secrets/vault.ts';
 import type { RoomKey } from '../store/room-records.ts';
@@ -88,7 +89,7 @@ export async function startCore(setup: CoreSetup, stopping: AbortSignal) {
     secrets,
     log,
   });
-  const lookup = new OperationLookup(operations.held, store.operations);
+  const lookup = new OperationLookup(operations.held, store.operations, secrets);
   const workspace = new WorkspaceAccess(operations.entry);
 
   const notices = new Notices();
@@ -115,9 +116,11 @@ export async function startCore(setup: CoreSetup, stopping: AbortSignal) {
     store,
     calls: () => calls,
   });
-  const listMore = async (caller: Caller) => [
-    ...(await servers.listFor(caller)),
-    ...(await additions.presets(caller).catch(() => [])).map(({ command }) => commandTool(command).listing),
+  const listMore = async (caller: Caller, redactor: Redactor) => [
+    ...(await servers.listFor(caller, redactor)),
+    ...(await additions.presets(caller).catch(() => [])).map(
+      ({ command }) => commandTool({ ...command, description: redactor.text(command.description) }).listing,
+    ),
   ];
   const calls: Calls = new Calls({
     find,
@@ -147,9 +150,6 @@ export async function startCore(setup: CoreSetup, stopping: AbortSignal) {
   const cleanUps = [
     () => store.audit.expire(Date.now() - options.auditRetention),
     () => store.operations.expire(Date.now() - options.operationRetention),
-    ...[store.switches, store.additions].map(
-      (records) => () => records.expire(Date.now() - longestRetainMs(policies)),
-    ),
     ...[store.channels, store.memories, store.deliveries].map((records) => () => records.expire()),
     async () => {
       if (replica?.isFirst ?? true) await store.operations.trimOutput(options.outputLimit);

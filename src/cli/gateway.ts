@@ -64,7 +64,7 @@ export async function startGateway(setup: GatewaySetup): Promise<{ stop: () => P
   const ping = shared(() => store.ping());
   const storeAnswers = async () => {
     const answer = ping().then(
-      () => core.tenure.holds(),
+      () => core.tenure.holds() && !core.recorder.isStoreFailing,
       () => false,
     );
     return (await settlesWithin(answer, STORE_PING_MS)) && answer;

@@ -92,8 +92,15 @@ export async function stdio(options: StdioOptions): Promise<void> {
     console.error('warroom: the repository lies outside the workspace, so git does not work in the room.');
   for (const link of room.links)
     console.error(`warroom: ${link} is reached through a link, which the room can point elsewhere.`);
-  const { calls, resources, additions } = room.core;
-  const parts = { calls, resources, additions, cancellations: new Cancellations(), retentionMs: 86_400_000 };
+  const { calls, resources, additions, secrets } = room.core;
+  const parts = {
+    calls,
+    resources,
+    additions,
+    secrets,
+    cancellations: new Cancellations(),
+    retentionMs: 86_400_000,
+  };
   const exchange = {
     caller: room.caller,
     body: undefined,

@@ -11,6 +11,7 @@ import type { PolicySource } from '../policy/policies.ts';
 import type { Hook } from '../policy/policy.ts';
 import type { SecretKeeper } from '../secrets/secret-keeper.ts';
 import { CHANNEL_LIMITS, type Post } from '../store/channel-records.ts';
+import { isRejectedValue } from '../store/database.ts';
 import type { Delivery, DeliveryRecords, HookRequest } from '../store/delivery-records.ts';
 import type { RoomKey } from '../store/room-records.ts';
 import type { Log } from '../telemetry/log.ts';
@@ -99,11 +100,17 @@ export class Deliveries {
       });
       return false;
     }
-    await records.finish(delivery, post);
-    const result = post ? 'posted' : status === 'succeeded' || status === 'failed' ? 'ignored' : 'failed';
+    const rejection = await records.finish(delivery, post).catch(async (error: unknown) => {
+      // A message that the store rejects must not hold up the hook's later deliveries.
+      if (!post || !isRejectedValue(error)) throw error;
+      await records.finish(delivery, undefined);
+      return error.message;
+    });
+    const hasRun = !rejection && (status === 'succeeded' || status === 'failed');
+    const result = !hasRun ? 'failed' : post ? 'posted' : 'ignored';
     metrics.deliveries.inc({ tenant, hook, result });
     if (result === 'failed')
-      log.warn({ tenant, hook, status, cause: message }, 'a hook’s delivery has failed');
+      log.warn({ tenant, hook, status, cause: rejection ?? message }, 'a hook’s delivery has failed');
     if (post) notices.publish({ kind: 'channel', tenant, room });
     return true;
   }
@@ -137,6 +144,7 @@ export class Deliveries {
 
     let result: CallResult;
     if (await lookup.exists(operationId)) {
+      await secrets.loadRedactor(caller);
       const found = await lookup.find(caller, operationId).catch((error: unknown) => {
         if (!(error instanceof Refusal)) throw error;
       });
@@ -165,8 +173,7 @@ export class Deliveries {
     const printed =
       attachments?.flatMap((each) => (each.type === 'text' ? each.text : [])).join('\n') ??
       String(data.stdout);
-    const output =
-      data.status === 'succeeded' ? (await secrets.maskFor(tenant, policy.secrets))(printed.trimEnd()) : '';
+    const output = data.status === 'succeeded' ? printed.trimEnd() : '';
     const text =
       Buffer.byteLength(output) > CHANNEL_LIMITS.bytes
         ? `${Buffer.from(output).toString('utf8', 0, CHANNEL_LIMITS.bytes - 8)}…`

@@ -7,6 +7,7 @@ import { signedDigest } from '../hooks/signatures.ts';
 import type { PolicySource } from '../policy/policies.ts';
 import type { Hook } from '../policy/policy.ts';
 import { textOf } from '../policy/references.ts';
+import type { Redactor } from '../secrets/redactor.ts';
 import type { SecretKeeper } from '../secrets/secret-keeper.ts';
 import { DELIVERY_LIMITS } from '../store/delivery-records.ts';
 import { addressOf } from './door.ts';
@@ -30,17 +31,21 @@ export interface HookParts {
 function variablesOf(
   { name, room }: Hook,
   { method, path, originalUrl, headers }: Request,
+  redactor: Redactor,
 ): Record<string, string> {
   const shown = Object.entries(headers).filter(([key]) => /^[\w-]+$/.test(key) && !CREDENTIALS.test(key));
   return {
     ...Object.fromEntries(
-      shown.map(([key, value]) => [`HOOK_HEADER_${key.toUpperCase().replaceAll('-', '_')}`, String(value)]),
+      shown.map(([key, value]) => [
+        `HOOK_HEADER_${key.toUpperCase().replaceAll('-', '_')}`,
+        redactor.text(String(value)),
+      ]),
     ),
     HOOK_NAME: name,
     HOOK_METHOD: method,
     HOOK_PATH: path,
-    HOOK_QUERY: /\?(.*)/.exec(originalUrl)?.[1] ?? '',
-    HOOK_CONTENT_TYPE: headers['content-type'] ?? '',
+    HOOK_QUERY: redactor.text(/\?(.*)/.exec(originalUrl)?.[1] ?? ''),
+    HOOK_CONTENT_TYPE: redactor.text(headers['content-type'] ?? ''),
     HOOK_SESSION: room,
   };
 }
@@ -92,9 +97,11 @@ export function hookRoute({ policies, deliveries, secrets, recorder }: HookParts
     const asked = hook.signature === 'slack' ? challengeIn(body) : undefined;
     if (asked !== undefined) return void response.json({ challenge: asked });
 
+    const policy = policies.current.of({ tenant: hook.tenant, name: hook.room });
+    const redactor = await secrets.loadRedactor({ tenant: hook.tenant, policy });
     const isNew = await deliveries.accept(hook, digest, {
       body: body.toString('base64'),
-      env: variablesOf(hook, request),
+      env: variablesOf(hook, request, redactor),
     });
     response
       .status(isNew && hook.signature !== 'slack' ? 202 : 200)

@@ -14,7 +14,12 @@ export class McpEndpoint {
   readonly #handler: McpHttpHandler;
 
   constructor(
-    { calls, resources, additions }: Pick<ServerParts, 'calls' | 'resources' | 'additions'>,
+    {
+      calls,
+      resources,
+      additions,
+      secrets,
+    }: Pick<ServerParts, 'calls' | 'resources' | 'additions' | 'secrets'>,
     private readonly changes: ListChanges,
     retentionMs: number,
     log: Log,
@@ -24,6 +29,7 @@ export class McpEndpoint {
       retentionMs,
       resources,
       additions,
+      secrets,
       cancellations: new Cancellations(),
     };
     this.#handler = createMcpHandler(

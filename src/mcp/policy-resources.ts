@@ -6,6 +6,7 @@ import type { CallResult } from '../calls/result.ts';
 import type { CallContext } from '../calls/tool.ts';
 import type { Role, ToolResource } from '../policy/policy.ts';
 import { argumentsIn } from '../policy/tool-resources.ts';
+import type { Redactor } from '../secrets/redactor.ts';
 import { asProtocolError } from './results.ts';
 
 type Contents = ReadResourceResult['contents'];
@@ -68,6 +69,7 @@ export async function readPolicyResource(
   caller: Caller,
   uri: string,
   context: CallContext,
+  redactor: Redactor,
 ): Promise<Contents | undefined> {
   const fixed = fixedOf(caller.role).find((each) => each.uri === uri);
   if (fixed) return [{ uri, mimeType: fixed.mimeType, ...fixed.content }];
@@ -78,7 +80,11 @@ export async function readPolicyResource(
     const args = argumentsIn(uri, resource);
     if (!args) continue;
     const result = await calls.call(caller, resource.command.name, args, { ...context, untilEnd: true });
-    return contentsOf(result, uri, resource);
+    return contentsOf(
+      result,
+      redactor.findsSecretIn(Object.values(args)) ? redactor.text(uri) : uri,
+      resource,
+    );
   }
   return undefined;
 }

@@ -2,7 +2,6 @@ import type { ProgressNotification } from '@modelcontextprotocol/server';
 import type { Operation } from '../calls/operation.ts';
 import type { Alert } from '../calls/result.ts';
 import type { Progress } from '../calls/tool.ts';
-import { type Mask, NO_MASK } from '../secrets/mask.ts';
 import type { Offsets, StreamName } from '../wire/requests.ts';
 
 const EVERY_MS = 100;
@@ -24,7 +23,6 @@ export class ProgressStream implements Progress {
   readonly #timer: NodeJS.Timeout;
   #note: string | undefined;
   #saidNote: string | undefined;
-  #mask = NO_MASK;
   #streamed = false;
   #count = 0;
   #sentAt = performance.now();
@@ -35,10 +33,6 @@ export class ProgressStream implements Progress {
     private readonly congested: () => boolean,
   ) {
     this.#timer = setInterval(() => this.#tick(), EVERY_MS);
-  }
-
-  maskWith(mask: Mask): void {
-    this.#mask = mask;
   }
 
   note(text: string): void {
@@ -66,18 +60,21 @@ export class ProgressStream implements Progress {
     if (this.congested()) return;
     const update: Update = { message: '', output: [], alerts: [] };
     for (const [operation, seen] of this.#watched) {
-      const { id: operationId, alerts, views, phase } = operation;
+      const { id: operationId, alerts, views, phase, redactor } = operation;
       this.#note = phase ?? this.#note;
       for (const stream of operation.textStreams) {
         const piece = views[stream].since(seen[stream]);
         if (!piece) continue;
+        piece.text = redactor.text(piece.text);
         const skipped = piece.offset - seen[stream];
         update.message += (skipped > 0 ? `\n[… ${skipped} bytes left out …]\n` : '') + piece.text;
         update.output.push({ operationId, stream, ...piece });
         seen[stream] = piece.nextOffset;
       }
       const fresh = alerts.kept.slice(Math.max(0, alerts.kept.length - (alerts.count - seen.alerts)));
-      update.alerts.push(...fresh.map((alert) => ({ operationId, ...alert })));
+      update.alerts.push(
+        ...fresh.map((alert) => ({ operationId, ...alert, line: redactor.text(alert.line) })),
+      );
       seen.alerts = alerts.count;
     }
 
@@ -99,9 +96,6 @@ export class ProgressStream implements Progress {
       message: update.message || undefined,
       _meta,
     };
-    this.send({
-      method: 'notifications/progress',
-      params: { ...this.#mask(params), progressToken: this.progressToken },
-    });
+    this.send({ method: 'notifications/progress', params });
   }
 }

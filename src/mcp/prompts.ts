@@ -1,4 +1,5 @@
 import {
+  type GetPromptRequest,
   type GetPromptResult,
   type Prompt,
   ProtocolError,
@@ -7,6 +8,7 @@ import {
 import { messageOf } from '../errors.ts';
 import { quoted } from '../policy/names.ts';
 import type { Resource, Role } from '../policy/policy.ts';
+import type { Redactor } from '../secrets/redactor.ts';
 import { promptText } from '../tools/prompt-tool.ts';
 
 const PLATFORM =
@@ -58,8 +60,8 @@ function messageFor({ uri, mimeType, content }: Resource): GetPromptResult['mess
 export function getPrompt(
   role: Role,
   instructions: string,
-  name: string,
-  values: Record<string, string> = {},
+  { name, arguments: values = {} }: GetPromptRequest['params'],
+  redactor: Redactor,
 ): GetPromptResult {
   const messagesOf = (text: string) => [{ role: 'user', content: { type: 'text', text } } as const];
   const { description, _meta } = (name === ROLE_PROMPT && rolePrompt(role)) || {};
@@ -69,9 +71,15 @@ export function getPrompt(
     if (!prompt) throw new Error(`Unknown prompt: ${quoted(name)}`);
     return {
       description: prompt.description,
-      messages: [...prompt.attached.map(messageFor), ...messagesOf(promptText(prompt, values, true))],
+      messages: [
+        ...prompt.attached.map(messageFor),
+        ...messagesOf(redactor.text(promptText(prompt, values, true))),
+      ],
     };
   } catch (error) {
-    throw new ProtocolError(ProtocolErrorCode.InvalidParams, messageOf(error));
+    throw new ProtocolError(
+      ProtocolErrorCode.InvalidParams,
+      redactor.message(messageOf(error), [name, values]),
+    );
   }
 }

@@ -13,6 +13,7 @@ import { mimeTypeOf } from '../policy/media.ts';
 
 import { formatSize } from '../policy/quantities.ts';
 import type { Rooms } from '../rooms/rooms.ts';
+import type { Redactor } from '../secrets/redactor.ts';
 import { succeeded } from '../tools/built-in.ts';
 import type { WorkspaceAccess } from '../tools/workspace-access.ts';
 import { MAX_READ_BYTES } from '../tools/workspace-read.ts';
@@ -58,7 +59,8 @@ export class Resources {
     const listFiles: Action = async (action) => {
       const request = { path: '.', depth: 1024, skip, limit: PAGE, filesOnly: true };
       const { entries, truncated } = await this.workspace.ask(action, 'list', request);
-      const resources = entries.map(({ path, size }) => {
+      const resources = entries.map(({ path: written, size }) => {
+        const path = action.redactor.text(written);
         const uri = SCHEME + path.toWellFormed().split('/').map(encodeURIComponent).join('/');
         return { uri, name: path, size, mimeType: mimeTypeOf(path) };
       });
@@ -79,10 +81,16 @@ export class Resources {
     return page;
   }
 
-  async read(caller: Caller, uri: string, context: CallContext): Promise<ReadResourceResult> {
-    const own = await readPolicyResource(this.calls, caller, uri, context);
+  async read(
+    caller: Caller,
+    asked: string,
+    context: CallContext,
+    redactor: Redactor,
+  ): Promise<ReadResourceResult> {
+    const own = await readPolicyResource(this.calls, caller, asked, context, redactor);
     if (own) return { contents: own };
-    const path = pathOf(uri);
+    const path = pathOf(asked);
+    const uri = path ? SCHEME + redactor.text(asked.slice(SCHEME.length)) : redactor.text(asked);
     if (!path || !this.calls.hasBuiltIn(caller, 'workspace_read')) throw new ResourceNotFoundError(uri);
     const args = { path, maxBytes: MAX_READ_BYTES };
     const result = await this.calls

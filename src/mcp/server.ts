@@ -3,6 +3,7 @@ import { declaresTasksExtension } from '@modelcontextprotocol/server/ext/tasks';
 import type { Additions } from '../calls/additions.ts';
 import { Cancelled } from '../calls/result.ts';
 import { type CallContext, NO_PROGRESS } from '../calls/tool.ts';
+import type { SecretKeeper } from '../secrets/secret-keeper.ts';
 import { complete } from './completion.ts';
 import { type Era, type McpExchange, methodOf, SERVER_INFO } from './exchange.ts';
 import { listPolicyResources } from './policy-resources.ts';
@@ -15,6 +16,7 @@ import { answerToolCall, type ToolCallParts } from './tool-call.ts';
 export interface ServerParts extends ToolCallParts {
   resources: Resources;
   additions: Additions;
+  secrets: SecretKeeper;
 }
 
 function asCancellation(signal: AbortSignal): AbortSignal {
@@ -25,15 +27,18 @@ function asCancellation(signal: AbortSignal): AbortSignal {
 
 /** The server for one request, or for one connection over stdio. It shows only what the caller's role has. */
 export async function createServer(parts: ServerParts, exchange: McpExchange, era: Era): Promise<McpServer> {
-  const { calls, resources, retentionMs } = parts;
+  const { calls, resources, secrets, retentionMs } = parts;
   const { caller, gone } = exchange;
   const quiet: CallContext = { signal: gone, progress: NO_PROGRESS };
 
   const ask: AskAbout = (tool, operationId) =>
     calls.callBuiltIn(caller, tool, { operationId }, quiet).catch(rethrowUnknownTool);
   const offersTasks = era === 'modern' && calls.hasBuiltIn(caller, 'operation_status');
-  const instructions = async () =>
-    instructionsFor(caller.role, await parts.additions.ownPrompt(caller).catch(() => undefined));
+  const ownPrompt = async () => {
+    const text = await parts.additions.ownPrompt(caller);
+    return text && (await secrets.loadRedactor(caller)).text(text);
+  };
+  const instructions = async () => instructionsFor(caller.role, await ownPrompt().catch(() => undefined));
   const isGreeting =
     exchange.lasting ?? ['initialize', 'server/discover'].includes(String(methodOf(exchange.body)));
   const mcp = new McpServer(SERVER_INFO, {
@@ -56,7 +61,7 @@ export async function createServer(parts: ServerParts, exchange: McpExchange, er
   }));
   server.setRequestHandler('prompts/list', () => ({ prompts: listPrompts(caller.role) }));
   server.setRequestHandler('prompts/get', async ({ params }) =>
-    getPrompt(caller.role, await instructions(), params.name, params.arguments),
+    getPrompt(caller.role, await instructions(), params, await secrets.loadRedactor(caller)),
   );
   // The cast is safe: every input schema is that of an object.
   server.setRequestHandler('tools/list', async () => ({ tools: (await calls.listAllFor(caller)) as Tool[] }));
@@ -90,8 +95,8 @@ export async function createServer(parts: ServerParts, exchange: McpExchange, er
       ],
     }));
     server.setRequestHandler('resources/read', ({ params }, context) =>
-      parts.cancellations.run(exchangeOf(context), era, context.mcpReq.id, (signal) =>
-        resources.read(caller, params.uri, { ...quiet, signal }),
+      parts.cancellations.run(exchangeOf(context), era, context.mcpReq.id, async (signal) =>
+        resources.read(caller, params.uri, { ...quiet, signal }, await secrets.loadRedactor(caller)),
       ),
     );
   }

@@ -37,6 +37,11 @@ export class RoomActivity {
     return this.#awaited.has(idOf(room));
   }
 
+  /** Whether a room without a workspace has a use that the store does not know yet. */
+  hasUnstoredUse(room: RoomKey): boolean {
+    return this.isAwaited(room) || this.#usedWithoutWorkspace.has(idOf(room));
+  }
+
   /** The rooms without a workspace that were used since the last call of this. They have no row of their own. */
   takeUsedWithoutWorkspace(): RoomKey[] {
     for (const { room } of this.#awaited.values()) this.noteCall(room);

@@ -135,8 +135,8 @@ export function assembleRooms(setup: RoomsSetup): RunningRooms {
   };
 }
 
-/** For what may be any room's, such as a workspace that the store does not know. */
-export function longestRetainMs({ current: { base, layers } }: PolicySource): number {
+/** A workspace that the store does not know may be any room's. */
+function longestRetainMs({ current: { base, layers } }: PolicySource): number {
   return [...layers.values()].reduce(
     (longest, { rooms }) => Math.max(longest, rooms.retainMs),
     base.rooms.retainMs,

@@ -47,6 +47,12 @@ export class Reaper {
           .close(room, true, 'The room was not used for its retain period.')
           .catch(this.onError);
     }
+    for (const { lastUsedAt, ...key } of await this.records.withoutWorkspace()) {
+      if (this.rooms.index.find(key) ?? this.rooms.activity.hasUnstoredUse(key)) continue;
+      // It has no container, so any replica may delete it.
+      if (Date.now() - lastUsedAt >= this.policies.current.of(key).rooms.retainMs)
+        await this.records.remove({ ...key, workspace: undefined }).catch(this.onError);
+    }
   }
 
   /** The time of last use is stored behind the calls, which do not wait for it. */

@@ -1,127 +1,137 @@
 import { LRUCache } from 'lru-cache';
 import { Refusal, WarroomError } from '../errors.ts';
 import type { Secrets } from '../policy/references.ts';
+import { settlesWithin } from '../waiting.ts';
 import { formsOf } from '../wire/mask.ts';
-import { type Mask, maskOf } from './mask.ts';
+import { Redactor } from './redactor.ts';
 import type { Vault } from './vault.ts';
 
-/** How long a tenant's values serve for masking before the vault is asked again. */
-const FRESH_MS = 5000;
+/** Where a room's policy names no secret of the vault, the tenant's are looked up only this often. */
+const UNNAMED_FRESH_MS = 5000;
+/** A store that hangs must not hold up the calls that watch or cancel operations. */
+const REFRESH_WAIT_MS = 1000;
 /** A value that has been replaced may still be in a room's files and output. */
 const REMEMBERED = 256;
 
-/** What is made of a set of secrets is kept, since every call asks for it. */
-const nothingMade = () => ({
-  masks: new WeakMap<Secrets, { forms: string[]; mask: Mask }>(),
-  named: new WeakMap<Secrets, string[]>(),
-});
-
 /** What a tenant's vault has given. */
-interface Seen {
+class KnownSecrets {
   /** By name. */
-  current: Map<string, string>;
+  readonly current = new Map<string, string>();
   /** Each value with its name, the oldest first. */
-  replaced: Map<string, string>;
-  made: ReturnType<typeof nothingMade>;
-  askedAt: number;
-  asking?: Promise<unknown>;
+  readonly replaced = new Map<string, string>();
+  /** By name, the versions that have been read. Undefined until the vault has answered once. */
+  versions: Map<string, string> | undefined;
+  refreshedAt = -Infinity;
+  refreshing: Promise<void> | undefined;
+  /** Every call asks for these, so they are kept until a value changes. */
+  #forms = new WeakMap<Secrets, string[]>();
+
+  learn(values: Map<string, string>): void {
+    for (const [name, value] of values) {
+      const before = this.current.get(name);
+      if (before === value) continue;
+      this.current.set(name, value);
+      this.replaced.delete(value);
+      if (before !== undefined) this.replaced.set(before, name);
+      this.#forms = new WeakMap();
+    }
+    for (const oldest of [...this.replaced.keys()].slice(0, -REMEMBERED)) this.replaced.delete(oldest);
+  }
+
+  /** Of all these values, and of those that the policy itself holds. */
+  formsWith(policy: Secrets): string[] {
+    const forms =
+      this.#forms.get(policy) ??
+      formsOf([...policy.values, ...this.current.values(), ...this.replaced.keys()]);
+    this.#forms.set(policy, forms);
+    return forms;
+  }
 }
 
-const nothingSeen = (): Seen => ({
-  current: new Map(),
-  replaced: new Map(),
-  made: nothingMade(),
-  askedAt: -Infinity,
-});
+/** Whose secrets: a tenant's in the vault, and those that its room's policy takes from variables and files. */
+export interface SecretScope {
+  tenant: string;
+  policy: { secrets: Secrets };
+}
 
-/** Gives calls their secrets, and knows what to mask in all that leaves the gateway for a tenant. */
+function vaultUnreadable(cause: unknown): Refusal {
+  const options = { cause, retryAfterSeconds: 5 };
+  return new Refusal('store_unavailable', 'The vault cannot be read just now. Try again shortly.', options);
+}
+
+/** Gives calls their secrets, and knows what to redact in all that leaves the gateway for a tenant. */
 export class SecretKeeper {
-  readonly #seen = new LRUCache<string, Seen>({ max: 10_000 });
-  readonly #withoutVault: Seen = nothingSeen();
+  readonly #known = new LRUCache<string, KnownSecrets>({ max: 10_000 });
 
   constructor(private readonly vault: Vault) {}
 
   /** Asks the vault now. Throws a `Refusal` unless the tenant has them all. */
   async resolve(tenant: string, names: string[]): Promise<ReadonlyMap<string, string>> {
     if (names.length === 0) return NONE;
-    const values = await this.#read(tenant, names).catch((cause: unknown) => {
-      if (cause instanceof WarroomError)
-        throw new Refusal('secret_unavailable', `${cause.message} The operator must mend that.`);
-      throw new Refusal('store_unavailable', 'The vault cannot be read just now. Try again shortly.', {
-        cause,
-        retryAfterSeconds: 5,
-      });
+    const values = await this.vault.read(tenant, names).catch((cause: unknown) => {
+      if (!(cause instanceof WarroomError)) throw vaultUnreadable(cause);
+      throw new Refusal('secret_unavailable', `${cause.message} The operator must mend that.`);
     });
+    this.#of(tenant).learn(values);
     const missing = names.find((name) => !values.has(name));
     if (missing === undefined) return values;
     const mend = `The operator sets it with "warroom secret set ${missing} --tenant ${tenant}".`;
     throw new Refusal('secret_unavailable', `The tenant has no secret ${missing}. ${mend}`);
   }
 
-  /** For every secret that the tenant's policy names. */
-  async maskFor(tenant: string, secrets: Secrets): Promise<Mask> {
-    if (secrets.vault.length > 0) {
-      const seen = this.#of(tenant);
-      if (performance.now() - seen.askedAt > FRESH_MS) {
-        seen.askedAt = performance.now();
-        seen.asking = Promise.allSettled(secrets.vault.map((name) => this.#read(tenant, [name])));
+  /**
+   * Reads what has changed in the tenant's vault, whichever room's policy names it. While the store is away the
+   * known values serve. Throws a `Refusal` where the policy names some and none are known, since nothing could be redacted.
+   */
+  async loadRedactor(scope: SecretScope): Promise<Redactor> {
+    const known = this.#of(scope.tenant);
+    const usesVault = scope.policy.secrets.vault.length > 0;
+    if (usesVault || performance.now() - known.refreshedAt > UNNAMED_FRESH_MS) {
+      known.refreshedAt = performance.now();
+      known.refreshing ??= this.#refresh(scope.tenant, known).finally(() => (known.refreshing = undefined));
+      if (usesVault && !known.versions)
+        await known.refreshing.catch((cause) => Promise.reject(vaultUnreadable(cause)));
+      else await settlesWithin(known.refreshing, REFRESH_WAIT_MS);
+    }
+    return this.redactor(scope);
+  }
+
+  /** For the values that are known. Call `loadRedactor` first, once for each request. */
+  redactor({ tenant, policy }: SecretScope): Redactor {
+    const known = this.#of(tenant);
+    return new Redactor(() => known.formsWith(policy.secrets));
+  }
+
+  /** The forms of these secrets and of no others, as the vault has given them. */
+  namedForms(tenant: string, { values, vault }: Secrets): string[] {
+    if (vault.length === 0) return formsOf(values);
+    const { current, replaced } = this.#of(tenant);
+    return formsOf([
+      ...values,
+      ...vault.flatMap((name) => current.get(name) ?? []),
+      ...[...replaced].flatMap(([value, name]) => (vault.includes(name) ? value : [])),
+    ]);
+  }
+
+  async #refresh(tenant: string, known: KnownSecrets): Promise<void> {
+    const versions = await this.vault.versions(tenant);
+    for (const [name, version] of versions) {
+      if (known.versions?.get(name) === version) continue;
+      try {
+        known.learn(await this.vault.read(tenant, [name]));
+      } catch (error) {
+        // One that cannot be decrypted is given to no room, and is tried again the next time.
+        if (!(error instanceof WarroomError)) throw error;
+        versions.delete(name);
       }
-      await seen.asking;
     }
-    return this.#masking(tenant, secrets).mask;
+    known.versions = versions;
   }
 
-  /** What that mask looks for, as the vault last gave it. */
-  maskedForms(tenant: string, secrets: Secrets): string[] {
-    return this.#masking(tenant, secrets).forms;
-  }
-
-  /** Of these secrets and no others that the vault has given. */
-  namedForms(tenant: string, secrets: Secrets): string[] {
-    const { current, replaced, made } = this.#behind(tenant, secrets);
-    const read = () => [
-      ...secrets.vault.flatMap((name) => current.get(name) ?? []),
-      ...[...replaced].flatMap(([value, name]) => (secrets.vault.includes(name) ? value : [])),
-    ];
-    const forms = made.named.get(secrets) ?? formsOf([...secrets.values, ...read()]);
-    made.named.set(secrets, forms);
-    return forms;
-  }
-
-  #masking(tenant: string, secrets: Secrets) {
-    const { current, replaced, made } = this.#behind(tenant, secrets);
-    let masking = made.masks.get(secrets);
-    if (!masking) {
-      const forms = formsOf([...secrets.values, ...current.values(), ...replaced.keys()]);
-      made.masks.set(secrets, (masking = { forms, mask: maskOf(forms) }));
-    }
-    return masking;
-  }
-
-  #behind(tenant: string, { vault }: Secrets) {
-    return vault.length > 0 ? this.#of(tenant) : this.#withoutVault;
-  }
-
-  async #read(tenant: string, names: string[]): Promise<Map<string, string>> {
-    const found = await this.vault.read(tenant, names);
-    const seen = this.#of(tenant);
-    const { current, replaced } = seen;
-    for (const [name, value] of found) {
-      const before = current.get(name);
-      if (before === value) continue;
-      current.set(name, value);
-      replaced.delete(value);
-      if (before !== undefined) replaced.set(before, name);
-      seen.made = nothingMade();
-    }
-    for (const oldest of [...replaced.keys()].slice(0, -REMEMBERED)) replaced.delete(oldest);
-    return found;
-  }
-
-  #of(tenant: string): Seen {
-    const seen = this.#seen.get(tenant) ?? nothingSeen();
-    this.#seen.set(tenant, seen);
-    return seen;
+  #of(tenant: string): KnownSecrets {
+    const known = this.#known.get(tenant) ?? new KnownSecrets();
+    this.#known.set(tenant, known);
+    return known;
   }
 }
 

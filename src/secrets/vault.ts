@@ -51,6 +51,11 @@ export class Vault {
     return new Map(found.map((record) => [record.name, open(record, keys)]));
   }
 
+  /** The names of the tenant's secrets, each with a text that changes when its value does. It decrypts nothing. */
+  versions(tenant: string): Promise<Map<string, string>> {
+    return this.records.versions(tenant);
+  }
+
   /** It seals again if the key was rotated meanwhile. */
   async set(tenant: string, name: string, value: string): Promise<void> {
     for (let key, used; (key = this.ring.all()[0]) && key.id !== used; used = key.id)

@@ -54,20 +54,6 @@ export class AdditionRecords {
   remove(shelf: Shelf, name: string): Promise<boolean> {
     return writeOne(this.db, (db) => remove(db, shelf, name));
   }
-
-  /** The presets of rooms that have no workspace. */
-  async expire(before: number): Promise<void> {
-    await writeOne(this.db, (db) =>
-      db
-        .deleteFrom('additions')
-        .where('kind', '=', 'preset')
-        .where('at', '<', before)
-        .where('scope', 'not in', (row) =>
-          row.selectFrom('rooms').select('rooms.name').whereRef('rooms.tenant', '=', 'additions.tenant'),
-        )
-        .execute(),
-    );
-  }
 }
 
 async function remove(db: Database, shelf: Shelf, name: string): Promise<boolean> {

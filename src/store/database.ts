@@ -11,6 +11,17 @@ const BOUNDS = sql`select set_config('idle_in_transaction_session_timeout', '5s'
 const DEADLOCK = '40P01';
 const TRIES = 3;
 
+/** PostgreSQL's data exceptions, broken constraints, size limits and errors of triggers, and SQLite's like them. */
+const REJECTED_VALUE = /^((22|23|54|P0)\w{3}$|SQLITE_(CONSTRAINT|MISMATCH|TOOBIG))/;
+
+/** Whether a statement failed for a value in it, and so would fail again. The store itself may be well. */
+export function isRejectedValue(error: unknown): error is Error {
+  // The drivers and JSON throw these for a value that they cannot encode.
+  return (
+    error instanceof TypeError || error instanceof RangeError || REJECTED_VALUE.test(String(codeOf(error)))
+  );
+}
+
 export function isPostgres<Schema>(db: Kysely<Schema>): boolean {
   return db.getExecutor().adapter instanceof PostgresAdapter;
 }

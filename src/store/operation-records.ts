@@ -25,7 +25,7 @@ export interface Ending {
   id: string;
   endedAt: number;
   result: string;
-  excerpt: string;
+  excerpt: string | null;
   /** The output that is not stored yet, and the size of all that is stored with it. */
   chunks: Chunk[];
   outputBytes: number;

@@ -1,3 +1,4 @@
+import { sql } from 'kysely';
 import { clearChannel } from './channel-records.ts';
 import { type Database, write } from './database.ts';
 
@@ -58,10 +59,29 @@ export class RoomRecords {
     });
   }
 
-  /** A room without a workspace has no row. Its presets and switches expire by their own times, which this renews. */
+  /** Rooms that have messages, presets or server switches but no workspace, and so no row of their own. */
+  async withoutWorkspace(): Promise<(RoomKey & { lastUsedAt: number })[]> {
+    const { rows } = await sql<RoomKey & { lastUsedAt: number }>`
+      select tenant, room as name, max(at) as "lastUsedAt" from (
+        select tenant, room, at from channels where status is not null or exists (
+          select 1 from messages where messages.tenant = channels.tenant and messages.room = channels.room)
+        union all select tenant, scope, at from additions where kind = 'preset'
+        union all select tenant, room, updated_at from server_switches
+      ) as kept
+      where not exists (select 1 from rooms where rooms.tenant = kept.tenant and rooms.name = kept.room)
+      group by tenant, room`.execute(this.db);
+    return rows;
+  }
+
+  /** Renews the times from which `withoutWorkspace` tells when these rooms were last used. */
   noteUseWithoutWorkspace(rooms: RoomKey[], at: number): Promise<void> {
     return write(this.db, async (db) => {
       for (const { tenant, name } of rooms) {
+        await db
+          .updateTable('channels')
+          .set({ at })
+          .where((row) => row.and({ tenant, room: name }))
+          .execute();
         await db
           .updateTable('additions')
           .set({ at })

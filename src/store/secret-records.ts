@@ -1,3 +1,4 @@
+import { sql } from 'kysely';
 import { type Database, writeOne } from './database.ts';
 
 export interface SecretRecord {
@@ -25,6 +26,16 @@ export class SecretRecords {
       .where('tenant', '=', tenant)
       .where('name', 'in', names)
       .execute();
+  }
+
+  /** Each of the tenant's secrets by name, with a text that changes whenever it is set: the start of its random nonce. */
+  async versions(tenant: string): Promise<Map<string, string>> {
+    const rows = await this.db
+      .selectFrom('secrets')
+      .select(['name', sql<string>`substr(sealed, 1, 16)`.as('version')])
+      .where('tenant', '=', tenant)
+      .execute();
+    return new Map(rows.map(({ name, version }) => [name, version]));
   }
 
   async put({ tenant, name, keyId, sealed, updatedAt }: SecretRecord): Promise<void> {

@@ -1,4 +1,4 @@
-import { createHmac } from 'node:crypto';
+import { createHmac, randomInt, randomUUID } from 'node:crypto';
 import { Kysely } from 'kysely';
 import { messageOf, WarroomError } from '../errors.ts';
 import { AdditionRecords } from './addition-records.ts';
@@ -123,11 +123,18 @@ export class Store {
     });
   }
 
-  /** Resolves if the store can be written. */
+  /** Resolves if the store takes the two rows that a command needs. They are deleted before anyone can see them. */
   async ping(): Promise<void> {
-    await write(this.db, (transaction) =>
-      transaction.deleteFrom('settings').where('name', '=', '').execute(),
-    );
+    const id = `ping_${randomUUID()}`;
+    await write(this.db, async (db) => {
+      const operation = { id, tenant: '', room: '', tool: '', call: '{}', started_at: 0, output_bytes: 0 };
+      await db.insertInto('operations').values(operation).execute();
+      await db.deleteFrom('operations').where('id', '=', id).execute();
+      // With an id of its own, it leaves no gap in those of the audit log.
+      const record = { id: -randomInt(1, 2 ** 31), at: 0, status: 'succeeded', detail: '{}' };
+      await db.insertInto('audit').values(record).execute();
+      await db.deleteFrom('audit').where('id', '=', record.id).execute();
+    });
   }
 
   async close(): Promise<void> {

@@ -24,17 +24,4 @@ export class SwitchRecords {
         .execute(),
     );
   }
-
-  /** Those of rooms that never got a workspace. The others go with their room. */
-  async expire(before: number): Promise<void> {
-    await writeOne(this.db, (db) =>
-      db
-        .deleteFrom('server_switches')
-        .where('updated_at', '<', before)
-        .where('room', 'not in', (row) =>
-          row.selectFrom('rooms').select('name').whereRef('rooms.tenant', '=', 'server_switches.tenant'),
-        )
-        .execute(),
-    );
-  }
 }

@@ -66,7 +66,7 @@ export function createMetrics() {
     ),
     policyReloads: counter('policy_reloads_total', 'Changes to the policy’s files that were read.', 'result'),
     policyCurrent: gauge('policy_current', 'Whether the policy in force is the one in its files.'),
-    auditDropped: counter('audit_dropped_total', 'Audit records that were counted and not stored.'),
+    auditDropped: counter('audit_dropped_total', 'Audit records that were counted and not stored whole.'),
 
     /** Registers a function that sets gauges before each scrape. */
     onScrape: (refresh: () => unknown) => void refreshers.push(refresh),

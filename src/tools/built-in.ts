@@ -6,6 +6,7 @@ import type { JsonSchema } from '../policy/policy.ts';
 import { didYouMean, quoted } from '../policy/names.ts';
 import type { Annotations, Role } from '../policy/policy.ts';
 import type { Lane } from '../rooms/call-counter.ts';
+import type { Redactor } from '../secrets/redactor.ts';
 
 export type BuiltIn = (name: string) => Tool;
 
@@ -40,6 +41,15 @@ export const textUpTo = (bytes: number) =>
 
 export function succeeded<Data extends Record<string, unknown>>(text: string, data: Data): CallResult<Data> {
   return { text, data: { status: 'succeeded', ...data } };
+}
+
+/** For what is stored and must stay exact to work, and so cannot be redacted. */
+export function assertNoSecret(redactor: Redactor, what: string, value: unknown): void {
+  if (redactor.findsSecretIn(value))
+    throw new Refusal(
+      'invalid_arguments',
+      `A secret is in ${what}, which would be stored and shown to others. Leave it out.`,
+    );
 }
 
 /** In the words that a policy's tools use. */

@@ -55,7 +55,9 @@ export function operationOutput(lookup: OperationLookup) {
       const exact = encoding === 'base64';
       const from = exact || start === 0 ? 0 : characterStart(bytes);
       const to = exact || (!running && end === totalBytes) ? bytes.length : Math.max(from, cutBefore(bytes));
-      const content = exact ? bytes.toString('base64') : cleanText(bytes.subarray(from, to));
+      const content = found.redactor.text(
+        exact ? bytes.toString('base64') : cleanText(bytes.subarray(from, to)),
+      );
       const nextOffset = endsAtGap || (!running && bytes.length < maxBytes) ? end : start + to;
       const more = running
         ? (bytes.length === maxBytes && end < totalBytes) || endsAtGap

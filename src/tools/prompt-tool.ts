@@ -38,14 +38,14 @@ export const getPrompt: BuiltIn = (toolName) => {
     output: { content: 'string' },
     annotations: READS,
     lane: 'control',
-    run({ prompt_name: wanted, arguments: values }, { caller: { role } }) {
+    run({ prompt_name: wanted, arguments: values }, { caller: { role }, redactor }) {
       const prompt = offered(role).find(({ name }) => name === wanted);
       const mend = didYouMean(
         wanted,
         offered(role).map(({ name }) => name),
       );
       if (!prompt) throw new Refusal('not_found', `There is no prompt ${quoted(wanted)}.${mend}`);
-      const content = promptText(prompt, values, false);
+      const content = redactor.text(promptText(prompt, values, false));
       return succeeded(content, { content });
     },
   })(toolName);

@@ -49,7 +49,7 @@ export function roomTools(rooms: Rooms) {
     },
     annotations: READS,
     lane: 'control',
-    async run(_, { caller }) {
+    async run(_, { caller, redactor }) {
       const { tenant, role, policy } = caller;
       const room = rooms.index.find(roomOf(caller));
       const diskBytes = await diskBytesOf(room);
@@ -71,12 +71,13 @@ export function roomTools(rooms: Rooms) {
       const summary = room ? summaryOf(room) : { room: caller.room, state: 'new' };
       const used = diskBytes === undefined ? '' : `, of which ${formatSize(diskBytes)} is used`;
       const { idleMs, retainMs } = policy.rooms;
+      const lastFailure = redactor.text(room?.failure);
       const lines = [
         `Room ${caller.room} of ${tenant} is ${summary.state}. Your role is ${role.name}.`,
         `Sandbox ${name} (${image}): CPUs ${cpus}, memory ${formatSize(memory)}, ${pids} processes, ${outside}.`,
         `/workspace is ${workspace}, and may hold ${formatSize(disk)}${used}.`,
         `Containers go after ${formatDuration(idleMs)} without use, and the files after ${formatDuration(retainMs)}.`,
-        ...(room?.failure ? [`Its last start failed: ${room.failure}`] : []),
+        ...(lastFailure ? [`Its last start failed: ${lastFailure}`] : []),
       ];
       return succeeded(lines.join('\n'), {
         tenant,
@@ -91,7 +92,7 @@ export function roomTools(rooms: Rooms) {
             memoryBytes: status?.memoryBytes,
           })) ?? [],
         diskBytes,
-        lastFailure: room?.failure,
+        lastFailure,
         limits: policy.limits,
       });
     },

@@ -32,7 +32,7 @@ export class Transfers {
           exchange.end();
         };
         const [reply] = await Promise.all([exchange.reply, send()]);
-        return succeeded('', { path: request.path, ...reply });
+        return succeeded('', { path: context.redactor.text(request.path), ...reply });
       });
   }
 
@@ -48,7 +48,7 @@ export class Transfers {
     return (context) =>
       this.workspace.stream(context, 'unpack', { path }, async (exchange) => {
         const [reply] = await Promise.all([exchange.reply, readArchive(body, exchange)]);
-        return succeeded('', { path, ...reply });
+        return succeeded('', { path: context.redactor.text(path), ...reply });
       });
   }
 }

@@ -40,11 +40,17 @@ export function browsingTools(workspace: WorkspaceAccess) {
     async run({ path, recursive, limit, offset }, context) {
       // No tree has more levels than its paths have characters.
       const request = { path, depth: recursive ? MAX_PATH : 1, skip: offset, limit };
-      const { entries, truncated } = await workspace.ask(context, 'list', request);
+      const { redactor } = context;
+      const { entries: listed, truncated } = await workspace.ask(context, 'list', request);
+      const entries = listed.map((entry) => ({
+        ...entry,
+        path: redactor.text(entry.path),
+        target: redactor.text(entry.target),
+      }));
       const nextOffset = truncated ? offset + entries.length : undefined;
       // Not `truncated`, which promises a next page.
       const skipped = recursive
-        ? entries.filter((each) => each.type === 'directory' && each.path.length > MAX_PATH).length
+        ? listed.filter((each) => each.type === 'directory' && each.path.length > MAX_PATH).length
         : 0;
       const lines = [
         ...entries.map(describe),
@@ -59,7 +65,7 @@ export function browsingTools(workspace: WorkspaceAccess) {
         modifiedAt: new Date(modifiedMs).toISOString(),
       }));
       return succeeded(lines.join('\n') || '[The folder is empty.]', {
-        path,
+        path: redactor.text(path),
         entries: shown,
         truncated,
         nextOffset,
@@ -98,12 +104,18 @@ export function browsingTools(workspace: WorkspaceAccess) {
         glob &&
         expression('glob', () => picomatch.makeRe(glob.includes('/') ? glob : `**/${glob}`, { dot: true }));
       const found = await workspace.ask(context, 'search', { path, pattern, ignoreCase, files, limit });
-      const lines = found.matches.map((match) => `${match.path}:${match.line}: ${match.text}`);
+      const { redactor } = context;
+      const matches = found.matches.map((match) => ({
+        ...match,
+        path: redactor.text(match.path),
+        text: redactor.text(match.text),
+      }));
+      const lines = matches.map((match) => `${match.path}:${match.line}: ${match.text}`);
       if (lines.length === 0) lines.push('[No line matches.]');
       if (found.truncated) lines.push('[The search stopped early. Narrow it, or raise the limit.]');
       if (found.skippedFiles > 0)
         lines.push(`[Passed over as binary, unreadable, over 4 MiB or too deep: ${found.skippedFiles}.]`);
-      return succeeded(lines.join('\n'), found);
+      return succeeded(lines.join('\n'), { ...found, matches });
     },
   });
 

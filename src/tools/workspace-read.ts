@@ -58,7 +58,7 @@ export function workspaceRead(workspace: WorkspaceAccess) {
       const encoding = wanted ?? (from === 0 && isText(text) ? 'utf8' : 'base64');
       const [offset, end] =
         encoding === 'utf8' ? [range.start + from, range.start + to] : [range.start, range.end];
-      const content = encoding === 'utf8' ? text.toString() : bytes.toString('base64');
+      const content = context.redactor.text(encoding === 'utf8' ? text.toString() : bytes.toString('base64'));
       const truncated = end < range.wanted;
 
       const notes = [
@@ -67,7 +67,7 @@ export function workspaceRead(workspace: WorkspaceAccess) {
         truncated && `[The file has ${range.size} bytes. Go on with offset ${end}.]`,
       ];
       const data = {
-        path,
+        path: context.redactor.text(path),
         content,
         encoding,
         size: range.size,

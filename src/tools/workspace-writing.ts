@@ -31,7 +31,7 @@ export function writingTools(workspace: WorkspaceAccess) {
     annotations: CHANGES,
     unaudited: ['content'],
     async run({ content, encoding, ...request }, context) {
-      const { path } = request;
+      const path = context.redactor.text(request.path);
       const bytes = encoding === 'base64' ? decodeBase64(content) : Buffer.from(content);
       const { size, created } = await workspace.ask(context, 'write', request, bytes);
       return succeeded(`${created ? 'Created' : 'Wrote'} ${path} (${size} bytes).`, { path, size, created });
@@ -63,7 +63,12 @@ export function writingTools(workspace: WorkspaceAccess) {
         { path },
         Buffer.from(JSON.stringify(edits)),
       );
-      return succeeded(`Edited ${path}. Replacements: ${replacements}.`, { path, size, replacements });
+      const shown = context.redactor.text(path);
+      return succeeded(`Edited ${shown}. Replacements: ${replacements}.`, {
+        path: shown,
+        size,
+        replacements,
+      });
     },
   });
 
@@ -77,10 +82,8 @@ export function writingTools(workspace: WorkspaceAccess) {
     annotations: CHANGES,
     async run(request, context) {
       const { deleted } = await workspace.ask(context, 'delete', request);
-      return succeeded(`Deleted ${request.path}${deleted > 1 ? ` (${deleted} entries)` : ''}.`, {
-        path: request.path,
-        deleted,
-      });
+      const path = context.redactor.text(request.path);
+      return succeeded(`Deleted ${path}${deleted > 1 ? ` (${deleted} entries)` : ''}.`, { path, deleted });
     },
   });
 

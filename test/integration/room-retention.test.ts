@@ -10,7 +10,8 @@ const engineer = { tools: ['*', 'room_*', 'channel_*', 'memory_*', 'command_*'] 
 const policyWith = (rooms) => shellPolicy({ rooms, roles: { engineer } });
 const flags = ['--reconcile-interval', '500ms'];
 const PRESET = { name: 'greet', tool: 'sh', arguments: { script: 'echo hello' } };
-const toolNames = async (room) => (await room.client.listTools()).tools.map(({ name }) => name);
+const toolNames = async (room) =>
+  (await room.client.listTools(undefined, { cacheMode: 'bypass' })).tools.map(({ name }) => name);
 
 const GATEWAYS = {
   SQLite: (context, policy) => ownGateway({ policy, flags }, context),
@@ -68,11 +69,11 @@ describe.concurrent.each(Object.keys(GATEWAYS))('on %s', (store) => {
     await expect.poll(() => gateway.volumes()).toEqual([]);
   });
 
-  test.for(['expires', 'is deleted', 'is deleted before it had a workspace'])(
+  test.for(['expires', 'is deleted'].flatMap((how) => [how, `${how} before it had a workspace`]))(
     'a room that %s leaves nothing to the next of its name',
     async (how, context) => {
       const { expect } = context;
-      const gateway = await start(context, how === 'expires' ? { retain: '5s' } : {});
+      const gateway = await start(context, how.startsWith('expires') ? { retain: '5s' } : {});
       const room = await gateway.room();
       if (!how.includes('before')) await room.out('touch file');
       await room.call('command_set', PRESET);
@@ -80,8 +81,10 @@ describe.concurrent.each(Object.keys(GATEWAYS))('on %s', (store) => {
       await room.call('room_set_status', { status: 'done' });
       expect(await toolNames(room)).toContain('greet');
 
-      if (how !== 'expires') await room.call('room_close', { deleteWorkspace: true });
+      if (how.startsWith('is deleted')) await room.call('room_close', { deleteWorkspace: true });
       await expect.poll(() => gateway.volumes()).toEqual([]);
+      // To list tools is no use of the room.
+      await expect.poll(() => toolNames(room)).not.toContain('greet');
       const next = await gateway.room({ name: room.name });
       const { messages, roomStatus } = await next.call('channel_read');
       expect([messages, roomStatus, (await next.call('operation_status')).operations]).toEqual([
@@ -89,7 +92,6 @@ describe.concurrent.each(Object.keys(GATEWAYS))('on %s', (store) => {
         undefined,
         [],
       ]);
-      expect(await toolNames(next)).not.toContain('greet');
       expect(await next.out('ls')).toBe('');
     },
   );

@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
 import { bindVariants } from '../../src/policy/commands/bind.ts';
+import { Redactor } from '../../src/secrets/redactor.ts';
 import { catalogue } from '../../src/tools/catalogue.ts';
 import { MIB } from '../support/fixtures.js';
 import { commandOf, load } from '../support/policy-text.js';
@@ -30,7 +31,7 @@ const { policy } = load({
 });
 const role = policy.roles.get('all');
 const additions = { records: { add: () => Promise.resolve() } };
-const find = catalogue({ store: {}, additions, notices: { publish() {} } });
+const find = catalogue({ rooms: {}, store: {}, additions, notices: { publish() {} } });
 const EDIT = { oldText: 'a', newText: 'b' };
 const REQUIRED = {
   workspace_read: { path: 'a' },
@@ -91,7 +92,10 @@ test.each([
 
 test('a preset’s arguments have 16 KiB as JSON', async () => {
   const save = (n) =>
-    bind('command_set', { arguments: { a: bytes(n - '{"a":""}'.length) } }).run({ caller: { policy, role } });
+    bind('command_set', { arguments: { a: bytes(n - '{"a":""}'.length) } }).run({
+      caller: { policy, role },
+      redactor: Redactor.NONE,
+    });
   expect((await save(16 * KIB)).data.status).toBe('succeeded');
   await expect(save(16 * KIB + 1)).rejects.toThrow(refusal('16 KiB'));
 });

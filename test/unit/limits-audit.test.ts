@@ -1,6 +1,6 @@
 import { expect, test, vi } from 'vitest';
 import { auditedArgv, factsOf } from '../../src/calls/call-facts.ts';
-import { Recorder } from '../../src/calls/recorder.ts';
+import { Recorder, storeUnavailable } from '../../src/calls/recorder.ts';
 import { fakeClock, log, metrics, times, x } from '../support/stand-ins.js';
 
 vi.mock('node:timers/promises', async () => (await import('../support/stand-ins.js')).timerPromises);
@@ -20,10 +20,14 @@ test.each([
 });
 
 function recording() {
-  const stored = [];
-  const recorder = new Recorder({ record: (_, records) => stored.push(...records) }, metrics, log);
+  const [stored, store] = [[], { isAway: false }];
+  store.record = (_, records) => {
+    if (store.isAway) throw new Error('the store is away');
+    stored.push(...records);
+  };
+  const recorder = new Recorder(store, metrics, log);
   const call = (status, tenant = 't') => recorder.call({ tenant, tool: 'a' }, { status }, 0);
-  return { recorder, stored, call };
+  return { recorder, store, stored, call };
 }
 
 test('100 refusals of a tenant are stored in a second, and not one more', async () => {
@@ -38,14 +42,45 @@ test('100 refusals of a tenant are stored in a second, and not one more', async 
   expect(stored.map(({ tenant }) => tenant)).toEqual([...times(100, () => 't'), 'other', 't']);
 });
 
-test('the 5,000th record may wait for the store, and the next call is refused', async () => {
-  const { recorder, stored, call } = recording();
+const refusedWith = (code) => expect.objectContaining({ code });
+
+test('the 5,000th record may wait for a store that is away, and the next call of any tenant is refused', async () => {
+  const { recorder, store, stored, call } = recording();
+  store.isAway = true;
   times(5000, () => {
-    recorder.assertAvailable();
+    recorder.assertAvailable('t');
     call('succeeded');
   });
-  expect(() => recorder.assertAvailable()).toThrow(expect.objectContaining({ code: 'store_unavailable' }));
   await recorder.flush();
-  expect(stored).toHaveLength(5000);
-  recorder.assertAvailable();
+  for (const tenant of ['t', 'other'])
+    expect(() => recorder.assertAvailable(tenant)).toThrow(refusedWith('store_unavailable'));
+  expect(recorder.isStoreFailing).toBe(true);
+
+  store.isAway = false;
+  await pass(1000);
+  expect([stored.length, recorder.isStoreFailing]).toEqual([5000, false]);
+  recorder.assertAvailable('t');
+});
+
+test('a tenant that fills the backlog of a working store is slowed, and another may add 100 records', () => {
+  const { recorder, call } = recording();
+  times(5000, () => call('succeeded'));
+  expect(() => recorder.assertAvailable('t')).toThrow(refusedWith('rate_limited'));
+  times(100, () => {
+    recorder.assertAvailable('other');
+    call('succeeded', 'other');
+  });
+  expect(() => recorder.assertAvailable('other')).toThrow(refusedWith('rate_limited'));
+  expect(recorder.isStoreFailing).toBe(false);
+});
+
+test('a refusal for the store counts as its failure for 5 s, unless the store rejected a value', async () => {
+  const { recorder } = recording();
+  recorder.noteError(storeUnavailable(Object.assign(new Error('bad text'), { code: '22P05' })));
+  expect(recorder.isStoreFailing).toBe(false);
+  recorder.noteError(storeUnavailable(new Error('the disk is full')));
+  await pass(4999);
+  expect(recorder.isStoreFailing).toBe(true);
+  await pass(1);
+  expect(recorder.isStoreFailing).toBe(false);
 });

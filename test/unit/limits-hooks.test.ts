@@ -20,13 +20,15 @@ async function deliver(data) {
     next: () => Promise.resolve(finished.length > 0 ? [] : [delivery]),
     requestOf: () => ({ body: '' }),
     postpone: (_, change) => Object.assign(delivery, change, { attempts: delivery.attempts + 1 }),
-    finish: (_, post) => finished.push(post),
+    finish: async (_, post) => {
+      if (post?.text === 'rejected') throw Object.assign(new Error('bad text'), { code: '22P05' });
+      finished.push(post);
+    },
   };
   const parts = {
     ...{ records, notices, metrics, log, calls: { call }, serves: () => true },
     policies: { current: { of: () => policy, hooks: new Map() } },
     lookup: { exists: () => false },
-    secrets: { maskFor: () => (text) => text },
   };
   new Deliveries(parts, signal()).begin();
   for (let looks = 0; looks < 40 && finished.length === 0; looks++) {
@@ -40,6 +42,13 @@ async function deliver(data) {
 test('a delivery that cannot start is given up after 35 attempts', async () => {
   const outcome = await deliver({ status: 'refused', code: 'quota_exceeded' });
   expect(outcome).toEqual({ attempts: 35, finished: [undefined] });
+});
+
+test('a delivery whose message the store rejects is finished without it, and runs once', async () => {
+  expect(await deliver({ status: 'succeeded', stdout: 'rejected' })).toEqual({
+    attempts: 1,
+    finished: [undefined],
+  });
 });
 
 test('a hook posts 32 KiB whole, and one byte more is cut', async () => {

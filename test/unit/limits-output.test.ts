@@ -5,6 +5,7 @@ import { ProgressStream } from '../../src/mcp/progress.ts';
 import { Backlog } from '../../src/roomd/backlog.ts';
 import { Operation } from '../../src/roomd/operation.ts';
 import { Operations } from '../../src/roomd/operations.ts';
+import { Redactor } from '../../src/secrets/redactor.ts';
 import { operationOutput } from '../../src/tools/operation-output.ts';
 import { gatesTool } from '../../src/tools/teamwork/gates-tool.ts';
 import { KEPT_TAIL } from '../../src/wire/output.ts';
@@ -57,7 +58,10 @@ function progress() {
     () => false,
   );
   const alerts = { count: 0, kept: [] };
-  stream.watch({ id: 'a', views: { stdout: view }, textStreams: ['stdout'], alerts }, 'start');
+  stream.watch(
+    { id: 'a', views: { stdout: view }, textStreams: ['stdout'], alerts, redactor: Redactor.NONE },
+    'start',
+  );
   return { sent, write: (text) => view.add(view.total, Buffer.from(text)) };
 }
 
@@ -94,10 +98,14 @@ test.each(['running', 'succeeded'])(
   async (status) => {
     const hasMore = async (stdoutBytes) => {
       const chunk = { start: 0, bytes: Buffer.from(x(stdoutBytes)) };
-      const lookup = new OperationLookup(new Map(), {
-        find: () => ({ tenant: 't', room: 'r', result: JSON.stringify({ status, stdoutBytes }) }),
-        chunkAt: (_id, _stream, at) => (at < stdoutBytes ? chunk : undefined),
-      });
+      const lookup = new OperationLookup(
+        new Map(),
+        {
+          find: () => ({ tenant: 't', room: 'r', result: JSON.stringify({ status, stdoutBytes }) }),
+          chunkAt: (_id, _stream, at) => (at < stdoutBytes ? chunk : undefined),
+        },
+        { redactor: () => Redactor.NONE },
+      );
       const read = operationOutput(lookup)('operation_output').bind({
         operationId: 'a',
         maxBytes: 256 * KIB,

@@ -11,6 +11,7 @@ import { NoticeStreams } from '../../src/http/notice-streams.ts';
 import { complete } from '../../src/mcp/completion.ts';
 import { Cancellations } from '../../src/mcp/cancellations.ts';
 import { Admission } from '../../src/rooms/admission.ts';
+import { Redactor } from '../../src/secrets/redactor.ts';
 import { SecretKeeper } from '../../src/secrets/secret-keeper.ts';
 import { createMetrics } from '../../src/telemetry/metrics.ts';
 import { Connection } from '../../src/tools/servers/connection.ts';
@@ -37,7 +38,10 @@ async function isParsed(text) {
     stderr: '',
     stdoutBytes: text.length,
   };
-  return (await presentOperation(result, () => Promise.resolve(Buffer.from(text)))).data.json !== undefined;
+  return (
+    (await presentOperation(result, Redactor.NONE, () => Promise.resolve(Buffer.from(text)))).data.json !==
+    undefined
+  );
 }
 
 function alertsOf(text) {
@@ -72,8 +76,10 @@ async function areLookedUp(count) {
 async function isFirstMasked(count) {
   let version = 0;
   const keeper = new SecretKeeper({ read: () => Promise.resolve(new Map([['a/b', `value-${version}.`]])) });
-  while (++version < count) await keeper.resolve('t', ['a/b']);
-  return (await keeper.maskFor('t', { values: [], vault: ['a/b'] }))('value-1.') !== 'value-1.';
+  while (++version <= count) await keeper.resolve('t', ['a/b']);
+  return (
+    keeper.redactor({ tenant: 't', policy: { secrets: { values: [] } } }).text('value-1.') !== 'value-1.'
+  );
 }
 
 function isCancelled(requestId) {

@@ -1,5 +1,5 @@
 import { expect, test, vi } from 'vitest';
-import { maskOf } from '../../src/secrets/mask.ts';
+import { Redactor } from '../../src/secrets/redactor.ts';
 import { Connection } from '../../src/tools/servers/connection.ts';
 import { callServer } from '../../src/tools/servers/server-call.ts';
 import { Servers } from '../../src/tools/servers/servers.ts';
@@ -87,7 +87,7 @@ test('a tenant has 1,000 sessions, and one more ends the longest idle or is refu
   expect(sessions.standings().filter(({ tenant }) => tenant === 't')).toHaveLength(1000);
 });
 
-const mask = maskOf(['a-secret']);
+const redactor = new Redactor(() => ['a-secret']);
 const nested = (levels) => `${'{"a":'.repeat(levels)}1${'}'.repeat(levels)}`;
 
 /** A call through the real client, to a server whose answer holds the JSON `members`, after a progress `message`. */
@@ -111,10 +111,10 @@ async function relayed(members, { args = {}, message } = {}) {
   await connection.open();
   const session = { tools: [{ name: 'a', inputSchema: { type: 'object' } }], drop: nothing };
   const notes = [];
-  const context = { signal: signal(), progress: { note: (text) => notes.push(text) }, mask };
+  const context = { signal: signal(), progress: { note: (text) => notes.push(text) }, redactor };
   const result = await callServer({ server: { timeoutMs: 1000 }, session, connection }, 'a', args, context);
   // As the gateway does with it.
-  return { ...JSON.parse(JSON.stringify(mask(result))), notes };
+  return { ...JSON.parse(JSON.stringify(result)), notes };
 }
 
 test.each([
@@ -148,6 +148,6 @@ test('200 tools of a server have their own label in the metrics, and the next ha
   const switches = { of: () => Promise.resolve(new Map()) };
   const servers = new Servers({ of: () => ({ session }) }, switches, { index: { find: nothing } }, nothing);
   const tools = session.tools.map(({ name }) => servers.find(policy, `s__${name}`));
-  for (const tool of tools) await tool.bind({}).run({ caller: {}, signal: signal() });
+  for (const tool of tools) await tool.bind({}).run({ caller: {}, signal: signal(), redactor });
   expect(tools.slice(-2).map((tool) => tool.label())).toEqual(['s__t200', 's__*']);
 });

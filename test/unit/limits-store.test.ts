@@ -3,6 +3,7 @@ import { sql } from 'kysely';
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
 import { adminApi } from '../../src/http/admin/api.ts';
 import { survey } from '../../src/http/admin/survey.ts';
+import { Redactor } from '../../src/secrets/redactor.ts';
 import { Store } from '../../src/store/store.ts';
 import { channelTools } from '../../src/tools/teamwork/channel-tools.ts';
 import { tempFolder } from '../support/fixtures.js';
@@ -158,7 +159,7 @@ test('a page of a channel has 262,144 characters', async () => {
   for (let turn = 0; turn < 8; turn++) await post('r', 'x'.repeat(32_768));
   await post();
   const read = channelTools(store.channels, { listen: () => () => {} }).channel_read('channel_read');
-  const { data } = await read.bind({}).run({ caller: { tenant: 't', room: 'r' } });
+  const { data } = await read.bind({}).run({ caller: { tenant: 't', room: 'r' }, redactor: Redactor.NONE });
   expect([data.messages.length, data.more]).toEqual([8, true]);
 });
 

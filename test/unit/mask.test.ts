@@ -1,7 +1,8 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { KeptOutput } from '../../src/calls/kept-output.ts';
 import { Veil } from '../../src/calls/veil.ts';
-import { maskOf } from '../../src/secrets/mask.ts';
+import { Redactor } from '../../src/secrets/redactor.ts';
 import { SecretKeeper } from '../../src/secrets/secret-keeper.ts';
 import { formsOf, StreamMask } from '../../src/wire/mask.ts';
 
@@ -36,16 +37,20 @@ test('only what may begin a secret is held back', () => {
 });
 
 test('a value is masked also as JSON and a URL have it, in keys too, unless it is short', () => {
-  const mask = maskOf(formsOf(['a "b" c/d', 'short']));
-  expect(mask({ 'a "b" c/d': ['a \\"b\\" c/d', '?q=a%20%22b%22%20c%2Fd', 'short', 1] })).toEqual({
-    '***': ['***', '?q=***', 'short', 1],
+  const redactor = new Redactor(() => formsOf(['a "b" c/d', 'short', '123456']));
+  expect(
+    redactor.json({ 'a "b" c/d': ['a \\"b\\" c/d', '?q=a%20%22b%22%20c%2Fd', 'short', 1, 123456] }),
+  ).toEqual({
+    '***': ['***', '?q=***', 'short', 1, '***'],
   });
 });
 
 test('a veil keeps every offset, also where held bytes come again or a gap follows them', () => {
   const taken = [];
-  const veil = new Veil([Buffer.from('hunter-two')], [Buffer.from('hunter-two')], (offset, bytes) =>
-    taken.push([offset, bytes.toString()]),
+  const veil = new Veil(
+    () => ['hunter-two'],
+    [Buffer.from('hunter-two')],
+    (offset, bytes) => taken.push([offset, bytes.toString()]),
   );
   for (const [offset, text] of [
     [0, 'a hunt'],
@@ -66,18 +71,71 @@ test('a veil keeps every offset, also where held bytes come again or a gap follo
 
 test('a veil does not hold back the start of a secret that the role is not handed, since the delay would give it away', () => {
   const taken = [];
-  new Veil([Buffer.from('hunter-two')], [], (_, bytes) => taken.push(bytes.toString())).push(
-    0,
-    Buffer.from('hunter-two hunt'),
-  );
+  new Veil(
+    () => ['hunter-two'],
+    [],
+    (_, bytes) => taken.push(bytes.toString()),
+  ).push(0, Buffer.from('hunter-two hunt'));
   expect(taken).toEqual(['********** hunt']);
 });
 
+test('a secret that was not held back is still covered in the chunk that is stored', () => {
+  const veil = new Veil(
+    () => ['hunter-two'],
+    [],
+    (offset, bytes) => kept.add(offset, bytes),
+  );
+  const kept = new KeptOutput('stdout', (bytes) => veil.cover(bytes));
+  veil.push(0, Buffer.from('a hunt'));
+  veil.push(6, Buffer.from('er-two'));
+  expect(kept.unstored()[0].bytes.toString()).toBe('a **********');
+});
+
+test('a message that quotes the start of a secret hides it, but only from a caller who sent all of it', () => {
+  const redactor = new Redactor(() => formsOf(['hunter-"two"']));
+  const message = String.raw`"../hunter-\"t…" leads outside. "hunt…"`;
+  expect(redactor.message(message, { a: [{ b: '../hunter-"two"' }] })).toBe(
+    '"../***…" leads outside. "***…"',
+  );
+  expect(redactor.message(message, { a: '../hunter-"t' })).toBe(message);
+});
+
+/** A vault whose secrets are the entries of `values`, and whose store is away while `state.isAway` is set. */
+function keeperOf(values, state = {}) {
+  const answer = async (entries) => {
+    if (state.isAway) throw new Error('the store is away');
+    return new Map(entries);
+  };
+  return new SecretKeeper({
+    versions: () => answer(Object.entries(values)),
+    read: (_, names) => answer(names.map((name) => [name, values[name]])),
+  });
+}
+const naming = (...vault) => ({ tenant: 't', policy: { secrets: { values: [], vault } } });
+
 test('every current value of the vault is masked, however many the policy names', async () => {
   const vault = Array.from({ length: 300 }, (_, index) => `a/${index}`);
-  const keeper = new SecretKeeper({
-    read: async (_, names) => new Map(names.map((name) => [name, `<value ${name}>`])),
-  });
-  const mask = await keeper.maskFor('t', { values: [], vault });
-  expect(mask('<value a/0> <value a/299>')).toBe('*** ***');
+  const keeper = keeperOf(Object.fromEntries(vault.map((name) => [name, `<value ${name}>`])));
+  const redactor = await keeper.loadRedactor(naming(...vault));
+  expect(redactor.text('<value a/0> <value a/299>')).toBe('*** ***');
+});
+
+test('a secret is redacted from the first call after it was set, also in calls that had begun', async () => {
+  const values = { 'demo/a': 'first-value' };
+  const keeper = keeperOf(values);
+  const earlier = await keeper.loadRedactor(naming('demo/a'));
+  Object.assign(values, { 'demo/a': 'second-value', 'demo/b': 'other-value' });
+  for (const redactor of [await keeper.loadRedactor(naming('demo/b')), earlier])
+    expect(redactor.text('first-value second-value other-value')).toBe('*** *** ***');
+});
+
+test('while the store is away known secrets are redacted, and a call is refused if none could be', async () => {
+  const state = { isAway: true };
+  const keeper = keeperOf({ 'demo/a': 'first-value' }, state);
+  await expect(keeper.loadRedactor(naming('demo/a'))).rejects.toMatchObject({ code: 'store_unavailable' });
+  expect((await keeper.loadRedactor(naming())).text('no secret')).toBe('no secret');
+  state.isAway = false;
+  await keeper.loadRedactor(naming('demo/a'));
+  state.isAway = true;
+  expect((await keeper.loadRedactor(naming('demo/a'))).text('first-value')).toBe('***');
 });

@@ -5,6 +5,7 @@ import { type Caller, roomOf } from '../../calls/caller.ts';
 import type { Calls } from '../../calls/calls.ts';
 import type { OperationLookup } from '../../calls/operation-lookup.ts';
 import { fromStore } from '../../calls/recorder.ts';
+import { redactPost } from '../../calls/redaction.ts';
 import { NO_PROGRESS } from '../../calls/tool.ts';
 import { cleanText, cutBefore } from '../../calls/text.ts';
 import type { SecretKeeper } from '../../secrets/secret-keeper.ts';
@@ -33,9 +34,8 @@ export function roomWatching(entrance: Entrance, { calls, lookup, secrets, store
     async (request: RoomRequest, response: Response) => {
       const { caller, handOn } = await entrance(request, response, request.params.room);
       if (await handOn()) return;
-      response.json(
-        (await secrets.maskFor(caller.tenant, caller.policy.secrets))(await answer(caller, request)),
-      );
+      await secrets.loadRedactor(caller);
+      response.json(await answer(caller, request));
     };
 
   const operations = async (caller: Caller) => ({
@@ -59,7 +59,7 @@ export function roomWatching(entrance: Entrance, { calls, lookup, secrets, store
     const end = status === 'running' || more ? cutBefore(bytes) : bytes.length;
     return {
       status,
-      text: cleanText(bytes.subarray(0, end)),
+      text: found.redactor.text(cleanText(bytes.subarray(0, end))),
       offset: start,
       nextOffset: start + end,
       more,
@@ -75,9 +75,11 @@ export function roomWatching(entrance: Entrance, { calls, lookup, secrets, store
 
   const channel = async (caller: Caller) => {
     const { last, status } = await fromStore(store.channels.head(roomOf(caller)));
+    const messages = await fromStore(store.channels.after(roomOf(caller), last - MESSAGES, MESSAGES));
+    const redactor = secrets.redactor(caller);
     return {
-      status,
-      messages: await fromStore(store.channels.after(roomOf(caller), last - MESSAGES, MESSAGES)),
+      status: status && redactPost(status, redactor),
+      messages: messages.map((each) => redactPost(each, redactor)),
     };
   };
 

@@ -1,7 +1,7 @@
-import type { Kysely } from 'kysely';
+import { type Kysely, sql } from 'kysely';
 
-export async function createSpaces({ schema }: Kysely<unknown>): Promise<void> {
-  await schema
+export async function createSpaces(db: Kysely<unknown>): Promise<void> {
+  await db.schema
     .createTable('spaces')
     .addColumn('id', 'text', (column) => column.primaryKey())
     .addColumn('tenant', 'text', (column) => column.notNull())
@@ -9,4 +9,6 @@ export async function createSpaces({ schema }: Kysely<unknown>): Promise<void> {
     .addColumn('owner', 'text', (column) => column.notNull())
     .addColumn('mounted_at', 'bigint', (column) => column.notNull())
     .execute();
+  // The channel of a room without a workspace expires `retain` after this time, which earlier releases did not renew on a read.
+  await sql`update channels set at = ${Date.now()}`.execute(db);
 }

@@ -1,4 +1,5 @@
 import { ProtocolError, ProtocolErrorCode, type Tool } from '@modelcontextprotocol/client';
+import { redactMcp } from '../../calls/redaction.ts';
 import type { CallResult } from '../../calls/result.ts';
 import { resultOfVerdict } from '../../calls/result.ts';
 import type { ActionContext } from '../../calls/tool.ts';
@@ -23,13 +24,13 @@ export async function callServer(
   { server, session, connection }: { server: Server; session: Session; connection: Connection },
   name: string,
   args: Record<string, unknown>,
-  { signal, progress, mask }: ActionContext,
+  { signal, progress, redactor }: ActionContext,
 ): Promise<CallResult> {
   if (isDeeperThan(MAX_DEPTH, args))
     throw new Refusal('invalid_arguments', `The arguments are nested over ${MAX_DEPTH} levels deep.`);
   const began = performance.now();
   const ended = (status: 'failed' | 'timed_out' | 'lost', message: string) =>
-    resultOfVerdict({ status, message }, Math.round(performance.now() - began));
+    resultOfVerdict({ status, message: redactor.text(message) }, Math.round(performance.now() - began));
   const stop = new AbortController();
   const cancel = () => stop.abort();
   const timer = setTimeout(cancel, server.timeoutMs);
@@ -43,7 +44,7 @@ export async function callServer(
         signal: stop.signal,
         timeout: server.timeoutMs + 60_000,
         onprogress: ({ progress: done, total, message }) =>
-          progress.note(mask(message)?.slice(0, 4096) ?? `${done}${total ? ` of ${total}` : ''}`),
+          progress.note(redactor.text(message)?.slice(0, 4096) ?? `${done}${total ? ` of ${total}` : ''}`),
       },
     );
     session.trouble = undefined;
@@ -53,16 +54,15 @@ export async function callServer(
         'failed',
         `The tool ran, but its result is nested over ${MAX_DEPTH} levels deep and is left out.`,
       );
+    const structured = redactor.json(structuredContent);
     return {
       text: '',
       data: { status: isError ? 'failed' : 'succeeded' },
-      // Before 2026-07-28 it must be an object.
       foreign: {
-        content,
+        content: redactMcp(content, redactor),
+        // Before 2026-07-28 it must be an object.
         structuredContent:
-          structuredContent === undefined || isRecord(structuredContent)
-            ? structuredContent
-            : { result: structuredContent },
+          structured === undefined || isRecord(structured) ? structured : { result: structured },
         isError,
       },
     };
@@ -74,9 +74,9 @@ export async function callServer(
         (session.trouble = `A call was given up at its timeout of ${formatDuration(server.timeoutMs)}.`),
       );
     if (error instanceof ProtocolError && error.code === Number(ProtocolErrorCode.InvalidParams))
-      throw new Refusal('invalid_arguments', mask(error.message).slice(0, 2000));
+      throw new Refusal('invalid_arguments', redactor.text(error.message).slice(0, 2000));
     if (error instanceof ProtocolError && error.code !== BROKEN_OFF)
-      return ended('failed', (session.trouble = mask(error.message).slice(0, 2000)));
+      return ended('failed', (session.trouble = redactor.text(error.message).slice(0, 2000)));
     session.drop(connection, error);
     if (isExpiry(error)) throw new SessionExpired();
     return ended(

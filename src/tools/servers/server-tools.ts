@@ -6,8 +6,8 @@ import { builtIn, CHANGES, READS, succeeded } from '../built-in.ts';
 import type { Servers } from './servers.ts';
 
 export function serverTools(servers: Servers) {
-  const report = async ({ caller }: ActionContext, names: string[]) => {
-    const all = (await servers.standings(caller, names)).map(
+  const report = async ({ caller, redactor }: ActionContext, names: string[]) => {
+    const all = (await servers.standings(caller, names, redactor)).map(
       ({ server: { name, description, kind }, enabled, health, trouble, tools }) => ({
         ...{ name, description, kind, enabled, health, trouble },
         tools: tools.map((tool) => tool.name).filter((each) => caller.role.serverTools.has(each)),

@@ -1,11 +1,13 @@
 import { type Caller, roomOf } from '../../calls/caller.ts';
 import { UnknownTool } from '../../calls/calls.ts';
 import { fromStore } from '../../calls/recorder.ts';
+import { redactMcp } from '../../calls/redaction.ts';
 import type { ActionContext, Listing, Tool } from '../../calls/tool.ts';
 import { messageOf } from '../../errors.ts';
 import type { Policy, Server } from '../../policy/policy.ts';
 import { SEPARATOR, serverOf } from '../../policy/server-grants.ts';
 import type { Rooms } from '../../rooms/rooms.ts';
+import type { Redactor } from '../../secrets/redactor.ts';
 import type { SwitchRecords } from '../../store/switch-records.ts';
 import { settlesWithin, unlessAborted } from '../../waiting.ts';
 import { callServer, SessionExpired } from './server-call.ts';
@@ -60,17 +62,17 @@ export class Servers {
   }
 
   /** Of the servers that are on, the tools that the caller is granted. */
-  async listFor(caller: Caller): Promise<Listing[]> {
+  async listFor(caller: Caller, redactor: Redactor): Promise<Listing[]> {
     const { role, policy } = caller;
     if (role.serverTools.servers.length === 0) return [];
-    const standings = await this.standings(caller, role.serverTools.servers).catch(() => []);
+    const standings = await this.standings(caller, role.serverTools.servers, redactor).catch(() => []);
     return standings
       .flatMap(({ tools }) => tools)
       .filter(({ name }) => role.serverTools.has(name) && !policy.commands.has(name));
   }
 
   /** It starts those of the named servers that are on, and waits only a moment. */
-  async standings(caller: Caller, names: string[]): Promise<Standing[]> {
+  async standings(caller: Caller, names: string[], redactor: Redactor): Promise<Standing[]> {
     const switched = await this.#switched(caller);
     const standingOf = async (server: Server): Promise<Standing> => {
       const off = {
@@ -90,14 +92,14 @@ export class Servers {
             : session.connection(ways).catch(() => {});
         if (!this.#awaited.has(session)) await settlesWithin(connecting, LIST_WAIT_MS);
         this.#awaited.add(session);
-        const tools = (session.tools ?? []).map((tool) => ({
+        const tools = redactMcp(session.tools ?? [], redactor).map((tool) => ({
           ...tool,
           name: server.name + SEPARATOR + tool.name,
           inputSchema: withoutHeaders(tool.inputSchema),
         }));
-        return { ...off, health: session.health, trouble: session.trouble, tools };
+        return { ...off, health: session.health, trouble: redactor.text(session.trouble), tools };
       } catch (error) {
-        return { ...off, trouble: messageOf(error) };
+        return { ...off, trouble: redactor.text(messageOf(error)) };
       }
     };
     return Promise.all(names.flatMap((name) => caller.policy.servers.get(name) ?? []).map(standingOf));

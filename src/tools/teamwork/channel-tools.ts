@@ -2,6 +2,7 @@ import { z } from 'zod';
 import { roomOf } from '../../calls/caller.ts';
 import type { Notices } from '../../calls/notices.ts';
 import { fromStore } from '../../calls/recorder.ts';
+import { redactPost } from '../../calls/redaction.ts';
 import type { ActionContext } from '../../calls/tool.ts';
 import { NAME } from '../../policy/names.ts';
 import type { RoomActivity } from '../../rooms/activity.ts';
@@ -22,8 +23,8 @@ function shown({ id, at, author, role, type, to, text, state, progress }: Messag
 }
 
 export function channelTools(records: ChannelRecords, notices: Notices, activity: RoomActivity) {
-  const publish = async (post: Omit<Post, 'author' | 'role'>, { caller, mask }: ActionContext) => {
-    const signed = { ...mask(post), author: caller.subject, role: caller.role.name };
+  const publish = async (post: Omit<Post, 'author' | 'role'>, { caller, redactor }: ActionContext) => {
+    const signed = redactPost({ ...post, author: caller.subject, role: caller.role.name }, redactor);
     const { id } = await fromStore(records.post(roomOf(caller), signed, caller.policy.limits.workspaces));
     notices.publish({ kind: 'channel', tenant: caller.tenant, room: caller.room });
     return succeeded(`Posted as #${id}.`, { id });
@@ -74,7 +75,7 @@ export function channelTools(records: ChannelRecords, notices: Notices, activity
     output: { messages: 'array', cursor: 'integer', more: 'boolean', roomStatus: 'object' },
     annotations: READS,
     lane: 'control',
-    async run({ cursor: asked, limit, waitSeconds }, { caller, signal, stopping }) {
+    async run({ cursor: asked, limit, waitSeconds }, { caller, signal, stopping, redactor }) {
       const deadline = performance.now() + waitSeconds * 1000;
       let news = deferred();
       const stop = notices.listen(caller.tenant, caller.room, () => news.resolve());
@@ -91,14 +92,16 @@ export function channelTools(records: ChannelRecords, notices: Notices, activity
           const left = deadline - performance.now();
           if (found.length > 0 || left <= 0 || stopping.aborted) {
             let size = 0;
-            const messages = found.filter(({ text }) => (size += text.length) <= PAGE_CHARACTERS);
+            const messages = found
+              .filter(({ text }) => (size += text.length) <= PAGE_CHARACTERS)
+              .map((message) => redactPost(message, redactor));
             const cursor = messages.at(-1)?.id ?? last;
             const end = `[${messages.length === 0 ? 'No new message. ' : cursor < last ? 'There is more. ' : ''}The cursor is ${cursor}.]`;
             return succeeded([...messages.map(shown), end].join('\n'), {
               messages,
               cursor,
               more: cursor < last,
-              roomStatus: status,
+              roomStatus: status && redactPost(status, redactor),
             });
           }
           await settlesWithin(news.promise, Math.min(left, LOOK_AGAIN_MS), signal, stopping);

@@ -2,10 +2,17 @@ import { z } from 'zod';
 import { fromStore } from '../../calls/recorder.ts';
 import { Refusal } from '../../errors.ts';
 import { NAME, quoted } from '../../policy/names.ts';
-import { MEMORY_LIMITS, type MemoryRecords } from '../../store/memory-records.ts';
+import type { Redactor } from '../../secrets/redactor.ts';
+import { type Memory, MEMORY_LIMITS, type MemoryRecords } from '../../store/memory-records.ts';
 import { ADDS, builtIn, CHANGES, READS, succeeded, textUpTo } from '../built-in.ts';
 
 const title = z.string().min(1).max(200);
+
+/** Its author, role and room come from the token. */
+function redactMemory<Written extends Memory>(memory: Written, redactor: Redactor): Written {
+  const tags = memory.tags.map((tag) => redactor.text(tag));
+  return { ...memory, title: redactor.text(memory.title), text: redactor.text(memory.text), tags };
+}
 
 export function memoryTools(records: MemoryRecords) {
   const publish = builtIn({
@@ -19,9 +26,12 @@ export function memoryTools(records: MemoryRecords) {
     output: { replaced: 'boolean' },
     annotations: ADDS,
     unaudited: ['text'],
-    async run(memory, { caller: { tenant, subject, role, room }, mask }) {
+    async run(memory, { caller: { tenant, subject, role, room }, redactor }) {
       const replaced = await fromStore(
-        records.publish(tenant, { ...mask(memory), author: subject, role: role.name, room }),
+        records.publish(
+          tenant,
+          redactMemory({ ...memory, author: subject, role: role.name, room }, redactor),
+        ),
       );
       return succeeded(replaced ? 'Published, in the place of the one with this title.' : 'Published.', {
         replaced,
@@ -34,8 +44,9 @@ export function memoryTools(records: MemoryRecords) {
     input: { query: z.string().min(1).max(1000), limit: z.int().min(1).max(50).default(10) },
     output: { memories: 'array' },
     annotations: READS,
-    async run({ query, limit }, { caller }) {
-      const memories = await fromStore(records.search(caller.tenant, query, limit));
+    async run({ query, limit }, { caller, redactor }) {
+      const found = await fromStore(records.search(caller.tenant, query, limit));
+      const memories = found.map((memory) => redactMemory(memory, redactor));
       const parts = memories.map(
         (each) =>
           `${JSON.stringify(each.title)}, by ${JSON.stringify(each.author)} in ${each.room}, ${each.at}\n${each.text.replace(/^/gm, '  ')}`,
@@ -49,8 +60,10 @@ export function memoryTools(records: MemoryRecords) {
     input: { title },
     output: {},
     annotations: CHANGES,
-    async run(args, { caller }) {
-      if (await fromStore(records.remove(caller.tenant, args.title))) return succeeded('Deleted.', {});
+    async run(args, { caller, redactor }) {
+      // It was stored redacted, unless the secret is newer than it.
+      for (const each of new Set([args.title, redactor.text(args.title)]))
+        if (await fromStore(records.remove(caller.tenant, each))) return succeeded('Deleted.', {});
       throw new Refusal('not_found', `No memory has the title ${quoted(args.title)}.`);
     },
   });

@@ -7,7 +7,7 @@ import { Refusal } from '../../errors.ts';
 import { quoted } from '../../policy/names.ts';
 import { makePreset } from '../../policy/roles/presets.ts';
 import { TOOL_NAME } from '../../policy/schema/tool.ts';
-import { ADDS, builtIn, CHANGES, succeeded } from '../built-in.ts';
+import { ADDS, assertNoSecret, builtIn, CHANGES, succeeded } from '../built-in.ts';
 
 const MAX_BYTES = 16 * 1024;
 
@@ -25,8 +25,15 @@ export function presetTools({ records }: Additions, notices: Notices) {
     },
     output: { name: 'string' },
     annotations: ADDS,
-    async run(wanted, { caller }) {
-      const preset = makePreset(caller.policy, caller.role, wanted);
+    async run(wanted, { caller, redactor }) {
+      const preset = makePreset(caller.policy, caller.role, {
+        ...wanted,
+        description: redactor.text(wanted.description),
+      });
+      assertNoSecret(redactor, 'the preset’s name or arguments', [
+        preset.name,
+        Object.values(preset.arguments),
+      ]);
       if (Buffer.byteLength(JSON.stringify(preset.arguments)) > MAX_BYTES)
         throw new Refusal('invalid_arguments', 'A preset’s arguments have 16 KiB at most.');
       await fromStore(records.add(presetsOf(caller), preset.name, preset));

@@ -4,7 +4,8 @@ import { fromStore } from '../../calls/recorder.ts';
 import { Refusal } from '../../errors.ts';
 import { NAME, quoted } from '../../policy/names.ts';
 import { makeRole } from '../../policy/roles/made-roles.ts';
-import { ADDS, builtIn, CHANGES, READS, succeeded, textUpTo } from '../built-in.ts';
+import { serverOf } from '../../policy/server-grants.ts';
+import { ADDS, assertNoSecret, builtIn, CHANGES, READS, succeeded, textUpTo } from '../built-in.ts';
 
 const MAX_PROMPT_BYTES = 16 * 1024;
 const capabilities = z.array(z.string().min(1).max(64)).max(32).default([]);
@@ -19,10 +20,18 @@ export function roleTools(additions: Additions) {
     output: { roles: 'array' },
     annotations: READS,
     lane: 'control',
-    async run({ capabilities: asked }, { caller: { policy, tenant } }) {
+    async run({ capabilities: asked }, { caller: { policy, tenant }, redactor }) {
       const plain = (name: string) => policy.capabilityAliases.get(name.toLowerCase()) ?? name.toLowerCase();
       const wanted = [...new Set(asked.map(plain))];
-      const roles = [...policy.roles.values(), ...(await additions.madeRoles(policy, tenant))]
+      const made = (await additions.madeRoles(policy, tenant)).map((role) => ({
+        ...role,
+        description: redactor.text(role.description),
+        profile: {
+          ...role.profile,
+          capabilities: role.profile.capabilities.map((each) => redactor.text(each)),
+        },
+      }));
+      const roles = [...policy.roles.values(), ...made]
         .map(({ name, description, profile, root, readOnly, skills }) => ({
           ...{
             name,
@@ -57,8 +66,15 @@ export function roleTools(additions: Additions) {
     output: { name: 'string', tools: 'array' },
     annotations: ADDS,
     unaudited: ['prompt'],
-    async run(wanted, { caller: { policy, role, tenant }, mask }) {
-      const made = makeRole(policy, role, mask(wanted));
+    async run(wanted, { caller: { policy, role, tenant }, redactor }) {
+      // Only the name of another server's tool can be the caller's invention.
+      assertNoSecret(redactor, 'the role’s name or tools', [wanted.name, wanted.tools.filter(serverOf)]);
+      const made = makeRole(policy, role, {
+        ...wanted,
+        description: redactor.text(wanted.description),
+        prompt: redactor.text(wanted.prompt),
+        capabilities: wanted.capabilities.map((each) => redactor.text(each)),
+      });
       if (isPolicysRole(policy, tenant, made.name))
         throw new Refusal(
           'edit_conflict',
@@ -94,10 +110,10 @@ export function roleTools(additions: Additions) {
     output: {},
     annotations: { ...CHANGES, idempotentHint: true },
     unaudited: ['text'],
-    async run({ text }, { caller: { tenant, subject }, mask }) {
+    async run({ text }, { caller: { tenant, subject }, redactor }) {
       await fromStore<unknown>(
         text
-          ? records.add(promptsOf(tenant), subject, mask(text), true)
+          ? records.add(promptsOf(tenant), subject, redactor.text(text), true)
           : records.remove(promptsOf(tenant), subject),
       );
       return succeeded(text ? 'Set.' : 'Removed.', {});

@@ -13,7 +13,7 @@ export const skillRead: BuiltIn = (toolName) => {
     output: { content: 'string', encoding: 'string', files: 'array' },
     annotations: READS,
     lane: 'control',
-    run({ skill: wanted, path }, { caller: { role } }) {
+    run({ skill: wanted, path }, { caller: { role }, redactor }) {
       const skill = role.skills.find(({ name }) => name === wanted);
       if (!skill)
         throw new Refusal(
@@ -27,7 +27,8 @@ export const skillRead: BuiltIn = (toolName) => {
       const found = resourcesOf(skill)[files.indexOf(path)]?.content;
       const listed = `[The skill’s files: ${files.join(', ')}.]`;
       if (!found) throw new Refusal('not_found', `There is no file ${quoted(path)}. ${listed}`);
-      const [content, encoding] = 'text' in found ? [found.text, 'utf8'] : [found.blob, 'base64'];
+      const [content, encoding] =
+        'text' in found ? [redactor.text(found.text), 'utf8'] : [found.blob, 'base64'];
       return succeeded(path === SKILL_FILE && files.length > 1 ? `${content}\n${listed}` : content, {
         content,
         encoding,

@@ -1,0 +1,63 @@
+/** Which fields of results and messages hold text from outside Warroom. Keys, enums, ids and times are left alone. */
+import type { Redactor } from '../secrets/redactor.ts';
+import type { Post } from '../store/channel-records.ts';
+import type { OperationResult } from './result.ts';
+
+/** The keys of MCP's content blocks and tool definitions, and of JSON Schema, that are long enough to hold a secret. */
+const PROTOCOL_KEYS = new Set(
+  `mimeType resource description annotations audience priority lastModified inputSchema outputSchema readOnlyHint
+  destructiveHint idempotentHint openWorldHint $schema $anchor $comment definitions properties patternProperties
+  additionalProperties unevaluatedProperties propertyNames required dependentRequired dependentSchemas minProperties
+  maxProperties prefixItems additionalItems unevaluatedItems contains minItems maxItems uniqueItems minLength maxLength
+  pattern format minimum maximum exclusiveMinimum exclusiveMaximum multipleOf default examples deprecated readOnly
+  writeOnly contentEncoding contentMediaType`.split(/\s+/),
+);
+const PROTOCOL_ENUMS = new Map([
+  ['type', ['resource', 'resource_link', 'object', 'string', 'number', 'integer', 'boolean']],
+  ['audience', ['assistant']],
+]);
+const OWN_POST_TYPES = ['message', 'status', 'hook'];
+
+function redactProtocolValue(value: unknown, key: string, redactor: Redactor): unknown {
+  if (key === '_meta') return redactor.json(value);
+  if (typeof value === 'string')
+    return PROTOCOL_ENUMS.get(key)?.includes(value) ? value : redactor.text(value);
+  if (typeof value !== 'object' || value === null) return value;
+  if (Array.isArray(value)) return value.map((each) => redactProtocolValue(each, key, redactor));
+  return Object.fromEntries(
+    Object.entries(value).map(([name, each]) => [
+      PROTOCOL_KEYS.has(name) ? name : redactor.text(name),
+      redactProtocolValue(each, name, redactor),
+    ]),
+  );
+}
+
+/** For content blocks or tool definitions that a room or a server wrote. They stay valid MCP whatever the secrets are. */
+export function redactMcp<Value>(value: Value, redactor: Redactor): Value {
+  // The cast is safe: only the text of strings changes.
+  return redactor.forms().length === 0 ? value : (redactProtocolValue(value, '', redactor) as Value);
+}
+
+/** Output was redacted as bytes, but terminal codes may have split a secret there, and a secret may be newer than it. */
+export function redactOperation(result: OperationResult, redactor: Redactor): OperationResult {
+  const { stdout, stderr, message, alerts } = result;
+  return {
+    ...result,
+    stdout: redactor.text(stdout),
+    stderr: redactor.text(stderr),
+    ...(message && { message: redactor.text(message) }),
+    ...(alerts && { alerts: alerts.map((alert) => ({ ...alert, line: redactor.text(alert.line) })) }),
+  };
+}
+
+/** Its author and role come from the token. */
+export function redactPost<Message extends Post>(post: Message, redactor: Redactor): Message {
+  const { type, to, text, state } = post;
+  return {
+    ...post,
+    type: OWN_POST_TYPES.includes(type) ? type : redactor.text(type),
+    text: redactor.text(text),
+    ...(to && { to: redactor.text(to) }),
+    ...(state && { state: redactor.text(state) }),
+  };
+}

@@ -1,0 +1,142 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { BUILT_INS } from '../../src/policy/built-ins.ts';
+import { startEveryField } from '../support/every-field.js';
+import { ownGateway } from '../support/fixtures.js';
+import { folderWith } from '../support/folders.js';
+import { warroom } from '../support/gateway.js';
+import { SHELL, shellPolicy } from '../support/policies.js';
+
+const SECRET = 'k7q2zx9w4v8m3n6b5c1d0hjp';
+
+/** Every key and every string in a JSON value. */
+const textsIn = (value) =>
+  typeof value === 'object' && value !== null
+    ? Object.entries(value).flatMap(([key, each]) => [key, ...textsIn(each)])
+    : [String(value)];
+
+/** The audit log has a call when it has the one after it, and this is the session's last. */
+async function auditOf(gateway, tenant) {
+  await expect
+    .poll(async () => (await gateway.audit('--tenant', tenant)).at(-1))
+    .toMatchObject({ role: '(operator)' });
+  return gateway.audit('--tenant', tenant);
+}
+
+test('a secret that is planted in every field is in no answer, record, log or metric, whole or cut', async () => {
+  const { gateway, setSecrets, run, deliver } = await startEveryField();
+  await setSecrets('acme', [SECRET]);
+  const { calls, answers } = await run('acme', SECRET);
+  expect(calls.map(([name]) => name)).toEqual(expect.arrayContaining(BUILT_INS));
+  const audit = await auditOf(gateway, 'acme');
+  await deliver(SECRET);
+  const room = await gateway.room({ name: 'hooked' });
+  await expect.poll(async () => (await room.call('channel_read')).messages.at(-1).type).toBe('hook');
+
+  const places = [
+    ...answers,
+    ...audit.map((record) => [`the record of ${record.tool}`, record]),
+    ['the channel', await room.call('channel_read')],
+    ['the log', gateway.logs],
+    ['the metrics', await gateway.scrape()],
+    ...readdirSync(gateway.data).map((name) => [name, readFileSync(join(gateway.data, name), 'latin1')]),
+  ].map(([name, value]) => [name, JSON.stringify(value)]);
+  expect(
+    places
+      .filter(([, text]) => text.includes(SECRET.slice(0, 10)))
+      .map(([name, text]) => `${name}: ${text.slice(0, 900)}`),
+  ).toEqual([]);
+
+  // Every other answer did repeat the text, which shows that its request got as far as was meant.
+  const silent = answers.filter(([, messages]) => !JSON.stringify(messages).includes('***'));
+  expect([...new Set(silent.map(([name]) => name))].join(' ')).toBe(
+    'room_info room_set_status channel_post memory_publish memory_delete role_create command_set user_set_prompt skill_read room_close /overview?tenant=acme',
+  );
+  const messages = audit
+    .filter(({ tool }) => ['show', 'later', 'filed'].includes(tool))
+    .map(({ message }) => message);
+  expect(messages.slice(0, 4)).toEqual(Array(4).fill(expect.stringContaining('***')));
+});
+
+test('whatever a tenant’s secrets are, only text from a caller, a room or a server changes', async () => {
+  const { gateway, setSecrets, run } = await startEveryField();
+  let tenants = 0;
+  const session = async (secrets) => {
+    const tenant = `tenant-${++tenants}`;
+    await setSecrets(tenant, secrets);
+    const { calls, answers } = await run(tenant, 'plain');
+    const audit = await auditOf(gateway, tenant);
+    // An id that a caller sends back is the caller's text.
+    for (const record of audit) delete record.arguments?.operationId;
+    return { calls, seen: [...answers, ['audit', audit]] };
+  };
+  // A message is a sentence that may quote a caller, a room or a server, so all of it is redacted.
+  const withoutMessages = (value) => {
+    const messages = [];
+    const text = JSON.stringify(value, (key, each) =>
+      ['message', 'hints', 'trouble'].includes(key) ? void messages.push(...[each].flat()) : each,
+    );
+    const longestFirst = messages.sort((a, b) => b.length - a.length);
+    return longestFirst.reduce((rest, each) => rest.replaceAll(JSON.stringify(each).slice(1, -1), ''), text);
+  };
+
+  const plain = await session([]);
+  const sent = plain.calls.flatMap(([name, args]) => [
+    name.includes('__') ? name : '',
+    ...textsIn(Object.values(args)),
+  ]);
+  // A skill's text is redacted too, as is the `maxBytes` with which a resource is read.
+  const foreign = [...sent, 'description', String(8 * 2 ** 20)].join('\n');
+  const isOwn = (secret) => secret.length >= 6 && !foreign.includes(secret);
+  const ownWords = [...new Set(textsIn(plain.seen).flatMap((text) => text.match(/[\w-]+/g) ?? []))].filter(
+    isOwn,
+  );
+  expect(ownWords).toEqual(
+    expect.arrayContaining(['status', 'succeeded', 'content', 'stdout', 'operationId']),
+  );
+
+  const partOfOwnWord = fc
+    .tuple(fc.constantFrom(...ownWords), fc.nat(6), fc.nat(6))
+    .map(([word, from, more]) => word.slice(from, from + 6 + more));
+  const secret = fc.oneof(partOfOwnWord, fc.string({ unit: 'grapheme', minLength: 6 })).filter(isOwn);
+  await fc.assert(
+    fc.asyncProperty(fc.array(secret, { minLength: 50, maxLength: 100 }), async (secrets) => {
+      const { seen } = await session(secrets);
+      expect(
+        seen.flatMap(
+          ([name, value]) =>
+            withoutMessages(value)
+              .match(/.{0,60}\*\*\*.{0,20}/g)
+              ?.map((each) => `${name}: ${each}`) ?? [],
+        ),
+      ).toEqual([]);
+    }),
+    { examples: [[ownWords]], numRuns: 4, seed: 1, endOnFailure: true },
+  );
+});
+
+test('a secret that only one room’s layer names is redacted there while another room keeps calling', async () => {
+  const handing = (name) => ({ ...SHELL, env: { V: `\${vault:demo/${name}}` } });
+  const folder = folderWith({
+    'policy.json': shellPolicy({ tools: { a: handing('a') } }),
+    'tenants/acme/rooms/b/policy.json': { tools: { b: handing('b') } },
+  });
+  const gateway = await ownGateway({ flags: ['--policy', folder] });
+  const [busy, room] = [await gateway.room(), await gateway.room({ name: 'b' })];
+  await room.write('file', `[${SECRET}]`);
+  for (const [name, value] of Object.entries({ a: 'of-the-base', b: SECRET })) {
+    await busy.call('room_info');
+    await warroom(['secret', 'set', `demo/${name}`, value, '--tenant', 'acme', '--data', gateway.data]);
+  }
+  await busy.call('room_info');
+
+  expect([await room.read('file'), await room.out(`cat file # ${SECRET}`)]).toEqual([
+    '[***]',
+    expect.stringMatching(/^\[\*+\]$/),
+  ]);
+  await expect
+    .poll(() => gateway.audit('--tool', 'sh'))
+    .toMatchObject([{ arguments: { script: 'cat file # ***' } }]);
+});

@@ -1,0 +1,112 @@
+/** A store that rejects some rows, or all of them. Triggers stand for whatever makes it do so. */
+import { join } from 'node:path';
+import Database from 'libsql';
+import { describe, test } from 'vitest';
+import { ownGateway } from '../support/fixtures.js';
+import { shellPolicy } from '../support/policies.js';
+import { query } from '../support/postgres.js';
+import { ownReplicas, sharedPostgres } from '../support/replicas.js';
+
+const postgres = sharedPostgres();
+const policy = shellPolicy({ roles: { engineer: { tools: ['*', 'room_*', 'channel_*'] } } });
+
+const STORES = {
+  async SQLite(context) {
+    const gateway = await ownGateway({ policy }, context);
+    const execute = (text) => {
+      const database = new Database(join(gateway.data, 'warroom.db'));
+      database.exec(`pragma busy_timeout = 60000; ${text}`);
+      database.close();
+    };
+    const reject = (event, when) =>
+      execute(`create trigger rejecting before ${event} when ${when} begin select raise(abort, 'no'); end`);
+    return { gateway, execute, reject, accept: () => execute('drop trigger rejecting'), flags: [] };
+  },
+  async PostgreSQL(context) {
+    const { replicas, database } = await ownReplicas(context, postgres, 1, { policy });
+    const execute = (text) => query(database, text);
+    await execute("create function refuse() returns trigger language plpgsql as $$ begin raise 'no'; end $$");
+    const reject = (event, when) =>
+      execute(
+        `create trigger rejecting before ${event} for each row when (${when}) execute function refuse()`,
+      );
+    return {
+      gateway: replicas[0],
+      execute,
+      reject,
+      accept: () => execute('drop function refuse cascade'),
+      flags: ['--database', database],
+    };
+  },
+};
+
+describe.concurrent.each(Object.keys(STORES))('on %s', (name) => {
+  const readiness = async ({ url }) => (await fetch(`${url}/readyz`)).status;
+
+  test.for([
+    [
+      'its details',
+      'insert on audit',
+      "new.detail like '%poison%'",
+      { tenant: 'acme', tool: 'sh', code: 'record_rejected' },
+    ],
+    ['its tenant', 'insert on audit', "new.tenant = 'acme'", { status: 'lost', code: 'record_rejected' }],
+    [
+      'its output',
+      'update on operations',
+      "new.excerpt like '%poison%'",
+      { arguments: { script: 'echo poison' } },
+    ],
+  ])(
+    'a record that is rejected for %s is replaced, and holds up no other',
+    async ([, event, when, stored], context) => {
+      const { expect } = context;
+      const { gateway, reject, flags } = await STORES[name](context);
+      const [room, other] = [await gateway.room(), await gateway.room({ tenant: 'globex' })];
+      await reject(event, when);
+      const { operationId } = await room.sh('echo poison');
+      await other.call('room_info');
+
+      await expect
+        .poll(() => gateway.audit(...flags))
+        .toMatchObject([stored, { tenant: 'globex', tool: 'room_info' }]);
+      expect([await readiness(gateway), await gateway.metric('warroom_audit_dropped_total')]).toEqual([
+        200, 1,
+      ]);
+      expect(gateway.logs).toMatch(
+        new RegExp(`"tenant":"acme".*${operationId}.*the store rejected a record`),
+      );
+      expect((await room.call('operation_status', { operationId })).status).toBe('succeeded');
+    },
+  );
+
+  test('a store that takes no record at all makes the gateway unready, and loses none', async (context) => {
+    const { expect } = context;
+    const { gateway, reject, accept, flags } = await STORES[name](context);
+    await reject('insert on audit', '1 = 1');
+    await (await gateway.room()).call('room_info');
+    await expect.poll(() => gateway.logs).toContain('the store takes no records');
+    expect(await readiness(gateway)).toBe(503);
+    await accept();
+    await expect.poll(() => readiness(gateway)).toBe(200);
+    expect(await gateway.audit(...flags)).toMatchObject([{ tool: 'room_info', status: 'succeeded' }]);
+  });
+
+  test.for([
+    ['operations', 'sh', { script: 'true' }],
+    ['messages', 'channel_post', { text: 'a' }],
+  ])(
+    'the gateway is unready while calls are refused because the table %s fails',
+    async ([table, ...call], context) => {
+      const { expect } = context;
+      const { gateway, execute } = await STORES[name](context);
+      const room = await gateway.room();
+      await room.out('true');
+      await execute(`alter table ${table} rename to away`);
+      expect([(await room.call(...call)).code, await readiness(gateway)]).toEqual(['store_unavailable', 503]);
+      await execute(`alter table away rename to ${table}`);
+      await expect.poll(() => readiness(gateway)).toBe(200);
+      expect((await room.call(...call)).status).toBe('succeeded');
+    },
+  );
+});
