@@ -1,0 +1,93 @@
+// A gateway's store as plain SQL. Both classes have the same methods.
+import { execFileSync } from 'node:child_process';
+import { join } from 'node:path';
+import Database from 'libsql';
+import { postgresFolder } from '../../../scripts/setup/postgres.js';
+import { query } from '../postgres.js';
+
+const output = (program, ...args) => execFileSync(program, args, { encoding: 'utf8', maxBuffer: 2 ** 26 });
+
+/** A running operation has a stored chunk only after 128 KiB. The scenario prints zeros, which a dump abbreviates. */
+const abbreviate = (dump, zeros, expression) => dump.replace(zeros, (_, hex) => expression(hex.length / 2));
+
+class SqliteStore {
+  flags = [];
+
+  constructor(data) {
+    this.file = join(data, 'warroom.db');
+  }
+
+  dump() {
+    return abbreviate(output('sqlite3', this.file, '.dump'), /X'(0{1000,})'/g, (size) => `zeroblob(${size})`);
+  }
+
+  async restore(dump) {
+    this.#use((database) => database.exec(dump));
+  }
+
+  async rows(statement) {
+    return this.#use((database) => database.prepare(statement).all());
+  }
+
+  tables() {
+    return this.rows("select name from sqlite_master where type = 'table'");
+  }
+
+  #use(work) {
+    const database = new Database(this.file, { timeout: 60_000 });
+    try {
+      return work(database);
+    } finally {
+      database.close();
+    }
+  }
+}
+
+class PostgresStore {
+  constructor(url) {
+    this.url = url;
+    this.flags = ['--database', url];
+  }
+
+  dump() {
+    const dump = output(
+      `${postgresFolder()}/pg_dump`,
+      '--inserts',
+      '--no-owner',
+      '--no-privileges',
+      this.url,
+    );
+    // Comments, psql's own commands and session settings depend on the version of pg_dump.
+    const statements = dump.replace(/^(--.*|\\.*|SET .*|)\n/gm, '');
+    return abbreviate(statements, /'\\x(0{1000,})'/g, (size) => `decode(repeat('00', ${size}), 'hex')`);
+  }
+
+  async restore(dump) {
+    await query(this.url, dump);
+  }
+
+  rows(statement) {
+    return query(this.url, statement);
+  }
+
+  tables() {
+    return this.rows("select tablename as name from pg_tables where schemaname = 'public'");
+  }
+}
+
+export const DIALECTS = ['sqlite', 'postgres'];
+
+/** Gives a gateway that has not started a new, empty store. `postgres` is the server for that dialect. */
+export async function attachStore(gateway, dialect, postgres) {
+  const store =
+    dialect === 'sqlite' ? new SqliteStore(gateway.data) : new PostgresStore(await postgres.database());
+  gateway.flags = [...gateway.flags, ...store.flags];
+  return store;
+}
+
+export async function emptyTables(store) {
+  const empty = [];
+  for (const { name } of await store.tables())
+    if ((await store.rows(`select 1 from ${name} limit 1`)).length === 0) empty.push(name);
+  return empty;
+}

@@ -1,0 +1,18 @@
+// Builds earlier commits from git history.
+import { execFileSync, spawnSync } from 'node:child_process';
+import { symlinkSync } from 'node:fs';
+import { join } from 'node:path';
+import { ROOT } from '../../../scripts/setup/shell.js';
+
+export function hasCommit(commit) {
+  return spawnSync('git', ['cat-file', '-e', `${commit}^{commit}`], { cwd: ROOT }).status === 0;
+}
+
+/** Runs the commit's own build script in an empty `folder`, with today's node_modules. Returns the command line's path. */
+export function buildCommit(commit, folder) {
+  const archive = execFileSync('git', ['archive', commit], { cwd: ROOT, maxBuffer: 2 ** 28 });
+  execFileSync('tar', ['-x', '-C', folder], { input: archive });
+  symlinkSync(join(ROOT, 'node_modules'), join(folder, 'node_modules'));
+  execFileSync(process.execPath, ['scripts/build.js'], { cwd: folder });
+  return join(folder, 'dist/warroom.js');
+}

@@ -1,0 +1,51 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { Gateway } from '../gateway.js';
+import { attachStore, emptyTables } from './databases.js';
+import { KEY_FILES, restoreFixture } from './fixture.js';
+import { ask } from './requests.js';
+import { fillStore, POLICY, readingRequests } from './scenario.js';
+import { until } from './until.js';
+
+/** The gateway is killed, because one that shuts down removes its row from `replicas`. */
+async function recordStore(gateway, dialect, postgres) {
+  const store = await attachStore(gateway, dialect, postgres);
+  const facts = await fillStore(await gateway.start(), store);
+  await gateway.stop('SIGKILL');
+  const empty = await emptyTables(store);
+  if (empty.length > 0) throw new Error(`Add to the scenario: it leaves no row in ${empty.join(', ')}.`);
+  if (dialect === 'postgres') {
+    const living = () => store.rows('select from replicas where expires_at > now()');
+    await until('the end of the lease', async () => (await living()).length === 0);
+  }
+  const keys = Object.fromEntries(
+    KEY_FILES.map((name) => [name, readFileSync(join(gateway.data, name), 'utf8')]),
+  );
+  return {
+    recordedAt: new Date().toISOString(),
+    instance: gateway.instance,
+    ...facts,
+    keys,
+    dump: store.dump(),
+  };
+}
+
+async function recordAnswers(gateway, fixture, dialect, postgres) {
+  const { store } = await restoreFixture(gateway, fixture, dialect, postgres);
+  const [{ last }] = await store.rows('select max(id) as last from audit');
+  await gateway.start();
+  const exchanges = [];
+  for (const request of readingRequests(fixture, Number(last)))
+    exchanges.push({ request, answer: await ask(gateway, fixture.tokens, request) });
+  return exchanges;
+}
+
+/** Fills a store with the command line at `cli`, dumps it, and records what that program reads from the dump. */
+export async function recordFixture(cli, dialect, postgres) {
+  const writer = new Gateway({ cli, policy: POLICY, flags: ['--reconcile-interval', '1s'] });
+  const fixture = await recordStore(writer, dialect, postgres).finally(() => writer.dispose());
+  const reader = new Gateway({ cli, policy: POLICY });
+  const exchanges = await recordAnswers(reader, fixture, dialect, postgres).finally(() => reader.dispose());
+  const { keys, dump, ...record } = fixture;
+  return { ...keys, 'store.sql': dump, 'record.json': { ...record, exchanges } };
+}

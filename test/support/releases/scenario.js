@@ -1,0 +1,159 @@
+// Uses a gateway until its store has a row of every kind. A release that stores a new kind adds it here.
+import { send } from '../raw.js';
+import { SHELL, shellPolicy } from '../policies.js';
+import { ask, deliver, runCommand } from './requests.js';
+import { until } from './until.js';
+
+const HOOK_SECRET = 'test-hook-secret';
+
+const hook = (tool) => ({
+  signature: 'bearer',
+  secret: '${vault:test/hook}',
+  tenant: 'acme',
+  room: 'inbox',
+  role: 'engineer',
+  tool,
+});
+const RELAY = { description: 'Print the delivery.', script: 'echo "$HOOK_HEADER_X_EVENT $(cat)"' };
+
+export const POLICY = shellPolicy({
+  sandbox: { network: { allow: ['127.0.0.1'] } },
+  tools: {
+    // The output is reversed, because the secret itself would be redacted.
+    unseal: { description: 'Use a secret.', script: 'echo "$KEY" | rev', env: { KEY: '${vault:test/key}' } },
+    report: { ...SHELL, output: 'json', alerts: [{ pattern: 'slow' }], hints: [{ hint: 'Try again.' }] },
+    relay: RELAY,
+    // Its delivery waits until this secret is set.
+    relay_later: { ...RELAY, env: { KEY: '${vault:test/later}' } },
+  },
+  servers: { docs: { run: 'false' }, tracker: { run: 'false', enabled: false } },
+  hooks: { done: hook('relay'), waiting: hook('relay_later') },
+  roles: {
+    engineer: {
+      prompt: 'Write code.',
+      tools: ['*', 'room_*', 'channel_*', 'memory_*', 'role_*', 'command_*', 'server_*', 'user_*'],
+    },
+  },
+});
+
+const CALLS = [
+  ['channel_post', { text: 'Prüfe 日本語 and "quotes".\nA second line.', to: 'qa', type: 'task' }],
+  ['room_set_status', { status: 'review', progress: 62.5, message: 'Ready for review.' }],
+  [
+    'memory_publish',
+    { title: 'Deploying', text: 'Deployments go through docs/ship.md.', tags: ['ops', 'ci'] },
+  ],
+  ['memory_publish', { title: 'Naming', text: 'Branches are named for their topic.' }],
+  [
+    'role_create',
+    {
+      name: 'auditor',
+      tools: ['sh', 'workspace_read'],
+      description: 'Reads.',
+      prompt: 'Check every figure.',
+      capabilities: ['audit'],
+      readOnly: true,
+    },
+  ],
+  ['command_set', { name: 'greet', tool: 'sh', arguments: { script: 'echo hello' }, description: 'Greets.' }],
+  ['user_set_prompt', { text: 'Answer in one sentence.' }],
+  ['server_disable', { server: 'docs' }],
+  ['server_enable', { server: 'tracker' }],
+];
+
+function makeTokens(gateway) {
+  const agent = (role, subject, rooms) =>
+    runCommand(gateway, ['token', '--tenant', 'acme', '--role', role, '--subject', subject, '--room', rooms]);
+  return {
+    agent: agent('engineer', 'agent', '*'),
+    apiOnly: agent('engineer', 'agent', 'api'),
+    auditor: agent('auditor', 'audit-bot', 'api'),
+    revokedToken: agent('engineer', 'agent', 'api'),
+    revokedSubject: agent('engineer', 'former', 'api'),
+    operator: runCommand(gateway, ['token', '--admin', '--tenant', '*']),
+  };
+}
+
+/** Returns the ids of operations that have ended in different ways. */
+async function finishOperations(gateway, room) {
+  const cancelled = await room.start('sleep 600');
+  const results = [
+    await room.call('operation_cancel', { operationId: cancelled }),
+    await room.sh(String.raw`printf 'caf\303\251 \000\377'; echo warning >&2`),
+    await room.sh('echo broken >&2; exit 3'),
+    await room.call('report', { script: `echo '{"passed": 3}'; echo slow test >&2` }),
+    await room.call('report', { script: 'exit 1' }),
+    await room.sh(`wget -qO- ${gateway.url}/healthz`),
+  ];
+  return results.map(({ operationId }) => operationId);
+}
+
+/** Leaves an operation running. Returns the tokens, and the ids of the `finished` and `unfinished` operations. */
+export async function fillStore(gateway, store) {
+  const has = (rows) => until(rows, async () => (await store.rows(`select 1 from ${rows}`)).length > 0);
+  for (const [name, value] of Object.entries({ 'test/key': 'test-vault-value', 'test/hook': HOOK_SECRET }))
+    runCommand(gateway, ['secret', 'set', name, value, '--tenant', 'acme'], store.flags);
+  const tokens = makeTokens(gateway);
+
+  const room = await gateway.room({ name: 'api' });
+  const finished = await finishOperations(gateway, room);
+  for (const [tool, args] of CALLS) {
+    const result = await room.call(tool, args);
+    if (result.status !== 'succeeded') throw new Error(`${tool}: ${JSON.stringify(result)}`);
+  }
+  await room.call('workspace_read', { path: '../outside' });
+
+  for (const [kind, value] of Object.entries({ token: tokens.revokedToken, subject: 'former' }))
+    await send(`${gateway.url}/admin/revocations`, {
+      token: tokens.operator,
+      body: { tenant: 'acme', kind, value },
+    });
+  await ask(gateway, tokens, { as: 'revokedToken', get: '/rooms' });
+
+  await deliver(gateway, 'done', HOOK_SECRET, 'first');
+  await has('deliveries where request is null');
+  await deliver(gateway, 'waiting', HOOK_SECRET, 'second');
+  await has('deliveries where attempts > 0');
+
+  // The store does not know this workspace, as after restoring an old backup.
+  const Labels = { 'warroom.instance': gateway.instance };
+  await gateway.docker.createVolume({ Name: `warroom-${gateway.instance}-0123456789abcdef`, Labels });
+  await has('loose_workspaces');
+
+  const unfinished = await (
+    await gateway.room({ name: 'build' })
+  ).start('head -c 131072 /dev/zero; sleep 600');
+  await has(`output_chunks where operation = '${unfinished}'`);
+  await has('audit where detail like \'%"connection"%\'');
+  return { tokens, hookSecret: HOOK_SECRET, finished, unfinished };
+}
+
+/** Returns the requests that read back what `fillStore` has stored. Those that change the store come last. */
+export function readingRequests({ finished }, lastAuditId) {
+  const outputs = (operationId) =>
+    ['stdout', 'stderr'].map((stream) => ({
+      tool: 'operation_output',
+      params: { operationId, stream, encoding: 'base64' },
+    }));
+  const run = ['operationId', 'startedAt', 'durationMs'];
+  return [
+    { as: 'apiOnly', get: '/rooms', omit: ['state'] },
+    { as: 'operator', get: `/admin/audit?before=${lastAuditId + 1}`, omit: ['after'] },
+    { as: 'operator', get: '/admin/revocations' },
+    { as: 'revokedToken', get: '/rooms', omit: ['message'] },
+    { as: 'revokedSubject', get: '/rooms', omit: ['message'] },
+    ...finished.flatMap((operationId) => [
+      { tool: 'operation_status', params: { operationId } },
+      ...outputs(operationId),
+    ]),
+    { tool: 'channel_read' },
+    { tool: 'memory_search', params: { query: 'deployment' } },
+    { tool: 'memory_search', params: { query: 'branch' } },
+    { tool: 'role_list', params: { capabilities: ['audit'] } },
+    { tool: 'server_list', omit: ['health', 'trouble'] },
+    { tool: 'greet', omit: run },
+    { tool: 'unseal', omit: run },
+    { as: 'auditor', tool: 'sh', params: { script: 'touch file 2>&- || echo read-only' }, omit: run },
+    { tool: 'channel_post', params: { text: 'The ids go on.' } },
+  ];
+}
