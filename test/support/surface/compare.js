@@ -1,0 +1,60 @@
+// A fact is one line, `subject: claim`. These functions compare a program's facts with the released ones.
+
+/** A type with its bounds and its pattern, as in `string 1..64 matching ^\w+$`. */
+const TYPE = /^(string|integer|number|array)(?: (>?)([-\d.]*?)\.\.(<?)([-\d.]*))?(?: matching (.+))?$/;
+const INPUT = /^(string|integer|number|array|boolean|object|null|value)\b/;
+
+function split(fact) {
+  const at = fact.indexOf(': ');
+  return { subject: fact.slice(0, at), claim: fact.slice(at + 2) };
+}
+
+function parseType(claim) {
+  const [, type, above, min, below, max, pattern] = TYPE.exec(claim) ?? [];
+  return type && { type, above, below, pattern, min: Number(min || -Infinity), max: Number(max || Infinity) };
+}
+
+/** Whether the `current` claim accepts every input that the `released` claim accepted. */
+function covers(current, released) {
+  if (current === released) return true;
+  if (current === 'any') return INPUT.test(released);
+  if (released.startsWith('value ')) return current === typeof JSON.parse(released.slice('value '.length));
+  const [wide, narrow] = [parseType(current), parseType(released)];
+  if (!wide || !narrow) return false;
+  return (
+    (wide.type === narrow.type || (wide.type === 'number' && narrow.type === 'integer')) &&
+    (wide.above && !narrow.above ? wide.min < narrow.min : wide.min <= narrow.min) &&
+    (wide.below && !narrow.below ? wide.max > narrow.max : wide.max >= narrow.max) &&
+    (wide.pattern === undefined || wide.pattern === narrow.pattern)
+  );
+}
+
+/** Lists the released facts that no longer hold, and the new requirements and grants of released subjects. */
+export function breakingChanges(released, current) {
+  const claims = new Map();
+  for (const { subject, claim } of current.map(split))
+    claims.set(subject, [...(claims.get(subject) ?? []), claim]);
+  const isLost = (fact) => {
+    const { subject, claim } = split(fact);
+    return !claim.startsWith('requires ') && !claims.get(subject)?.some((each) => covers(each, claim));
+  };
+
+  const known = new Set(released);
+  const isForbidden = (fact) => {
+    const { subject, claim } = split(fact);
+    const wasReleased = known.has(`${subject}: exists`) || known.has(`${subject}: object`);
+    return /^(requires|grants) /.test(claim) && wasReleased && !known.has(fact);
+  };
+
+  return [
+    ...released.filter(isLost).map((fact) => `lost ${fact}`),
+    ...current.filter(isForbidden).map((fact) => `new ${fact}`),
+  ];
+}
+
+/** Returns the snapshot with the current facts added. Throws if they break a released one. */
+export function appendFacts(released, current) {
+  const changes = breakingChanges(released, current);
+  if (changes.length > 0) throw new Error(`These changes break an earlier release:\n${changes.join('\n')}`);
+  return [...new Set([...released, ...current])].sort();
+}

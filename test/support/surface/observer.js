@@ -1,0 +1,93 @@
+// Is preloaded into a gateway, and answers its parent's message with the commands, routes and metrics that the
+// gateway has declared. It watches the libraries, so it depends on no file or name in src.
+import { Command } from 'commander';
+import express from 'express';
+import { Registry } from 'prom-client';
+
+/** Calls `listener` with the receiver and the arguments after each call of a method. */
+function afterEach(owner, method, listener) {
+  const original = owner[method];
+  owner[method] = function (...args) {
+    const result = original.apply(this, args);
+    listener(this, ...args);
+    return result;
+  };
+}
+
+let program;
+const apps = [];
+const metrics = [];
+/** Express does not keep the path at which a router is mounted. */
+const mountPaths = new WeakMap();
+afterEach(Command.prototype, 'parseAsync', (command) => (program = command));
+afterEach(express.application, 'init', (app) => apps.push(app));
+afterEach(Registry.prototype, 'registerMetric', (_, metric) => metrics.push(metric));
+afterEach(express.Router.prototype, 'use', ({ stack }, path) => {
+  for (const layer of stack.filter((each) => !mountPaths.has(each)))
+    mountPaths.set(layer, typeof path === 'string' && path !== '/' ? path : '');
+});
+
+function* flagFacts(command, option) {
+  const subject = `${command} ${option.long}`;
+  const isRequired = option.mandatory && option.defaultValue === undefined;
+  yield isRequired ? `${command}: requires ${option.long}` : `${subject}: optional`;
+  if (!option.required) yield `${subject}: switch`;
+  if (option.argChoices) yield* option.argChoices.map((each) => `${subject}: value "${each}"`);
+  else if (option.required || option.optional) yield `${subject}: string`;
+  if (option.variadic) yield `${subject}: variadic`;
+  if (option.short) yield `${subject}: short ${option.short}`;
+  if (option.envVar) yield `${subject}: variable ${option.envVar}`;
+  if (option.defaultValue !== undefined)
+    yield `${subject}: default ${option.defaultValueDescription ?? JSON.stringify(option.defaultValue)}`;
+}
+
+function* commandFacts(parent, command) {
+  for (const name of [command.name(), ...command.aliases()]) {
+    const subject = `${parent} ${name}`;
+    yield `${subject}: exists`;
+    for (const [index, { required, variadic }] of command.registeredArguments.entries()) {
+      const argument = `argument ${index + 1}`;
+      yield required ? `${subject}: requires ${argument}` : `${subject} ${argument}: optional`;
+      yield `${subject} ${argument}: string`;
+      if (variadic) yield `${subject} ${argument}: variadic`;
+    }
+    for (const option of command.options) yield* flagFacts(subject, option);
+    for (const child of command.commands) yield* commandFacts(subject, child);
+  }
+}
+
+/** Yields `PATH METHOD`. A client does not see the names of a path's parameters, so they are all the same here. */
+function* routesOf({ stack }, prefix = '') {
+  for (const layer of stack) {
+    if (layer.handle.stack) yield* routesOf(layer.handle, prefix + mountPaths.get(layer));
+    if (!layer.route) continue;
+    const { path: paths, methods } = layer.route;
+    const verbs = methods._all || methods.trace ? ['all'] : Object.keys(methods);
+    for (const path of [paths].flat()) {
+      const general = (prefix + path).replace(/:\w+/g, ':name').replace(/\*\w+/g, '*path');
+      yield* verbs.map((verb) => `${general} ${verb.toUpperCase()}`);
+    }
+  }
+}
+
+function routeFacts(app) {
+  const routes = [...routesOf(app.router)];
+  const port = routes.includes('/healthz GET')
+    ? 'public'
+    : routes.includes('/metrics GET')
+      ? 'metrics'
+      : 'peer';
+  return routes.map((route) => `route ${port} ${route}: exists`);
+}
+
+function metricFacts({ name, type, labelNames }) {
+  return [type, ...labelNames.map((label) => `label ${label}`)].map((claim) => `metric ${name}: ${claim}`);
+}
+
+process.on('message', () =>
+  process.send([
+    ...commandFacts('command', program),
+    ...apps.flatMap(routeFacts),
+    ...metrics.filter(({ name }) => name.startsWith('warroom_')).flatMap(metricFacts),
+  ]),
+);

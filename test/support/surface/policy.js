@@ -1,0 +1,50 @@
+// The policy folder of the gateway whose surface is read. Each tenant's layer stands for one kind of policy.
+import { readdirSync } from 'node:fs';
+import { join } from 'node:path';
+import { BUSYBOX } from '../docker.js';
+import { SHELL } from '../policies.js';
+
+const ODD_GLOBS = ['*', '**', '?*', '*_*', '*_list', 'r*', 'room*', 'room_?*', 'room_s*', '{room,channel}_*'];
+
+const prefixesOf = (names) => [...new Set(names.map((name) => name.split('_')[0]))];
+
+export const globsFor = (names) => [...ODD_GLOBS, ...prefixesOf(names).map((prefix) => `${prefix}_*`)];
+
+export const roleWithGlob = (glob) => `glob-${Buffer.from(glob).toString('hex')}`;
+
+export const packsOf = (root) =>
+  readdirSync(join(root, 'policies')).flatMap((file) => /^(?!default\.)(.+)\.yaml$/.exec(file)?.[1] ?? []);
+
+const COMMAND = { description: 'Do nothing.', run: 'true' };
+
+const SAMPLES = {
+  tools: { sh: SHELL, start: { ...SHELL, wait: 0 }, gate: COMMAND, bundled: COMMAND },
+  bundles: { more: { description: 'More tools.', tools: ['bundled'] } },
+  servers: { off: { description: 'A server.', run: 'false', enabled: false } },
+  roles: {
+    sampler: {
+      description: 'Calls every tool.',
+      tools: ['*', 'room_*', 'channel_*', 'memory_*', 'role_*', 'server_*'],
+      bundles: ['more'],
+      quality_gates: ['gate'],
+    },
+  },
+};
+
+/**
+ * `candidates` are strings that may name a built-in tool. Each gets a role folder that grants only that name,
+ * and the gateway leaves out the roles whose tool does not exist.
+ */
+export function policyFiles(root, candidates) {
+  const layer = (tenant, policy) => [`tenants/${tenant}/policy.yaml`, { version: 1, ...policy }];
+  const commands = prefixesOf(candidates).map((prefix) => [`${prefix}_command`, COMMAND]);
+  const roles = globsFor(candidates).map((glob) => [roleWithGlob(glob), { tools: [glob] }]);
+  const sandboxes = { default: { image: BUSYBOX, warm: 0 } };
+  return Object.fromEntries([
+    ['policy.yaml', { version: 1, sandboxes, roles: Object.fromEntries(roles) }],
+    ...candidates.map((name) => [`roles/only-${name}/role.yaml`, { tools: [name] }]),
+    layer('commands', { tools: Object.fromEntries(commands) }),
+    layer('samples', SAMPLES),
+    ...packsOf(root).map((pack) => layer(`pack-${pack}`, { include: [`warroom:${pack}`] })),
+  ]);
+}
