@@ -1,5 +1,6 @@
 import { DockerApi, missingLimits } from '../engines/docker/api.ts';
 import { DockerEngine } from '../engines/docker/docker-engine.ts';
+import { hardLimitFor } from '../engines/docker/volumes.ts';
 import { type Engine, ignoring } from '../engines/engine.ts';
 import { messageOf } from '../errors.ts';
 import type { Sandbox } from '../policy/policy.ts';
@@ -20,18 +21,33 @@ export interface Diagnosis {
   mend?: string;
 }
 
-/** A volume that holds little more than the hard limit has one, or is a disk of its own. */
-function describeDiskEnforcement({ name, disk }: Sandbox, capacity = Infinity): Diagnosis {
+/** Whether the capacity that the kernel reports for a new workspace is a limit on that workspace alone. */
+type IsHardLimit = (capacity: number, disk: number) => boolean;
+
+/** XFS rounds a limit up to whole blocks, and this is the largest size of one. */
+const MAX_BLOCK_BYTES = 64 * 1024;
+
+/** Any other capacity is that of the engine's disk, which all rooms share, however small it is. */
+const isProjectQuota: IsHardLimit = (capacity, disk) =>
+  Math.abs(capacity - hardLimitFor(disk)) < MAX_BLOCK_BYTES;
+
+/** A claim that holds little more than twice the quota has a limit, or is a disk of its own. */
+const isBoundedClaim: IsHardLimit = (capacity, disk) => capacity > 0 && capacity <= 2.1 * disk;
+
+function describeDiskEnforcement(
+  { name, disk }: Sandbox,
+  isHardLimit: IsHardLimit,
+  capacity = Infinity,
+): Diagnosis {
   const quota = `the quota of ${formatSize(disk)} for the sandbox ${name}`;
-  const text =
-    capacity > 0 && capacity <= 2.1 * disk
-      ? `The kernel enforces a hard limit of ${formatSize(capacity)}, and the supervisor ${quota}.`
-      : `Only the supervisor enforces ${quota}. Hostile code can pass it: see "The disk quota" in docs/operating.md.`;
+  const text = isHardLimit(capacity, disk)
+    ? `The kernel enforces a hard limit of ${formatSize(capacity)}, and the supervisor ${quota}.`
+    : `Only the supervisor enforces ${quota}. Hostile code can pass it: see "The disk quota" in docs/operating.md.`;
   return { check: 'disk', verdict: 'ok', text };
 }
 
 /** Starts a container of the sandbox as a room would, and removes it again. */
-async function trySandbox(engine: Engine, sandbox: Sandbox): Promise<Diagnosis[]> {
+async function trySandbox(engine: Engine, sandbox: Sandbox, isHardLimit: IsHardLimit): Promise<Diagnosis[]> {
   const { name, cpus, memory, image = 'the base image' } = sandbox;
   const facts = {
     id: SOLE_TENURE.newId(),
@@ -54,7 +70,7 @@ async function trySandbox(engine: Engine, sandbox: Sandbox): Promise<Diagnosis[]
     );
     return [
       { check: 'images', verdict: 'ok', text: `${image} starts, for the sandbox ${name}` },
-      describeDiskEnforcement(sandbox, capacityBytes),
+      describeDiskEnforcement(sandbox, isHardLimit, capacityBytes),
     ];
   } catch (error) {
     const mend = `Mend the image or the runtime of the sandbox "${name}", or what the message names.`;
@@ -99,7 +115,7 @@ async function* checkDocker(options: ServeOptions, sandboxes: Sandbox[]): AsyncG
     const name = sandbox.image ?? baseImageName();
     const mend = sandbox.image ? `docker pull ${name}` : 'warroom image base';
     const present = await api.ask((docker) => docker.getImage(name).inspect()).catch(ignoring(400, 404));
-    if (present) yield* await trySandbox(engine, sandbox);
+    if (present) yield* await trySandbox(engine, sandbox, isProjectQuota);
     else
       yield {
         check: 'images',
@@ -119,7 +135,7 @@ async function* checkCluster(options: ServeOptions, sandboxes: Sandbox[]): Async
   );
   yield { check: 'engine', verdict: 'ok', text: `Kubernetes at ${url}` };
   yield { check: 'cgroups', verdict: 'skipped', text: 'The kubelet applies the limits.' };
-  for (const sandbox of sandboxes) yield* await trySandbox(engine, sandbox);
+  for (const sandbox of sandboxes) yield* await trySandbox(engine, sandbox, isBoundedClaim);
   engine.close?.();
 }
 

@@ -27,6 +27,12 @@ test('doctor passes a machine that is ready, and makes no data', async () => {
   );
 });
 
+test('doctor does not take a shared disk that is smaller than the quota for a hard limit', async () => {
+  const cwd = folderWith({ 'policy.yaml': shellPolicy({ sandbox: { disk: '128Ti' } }) });
+  const { stdout } = await warroom(['doctor', '--policy', '.'], { cwd });
+  expect(stdout).toContain('Only the supervisor enforces');
+});
+
 test('doctor gives every failure its mend', async () => {
   const cwd = folderWith({
     'policy.yaml': 'version: 2',

@@ -12,6 +12,11 @@ function lacksQuotas(error: unknown): error is EngineSaidNo {
   );
 }
 
+/** The hard limit lies above `disk`, so that roomd's guard comes first and can say what happened. */
+export function hardLimitFor(disk: number): number {
+  return 2 * disk;
+}
+
 /** The volumes of one gateway's workspaces and spaces. */
 export class Volumes {
   #hasHardLimits = true;
@@ -31,17 +36,14 @@ export class Volumes {
     return `warroom-space-${this.instance}-${id}`;
   }
 
-  /**
-   * Where the engine's disk has project quotas, the volume gets a hard limit too. It lies above `disk`,
-   * so that roomd's guard comes first and can say what happened. A volume that exists stays as it is.
-   */
+  /** Where the engine's disk has project quotas, the volume gets a hard limit. A volume that exists stays as it is. */
   async ensure(name: string, disk: number): Promise<void> {
     const create = (DriverOpts?: Record<string, string>) =>
       this.api.ask((docker) =>
         docker.createVolume({ Name: name, Labels: { [INSTANCE]: this.instance }, DriverOpts }),
       );
     try {
-      if (this.#hasHardLimits) return void (await create({ size: String(2 * disk) }));
+      if (this.#hasHardLimits) return void (await create({ size: String(hardLimitFor(disk)) }));
     } catch (error) {
       // Any other failure may pass, and a volume that is made without its limit never gets one.
       if (!lacksQuotas(error)) throw error;
