@@ -1,6 +1,5 @@
-import { statfsSync } from 'node:fs';
 import { RequestError, WORKSPACE } from '../wire/requests.ts';
-import { diskUsage, ENTRY_BYTES } from './disk-usage.ts';
+import { diskUsage, ENTRY_BYTES, freeBytes, MEASURED, volumeCapacity } from './disk-usage.ts';
 import { otherPids } from './processes.ts';
 
 const TICK_MS = 50;
@@ -17,7 +16,17 @@ const SLACK = 64 * 1024;
 const size = (bytes: number) => `${(bytes / 2 ** 20).toFixed(1)} MiB`;
 
 /**
- * Keeps the workspace near its quota where the engine has no hard limit.
+ * What the kernel already bounds in the spaces: the content of files, in each space that has a hard limit.
+ * Their entries are not part of it, since a limit on blocks does not bound inodes.
+ */
+async function boundedInSpaces(quota: number): Promise<number> {
+  const limited = MEASURED.filter((folder) => folder !== WORKSPACE && volumeCapacity(folder) <= 2 * quota);
+  const { bytes, entries } = await diskUsage(false, limited);
+  return bytes - entries * ENTRY_BYTES;
+}
+
+/**
+ * Keeps the workspace and the spaces near their quota, which lies below any hard limit that the engine has.
  *
  * Measuring walks the whole workspace. The free space of the disk is one system call, and what the disk
  * has lost since the last walk says how much the workspace may have gained. So the guard walks as soon as
@@ -28,7 +37,8 @@ export class DiskGuard {
   #measuring: Promise<number> | undefined;
   /** Commands are stopped above this: just past the quota, or the present size of a workspace that is over it. */
   #ceiling = 0;
-  #free = 0;
+  /** By folder, since a volume with a hard limit has free space of its own. */
+  readonly #free = new Map<string, number>();
   #mayHaveGained = 0;
   /** What roomd's own writes have taken since the last walk began. */
   #granted = 0;
@@ -47,18 +57,23 @@ export class DiskGuard {
     return (this.#measured?.bytes ?? 0) >= (this.quota ?? Infinity);
   }
 
-  /** Over the quota, commands still run, so that `rm` can. They cannot pile one overshoot on another. */
+  /**
+   * Over the quota, commands still run, so that `rm` can. They cannot pile one overshoot on another.
+   * Only a command can delete from a space, so what the kernel bounds there is no reason to refuse one.
+   */
   async beforeCommand(): Promise<void> {
     if (this.quota === null) return;
     const known = this.#measured?.bytes ?? Infinity;
     const bytes = known > this.quota ? await this.#measure() : known;
-    if (bytes > 2 * this.quota) {
-      throw new RequestError(
-        'quota_exceeded',
-        `The workspace holds ${size(bytes)}, over twice its disk quota of ${size(this.quota)}. ` +
-          'No command runs until files are deleted with workspace_delete.',
-      );
-    }
+    if (bytes <= 2 * this.quota || bytes - (await boundedInSpaces(this.quota)) <= 2 * this.quota) return;
+    const hasSpaces = MEASURED.length > 1;
+    throw new RequestError(
+      'quota_exceeded',
+      `The workspace${hasSpaces ? ' with its spaces' : ''} holds ${size(bytes)}, ` +
+        `over twice its disk quota of ${size(this.quota)}. ` +
+        'No command runs until files are deleted with workspace_delete' +
+        (hasSpaces ? ', or an operator deletes a space.' : '.'),
+    );
   }
 
   /** Looks at the disk many times a second, until no process is left and one walk has seen what they did. */
@@ -138,13 +153,15 @@ export class DiskGuard {
     return (this.#measured?.bytes ?? 0) + this.#mayHaveGained > this.#ceiling;
   }
 
-  /** Gives what the disk has lost since the last look. */
+  /** Gives what the volumes have lost since the last look. A shared disk counts once for each, which brings a walk forward. */
   #lookAtDisk(): number {
-    const { bfree, bsize, ffree } = statfsSync(WORKSPACE);
-    const free = bfree * bsize + Math.min(ffree, 2 ** 36) * ENTRY_BYTES;
-    const lost = Math.max(0, this.#free - free);
+    let lost = 0;
+    for (const folder of MEASURED) {
+      const free = freeBytes(folder);
+      lost += Math.max(0, (this.#free.get(folder) ?? 0) - free);
+      this.#free.set(folder, free);
+    }
     this.#mayHaveGained += lost;
-    this.#free = free;
     return lost;
   }
 

@@ -9,21 +9,32 @@ export const ENTRY_BYTES = 4096;
 /** The workspace, and any spaces. */
 export const MEASURED = [WORKSPACE];
 
+export interface Usage {
+  bytes: number;
+  entries: number;
+}
+
 export function bytesTaken(stats: Stats): number {
   return Math.max(stats.blocks * 512, ENTRY_BYTES);
 }
 
 /** Under a project quota, the kernel gives the quota here and not the size of the disk. */
-export function volumeCapacity(): number {
-  const { blocks, bsize } = statfsSync(WORKSPACE);
+export function volumeCapacity(folder = WORKSPACE): number {
+  const { blocks, bsize } = statfsSync(folder);
   return Math.min(blocks * bsize, Number.MAX_SAFE_INTEGER);
 }
 
+/** The free space of a folder's volume, with each free inode counted as an entry. */
+export function freeBytes(folder: string): number {
+  const { bfree, bsize, ffree } = statfsSync(folder);
+  return bfree * bsize + Math.min(ffree, 2 ** 36) * ENTRY_BYTES;
+}
+
 /**
- * The space that the workspace takes: blocks in use, and each hard-linked file once.
+ * The space that the folders take: blocks in use, and each hard-linked file once.
  * With `thorough`, also what is in closed folders, and in files that were deleted but are still open.
  */
-export async function diskUsage(thorough = false): Promise<{ bytes: number; entries: number }> {
+export async function diskUsage(thorough = false, folders = MEASURED): Promise<Usage> {
   const counted = new Set<string>();
   const usage = { bytes: 0, entries: 0 };
   const count = (stats: Stats) => {
@@ -36,23 +47,23 @@ export async function diskUsage(thorough = false): Promise<{ bytes: number; entr
   };
 
   const pace = new Pace();
-  for (const folder of MEASURED)
+  for (const folder of folders)
     for (const { stats } of walk(folder, thorough ? { unlock: 0o500 } : { enters: isOpen })) {
       count(stats);
       if (pace.due) await pace.pause();
     }
-  if (thorough) deletedButOpen().forEach(count);
+  if (thorough) deletedButOpen(folders).forEach(count);
   return usage;
 }
 
-function deletedButOpen(): Stats[] {
+function deletedButOpen(folders: string[]): Stats[] {
   const pids = otherPids();
   if (pids.length === 0) return [];
-  const { dev } = lstatSync(WORKSPACE);
+  const devices = folders.map((folder) => lstatSync(folder).dev);
   return pids
     .flatMap((pid) => orNone(() => readdirSync(`/proc/${pid}/fd`).map((fd) => `/proc/${pid}/fd/${fd}`)))
     .flatMap((link) => orNone(() => [statSync(link)]))
-    .filter((stats) => stats.nlink === 0 && stats.dev === dev);
+    .filter((stats) => stats.nlink === 0 && devices.includes(stats.dev));
 }
 
 function orNone<T>(look: () => T[]): T[] {

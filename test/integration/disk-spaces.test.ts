@@ -1,0 +1,78 @@
+/** The disk quota where each space is a volume with a limit of its own. A tmpfs gives one on any engine. */
+import { expect, onTestFinished, test } from 'vitest';
+import { BUSYBOX, tarOf } from '../support/docker.js';
+import { MIB, ownGateway } from '../support/fixtures.js';
+import { shellPolicy } from '../support/policies.js';
+
+const policy = shellPolicy({
+  sandbox: { disk: '16Mi' },
+  roles: { engineer: { tools: ['*', 'room_*'], spaces: ['user', 'role'] } },
+});
+const STOPPED = { status: 'failed', code: 'quota_exceeded' };
+
+async function spacesOf(gateway) {
+  return (await gateway.volumes()).filter((name) => name.startsWith('warroom-space-'));
+}
+
+async function roomWithSpacesOf(mebibytes) {
+  const gateway = await ownGateway({ policy });
+  const room = await gateway.room();
+  await room.out('true');
+  await room.call('room_close');
+  const spaces = await spacesOf(gateway);
+  expect(spaces).toHaveLength(2);
+  for (const Name of spaces) {
+    await gateway.docker.getVolume(Name).remove();
+    await gateway.docker.createVolume({
+      Name,
+      Labels: { 'warroom.instance': gateway.instance },
+      DriverOpts: { type: 'tmpfs', device: 'tmpfs', o: `size=${mebibytes}m,uid=1000,gid=1000` },
+    });
+  }
+  return room;
+}
+
+/** Puts 20 MiB into each space before the room starts. The container stays, since a tmpfs lasts only while it is mounted. */
+async function fillPastTwiceTheQuota({ gateway }) {
+  const holder = await gateway.docker.createContainer({
+    Image: BUSYBOX,
+    Cmd: ['sleep', '999'],
+    HostConfig: { NetworkMode: 'none', Binds: (await spacesOf(gateway)).map((name, at) => `${name}:/${at}`) },
+  });
+  onTestFinished(() => holder.remove({ force: true }));
+  await holder.start();
+  const archive = await tarOf([{ name: 'large', content: Buffer.alloc(20 * MIB) }]);
+  for (const path of ['/0', '/1']) await holder.putArchive(archive, { path });
+}
+
+test('a quick command that passes the quota in a space is stopped', async () => {
+  const room = await roomWithSpacesOf(32);
+  await room.out('fallocate -l 15M /spaces/user/a');
+  expect(await room.sh('fallocate -l 2M /spaces/user/b')).toMatchObject(STOPPED);
+});
+
+test('files in a space that were deleted but are still open count', async () => {
+  const room = await roomWithSpacesOf(32);
+  const write = (fd) => `head -c 9000000 /dev/zero >&${fd}`;
+  expect(
+    await room.sh(`cd /spaces/user; exec 3> a 4> b; rm a b; ${write(3)}; ${write(4)}; sleep 999`),
+  ).toMatchObject(STOPPED);
+});
+
+test('past twice the quota, a command can still empty spaces that have a hard limit', async () => {
+  const room = await roomWithSpacesOf(32);
+  await fillPastTwiceTheQuota(room);
+  expect(await room.out('rm /spaces/user/large /spaces/role/large && echo text > file && cat file')).toBe(
+    'text\n',
+  );
+});
+
+test('past twice the quota, no command runs where the spaces could take much more', async () => {
+  const room = await roomWithSpacesOf(1024);
+  await fillPastTwiceTheQuota(room);
+  expect(await room.sh('true')).toMatchObject({
+    status: 'refused',
+    code: 'quota_exceeded',
+    message: expect.stringContaining('an operator deletes a space'),
+  });
+});
