@@ -7,11 +7,22 @@ import { chartOf } from './chart.js';
 import { density } from './density.js';
 import { fairness } from './fairness.js';
 import { firstCall, throughput, warmCall } from './latency.js';
+import { layers } from './layers.js';
 import { flood, overshoot } from './pressure.js';
 import { Run } from './run.js';
 import { scale } from './scale.js';
 
-const PARTS = { warm: warmCall, first: firstCall, throughput, scale, fairness, flood, overshoot, density };
+const PARTS = {
+  warm: warmCall,
+  first: firstCall,
+  throughput,
+  scale,
+  layers,
+  fairness,
+  flood,
+  overshoot,
+  density,
+};
 
 const { values, positionals } = parseArgs({ options: { chart: { type: 'string' } }, allowPositionals: true });
 const unknown = positionals.find((name) => !Object.hasOwn(PARTS, name));

@@ -15,6 +15,7 @@ export type AuthFailure =
   | 'wrong_audience'
   | 'bad_claims'
   | 'issuer_unavailable'
+  | 'policy_unavailable'
   | 'room_not_allowed'
   | 'unknown_role';
 

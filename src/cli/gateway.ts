@@ -38,14 +38,11 @@ function followPolicy(policies: LivePolicy, metrics: Metrics, log: Log, stopping
   metrics.onScrape(() => metrics.policyCurrent.set(Number(policies.isCurrent)));
   policies.follow(
     {
-      loaded(warnings) {
-        metrics.policyReloads.inc({ result: 'succeeded' });
-        for (const warning of warnings) log.warn(formatProblem(warning));
-        log.info('the policy was reloaded');
-      },
-      failed(cause) {
-        metrics.policyReloads.inc({ result: 'failed' });
-        log.error({ cause }, 'the policy has an error, and the last good one stays in force');
+      warning: (problem) => log.warn(formatProblem(problem)),
+      failure: ({ message, ...facts }) => log.error(facts, message),
+      reloaded(result) {
+        metrics.policyReloads.inc({ result });
+        if (result === 'succeeded') log.info('the policy was reloaded');
       },
     },
     stopping,
@@ -131,7 +128,7 @@ export async function startGateway(setup: GatewaySetup): Promise<{ stop: () => P
     issuer,
     bodyLimit,
     readiness: async (withEngine: boolean) => ({
-      // A gateway whose policy does not load does not start, and one that fails to reload keeps the last.
+      // A gateway whose base policy does not load does not start, and a broken layer concerns only its tenant.
       policy: true,
       store: await storeAnswers(),
       ...(withEngine && { engine: await running.health.check() }),

@@ -16,6 +16,7 @@ import type { Caller } from '../calls/caller.ts';
 import { NAME, NAME_RULE, quoted } from '../policy/names.ts';
 import type { PolicySource } from '../policy/policies.ts';
 import type { Policy, Role } from '../policy/policy.ts';
+import { POLICY_UNAVAILABLE } from '../policy/unavailable.ts';
 import { HttpError } from './http-error.ts';
 import type { Site } from './site.ts';
 
@@ -126,6 +127,8 @@ export class Door {
     room: string | undefined,
   ): Promise<{ policy: Policy; role: Role }> {
     const policy = this.policies.current.of({ tenant: principal.tenant, name: room });
+    if (policy.unavailable)
+      throw this.#turnAway(request, new AuthError('policy_unavailable', POLICY_UNAVAILABLE), room, principal);
     const role = await this.additions.findRole(policy, principal.tenant, principal.roles);
     if (role) return { policy, role };
     const isWritten = principal.roles.some((name) => policy.roleNames.has(name));
@@ -152,7 +155,8 @@ export class Door {
       subject: principal?.subject,
       role: principal?.roles?.[0]?.slice(0, 64),
     });
-    if (code === 'issuer_unavailable') return new HttpError(503, code, message, { 'Retry-After': '5' });
+    if (code === 'issuer_unavailable' || code === 'policy_unavailable')
+      return new HttpError(503, code, message, { 'Retry-After': '5' });
     if (principal && code !== 'revoked') return new HttpError(403, code, message);
     const metadata = `resource_metadata="${this.site.root(request)}${METADATA_PATH}"`;
     const challenge =

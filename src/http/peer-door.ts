@@ -4,6 +4,7 @@ import { notice, type Notices } from '../calls/notices.ts';
 import { Cancelled } from '../calls/result.ts';
 import { quoted } from '../policy/names.ts';
 import type { PolicySource } from '../policy/policies.ts';
+import { POLICY_UNAVAILABLE } from '../policy/unavailable.ts';
 import type { Replica } from '../replicas/replica.ts';
 import { asOperator, OPERATOR } from './admin/operator.ts';
 import { type Entrance, SERVED_HERE } from './entrance.ts';
@@ -36,6 +37,7 @@ export class PeerDoor {
       roleName === OPERATOR
         ? asOperator(own)
         : { policy: own, role: await this.additions.findRole(own, who.tenant, [roleName]) };
+    if (!role && own.unavailable) throw new HttpError(503, 'policy_unavailable', POLICY_UNAVAILABLE);
     if (!role) throw new HttpError(403, 'unknown_role', `The policy has no role ${quoted(roleName)}.`);
 
     const serves =

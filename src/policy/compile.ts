@@ -1,5 +1,6 @@
 import { compileCommand } from './commands/command.ts';
 import { compilePrompt, compileResource } from './content.ts';
+import type { PolicyReader } from './files/reader.ts';
 import { compileBundle } from './grants.ts';
 import { compileHook } from './hooks.ts';
 import type { Entry, Merged } from './layers.ts';
@@ -20,16 +21,27 @@ import { checkLimits, warnOfTheUnreached } from './whole.ts';
 /** Where `limits.workspaces` is left out, a tenant may keep this many for each room that it may run. */
 const WORKSPACES_PER_ROOM = 20;
 
-/** Checks what the parts of a policy say about each other. What layers have in common is compiled once. */
+/** The subject under which the maps of sandboxes are remembered. */
+const ALL_SANDBOXES = {};
+
+/** Checks what the parts of one layer's policy say about each other. What it inherits unchanged is not compiled again. */
 export class Compiler {
-  /** It is filled as the layers are compiled. */
-  readonly tenantsRoleNames = new Map<string, Set<string>>();
-  readonly #memo = new Memo();
+  readonly #memo: Memo;
 
   constructor(
     private readonly references: References,
     private readonly builtInRoles: Merged['roles'],
-  ) {}
+    private readonly tenantsRoleNames: Policy['tenantsRoleNames'],
+    below?: Memo,
+  ) {
+    this.#memo = new Memo(below);
+  }
+
+  /** The compiler of a layer that lies on this one, and reads its files with `reader`. */
+  above(reader: PolicyReader): Compiler {
+    const { references, builtInRoles, tenantsRoleNames } = this;
+    return new Compiler(references.withReader(reader), builtInRoles, tenantsRoleNames, this.#memo);
+  }
 
   /** The result is usable only if no error was reported. */
   compile(written: Merged, report: Report): Policy {
@@ -165,7 +177,11 @@ export class Compiler {
           return this.#memo.once(entry, [name, ...repositories], () => toSandbox(name, entry, repositories));
         });
         // The same sandboxes give the same map, so that what was made of it is kept.
-        return this.#memo.once(this, made, () => new Map(made.map((sandbox) => [sandbox.name, sandbox])));
+        return this.#memo.once(
+          ALL_SANDBOXES,
+          made,
+          () => new Map(made.map((sandbox) => [sandbox.name, sandbox])),
+        );
       },
     );
   }

@@ -1,8 +1,8 @@
 import { checkArguments } from './commands/arguments.ts';
 import { messageOf } from '../errors.ts';
-import type { Entry } from './layers.ts';
+import { BASE, type Entry } from './layers.ts';
 import { didYouMean } from './names.ts';
-import { layerOf, type Policies } from './policies.ts';
+import { layerOf } from './policies.ts';
 import type { Hook, Policy } from './policy.ts';
 import type { Problem, Report } from './problems.ts';
 import { type References, secretsIn, textOf } from './references.ts';
@@ -58,30 +58,24 @@ function faultOf(hook: Hook, { roles, roleNames, commands }: Policy): Problem | 
   }
 }
 
-/** The hooks that are in force in their own rooms, by route. */
-export function hooksIn(policies: Policies, problems: Problem[]): Map<string, Hook> {
-  const routes = new Map<string, Hook>();
-  const names = new Set<string>();
-  for (const hook of new Set(
-    [policies.base, ...policies.layers.values()].flatMap(({ hooks }) => [...hooks.values()]),
-  )) {
-    const policy = policies.of({ tenant: hook.tenant, name: hook.room });
-    if (policy.hooks.get(hook.name) !== hook) continue;
-    const twin = routes.get(hook.route);
-    const isRepeated = names.size === names.add(`${hook.tenant} ${hook.name}`).size;
-    if (isRepeated)
-      problems.push(
-        hook.problem('error', 'room', 'Another room of the tenant has a hook of this name. Rename one.'),
-      );
-    const fault = twin
-      ? hook.problem(
-          'error',
-          'route',
-          `The hook "${twin.name}" of ${twin.tenant} has this route too. Give one another "route".`,
-        )
-      : faultOf(hook, policy);
-    if (fault) problems.push(fault);
-    routes.set(hook.route, hook);
+/** A hook as one layer's policy has it. */
+export interface LayerHook {
+  hook: Hook;
+  /** What is wrong if this layer's policy serves the hook. */
+  fault: Problem | undefined;
+}
+
+/**
+ * Checks the hooks that a layer may have to serve, and groups them by the layer of their tenant or room. That layer
+ * serves them instead where it exists, so it inherits only its own group and never walks the hooks of other tenants.
+ */
+export function groupHooks(layer: string, candidates: Hook[], policy: Policy): Map<string, LayerHook[]> {
+  const groups = new Map<string, LayerHook[]>();
+  for (const hook of candidates.filter((each) => policy.hooks.get(each.name) === each)) {
+    const key = layerOf({ tenant: hook.tenant, name: layer === BASE ? undefined : hook.room });
+    const group = groups.get(key) ?? [];
+    group.push({ hook, fault: faultOf(hook, policy) });
+    groups.set(key, group);
   }
-  return routes;
+  return groups;
 }

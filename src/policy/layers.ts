@@ -7,6 +7,22 @@ import { DEFAULT_SANDBOX } from './schema/file.ts';
 
 export const BASE = 'base';
 
+/** The layer that one lies directly on: a room's is its tenant's, and a tenant's is the base. */
+export function layerBelow(layer: string): string | undefined {
+  if (layer === BASE) return undefined;
+  const rooms = layer.indexOf('/rooms/', 'tenants/'.length);
+  return rooms < 0 ? BASE : layer.slice(0, rooms);
+}
+
+/** All the layers that one lies on, the nearest first. */
+export function layersBelow(layer: string): string[] {
+  const below = layerBelow(layer);
+  return below === undefined ? [] : [below, ...layersBelow(below)];
+}
+
+/** `undefined` for the base. */
+export const tenantOf = (layer: string): string | undefined => layer.split('/', 2)[1];
+
 const SECTIONS = [
   'sandboxes',
   'tools',
@@ -30,7 +46,6 @@ type ValueIn<Name extends Section> = NonNullable<Sections[Name][keyof Sections[N
 
 export interface Layer {
   name: string;
-  below: string | undefined;
   documents: PolicyDocument[];
   wantsBuiltInRoles?: boolean;
 }

@@ -1,49 +1,64 @@
 import { messageOf } from '../errors.ts';
 import { repeat } from '../waiting.ts';
 import type { Environment } from './environment.ts';
-import { PolicyReader } from './files/reader.ts';
-import { type LoadedPolicy, loadPolicy } from './load.ts';
+import { LayerLoader } from './layer-loader.ts';
+import { LayerTree } from './layer-tree.ts';
+import { BASE, layersBelow, tenantOf } from './layers.ts';
+import { pace } from './pace.ts';
 import type { Policies, PolicySource } from './policies.ts';
 import type { Problem } from './problems.ts';
+import {
+  collectRemarks,
+  type LayerFailure,
+  NO_ROLLOUT,
+  policiesIn,
+  type Rollout,
+  rollOut,
+} from './rollout.ts';
 
-const LOOK_EVERY_MS = 400;
-/** A URL that did not answer changes no file. */
-const RETRY_MS = 30_000;
+const POLL_EVERY_MS = 400;
+
+const EFFECTS: Record<LayerFailure['effect'], string> = {
+  stale: 'the last good one stays in force',
+  unavailable: 'its requests are refused, since it has no last good version',
+  partial: 'a hook is not served',
+};
 
 export interface ReloadEvents {
-  loaded(warnings: Problem[]): void;
-  failed(why: string): void;
+  warning(problem: Problem): void;
+  /** A layer has an error, when the gateway starts or after an edit that concerns it. */
+  failure(report: { message: string; layer: string; tenant: string | undefined; cause: string }): void;
+  /** An edit that some layers take and others do not has both results. */
+  reloaded(result: 'succeeded' | 'failed'): void;
 }
 
-/**
- * A policy that follows its files. It looks at them and does not ask the system to tell it: that
- * misses a ConfigMap's swapped link, an editor's rename, and any change on a shared file system.
- */
+/** A policy that follows its files. */
 export class LivePolicy implements PolicySource {
   current: Policies;
+  /** Those of the start. */
   readonly warnings: Problem[];
   readonly #listeners = new Set<() => void>();
-  #lastSeen = '';
-  #failure: { why: string; at: number } | undefined;
+  #rollout: Rollout;
 
   private constructor(
-    private readonly path: string,
-    private readonly environment: Environment,
-    private reader: PolicyReader,
-    { policies, warnings }: LoadedPolicy,
+    private readonly loader: LayerLoader,
+    private readonly tree: LayerTree,
   ) {
-    this.current = policies;
-    this.warnings = warnings;
+    this.#rollout = rollOut(tree.layers, tree.pending, NO_ROLLOUT);
+    this.current = policiesIn(this.#rollout);
+    this.warnings = collectRemarks(this.#rollout).warnings;
+    loader.noteRoleNames(this.current);
   }
 
+  /** Throws if the base has an error. Any other layer with one is unavailable until it is fixed. */
   static async open(path: string, environment: Environment): Promise<LivePolicy> {
-    const reader = new PolicyReader();
-    return new LivePolicy(path, environment, reader, await loadPolicy(path, environment, reader));
+    const loader = new LayerLoader(path, environment);
+    return new LivePolicy(loader, await LayerTree.open(loader));
   }
 
-  /** False while the files hold something else than is in force. */
+  /** False while the files of any layer have an error. */
   get isCurrent(): boolean {
-    return !this.#failure;
+    return this.#rollout.failures.size === 0;
   }
 
   onChange(listener: () => void): () => void {
@@ -52,35 +67,61 @@ export class LivePolicy implements PolicySource {
   }
 
   follow(events: ReloadEvents, signal: AbortSignal): void {
+    for (const [layer, failure] of this.#rollout.failures) reportFailure(layer, failure, events);
     repeat(
-      LOOK_EVERY_MS,
+      POLL_EVERY_MS,
       signal,
-      () => this.#look(events),
-      (error) => events.failed(messageOf(error)),
+      () => this.poll(events),
+      (error) => {
+        const message = 'the policy could not be reloaded';
+        events.failure({ message, layer: BASE, tenant: undefined, cause: messageOf(error) });
+        events.reloaded('failed');
+      },
     );
   }
 
-  async #look(events: ReloadEvents): Promise<void> {
-    const state = this.reader.state();
-    // Half of a file can be a valid policy, so the files must have stayed the same since the last look.
-    const settled = state === this.#lastSeen;
-    this.#lastSeen = state;
-    const changed = state !== this.reader.stateAsRead;
-    if (!settled || (!changed && performance.now() - (this.#failure?.at ?? Infinity) < RETRY_MS)) return;
+  /** Reads what has changed, and puts into force what the last poll read, if that has stayed the same. */
+  async poll(events: ReloadEvents): Promise<void> {
+    const settled = await this.tree.poll();
+    if (settled.length === 0) return;
+    await pace();
+    const before = this.#rollout;
+    const now = rollOut(this.tree.layers, this.tree.pending, before);
+    await pace();
+    this.current = policiesIn(now);
+    this.loader.noteRoleNames(this.current);
+    this.#rollout = now;
 
-    const reader = new PolicyReader();
-    const outcome = await loadPolicy(this.path, this.environment, reader).catch(messageOf);
-    // Some of what was read may be of one version, and some of the next.
-    if (reader.state() !== reader.stateAsRead || this.reader.state() !== state) return;
-    this.reader = reader;
-    if (typeof outcome === 'string') {
-      if (changed || outcome !== this.#failure?.why) events.failed(outcome);
-      this.#failure = { why: outcome, at: performance.now() };
-      return;
+    for (const listener of [...this.#listeners]) {
+      await pace();
+      if (this.#listeners.has(listener)) listener();
     }
-    this.#failure = undefined;
-    this.current = outcome.policies;
-    for (const listener of [...this.#listeners]) listener();
-    events.loaded(outcome.warnings);
+    await report(settled, before, now, events);
   }
+}
+
+function reportFailure(layer: string, { error, effect }: LayerFailure, events: ReloadEvents): void {
+  const message = `the ${layer === BASE ? 'policy' : `layer ${layer}`} has an error, and ${EFFECTS[effect]}`;
+  events.failure({ message, layer, tenant: tenantOf(layer), cause: error.message });
+}
+
+/** Says nothing again of the layers that the edit does not concern. */
+async function report(settled: string[], before: Rollout, now: Rollout, events: ReloadEvents): Promise<void> {
+  const isNew = (layer: string) => now.inForce.get(layer) !== before.inForce.get(layer);
+  await pace();
+  for (const warning of collectRemarks(now, isNew).warnings) {
+    await pace();
+    events.warning(warning);
+  }
+  const concerned = new Set(settled.flatMap((layer) => [layer, ...layersBelow(layer)]));
+  const failures = [...now.failures].filter(
+    ([layer, { error }]) =>
+      concerned.has(layer) || error.message !== before.failures.get(layer)?.error.message,
+  );
+  for (const [layer, failure] of failures) {
+    await pace();
+    reportFailure(layer, failure, events);
+  }
+  if (failures.length > 0) events.reloaded('failed');
+  if (failures.length === 0 || settled.some(isNew)) events.reloaded('succeeded');
 }

@@ -1,8 +1,13 @@
 import type { Entry } from './layers.ts';
 
-/** Remembers what was made of what, so that layers share all that they have in common. */
+/**
+ * Remembers what one layer has made of what. It also finds what the layers below have made, but never what a sibling
+ * has, so a lookup does not slow down as layers are added, and a layer that is replaced leaves nothing behind.
+ */
 export class Memo {
-  readonly #made = new WeakMap<object, { from: unknown[]; value: unknown }[]>();
+  readonly #made = new Map<object, { from: unknown[]; value: unknown }[]>();
+
+  constructor(private readonly below?: Memo) {}
 
   each<Value, Made>(
     entries: ReadonlyMap<string, Entry<Value>>,
@@ -18,12 +23,20 @@ export class Memo {
 
   /** What was made of `subject` before, provided that it was from the same things. */
   once<Made>(subject: object, from: unknown[], make: () => Made): Made {
-    const versions = this.#made.get(subject) ?? [];
-    let version = versions.find(
-      (each) => each.from.length === from.length && each.from.every((one, at) => one === from[at]),
-    );
-    if (!version) this.#made.set(subject, [...versions, (version = { from, value: make() })]);
+    let version = this.#find(subject, from);
+    if (!version) {
+      const made = { from, value: make() };
+      this.#made.set(subject, [...(this.#made.get(subject) ?? []), made]);
+      version = made;
+    }
     // The cast is safe: one subject is always made into one kind of thing.
     return version.value as Made;
+  }
+
+  #find(subject: object, from: unknown[]): { value: unknown } | undefined {
+    const own = this.#made
+      .get(subject)
+      ?.find((each) => each.from.length === from.length && each.from.every((one, at) => one === from[at]));
+    return own ?? (this.below && this.below.#find(subject, from));
   }
 }

@@ -1,3 +1,4 @@
+import { BASE, layerBelow } from './layers.ts';
 import type { Hook, Policy } from './policy.ts';
 
 export interface RoomName {
@@ -11,13 +12,22 @@ export function layerOf({ tenant, name }: RoomName): string {
 
 /** A policy with its layers applied: one for each tenant and room that has a layer, and the base for all others. */
 export class Policies {
-  /** By route, of all layers. */
-  hooks: ReadonlyMap<string, Hook> = new Map();
+  /** Of the `idle` and `retain` periods of all layers. */
+  readonly shortestPeriodMs: number = Infinity;
+  readonly longestRetainMs: number = 0;
 
+  /** `hooks` are those of all layers, by route. */
   constructor(
     readonly base: Policy,
     readonly layers: ReadonlyMap<string, Policy> = new Map(),
-  ) {}
+    readonly hooks: ReadonlyMap<string, Hook> = new Map(),
+  ) {
+    for (const { rooms, unavailable } of [base, ...layers.values()]) {
+      if (unavailable) continue;
+      this.shortestPeriodMs = Math.min(this.shortestPeriodMs, rooms.idleMs, rooms.retainMs);
+      this.longestRetainMs = Math.max(this.longestRetainMs, rooms.retainMs);
+    }
+  }
 
   /** Without a room's name, the tenant's. */
   of(room: RoomName): Policy {
@@ -27,10 +37,9 @@ export class Policies {
 
   /** Those under which any number of new rooms can come. */
   forNewRooms(): Policy[] {
-    return [
-      this.base,
-      ...[...this.layers].flatMap(([layer, policy]) => (layer.split('/').length === 2 ? policy : [])),
-    ];
+    const policies = [this.base];
+    for (const [layer, policy] of this.layers) if (layerBelow(layer) === BASE) policies.push(policy);
+    return policies;
   }
 }
 

@@ -263,6 +263,8 @@ export interface Limits {
 }
 
 export interface Policy {
+  /** Set where a layer is broken and has no last good version. The policy then allows nothing. */
+  unavailable?: true;
   commands: Map<string, Command>;
   roles: Map<string, Role>;
   /** Also those that are broken or removed. */

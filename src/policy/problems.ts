@@ -30,11 +30,13 @@ export function formatProblem({ file, line, column, severity, message }: Problem
 
 /** File by file, and by their place in each. */
 export function inOrder(problems: Problem[]): Problem[] {
-  const files = [...new Set(problems.map(({ file }) => file))];
-  return problems.toSorted(
-    (a, b) => files.indexOf(a.file) - files.indexOf(b.file) || a.line - b.line || a.column - b.column,
-  );
+  const files = new Map([...new Set(problems.map(({ file }) => file))].map((file, at) => [file, at]));
+  const rank = ({ file }: Problem) => files.get(file) ?? 0;
+  return problems.toSorted((a, b) => rank(a) - rank(b) || a.line - b.line || a.column - b.column);
 }
+
+/** Whether a problem keeps its layer from loading. */
+export const isFatal = ({ severity, standsAlone }: Problem) => severity === 'error' && !standsAlone;
 
 export class PolicyError extends WarroomError {
   readonly problems: Problem[];

@@ -56,14 +56,17 @@ export function secretsOf(holders: { secrets: Secrets }[]): Secrets {
 const REFERENCE = /(\{(?:env|var|file|caller):[^}]*\}|\$\{vault:[^}]*\})/;
 
 export class References {
-  #dotEnv: Environment | undefined;
-
-  /** `dotEnvFiles` are read if a variable is not in the environment. The first that has it counts. */
+  /** `dotEnv` is asked if a variable is not in the environment. */
   constructor(
     private readonly environment: Environment,
     private readonly reader: PolicyReader,
-    private readonly dotEnvFiles: string[],
+    private readonly dotEnv: () => Environment,
   ) {}
+
+  /** For a layer above, which reads its own files and shares the `.env` files. */
+  withReader(reader: PolicyReader): References {
+    return new References(this.environment, reader, this.dotEnv);
+  }
 
   /** Each stretch of plain text, with the reference that follows it. `from` is the policy file that holds the text. */
   split(text: string, from: string, report: Report): { plain: string; then: Text }[] {
@@ -115,19 +118,21 @@ export class References {
 
   #variable(name: string): string | undefined {
     const own = (variables: Environment) => (Object.hasOwn(variables, name) ? variables[name] : undefined);
-    return own(this.environment) ?? own((this.#dotEnv ??= this.#readDotEnv()));
+    return own(this.environment) ?? own(this.dotEnv());
   }
+}
 
-  #readDotEnv(): Environment {
-    const variables = this.dotEnvFiles.toReversed().flatMap((file) => {
-      try {
-        return Object.entries<string | undefined>({ ...parseEnv(decodeText(file, this.reader.read(file))) });
-      } catch (error) {
-        // A virtual environment is often a folder of this name.
-        if (codeOf(error) === 'ENOENT' || codeOf(error) === 'EISDIR') return [];
-        throw error;
-      }
-    });
-    return Object.fromEntries(variables);
-  }
+/** Gives a function that reads the files at its first call. The first file that has a variable counts. */
+export function lazyDotEnv(files: string[], reader: PolicyReader): () => Environment {
+  const read = (file: string) => {
+    try {
+      return Object.entries<string | undefined>({ ...parseEnv(decodeText(file, reader.read(file))) });
+    } catch (error) {
+      // A virtual environment is often a folder of this name.
+      if (codeOf(error) === 'ENOENT' || codeOf(error) === 'EISDIR') return [];
+      throw error;
+    }
+  };
+  let variables: Environment | undefined;
+  return () => (variables ??= Object.fromEntries(files.toReversed().flatMap(read)));
 }

@@ -60,7 +60,8 @@ export function assembleRooms(setup: RoomsSetup): RunningRooms {
   const index = new RoomIndex();
   const health = new EngineHealth(engine, log);
   const host = new Host(setup.host, engine, health, setup.tenure, metrics, log);
-  const loose = new LooseWorkspaces(engine, records, () => longestRetainMs(policies), log);
+  // A workspace that the store does not know may be any room's.
+  const loose = new LooseWorkspaces(engine, records, () => policies.current.longestRetainMs, log);
   const pool = new Pool(engine, host, loose, metrics, log);
   const quota = new TenantQuota(policies, ledger, index, metrics);
   const provisioner = new Provisioner({
@@ -133,14 +134,6 @@ export function assembleRooms(setup: RoomsSetup): RunningRooms {
     },
     emptyPool: async () => void (await settlesWithin(pool.close(), health.down ? 0 : POOL_CLOSE_MS)),
   };
-}
-
-/** A workspace that the store does not know may be any room's. */
-function longestRetainMs({ current: { base, layers } }: PolicySource): number {
-  return [...layers.values()].reduce(
-    (longest, { rooms }) => Math.max(longest, rooms.retainMs),
-    base.rooms.retainMs,
-  );
 }
 
 function measure(index: RoomIndex, metrics: Metrics): void {

@@ -14,12 +14,7 @@ export class Reaper {
   ) {}
 
   get everyMs(): number {
-    const { base, layers } = this.policies.current;
-    const periods = [base, ...layers.values()].map(({ rooms }) => Math.min(rooms.idleMs, rooms.retainMs) / 4);
-    return Math.max(
-      100,
-      periods.reduce((a, b) => Math.min(a, b), 5000),
-    );
+    return Math.max(100, Math.min(this.policies.current.shortestPeriodMs / 4, 5000));
   }
 
   /** No call can reach a container whose sandbox has changed since it was made, so that goes too. */

@@ -212,7 +212,7 @@ test('a file has a million values with its aliases written out', () => {
   expect(() => load(text(1_000_001))).toThrow('aliases written out');
 });
 
-test('a policy has 10,000 files, of 64 MiB in all', () => {
+test('a layer has 10,000 files, of 64 MiB in all', () => {
   const folder = folderWith({ large: x(4 * MIB), a: 'x', b: 'x' });
   const [many, large] = [new PolicyReader(), new PolicyReader()];
   times(9999, (at) => many.files.add(`read-${at}`));
@@ -220,6 +220,12 @@ test('a policy has 10,000 files, of 64 MiB in all', () => {
   expect(() => many.read(join(folder, 'b'))).toThrow('10000 files at most');
   times(16, () => large.read(join(folder, 'large')));
   expect(() => large.read(join(folder, 'a'))).toThrow('64 MiB at most');
+});
+
+test('a policy has more than 10,000 files where they are in different layers', async () => {
+  const layers = keyed(10_000, (at) => [`tenants/t${at}/policy.yaml`, { limits: { rooms: at + 1 } }]);
+  const { policies } = await loadPolicy(folderWith({ 'policy.yaml': BASE, ...layers }), {});
+  expect([policies.layers.size, policies.of({ tenant: 't9999' }).limits.rooms]).toEqual([10_000, 10_000]);
 });
 
 test('an included URL has 4 MiB', async ({ onTestFinished }) => {

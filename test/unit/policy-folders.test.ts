@@ -2,7 +2,8 @@ import { symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { PACKS } from '../../src/policy/files/includes.ts';
-import { PolicyReader } from '../../src/policy/files/reader.ts';
+import { LayerLoader } from '../../src/policy/layer-loader.ts';
+import { LayerTree } from '../../src/policy/layer-tree.ts';
 import { loadPolicy } from '../../src/policy/load.ts';
 import { folderWith, writeFiles } from '../support/folders.js';
 
@@ -82,7 +83,7 @@ test.for([
   await expect(load({ 'policy.yaml': { ...BASE, include }, ...files })).rejects.toThrow(message);
 });
 
-test('a reader notices an edit, a new match of a glob and a new layer, and nothing else', async () => {
+test('a poll notices an edit, a new match of a glob and a new layer, and nothing else', async () => {
   for (const [change, noticed] of [
     ['policy.yaml', true],
     ['tools/new.yaml', true],
@@ -91,10 +92,10 @@ test('a reader notices an edit, a new match of a glob and a new layer, and nothi
   ]) {
     const folder = folderWith({ 'policy.yaml': { ...BASE, include: 'tools/*.yaml' } });
     writeFiles(folder, { 'tools/.keep': '' });
-    const reader = new PolicyReader();
-    await loadPolicy(folder, {}, reader);
+    const tree = await LayerTree.open(new LayerLoader(folder, {}));
     writeFiles(folder, { [change]: '{}' });
-    expect([change, reader.state() !== reader.stateAsRead]).toEqual([change, noticed]);
+    await tree.poll();
+    expect([change, tree.pending.size > 0]).toEqual([change, noticed]);
   }
 });
 

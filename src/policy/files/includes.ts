@@ -3,6 +3,7 @@ import { dirname, isAbsolute, join } from 'node:path';
 import picomatch from 'picomatch';
 import { packageFile } from '../../package.ts';
 import { didYouMean } from '../names.ts';
+import { pace } from '../pace.ts';
 import { type Place, PolicyError, type Problem } from '../problems.ts';
 import type { PolicyFile } from '../schema/file.ts';
 import { type PolicyDocument, readDocument } from './document.ts';
@@ -22,11 +23,13 @@ export class LayerFiles {
   readonly documents: PolicyDocument[] = [];
   wantsBuiltInRoles = false;
   readonly #seen = new Set<string>();
+  /** The layer is then broken, and does not wait out the deadlines of its other URLs too. */
+  #hasFailedUrl = false;
 
   constructor(
     private readonly reader: PolicyReader,
     private readonly problems: Problem[],
-    /** Whether a file belongs to another layer, which a glob passes over. */
+    /** Whether a file or a folder belongs to another layer, which a glob passes over. */
     private readonly isAnothers: (file: string) => boolean = () => false,
   ) {}
 
@@ -34,6 +37,7 @@ export class LayerFiles {
     const identity = identityOf(file);
     if (this.#seen.has(identity)) return;
     this.#seen.add(identity);
+    await pace();
     let document: PolicyDocument;
     try {
       document = readDocument(file, bytes, isFirst);
@@ -99,6 +103,7 @@ export class LayerFiles {
     try {
       if (url && sha256) {
         this.reader.guard(url);
+        if (this.#hasFailedUrl) return;
         found.push([shownUrl(url), await download(url, sha256)]);
       } else if (pack) {
         const file = packageFile(`policies/${pack}.yaml`);
@@ -109,6 +114,7 @@ export class LayerFiles {
         for (const file of files) found.push([file, this.#read(from, place, file)]);
       }
     } catch (error) {
+      if (url) this.#hasFailedUrl = true;
       return complain(`Cannot read ${url ? shownUrl(url) : path}: ${whyUnreadable(error)}.`);
     }
     for (const [file, bytes] of found) if (bytes) await this.add(file, bytes, false, depth);
@@ -118,9 +124,8 @@ export class LayerFiles {
     const { isGlob, base } = picomatch.scan(path);
     if (!isGlob || isRemote(from)) return [beside(from, path)];
     return this.reader
-      .glob(path, dirname(from), beside(from, base))
-      .map((file) => beside(from, file))
-      .filter((file) => !this.isAnothers(file));
+      .glob(path, dirname(from), beside(from, base), this.isAnothers)
+      .map((file) => beside(from, file));
   }
 }
 

@@ -1,9 +1,8 @@
 import { existsSync, statSync } from 'node:fs';
 import { basename, dirname, join, relative, resolve, sep } from 'node:path';
 import { WarroomError } from '../../errors.ts';
-import { BASE, type Layer } from '../layers.ts';
+import { BASE, type Layer, layerBelow } from '../layers.ts';
 import { NAME, NAME_RULE } from '../names.ts';
-import { layerOf } from '../policies.ts';
 import type { Problem } from '../problems.ts';
 import type { PolicyDocument } from './document.ts';
 import { LayerFiles } from './includes.ts';
@@ -25,60 +24,44 @@ function attempt<T>(place: string, work: () => T): T {
   }
 }
 
-/** Finds a policy's layers. What is misplaced is an error, since it would leave rights that it was meant to take away. */
-export class LayerFolders {
+function problemIn(file: string, message: string, severity: Problem['severity'] = 'error'): Problem {
+  return { severity, file, line: 1, column: 1, message };
+}
+
+/** The layers that lie directly on another, each with what is wrong with its place. */
+export type LayerIndex = ReadonlyMap<string, Problem[]>;
+
+/** Finds and reads one layer's files. What is misplaced is an error, since it would leave rights that it was meant to take away. */
+export class LayerFolder {
   readonly #isFolder: boolean;
-  readonly #root: string;
+  /** The folder of the whole policy. */
+  readonly root: string;
+  readonly #folder: string;
 
   constructor(
     private readonly path: string,
+    private readonly name: string,
     private readonly reader: PolicyReader,
     private readonly problems: Problem[],
   ) {
-    this.#isFolder = attempt(path, () => statSync(path, { throwIfNoEntry: false }))?.isDirectory() ?? false;
-    this.#root = this.#isFolder ? path : dirname(path);
+    this.#isFolder =
+      name !== BASE ||
+      (attempt(path, () => statSync(path, { throwIfNoEntry: false }))?.isDirectory() ?? false);
+    this.root = this.#isFolder ? path : dirname(path);
+    this.#folder = name === BASE ? this.root : join(this.root, name);
   }
 
-  /** Each comes after the one that it lies on. */
-  async read(): Promise<Layer[]> {
-    const [{ path }, root] = [this, this.#root];
-    if (!this.#isFolder) {
-      if (FIRST_FILES.includes(basename(path)) && existsSync(join(root, 'tenants')))
-        this.#complain(
-          path,
-          `The layers under tenants/ do not apply. For them, name the folder ${root} as the policy.`,
-          'warning',
-        );
-      return [await this.#layer(BASE, undefined, path)];
-    }
-    const names = this.#list(root);
-    const layers = [
-      await this.#layer(
-        BASE,
-        undefined,
-        join(root, FIRST_FILES.find((name) => names.includes(name)) ?? 'policy.yaml'),
-      ),
-    ];
-    const add = async (name: string, below: string) =>
-      layers.push(await this.#layer(name, below, this.#firstFileIn(join(root, name))));
-    for (const tenant of this.#foldersIn(root, 'tenants')) {
-      const own = layerOf({ tenant });
-      await add(own, BASE);
-      for (const name of this.#foldersIn(join(root, own), 'rooms')) await add(layerOf({ tenant, name }), own);
-    }
-    return layers;
-  }
-
-  async #layer(name: string, below: string | undefined, file: string | undefined): Promise<Layer> {
-    const { reader, problems } = this;
-    const files = new LayerFiles(reader, problems, (other) => this.#isAnothers(name, other));
+  async read(): Promise<Layer> {
+    const { name, reader, problems } = this;
+    const folder = this.#folder;
+    const file = this.#firstFile();
+    const files = new LayerFiles(reader, problems, (other) => this.#isAnothers(other));
     if (file)
       await files.add(
         file,
         attempt(file, () => reader.read(file)),
         name === BASE,
       );
-    const folder = name === BASE ? this.#root : join(this.#root, name);
     const inFolder = (kind: 'roles' | 'skills') =>
       this.#isFolder && this.#list(folder).includes(`${kind}/`)
         ? attempt(folder, () => new RoleFolders(reader, problems)[kind](join(folder, kind)))
@@ -88,15 +71,46 @@ export class LayerFolders {
     if (files.wantsBuiltInRoles && file && name !== BASE)
       this.#complain(file, 'Only the base can include warroom:roles. Here a role can extend one of them.');
     const documents = [...files.documents, ...roles, ...inFolder('skills')];
-    return { name, below, documents, wantsBuiltInRoles: files.wantsBuiltInRoles || roles.length > 0 };
+    const kind = this.#kindAbove();
+    if (kind) this.#checkSpelling(folder, kind);
+    return { name, documents, wantsBuiltInRoles: files.wantsBuiltInRoles || roles.length > 0 };
   }
 
-  /** Whether a file is of a layer that is neither this one nor below it, or of a role or a skill. */
-  #isAnothers(layer: string, file: string): boolean {
-    const path = relative(this.#root, file).replaceAll(sep, '/');
+  /** Lists the base's tenants or a tenant's rooms. It has its own reader, since a new one does not change this layer. */
+  listAbove(reader: PolicyReader): LayerIndex {
+    const index = new Map<string, Problem[]>();
+    const kind = this.#kindAbove();
+    if (!kind || !this.#list(this.#folder).some((entry) => entry === kind || entry === `${kind}/`))
+      return index;
+    const parent = join(this.#folder, kind);
+    const add = (name: string, ...problems: Problem[]) => {
+      const layer = this.name === BASE ? `${kind}/${name}` : `${this.name}/${kind}/${name}`;
+      index.set(layer, [...(index.get(layer) ?? []), ...problems]);
+    };
+    for (const entry of attempt(parent, () => reader.list(parent))) {
+      const name = entry.replace(/\/$/, '');
+      const stem = name.replace(SETTINGS, '');
+      if (name !== entry && NAME.test(name)) add(name);
+      else if (name !== entry) add(name, problemIn(join(parent, name), `A name here has ${NAME_RULE}.`));
+      else if (stem !== name)
+        add(stem, problemIn(join(parent, name), `A layer is a folder. Move this to ${stem}/policy.yaml.`));
+      // A link that leads nowhere may have led to a layer.
+      else if (NAME.test(name) && !existsSync(join(parent, name))) add(name);
+    }
+    return index;
+  }
+
+  #kindAbove(): 'tenants' | 'rooms' | undefined {
+    if (!this.#isFolder) return undefined;
+    return this.name === BASE ? 'tenants' : layerBelow(this.name) === BASE ? 'rooms' : undefined;
+  }
+
+  /** Whether a path is of a layer that is neither this one nor below it, or of a role or a skill. */
+  #isAnothers(file: string): boolean {
+    const path = relative(this.root, file).replaceAll(sep, '/') + (file.endsWith(sep) ? '/' : '');
     const [holder = ''] = IN_A_LAYER.exec(path) ?? [];
     return (
-      !`${layer}/`.startsWith(holder) ||
+      !`${this.name}/`.startsWith(holder) ||
       (this.#isFolder && OF_A_ROLE_OR_SKILL.test(path.slice(holder.length)))
     );
   }
@@ -112,31 +126,29 @@ export class LayerFolders {
     }
   }
 
-  #firstFileIn(folder: string): string | undefined {
-    const names = this.#list(folder);
-    const first = FIRST_FILES.find((name) => names.includes(name));
+  #firstFile(): string | undefined {
+    const { path, root } = this;
+    if (!this.#isFolder) {
+      if (FIRST_FILES.includes(basename(path)) && existsSync(join(root, 'tenants')))
+        this.#complain(
+          path,
+          `The layers under tenants/ do not apply. For them, name the folder ${root} as the policy.`,
+          'warning',
+        );
+      return path;
+    }
+    const names = this.#list(this.#folder);
+    // Docker makes a folder in place of a mounted file that is missing. Reading that fails, and says why.
+    const first =
+      FIRST_FILES.find((name) => names.includes(name)) ??
+      FIRST_FILES.find((name) => this.name === BASE || names.includes(`${name}/`));
     const stray = names.find((name) => SETTINGS.test(name));
     if (!first && stray)
       this.#complain(
-        join(folder, stray),
+        join(this.#folder, stray),
         'A layer begins with policy.yaml. Rename this, or include it from there.',
       );
-    return first && join(folder, first);
-  }
-
-  #foldersIn(parent: string, kind: 'tenants' | 'rooms'): string[] {
-    this.#checkSpelling(parent, kind);
-    return this.#list(join(parent, kind)).flatMap((entry) => {
-      const name = entry.replace(/\/$/, '');
-      if (name !== entry && NAME.test(name)) return name;
-      if (name !== entry) this.#complain(join(parent, kind, name), `A name here has ${NAME_RULE}.`);
-      else if (SETTINGS.test(name))
-        this.#complain(
-          join(parent, kind, name),
-          `A layer is a folder. Move this to ${name.replace(SETTINGS, '')}/policy.yaml.`,
-        );
-      return [];
-    });
+    return first && join(this.#folder, first);
   }
 
   #checkSpelling(folder: string, wanted: string): void {
@@ -149,7 +161,7 @@ export class LayerFolders {
     return attempt(folder, () => this.reader.list(folder));
   }
 
-  #complain(file: string, message: string, severity: Problem['severity'] = 'error'): void {
-    this.problems.push({ severity, file, line: 1, column: 1, message });
+  #complain(file: string, message: string, severity?: Problem['severity']): void {
+    this.problems.push(problemIn(file, message, severity));
   }
 }

@@ -1,29 +1,30 @@
-import { closeSync, fstatSync, openSync, readdirSync, readSync, statSync } from 'node:fs';
+import {
+  closeSync,
+  constants,
+  type Dirent,
+  fstatSync,
+  lstatSync,
+  openSync,
+  type readdirSync,
+  readSync,
+  statSync,
+} from 'node:fs';
 import { join, resolve } from 'node:path';
 import { globSync } from 'tinyglobby';
 import { codeOf, messageOf } from '../../errors.ts';
 import { formatSize, MIB } from '../quantities.ts';
+import { FileProbe, type Probe, type ReadFolder, SearchProbe } from './probes.ts';
 
 export const MAX_FILE_BYTES = 4 * MIB;
 const MAX_TOTAL_BYTES = 64 * MIB;
 const MAX_FILES = 10_000;
 
-function stampOf(path: string): string {
-  try {
-    const stats = statSync(path);
-    return stats.isFile()
-      ? [stats.dev, stats.ino, stats.size, stats.mtimeMs, stats.ctimeMs].join()
-      : `not a file`;
-  } catch (error) {
-    return String(codeOf(error));
-  }
-}
-
 /** A pipe has no size to ask for. */
-function readBounded(path: string): Buffer {
-  const fd = openSync(path, 'r');
+function readBounded(path: string, waitsForPipes: boolean): Buffer {
+  const fd = openSync(path, constants.O_RDONLY | (waitsForPipes ? 0 : constants.O_NONBLOCK));
   try {
     const stats = fstatSync(fd);
+    if (stats.isFIFO() && !waitsForPipes) throw new Error('it is a pipe');
     const buffer = Buffer.allocUnsafe(Math.min(stats.isFile() ? stats.size : Infinity, MAX_FILE_BYTES) + 1);
     let length = 0;
     for (let got = 1; got > 0 && length < buffer.length; length += got)
@@ -44,80 +45,105 @@ export function whyUnreadable(error: unknown): string {
   return known[String(codeOf(error))] ?? messageOf(error);
 }
 
-/** Reads what a policy is made of, and can tell later whether any of that has changed. */
+/** A link that cannot be followed counts as a file, so it does not spoil the listing of its neighbours. */
+function isFolder(parent: string, entry: Dirent): boolean {
+  try {
+    return (entry.isSymbolicLink() ? statSync(join(parent, entry.name)) : entry).isDirectory();
+  } catch {
+    return false;
+  }
+}
+
+/** A folder that is not there is empty. One that cannot be read throws, since it may hold a layer that takes rights away. */
+function listNames(folder: string, readFolder: ReadFolder): string[] {
+  try {
+    return readFolder(folder)
+      .filter(({ name }) => !name.startsWith('.'))
+      .map((entry) => (isFolder(folder, entry) ? `${entry.name}/` : entry.name));
+  } catch (error) {
+    if (codeOf(error) === 'ENOTDIR') return [];
+    if (codeOf(error) !== 'ENOENT') throw error;
+    if (lstatSync(folder, { throwIfNoEntry: false })?.isSymbolicLink())
+      throw new Error('it is a link that leads nowhere', { cause: error });
+    return [];
+  }
+}
+
+/** Reads what one layer is made of, and can tell later whether any of that has changed. */
 export class PolicyReader {
   /** Absolute paths, as they were named: the files that were read, and the folders that were searched. */
   readonly files = new Set<string>();
   readonly searched = new Set<string>();
-  readonly #probes: { look: () => string; saw: string }[] = [];
+  readonly #probes = new Map<string, Probe>();
   #bytes = 0;
   /** The working directory may be a workspace, and so no `.env` is read from it. */
   keepsToItsFolder = false;
 
-  /** `guard` throws for a file or a URL that may not be read. */
-  constructor(readonly guard: (place: string) => void = () => {}) {}
+  /** `guard` throws for a file or a URL that may not be read. Waiting for a pipe stops the whole process. */
+  constructor(
+    readonly guard: (place: string) => void = () => {},
+    private readonly waitsForPipes = true,
+  ) {}
 
-  /** Differs from `stateAsRead` once anything has changed. Links are followed, so a swapped one counts. */
-  state(): string {
-    return this.#probes.map(({ look }) => look()).join('\n');
+  hasChanged(): boolean {
+    for (const probe of this.#probes.values()) if (probe.hasChanged()) return true;
+    return false;
   }
 
-  get stateAsRead(): string {
-    return this.#probes.map(({ saw }) => saw).join('\n');
+  /** How many paths `hasChanged` usually asks the system about. */
+  get cost(): number {
+    return [...this.#probes.values()].reduce((sum, { cost }) => sum + cost, 0);
   }
 
   read(path: string): Buffer {
     this.guard(path);
-    this.#probe(() => stampOf(path));
-    if (this.files.size >= MAX_FILES) throw new Error(`a policy has ${MAX_FILES} files at most`);
-    const bytes = readBounded(path);
+    if (!this.#probes.has(path)) this.#probes.set(path, new FileProbe(path));
+    if (this.files.size >= MAX_FILES) throw new Error(`a layer has ${MAX_FILES} files at most`);
+    const bytes = readBounded(path, this.waitsForPipes);
     this.files.add(resolve(path));
     if ((this.#bytes += bytes.length) > MAX_TOTAL_BYTES)
-      throw new Error(`a policy’s files have ${formatSize(MAX_TOTAL_BYTES)} at most in all`);
+      throw new Error(`a layer’s files have ${formatSize(MAX_TOTAL_BYTES)} at most in all`);
     return bytes;
   }
 
   /** The names in a folder, with a slash after those of folders. Hidden ones are left out, such as a ConfigMap's `..data`. */
   list(folder: string): string[] {
     this.searched.add(resolve(folder));
-    return this.#names(() =>
-      readdirSync(folder)
-        .filter((name) => !name.startsWith('.'))
-        .map((name) =>
-          statSync(join(folder, name), { throwIfNoEntry: false })?.isDirectory() ? `${name}/` : name,
-        ),
-    );
+    return this.#search([folder], (readFolder) => listNames(folder, readFolder));
   }
 
-  glob(pattern: string, folder: string, base: string): string[] {
+  /** Where `skips` is true of a file, that is left out. Where it is true of a folder, with a slash at its end, that is not read. */
+  glob(pattern: string, folder: string, base: string, skips?: (path: string) => boolean): string[] {
     this.guard(base);
     this.searched.add(resolve(base));
-    const options = {
-      cwd: folder,
-      ignore: ['**/node_modules/**'],
-      deep: 8,
-      expandDirectories: false,
-    };
-    return this.#names(() => globSync(pattern, options));
+    return this.#search([folder, pattern, skips ? 'some' : 'all'], (readFolder) => {
+      const read = (each: string) => (skips?.(join(each, '/')) ? [] : readFolder(each));
+      const options = {
+        cwd: folder,
+        ignore: ['**/node_modules/**'],
+        deep: 8,
+        expandDirectories: false,
+        // The cast is safe: the crawler always asks for entries with their types.
+        fs: { readdirSync: read as unknown as typeof readdirSync },
+      };
+      return globSync(pattern, options).filter((file) => !skips?.(resolve(folder, file)));
+    });
   }
 
-  #names(find: () => string[]): string[] {
-    const look = () => {
+  /** A search that is asked for again gets its first answer, so that a layer is read from one listing. */
+  #search(query: string[], find: (readFolder: ReadFolder) => string[]): string[] {
+    const search = (readFolder: ReadFolder) => {
       try {
-        return find().sort().join('\0');
+        return find(readFolder).sort().join('\0');
       } catch (error) {
-        return codeOf(error) === 'ENOENT' || codeOf(error) === 'ENOTDIR' ? '' : `\0${whyUnreadable(error)}`;
+        return `\0${whyUnreadable(error)}`;
       }
     };
-    const saw = this.#probe(look);
-    // A folder that cannot be read may hold a layer that takes rights away.
-    if (saw.startsWith('\0')) throw new Error(saw.slice(1));
-    return saw.split('\0').filter(Boolean);
-  }
-
-  #probe(look: () => string): string {
-    const saw = look();
-    this.#probes.push({ look, saw });
-    return saw;
+    const key = `\0${query.join('\0')}`;
+    const known = this.#probes.get(key);
+    const probe = known instanceof SearchProbe ? known : new SearchProbe(search);
+    this.#probes.set(key, probe);
+    if (probe.found.startsWith('\0')) throw new Error(probe.found.slice(1));
+    return probe.found.split('\0').filter(Boolean);
   }
 }

@@ -1,0 +1,94 @@
+import { join } from 'node:path';
+import { asError } from '../errors.ts';
+import { baseCompiler, type CompiledLayer, compileLayer } from './compile-layer.ts';
+import type { Environment } from './environment.ts';
+import { LayerFolder, type LayerIndex } from './files/layer-folders.ts';
+import { PolicyReader } from './files/reader.ts';
+import { BASE, type Layer, tenantOf } from './layers.ts';
+import type { Policies } from './policies.ts';
+import { isFatal, PolicyError, type Problem } from './problems.ts';
+import { lazyDotEnv, References } from './references.ts';
+import type { Candidate } from './rollout.ts';
+
+/** A layer's files as they were read. It has either `layer` or `error`. */
+export interface LayerSource {
+  reader: PolicyReader;
+  problems: Problem[];
+  folder?: LayerFolder;
+  layer?: Layer;
+  error?: Error;
+}
+
+/** The layers that lie directly on one, and the reader that notices when one comes or goes. */
+export interface Listing {
+  reader: PolicyReader;
+  index: LayerIndex;
+  error?: Error;
+}
+
+/** Reads and compiles the single layers of one policy. Whatever goes wrong is returned as that layer's error. */
+export class LayerLoader {
+  readonly #tenantsRoleNames = new Map<string, Set<string>>();
+
+  /** Each layer gets a reader of its own, with its own limits and the rules of `access`. */
+  constructor(
+    private readonly path: string,
+    private readonly environment: Environment,
+    private readonly access = new PolicyReader(),
+  ) {}
+
+  async read(name: string): Promise<LayerSource> {
+    const source: LayerSource = { reader: new PolicyReader(this.access.guard, name === BASE), problems: [] };
+    try {
+      source.folder = new LayerFolder(this.path, name, source.reader, source.problems);
+      source.layer = await source.folder.read();
+    } catch (error) {
+      source.error = asError(error);
+    }
+    return source;
+  }
+
+  list({ folder }: LayerSource): Listing {
+    const reader = new PolicyReader();
+    try {
+      return { reader, index: folder?.listAbove(reader) ?? new Map() };
+    } catch (error) {
+      return { reader, index: new Map(), error: asError(error) };
+    }
+  }
+
+  /** `misplaced` is what the listing below has found. `below` is left out for the base, and where that layer is broken. */
+  compile(source: LayerSource, misplaced: Problem[], below?: CompiledLayer): Candidate {
+    const { reader, folder, layer, error } = source;
+    if (!folder || !layer) return { error };
+    const problems = [...misplaced, ...source.problems];
+    const isEmpty = layer.documents.length === 0;
+    if (problems.some(isFatal)) return { error: new PolicyError(problems) };
+    if (!below && layer.name !== BASE) return { isEmpty };
+    try {
+      const compiler = below?.compiler.above(reader) ?? this.#baseCompiler(folder.root, reader);
+      return { isEmpty, compiled: compileLayer(layer, problems, compiler, below) };
+    } catch (thrown) {
+      return { error: asError(thrown) };
+    }
+  }
+
+  /** Brings `tenantsRoleNames`, which all versions of all layers share, up to the policies in force. */
+  noteRoleNames({ layers }: Policies): void {
+    const names = this.#tenantsRoleNames;
+    names.clear();
+    for (const [layer, { roleNames }] of layers) {
+      const tenant = tenantOf(layer) ?? '';
+      const known = names.get(tenant) ?? new Set();
+      for (const name of roleNames) known.add(name);
+      names.set(tenant, known);
+    }
+  }
+
+  #baseCompiler(root: string, reader: PolicyReader) {
+    const { environment } = this;
+    const readsWorkingDirectory = environment === process.env && !this.access.keepsToItsFolder;
+    const dotEnv = lazyDotEnv([join(root, '.env'), ...(readsWorkingDirectory ? ['.env'] : [])], reader);
+    return baseCompiler(new References(environment, reader, dotEnv), this.#tenantsRoleNames);
+  }
+}
