@@ -19,7 +19,7 @@ groups:
         for: 2m
         labels: { severity: warning }
         annotations:
-          summary: The policy has an error. The last good one is in force, and a gateway that restarts will fail.
+          summary: The policy has an error in the layer that the log names. A gateway that restarts will refuse that tenant, or fail if the layer is the base.
       - alert: WarroomRoomsFailToStart
         expr: sum(increase(warroom_room_start_failures_total{job="warroom"}[10m])) > 3
         for: 5m

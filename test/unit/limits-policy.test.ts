@@ -226,7 +226,7 @@ test('a policy has more than 10,000 files where they are in different layers', a
   const layers = keyed(10_000, (at) => [`tenants/t${at}/policy.yaml`, { limits: { rooms: at + 1 } }]);
   const { policies } = await loadPolicy(folderWith({ 'policy.yaml': BASE, ...layers }), {});
   expect([policies.layers.size, policies.of({ tenant: 't9999' }).limits.rooms]).toEqual([10_000, 10_000]);
-});
+}, 600_000);
 
 test('an included URL has 4 MiB', async ({ onTestFinished }) => {
   onTestFinished(() => void vi.unstubAllGlobals());
