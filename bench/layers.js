@@ -7,6 +7,7 @@ import { cpuTimes } from './processes.js';
 import { ECHO, echo, median, ROOMY, short, timed } from './run.js';
 
 const IDLE_MS = 20_000;
+const CONTROL_MS = 5000;
 const EDITS = 5;
 
 const baseWith = (version) => ({
@@ -62,6 +63,10 @@ async function measure(run, count) {
 
   const bystander = await gateway.room({ tenant: 'bystander' });
   for (let turn = 0; turn < 300; turn++) await echo(bystander);
+  // Calls without an edit show how much of a stall is the machine's own.
+  let noise = 0;
+  for (const end = performance.now() + CONTROL_MS; performance.now() < end;)
+    noise = Math.max(noise, await timed(() => echo(bystander)));
   const edits = [];
   for (let turn = 0; turn < EDITS; turn++) {
     const files = { [fileOf((turn * 7919) % count)]: { tools: { edited: ECHO } } };
@@ -71,6 +76,7 @@ async function measure(run, count) {
   await run.cleanUp();
   return {
     idle,
+    noise,
     stall: Math.max(...edits.map(({ stall }) => stall)),
     delay: median(edits.map(({ delay }) => delay)),
     baseStall: base.stall,
@@ -88,8 +94,9 @@ const MEASURES = [
 
 export async function layers(run) {
   const few = await measure(run, 1000);
+  const control = `without an edit ${short(few.noise)} ms`;
   for (const [key, name, unit, atMost] of MEASURES)
-    run.report(`${name}, 1,000 layers`, '100 tools', few[key], unit, { atMost });
+    run.report(`${name}, 1,000 layers`, /stall/i.test(key) ? control : '', few[key], unit, { atMost });
   const many = await measure(run, 10_000);
   for (const [key, name, unit] of MEASURES) {
     const figures = `${short(many[key])} ${unit}; ${short(few[key])} ${unit}`;

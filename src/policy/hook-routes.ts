@@ -38,7 +38,8 @@ export function routeHooks(
     [layerOf({ tenant, name: room }), layerOf({ tenant })].find((name) => layers.has(name)) ?? BASE;
   const basesHooks = layers.get(BASE)?.policy.hooks;
   for (const [layer, compiled] of layers) {
-    for (const { hook, fault } of [...(compiled?.hooks.values() ?? [])].flat()) {
+    if (!compiled?.hooks.size) continue;
+    for (const { hook, fault } of [...compiled.hooks.values()].flat()) {
       if (servingLayer(hook) !== layer) continue;
       if (fault) problems.push({ layer, problem: fault, rejects: fault.severity === 'error' });
       if (fault?.severity === 'error') continue;

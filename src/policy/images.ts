@@ -34,8 +34,9 @@ export interface ImageRecipe {
 }
 
 /** The names go in as arguments, and no shell reads them. */
-export function recipeOf({ image: from = baseImageName(), packages }: SandboxEntry): ImageRecipe | undefined {
+export function recipeOf({ image, packages }: SandboxEntry): ImageRecipe | undefined {
   if (!packages) return undefined;
+  const from = image ?? baseImageName();
   const steps = (['system', 'npm', 'pip'] as const)
     .filter((kind) => packages[kind].length > 0)
     .map(

@@ -28,7 +28,7 @@ export interface Listing {
 
 /** Reads and compiles the single layers of one policy. Whatever goes wrong is returned as that layer's error. */
 export class LayerLoader {
-  readonly #tenantsRoleNames = new Map<string, Set<string>>();
+  readonly #tenantsRoleNames = new Map<string, ReadonlySet<string>>();
 
   /** Each layer gets a reader of its own, with its own limits and the rules of `access`. */
   constructor(
@@ -77,11 +77,19 @@ export class LayerLoader {
   noteRoleNames({ layers }: Policies): void {
     const names = this.#tenantsRoleNames;
     names.clear();
+    // Most tenants have one layer, whose set is not copied.
+    const unions = new Map<string, Set<string>>();
     for (const [layer, { roleNames }] of layers) {
       const tenant = tenantOf(layer) ?? '';
-      const known = names.get(tenant) ?? new Set();
-      for (const name of roleNames) known.add(name);
-      names.set(tenant, known);
+      const known = names.get(tenant);
+      if (!known) {
+        names.set(tenant, roleNames);
+        continue;
+      }
+      const union = unions.get(tenant) ?? new Set(known);
+      for (const name of roleNames) union.add(name);
+      unions.set(tenant, union);
+      names.set(tenant, union);
     }
   }
 

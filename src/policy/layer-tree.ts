@@ -8,7 +8,7 @@ import type { Candidate } from './rollout.ts';
 
 /** One poll checks a fifth of the layers, and more until it has asked about this many paths. */
 const POLLS_PER_SWEEP = 5;
-const MIN_PATHS_PER_POLL = 700;
+const MIN_PATHS_PER_POLL = 500;
 /** A URL that did not answer changes no file, so a broken layer is also read again this often. */
 const RETRY_MS = 30_000;
 /** A layer that waits longer than this for a URL goes on in the background, and the others do not wait for it. */

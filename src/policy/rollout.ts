@@ -1,7 +1,7 @@
 /** Decides which version of each layer is in force, so that a broken layer costs only itself and the layers on it. No I/O. */
 import type { CompiledLayer } from './compile-layer.ts';
 import { routeHooks } from './hook-routes.ts';
-import { BASE, layersBelow } from './layers.ts';
+import { BASE, layerBelow, layersBelow } from './layers.ts';
 import { Policies } from './policies.ts';
 import type { Hook, Policy } from './policy.ts';
 import { inOrder, isFatal, PolicyError, type Problem } from './problems.ts';
@@ -77,8 +77,8 @@ function chooseVersions(
   rejected: ReadonlyMap<string, Error>,
   before: Rollout['inForce'],
 ): Rollout['inForce'] {
-  const isHeld = (name: string) => pending.has(name) || rejected.has(name);
-  const keepsItsVersion = (name: string) => isHeld(name) || layersBelow(name).some(isHeld);
+  const keepsItsVersion = (name: string | undefined): boolean =>
+    name !== undefined && (pending.has(name) || rejected.has(name) || keepsItsVersion(layerBelow(name)));
   // A broken base holds back every new layer. A broken tenant's layer closes its new rooms' layers.
   const isBroken = (name: string) => name !== BASE && rejected.has(name);
   const inForce = new Map<string, CompiledLayer | undefined>();

@@ -92,7 +92,9 @@ export class PolicyReader {
 
   /** How many paths `hasChanged` usually asks the system about. */
   get cost(): number {
-    return [...this.#probes.values()].reduce((sum, { cost }) => sum + cost, 0);
+    let sum = 0;
+    for (const { cost } of this.#probes.values()) sum += cost;
+    return sum;
   }
 
   read(path: string): Buffer {
