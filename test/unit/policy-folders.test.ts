@@ -133,6 +133,17 @@ test('a glob passes over other layers, however it reaches them', async () => {
   expect([has('acme', 'lab'), has('acme', 'other'), has('other', 'lab')]).toEqual([true, false, false]);
 });
 
+test('a glob follows a link from its own layer into another’s folder', async () => {
+  const folder = folderWith({
+    'policy.yaml': BASE,
+    'tenants/acme/policy.yaml': { include: '**/*.yaml' },
+    'tenants/globex/common/deep/narrow.yaml': { tools: { b: null } },
+  });
+  symlinkSync('../globex/common', join(folder, 'tenants/acme/common'));
+  const { policies } = await loadPolicy(folder, {});
+  expect(policies.of({ tenant: 'acme' }).commands.has('b')).toBe(false);
+});
+
 test('null never widens a role', async () => {
   const { policies } = await load({
     'policy.yaml': {

@@ -114,12 +114,18 @@ export class PolicyReader {
     return this.#search([folder], (readFolder) => listNames(folder, readFolder));
   }
 
-  /** Where `skips` is true of a file, that is left out. Where it is true of a folder, with a slash at its end, that is not read. */
+  /** `skips` picks the files to leave out, and the folders not to enter, whose paths end in a slash. */
   glob(pattern: string, folder: string, base: string, skips?: (path: string) => boolean): string[] {
     this.guard(base);
     this.searched.add(resolve(base));
     return this.#search([folder, pattern, skips ? 'some' : 'all'], (readFolder) => {
-      const read = (each: string) => (skips?.(join(each, '/')) ? [] : readFolder(each));
+      // The crawler is in a skipped folder only where a link has led it there, and knows those files by other paths.
+      const read = (parent: string) =>
+        !skips || skips(join(parent, '/'))
+          ? readFolder(parent)
+          : readFolder(parent).filter(
+              (entry) => !entry.isDirectory() || !skips(join(parent, entry.name, '/')),
+            );
       const options = {
         cwd: folder,
         ignore: ['**/node_modules/**'],
