@@ -6,8 +6,8 @@ import { pace } from './pace.ts';
 import { formatProblem, type Problem } from './problems.ts';
 import type { Candidate } from './rollout.ts';
 
-/** One poll checks a fifth of the layers, and more until it has asked about this many paths. */
-const POLLS_PER_SWEEP = 5;
+/** One poll checks an eighth of the layers, and more until it has asked about this many paths. */
+const POLLS_PER_SWEEP = 8;
 const MIN_PATHS_PER_POLL = 500;
 /** A URL that did not answer changes no file, so a broken layer is also read again this often. */
 const RETRY_MS = 30_000;

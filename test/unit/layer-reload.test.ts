@@ -333,12 +333,12 @@ test('a reload repeats no warning of a layer that has not changed', async () => 
   expect(heard.warnings).toEqual([expect.stringContaining('tools.missing')]);
 });
 
-test('among 1,000 layers every edit is found within five polls, and a base edit lets other work run', async () => {
+test('among 1,000 layers every edit is found within eight polls, and a base edit lets other work run', async () => {
   const names = Array.from({ length: 1000 }, (_, at) => `t${at}`);
   const all = (layer) => Object.fromEntries(names.map((name) => [`tenants/${name}/policy.yaml`, layer]));
   const { folder, poll, edit, says } = await open(all({}));
   writeFiles(folder, all(saying('own')));
-  for (let turn = 0; turn < 6; turn++) await poll();
+  for (let turn = 0; turn < 9; turn++) await poll();
   expect(new Set(names.map((name) => says(name)))).toEqual(new Set(['own']));
 
   let turns = 0;
