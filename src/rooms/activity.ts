@@ -15,7 +15,7 @@ export class RoomActivity {
   noteCall(key: RoomKey): void {
     const room = this.index.find(key);
     if (room) room.lastUsedAt = Date.now();
-    if (!room?.workspace) this.#usedWithoutWorkspace.set(idOf(key), key);
+    if (!room?.workspace) this.#usedWithoutWorkspace.set(idOf(key), { ...key });
   }
 
   /**
@@ -42,11 +42,17 @@ export class RoomActivity {
     return this.isAwaited(room) || this.#usedWithoutWorkspace.has(idOf(room));
   }
 
-  /** The rooms without a workspace that were used since the last call of this. They have no row of their own. */
-  takeUsedWithoutWorkspace(): RoomKey[] {
+  /** Calls `store` with the rooms without a workspace that have such a use, if there are any. */
+  async storeUseWithoutWorkspace(store: (rooms: RoomKey[]) => Promise<void>): Promise<void> {
+    const used = [...this.#usedWithoutWorkspace];
+    if (used.length > 0) await store(used.map(([, room]) => room));
+    // A call that came meanwhile has put another object there.
+    for (const [id, room] of used)
+      if (this.#usedWithoutWorkspace.get(id) === room) this.#usedWithoutWorkspace.delete(id);
+  }
+
+  /** Counts each wait that is under way as a call just now. */
+  noteWaits(): void {
     for (const { room } of this.#awaited.values()) this.noteCall(room);
-    const rooms = [...this.#usedWithoutWorkspace.values()];
-    this.#usedWithoutWorkspace.clear();
-    return rooms;
   }
 }

@@ -42,17 +42,19 @@ export class Reaper {
           .close(room, true, 'The room was not used for its retain period.')
           .catch(this.onError);
     }
+    const askedAt = Date.now();
     for (const { lastUsedAt, ...key } of await this.records.withoutWorkspace()) {
       if (this.rooms.index.find(key) ?? this.rooms.activity.hasUnstoredUse(key)) continue;
       // It has no container, so any replica may delete it.
-      if (Date.now() - lastUsedAt >= this.policies.current.of(key).rooms.retainMs)
+      if (askedAt - lastUsedAt >= this.policies.current.of(key).rooms.retainMs)
         await this.records.remove({ ...key, workspace: undefined }).catch(this.onError);
     }
   }
 
   /** The time of last use is stored behind the calls, which do not wait for it. */
   async storeUse(): Promise<void> {
-    const withoutWorkspace = this.rooms.activity.takeUsedWithoutWorkspace();
+    const { activity } = this.rooms;
+    activity.noteWaits();
     const used = this.rooms.index.all().flatMap((room) => {
       if (room.users > 0) room.lastUsedAt = Date.now();
       const { workspace, lastUsedAt, storedUseAt } = room;
@@ -60,6 +62,8 @@ export class Reaper {
     });
     if (used.length > 0) await this.records.noteUse(used);
     for (const { room, lastUsedAt } of used) room.storedUseAt = lastUsedAt;
-    if (withoutWorkspace.length > 0) await this.records.noteUseWithoutWorkspace(withoutWorkspace, Date.now());
+    await activity.storeUseWithoutWorkspace((rooms) =>
+      this.records.noteUseWithoutWorkspace(rooms, Date.now()),
+    );
   }
 }

@@ -102,10 +102,6 @@ export class RoomRecords {
    */
   remove({ tenant, name, workspace }: RoomKey & { workspace: string | undefined }): Promise<void> {
     return write(this.db, async (db) => {
-      if (workspace) {
-        await db.deleteFrom('rooms').where('workspace', '=', workspace).execute();
-        await markLoose(db, workspace, 0);
-      }
       await clearChannel(db, { tenant, name });
       await db
         .deleteFrom('additions')
@@ -115,6 +111,10 @@ export class RoomRecords {
         .deleteFrom('server_switches')
         .where((row) => row.and({ tenant, room: name }))
         .execute();
+      // Without a workspace no operation has run, and one that was cancelled just now can still say so.
+      if (!workspace) return;
+      await db.deleteFrom('rooms').where('workspace', '=', workspace).execute();
+      await markLoose(db, workspace, 0);
       // No room has this name, and no retention keeps a time this early: they go with the next expiry.
       await db
         .updateTable('operations')

@@ -46,6 +46,12 @@ describe.each(CASES)('the store of %s on %s', (version, dialect, { policy }) => 
 
   async function start(context) {
     const restored = await restore(context);
+    // The fixture holds no volumes, and a room without its own would report it lost.
+    for (const { workspace } of await restored.store.rows('select workspace from rooms'))
+      await restored.gateway.docker.createVolume({
+        Name: `warroom-${restored.instance}-${workspace}`,
+        Labels: { 'warroom.instance': restored.instance },
+      });
     await restored.gateway.start();
     return { ...restored, read: (request) => ask(restored.gateway, fixture.tokens, request) };
   }

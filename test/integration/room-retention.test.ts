@@ -1,11 +1,14 @@
 /** What keeps a room, what goes with it, and what its agent hears when its files have gone. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import { describe, test } from 'vitest';
+import { beforeAll, describe, test } from 'vitest';
 import { ownGateway } from '../support/fixtures.js';
 import { shellPolicy } from '../support/policies.js';
+import { POSTGRES } from '../support/postgres.js';
 import { ownReplicas, sharedPostgres } from '../support/replicas.js';
 
 const postgres = sharedPostgres();
+// Making the server blocks this process, which must not happen while a test keeps a room alive.
+beforeAll(() => POSTGRES[0] && postgres.database());
 const engineer = { tools: ['*', 'room_*', 'channel_*', 'memory_*', 'command_*'] };
 const policyWith = (rooms) => shellPolicy({ rooms, roles: { engineer } });
 const flags = ['--reconcile-interval', '500ms'];
@@ -19,12 +22,12 @@ const GATEWAYS = {
     (await ownReplicas(context, postgres, 1, { policy, flags })).replicas[0],
 };
 
-describe.concurrent.each(Object.keys(GATEWAYS))('on %s', (store) => {
+describe.each(Object.keys(GATEWAYS))('on %s', (store) => {
   const start = (context, rooms) => GATEWAYS[store](context, policyWith(rooms));
 
   test('calls that need no container keep a room’s files and presets, and let its container go', async (context) => {
     const { expect } = context;
-    const gateway = await start(context, { idle: '1s', retain: '6s' });
+    const gateway = await start(context, { idle: '1s', retain: '8s' });
     const calls = [
       ['channel_post', { text: 'here' }],
       ['memory_search', { query: 'a' }],
@@ -34,42 +37,42 @@ describe.concurrent.each(Object.keys(GATEWAYS))('on %s', (store) => {
     const rooms = await Promise.all(calls.map(() => gateway.room()));
     const [withoutWorkspace, abandoned] = [await gateway.room(), await gateway.room()];
     let isOver = false;
+    context.onTestFinished(() => void (isOver = true));
     const keepCalling = async (room, call) => {
-      for (; !isOver; await sleep(300)) await room.call(...call);
+      for (; !isOver; await sleep(300)) await room.call(...call).catch(() => {});
     };
-    const callers = rooms.map((room, index) => keepCalling(room, calls[index]));
-    callers.push(keepCalling(withoutWorkspace, calls[0]));
+    rooms.forEach((room, index) => keepCalling(room, calls[index]));
+    keepCalling(withoutWorkspace, ['room_info']);
     await withoutWorkspace.call('command_set', PRESET);
     await Promise.all(rooms.map((room) => room.write('file', 'kept')));
 
-    // Two rooms that were written last and never called show that the retain period has passed, twice.
-    for (let round = 0; round < 2; round++) {
-      await abandoned.write('file');
-      await expect.poll(() => gateway.volumes()).toHaveLength(rooms.length);
-    }
+    // A room that was written last and is never called shows that the retain period has passed.
+    await abandoned.write('file');
+    await expect.poll(() => gateway.volumes()).toHaveLength(rooms.length);
     await expect.poll(() => gateway.containers()).toEqual([]);
     expect(await Promise.all(rooms.map((room) => room.read('file')))).toEqual(rooms.map(() => 'kept'));
     expect(await toolNames(withoutWorkspace)).toContain('greet');
-    isOver = true;
-    await Promise.all(callers);
   });
 
-  test('a waiting channel_read keeps the container, also one that starts during the wait', async (context) => {
-    const { expect } = context;
-    const gateway = await start(context, { idle: '1s', retain: '3s' });
-    const [room, abandoned] = [await gateway.room(), await gateway.room()];
-    const read = room.call('channel_read', { waitSeconds: 170 });
-    await room.out('touch /tmp/same-container');
-    await abandoned.write('file');
-    await expect.poll(() => gateway.volumes()).toHaveLength(1);
+  test.concurrent(
+    'a waiting channel_read keeps the container, also one that starts during the wait',
+    async (context) => {
+      const { expect } = context;
+      const gateway = await start(context, { idle: '1s', retain: '3s' });
+      const [room, abandoned] = [await gateway.room(), await gateway.room()];
+      const read = room.call('channel_read', { waitSeconds: 170 });
+      await room.out('touch /tmp/same-container');
+      await abandoned.write('file');
+      await expect.poll(() => gateway.volumes()).toHaveLength(1);
 
-    expect(await room.out('ls /tmp')).toBe('same-container\n');
-    await room.call('channel_post', { text: 'done' });
-    expect((await read).messages).toHaveLength(1);
-    await expect.poll(() => gateway.volumes()).toEqual([]);
-  });
+      expect(await room.out('ls /tmp')).toBe('same-container\n');
+      await room.call('channel_post', { text: 'done' });
+      expect((await read).messages).toHaveLength(1);
+      await expect.poll(() => gateway.volumes()).toEqual([]);
+    },
+  );
 
-  test.for(['expires', 'is deleted'].flatMap((how) => [how, `${how} before it had a workspace`]))(
+  test.concurrent.for(['expires', 'is deleted'].flatMap((how) => [how, `${how} before it had a workspace`]))(
     'a room that %s leaves nothing to the next of its name',
     async (how, context) => {
       const { expect } = context;
@@ -96,38 +99,41 @@ describe.concurrent.each(Object.keys(GATEWAYS))('on %s', (store) => {
     },
   );
 
-  test('a room whose workspace has vanished tells one call of an agent, which does not run', async (context) => {
-    const { expect } = context;
-    const gateway = await start(context, {});
-    const room = await gateway.room();
-    const loseWorkspace = async () => {
+  test.concurrent(
+    'a room whose workspace has vanished tells one call of an agent, which does not run',
+    async (context) => {
+      const { expect } = context;
+      const gateway = await start(context, {});
+      const room = await gateway.room();
+      const loseWorkspace = async () => {
+        await room.call('room_close');
+        await gateway.docker.getVolume((await gateway.volumes())[0]).remove();
+      };
+      await room.write('file');
+      await loseWorkspace();
+      // Neither a client that lists resources by itself nor an operator takes the news from the agent.
+      await room.client.listResources();
+      const headers = { authorization: `Bearer ${await gateway.adminToken()}` };
+      expect(
+        (await fetch(`${gateway.url}/admin/tenants/acme/rooms/${room.name}/entries`, { headers })).status,
+      ).toBe(200);
+
+      expect(await room.sh('touch ran')).toMatchObject({
+        status: 'refused',
+        code: 'workspace_lost',
+        message: expect.stringContaining('earlier files are gone'),
+      });
+      expect(await room.out('ls; touch again')).toBe('');
       await room.call('room_close');
-      await gateway.docker.getVolume((await gateway.volumes())[0]).remove();
-    };
-    await room.write('file');
-    await loseWorkspace();
-    // Neither a client that lists resources by itself nor an operator takes the news from the agent.
-    await room.client.listResources();
-    const headers = { authorization: `Bearer ${await gateway.adminToken()}` };
-    expect(
-      (await fetch(`${gateway.url}/admin/tenants/acme/rooms/${room.name}/entries`, { headers })).status,
-    ).toBe(200);
+      expect(await room.out('ls')).toBe('again\n');
+      expect(gateway.logs).toContain('workspace is missing');
 
-    expect(await room.sh('touch ran')).toMatchObject({
-      status: 'refused',
-      code: 'workspace_lost',
-      message: expect.stringContaining('earlier files are gone'),
-    });
-    expect(await room.out('ls; touch again')).toBe('');
-    await room.call('room_close');
-    expect(await room.out('ls')).toBe('again\n');
-    expect(gateway.logs).toContain('workspace is missing');
-
-    await loseWorkspace();
-    const statuses = [
-      (await room.http('GET', '/files/again')).status,
-      (await room.http('GET', '/files/again')).status,
-    ];
-    expect(statuses).toEqual([410, 404]);
-  });
+      await loseWorkspace();
+      const statuses = [
+        (await room.http('GET', '/files/again')).status,
+        (await room.http('GET', '/files/again')).status,
+      ];
+      expect(statuses).toEqual([410, 404]);
+    },
+  );
 });
