@@ -21,6 +21,7 @@ import type { RemoteOptions } from './remote.ts';
 import type { SecretOptions } from './secret.ts';
 import type { SendOptions } from './send.ts';
 import { addServeOptions, checkServeOptions, type ServeOptions } from './serve-options.ts';
+import { addStoreCommands } from './store-command-line.ts';
 import type { TokenOptions } from './token.ts';
 
 export function addCommands(program: Command): void {
@@ -93,6 +94,7 @@ export function addCommands(program: Command): void {
     .action(async (options: AuditOptions) => (await import('./audit.ts')).audit(options));
 
   addSecretCommands(program.command('secret').description('keep each tenant’s secrets in the vault'));
+  addStoreCommands(program.command('store').description('move a SQLite store to PostgreSQL'));
   addRoomCommands(program.command('rooms').description('list, show, copy and remove rooms and their files'));
   addSpaceCommands(program.command('spaces').description('list and delete spaces, with an operator’s token'));
 

@@ -1,7 +1,7 @@
 import type { Option } from 'commander';
 import { z } from 'zod';
 import { MIB } from '../policy/quantities.ts';
-import { asInterval, asList, asSize, parser, setting, UsageError } from './options.ts';
+import { asInterval, asList, asSize, asSwitch, parser, setting, UsageError } from './options.ts';
 
 const tolerations = z.array(
   z.strictObject({
@@ -56,8 +56,6 @@ const asCpus = parser((text) => {
   const [, amount, milli] = /^(\d*\.?\d+)(m?)$/.exec(text) ?? [];
   return Number(amount) / (milli ? 1000 : 1) || undefined;
 }, 'Write CPUs such as 0.5 or 50m.');
-
-const asSwitch = parser((text) => ({ true: true, false: false })[text], 'Write true or false.');
 
 export function kubernetesOptions(): Option[] {
   return [

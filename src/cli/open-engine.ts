@@ -16,6 +16,8 @@ export interface OpenEngine {
   maxStarting: number;
   /** What the operator should know of it. */
   caveat: string | false;
+  /** Finds other stores that have workspaces here. A Docker engine is meant to be shared, so it has no such check. */
+  findOtherInstances?: () => Promise<string[]>;
 }
 
 /** Loads only the client that is needed: the one for Kubernetes alone takes tens of megabytes. */
@@ -44,6 +46,7 @@ async function openDocker(options: ServeOptions, store: Identity, log: Log): Pro
 async function openKubernetes(options: ServeOptions, store: Identity, log: Log): Promise<OpenEngine> {
   const { KubernetesApi } = await import('../engines/kubernetes/api.ts');
   const { KubernetesEngine } = await import('../engines/kubernetes/kubernetes-engine.ts');
+  const { findOtherInstances } = await import('../engines/kubernetes/other-instances.ts');
   const api = KubernetesApi.open();
   const {
     roomsNamespace: namespace = '',
@@ -91,6 +94,7 @@ async function openKubernetes(options: ServeOptions, store: Identity, log: Log):
     engine,
     url: api.url,
     maxStarting: PODS_STARTING,
+    findOtherInstances: () => findOtherInstances(api, namespace, store.instance),
     caveat: allowOpenNetwork && 'rooms are served without a check that they are off the network',
   };
 }

@@ -35,6 +35,7 @@ export const asPort = parser(
   (text) => (/^\d+$/.test(text) && Number(text) < 65_536 ? Number(text) : undefined),
   'Write a port, from 0 to 65535.',
 );
+export const asSwitch = parser((text) => ({ true: true, false: false })[text], 'Write true or false.');
 export const asUrl = parser(
   (text) => (/^https?:$/.test(URL.parse(text)?.protocol ?? '') ? text : undefined),
   'Write a URL that starts with http:// or https://.',

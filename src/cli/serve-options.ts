@@ -9,6 +9,7 @@ import {
   asList,
   asPort,
   asSize,
+  asSwitch,
   asUrl,
   dataOption,
   policyOption,
@@ -41,6 +42,7 @@ export interface ServeOptions extends KubernetesOptions {
   signingKey?: string;
   vaultKey?: string;
   database?: string;
+  startEmpty?: boolean;
   peerHost?: string;
   peerPort: number;
   lease: number;
@@ -68,6 +70,9 @@ export function addServeOptions(command: Command): Command {
     signingKeyOption(),
     vaultKeyOption(),
     setting('--database <url>', 'the store: sqlite:PATH or postgres://… (default: a file in --data)'),
+    setting('--start-empty [true|false]', 'start on an empty store although the rooms are in another')
+      .preset('true')
+      .argParser(asSwitch),
     setting('--peer-host <address>', 'where other replicas reach this one (default: from --host)'),
     setting('--peer-port <port>', 'the port for them; 0 takes any free one').argParser(asPort).default(0),
     setting('--lease <duration>', 'how long the rooms of a silent replica wait for it')

@@ -5,16 +5,18 @@ import { Listener } from '../http/listener.ts';
 import { VERSION } from '../package.ts';
 import { LivePolicy } from '../policy/live.ts';
 import { formatProblem } from '../policy/problems.ts';
-import { isPostgresUrl } from '../store/place.ts';
+import { describePostgres, isPostgresUrl } from '../store/place.ts';
 import { tryLock } from '../store/sqlite.ts';
 import { Store } from '../store/store.ts';
 import { createLog, type Log } from '../telemetry/log.ts';
 import { ensureDataFolder, openIssuer, storePlace, vaultKeyFile } from './data-folder.ts';
 import { startGateway } from './gateway.ts';
+import { type StoreIdentity, writeLastStore } from './last-store.ts';
 import { openEngine } from './open-engine.ts';
 import { remarkOnPolicy } from './options.ts';
 import { openReplication } from './replication.ts';
 import type { ServeOptions } from './serve-options.ts';
+import { checkStoreSwitch } from './store-guard.ts';
 
 /** `keyId` is the same for two gateways that take the same tokens. */
 function trustOf(options: ServeOptions, log: Log): { trust: Trust; keyId: string } {
@@ -57,7 +59,12 @@ export async function serve(options: ServeOptions): Promise<void> {
   const { trust, keyId } = trustOf(options, log);
   const lock = isPostgresUrl(place) ? undefined : lockFile(place, options.data);
   const store = await Store.open(place);
-  const { engine, maxStarting, url: engineUrl, caveat } = await openEngine(options, store, log);
+  const identity: StoreIdentity = isPostgresUrl(place)
+    ? { instance: store.instance, kind: 'postgres', name: describePostgres(place) }
+    : { instance: store.instance, kind: 'sqlite', name: place };
+  const opened = await openEngine(options, store, log);
+  const { engine, maxStarting, url: engineUrl, caveat } = opened;
+  const otherStores = await checkStoreSwitch(options, identity, store, opened);
   const listener = await Listener.open(options.host, options.port, '--port');
   const metricsListener = await Listener.open(
     options.metricsHost ?? options.host,
@@ -77,9 +84,12 @@ export async function serve(options: ServeOptions): Promise<void> {
     replication: await openReplication(options, policies, store, keyId, log),
     log,
   });
+  // Only a start that succeeds makes this the installation's store.
+  await store.usage.markServed(store.instance);
+  writeLastStore(options.data, identity);
 
   for (const warning of policies.warnings) log.warn(formatProblem(warning));
-  for (const remark of [remarkOnPolicy(options.policy), caveat]) if (remark) log.warn(remark);
+  for (const remark of [remarkOnPolicy(options.policy), caveat, ...otherStores]) if (remark) log.warn(remark);
   const facts = { url: listener.url, metricsUrl: `${metricsListener.url}/metrics`, instance: store.instance };
   log.info({ ...facts, version: VERSION, policy: options.policy, engine: engineUrl }, 'listening');
   // For a parent that started the gateway with an IPC channel.

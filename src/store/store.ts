@@ -6,10 +6,12 @@ import { addAuditRecords, type AuditRecord, AuditRecords } from './audit-records
 import { CallCounts } from './call-counts.ts';
 import { ChannelRecords } from './channel-records.ts';
 import { ClaimRecords } from './claim-records.ts';
+import { withDatabase } from './connect.ts';
 import { type Database, write } from './database.ts';
 import { DeliveryRecords } from './delivery-records.ts';
 import { MemoryRecords } from './memory-records.ts';
 import { bringUpToDate, migrationState } from './migrations/index.ts';
+import { assertNotMoved } from './move-marker.ts';
 import { type Ending, endOperations, OperationRecords } from './operation-records.ts';
 import { describePostgres, isPostgresUrl } from './place.ts';
 import { type PoolSettings, postgresDialect } from './postgres.ts';
@@ -21,6 +23,7 @@ import { SpaceRecords } from './space-records.ts';
 import { sqliteDialect } from './sqlite.ts';
 import { SwitchRecords } from './switch-records.ts';
 import type { Tables } from './tables.ts';
+import { UsageRecords } from './usage-records.ts';
 
 const FOR_MIGRATING: PoolSettings = { connections: 1 };
 const FOR_CALLS: PoolSettings = { connections: 10, statementMs: 15_000 };
@@ -46,6 +49,7 @@ export class Store {
   readonly deliveries: DeliveryRecords;
   readonly revocations: RevocationRecords;
   readonly spaces: SpaceRecords;
+  readonly usage: UsageRecords;
   /** Only PostgreSQL serves several gateways. */
   readonly shared: SharedRecords | undefined;
   /** Tells this store's containers and workspaces from those of other gateways on the same engine. */
@@ -67,6 +71,7 @@ export class Store {
     this.deliveries = new DeliveryRecords(db);
     this.revocations = new RevocationRecords(db);
     this.spaces = new SpaceRecords(db);
+    this.usage = new UsageRecords(db);
     this.shared = leaseDb && {
       replicas: new ReplicaRecords(leaseDb),
       claims: new ClaimRecords(db),
@@ -87,6 +92,7 @@ export class Store {
         await bringUpToDate(migrating).finally(() => migrating.destroy());
       }
       db = connect(FOR_CALLS);
+      if (!remote) await assertNotMoved(db);
       // Opening a SQLite file a second time in one process would drop the first's locks.
       if (migrate && !remote) await bringUpToDate(db);
       const rows = await db.selectFrom('settings').selectAll().execute();
@@ -101,10 +107,7 @@ export class Store {
 
   /** Says how a store stands, and changes nothing. Throws where a gateway could not use it. */
   static async examine(place: string): Promise<string> {
-    const db = new Kysely<Tables>({
-      dialect: isPostgresUrl(place) ? postgresDialect(place, FOR_CALLS) : sqliteDialect(place),
-    });
-    return migrationState(db).finally(() => db.destroy());
+    return withDatabase(place, (db) => assertNotMoved(db).then(() => migrationState(db)), FOR_CALLS);
   }
 
   /** A key that every gateway on this store comes to, and nobody without the store. */

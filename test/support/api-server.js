@@ -5,8 +5,13 @@ import { text } from 'node:stream/consumers';
 import { KubernetesApi } from '../../src/engines/kubernetes/api.ts';
 import { folderWith } from './folders.js';
 
-/** The real client, on a server of this test's own. `answer` gets the request with its `kind`, `query` and `body`. */
+/** The real client, on a server of this test's own. */
 export async function apiServer(context, answer) {
+  return KubernetesApi.open(await kubeconfigFor(context, answer));
+}
+
+/** Starts a server, and returns a kubeconfig for it. `answer` gets the request with its `path`, `kind`, `query` and `body`. */
+export async function kubeconfigFor(context, answer) {
   const server = createServer(async (request, response) => {
     const url = new URL(request.url, 'http://127.0.0.1');
     const send = (code, body, headers) =>
@@ -17,7 +22,7 @@ export async function apiServer(context, answer) {
     };
     const body = JSON.parse((await text(request)) || 'null');
     const query = Object.fromEntries(url.searchParams);
-    answer({ kind: url.pathname.split('/')[5], query, body, send, watch, response });
+    answer({ path: url.pathname, kind: url.pathname.split('/')[5], query, body, send, watch, response });
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');
   context.onTestFinished(() => server.close().closeAllConnections());
@@ -28,5 +33,5 @@ export async function apiServer(context, answer) {
     users: [{ name: 'test', user: {} }],
     contexts: [{ name: 'test', context: { cluster: 'test', user: 'test' } }],
   };
-  return KubernetesApi.open(join(folderWith({ config }), 'config'));
+  return join(folderWith({ config }), 'config');
 }

@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { type Migration, Migrator, sql } from 'kysely';
 import { messageOf } from '../../errors.ts';
 import { type Database, isPostgres, write } from '../database.ts';
+import { NEVER_SERVED } from '../usage-records.ts';
 import { createTables } from './0001-tables.ts';
 import { createReplicaTables } from './0002-replicas.ts';
 import { createOutsideTables } from './0003-outside.ts';
@@ -29,16 +30,17 @@ const BOUNDS = sql`select set_config('idle_in_transaction_session_timeout', '1mi
 /** Safe when several gateways do it at once: each migrates under a lock, in one transaction. */
 export async function bringUpToDate(db: Database): Promise<void> {
   await (isPostgres(db) ? db.connection().execute(migrateInTurn) : migrate(db));
-  await write(db, (transaction) =>
-    transaction
+  await write(db, async (transaction) => {
+    const { numInsertedOrUpdatedRows: created } = await transaction
       .insertInto('settings')
       .values([
         { name: 'instance', value: randomBytes(6).toString('hex') },
         { name: 'secret', value: randomBytes(32).toString('hex') },
       ])
       .onConflict((conflict) => conflict.doNothing())
-      .execute(),
-  );
+      .executeTakeFirst();
+    if (created) await transaction.insertInto('settings').values({ name: NEVER_SERVED, value: '' }).execute();
+  });
 }
 
 /** The transaction is spelt out, since Kysely's migrator cannot be given one. */

@@ -1,0 +1,96 @@
+/** Stops a gateway that would start on an empty store while its rooms are in another. */
+import { existsSync, realpathSync } from 'node:fs';
+import { messageOf, WarroomError } from '../errors.ts';
+import { withDatabase } from '../store/connect.ts';
+import { findFilledTables } from '../store/contents.ts';
+import { readMoveMarker } from '../store/move-marker.ts';
+import type { Store } from '../store/store.ts';
+import { storePlace } from './data-folder.ts';
+import { readLastStore, type StoreIdentity } from './last-store.ts';
+import type { OpenEngine } from './open-engine.ts';
+import type { ServeOptions } from './serve-options.ts';
+
+/** A sign that this installation has data in another store. */
+interface OtherStore {
+  /** Says what was found, and how to keep it. */
+  explanation: string;
+  /** It is the store that was last served from the data folder. */
+  servedLast?: boolean;
+  /** Its data has a new home, so it matters only to a gateway on a new store. */
+  moved?: boolean;
+}
+
+/**
+ * Throws where `store` is new and there is a sign of another, or where it is empty and the last start was on
+ * another. A store that is in use always starts: the signs are then returned as warnings.
+ */
+export async function checkStoreSwitch(
+  options: Pick<ServeOptions, 'data' | 'startEmpty'>,
+  current: StoreIdentity,
+  { usage }: Store,
+  { findOtherInstances }: OpenEngine,
+): Promise<string[]> {
+  const isNew = await usage.isNew();
+  const instances = await findOtherInstances?.().catch((error: unknown) => {
+    if (isNew && !options.startEmpty) throw error;
+  });
+  const others = [
+    ...(await findInDataFolder(options.data, current)),
+    ...(instances ?? []).map((instance) => describeInstance(instance, current)),
+  ];
+  const isSwitch = isNew
+    ? others.length > 0
+    : others.some((each) => each.servedLast) && (await usage.isEmpty());
+  if (!isSwitch || options.startEmpty) return others.flatMap((each) => (each.moved ? [] : each.explanation));
+  const lines = [
+    `The store ${current.name} has no rooms, and this installation has another store. Every room would be empty, so the gateway does not start.`,
+    ...others.map(({ explanation }) => explanation),
+    'To start without that data on purpose, give --start-empty once (Helm: database.startEmpty=true). It deletes nothing.',
+  ];
+  throw new WarroomError('store_changed', lines.join('\n'));
+}
+
+async function findInDataFolder(data: string, current: StoreIdentity): Promise<OtherStore[]> {
+  const last = readLastStore(data);
+  const left = last?.instance === current.instance ? undefined : last;
+  const others: OtherStore[] = [];
+  if (left?.kind === 'postgres')
+    others.push({
+      explanation: `The last gateway with this data folder served another store, at ${left.name}. To keep its rooms, give that database as --database, or restore its backup.`,
+      servedLast: true,
+    });
+  for (const file of new Set([storePlace({ data }), ...(left?.kind === 'sqlite' ? [left.name] : [])])) {
+    // Opening the gateway's own file a second time would drop its locks.
+    if (!existsSync(file) || (current.kind === 'sqlite' && realpathSync(file) === realpathSync(current.name)))
+      continue;
+    const found = await describeFile(file, current).catch((error: unknown) => ({
+      explanation: `${file} may hold data, and cannot be read: ${messageOf(error)}.`,
+    }));
+    if (found) others.push({ ...found, servedLast: file === left?.name });
+  }
+  return others;
+}
+
+function describeFile(file: string, current: StoreIdentity): Promise<OtherStore | undefined> {
+  return withDatabase(file, async (db) => {
+    const marker = await readMoveMarker(db);
+    if (marker?.state === 'done')
+      return { explanation: `${file} was moved to ${marker.target}. Give that as --database.`, moved: true };
+    if (!marker && (await findFilledTables(db)).length === 0) return undefined;
+    const keep =
+      current.kind === 'postgres'
+        ? `stop every gateway and run "warroom store move --file ${file} --database URL"`
+        : `give --database sqlite:${file}`;
+    return { explanation: `The SQLite store ${file} holds data that is not served. To keep it, ${keep}.` };
+  });
+}
+
+function describeInstance(instance: string, current: StoreIdentity): OtherStore {
+  const move =
+    ' If that is SQLite, move it: set database.moveFromSqlite=true in Helm, or run "warroom store move".';
+  return {
+    explanation:
+      `The rooms’ namespace holds workspaces of another store, with the label warroom.instance=${instance}. ` +
+      `To keep them, go back to the database that the gateway had.${current.kind === 'postgres' ? move : ''}`,
+  };
+}

@@ -1,0 +1,77 @@
+import { sql } from 'kysely';
+import { asColumn } from './bounds.ts';
+import type { Database } from './database.ts';
+
+/** A batch is one statement, and is all that is held in memory. It ends with the row that reaches a bound. */
+const BATCH = { rows: 500, bytes: 4 * 1024 * 1024 };
+
+export interface CopiedTable {
+  table: string;
+  rows: number;
+  /** How many texts held NUL or invalid UTF-8, which PostgreSQL rejects. They have U+FFFD in its place. */
+  repairedTexts: number;
+}
+
+interface Column {
+  name: string;
+  type: string;
+}
+
+/** Copies a table from SQLite into the empty table of the same name on PostgreSQL. */
+export async function copyTable(source: Database, target: Database, table: string): Promise<CopiedTable> {
+  const info = sql<Column>`select name, lower(type) as type from pragma_table_info(${table})`;
+  const { rows: columns } = await info.execute(source);
+  const copied = { table, rows: 0, repairedTexts: 0 };
+  const convert = (value: unknown, { type }: Column) => {
+    if (!(value instanceof ArrayBuffer)) return value;
+    const bytes = Buffer.from(value);
+    if (type === 'blob') return bytes;
+    const text = asColumn(bytes.toString());
+    if (!bytes.equals(Buffer.from(text))) copied.repairedTexts++;
+    return text;
+  };
+
+  const names = sql.join(columns.map(({ name }) => sql.id(name)));
+  for await (const batch of readBatches(source, table, columns)) {
+    const rows = batch.map((row) => sql`(${sql.join(columns.map((each) => convert(row[each.name], each)))})`);
+    await sql`insert into ${sql.id(table)} (${names}) values ${sql.join(rows)}`.execute(target);
+    copied.rows += batch.length;
+  }
+  for (const { name } of columns) await advanceSequence(source, target, table, name);
+  return copied;
+}
+
+async function* readBatches(source: Database, table: string, columns: Column[]) {
+  const ids = columns.map(({ name }) => sql.id(name));
+  const sizes = ids.map((id) => sql`coalesce(octet_length(${id}), 0)`);
+  // Text is read as bytes, since the driver would cut it off at a NUL.
+  const values = ids.map((id) => sql`iif(typeof(${id}) = 'text', cast(${id} as blob), ${id}) as ${id}`);
+  for (let after = Number.MIN_SAFE_INTEGER; ;) {
+    const rest = sql`from ${sql.id(table)} where rowid > ${after} order by rowid`;
+    const { rows: next } = await sql<{ position: number; bytes: number }>`
+      select rowid as position, ${sql.join(sizes, sql` + `)} as bytes ${rest} limit ${BATCH.rows}`.execute(
+      source,
+    );
+    let left = BATCH.bytes;
+    const last = next.find(({ bytes }) => (left -= bytes) <= 0) ?? next.at(-1);
+    if (!last) return;
+    const batch = sql<
+      Record<string, unknown>
+    >`select ${sql.join(values)} ${rest} limit ${next.indexOf(last) + 1}`;
+    yield (await batch.execute(source)).rows;
+    after = last.position;
+  }
+}
+
+/** SQLite also remembers the ids of deleted rows, and a reader of the audit log may hold one as its cursor. */
+async function advanceSequence(source: Database, target: Database, table: string, column: string) {
+  const owned = sql<{
+    name: string | null;
+  }>`select pg_get_serial_sequence(quote_ident(${table}), ${column}) as name`;
+  const sequence = (await owned.execute(target)).rows[0]?.name;
+  if (!sequence) return;
+  const { rows } = await sql<{ used: number }>`
+    select max(coalesce(max(${sql.id(column)}), 0), coalesce((select seq from sqlite_sequence where name = ${table}), 0)) as used
+    from ${sql.id(table)}`.execute(source);
+  await sql`select setval(${sequence}, ${(rows[0]?.used ?? 0) + 1}, false)`.execute(target);
+}

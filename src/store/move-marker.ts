@@ -1,0 +1,52 @@
+/**
+ * Marks a SQLite store that was moved. It has the same instance as its copy, so a gateway that served it
+ * would remove the containers, and later the workspaces, of rooms that only the copy knows.
+ */
+import { sql } from 'kysely';
+import { readSettings } from './contents.ts';
+import type { Database } from './database.ts';
+
+/** A move is `pending` from just before the copy is committed until just after. */
+export interface MoveMarker {
+  state: 'pending' | 'done';
+  /** The database, without its credentials. */
+  target: string;
+}
+
+const SETTING_NAMES = { pending: 'moving to', done: 'moved to' };
+/** Every release refuses a store with a migration that it does not know, also one that knows nothing of moves. */
+const UNKNOWN_MIGRATION = 'moved-to-postgresql';
+
+export async function readMoveMarker(db: Database): Promise<MoveMarker | undefined> {
+  const settings = await readSettings(db);
+  for (const state of ['pending', 'done'] as const) {
+    const target = settings.get(SETTING_NAMES[state]);
+    if (target !== undefined) return { state, target };
+  }
+  return undefined;
+}
+
+export async function writeMoveMarker(transaction: Database, { state, target }: MoveMarker): Promise<void> {
+  await clearMoveMarker(transaction);
+  await transaction.insertInto('settings').values({ name: SETTING_NAMES[state], value: target }).execute();
+  await sql`insert into kysely_migration values (${UNKNOWN_MIGRATION}, ${new Date().toISOString()})`.execute(
+    transaction,
+  );
+}
+
+export async function clearMoveMarker(transaction: Database): Promise<void> {
+  await transaction.deleteFrom('settings').where('name', 'in', Object.values(SETTING_NAMES)).execute();
+  await sql`delete from kysely_migration where name = ${UNKNOWN_MIGRATION}`.execute(transaction);
+}
+
+export async function assertNotMoved(db: Database): Promise<void> {
+  const marker = await readMoveMarker(db);
+  if (!marker) return;
+  const next =
+    marker.state === 'done'
+      ? `it was moved to ${marker.target}. Give that database as --database`
+      : `its move to ${marker.target} was interrupted. Run "warroom store move" again`;
+  throw new Error(
+    `${next}. To go back to the file as it was before the move, stop every replica and run "warroom store revert" (Helm: database.revertToSqlite=true)`,
+  );
+}

@@ -1,0 +1,117 @@
+/** Moves a SQLite store to PostgreSQL. The caller keeps gateways and other moves off the SQLite file. */
+import { sql } from 'kysely';
+import { messageOf, WarroomError } from '../errors.ts';
+import { findFilledTables, listTables, readSettings } from './contents.ts';
+import { type CopiedTable, copyTable } from './copy-table.ts';
+import { type Database, write } from './database.ts';
+import { bringUpToDate } from './migrations/index.ts';
+import { clearMoveMarker, readMoveMarker, writeMoveMarker } from './move-marker.ts';
+import { NEVER_SERVED } from './usage-records.ts';
+
+/** The copy has this setting, which replicas can wait for. */
+const MOVED_AT = 'moved from SQLite at';
+/** A move that freezes or vanishes must not keep its locks. A role's own limit on statements must not end it. */
+const BOUNDS = sql`select set_config('idle_in_transaction_session_timeout', '1min', true),
+  set_config('lock_timeout', '1min', true), set_config('statement_timeout', '0', true)`;
+
+/**
+ * Copies every table in one transaction, and marks the source as moved. Returns `undefined` where that was
+ * done before. The mark is written before the copy is committed, so that at no time can both be served.
+ */
+export async function moveStore(
+  source: Database,
+  target: Database,
+  targetName: string,
+): Promise<CopiedTable[] | undefined> {
+  await sql`pragma synchronous = full`.execute(source);
+  const markDone = () => write(source, (db) => writeMoveMarker(db, { state: 'done', target: targetName }));
+  const marker = await readMoveMarker(source);
+  if (marker && (await holdsCopy(source, target))) return markDone().then(() => undefined);
+  if (marker && (marker.state === 'done' || marker.target !== targetName))
+    throw new Error(
+      `it was already moved to ${marker.target}, and this database does not hold that copy. ` +
+        'The file lacks all that has happened since. To move it all the same, first run "warroom store revert"',
+    );
+
+  // Before any migration, so that a refusal changes neither side.
+  await assertReplaceable(source, target);
+  if (marker) await write(source, clearMoveMarker);
+  await bringUpToDate(source);
+  await bringUpToDate(target);
+
+  const copying = target.transaction().setIsolationLevel('read committed');
+  const copied = await copying.execute(async (to) => {
+    await BOUNDS.execute(to);
+    const tables = await listTables(source);
+    const locked = sql.join([...tables, 'replicas'].map((table) => sql.id(table)));
+    await sql`lock table ${locked} in exclusive mode`.execute(to);
+    await assertReplaceable(source, to);
+    return write(source, async (from) => {
+      const copied = await replaceTables(from, to, tables);
+      await writeMoveMarker(from, { state: 'pending', target: targetName });
+      return copied;
+    });
+  });
+  await markDone();
+  return copied;
+}
+
+export async function holdsMovedStore(db: Database): Promise<boolean> {
+  return (await readSettings(db)).has(MOVED_AT);
+}
+
+async function holdsCopy(source: Database, target: Database): Promise<boolean> {
+  const [from, to] = [await readSettings(source), await readSettings(target)];
+  return from.get('instance') === to.get('instance');
+}
+
+/** The target may hold a store that has no data and no running gateway. That store is replaced. */
+async function assertReplaceable(source: Database, target: Database): Promise<void> {
+  const filled = await findFilledTables(target, await listTables(source));
+  if (filled.length > 0 || (await holdsMovedStore(target))) {
+    const what = (await holdsCopy(source, target)) ? 'an earlier copy of this store' : 'another store';
+    throw new Error(
+      `the database holds ${what}${filled.length > 0 ? `, with data in ${filled.sort().join(', ')}` : ''}. ` +
+        'Two stores cannot be merged. Create an empty database, move into that, and give its URL to the gateways. ' +
+        'This one then stays as it is',
+    );
+  }
+  if (!(await listTables(target)).includes('replicas')) return;
+  const live = target
+    .selectFrom('replicas')
+    .select('id')
+    .where('expires_at', '>', sql<Date>`now()`);
+  if (await live.executeTakeFirst())
+    throw new WarroomError('store_busy', 'a gateway is running on the database. Stop it first');
+}
+
+async function replaceTables(from: Database, to: Database, tables: string[]): Promise<CopiedTable[]> {
+  const copied = [];
+  for (const table of tables) {
+    try {
+      await sql`delete from ${sql.id(table)}`.execute(to);
+      copied.push(await copyTable(from, to, table));
+    } catch (cause) {
+      throw new Error(`the table ${table} was not copied: ${messageOf(cause)}. Nothing was moved`, { cause });
+    }
+  }
+  await to.deleteFrom('settings').where('name', '=', NEVER_SERVED).execute();
+  await to.insertInto('settings').values({ name: MOVED_AT, value: new Date().toISOString() }).execute();
+  await addClaims(from, to);
+  return copied;
+}
+
+/**
+ * Replicas take over containers and operations only where a room has a claim, and release those that they do not
+ * need. An operation of a deleted room is stored under no room, so its room is read from its call.
+ */
+async function addClaims(from: Database, to: Database): Promise<void> {
+  const { rows } = await sql<{ tenant: string; name: string }>`
+    select tenant, name from rooms union
+    select tenant, coalesce(call ->> '$.facts.room', room) from operations where ended_at is null`.execute(
+    from,
+  );
+  await sql`insert into claims (tenant, name, state)
+    select *, 'stopped' from unnest(${rows.map(({ tenant }) => tenant)}::text[], ${rows.map(({ name }) => name)}::text[])
+    on conflict do nothing`.execute(to);
+}

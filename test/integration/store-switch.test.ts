@@ -1,0 +1,144 @@
+import { readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { beforeEach, expect, test } from 'vitest';
+import { kubeconfigFor } from '../support/api-server.js';
+import { needs, tempFolder } from '../support/fixtures.js';
+import { Gateway, warroom } from '../support/gateway.js';
+import { SHELL, shellPolicy, untilFile } from '../support/policies.js';
+import { POSTGRES } from '../support/postgres.js';
+import { sharedPostgres } from '../support/replicas.js';
+
+const server = sharedPostgres();
+beforeEach((context) => needs(context, ...POSTGRES));
+
+const policy = shellPolicy({ tools: { vault: { ...SHELL, env: { V: '${vault:api/token}' } } } });
+
+/** Gateways that follow each other on one data folder. `visit` starts one and stops it again. */
+async function installation(context) {
+  const [data, database, all] = [tempFolder(), await server.database(), []];
+  context.onTestFinished(async () => {
+    await Promise.all(all.map((gateway) => gateway.stop('SIGKILL')));
+    for (const gateway of all) await gateway.dispose();
+  });
+  const start = (...flags) => {
+    all.push(new Gateway({ policy, data, flags }));
+    return all.at(-1).start();
+  };
+  const visit = async (...flags) => {
+    const gateway = await start(...flags);
+    await gateway.stop();
+    return gateway;
+  };
+  const run = (...args) => warroom([...args, '--data', data]);
+  const setSecret = (...flags) =>
+    run('secret', 'set', 'api/token', 'from-the-vault', '--tenant', 'acme', ...flags);
+  return { data, start, visit, run, setSecret, postgres: ['--database', database] };
+}
+
+test('two replicas take over a moved store’s files, secrets, records, containers and running operation', async (context) => {
+  const { start, run, setSecret, postgres } = await installation(context);
+  await setSecret();
+  const single = await start();
+  const [busy, idle, stopped] = await Promise.all(
+    ['busy', 'idle', 'stopped'].map((name) => single.room({ name })),
+  );
+  const finished = await stopped.sh('echo kept > file; seq 200000');
+  const output = await stopped.output(finished.operationId);
+  await (await stopped.container()).remove({ force: true });
+  await idle.out('echo same-container > /tmp/mark');
+  const running = await busy.start(`echo once >> runs; echo before; ${untilFile('go')}; echo after; exit 7`);
+  expect((await run('store', 'move', ...postgres)).stderr).toContain('a gateway is using the file');
+  await single.stop();
+  const audit = await single.audit();
+
+  await expect(start(...postgres)).rejects.toThrow(/Every room would be empty[^]*warroom store move/);
+  expect(await run('store', 'move', ...postgres)).toMatchObject({ code: 0 });
+  const replicas = await Promise.all([start(...postgres), start(...postgres)]);
+  expect(await single.audit(...postgres)).toEqual(audit);
+  for (const replica of replicas) {
+    expect(replica.instance).toBe(single.instance);
+    expect(await (await replica.room({ name: 'idle' })).out('cat /tmp/mark')).toBe('same-container\n');
+    const room = await replica.room({ name: 'stopped' });
+    expect(await room.read('file')).toBe('kept\n');
+    expect((await room.output(finished.operationId)).bytes.equals(output.bytes)).toBe(true);
+    expect(atob((await room.call('vault', { script: 'printf %s "$V" | base64' })).stdout)).toBe(
+      'from-the-vault',
+    );
+  }
+  const room = await replicas[1].room({ name: 'busy' });
+  await room.write('go');
+  expect(await room.wait(running)).toMatchObject({ exitCode: 7, stdout: 'before\nafter\n' });
+  expect(await room.read('runs')).toBe('once\n');
+
+  await Promise.all(replicas.map((replica) => replica.stop()));
+  await expect(start()).rejects.toThrow('it was moved to postgres://');
+  await expect(start('--database', await server.database())).rejects.toThrow('was moved to postgres://');
+  await run('store', 'revert');
+  expect(await (await (await start()).room({ name: 'stopped' })).read('file')).toBe('kept\n');
+});
+
+test('a switch is refused every time, until --start-empty is given once', async (context) => {
+  const { start, visit, run, setSecret, postgres } = await installation(context);
+  await setSecret();
+  await run('secret', 'ls', ...postgres);
+  for (let tries = 0; tries < 2; tries++) await expect(start(...postgres)).rejects.toThrow('--start-empty');
+  await visit(...postgres, '--start-empty');
+  expect((await visit(...postgres)).logs).toContain('holds data that is not served');
+  expect((await run('secret', 'ls')).stdout).toContain('api/token');
+});
+
+test('a switch is refused where another gateway has already started on the empty database', async (context) => {
+  const { start, visit, setSecret, postgres } = await installation(context);
+  await (await installation(context)).visit(...postgres);
+  await setSecret();
+  await visit();
+  await expect(start(...postgres)).rejects.toThrow('warroom store move');
+});
+
+test('an installation on PostgreSQL starts beside a leftover SQLite file, even an unreadable one', async (context) => {
+  const { data, visit, setSecret, postgres } = await installation(context);
+  await (await installation(context)).visit(...postgres);
+  await setSecret();
+  expect((await visit(...postgres)).logs).toContain('holds data that is not served');
+  writeFileSync(join(data, 'warroom.db'), 'no database'.repeat(100));
+  expect((await visit(...postgres)).logs).toContain('cannot be read');
+});
+
+test('an unused SQLite store does not stop a switch, and a switch away from PostgreSQL is refused', async (context) => {
+  const { data, start, visit, postgres } = await installation(context);
+  await visit();
+  const { instance } = await visit(...postgres);
+  const { host, pathname, password } = new URL(postgres[1]);
+  for (const flags of [[], ['--database', await server.database()]])
+    await expect(start(...flags)).rejects.toThrow(`served another store, at postgres://${host}${pathname}.`);
+  expect(readFileSync(join(data, 'last-store.json'), 'utf8')).not.toContain(password);
+  expect((await visit(...postgres)).instance).toBe(instance);
+});
+
+test('a SQLite file outside the data folder is remembered, until it is deleted', async (context) => {
+  const { start, visit, setSecret, postgres } = await installation(context);
+  const file = join(tempFolder(), 'own.db');
+  await setSecret('--database', `sqlite:${file}`);
+  await visit('--database', `sqlite:${file}`);
+  await expect(start(...postgres)).rejects.toThrow(`store move --file ${file}`);
+  rmSync(file);
+  expect((await visit(...postgres)).logs).not.toContain(file);
+});
+
+test('on Kubernetes, another store’s workspaces stop a gateway on a new store, without any data folder', async (context) => {
+  const { postgres } = await installation(context);
+  const claim = { metadata: { name: 'claim', labels: { 'warroom.instance': 'earlier' } } };
+  const KUBECONFIG = await kubeconfigFor(context, ({ query, send, watch }) => {
+    const items = query.labelSelector?.includes('!=') ? [claim] : [];
+    return query.watch ? watch() : send(200, { metadata: { resourceVersion: '1' }, items });
+  });
+  const engine = ['--engine', 'kubernetes', '--rooms-namespace', 'rooms', '--runtime-image', 'warroom'];
+  const visit = async (...more) => {
+    const gateway = new Gateway({ policy, env: { KUBECONFIG }, flags: [...engine, ...postgres, ...more] });
+    await gateway.start().finally(() => gateway.dispose());
+    return gateway.logs;
+  };
+  await expect(visit()).rejects.toThrow(/warroom.instance=earlier.*database.moveFromSqlite=true/);
+  await visit('--start-empty');
+  expect(await visit()).toContain('holds workspaces of another store');
+});

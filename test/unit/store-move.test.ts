@@ -1,0 +1,257 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import Database from 'libsql';
+import { beforeEach, expect, test } from 'vitest';
+import { withDatabase } from '../../src/store/connect.ts';
+import { listTables } from '../../src/store/contents.ts';
+import { bringUpToDate } from '../../src/store/migrations/index.ts';
+import { tryLock } from '../../src/store/sqlite.ts';
+import { Store } from '../../src/store/store.ts';
+import { MIB, needs, tempFolder } from '../support/fixtures.js';
+import { startWarroom, warroom } from '../support/gateway.js';
+import { blocked, holding, POSTGRES, query } from '../support/postgres.js';
+import { sharedPostgres } from '../support/replicas.js';
+
+const server = sharedPostgres();
+beforeEach((context) => needs(context, ...POSTGRES));
+
+const ROOM = { tenant: 'a', name: 'r', workspace: 'w', createdAt: 1, lastUsedAt: 2 };
+const RECORD = { at: 1, event: 'call', status: 'succeeded' };
+
+async function withStore(place, work = () => {}) {
+  const store = await Store.open(place);
+  return Promise.resolve(work(store)).finally(() => store.close());
+}
+
+const roomsIn = (place) => withStore(place, (store) => store.rooms.all());
+
+/** A SQLite store with one room, and an empty database. */
+async function setUp(fill = (store) => store.rooms.add(ROOM)) {
+  const data = tempFolder();
+  const [file, database] = [join(data, 'warroom.db'), await server.database()];
+  if (fill) await withStore(file, fill);
+  const args = (url = database) => ['store', 'move', '--data', data, '--database', url];
+  const revert = () => warroom(['store', 'revert', '--data', data]);
+  return { file, database, args, move: (url) => warroom(args(url)), revert, sqlite: new Database(file) };
+}
+
+const failed = (pattern) => ({ code: 1, stderr: expect.stringMatching(pattern) });
+
+test('every column of every table arrives, whichever migration made it', async () => {
+  const { database, move, sqlite } = await setUp(() => {});
+  const later = 'create table later (id integer primary key, "order" text, size bigint)';
+  sqlite.exec(later);
+  await withStore(database);
+  await query(database, later.replace('integer', 'bigserial'));
+  const sample = ({ name, type }, row) =>
+    ({ text: `"${name} é😀 ${row}"`, blob: Buffer.from([0, 255, row]) })[type.toLowerCase()] ?? 2 ** 30 + row;
+  const tables = sqlite
+    .prepare("select name from sqlite_schema where type = 'table'")
+    .all()
+    .flatMap(({ name }) => (/^(sqlite_|kysely_|memory_words)/.test(name) ? [] : name));
+  expect(tables).toEqual(expect.arrayContaining(['settings', 'output_chunks', 'later']));
+  const written = tables.map((table) => {
+    const columns = sqlite.prepare(`pragma table_info(${table})`).all();
+    const rows = [1, 2].map((row) =>
+      Object.fromEntries(columns.map((each) => [each.name, sample(each, row)])),
+    );
+    const insert = sqlite.prepare(`insert into ${table} values (${columns.map(() => '?')})`);
+    for (const row of rows) insert.run(Object.values(row));
+    return { table, rows };
+  });
+
+  expect(await move()).toMatchObject({ code: 0, stdout: expect.stringContaining('later\t2\n') });
+  await withDatabase(database, async (db) => {
+    for (const { table, rows } of written)
+      expect(await db.selectFrom(table).select(Object.keys(rows[0])).execute()).toEqual(
+        expect.arrayContaining(rows),
+      );
+  });
+  expect(await query(database, 'insert into later default values returning id')).toEqual([
+    { id: `${2 ** 30 + 3}` },
+  ]);
+});
+
+test('the copy has the same instance and keys, finds its memories, and reuses no audit id', async () => {
+  const identity = (store) => [store.instance, store.keyFor('container')];
+  const memory = {
+    title: 'Deploying',
+    text: 'See src/deploy.ts',
+    tags: [],
+    author: 'a',
+    role: 'r',
+    room: 'r',
+  };
+  const { file, database, move } = await setUp(async (store) => {
+    await store.memories.publish('a', memory);
+    await store.record([], Array(1200).fill(RECORD));
+    await store.record([], [{ ...RECORD, at: 0 }]);
+    await store.audit.expire(1);
+  });
+  const before = await withStore(file, identity);
+  expect((await move()).stdout).toContain('audit\t1200\n');
+  await withStore(database, async (store) => {
+    expect(identity(store)).toEqual(before);
+    expect(await store.memories.search('a', 'deploy', 5)).toMatchObject([memory]);
+    expect(await store.memories.publish('a', { ...memory, title: 'Another' })).toBe(false);
+    await store.record([], [RECORD]);
+    expect(await store.audit.lastId()).toBe(1202);
+  });
+});
+
+test('a store of the first format is migrated on the way', async () => {
+  const { database, move, sqlite } = await setUp(null);
+  sqlite.exec(readFileSync(new URL('../fixtures/store-0001.sql', import.meta.url), 'utf8'));
+  const rooms = sqlite.prepare('select tenant, name, workspace from rooms').all();
+  expect(rooms).not.toEqual([]);
+  expect(await move()).toMatchObject({ code: 0 });
+  expect(await roomsIn(database)).toMatchObject(rooms);
+});
+
+test('text that PostgreSQL rejects is repaired, kept whole and reported', async () => {
+  const { database, move, sqlite } = await setUp();
+  sqlite.exec(`insert into audit (at, status, subject, tool, detail)
+    values (1, 'ok', cast(x'610062' as text), cast(x'63ff64' as text), '{"message":"\\u0000"}')`);
+  expect(await move()).toMatchObject({ code: 0, stderr: expect.stringContaining('In audit, 2 texts') });
+  expect(await withStore(database, (store) => store.audit.page({}, 0, 1, 1))).toMatchObject([
+    { subject: 'a\uFFFDb', tool: 'c\uFFFDd', message: '\0' },
+  ]);
+});
+
+test('output is copied in less memory than it takes', async () => {
+  const { database, args, sqlite } = await setUp();
+  sqlite.exec(`with recursive n(i) as (select 1 union all select i + 1 from n where i < 400)
+    insert into output_chunks select 'op', 'stdout', i, zeroblob(${MIB}) from n`);
+  const report = 'data:text/javascript,process.on("exit",()=>console.log(process.resourceUsage().maxRSS))';
+  const { stdout } = await warroom(args(), { env: { NODE_OPTIONS: `--import=${encodeURI(report)}` } });
+  expect(await query(database, 'select sum(length(bytes))::int from output_chunks')).toEqual([
+    { sum: 400 * MIB },
+  ]);
+  expect(1024 * Number(stdout.trim().split('\n').at(-1))).toBeLessThan(400 * MIB);
+});
+
+test('rooms and running operations get claims, also an operation whose room was deleted', async () => {
+  const { database, move } = await setUp(async (store) => {
+    await store.rooms.add(ROOM);
+    const call = JSON.stringify({ facts: { room: 'deleted' } });
+    await store.operations.start({ id: 'op', tenant: 'a', room: '', tool: 't', startedAt: 1, call });
+  });
+  await move();
+  const claims = await withStore(database, (store) => store.shared.claims.withoutHolder(9));
+  expect(claims.map(({ name }) => name).sort()).toEqual(['deleted', 'r']);
+});
+
+test('a move that fails half way leaves the file in service and the database new', async () => {
+  const { file, database, move, sqlite } = await setUp();
+  sqlite.exec('create table only_here (id integer); insert into only_here values (1)');
+  await withStore(database);
+  await query(database, 'create table only_here (id integer check (id > 1))');
+  expect(await move()).toMatchObject(failed(/table only_here was not copied.*Nothing was moved/));
+  expect(await roomsIn(file)).toEqual([ROOM]);
+  expect(await withStore(database, (store) => store.usage.isNew())).toBe(true);
+});
+
+test('a move that is killed can be repeated', async (context) => {
+  const { file, database, args, move } = await setUp();
+  await withStore(database);
+  const blocker = await holding(context, database, 'lock table claims in exclusive mode');
+  const { child, finished } = startWarroom(args());
+  await expect.poll(() => blocked(database)).toBe(1);
+  child.kill('SIGKILL');
+  await finished;
+  await blocker.query('rollback');
+  expect([await roomsIn(file), await roomsIn(database)]).toEqual([[ROOM], []]);
+  expect(await move()).toMatchObject({ code: 0 });
+  expect(await roomsIn(database)).toEqual([ROOM]);
+});
+
+test('a move whose commit fails keeps the file out of service, until it is repeated', async () => {
+  const { file, database, move } = await setUp();
+  await withStore(database);
+  await query(
+    database,
+    `create function refuse() returns trigger language plpgsql as 'begin raise exception ''no commit''; end';
+    create constraint trigger refuse after insert on rooms initially deferred for each row execute function refuse()`,
+  );
+  expect(await move()).toMatchObject(failed(/no commit/));
+  await expect(Store.open(file)).rejects.toThrow('was interrupted');
+  await query(database, 'drop trigger refuse on rooms');
+  expect(await move()).toMatchObject({ code: 0 });
+  expect(await roomsIn(database)).toEqual([ROOM]);
+});
+
+test('of two moves at once one copies, a later one changes nothing, and the waiter returns', async () => {
+  const { database, move } = await setUp();
+  const wait = (...more) => warroom(['store', 'wait', '--database', database, ...more]);
+  expect(await wait('--timeout', '0s')).toMatchObject(failed(/has not finished/));
+  const results = await Promise.all([wait(), move(), move()]);
+  expect(results.map(({ code }) => code)).toEqual([0, 0, 0]);
+  expect(results.filter(({ stderr }) => stderr.includes('already moved'))).toHaveLength(1);
+  await withStore(database, (store) => store.rooms.remove(ROOM));
+  expect(await move()).toMatchObject({ code: 0, stdout: '' });
+  expect(await roomsIn(database)).toEqual([]);
+});
+
+test('a move is refused while a gateway has the file, and with --wait begins when it lets go', async () => {
+  const { file, database, args, move } = await setUp();
+  const lock = tryLock(`${file}.lock`);
+  expect(await move()).toMatchObject(failed(/a gateway is using the file/));
+  const { child, finished } = startWarroom([...args(), '--wait', '5m']);
+  child.stderr.once('readable', lock.release);
+  expect(await finished).toMatchObject({ code: 0, stderr: expect.stringContaining('Waiting') });
+  expect(await roomsIn(database)).toEqual([ROOM]);
+});
+
+test('a store without data is replaced once its gateway has gone, and other applications’ tables stay', async () => {
+  const { database, move } = await setUp();
+  await query(database, 'create table invoices as select 1 as id');
+  await withStore(database, async (store) => {
+    await store.shared.replicas.join({ id: 'one', url: '', keyId: '' }, 600_000);
+    expect(await move()).toMatchObject(failed(/a gateway is running on the database/));
+    await store.shared.replicas.leave('one');
+    expect(await move()).toMatchObject({ code: 0 });
+    await expect(store.usage.markServed(store.instance)).rejects.toThrow('moved into the database');
+  });
+  expect([await roomsIn(database), await query(database, 'table invoices')]).toEqual([[ROOM], [{ id: 1 }]]);
+});
+
+test('another store’s data is never overwritten, and the refusal shows no password', async () => {
+  const { file, database, move } = await setUp();
+  const other = { ...ROOM, name: 'other' };
+  await withStore(database, (store) => store.rooms.add(other));
+  const result = await move();
+  expect(result).toMatchObject(failed(/another store, with data in rooms.*Create an empty database/));
+  expect(result.stderr).not.toContain(new URL(database).password);
+  expect([await roomsIn(file), await roomsIn(database)]).toEqual([[ROOM], [other]]);
+});
+
+test('a moved file is neither served nor moved elsewhere until it is reverted', async () => {
+  const { file, move, revert } = await setUp();
+  const elsewhere = await server.database();
+  await move();
+  await expect(Store.open(file)).rejects.toThrow(/it was moved to postgres:\/\/127.*store revert/);
+  await expect(Store.examine(file)).rejects.toThrow('it was moved');
+  // This is all that a release without moves does with the file.
+  await expect(withDatabase(file, bringUpToDate)).rejects.toThrow('a later release');
+  expect(await move(elsewhere)).toMatchObject(failed(/already moved.*store revert/));
+  expect(await withDatabase(elsewhere, listTables)).toEqual([]);
+
+  expect([await revert(), await revert()]).toMatchObject([{ code: 0 }, { code: 0 }]);
+  expect(await roomsIn(file)).toEqual([ROOM]);
+  expect(await move()).toMatchObject(failed(/an earlier copy of this store/));
+  expect(await move(elsewhere)).toMatchObject({ code: 0 });
+});
+
+test.for([
+  [['--database', 'sqlite:other.db'], 2, '--database takes postgres://'],
+  [['--database', 'postgres://user:hunter2@127.0.0.1/name'], 1, 'There is no store at'],
+  [
+    ['--database', 'postgres://127.0.0.1/name', '--file', 'postgres://user:hunter2@host/name'],
+    2,
+    '--file takes',
+  ],
+])('store move %j names the mistake', async ([args, code, message]) => {
+  const result = await warroom(['store', 'move', '--data', tempFolder(), ...args]);
+  expect(result).toMatchObject({ code, stderr: expect.stringContaining(message) });
+  expect(result.stderr).not.toContain('hunter2');
+});
