@@ -31,6 +31,13 @@ database:
   # A Secret that holds a postgres:// URL. Empty: SQLite on a volume.
   existingSecret: ""
   key: url
+  # An upgrade that changes the store stops unless one of these three is set. Set it for that upgrade only.
+  # Moves the SQLite store into the database above, with its rooms, records and secrets.
+  moveFromSqlite: false
+  # Goes back to the SQLite store as it was left. It lacks all that has happened on PostgreSQL since.
+  revertToSqlite: false
+  # Switches without the old store's data. That store and its workspaces are not deleted.
+  startEmpty: false
 
 # SQLite's volume. It stays when the release is uninstalled.
 persistence:

@@ -140,6 +140,7 @@ securityContext:
   "TENANT_CLAIM" .Values.auth.tenantClaim
   "ROLE_CLAIM" .Values.auth.roleClaim
   "ROOMS_CLAIM" .Values.auth.roomsClaim
+  "START_EMPTY" (ternary "" "true" (empty .Values.database.startEmpty))
   "PEER_PORT" "8788"
   "DRAIN" "15s"
   "ROOMS_NAMESPACE" (include "warroom.roomsNamespace" .)
@@ -165,4 +166,45 @@ securityContext:
   value: {{ quote $value }}
 {{- end }}
 {{- end }}
+{{- end -}}
+
+{{- define "warroom.dataVolume" -}}
+- name: data
+  persistentVolumeClaim:
+    claimName: {{ .Values.persistence.existingClaim | default (printf "%s-data" (include "warroom.name" .)) | quote }}
+{{- end -}}
+
+{{/* The database's URL, and the user's own variables. */}}
+{{- define "warroom.moreEnv" -}}
+{{- with .Values.database.existingSecret }}
+- name: WARROOM_DATABASE
+  valueFrom:
+    secretKeyRef: { name: {{ quote . }}, key: {{ quote $.Values.database.key }} }
+{{- end }}
+{{- range .Values.env }}
+- {{ toJson . }}
+{{- end }}
+{{- end -}}
+
+{{/* A container that runs `warroom store`, and reaches the database as the gateway does: (list . arguments mountsData). */}}
+{{- define "warroom.storeCommand" -}}
+{{- $ := first . -}}
+{{ include "warroom.containerSettings" $ }}
+args: {{ prepend (index . 1) "store" | toJson }}
+{{- with include "warroom.moreEnv" $ }}
+env:
+  {{- trim . | nindent 2 }}
+{{- end }}
+{{- with $.Values.envFrom }}
+envFrom: {{ toJson . }}
+{{- end }}
+resources: {{ toJson $.Values.resources }}
+volumeMounts:
+  - { name: tmp, mountPath: /tmp }
+  {{- if last . }}
+  - { name: data, mountPath: /data }
+  {{- end }}
+  {{- range $.Values.volumeMounts }}
+  - {{ toJson . }}
+  {{- end }}
 {{- end -}}

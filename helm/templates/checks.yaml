@@ -16,3 +16,30 @@
 {{- if gt (int .Values.autoscaling.minReplicas) (int .Values.autoscaling.maxReplicas) }}
 {{- fail "autoscaling.minReplicas is above autoscaling.maxReplicas." }}
 {{- end }}
+{{- $database := .Values.database }}
+{{- $choices := list $database.moveFromSqlite $database.revertToSqlite $database.startEmpty | compact }}
+{{- if gt (len $choices) 1 }}
+{{- fail "Set only one of database.moveFromSqlite, database.revertToSqlite and database.startEmpty." }}
+{{- end }}
+{{- if and $database.moveFromSqlite (not $database.existingSecret) }}
+{{- fail "database.moveFromSqlite needs database.existingSecret, which names the PostgreSQL database to move to." }}
+{{- end }}
+{{- if and $database.revertToSqlite $database.existingSecret }}
+{{- fail "database.revertToSqlite needs an empty database.existingSecret, and one replica." }}
+{{- end }}
+{{- /* Where `lookup` finds nothing, as under Argo CD, the gateway itself refuses such a switch. */}}
+{{- $installed := lookup "apps/v1" "Deployment" .Release.Namespace (include "warroom.name" .) }}
+{{- if and $installed (not $choices) }}
+{{- $gateway := dict }}
+{{- range $installed.spec.template.spec.containers }}{{ if eq .name "gateway" }}{{ $gateway = . }}{{ end }}{{ end }}
+{{- $onVolume := false }}
+{{- range $gateway.volumeMounts }}{{ if and (eq .name "data") (eq .mountPath "/data") }}{{ $onVolume = true }}{{ end }}{{ end }}
+{{- /* A database that is given through `env` or `args` leaves the volume mounted. The gateway checks that case. */}}
+{{- $hasUrl := regexMatch "WARROOM_DATABASE|--database" (list $gateway.env $gateway.args | toJson) }}
+{{- if and $database.existingSecret $onVolume (not $hasUrl) }}
+{{- fail "This release keeps its rooms, records and secrets in SQLite, and database.existingSecret would switch it to a database that does not have them. Nothing was changed. To move them, add --set database.moveFromSqlite=true. To switch without them, add --set database.startEmpty=true." }}
+{{- end }}
+{{- if not (or $database.existingSecret $onVolume (regexMatch "WARROOM_DATABASE|--database" (list .Values.env .Values.args | toJson))) }}
+{{- fail "This release keeps its rooms, records and secrets in PostgreSQL, and without database.existingSecret it would switch to SQLite, which does not have them. Nothing was changed. To keep them, set database.existingSecret again. To go back to the SQLite store that the release had before, add --set database.revertToSqlite=true. To start a new one, add --set database.startEmpty=true." }}
+{{- end }}
+{{- end }}

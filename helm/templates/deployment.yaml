@@ -18,7 +18,8 @@ spec:
   replicas: {{ .Values.replicas }}
   {{- end }}
   strategy:
-    {{- if .Values.database.existingSecret }}
+    {{- /* A move starts only when the gateway on SQLite has stopped. */}}
+    {{- if and .Values.database.existingSecret (not .Values.database.moveFromSqlite) }}
     type: RollingUpdate
     rollingUpdate: { maxSurge: 1, maxUnavailable: 0 }
     {{- else }}
@@ -58,6 +59,15 @@ spec:
                   matchLabels:
                     {{- include "warroom.selector" . | nindent 20 }}
       {{- end }}
+      {{- if .Values.database.moveFromSqlite }}
+      initContainers:
+        - name: wait-for-move
+          {{- include "warroom.storeCommand" (list . (list "wait") false) | nindent 10 }}
+      {{- else if .Values.database.revertToSqlite }}
+      initContainers:
+        - name: revert
+          {{- include "warroom.storeCommand" (list . (list "revert") true) | nindent 10 }}
+      {{- end }}
       containers:
         - name: gateway
           {{- include "warroom.containerSettings" . | nindent 10 }}
@@ -66,13 +76,8 @@ spec:
             {{- include "warroom.settings" . | indent 12 }}
             - name: WARROOM_PEER_HOST
               valueFrom: { fieldRef: { fieldPath: status.podIP } }
-            {{- with .Values.database.existingSecret }}
-            - name: WARROOM_DATABASE
-              valueFrom:
-                secretKeyRef: { name: {{ quote . }}, key: {{ quote $.Values.database.key }} }
-            {{- end }}
-            {{- range .Values.env }}
-            - {{ toJson . }}
+            {{- with include "warroom.moreEnv" . }}
+            {{- trim . | nindent 12 }}
             {{- end }}
           {{- with .Values.envFrom }}
           envFrom: {{ toJson . }}
@@ -123,9 +128,7 @@ spec:
             secretName: {{ include "warroom.vaultSecret" . | quote }}
             defaultMode: 288
         {{- if not .Values.database.existingSecret }}
-        - name: data
-          persistentVolumeClaim:
-            claimName: {{ .Values.persistence.existingClaim | default (printf "%s-data" $name) | quote }}
+        {{- include "warroom.dataVolume" . | nindent 8 }}
         {{- end }}
         {{- if not .Values.auth.issuer }}
         {{- include "warroom.keyVolume" . | nindent 8 }}

@@ -21,7 +21,7 @@ metadata:
 data:
   vault-key: {{ dig "data" "vault-key" "" $present | default (randBytes 32 | b64enc) }}
 {{- end }}
-{{- if not (or .Values.database.existingSecret .Values.persistence.existingClaim) }}
+{{- if and (or (not .Values.database.existingSecret) .Values.database.moveFromSqlite) (not .Values.persistence.existingClaim) }}
 ---
 apiVersion: v1
 kind: PersistentVolumeClaim
@@ -29,6 +29,8 @@ metadata:
   {{- include "warroom.metadata" (list . "-data") | nindent 2 }}
   annotations:
     helm.sh/resource-policy: keep
+    # Argo CD would otherwise delete the store as soon as the values name a database.
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
 spec:
   accessModes: [ReadWriteOnce]
   {{- with .Values.persistence.storageClass }}

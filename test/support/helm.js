@@ -1,7 +1,10 @@
-import { spawnSync } from 'node:child_process';
+import { execFile, spawnSync } from 'node:child_process';
+import { dirname } from 'node:path';
+import { promisify } from 'node:util';
 import { parseAllDocuments } from 'yaml';
 import { helmCommand } from '../../scripts/setup/helm.js';
 import { ROOT } from '../../scripts/setup/shell.js';
+import { kubeconfigFor } from './api-server.js';
 
 export const HELM = [helmCommand() !== undefined, 'Helm'];
 
@@ -29,4 +32,46 @@ export function render(values, release = 'warroom') {
   const find = (kind, name) =>
     objects.find((each) => each.kind === kind && each.metadata.name === (name ?? each.metadata.name));
   return { objects, find };
+}
+
+/** Renders the chart as an upgrade does, against a scripted API server that holds `deployment`. */
+export async function renderUpgrade(context, deployment, values) {
+  const kinds = {
+    v1: ['Namespace', 'PersistentVolumeClaim', 'ResourceQuota', 'Secret', 'Service', 'ServiceAccount'],
+    'apps/v1': ['Deployment'],
+    'batch/v1': ['Job'],
+    'networking.k8s.io/v1': ['NetworkPolicy'],
+    'policy/v1': ['PodDisruptionBudget'],
+    'rbac.authorization.k8s.io/v1': ['Role', 'RoleBinding'],
+  };
+  const answers = {
+    '/version': { major: '1', minor: '30', gitVersion: 'v1.30.0' },
+    '/api': { versions: ['v1'] },
+    '/apis': { groups: [] },
+    '/apis/apps/v1/namespaces/tools/deployments/warroom': deployment,
+  };
+  for (const [groupVersion, names] of Object.entries(kinds)) {
+    const [name, version] = groupVersion.split('/');
+    const resources = names.map((kind) => ({ kind, name: `${kind.toLowerCase()}s`, namespaced: true }));
+    answers[`${version ? '/apis' : '/api'}/${groupVersion}`] = { groupVersion, resources };
+    if (version) answers['/apis'].groups.push({ name, versions: [{ groupVersion, version }] });
+  }
+  const KUBECONFIG = await kubeconfigFor(context, ({ path, send }) =>
+    answers[path] ? send(200, answers[path]) : send(404, {}),
+  );
+  const args = [
+    'template',
+    'warroom',
+    `${ROOT}helm`,
+    '--namespace=tools',
+    '--values=-',
+    '--dry-run=server',
+    '--is-upgrade',
+    '--disable-openapi-validation',
+  ];
+  const running = promisify(execFile)(helmCommand(), args, {
+    env: { ...process.env, KUBECONFIG, KUBECACHEDIR: dirname(KUBECONFIG) },
+  });
+  running.child.stdin.end(JSON.stringify(values));
+  return (await running).stdout;
 }

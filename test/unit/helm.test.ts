@@ -8,7 +8,7 @@ import { ROOMD_PORT } from '../../src/wire/requests.ts';
 import { needs } from '../support/fixtures.js';
 import { folderWith } from '../support/folders.js';
 import { warroom } from '../support/gateway.js';
-import { HELM, helm, render } from '../support/helm.js';
+import { HELM, helm, render, renderUpgrade } from '../support/helm.js';
 import { restrictedViolations, validateObject } from '../support/kubernetes-schemas.js';
 
 beforeEach((context) => needs(context, ...HELM));
@@ -28,6 +28,8 @@ const VALUES = {
     persistence: { existingClaim: 'own' },
     rooms: { namespace: 'own', createNamespace: false, quota: null },
   },
+  'a move to PostgreSQL': { replicas: 2, database: { ...database, moveFromSqlite: true } },
+  'a return to SQLite': { database: { revertToSqlite: true } },
   everything: {
     image: { repository: 'registry.example.com/warroom', tag: '1.10', pullSecrets: ['pull'] },
     autoscaling: { enabled: true },
@@ -91,9 +93,8 @@ test.for(Object.keys(VALUES))(
     expect(
       objects.map(({ metadata }) => metadata.name).filter((each) => !/^[a-z\d-]{1,63}$/.test(each)),
     ).toEqual([]);
-    expect([find('Deployment').spec.template.spec, find('Pod').spec].flatMap(restrictedViolations)).toEqual(
-      [],
-    );
+    const pods = [find('Pod'), ...objects.flatMap(({ spec }) => spec?.template ?? [])];
+    expect(pods.flatMap(({ spec }) => restrictedViolations(spec))).toEqual([]);
     expect(optionsOf(find('Deployment'))).toMatchObject({
       engine: 'kubernetes',
       roomsNamespace: find('Role').metadata.namespace,
@@ -204,7 +205,78 @@ test('a policy folder reaches the gateway file for file', async () => {
   ).toEqual(files);
 });
 
+test('a move stops the gateway on SQLite, runs in a Job with its volume, and holds the replicas back', () => {
+  const values = { ...VALUES.everything, database: { ...database, moveFromSqlite: true } };
+  const { find } = render(values);
+  const { strategy, selector, template } = find('Deployment').spec;
+  const job = find('Job').spec.template;
+  const [[mover], [waiter], [gateway]] = [
+    job.spec.containers,
+    template.spec.initContainers,
+    template.spec.containers,
+  ];
+  expect(strategy).toEqual({ type: 'Recreate' });
+  expect([mover.args.slice(0, 2), waiter.args]).toEqual([
+    ['store', 'move'],
+    ['store', 'wait'],
+  ]);
+  for (const { env, envFrom, volumeMounts } of [mover, waiter]) {
+    expect({ env, envFrom }).toEqual({ env: gateway.env.slice(-2), envFrom: gateway.envFrom });
+    expect(volumeMounts).toContainEqual(values.volumeMounts[0]);
+  }
+  const claims = ({ spec }) => spec.volumes.flatMap((each) => each.persistentVolumeClaim?.claimName ?? []);
+  expect([claims(job), claims(template)]).toEqual([claims(render().find('Deployment').spec.template), []]);
+  expect(find('PersistentVolumeClaim')).toEqual(render().find('PersistentVolumeClaim'));
+  expect(job.metadata.labels).toMatchObject(values.podLabels);
+  expect(job.metadata.labels).not.toMatchObject(selector.matchLabels);
+  const nameWith = (more) => render({ ...values, ...more }).find('Job').metadata.name;
+  expect(nameWith({})).toBe(find('Job').metadata.name);
+  expect(nameWith({ image: { tag: 'next' } })).not.toBe(find('Job').metadata.name);
+});
+
+test('a return to SQLite unmarks the file first, and only startEmpty lets the gateway start empty', () => {
+  const reverting = render(VALUES['a return to SQLite']).find('Deployment');
+  expect(reverting.spec.template.spec.initContainers).toMatchObject([
+    {
+      args: ['store', 'revert'],
+      volumeMounts: expect.arrayContaining([{ name: 'data', mountPath: '/data' }]),
+    },
+  ]);
+  expect(optionsOf(reverting).startEmpty).toBeUndefined();
+  expect(optionsOf(render({ database: { startEmpty: true } }).find('Deployment')).startEmpty).toBe(true);
+});
+
+const STORES = {
+  SQLite: {},
+  PostgreSQL: { database },
+  'a URL in env': { env: [{ name: 'WARROOM_DATABASE', value: 'postgres://host/name' }] },
+};
+const upgrade = (context, from, values) =>
+  renderUpgrade(context, render(STORES[from]).find('Deployment'), values);
+
 test.for([
+  ['SQLite', { replicas: 2, database }, /in SQLite.*database.moveFromSqlite=true/],
+  ['PostgreSQL', {}, /in PostgreSQL.*set database.existingSecret again/],
+])('an upgrade from %s to %j stops with an explanation', async ([from, values, message], context) => {
+  await expect(upgrade(context, from, values)).rejects.toThrow(message);
+});
+
+test.for([
+  ['SQLite', {}],
+  ['SQLite', { database: { ...database, moveFromSqlite: true } }],
+  ['SQLite', { database: { ...database, startEmpty: true } }],
+  ['PostgreSQL', { replicas: 2, database }],
+  ['PostgreSQL', { database: { revertToSqlite: true } }],
+  ['PostgreSQL', STORES['a URL in env']],
+  ['a URL in env', { database }],
+])('an upgrade from %s to %j goes ahead', async ([from, values], context) => {
+  expect(await upgrade(context, from, values)).toContain('kind: Deployment');
+});
+
+test.for([
+  [{ database: { moveFromSqlite: true } }, 'needs database.existingSecret'],
+  [{ database: { ...database, revertToSqlite: true } }, 'needs an empty database.existingSecret'],
+  [{ database: { ...database, moveFromSqlite: true, startEmpty: true } }, 'only one of database'],
   [{ replicas: 2 }, 'Several replicas need PostgreSQL'],
   [{ autoscaling: { enabled: true } }, 'Several replicas need PostgreSQL'],
   [{ rooms: { namespace: 'tools' } }, 'must not be the gateway'],
