@@ -35,6 +35,7 @@ database:
   # Moves the SQLite store into the database above, with its rooms, records and secrets.
   moveFromSqlite: false
   # Goes back to the SQLite store as it was left. It lacks all that has happened on PostgreSQL since.
+  # Leave existingSecret set for that upgrade unless the database is lost, so that its copy is taken out of service.
   revertToSqlite: false
   # Switches without the old store's data. That store and its workspaces are not deleted.
   startEmpty: false

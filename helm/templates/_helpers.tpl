@@ -33,6 +33,11 @@
 {{ regexReplaceAll "[^A-Za-z0-9]+" . "_" | trunc 100 }}-{{ sha256sum . | trunc 8 }}
 {{- end -}}
 
+{{/* Not empty where the gateway serves PostgreSQL. During a revert, the Secret names the database that it leaves. */}}
+{{- define "warroom.postgres" -}}
+{{- if and .Values.database.existingSecret (not .Values.database.revertToSqlite) }}true{{ end -}}
+{{- end -}}
+
 {{/* Not empty where there can be more than one replica. */}}
 {{- define "warroom.replicated" -}}
 {{- if or .Values.autoscaling.enabled (gt (int .Values.replicas) 1) }}true{{ end -}}
@@ -174,16 +179,10 @@ securityContext:
     claimName: {{ .Values.persistence.existingClaim | default (printf "%s-data" (include "warroom.name" .)) | quote }}
 {{- end -}}
 
-{{/* The database's URL, and the user's own variables. */}}
-{{- define "warroom.moreEnv" -}}
-{{- with .Values.database.existingSecret }}
+{{- define "warroom.databaseUrl" -}}
 - name: WARROOM_DATABASE
   valueFrom:
-    secretKeyRef: { name: {{ quote . }}, key: {{ quote $.Values.database.key }} }
-{{- end }}
-{{- range .Values.env }}
-- {{ toJson . }}
-{{- end }}
+    secretKeyRef: { name: {{ quote .Values.database.existingSecret }}, key: {{ quote .Values.database.key }} }
 {{- end -}}
 
 {{/* A container that runs `warroom store`, and reaches the database as the gateway does: (list . arguments mountsData). */}}
@@ -191,9 +190,12 @@ securityContext:
 {{- $ := first . -}}
 {{ include "warroom.containerSettings" $ }}
 args: {{ prepend (index . 1) "store" | toJson }}
-{{- with include "warroom.moreEnv" $ }}
+{{- if $.Values.database.existingSecret }}
 env:
-  {{- trim . | nindent 2 }}
+  {{- include "warroom.databaseUrl" $ | nindent 2 }}
+  {{- range $.Values.env }}
+  - {{ toJson . }}
+  {{- end }}
 {{- end }}
 {{- with $.Values.envFrom }}
 envFrom: {{ toJson . }}

@@ -24,11 +24,15 @@
 {{- if and $database.moveFromSqlite (not $database.existingSecret) }}
 {{- fail "database.moveFromSqlite needs database.existingSecret, which names the PostgreSQL database to move to." }}
 {{- end }}
-{{- if and $database.revertToSqlite $database.existingSecret }}
-{{- fail "database.revertToSqlite needs an empty database.existingSecret, and one replica." }}
+{{- if and $database.revertToSqlite (include "warroom.replicated" .) }}
+{{- fail "database.revertToSqlite needs replicas=1, with autoscaling off." }}
 {{- end }}
 {{- /* Where `lookup` finds nothing, as under Argo CD, the gateway itself refuses such a switch. */}}
 {{- $installed := lookup "apps/v1" "Deployment" .Release.Namespace (include "warroom.name" .) }}
+{{- $claim := (include "warroom.dataVolume" . | fromYamlArray | first).persistentVolumeClaim.claimName }}
+{{- if and $installed (or $database.moveFromSqlite $database.revertToSqlite) (not (lookup "v1" "PersistentVolumeClaim" .Release.Namespace $claim)) }}
+{{- fail (printf "There is no SQLite store to move or to go back to: the claim %s does not exist. Set database.moveFromSqlite and database.revertToSqlite to false, or name the claim in persistence.existingClaim." $claim) }}
+{{- end }}
 {{- if and $installed (not $choices) }}
 {{- $gateway := dict }}
 {{- range $installed.spec.template.spec.containers }}{{ if eq .name "gateway" }}{{ $gateway = . }}{{ end }}{{ end }}

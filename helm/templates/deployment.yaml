@@ -1,5 +1,6 @@
 {{- $name := include "warroom.name" . }}
 {{- $policy := include "warroom.policyMap" . }}
+{{- $postgres := include "warroom.postgres" . }}
 {{- $items := .Values.policy.items }}
 {{- range $path, $_ := merge (dict) .Values.policy.files .Values.policy.binaryFiles }}
 {{- $items = append $items (dict "key" (include "warroom.policyKey" $path) "path" $path) }}
@@ -19,7 +20,7 @@ spec:
   {{- end }}
   strategy:
     {{- /* A move starts only when the gateway on SQLite has stopped. */}}
-    {{- if and .Values.database.existingSecret (not .Values.database.moveFromSqlite) }}
+    {{- if and $postgres (not .Values.database.moveFromSqlite) }}
     type: RollingUpdate
     rollingUpdate: { maxSurge: 1, maxUnavailable: 0 }
     {{- else }}
@@ -62,11 +63,11 @@ spec:
       {{- if .Values.database.moveFromSqlite }}
       initContainers:
         - name: wait-for-move
-          {{- include "warroom.storeCommand" (list . (list "wait") false) | nindent 10 }}
+          {{- include "warroom.storeCommand" (list . (list "wait" "--timeout" "5m") false) | nindent 10 }}
       {{- else if .Values.database.revertToSqlite }}
       initContainers:
         - name: revert
-          {{- include "warroom.storeCommand" (list . (list "revert") true) | nindent 10 }}
+          {{- include "warroom.storeCommand" (list . (ternary (list "revert" "--force") (list "revert") (empty .Values.database.existingSecret)) true) | nindent 10 }}
       {{- end }}
       containers:
         - name: gateway
@@ -76,8 +77,11 @@ spec:
             {{- include "warroom.settings" . | indent 12 }}
             - name: WARROOM_PEER_HOST
               valueFrom: { fieldRef: { fieldPath: status.podIP } }
-            {{- with include "warroom.moreEnv" . }}
-            {{- trim . | nindent 12 }}
+            {{- if $postgres }}
+            {{- include "warroom.databaseUrl" . | nindent 12 }}
+            {{- end }}
+            {{- range .Values.env }}
+            - {{ toJson . }}
             {{- end }}
           {{- with .Values.envFrom }}
           envFrom: {{ toJson . }}
@@ -100,7 +104,7 @@ spec:
             periodSeconds: 5
             timeoutSeconds: 10
             failureThreshold: 2
-          {{- if .Values.database.existingSecret }}
+          {{- if $postgres }}
           lifecycle:
             # Connections keep coming for a moment after the Pod has left the Service.
             preStop: { exec: { command: [sleep, "5"] } }
@@ -109,7 +113,7 @@ spec:
           volumeMounts:
             - { name: tmp, mountPath: /tmp }
             - { name: vault, mountPath: /vault, readOnly: true }
-            {{- if not .Values.database.existingSecret }}
+            {{- if not $postgres }}
             - { name: data, mountPath: /data }
             {{- end }}
             {{- if not .Values.auth.issuer }}
@@ -127,7 +131,7 @@ spec:
           secret:
             secretName: {{ include "warroom.vaultSecret" . | quote }}
             defaultMode: 288
-        {{- if not .Values.database.existingSecret }}
+        {{- if not $postgres }}
         {{- include "warroom.dataVolume" . | nindent 8 }}
         {{- end }}
         {{- if not .Values.auth.issuer }}

@@ -21,7 +21,7 @@ metadata:
 data:
   vault-key: {{ dig "data" "vault-key" "" $present | default (randBytes 32 | b64enc) }}
 {{- end }}
-{{- if and (or (not .Values.database.existingSecret) .Values.database.moveFromSqlite) (not .Values.persistence.existingClaim) }}
+{{- if and (or (not (include "warroom.postgres" .)) .Values.database.moveFromSqlite) (not .Values.persistence.existingClaim) }}
 ---
 apiVersion: v1
 kind: PersistentVolumeClaim

@@ -1,6 +1,6 @@
 import { type Command, Option } from 'commander';
 import { asInterval, dataOption, setting } from './options.ts';
-import type { FileOptions, TargetOptions } from './store.ts';
+import type { FileOptions, RevertOptions, TargetOptions } from './store.ts';
 
 export function addStoreCommands(store: Command): void {
   const code = () => import('./store.ts');
@@ -16,9 +16,10 @@ export function addStoreCommands(store: Command): void {
     .addOption(databaseOption())
     .option('--wait <duration>', 'how long to wait for gateways to stop (default: not at all)', asInterval)
     .action(async (options: FileOptions & TargetOptions) => (await code()).move(options));
-  onFile('revert', 'let a moved SQLite file be served again, as it was before the move').action(
-    async (options: FileOptions) => (await code()).revert(options),
-  );
+  onFile('revert', 'let a moved SQLite file be served again, as it was before the move')
+    .addOption(databaseOption().makeOptionMandatory(false))
+    .option('--force', 'do it without the database, which is lost')
+    .action(async (options: FileOptions & RevertOptions) => (await code()).revert(options));
   store
     .command('wait')
     .description('wait until a store has been moved into the database')

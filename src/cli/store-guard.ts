@@ -10,6 +10,9 @@ import { readLastStore, type StoreIdentity } from './last-store.ts';
 import type { OpenEngine } from './open-engine.ts';
 import type { ServeOptions } from './serve-options.ts';
 
+const START_EMPTY =
+  'To start without that data on purpose, give --start-empty once (Helm: database.startEmpty=true).';
+
 /** A sign that this installation has data in another store. */
 interface OtherStore {
   /** Says what was found, and how to keep it. */
@@ -22,7 +25,7 @@ interface OtherStore {
 
 /**
  * Throws where `store` is new and there is a sign of another, or where it is empty and the last start was on
- * another. A store that is in use always starts: the signs are then returned as warnings.
+ * another, or where its move was reverted. Any other store starts, and the signs are returned as warnings.
  */
 export async function checkStoreSwitch(
   options: Pick<ServeOptions, 'data' | 'startEmpty'>,
@@ -30,6 +33,12 @@ export async function checkStoreSwitch(
   { usage }: Store,
   { findOtherInstances }: OpenEngine,
 ): Promise<string[]> {
+  if (!options.startEmpty && (await usage.isReverted()))
+    throw new WarroomError(
+      'store_changed',
+      `The store ${current.name} was reverted to SQLite, and lacks all that has happened since. Serve the SQLite store, ` +
+        `or move it into an empty database. ${START_EMPTY}`,
+    );
   const isNew = await usage.isNew();
   const instances = await findOtherInstances?.().catch((error: unknown) => {
     if (isNew && !options.startEmpty) throw error;
@@ -45,7 +54,7 @@ export async function checkStoreSwitch(
   const lines = [
     `The store ${current.name} has no rooms, and this installation has another store. Every room would be empty, so the gateway does not start.`,
     ...others.map(({ explanation }) => explanation),
-    'To start without that data on purpose, give --start-empty once (Helm: database.startEmpty=true). It deletes nothing.',
+    START_EMPTY,
   ];
   throw new WarroomError('store_changed', lines.join('\n'));
 }

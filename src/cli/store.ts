@@ -3,9 +3,9 @@ import { resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { codeOf, messageOf, WarroomError } from '../errors.ts';
 import { withDatabase } from '../store/connect.ts';
-import { type Database, write } from '../store/database.ts';
-import { clearMoveMarker, readMoveMarker } from '../store/move-marker.ts';
-import { holdsMovedStore, moveStore } from '../store/move.ts';
+import type { Database } from '../store/database.ts';
+import { readMoveMarker } from '../store/move-marker.ts';
+import { holdsMovedStore, moveStore, revertMove } from '../store/move.ts';
 import { describePostgres, isPostgresUrl } from '../store/place.ts';
 import { tryLock } from '../store/sqlite.ts';
 import { storePlace } from './data-folder.ts';
@@ -22,6 +22,11 @@ export interface FileOptions {
 
 export interface TargetOptions {
   database: string;
+}
+
+export interface RevertOptions {
+  database?: string;
+  force?: boolean;
 }
 
 /** Tries again for `ms` while `work` fails with `store_busy`. */
@@ -87,13 +92,20 @@ export async function move(options: FileOptions & TargetOptions & { wait?: numbe
   );
 }
 
-export async function revert(options: FileOptions): Promise<void> {
+export async function revert(options: FileOptions & RevertOptions): Promise<void> {
   const file = findFile(options);
   const marker = await withDatabase(file, readMoveMarker).catch(failure(`read ${file}`));
   if (!marker) return console.error(`${file} is not marked as moved, and can be served as it is.`);
-  await withFile(file, 0, (db) => write(db, clearMoveMarker)).catch(failure(`revert ${file}`));
+  const database = options.force ? undefined : options.database;
+  if (!options.force && !isPostgresUrl(database ?? ''))
+    throw new UsageError(
+      `Give ${marker.target} as --database, so that it is taken out of service. If that database is lost, give --force.`,
+    );
+  await withFile(file, 0, (source) =>
+    database ? withDatabase(database, (db) => revertMove(source, db)) : revertMove(source, undefined),
+  ).catch(failure(`revert ${file}`));
   console.error(
-    `${file} can be served again, as it was before the move. No gateway may run on ${marker.target} any more.`,
+    `${file} can be served again, as it was before the move. Start the gateway without --database.`,
   );
 }
 

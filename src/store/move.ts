@@ -6,7 +6,7 @@ import { type CopiedTable, copyTable } from './copy-table.ts';
 import { type Database, write } from './database.ts';
 import { bringUpToDate } from './migrations/index.ts';
 import { clearMoveMarker, readMoveMarker, writeMoveMarker } from './move-marker.ts';
-import { NEVER_SERVED } from './usage-records.ts';
+import { NEVER_SERVED, REVERTED } from './usage-records.ts';
 
 /** The copy has this setting, which replicas can wait for. */
 const MOVED_AT = 'moved from SQLite at';
@@ -56,6 +56,25 @@ export async function moveStore(
   return copied;
 }
 
+/**
+ * Lets the file be served again, and takes its copy out of service, since that falls behind from here on.
+ * Without a `target`, the copy is left as it is.
+ */
+export async function revertMove(source: Database, target: Database | undefined): Promise<void> {
+  const marker = await readMoveMarker(source);
+  if (target && (await holdsCopy(source, target))) {
+    await write(target, async (db) => {
+      await assertNoGateway(db);
+      await db.deleteFrom('settings').where('name', 'in', [MOVED_AT, REVERTED]).execute();
+      await db.insertInto('settings').values({ name: REVERTED, value: '' }).execute();
+    });
+  } else if (target && marker?.state === 'done')
+    throw new Error(
+      `it was moved to ${marker.target}, and this database does not hold that copy. If the copy is lost, give --force`,
+    );
+  await write(source, clearMoveMarker);
+}
+
 export async function holdsMovedStore(db: Database): Promise<boolean> {
   return (await readSettings(db)).has(MOVED_AT);
 }
@@ -76,6 +95,10 @@ async function assertReplaceable(source: Database, target: Database): Promise<vo
         'This one then stays as it is',
     );
   }
+  await assertNoGateway(target);
+}
+
+async function assertNoGateway(target: Database): Promise<void> {
   if (!(await listTables(target)).includes('replicas')) return;
   const live = target
     .selectFrom('replicas')

@@ -73,7 +73,8 @@ test('two replicas take over a moved store’s files, secrets, records, containe
   await Promise.all(replicas.map((replica) => replica.stop()));
   await expect(start()).rejects.toThrow('it was moved to postgres://');
   await expect(start('--database', await server.database())).rejects.toThrow('was moved to postgres://');
-  await run('store', 'revert');
+  await run('store', 'revert', ...postgres);
+  await expect(start(...postgres)).rejects.toThrow('was reverted to SQLite');
   expect(await (await (await start()).room({ name: 'stopped' })).read('file')).toBe('kept\n');
 });
 

@@ -35,7 +35,7 @@ export function render(values, release = 'warroom') {
 }
 
 /** Renders the chart as an upgrade does, against a scripted API server that holds `deployment`. */
-export async function renderUpgrade(context, deployment, values) {
+export async function renderUpgrade(context, deployment, values, { hasClaim = true } = {}) {
   const kinds = {
     v1: ['Namespace', 'PersistentVolumeClaim', 'ResourceQuota', 'Secret', 'Service', 'ServiceAccount'],
     'apps/v1': ['Deployment'],
@@ -49,6 +49,10 @@ export async function renderUpgrade(context, deployment, values) {
     '/api': { versions: ['v1'] },
     '/apis': { groups: [] },
     '/apis/apps/v1/namespaces/tools/deployments/warroom': deployment,
+    '/api/v1/namespaces/tools/persistentvolumeclaims/warroom-data': hasClaim && {
+      apiVersion: 'v1',
+      kind: 'PersistentVolumeClaim',
+    },
   };
   for (const [groupVersion, names] of Object.entries(kinds)) {
     const [name, version] = groupVersion.split('/');

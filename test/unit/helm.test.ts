@@ -29,7 +29,7 @@ const VALUES = {
     rooms: { namespace: 'own', createNamespace: false, quota: null },
   },
   'a move to PostgreSQL': { replicas: 2, database: { ...database, moveFromSqlite: true } },
-  'a return to SQLite': { database: { revertToSqlite: true } },
+  'a return to SQLite': { database: { ...database, revertToSqlite: true } },
   everything: {
     image: { repository: 'registry.example.com/warroom', tag: '1.10', pullSecrets: ['pull'] },
     autoscaling: { enabled: true },
@@ -216,7 +216,7 @@ test('a move stops the gateway on SQLite, runs in a Job with its volume, and hol
     template.spec.containers,
   ];
   expect(strategy).toEqual({ type: 'Recreate' });
-  expect([mover.args.slice(0, 2), waiter.args]).toEqual([
+  expect([mover.args.slice(0, 2), waiter.args.slice(0, 2)]).toEqual([
     ['store', 'move'],
     ['store', 'wait'],
   ]);
@@ -239,9 +239,15 @@ test('a return to SQLite unmarks the file first, and only startEmpty lets the ga
   expect(reverting.spec.template.spec.initContainers).toMatchObject([
     {
       args: ['store', 'revert'],
+      env: [{ name: 'WARROOM_DATABASE' }],
       volumeMounts: expect.arrayContaining([{ name: 'data', mountPath: '/data' }]),
     },
   ]);
+  expect({ ...reverting.spec.template.spec, initContainers: undefined }).toEqual(
+    render().find('Deployment').spec.template.spec,
+  );
+  const withoutDatabase = render({ database: { revertToSqlite: true } }).find('Deployment');
+  expect(withoutDatabase.spec.template.spec.initContainers[0].args).toEqual(['store', 'revert', '--force']);
   expect(optionsOf(reverting).startEmpty).toBeUndefined();
   expect(optionsOf(render({ database: { startEmpty: true } }).find('Deployment')).startEmpty).toBe(true);
 });
@@ -261,6 +267,13 @@ test.for([
   await expect(upgrade(context, from, values)).rejects.toThrow(message);
 });
 
+test('a move stops before the replicas do where the release has no SQLite volume', async (context) => {
+  const installed = render(STORES.PostgreSQL).find('Deployment');
+  await expect(
+    renderUpgrade(context, installed, VALUES['a move to PostgreSQL'], { hasClaim: false }),
+  ).rejects.toThrow('the claim warroom-data does not exist');
+});
+
 test.for([
   ['SQLite', {}],
   ['SQLite', { database: { ...database, moveFromSqlite: true } }],
@@ -275,7 +288,7 @@ test.for([
 
 test.for([
   [{ database: { moveFromSqlite: true } }, 'needs database.existingSecret'],
-  [{ database: { ...database, revertToSqlite: true } }, 'needs an empty database.existingSecret'],
+  [{ replicas: 2, database: { ...database, revertToSqlite: true } }, 'needs replicas=1'],
   [{ database: { ...database, moveFromSqlite: true, startEmpty: true } }, 'only one of database'],
   [{ replicas: 2 }, 'Several replicas need PostgreSQL'],
   [{ autoscaling: { enabled: true } }, 'Several replicas need PostgreSQL'],

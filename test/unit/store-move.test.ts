@@ -31,7 +31,7 @@ async function setUp(fill = (store) => store.rooms.add(ROOM)) {
   const [file, database] = [join(data, 'warroom.db'), await server.database()];
   if (fill) await withStore(file, fill);
   const args = (url = database) => ['store', 'move', '--data', data, '--database', url];
-  const revert = () => warroom(['store', 'revert', '--data', data]);
+  const revert = (flags = ['--database', database]) => warroom(['store', 'revert', '--data', data, ...flags]);
   return { file, database, args, move: (url) => warroom(args(url)), revert, sqlite: new Database(file) };
 }
 
@@ -240,6 +240,32 @@ test('a moved file is neither served nor moved elsewhere until it is reverted', 
   expect(await roomsIn(file)).toEqual([ROOM]);
   expect(await move()).toMatchObject(failed(/an earlier copy of this store/));
   expect(await move(elsewhere)).toMatchObject({ code: 0 });
+});
+
+test('a revert needs the copy with no gateway on it, and replicas then no longer take it for moved', async () => {
+  const { database, move, revert } = await setUp();
+  await move();
+  expect(await revert([])).toMatchObject({ code: 2, stderr: expect.stringContaining('as --database') });
+  expect(await revert(['--database', await server.database()])).toMatchObject(
+    failed(/does not hold that copy/),
+  );
+  await withStore(database, async ({ shared }) => {
+    await shared.replicas.join({ id: 'one', url: '', keyId: '' }, 600_000);
+    expect(await revert()).toMatchObject(failed(/a gateway is running on the database/));
+    await shared.replicas.leave('one');
+  });
+  expect(await revert()).toMatchObject({ code: 0 });
+  expect(await warroom(['store', 'wait', '--database', database, '--timeout', '0s'])).toMatchObject({
+    code: 1,
+  });
+  expect(await roomsIn(database)).toEqual([ROOM]);
+});
+
+test('a revert with --force needs no database', async () => {
+  const { file, move, revert } = await setUp();
+  await move();
+  expect(await revert(['--force'])).toMatchObject({ code: 0 });
+  expect(await roomsIn(file)).toEqual([ROOM]);
 });
 
 test.for([
