@@ -19,8 +19,11 @@ spec:
   replicas: {{ .Values.replicas }}
   {{- end }}
   strategy:
-    {{- /* A move starts only when the gateway on SQLite has stopped. */}}
-    {{- if and $postgres (not .Values.database.moveFromSqlite) }}
+    {{- if or .Values.database.moveFromSqlite .Values.database.revertToSqlite }}
+    {{- /* The new Pods wait for the old to stop. Recreate would hang where `replicas` changes after a failed rollout. */}}
+    type: RollingUpdate
+    rollingUpdate: { maxSurge: 0, maxUnavailable: 100% }
+    {{- else if $postgres }}
     type: RollingUpdate
     rollingUpdate: { maxSurge: 1, maxUnavailable: 0 }
     {{- else }}
@@ -67,7 +70,7 @@ spec:
       {{- else if .Values.database.revertToSqlite }}
       initContainers:
         - name: revert
-          {{- include "warroom.storeCommand" (list . (ternary (list "revert" "--force") (list "revert") (empty .Values.database.existingSecret)) true) | nindent 10 }}
+          {{- include "warroom.storeCommand" (list . (ternary (list "revert" "--force") (list "revert" "--wait" "5m") (empty .Values.database.existingSecret)) true) | nindent 10 }}
       {{- end }}
       containers:
         - name: gateway

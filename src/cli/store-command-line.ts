@@ -10,11 +10,11 @@ export function addStoreCommands(store: Command): void {
       .command(name)
       .description(description)
       .addOption(dataOption())
-      .option('--file <path>', 'the SQLite file (default: the one in --data)');
+      .option('--file <path>', 'the SQLite file (default: the one in --data)')
+      .option('--wait <duration>', 'how long to wait for gateways to stop (default: not at all)', asInterval);
 
   onFile('move', 'copy a SQLite store into an empty PostgreSQL database, and retire the file')
     .addOption(databaseOption())
-    .option('--wait <duration>', 'how long to wait for gateways to stop (default: not at all)', asInterval)
     .action(async (options: FileOptions & TargetOptions) => (await code()).move(options));
   onFile('revert', 'let a moved SQLite file be served again, as it was before the move')
     .addOption(databaseOption().makeOptionMandatory(false))

@@ -18,6 +18,8 @@ const OTHER_MOVE_MS = 3_600_000;
 export interface FileOptions {
   data: string;
   file?: string;
+  /** How long to wait for gateways to stop. */
+  wait?: number;
 }
 
 export interface TargetOptions {
@@ -75,7 +77,7 @@ function describeTarget({ database }: TargetOptions): string {
 const failure = (what: string) => (cause: unknown) =>
   Promise.reject(new WarroomError('store_unavailable', `Cannot ${what}: ${messageOf(cause)}.`, { cause }));
 
-export async function move(options: FileOptions & TargetOptions & { wait?: number }): Promise<void> {
+export async function move(options: FileOptions & TargetOptions): Promise<void> {
   const { database, wait = 0 } = options;
   const [target, file] = [describeTarget(options), findFile(options)];
   const copied = await withFile(file, wait, (source) =>
@@ -101,8 +103,11 @@ export async function revert(options: FileOptions & RevertOptions): Promise<void
     throw new UsageError(
       `Give ${marker.target} as --database, so that it is taken out of service. If that database is lost, give --force.`,
     );
-  await withFile(file, 0, (source) =>
-    database ? withDatabase(database, (db) => revertMove(source, db)) : revertMove(source, undefined),
+  const { wait = 0 } = options;
+  await withFile(file, wait, (source) =>
+    database
+      ? withDatabase(database, (db) => whileBusy(wait, () => revertMove(source, db)))
+      : revertMove(source, undefined),
   ).catch(failure(`revert ${file}`));
   console.error(
     `${file} can be served again, as it was before the move. Start the gateway without --database.`,

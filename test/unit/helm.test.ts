@@ -215,7 +215,7 @@ test('a move stops the gateway on SQLite, runs in a Job with its volume, and hol
     template.spec.initContainers,
     template.spec.containers,
   ];
-  expect(strategy).toEqual({ type: 'Recreate' });
+  expect(strategy.rollingUpdate).toEqual({ maxSurge: 0, maxUnavailable: '100%' });
   expect([mover.args.slice(0, 2), waiter.args.slice(0, 2)]).toEqual([
     ['store', 'move'],
     ['store', 'wait'],
@@ -238,7 +238,7 @@ test('a return to SQLite unmarks the file first, and only startEmpty lets the ga
   const reverting = render(VALUES['a return to SQLite']).find('Deployment');
   expect(reverting.spec.template.spec.initContainers).toMatchObject([
     {
-      args: ['store', 'revert'],
+      args: ['store', 'revert', '--wait', '5m'],
       env: [{ name: 'WARROOM_DATABASE' }],
       volumeMounts: expect.arrayContaining([{ name: 'data', mountPath: '/data' }]),
     },
