@@ -9,6 +9,12 @@ import { UsageError } from './options.ts';
 for (const [name, value] of Object.entries(process.env))
   if (name.startsWith('WARROOM_') && value === '') delete process.env[name];
 
+// A container's first process ignores a signal that it has no handler for, and would hold up its Pod's replacement.
+if (process.pid === 1)
+  process.on('SIGTERM', () => {
+    if (process.listenerCount('SIGTERM') === 1) process.exit(143);
+  });
+
 const program = new Command('warroom')
   .description('Runs whitelisted commands for AI agents over MCP, each war room in its own container.')
   .version(VERSION)
