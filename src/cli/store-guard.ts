@@ -21,6 +21,8 @@ interface OtherStore {
   servedLast?: boolean;
   /** Its data has a new home, so it matters only to a gateway on a new store. */
   moved?: boolean;
+  /** It is only logged. */
+  harmless?: boolean;
 }
 
 /**
@@ -47,9 +49,10 @@ export async function checkStoreSwitch(
     ...(await findInDataFolder(options.data, current)),
     ...(instances ?? []).map((instance) => describeInstance(instance, current)),
   ];
+  const objections = others.filter(({ harmless }) => !harmless);
   const isSwitch = isNew
-    ? others.length > 0
-    : others.some((each) => each.servedLast) && (await usage.isEmpty());
+    ? objections.length > 0
+    : objections.some((each) => each.servedLast) && (await usage.isEmpty());
   if (!isSwitch || options.startEmpty) return others.flatMap((each) => (each.moved ? [] : each.explanation));
   const lines = [
     `The store ${current.name} has no rooms, and this installation has another store. Every room would be empty, so the gateway does not start.`,
@@ -67,6 +70,8 @@ async function findInDataFolder(data: string, current: StoreIdentity): Promise<O
     others.push({
       explanation: `The last gateway with this data folder served another store, at ${left.name}. To keep its rooms, give that database as --database, or restore its backup.`,
       servedLast: true,
+      // Scripts keep a data folder for its keys, and name a new database on purpose.
+      harmless: current.kind === 'postgres',
     });
   for (const file of new Set([storePlace({ data }), ...(left?.kind === 'sqlite' ? [left.name] : [])])) {
     // Opening the gateway's own file a second time would drop its locks.

@@ -105,15 +105,16 @@ test('an installation on PostgreSQL starts beside a leftover SQLite file, even a
   expect((await visit(...postgres)).logs).toContain('cannot be read');
 });
 
-test('an unused SQLite store does not stop a switch, and a switch away from PostgreSQL is refused', async (context) => {
+test('an unused SQLite store does not stop a switch, one back from PostgreSQL is refused, and one to another database is logged', async (context) => {
   const { data, start, visit, postgres } = await installation(context);
   await visit();
   const { instance } = await visit(...postgres);
   const { host, pathname, password } = new URL(postgres[1]);
-  for (const flags of [[], ['--database', await server.database()]])
-    await expect(start(...flags)).rejects.toThrow(`served another store, at postgres://${host}${pathname}.`);
+  const explanation = `served another store, at postgres://${host}${pathname}.`;
+  await expect(start()).rejects.toThrow(explanation);
   expect(readFileSync(join(data, 'last-store.json'), 'utf8')).not.toContain(password);
   expect((await visit(...postgres)).instance).toBe(instance);
+  expect((await visit('--database', await server.database())).logs).toContain(explanation);
 });
 
 test('a SQLite file outside the data folder is remembered, until it is deleted', async (context) => {
