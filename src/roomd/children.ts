@@ -3,12 +3,13 @@
  * Node waits only for children that it started itself. So nothing in roomd may use `node:child_process`.
  *
  * Starting and waiting each block a thread of the pool, and never the main one. A command can stop a new
- * process before its exec, and the thread that started it then waits until that process is killed.
+ * process before its exec, and the thread that started it then waits until that process is resumed.
  */
 import { openSync, readFileSync, writeSync } from 'node:fs';
 import { constants } from 'node:os';
 import type { Exit } from '../wire/replies.ts';
 import { libc, nameOfConstant, systemError } from './libc.ts';
+import { resumeStartingChild } from './processes.ts';
 
 const WNOHANG = 1;
 /** POSIX_SPAWN_SETSIGDEF, POSIX_SPAWN_SETSIGMASK and POSIX_SPAWN_SETSID. */
@@ -16,6 +17,7 @@ const SPAWN_FLAGS = 0x04 | 0x08 | 0x80;
 /** More than any C library needs for one of its opaque structures. */
 const STRUCT_BYTES = 1024;
 const REAPED_AT_ONCE = 256;
+const STUCK_MS = 250;
 const OOM_SCORE = '/proc/self/oom_score_adj';
 
 export type ExitStatus = Pick<Exit, 'exitCode' | 'signal'>;
@@ -75,6 +77,7 @@ export class Children {
     process.chdir(executable.cwd);
     // When memory runs out, the kernel should kill a command and leave roomd to report it.
     this.#setOomScore('1000');
+    const watchdog = setInterval(resumeStartingChild, STUCK_MS);
     try {
       const pid = await this.#spawn(executable);
       const early = reapedEarly.get(pid);
@@ -85,6 +88,7 @@ export class Children {
       this.#reap();
       return { pid, exited };
     } finally {
+      clearInterval(watchdog);
       this.#reapedEarly = undefined;
       this.#setOomScore(this.#oomScore.own);
       process.chdir('/');

@@ -6,11 +6,14 @@ export const MARKER = 'WARROOM_OPERATION';
 
 const GRACE_MS = 1000;
 const KILL_ROUNDS = 200;
+const PF_FORKNOEXEC = 0x40;
 
 interface Process {
   pid: number;
   parent: number;
   session: number;
+  /** It has been forked, and has not called exec since. */
+  isFork: boolean;
   /** The id with the start time, which tells a process from a later one with its id. */
   identity: string;
 }
@@ -36,7 +39,15 @@ function livingProcesses(): Process[] {
     const fields = stat.slice(stat.lastIndexOf(')') + 2).split(' ');
     // A process whose first thread has ended looks like a zombie while its other threads run.
     if (!stat || (fields[0] === 'Z' && fields[17] === '1')) return [];
-    return [{ pid, parent: Number(fields[1]), session: Number(fields[3]), identity: `${pid}@${fields[19]}` }];
+    return [
+      {
+        pid,
+        parent: Number(fields[1]),
+        session: Number(fields[3]),
+        isFork: (Number(fields[6]) & PF_FORKNOEXEC) !== 0,
+        identity: `${pid}@${fields[19]}`,
+      },
+    ];
   });
 }
 
@@ -104,6 +115,18 @@ async function killUntilGone(find: () => number[]): Promise<void> {
 /** Kills every process but PID 1 and roomd, in one step that no fork can outrun. */
 export function killEverything(): void {
   signalAll([-1], 'SIGKILL');
+}
+
+/** Resumes a child of roomd's that was stopped before its exec. It is in roomd's session, or leads a new one. */
+export function resumeStartingChild(): void {
+  const starting = livingProcesses().filter(
+    ({ pid, parent, session, isFork }) =>
+      isFork && parent === process.pid && [pid, process.pid].includes(session),
+  );
+  signalAll(
+    starting.map(({ pid }) => pid),
+    'SIGCONT',
+  );
 }
 
 /** Kills what ended commands left in the background. */

@@ -1,7 +1,7 @@
 /** How roomd starts commands, and what they cannot do to it. The engines' contract tests hold more of the latter. */
 import { expect, test } from 'vitest';
 import { sharedGateway } from '../support/fixtures.js';
-import { shellPolicy } from '../support/policies.js';
+import { SHELL, shellPolicy } from '../support/policies.js';
 
 const tool = (entry) => ({ description: 'A tool.', wait: '10m', ...entry });
 const gateway = sharedGateway({
@@ -10,6 +10,7 @@ const gateway = sharedGateway({
     sandbox: { image: undefined },
     tools: {
       python: tool({ run: 'python3 -', params: { code: { stdin: true } } }),
+      brief: { ...SHELL, timeout: '3s' },
       program: tool({ run: 'program one', env: { PATH: 'first:/workspace/second:/bin' } }),
     },
   }),
@@ -84,6 +85,18 @@ test('a program is found on the tool’s own PATH, past one that cannot be execu
   expect((await room.call('program')).stdout).toBe('second one\n');
   await room.out('chmod +x first/program');
   expect((await room.call('program')).stdout).toBe('first\n');
+});
+
+test('a command that stops every new process holds up no later command', async () => {
+  const room = await gateway.room();
+  await room.out('touch /tmp/same-container');
+  let isOver = false;
+  const stopper = room
+    .call('brief', { script: 'while :; do kill -STOP -1; done' })
+    .finally(() => (isOver = true));
+  while (!isOver) await room.call('start', { script: 'true' });
+  expect((await stopper).status).toBe('timed_out');
+  expect(await room.out('ls /tmp')).toBe('same-container\n');
 });
 
 test('commands that end amid many orphans each get their own exit code, and no zombie is left', async () => {
