@@ -123,7 +123,8 @@ export class Calls {
     context: CallContext,
   ): Promise<CallResult> {
     const { tenure, secrets, admission, operations, recorder, log } = this.parts;
-    if (!caller.role.oversees) this.parts.activity.noteCall(roomOf(caller));
+    const activity = caller.role.oversees ? undefined : this.parts.activity;
+    activity?.noteCall(roomOf(caller));
     const began = performance.now();
     const elapsed = () => Math.round(performance.now() - began);
     const redactor = secrets.redactor(caller);
@@ -162,6 +163,7 @@ export class Calls {
       recorder.assertAvailable(caller.tenant);
       tenure.assertServes(room);
       freeSlot = await admission.admit(room, caller.policy.limits, tool.lane, context.signal);
+      activity?.noteAdmittedCall(room);
       context.signal.throwIfAborted();
 
       if (bound.kind === 'command') {

@@ -1,5 +1,9 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { RoomKey } from '../store/room-records.ts';
 import type { RoomIndex } from './room.ts';
+
+/** Calls wait while a batch is written. */
+const BATCH = 16;
 
 /** Names hold no space. */
 const idOf = ({ tenant, name }: RoomKey) => `${tenant} ${name}`;
@@ -15,7 +19,12 @@ export class RoomActivity {
   noteCall(key: RoomKey): void {
     const room = this.index.find(key);
     if (room) room.lastUsedAt = Date.now();
-    if (!room?.workspace) this.#usedWithoutWorkspace.set(idOf(key), { ...key });
+  }
+
+  /** The same, also for a room without a workspace. That takes a write, so the call must have passed the rate limit. */
+  noteAdmittedCall(key: RoomKey): void {
+    this.noteCall(key);
+    if (!this.index.find(key)?.workspace) this.#usedWithoutWorkspace.set(idOf(key), { ...key });
   }
 
   /**
@@ -42,17 +51,19 @@ export class RoomActivity {
     return this.isAwaited(room) || this.#usedWithoutWorkspace.has(idOf(room));
   }
 
-  /** Calls `store` with the rooms without a workspace that have such a use, if there are any. */
+  /** Calls `store` with the rooms without a workspace that have such a use, a few at a time. */
   async storeUseWithoutWorkspace(store: (rooms: RoomKey[]) => Promise<void>): Promise<void> {
-    const used = [...this.#usedWithoutWorkspace];
-    if (used.length > 0) await store(used.map(([, room]) => room));
-    // A call that came meanwhile has put another object there.
-    for (const [id, room] of used)
-      if (this.#usedWithoutWorkspace.get(id) === room) this.#usedWithoutWorkspace.delete(id);
+    for (const used = [...this.#usedWithoutWorkspace]; used.length > 0; await nextTurn()) {
+      const batch = used.splice(0, BATCH);
+      await store(batch.map(([, room]) => room));
+      // A call that came meanwhile has put another object there.
+      for (const [id, room] of batch)
+        if (this.#usedWithoutWorkspace.get(id) === room) this.#usedWithoutWorkspace.delete(id);
+    }
   }
 
   /** Counts each wait that is under way as a call just now. */
   noteWaits(): void {
-    for (const { room } of this.#awaited.values()) this.noteCall(room);
+    for (const { room } of this.#awaited.values()) this.noteAdmittedCall(room);
   }
 }

@@ -22,6 +22,8 @@ import { TenantQuota } from './tenant-quota.ts';
 import type { Tenure } from './tenure.ts';
 
 const POOL_CLOSE_MS = 20_000;
+/** Looking for rooms without a workspace reads every tenant's rows, however short one tenant's periods are. */
+const SCAN_EVERY_MS = 2000;
 
 export interface RoomsSetup {
   policies: PolicySource;
@@ -106,13 +108,19 @@ export function assembleRooms(setup: RoomsSetup): RunningRooms {
       host.onVacancy = () => pool.refillSoon();
       health.onRecovery = () => void reconciler.reconcile().catch(complain);
       repeat(HEALTH_EVERY_MS, stopping.signal, async () => void (await health.check()), complain);
-      // Three loops, since deleting a large workspace takes minutes and the store may hang.
+      // Separate loops, since deleting a large workspace takes minutes and the store may hang.
       for (const work of [
         () => Promise.resolve().then(() => reaper.stopIdle()),
         () => reaper.storeUse(),
         () => reaper.deleteExpired(),
       ])
         repeat(() => reaper.everyMs, stopping.signal, work, complain);
+      repeat(
+        () => Math.max(reaper.everyMs, SCAN_EVERY_MS),
+        stopping.signal,
+        () => reaper.deleteExpiredWithoutWorkspace(),
+        complain,
+      );
       repeat(setup.reconcileMs, stopping.signal, reconciler.reconcile, complain);
       health.onRecovery();
       const stock = () =>

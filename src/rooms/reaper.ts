@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { PolicySource } from '../policy/policies.ts';
 import { isInUse } from '../policy/sandbox.ts';
 import type { RoomRecords } from '../store/room-records.ts';
@@ -42,12 +43,16 @@ export class Reaper {
           .close(room, true, 'The room was not used for its retain period.')
           .catch(this.onError);
     }
+  }
+
+  /** Rooms without a workspace have no container, so any replica may delete them. */
+  async deleteExpiredWithoutWorkspace(): Promise<void> {
     const askedAt = Date.now();
-    for (const { lastUsedAt, ...key } of await this.records.withoutWorkspace()) {
-      if (this.rooms.index.find(key) ?? this.rooms.activity.hasUnstoredUse(key)) continue;
-      // It has no container, so any replica may delete it.
-      if (askedAt - lastUsedAt >= this.policies.current.of(key).rooms.retainMs)
-        await this.records.remove({ ...key, workspace: undefined }).catch(this.onError);
+    for (const room of await this.records.withoutWorkspace()) {
+      if (this.rooms.index.find(room) ?? this.rooms.activity.hasUnstoredUse(room)) continue;
+      if (askedAt - room.lastUsedAt < this.policies.current.of(room).rooms.retainMs) continue;
+      await this.records.removeIfUnused(room).catch(this.onError);
+      await nextTurn();
     }
   }
 

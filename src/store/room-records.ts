@@ -60,17 +60,16 @@ export class RoomRecords {
   }
 
   /** Rooms that have messages, presets or server switches but no workspace, and so no row of their own. */
-  async withoutWorkspace(): Promise<(RoomKey & { lastUsedAt: number })[]> {
-    const { rows } = await sql<RoomKey & { lastUsedAt: number }>`
-      select tenant, room as name, max(at) as "lastUsedAt" from (
-        select tenant, room, at from channels where status is not null or exists (
-          select 1 from messages where messages.tenant = channels.tenant and messages.room = channels.room)
-        union all select tenant, scope, at from additions where kind = 'preset'
-        union all select tenant, room, updated_at from server_switches
-      ) as kept
-      where not exists (select 1 from rooms where rooms.tenant = kept.tenant and rooms.name = kept.room)
-      group by tenant, room`.execute(this.db);
-    return rows;
+  withoutWorkspace(): Promise<(RoomKey & { lastUsedAt: number })[]> {
+    return findWithoutWorkspace(this.db);
+  }
+
+  /** Removes such a room, unless it has been used since `lastUsedAt` or has got a workspace, as through another replica. */
+  removeIfUnused({ lastUsedAt, ...room }: RoomKey & { lastUsedAt: number }): Promise<void> {
+    return write(this.db, async (db) => {
+      const [found] = await findWithoutWorkspace(db, room);
+      if (found && found.lastUsedAt <= lastUsedAt) await removeBelongings(db, room);
+    });
   }
 
   /** Renews the times from which `withoutWorkspace` tells when these rooms were last used. */
@@ -102,15 +101,7 @@ export class RoomRecords {
    */
   remove({ tenant, name, workspace }: RoomKey & { workspace: string | undefined }): Promise<void> {
     return write(this.db, async (db) => {
-      await clearChannel(db, { tenant, name });
-      await db
-        .deleteFrom('additions')
-        .where((row) => row.and({ tenant, kind: 'preset', scope: name }))
-        .execute();
-      await db
-        .deleteFrom('server_switches')
-        .where((row) => row.and({ tenant, room: name }))
-        .execute();
+      await removeBelongings(db, { tenant, name });
       // Without a workspace no operation has run, and one that was cancelled just now can still say so.
       if (!workspace) return;
       await db.deleteFrom('rooms').where('workspace', '=', workspace).execute();
@@ -150,6 +141,33 @@ export async function addRoom(db: Database, room: RoomRecord): Promise<void> {
   await db
     .insertInto('rooms')
     .values({ tenant, name, workspace, created_at: createdAt, last_used_at: lastUsedAt })
+    .execute();
+}
+
+async function findWithoutWorkspace(db: Database, only?: RoomKey) {
+  const { rows } = await sql<RoomKey & { lastUsedAt: number }>`
+    select tenant, room as name, max(at) as "lastUsedAt" from (
+      select tenant, room, at from channels where status is not null or exists (
+        select 1 from messages where messages.tenant = channels.tenant and messages.room = channels.room)
+      union all select tenant, scope, at from additions where kind = 'preset'
+      union all select tenant, room, updated_at from server_switches
+    ) as kept
+    where not exists (select 1 from rooms where rooms.tenant = kept.tenant and rooms.name = kept.room)
+      ${only ? sql`and tenant = ${only.tenant} and room = ${only.name}` : sql``}
+    group by tenant, room`.execute(db);
+  return rows;
+}
+
+/** Deletes a room's channel, presets and server switches. */
+async function removeBelongings(db: Database, { tenant, name }: RoomKey): Promise<void> {
+  await clearChannel(db, { tenant, name });
+  await db
+    .deleteFrom('additions')
+    .where((row) => row.and({ tenant, kind: 'preset', scope: name }))
+    .execute();
+  await db
+    .deleteFrom('server_switches')
+    .where((row) => row.and({ tenant, room: name }))
     .execute();
 }
 
