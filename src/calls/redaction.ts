@@ -1,4 +1,5 @@
 /** Which fields of results and messages hold text from outside Warroom. Keys, enums, ids and times are left alone. */
+import type { Resource, Role } from '../policy/policy.ts';
 import type { Redactor } from '../secrets/redactor.ts';
 import type { Post } from '../store/channel-records.ts';
 import type { OperationResult } from './result.ts';
@@ -48,6 +49,18 @@ export function redactOperation(result: OperationResult, redactor: Redactor): Op
     ...(message && { message: redactor.text(message) }),
     ...(alerts && { alerts: alerts.map((alert) => ({ ...alert, line: redactor.text(alert.line) })) }),
   };
+}
+
+/** For showing. An agent may have written these texts before one of their words became a secret. */
+export function redactRole(role: Role, redactor: Redactor): Role {
+  const capabilities = role.profile.capabilities.map((each) => redactor.text(each));
+  const [description, prompt] = [redactor.text(role.description), redactor.text(role.prompt)];
+  return { ...role, description, prompt, profile: { ...role.profile, capabilities } };
+}
+
+/** For a file of the policy, such as a skill's. */
+export function redactContent(content: Resource['content'], redactor: Redactor): Resource['content'] {
+  return 'text' in content ? { text: redactor.text(content.text) } : content;
 }
 
 /** Its author and role come from the token. */

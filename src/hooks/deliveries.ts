@@ -3,7 +3,7 @@ import type { Notices } from '../calls/notices.ts';
 import type { OperationLookup } from '../calls/operation-lookup.ts';
 import { newOperationId } from '../calls/operation.ts';
 import { fromStore } from '../calls/recorder.ts';
-import { type CallResult, resultOfVerdict } from '../calls/result.ts';
+import { type CallResult, INTERNAL_ERROR, resultOfVerdict, verdictOfError } from '../calls/result.ts';
 import { NO_PROGRESS } from '../calls/tool.ts';
 import { messageOf, Refusal } from '../errors.ts';
 import { valueFromText } from '../policy/commands/values.ts';
@@ -12,11 +12,12 @@ import type { Hook } from '../policy/policy.ts';
 import type { SecretKeeper } from '../secrets/secret-keeper.ts';
 import { CHANNEL_LIMITS, type Post } from '../store/channel-records.ts';
 import { isRejectedValue } from '../store/database.ts';
-import type { Delivery, DeliveryRecords, HookRequest } from '../store/delivery-records.ts';
+import type { Delivery, DeliveryRecords, HookRequest, StoredRequest } from '../store/delivery-records.ts';
 import type { RoomKey } from '../store/room-records.ts';
 import type { Log } from '../telemetry/log.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
 import { FOREVER_MS, repeat, settlesWithin } from '../waiting.ts';
+import { protectRequest, restoreRequest } from './stored-request.ts';
 
 const LOOK_EVERY_MS = 2000;
 /** With the waits between them, about half an hour. */
@@ -58,10 +59,16 @@ export class Deliveries {
   }
 
   /** False for one that has come before. */
-  async accept({ tenant, room, name }: Hook, digest: string, request: HookRequest): Promise<boolean> {
-    const { records, notices, metrics } = this.parts;
+  async accept(hook: Hook, digest: string, request: HookRequest): Promise<boolean> {
+    const { records, policies, secrets, notices, metrics } = this.parts;
+    const { tenant, room, name } = hook;
+    const redactor = await secrets.loadRedactor({
+      tenant,
+      policy: policies.current.of({ tenant, name: room }),
+    });
+    const stored = await protectRequest(request, hook, secrets, redactor);
     const isNew = await fromStore(
-      records.add({ tenant, room, hook: name, digest, operation: newOperationId() }, request),
+      records.add({ tenant, room, hook: name, digest, operation: newOperationId() }, stored),
     );
     if (isNew) notices.publish({ kind: 'delivery', tenant, room });
     else metrics.deliveries.inc({ tenant, hook: name, result: 'repeated' });
@@ -117,7 +124,7 @@ export class Deliveries {
 
   async #outcome(
     { tenant, room, hook: name, operation: operationId }: Delivery,
-    { body, env }: HookRequest,
+    stored: StoredRequest,
   ): Promise<CallResult['data'] & { post?: Post }> {
     const { policies, calls, lookup, secrets } = this.parts;
     const policy = policies.current.of({ tenant, name: room });
@@ -151,6 +158,9 @@ export class Deliveries {
       if (found?.live) await settlesWithin(found.live.ended, FOREVER_MS, this.stopping);
       result = found ? await lookup.present(found, found.result()) : resultOfVerdict({ status: 'lost' }, 0);
     } else {
+      const request = await restoreRequest(stored, hook, secrets).catch(verdictOfError);
+      if (!request || 'status' in request) return request ?? INTERNAL_ERROR;
+      const { body, env } = request;
       const context = {
         signal: new AbortController().signal,
         progress: NO_PROGRESS,

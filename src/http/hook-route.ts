@@ -4,10 +4,9 @@ import { z } from 'zod';
 import type { Recorder } from '../calls/recorder.ts';
 import type { Deliveries } from '../hooks/deliveries.ts';
 import { signedDigest } from '../hooks/signatures.ts';
+import { readHookSecret } from '../hooks/stored-request.ts';
 import type { PolicySource } from '../policy/policies.ts';
 import type { Hook } from '../policy/policy.ts';
-import { textOf } from '../policy/references.ts';
-import type { Redactor } from '../secrets/redactor.ts';
 import type { SecretKeeper } from '../secrets/secret-keeper.ts';
 import { DELIVERY_LIMITS } from '../store/delivery-records.ts';
 import { addressOf } from './door.ts';
@@ -31,21 +30,17 @@ export interface HookParts {
 function variablesOf(
   { name, room }: Hook,
   { method, path, originalUrl, headers }: Request,
-  redactor: Redactor,
 ): Record<string, string> {
   const shown = Object.entries(headers).filter(([key]) => /^[\w-]+$/.test(key) && !CREDENTIALS.test(key));
   return {
     ...Object.fromEntries(
-      shown.map(([key, value]) => [
-        `HOOK_HEADER_${key.toUpperCase().replaceAll('-', '_')}`,
-        redactor.text(String(value)),
-      ]),
+      shown.map(([key, value]) => [`HOOK_HEADER_${key.toUpperCase().replaceAll('-', '_')}`, String(value)]),
     ),
     HOOK_NAME: name,
     HOOK_METHOD: method,
     HOOK_PATH: path,
-    HOOK_QUERY: redactor.text(/\?(.*)/.exec(originalUrl)?.[1] ?? ''),
-    HOOK_CONTENT_TYPE: redactor.text(headers['content-type'] ?? ''),
+    HOOK_QUERY: /\?(.*)/.exec(originalUrl)?.[1] ?? '',
+    HOOK_CONTENT_TYPE: headers['content-type'] ?? '',
     HOOK_SESSION: room,
   };
 }
@@ -59,49 +54,64 @@ function challengeIn(body: Buffer): string | undefined {
   }
 }
 
+/** A route has several hooks only while tenants dispute it. The signature then tells whose a delivery is. */
+async function findSigner(hooks: readonly Hook[], { headers }: Request, body: Buffer, secrets: SecretKeeper) {
+  const keys = await Promise.all(hooks.map((hook) => readHookSecret(hook, secrets).catch(() => undefined)));
+  const signers = hooks.flatMap((hook, at) => {
+    const digest = keys[at] === undefined ? undefined : signedDigest(hook.signature, keys[at], headers, body);
+    return digest ? { hook, digest } : [];
+  });
+  if (signers.length > 1)
+    throw new HttpError(
+      404,
+      'no_such_route',
+      'Several hooks have this route and this secret, so none is served.',
+    );
+  if (signers.length === 0 && keys.includes(undefined))
+    throw new HttpError(503, 'secret_unavailable', 'The hook’s secret is not set, or cannot be read.');
+  return signers[0];
+}
+
 export function hookRoute({ policies, deliveries, secrets, recorder }: HookParts): RequestHandler {
   const reading = new Map<string, number>();
   const count = (route: string, change: number) =>
     reading.set(route, (reading.get(route) ?? 0) + change).get(route) ?? 0;
 
   return async (request, response) => {
-    const hook = policies.current.hooks.get(request.path.replace(/\/$/, ''));
-    if (!hook) throw new HttpError(404, 'no_such_route', 'The policy has no hook at this route.');
+    const route = request.path.replace(/\/$/, '');
+    const hooks = policies.current.hooks.get(route) ?? [];
+    const [first] = hooks;
+    if (!first) throw new HttpError(404, 'no_such_route', 'The policy has no hook at this route.');
     if (request.method !== 'POST')
       throw new HttpError(405, 'method_not_allowed', 'Deliver with POST.', { Allow: 'POST' });
     const slow = setTimeout(() => request.destroy(), READ_MS);
     try {
-      if (count(hook.route, 1) > MAX_READING)
+      if (count(route, 1) > MAX_READING)
         throw new HttpError(429, 'rate_limited', 'Too many deliveries are arriving at once.', {
           'Retry-After': '1',
         });
       await readBody(request, response);
     } finally {
       clearTimeout(slow);
-      count(hook.route, -1);
+      count(route, -1);
     }
 
     const body = Buffer.isBuffer(request.body) ? request.body : Buffer.alloc(0);
-    const vault = await secrets.resolve(hook.tenant, hook.secrets.vault).catch(() => {
-      throw new HttpError(503, 'secret_unavailable', 'The hook’s secret is not set, or cannot be read.');
-    });
-    const digest = signedDigest(hook.signature, textOf(hook.secret, { vault }), request.headers, body);
-    if (!digest) {
+    const { hook, digest } = (await findSigner(hooks, request, body, secrets)) ?? {};
+    if (!hook || !digest) {
       const failure = {
         code: 'bad_signature',
-        message: `The delivery has no valid ${hook.signature} signature.`,
+        message: `The delivery has no valid ${first.signature} signature.`,
       };
-      recorder.authFailure({ ...failure, address: addressOf(request), subject: `hook:${hook.name}` });
+      recorder.authFailure({ ...failure, address: addressOf(request), subject: `hook:${first.name}` });
       throw new HttpError(401, failure.code, failure.message);
     }
     const asked = hook.signature === 'slack' ? challengeIn(body) : undefined;
     if (asked !== undefined) return void response.json({ challenge: asked });
 
-    const policy = policies.current.of({ tenant: hook.tenant, name: hook.room });
-    const redactor = await secrets.loadRedactor({ tenant: hook.tenant, policy });
     const isNew = await deliveries.accept(hook, digest, {
       body: body.toString('base64'),
-      env: variablesOf(hook, request, redactor),
+      env: variablesOf(hook, request),
     });
     response
       .status(isNew && hook.signature !== 'slack' ? 202 : 200)

@@ -2,6 +2,7 @@
 import { ProtocolError, ProtocolErrorCode, type ReadResourceResult } from '@modelcontextprotocol/server';
 import type { Caller } from '../calls/caller.ts';
 import type { Calls } from '../calls/calls.ts';
+import { redactContent } from '../calls/redaction.ts';
 import type { CallResult } from '../calls/result.ts';
 import type { CallContext } from '../calls/tool.ts';
 import type { Role, ToolResource } from '../policy/policy.ts';
@@ -72,7 +73,7 @@ export async function readPolicyResource(
   redactor: Redactor,
 ): Promise<Contents | undefined> {
   const fixed = fixedOf(caller.role).find((each) => each.uri === uri);
-  if (fixed) return [{ uri, mimeType: fixed.mimeType, ...fixed.content }];
+  if (fixed) return [{ uri, mimeType: fixed.mimeType, ...redactContent(fixed.content, redactor) }];
   if (uri.length > MAX_URI) return undefined;
   for (const resource of toolResourcesOf(caller.role).sort(
     (a, b) => a.variables.length - b.variables.length,

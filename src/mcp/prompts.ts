@@ -5,6 +5,7 @@ import {
   ProtocolError,
   ProtocolErrorCode,
 } from '@modelcontextprotocol/server';
+import { redactContent } from '../calls/redaction.ts';
 import { messageOf } from '../errors.ts';
 import { quoted } from '../policy/names.ts';
 import type { Resource, Role } from '../policy/policy.ts';
@@ -45,14 +46,17 @@ export function listPrompts(role: Role): Prompt[] {
   return [rolePrompt(role) ?? [], own].flat();
 }
 
-function messageFor({ uri, mimeType, content }: Resource): GetPromptResult['messages'][number] {
+function messageFor(
+  { uri, mimeType, content }: Resource,
+  redactor: Redactor,
+): GetPromptResult['messages'][number] {
   const type = (['image', 'audio'] as const).find((each) => mimeType.startsWith(`${each}/`));
   return {
     role: 'user',
     content:
       type && 'blob' in content
         ? { type, mimeType, data: content.blob }
-        : { type: 'resource', resource: { uri, mimeType, ...content } },
+        : { type: 'resource', resource: { uri, mimeType, ...redactContent(content, redactor) } },
   };
 }
 
@@ -72,7 +76,7 @@ export function getPrompt(
     return {
       description: prompt.description,
       messages: [
-        ...prompt.attached.map(messageFor),
+        ...prompt.attached.map((each) => messageFor(each, redactor)),
         ...messagesOf(redactor.text(promptText(prompt, values, true))),
       ],
     };

@@ -1,8 +1,10 @@
 import { McpServer, type ServerContext, type Tool } from '@modelcontextprotocol/server';
 import { declaresTasksExtension } from '@modelcontextprotocol/server/ext/tasks';
 import type { Additions } from '../calls/additions.ts';
+import { redactRole } from '../calls/redaction.ts';
 import { Cancelled } from '../calls/result.ts';
 import { type CallContext, NO_PROGRESS } from '../calls/tool.ts';
+import type { Redactor } from '../secrets/redactor.ts';
 import type { SecretKeeper } from '../secrets/secret-keeper.ts';
 import { complete } from './completion.ts';
 import { type Era, type McpExchange, methodOf, SERVER_INFO } from './exchange.ts';
@@ -34,15 +36,16 @@ export async function createServer(parts: ServerParts, exchange: McpExchange, er
   const ask: AskAbout = (tool, operationId) =>
     calls.callBuiltIn(caller, tool, { operationId }, quiet).catch(rethrowUnknownTool);
   const offersTasks = era === 'modern' && calls.hasBuiltIn(caller, 'operation_status');
-  const ownPrompt = async () => {
-    const text = await parts.additions.ownPrompt(caller);
-    return text && (await secrets.loadRedactor(caller)).text(text);
+  // While the store is away a client can still connect, and list prompts.
+  const loadRedactor = () => secrets.loadRedactor(caller).catch(() => secrets.redactor(caller));
+  const instructions = async (redactor: Redactor) => {
+    const ownPrompt = await parts.additions.ownPrompt(caller).catch(() => undefined);
+    return instructionsFor(redactRole(caller.role, redactor), redactor.text(ownPrompt));
   };
-  const instructions = async () => instructionsFor(caller.role, await ownPrompt().catch(() => undefined));
   const isGreeting =
     exchange.lasting ?? ['initialize', 'server/discover'].includes(String(methodOf(exchange.body)));
   const mcp = new McpServer(SERVER_INFO, {
-    instructions: isGreeting ? await instructions() : undefined,
+    instructions: isGreeting ? await instructions(await loadRedactor()) : undefined,
     extensions: offersTasks ? [tasksExtension(ask, retentionMs)] : [],
   });
   const { server } = mcp;
@@ -59,10 +62,13 @@ export async function createServer(parts: ServerParts, exchange: McpExchange, er
   server.setRequestHandler('completion/complete', ({ params: { ref, argument } }) => ({
     completion: complete(caller.role, ref, argument),
   }));
-  server.setRequestHandler('prompts/list', () => ({ prompts: listPrompts(caller.role) }));
-  server.setRequestHandler('prompts/get', async ({ params }) =>
-    getPrompt(caller.role, await instructions(), params, await secrets.loadRedactor(caller)),
-  );
+  server.setRequestHandler('prompts/list', async () => ({
+    prompts: listPrompts(redactRole(caller.role, await loadRedactor())),
+  }));
+  server.setRequestHandler('prompts/get', async ({ params }) => {
+    const redactor = await secrets.loadRedactor(caller);
+    return getPrompt(redactRole(caller.role, redactor), await instructions(redactor), params, redactor);
+  });
   // The cast is safe: every input schema is that of an object.
   server.setRequestHandler('tools/list', async () => ({ tools: (await calls.listAllFor(caller)) as Tool[] }));
   server.setRequestHandler('tools/call', ({ params: { name, arguments: args = {} } }, context) => {

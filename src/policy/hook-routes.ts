@@ -21,17 +21,22 @@ interface Claim {
 }
 
 /** The base wins, and then whoever had the route before, so that no edit takes a route from another tenant or room. */
-function rankClaim(hook: Hook, isBases: boolean, holder: Hook | undefined): number {
+function rankClaim(hook: Hook, isBases: boolean, holders: readonly Hook[] = []): number {
   if (isBases) return 0;
-  if (holder?.tenant !== hook.tenant) return 3;
+  const holder = holders.find(({ tenant }) => tenant === hook.tenant);
+  if (!holder) return 3;
   return holder.room === hook.room ? 1 : 2;
 }
 
-/** `layers` has `undefined` for a layer that is unavailable. `before` are the routes that have been in force. */
+/**
+ * `layers` has `undefined` for a layer that is unavailable. `before` are the routes that have been in force.
+ * A layer that `wasUnavailable` may have had its route before another tenant did, and so is not to blame.
+ */
 export function routeHooks(
   layers: ReadonlyMap<string, CompiledLayer | undefined>,
-  before: ReadonlyMap<string, Hook>,
-): { routes: Map<string, Hook>; problems: HookProblem[] } {
+  before: ReadonlyMap<string, readonly Hook[]>,
+  wasUnavailable: (layer: string) => boolean,
+): { routes: Map<string, Hook[]>; problems: HookProblem[] } {
   const problems: HookProblem[] = [];
   const claims: Claim[] = [];
   const servingLayer = ({ tenant, room }: Hook) =>
@@ -49,8 +54,7 @@ export function routeHooks(
     }
   }
 
-  const winners = new Map<string, Claim>();
-  const contested = new Set<Claim>();
+  const winners = new Map<string, Claim[]>();
   const names = new Set<string>();
   const complain = ({ hook, layer }: Claim, key: string, message: string, rejects = true) =>
     problems.push({ layer, problem: hook.problem('error', key, message), rejects });
@@ -58,21 +62,25 @@ export function routeHooks(
     `The hook "${hook.name}" of ${hook.tenant} has this route too. Give one another "route".`;
   for (const claim of claims.sort((a, b) => a.rank - b.rank)) {
     const { route, tenant, name } = claim.hook;
-    const twin = winners.get(route);
+    const holders = winners.get(route) ?? [];
+    const twin = holders.find(({ hook }) => hook.tenant === tenant) ?? holders[0];
     if (names.has(`${tenant} ${name}`))
       complain(claim, 'room', 'Another room of the tenant has a hook of this name. Rename one.');
-    else if (!twin) winners.set(route, claim);
-    else if (claim.layer === BASE || twin.rank < claim.rank || twin.hook.tenant === tenant)
+    else if (!twin) winners.set(route, [claim]);
+    else if (
+      twin.layer === BASE ||
+      twin.hook.tenant === tenant ||
+      (twin.rank < claim.rank && !wasUnavailable(claim.layer))
+    )
       complain(claim, 'route', taken(twin));
     else {
-      // Nothing tells which tenant came first, as after a restart. Neither gets the route, and both keep the rest.
+      // Nothing tells which tenant came first, as after a restart. They share the route, and keep the rest.
       complain(claim, 'route', taken(twin), false);
-      if (!contested.has(twin)) complain(twin, 'route', taken(claim), false);
-      contested.add(twin);
+      if (holders.length === 1) complain(twin, 'route', taken(claim), false);
+      holders.push(claim);
     }
     names.add(`${tenant} ${name}`);
   }
-  const routes = new Map<string, Hook>();
-  for (const [route, claim] of winners) if (!contested.has(claim)) routes.set(route, claim.hook);
+  const routes = new Map([...winners].map(([route, holders]) => [route, holders.map(({ hook }) => hook)]));
   return { routes, problems };
 }

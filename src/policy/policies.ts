@@ -16,11 +16,11 @@ export class Policies {
   readonly shortestPeriodMs: number = Infinity;
   readonly longestRetainMs: number = 0;
 
-  /** `hooks` are those of all layers, by route. */
+  /** `hooks` are those of all layers, by route. A route has several only while tenants dispute it. */
   constructor(
     readonly base: Policy,
     readonly layers: ReadonlyMap<string, Policy> = new Map(),
-    readonly hooks: ReadonlyMap<string, Hook> = new Map(),
+    readonly hooks: ReadonlyMap<string, readonly Hook[]> = new Map(),
   ) {
     for (const { rooms, unavailable } of [base, ...layers.values()]) {
       if (unavailable) continue;

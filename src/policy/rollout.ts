@@ -17,14 +17,14 @@ export interface Candidate {
 
 export interface LayerFailure {
   error: Error;
-  /** The layer keeps its last good version, or has none, or is in force without some hook. */
+  /** The layer keeps its last good version, or has none, or is in force with a hook that is at fault. */
   effect: 'stale' | 'unavailable' | 'partial';
 }
 
 export interface Rollout {
   /** A layer that is unavailable has `undefined`. Empty layers are left out. */
   inForce: ReadonlyMap<string, CompiledLayer | undefined>;
-  routes: ReadonlyMap<string, Hook>;
+  routes: ReadonlyMap<string, readonly Hook[]>;
   failures: ReadonlyMap<string, LayerFailure>;
   /** About hooks, by the layer that serves them. */
   warnings: { layer: string; problem: Problem }[];
@@ -45,11 +45,12 @@ export function rollOut(
 ): Rollout {
   const rejected = new Map<string, Error>();
   for (const [name, { error }] of candidates) if (error && !pending.has(name)) rejected.set(name, error);
+  const wasUnavailable = (layer: string) => before.inForce.has(layer) && !before.inForce.get(layer);
 
   // A layer that is rejected for a hook brings back its old hooks, with which another layer may collide in turn.
   for (;;) {
     const inForce = chooseVersions(candidates, pending, rejected, before.inForce);
-    const { routes, problems } = routeHooks(inForce, before.routes);
+    const { routes, problems } = routeHooks(inForce, before.routes, wasUnavailable);
     const errors = new Map<string, Problem[]>();
     const blamed = new Set<string>();
     for (const { layer, problem, rejects } of problems.filter(({ problem }) => isFatal(problem))) {

@@ -1,31 +1,22 @@
-import { createCipheriv, createDecipheriv, randomBytes } from 'node:crypto';
 import { WarroomError } from '../errors.ts';
 import type { SecretRecord, SecretRecords } from '../store/secret-records.ts';
+import { decrypt, encrypt } from './cipher.ts';
 import type { Key, KeyRing } from './key-ring.ts';
-
-const CIPHER = 'aes-256-gcm';
-const [NONCE, TAG] = [12, 16];
 
 type Name = Pick<SecretRecord, 'tenant' | 'name'>;
 
 /** A sealed value opens only under its own tenant and name. */
-const labelOf = ({ tenant, name }: Name) => Buffer.from(JSON.stringify([tenant, name]));
+const labelOf = ({ tenant, name }: Name) => JSON.stringify([tenant, name]);
 
 function seal(name: Name, value: string, key: Key): Pick<SecretRecord, 'keyId' | 'sealed'> {
-  const nonce = randomBytes(NONCE);
-  const cipher = createCipheriv(CIPHER, key.bytes, nonce).setAAD(labelOf(name));
-  const body = Buffer.concat([cipher.update(value), cipher.final()]);
-  return { keyId: key.id, sealed: Buffer.concat([nonce, cipher.getAuthTag(), body]).toString('base64') };
+  return { keyId: key.id, sealed: encrypt(value, key.bytes, labelOf(name)) };
 }
 
 function open(record: SecretRecord, keys: Key[]): string {
   const key = keys.find(({ id }) => id === record.keyId);
-  const bytes = Buffer.from(record.sealed, 'base64');
   try {
     if (!key) throw new Error('it was sealed with a key that the vault does not have');
-    const decipher = createDecipheriv(CIPHER, key.bytes, bytes.subarray(0, NONCE), { authTagLength: TAG });
-    decipher.setAAD(labelOf(record)).setAuthTag(bytes.subarray(NONCE, NONCE + TAG));
-    return Buffer.concat([decipher.update(bytes.subarray(NONCE + TAG)), decipher.final()]).toString();
+    return decrypt(record.sealed, key.bytes, labelOf(record));
   } catch (cause) {
     const why = key ? 'it is damaged' : 'it was sealed with a key that the vault does not have';
     throw new WarroomError(

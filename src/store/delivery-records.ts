@@ -11,6 +11,9 @@ export interface HookRequest {
   env: Record<string, string>;
 }
 
+/** A request that holds a secret is stored encrypted. */
+export type StoredRequest = HookRequest | { encrypted: string };
+
 export interface Delivery {
   id: number;
   tenant: string;
@@ -29,7 +32,7 @@ export class DeliveryRecords {
   /** False for one that has come before. */
   add(
     delivery: Pick<Delivery, 'tenant' | 'hook' | 'room' | 'operation'> & { digest: string },
-    request: HookRequest,
+    request: StoredRequest,
   ): Promise<boolean> {
     const { tenant, hook, digest } = delivery;
     return write(this.db, async (db) => {
@@ -65,14 +68,14 @@ export class DeliveryRecords {
       .execute();
   }
 
-  async requestOf({ id, operation }: Delivery): Promise<HookRequest | undefined> {
+  async requestOf({ id, operation }: Delivery): Promise<StoredRequest | undefined> {
     const row = await this.db
       .selectFrom('deliveries')
       .select('request')
       .where((each) => each.and({ id, operation }))
       .executeTakeFirst();
     // The cast is safe: `add` wrote it.
-    return row?.request ? (JSON.parse(row.request) as HookRequest) : undefined;
+    return row?.request ? (JSON.parse(row.request) as StoredRequest) : undefined;
   }
 
   async postpone(

@@ -79,3 +79,29 @@ test('a gateway starts with a broken layer, refuses only that tenant, and keeps 
   await expect.poll(() => standing(gateway)).toMatchObject({ current: 1 });
   expect(await (await gateway.room({ name: 'kept' })).read('file')).toBe('still here');
 });
+
+test('where two tenants dispute a hook’s route, each delivery goes to the hook whose secret signed it', async () => {
+  const hooked = (tenant, secret) => ({
+    ...saying(tenant),
+    hooks: { in: { tenant, room: 'ci', role: 'engineer', tool: 'say', signature: 'bearer', secret } },
+  });
+  const folder = folderWith({
+    'policy.yaml': shellPolicy(),
+    [ACME]: hooked('acme', 'first'),
+    [GLOBEX]: hooked('globex', 'second'),
+  });
+  const gateway = await ownGateway({ flags: ['--policy', folder] });
+  const deliver = async (secret) =>
+    (
+      await fetch(`${gateway.url}/hooks/in`, {
+        method: 'POST',
+        headers: { authorization: `Bearer ${secret}` },
+      })
+    ).status;
+
+  expect([await deliver('second'), await deliver('third')]).toEqual([202, 401]);
+  await expect.poll(() => gateway.audit('--tool', 'say')).toMatchObject([{ tenant: 'globex' }]);
+  expect(await deliver('first')).toBe(202);
+  writeFiles(folder, { [GLOBEX]: hooked('globex', 'first') });
+  await expect.poll(() => deliver('first')).toBe(404);
+});

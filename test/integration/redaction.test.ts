@@ -26,7 +26,7 @@ async function auditOf(gateway, tenant) {
 }
 
 test('a secret that is planted in every field is in no answer, record, log or metric, whole or cut', async () => {
-  const { gateway, setSecrets, run, deliver } = await startEveryField();
+  const { gateway, setSecrets, run, deliver } = await startEveryField(SECRET);
   await setSecrets('acme', [SECRET]);
   const { calls, answers } = await run('acme', SECRET);
   expect(calls.map(([name]) => name)).toEqual(expect.arrayContaining(BUILT_INS));
@@ -34,6 +34,10 @@ test('a secret that is planted in every field is in no answer, record, log or me
   await deliver(SECRET);
   const room = await gateway.room({ name: 'hooked' });
   await expect.poll(async () => (await room.call('channel_read')).messages.at(-1).type).toBe('hook');
+  // The hook's tool got all three whole.
+  expect((await room.call('channel_read')).messages.at(-1).text).toMatch(
+    new RegExp(`^${3 * (SECRET.length + 1)}\n`),
+  );
 
   const places = [
     ...answers,
@@ -45,14 +49,14 @@ test('a secret that is planted in every field is in no answer, record, log or me
   ].map(([name, value]) => [name, JSON.stringify(value)]);
   expect(
     places
-      .filter(([, text]) => text.includes(SECRET.slice(0, 10)))
+      .filter(([, text]) => [SECRET.slice(0, 10), btoa(SECRET)].some((form) => text.includes(form)))
       .map(([name, text]) => `${name}: ${text.slice(0, 900)}`),
   ).toEqual([]);
 
   // Every other answer did repeat the text, which shows that its request got as far as was meant.
   const silent = answers.filter(([, messages]) => !JSON.stringify(messages).includes('***'));
   expect([...new Set(silent.map(([name]) => name))].join(' ')).toBe(
-    'room_info room_set_status channel_post memory_publish memory_delete role_create command_set user_set_prompt skill_read room_close /overview?tenant=acme',
+    'room_info room_set_status channel_post memory_publish memory_delete role_create command_set user_set_prompt room_close /overview?tenant=acme',
   );
   const messages = audit
     .filter(({ tool }) => ['show', 'later', 'filed'].includes(tool))
@@ -61,7 +65,7 @@ test('a secret that is planted in every field is in no answer, record, log or me
 });
 
 test('whatever a tenant’s secrets are, only text from a caller, a room or a server changes', async () => {
-  const { gateway, setSecrets, run } = await startEveryField();
+  const { gateway, setSecrets, run } = await startEveryField('plain');
   let tenants = 0;
   const session = async (secrets) => {
     const tenant = `tenant-${++tenants}`;

@@ -62,7 +62,7 @@ function repeatingServer(state) {
   );
 }
 
-function policyFiles(serverUrl) {
+function policyFiles(serverUrl, text) {
   const all = ['*', 'room_*', 'channel_*', 'memory_*', 'role_*', 'command_*', 'server_*', 'user_*', 'up__*'];
   const policy = shellPolicy({
     sandbox: { network: { allow: ['nowhere.invalid'] } },
@@ -80,11 +80,13 @@ function policyFiles(serverUrl) {
       blocks: { ...SHELL, output: 'content' },
       file: { ...SHELL, output: 'file' },
       gate: tool({ script: 'cat *.txt; false' }),
-      take: tool({ script: 'cat *.txt; echo "$HOOK_QUERY $HOOK_HEADER_X_NOTE"' }),
+      take: tool({
+        script: 'echo "$HOOK_QUERY $HOOK_HEADER_X_NOTE $(cat)" | tee /dev/stderr | wc -c; cat *.txt',
+      }),
     },
     bundles: { more: { description: 'More.', tools: ['show'] } },
-    prompts: { say: { text: '{{what}}', arguments: { what: { required: true } } } },
-    resources: { shown: { uri: 'a://{file}', tool: 'show' } },
+    prompts: { say: { text: '{{what}}', attach: ['note'], arguments: { what: { required: true } } } },
+    resources: { note: { uri: 'c:note', text }, shown: { uri: 'a://{file}', tool: 'show' } },
     servers: { up: { url: serverUrl } },
     hooks: {
       in: {
@@ -99,6 +101,7 @@ function policyFiles(serverUrl) {
     roles: {
       // Without `holder` no secret is handed to the room, and so all redaction is the gateway's.
       engineer: {
+        prompt: text,
         tools: all,
         deny: ['holder'],
         prompts: ['*'],
@@ -112,7 +115,7 @@ function policyFiles(serverUrl) {
   });
   return {
     'policy.json': policy,
-    'skills/tips/SKILL.md': '---\nname: tips\ndescription: Tips.\n---\nTips.\n',
+    'skills/tips/SKILL.md': `---\nname: tips\ndescription: Tips.\n---\n${text}\n`,
   };
 }
 
@@ -196,18 +199,24 @@ function otherRequestsWith(text) {
     rpc('initialize', { protocolVersion: '2025-11-25', capabilities: {}, clientInfo }),
     rpc('tools/list'),
     rpc('resources/list'),
-    ...[`workspace:///${text}.txt`, `workspace:///no-${text}`, `a://${text}.txt`, `b:${text}`].map((uri) =>
-      rpc('resources/read', { uri }),
-    ),
+    ...[
+      `workspace:///${text}.txt`,
+      `workspace:///no-${text}`,
+      `a://${text}.txt`,
+      `b:${text}`,
+      'c:note',
+      'skill://tips/SKILL.md',
+    ].map((uri) => rpc('resources/read', { uri })),
     rpc('prompts/get', { name: 'say', arguments: { what: text } }),
     rpc('prompts/get', { name: 'role' }),
     rpc('prompts/get', { name: text }),
   ];
 }
 
-export async function startEveryField() {
+/** The policy's prompts, skills and resources hold `policyText`. */
+export async function startEveryField(policyText) {
   const state = {};
-  const folder = folderWith(policyFiles((await repeatingServer(state)).url));
+  const folder = folderWith(policyFiles((await repeatingServer(state)).url, policyText));
   const gateway = await ownGateway({
     flags: ['--policy', folder, '--log-level', 'debug'],
     env: { HOOK_KEY },
@@ -254,6 +263,7 @@ export async function startEveryField() {
   const deliver = (text) =>
     fetch(`${gateway.url}/hooks/in?${text}`, {
       method: 'POST',
+      body: text,
       headers: { authorization: `Bearer ${HOOK_KEY}`, 'x-note': text },
     });
   return { gateway, setSecrets, run, deliver };

@@ -45,7 +45,11 @@ async function open(files) {
   };
   const says = (...room) =>
     of(...room).unavailable ? 'unavailable' : of(...room).commands.get('say').description;
-  const holder = (route) => live.current.hooks.get(route)?.tenant;
+  const holder = (route) =>
+    live.current.hooks
+      .get(route)
+      ?.map(({ tenant }) => tenant)
+      .join();
   return { folder, live, heard, poll, edit, of, says, holder };
 }
 
@@ -250,7 +254,7 @@ test('a hook’s route stays with its tenant, and passes to the one that waits w
   expect([says('acme'), holder('/hooks/x'), live.isCurrent]).toEqual(['new', 'acme', true]);
 });
 
-test('a route that two tenants have at a start is served for neither, and both keep their tools', async () => {
+test('a route that two tenants have at a start is shared, and both keep their tools', async () => {
   const { folder, live, edit, says, holder } = await open({
     [ACME]: hook('acme', '/hooks/x'),
     [GLOBEX]: hook('globex', '/hooks/x'),
@@ -258,12 +262,18 @@ test('a route that two tenants have at a start is served for neither, and both k
   expect([says('acme'), says('globex'), holder('/hooks/x'), live.isCurrent]).toEqual([
     'base',
     'base',
-    undefined,
+    'acme,globex',
     false,
   ]);
   await expect(loadPolicy(folder, {})).rejects.toThrow('has this route too');
   await edit({ [ACME]: {} });
   expect([holder('/hooks/x'), live.isCurrent]).toEqual(['globex', true]);
+});
+
+test('a tenant that was broken at the start is served once it is fixed, though another has taken its route', async () => {
+  const { edit, says, holder } = await open({ [ACME]: '[', [GLOBEX]: hook('globex', '/hooks/x') });
+  await edit({ [ACME]: { ...saying('fixed'), ...hook('acme', '/hooks/x') } });
+  expect([says('acme'), holder('/hooks/x')]).toEqual(['fixed', 'globex,acme']);
 });
 
 test('the base takes a route from a tenant that is broken', async () => {

@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { type Additions, isPolicysRole, promptsOf, rolesOf } from '../../calls/additions.ts';
 import { fromStore } from '../../calls/recorder.ts';
+import { redactRole } from '../../calls/redaction.ts';
 import { Refusal } from '../../errors.ts';
 import { NAME, quoted } from '../../policy/names.ts';
 import { makeRole } from '../../policy/roles/made-roles.ts';
@@ -23,15 +24,8 @@ export function roleTools(additions: Additions) {
     async run({ capabilities: asked }, { caller: { policy, tenant }, redactor }) {
       const plain = (name: string) => policy.capabilityAliases.get(name.toLowerCase()) ?? name.toLowerCase();
       const wanted = [...new Set(asked.map(plain))];
-      const made = (await additions.madeRoles(policy, tenant)).map((role) => ({
-        ...role,
-        description: redactor.text(role.description),
-        profile: {
-          ...role.profile,
-          capabilities: role.profile.capabilities.map((each) => redactor.text(each)),
-        },
-      }));
-      const roles = [...policy.roles.values(), ...made]
+      const roles = [...policy.roles.values(), ...(await additions.madeRoles(policy, tenant))]
+        .map((role) => redactRole(role, redactor))
         .map(({ name, description, profile, root, readOnly, skills }) => ({
           ...{
             name,
