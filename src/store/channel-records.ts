@@ -50,19 +50,6 @@ export async function append(
   return messageOf({ seq, at, body });
 }
 
-/** Deletes the messages and the status. The count goes on, so that a reader's cursor stays good. */
-export async function clearChannel(transaction: Database, { tenant, name: room }: RoomKey): Promise<void> {
-  await transaction
-    .updateTable('channels')
-    .set({ status: null })
-    .where((row) => row.and({ tenant, room }))
-    .execute();
-  await transaction
-    .deleteFrom('messages')
-    .where((row) => row.and({ tenant, room }))
-    .execute();
-}
-
 export class ChannelRecords {
   constructor(private readonly db: Database) {}
 

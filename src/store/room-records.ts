@@ -1,5 +1,4 @@
 import { sql } from 'kysely';
-import { clearChannel } from './channel-records.ts';
 import { type Database, write } from './database.ts';
 
 export interface RoomKey {
@@ -160,7 +159,16 @@ async function findWithoutWorkspace(db: Database, only?: RoomKey) {
 
 /** Deletes a room's channel, presets and server switches. */
 async function removeBelongings(db: Database, { tenant, name }: RoomKey): Promise<void> {
-  await clearChannel(db, { tenant, name });
+  // The channel's count goes on, so that a reader's cursor stays good.
+  await db
+    .updateTable('channels')
+    .set({ status: null })
+    .where((row) => row.and({ tenant, room: name }))
+    .execute();
+  await db
+    .deleteFrom('messages')
+    .where((row) => row.and({ tenant, room: name }))
+    .execute();
   await db
     .deleteFrom('additions')
     .where((row) => row.and({ tenant, kind: 'preset', scope: name }))
