@@ -25,6 +25,7 @@ class KnownSecrets {
   refreshing: Promise<void> | undefined;
   /** Every call asks for these, so they are kept until a value changes. */
   #forms = new WeakMap<Secrets, string[]>();
+  #namedForms = new WeakMap<Secrets, string[]>();
 
   learn(values: Map<string, string>): void {
     for (const [name, value] of values) {
@@ -34,6 +35,7 @@ class KnownSecrets {
       this.replaced.delete(value);
       if (before !== undefined) this.replaced.set(before, name);
       this.#forms = new WeakMap();
+      this.#namedForms = new WeakMap();
     }
     for (const oldest of [...this.replaced.keys()].slice(0, -REMEMBERED)) this.replaced.delete(oldest);
   }
@@ -44,6 +46,19 @@ class KnownSecrets {
       this.#forms.get(policy) ??
       formsOf([...policy.values, ...this.current.values(), ...this.replaced.keys()]);
     this.#forms.set(policy, forms);
+    return forms;
+  }
+
+  namedForms(secrets: Secrets): string[] {
+    const { values, vault } = secrets;
+    const forms =
+      this.#namedForms.get(secrets) ??
+      formsOf([
+        ...values,
+        ...vault.flatMap((name) => this.current.get(name) ?? []),
+        ...[...this.replaced].flatMap(([value, name]) => (vault.includes(name) ? value : [])),
+      ]);
+    this.#namedForms.set(secrets, forms);
     return forms;
   }
 }
@@ -103,14 +118,8 @@ export class SecretKeeper {
   }
 
   /** The forms of these secrets and of no others, as the vault has given them. */
-  namedForms(tenant: string, { values, vault }: Secrets): string[] {
-    if (vault.length === 0) return formsOf(values);
-    const { current, replaced } = this.#of(tenant);
-    return formsOf([
-      ...values,
-      ...vault.flatMap((name) => current.get(name) ?? []),
-      ...[...replaced].flatMap(([value, name]) => (vault.includes(name) ? value : [])),
-    ]);
+  namedForms(tenant: string, secrets: Secrets): string[] {
+    return this.#of(tenant).namedForms(secrets);
   }
 
   async #refresh(tenant: string, known: KnownSecrets): Promise<void> {
