@@ -23,7 +23,7 @@ export interface AuditEntry {
 
 const asAscii = (text: string | undefined) => text?.replace(/[^ -~]/g, '?');
 
-/** What to store in place of an entry that the store rejects. Each leaves out more than the one before. */
+/** What to store in place of an entry that the store rejects. They are tried in this order. */
 function substitutesFor({ record, ending }: AuditEntry): AuditEntry[] {
   const { at, event, status, operationId } = record;
   const note = { code: 'record_rejected', message: 'The store rejected this record. The log says why.' };

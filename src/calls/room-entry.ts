@@ -5,6 +5,7 @@ import type { Sandbox } from '../policy/policy.ts';
 import { withSpaces } from '../policy/sandbox.ts';
 import type { Container } from '../rooms/container.ts';
 import type { Rooms, Visit } from '../rooms/rooms.ts';
+import { roomId } from '../store/room-records.ts';
 import { unlessAborted } from '../waiting.ts';
 import { WORKSPACE } from '../wire/requests.ts';
 import { type Caller, roomOf } from './caller.ts';
@@ -80,7 +81,7 @@ export class RoomEntry {
   }
 
   #inTurn({ tenant, room }: Caller, work: () => Promise<void>): Promise<void> {
-    const key = `${tenant} ${room}`;
+    const key = roomId({ tenant, name: room });
     const turn = (this.#cloning.get(key) ?? Promise.resolve())
       .then(work, work)
       .finally(() => this.#cloning.get(key) === turn && this.#cloning.delete(key));

@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import { asError } from '../errors.ts';
 import type { ClaimRecords, Holder } from '../store/claim-records.ts';
-import type { RoomKey } from '../store/room-records.ts';
+import { roomId, type RoomKey } from '../store/room-records.ts';
 import type { Lease } from './lease.ts';
 
 /** Where a room is served. Nothing while it passes from one replica to the next. */
@@ -15,9 +15,6 @@ export interface Claim extends RoomKey {
 
 /** Loads a room that has just been claimed. `assertHeld` throws if the lease has lapsed since. */
 export type Load = (room: RoomKey, inherited: boolean, assertHeld: () => void) => Promise<void>;
-
-/** Names hold no space. */
-const idOf = ({ tenant, name }: RoomKey) => `${tenant} ${name}`;
 
 /** The rooms that this replica holds, and where it last found the others. */
 export class Claims {
@@ -37,11 +34,11 @@ export class Claims {
   ) {}
 
   holds(room: RoomKey): boolean {
-    return this.lease.current() !== undefined && this.#held.has(idOf(room));
+    return this.lease.current() !== undefined && this.#held.has(roomId(room));
   }
 
   failureOf(room: RoomKey): Error | undefined {
-    return this.#failures.get(idOf(room));
+    return this.#failures.get(roomId(room));
   }
 
   all(): Claim[] {
@@ -50,7 +47,7 @@ export class Claims {
 
   /** Claims the room unless another replica has. With `doubt`, where it was last found does not count. */
   async place(room: RoomKey, doubt = false): Promise<Place> {
-    const id = idOf(room);
+    const id = roomId(room);
     if (this.#closed) return undefined;
     const replica = this.lease.current();
     if (!replica) throw new Error('this replica has no lease');
@@ -65,7 +62,7 @@ export class Claims {
 
   /** The room must have been unloaded. */
   async release(room: RoomKey): Promise<void> {
-    const id = idOf(room);
+    const id = roomId(room);
     const replica = this.lease.current();
     if (!replica || !this.#held.delete(id)) return;
     await this.#change(
@@ -100,7 +97,7 @@ export class Claims {
     const taken = await this.records.take(room, replica);
     if (!taken) {
       const holder = await this.records.holderOf(room);
-      if (holder) this.#elsewhere.set(idOf(room), holder);
+      if (holder) this.#elsewhere.set(roomId(room), holder);
       return holder;
     }
     const assertHeld = () => {
@@ -112,7 +109,7 @@ export class Claims {
       throw error;
     });
     assertHeld();
-    this.#held.set(idOf(room), { ...room, askedAt: performance.now() });
+    this.#held.set(roomId(room), { ...room, askedAt: performance.now() });
     return 'here';
   }
 }

@@ -48,10 +48,11 @@ function openInputFile(content: Buffer): number | undefined {
 
 /** The descriptor from which a command reads `content`. */
 export function openInput(content: Buffer | undefined): number {
-  const file = content ? openInputFile(content) : openSync('/dev/null', 'r');
+  if (!content) return openSync('/dev/null', 'r');
+  const file = openInputFile(content);
   if (file !== undefined) return file;
   const { childEnd, stream } = openStreamPipe('to child');
-  stream.end(content ?? '', () => stream.destroy());
+  stream.end(content, () => stream.destroy());
   return childEnd;
 }
 

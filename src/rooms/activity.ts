@@ -1,12 +1,9 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import type { RoomKey } from '../store/room-records.ts';
+import { roomId, type RoomKey } from '../store/room-records.ts';
 import type { RoomIndex } from './room.ts';
 
 /** Calls wait while a batch is written. */
 const BATCH = 16;
-
-/** Names hold no space. */
-const idOf = ({ tenant, name }: RoomKey) => `${tenant} ${name}`;
 
 /** Records use by calls that need no container, so that the reaper does not take their rooms for abandoned. */
 export class RoomActivity {
@@ -24,7 +21,7 @@ export class RoomActivity {
   /** The same, also for a room without a workspace. That takes a write, so the call must have passed the rate limit. */
   noteAdmittedCall(key: RoomKey): void {
     this.noteCall(key);
-    if (!this.index.find(key)?.workspace) this.#usedWithoutWorkspace.set(idOf(key), { ...key });
+    if (!this.index.find(key)?.workspace) this.#usedWithoutWorkspace.set(roomId(key), { ...key });
   }
 
   /**
@@ -32,7 +29,7 @@ export class RoomActivity {
    * Unlike `Rooms.hold`, it lets a full host take the containers, since nothing runs in them.
    */
   beginWait(room: RoomKey): () => void {
-    const id = idOf(room);
+    const id = roomId(room);
     const entry = this.#awaited.get(id) ?? { room, calls: 0 };
     this.#awaited.set(id, entry);
     entry.calls++;
@@ -43,12 +40,12 @@ export class RoomActivity {
   }
 
   isAwaited(room: RoomKey): boolean {
-    return this.#awaited.has(idOf(room));
+    return this.#awaited.has(roomId(room));
   }
 
   /** Whether a room without a workspace has a use that the store does not know yet. */
   hasUnstoredUse(room: RoomKey): boolean {
-    return this.isAwaited(room) || this.#usedWithoutWorkspace.has(idOf(room));
+    return this.isAwaited(room) || this.#usedWithoutWorkspace.has(roomId(room));
   }
 
   /** Calls `store` with the rooms without a workspace that have such a use, a few at a time. */

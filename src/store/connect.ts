@@ -5,13 +5,18 @@ import { type PoolSettings, postgresDialect } from './postgres.ts';
 import { sqliteDialect } from './sqlite.ts';
 import type { Tables } from './tables.ts';
 
-/** Runs `work` on a SQLite file or a PostgreSQL database as it is, without migrating it. */
+/** Opens a SQLite file or a PostgreSQL database as it is, without migrating it. */
+export function connect(place: string, pool: PoolSettings): Database {
+  const dialect = isPostgresUrl(place) ? postgresDialect(place, pool) : sqliteDialect(place);
+  return new Kysely<Tables>({ dialect });
+}
+
+/** Connects, runs `work`, and closes the connection. */
 export async function withDatabase<T>(
   place: string,
   work: (db: Database) => Promise<T>,
   pool: PoolSettings = { connections: 1 },
 ): Promise<T> {
-  const dialect = isPostgresUrl(place) ? postgresDialect(place, pool) : sqliteDialect(place);
-  const db = new Kysely<Tables>({ dialect });
+  const db = connect(place, pool);
   return work(db).finally(() => db.destroy());
 }

@@ -6,6 +6,9 @@ export interface RoomKey {
   name: string;
 }
 
+/** One string for each room, as the key of a map. Names hold no space. */
+export const roomId = ({ tenant, name }: RoomKey) => `${tenant} ${name}`;
+
 export interface RoomRecord extends RoomKey {
   workspace: string;
   createdAt: number;

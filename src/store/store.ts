@@ -1,12 +1,11 @@
 import { createHmac, randomInt, randomUUID } from 'node:crypto';
-import { Kysely } from 'kysely';
 import { messageOf, WarroomError } from '../errors.ts';
 import { AdditionRecords } from './addition-records.ts';
 import { addAuditRecords, type AuditRecord, AuditRecords } from './audit-records.ts';
 import { CallCounts } from './call-counts.ts';
 import { ChannelRecords } from './channel-records.ts';
 import { ClaimRecords } from './claim-records.ts';
-import { withDatabase } from './connect.ts';
+import { connect, withDatabase } from './connect.ts';
 import { type Database, write } from './database.ts';
 import { DeliveryRecords } from './delivery-records.ts';
 import { MemoryRecords } from './memory-records.ts';
@@ -14,15 +13,13 @@ import { bringUpToDate, migrationState } from './migrations/index.ts';
 import { assertNotMoved } from './move-marker.ts';
 import { type Ending, endOperations, OperationRecords } from './operation-records.ts';
 import { describePostgres, isPostgresUrl } from './place.ts';
-import { type PoolSettings, postgresDialect } from './postgres.ts';
+import type { PoolSettings } from './postgres.ts';
 import { ReplicaRecords } from './replica-records.ts';
 import { RevocationRecords } from './revocation-records.ts';
 import { RoomRecords } from './room-records.ts';
 import { SecretRecords } from './secret-records.ts';
 import { SpaceRecords } from './space-records.ts';
-import { sqliteDialect } from './sqlite.ts';
 import { SwitchRecords } from './switch-records.ts';
-import type { Tables } from './tables.ts';
 import { UsageRecords } from './usage-records.ts';
 
 const FOR_MIGRATING: PoolSettings = { connections: 1 };
@@ -83,21 +80,19 @@ export class Store {
   /** `place` is a SQLite file or a PostgreSQL URL. With `migrate` off, the store is only read. */
   static async open(place: string, { migrate = true } = {}): Promise<Store> {
     const remote = isPostgresUrl(place);
-    const connect = (pool: PoolSettings) =>
-      new Kysely<Tables>({ dialect: remote ? postgresDialect(place, pool) : sqliteDialect(place) });
     let db: Database | undefined;
     try {
       if (migrate && remote) {
-        const migrating = connect(FOR_MIGRATING);
+        const migrating = connect(place, FOR_MIGRATING);
         await bringUpToDate(migrating).finally(() => migrating.destroy());
       }
-      db = connect(FOR_CALLS);
+      db = connect(place, FOR_CALLS);
       if (!remote) await assertNotMoved(db);
       // Opening a SQLite file a second time in one process would drop the first's locks.
       if (migrate && !remote) await bringUpToDate(db);
       const rows = await db.selectFrom('settings').selectAll().execute();
       const settings = new Map(rows.map(({ name, value }) => [name, value]));
-      return new Store(db, remote ? connect(FOR_THE_LEASE) : undefined, settings);
+      return new Store(db, remote ? connect(place, FOR_THE_LEASE) : undefined, settings);
     } catch (cause) {
       await db?.destroy();
       const message = `Cannot open the store ${remote ? describePostgres(place) : place}: ${messageOf(cause)}.`;

@@ -5,6 +5,7 @@ import type { Additions } from '../../calls/additions.ts';
 import { fromStore } from '../../calls/recorder.ts';
 import { STATUSES } from '../../calls/statuses.ts';
 import { NAME } from '../../policy/names.ts';
+import { roomId } from '../../store/room-records.ts';
 import { summaryOf } from '../../tools/room-tools.ts';
 import type { WorkspaceAccess } from '../../tools/workspace-access.ts';
 import { addressOf } from '../door.ts';
@@ -99,10 +100,10 @@ export function adminApi(parts: AdminParts): Router {
         Object.keys(own).map((key) => [key, all.flatMap((each): unknown => Reflect.get(each, key) ?? [])]),
       );
       const live = all.flatMap(({ rooms }) => rooms);
-      const known = new Set(live.map(({ tenant, room }) => `${tenant} ${room}`));
+      const known = new Set(live.map(({ tenant, room }) => roomId({ tenant, name: room })));
       const stopped = stored
         .slice(0, MAX_STOPPED_ROOMS)
-        .filter(({ tenant, name }) => !known.has(`${tenant} ${name}`))
+        .filter((room) => !known.has(roomId(room)))
         .map((room) => ({ tenant: room.tenant, ...summaryOf({ ...room, state: 'stopped' }) }));
       response.json({
         ...merged,
