@@ -2,10 +2,13 @@ import { ByteWindow } from '../wire/byte-window.ts';
 import { CHUNK } from '../wire/channel.ts';
 import { GLIMPSE_BYTES, KEPT_HEAD, KEPT_TAIL, STORE_EVERY } from '../wire/output.ts';
 
-/** Each stream may hold this much whatever the others do. It is enough to make the gateway store some. */
+/**
+ * Each buffer may hold this much even when the shared budget is used up. It is above the gateway's threshold for
+ * storing output, so a paused command always gets resumed.
+ */
 const OWN_SHARE = 2 * STORE_EVERY;
 
-/** The memory that all of a container's backlogs share. */
+/** The memory budget that all output buffers in a container share. */
 export interface Budget {
   free: number;
   gatewayIsAway: () => boolean;
@@ -18,16 +21,17 @@ interface Block {
 }
 
 /**
- * One stream's output that the gateway has not stored yet.
+ * Holds the output of one stream until the gateway has stored it.
  *
- * While a gateway listens, nothing before `KEPT_HEAD` is dropped: a full backlog pauses the command.
- * While none does, the command runs on, and of what does not fit only the end is kept.
+ * While a gateway is connected, none of the first `KEPT_HEAD_BYTES` are dropped: a full buffer pauses the command.
+ * While the gateway is away, the command keeps running, and only the tail of the output that does not fit is kept.
  */
 export class Backlog {
+  /** The number of bytes that were ever appended, including those that were dropped. */
   total = 0;
   readonly #blocks: Block[] = [];
   #held = 0;
-  /** The latest bytes, where they come after the last block. */
+  /** The most recent bytes after the last block. Newer output overwrites them until `commitTail` is called. */
   readonly #tail = new ByteWindow(KEPT_TAIL);
 
   constructor(private readonly budget: Budget) {}
@@ -47,6 +51,7 @@ export class Backlog {
     this.total += bytes.length;
   }
 
+  /** Moves the tail into blocks, so that it is no longer overwritten and `peek` returns it. */
   keepTail(): void {
     const tail = this.#tail.view();
     for (let at = 0; at < tail.length; at += CHUNK) {
@@ -55,7 +60,7 @@ export class Backlog {
     this.#tail.clear();
   }
 
-  /** The first kept bytes at or after `from`. */
+  /** Returns the first buffered chunk at or after the offset `from`, or `undefined` if there is none. */
   next(from: number): { offset: number; bytes: Buffer } | undefined {
     const block = this.#blocks.find(({ offset, length }) => offset + length > from);
     if (!block) return undefined;
@@ -63,7 +68,10 @@ export class Backlog {
     return { offset, bytes: block.buffer.subarray(offset - block.offset, block.length).subarray(0, CHUNK) };
   }
 
-  /** The latest bytes after `from` that may never be kept. Valid until the next append. */
+  /**
+   * Returns the most recent bytes of the tail after the offset `from`, which may never be stored.
+   * The result is valid only until the next `append`.
+   */
   glimpse(from: number): { offset: number; bytes: Buffer } | undefined {
     const length = Math.min(GLIMPSE_BYTES, this.#tail.length, this.total - from);
     return length > 0
@@ -71,6 +79,7 @@ export class Backlog {
       : undefined;
   }
 
+  /** Frees the blocks that end at or before `offset`, and returns their memory to the budget. */
   forgetBefore(offset: number): void {
     for (
       let block = this.#blocks[0];

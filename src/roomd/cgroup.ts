@@ -1,15 +1,16 @@
-/** The container's own cgroup, version 1 or 2. A figure that the runtime does not show reads as 0. */
+/** Reads the container's own cgroup (v1 or v2). A value that the runtime does not expose is read as 0. */
 import { openSync, readSync } from 'node:fs';
 
 const scratch = Buffer.alloc(4096);
 
+/** Opens the first of `candidates` that exists, and returns a function that reads its current content. */
 function reader(...candidates: string[]): () => string {
   for (const file of candidates) {
     try {
       const fd = openSync(`/sys/fs/cgroup/${file}`, 'r');
       return () => scratch.toString('latin1', 0, readSync(fd, scratch, 0, scratch.length, 0));
     } catch {
-      // It is the other version's file.
+      // This file belongs to the other cgroup version, so try the next one.
     }
   }
   return () => '';

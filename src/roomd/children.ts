@@ -1,9 +1,9 @@
 /**
- * Starts and reaps roomd's child processes. As PID 1, roomd inherits every orphan in the container, and
- * Node waits only for children that it started itself. So nothing in roomd may use `node:child_process`.
+ * Starts and reaps roomd's child processes. As PID 1, roomd inherits every orphan in the container, but Node waits only
+ * for the children that it started itself. So roomd does both through libc, and must never use `node:child_process`.
  *
- * Starting and waiting each block a thread of the pool, and never the main one. A command can stop a new
- * process before its exec, and the thread that started it then waits until that process is resumed.
+ * Spawning and waiting each block a thread of libuv's pool, never the main thread. This matters because a command can
+ * stop a new process before its exec, which blocks the spawning thread until that process is resumed.
  */
 import { openSync, readFileSync, writeSync } from 'node:fs';
 import { constants } from 'node:os';
@@ -14,9 +14,10 @@ import { resumeStartingChild } from './processes.ts';
 const WNOHANG = 1;
 /** POSIX_SPAWN_SETSIGDEF, POSIX_SPAWN_SETSIGMASK and POSIX_SPAWN_SETSID. */
 const SPAWN_FLAGS = 0x04 | 0x08 | 0x80;
-/** More than any C library needs for one of its opaque structures. */
+/** Large enough for any C library's opaque structures, such as `posix_spawnattr_t`. */
 const STRUCT_BYTES = 1024;
 const REAPED_AT_ONCE = 256;
+/** How often to check, while a spawn is pending, whether the new process was stopped before its exec. */
 const STUCK_MS = 250;
 const OOM_SCORE = '/proc/self/oom_score_adj';
 
@@ -32,7 +33,7 @@ export interface Executable {
   argv: string[];
   cwd: string;
   env: Record<string, string>;
-  /** The descriptors for its standard input, output and error. */
+  /** The file descriptors for its standard input, output and error. */
   stdio: [number, number, number];
 }
 
@@ -43,10 +44,14 @@ function decodeStatus(status: number): ExitStatus {
   return { exitCode: null, signal: nameOfConstant(constants.signals, number) ?? `SIG${number}` };
 }
 
-/** Create it before `protectSelf`, which needs the pool's threads to exist and closes `OOM_SCORE` to roomd too. */
+/**
+ * Spawns child processes and reaps every process that exits, including orphans.
+ * Create it before calling `protectSelf`, which needs the thread pool to exist already, and which also stops roomd
+ * itself from opening `OOM_SCORE_PATH`.
+ */
 export class Children {
   readonly #waiting = new Map<number, (status: ExitStatus) => void>();
-  /** While a process starts: those that were reaped meanwhile, since it may be one of them. */
+  /** The processes that were reaped while a spawn is pending. The new one may exit before its pid is known here. */
   #reapedEarly: Map<number, ExitStatus> | undefined;
   #lastStart: Promise<unknown> = Promise.resolve();
   #isReaping = false;
@@ -59,14 +64,14 @@ export class Children {
     attributesInit(this.#attributes);
     setFlags(this.#attributes, SPAWN_FLAGS);
     setDefaultSignals(this.#attributes, Buffer.alloc(STRUCT_BYTES, 0xff));
-    // Threads count towards the room's pids limit. The first use of the pool starts all of them.
+    // Threads count towards the room's pids limit, so keep the pool small. Its first use, just below, starts them all.
     process.env.UV_THREADPOOL_SIZE = '2';
     this.#reap();
   }
 
-  /** Starts a program in a session of its own, with every signal at its default. Throws the system's error. */
+  /** Starts a program in a new session, with default signal handling. Rejects with the system error on failure. */
   start(executable: Executable): Promise<Child> {
-    // One at a time, since a child inherits its directory and its OOM score from all of roomd.
+    // Spawns run one at a time, because a child inherits its working directory and OOM score, which are process-wide.
     const started = this.#lastStart.then(() => this.#start(executable));
     this.#lastStart = started.catch(() => {});
     return started;
@@ -75,7 +80,7 @@ export class Children {
   async #start(executable: Executable): Promise<Child> {
     const reapedEarly = (this.#reapedEarly = new Map<number, ExitStatus>());
     process.chdir(executable.cwd);
-    // When memory runs out, the kernel should kill a command and leave roomd to report it.
+    // When memory runs out, the kernel should kill a command, so that roomd survives to report it.
     this.#setOomScore('1000');
     const watchdog = setInterval(resumeStartingChild, STUCK_MS);
     try {
@@ -99,7 +104,7 @@ export class Children {
     const { actionsInit, addDup2, actionsDestroy, posixSpawn } = libc();
     const variables = Object.entries(env).map(([name, value]) => `${name}=${value}`);
     if ([...argv, ...variables].some((text) => text.includes('\0')))
-      throw new Error('An argument or an environment variable holds a NUL character.');
+      throw new Error('An argument or an environment variable contains a NUL character.');
     const [pid, actions] = [new Int32Array(1), Buffer.alloc(STRUCT_BYTES)];
     actionsInit(actions);
     stdio.forEach((fd, target) => addDup2(actions, fd, target));
@@ -121,7 +126,7 @@ export class Children {
     });
   }
 
-  /** Waits for any child to end, again and again until none is left. */
+  /** Reaps children as they exit, until none are left. */
   #reap(): void {
     if (this.#isReaping) return;
     this.#isReaping = true;
@@ -135,7 +140,7 @@ export class Children {
         pid = count < REAPED_AT_ONCE ? waitpid(-1, status, WNOHANG) : 0;
       }
       this.#isReaping = false;
-      // -1 says that there was no child.
+      // A pid of -1 means that there were no children, so wait again only if one has been started in the meantime.
       if (pid === 0 || this.#startedSinceWait) this.#reap();
     });
   }
@@ -151,7 +156,7 @@ export class Children {
     try {
       writeSync(this.#oomScore.fd, score, 0);
     } catch {
-      // A runtime that emulates the kernel may not have it.
+      // A runtime that emulates the kernel may not support OOM scores.
     }
   }
 }

@@ -3,21 +3,22 @@ import { diskUsage, ENTRY_BYTES, freeBytes, MEASURED, volumeCapacity } from './d
 import { otherPids } from './processes.ts';
 
 const TICK_MS = 50;
-/** While the disk is filling. */
+/** The polling interval while the disk is filling up. */
 const FAST_TICK_MS = 10;
+/** The disk counts as filling up if it loses more than this between two samples. */
 const FILLING_BYTES = 1024 * 1024;
-/** After a quick command, which has seldom left a process behind. */
+/** The polling interval after a quick command, which rarely leaves a process running. */
 const SLOW_TICK_MS = 250;
 const MEASURE_EVERY_MS = 1000;
 const MAX_FAILURES = 5;
-/** What may be added to a full workspace: `git clean` needs a lock file, and a file system adds blocks of its own. */
+/** How much a full workspace may still grow: `git clean` needs a lock file, and file systems add their own blocks. */
 const SLACK = 64 * 1024;
 
 const size = (bytes: number) => `${(bytes / 2 ** 20).toFixed(1)} MiB`;
 
 /**
- * What the kernel already bounds in the spaces: the content of files, in each space that has a hard limit.
- * Their entries are not part of it, since a limit on blocks does not bound inodes.
+ * Returns how much of the spaces' usage the kernel already limits: the file contents in each space with a hard limit.
+ * The cost of the entries themselves is excluded, because a limit on blocks does not limit inodes.
  */
 async function boundedInSpaces(quota: number): Promise<number> {
   const limited = MEASURED.filter((folder) => folder !== WORKSPACE && volumeCapacity(folder) <= 2 * quota);
@@ -26,28 +27,31 @@ async function boundedInSpaces(quota: number): Promise<number> {
 }
 
 /**
- * Keeps the workspace and the spaces near their quota, which lies below any hard limit that the engine has.
+ * Enforces the disk quota on the workspace and the spaces. The quota is lower than the engine's hard limit, if any.
  *
- * Measuring walks the whole workspace. The free space of the disk is one system call, and what the disk
- * has lost since the last walk says how much the workspace may have gained. So the guard walks as soon as
- * that could pass the quota, and otherwise now and then, since other rooms' deletions can hide a gain.
+ * An exact measurement walks the whole workspace, which is slow. Sampling the disk's free space takes one system call,
+ * and the space lost since the last walk shows how much the workspace may have grown. So the guard samples often, and
+ * walks as soon as that growth could exceed the quota. It also walks periodically, because deletions in other rooms on
+ * the same disk can offset the growth.
  */
 export class DiskGuard {
   #measured: { bytes: number; entries: number; at: number; tookMs: number } | undefined;
   #measuring: Promise<number> | undefined;
-  /** Commands are stopped above this: just past the quota, or the present size of a workspace that is over it. */
+  /** Commands are killed above this usage. It is just above the quota, or above the current usage if that is higher. */
   #ceiling = 0;
-  /** By folder, since a volume with a hard limit has free space of its own. */
+  /** The last sample for each directory. A volume with a hard limit has its own free space. */
   readonly #free = new Map<string, number>();
+  /** The free space lost since the last walk began. */
   #mayHaveGained = 0;
-  /** What roomd's own writes have taken since the last walk began. */
+  /** The bytes reserved for roomd's own writes since the last walk began. */
   #granted = 0;
-  /** The size of the files that writes under way will replace. */
+  /** The total size of the files that writes in progress will replace. */
   #leaving = 0;
   #failures = 0;
   #activeAt = 0;
   #timer: NodeJS.Timeout | undefined;
 
+  /** A `quota` of `null` disables the guard. */
   constructor(
     private readonly quota: number | null,
     private readonly onExceeded: () => void,
@@ -58,8 +62,9 @@ export class DiskGuard {
   }
 
   /**
-   * Over the quota, commands still run, so that `rm` can. They cannot pile one overshoot on another.
-   * Only a command can delete from a space, so what the kernel bounds there is no reason to refuse one.
+   * Throws a `RequestError` if the usage is more than twice the quota. Below that, commands still run so that `rm` can
+   * free space, and the cap stops repeated overshoots from adding up. Usage in spaces that the kernel already limits is
+   * not counted, because only a command can delete files from a space.
    */
   async beforeCommand(): Promise<void> {
     if (this.quota === null) return;
@@ -76,40 +81,40 @@ export class DiskGuard {
     );
   }
 
-  /** Looks at the disk many times a second, until no process is left and one walk has seen what they did. */
+  /** Samples the disk many times a second, until no processes are left and a walk has measured what they wrote. */
   watch(): void {
     clearTimeout(this.#timer);
     this.#activeAt = performance.now();
     this.#lookIn(FAST_TICK_MS);
   }
 
-  /** One look at the disk, for a command that may yet turn out to be quick. */
+  /** Samples the disk once, for a command that may still turn out to be quick. Starts watching if it is filling up. */
   glance(): void {
     if (this.quota !== null && this.#lookAtDisk() > FILLING_BYTES) this.watch();
   }
 
-  /** Walks if the quota may be passed, or if that takes little time next to `durationMs`. */
+  /** Measures the usage if the quota may have been exceeded, or if a walk is cheap compared with `durationMs`. */
   async afterCommand(durationMs: number): Promise<void> {
     if (this.quota === null) return;
     this.#activeAt = performance.now();
     if (!this.#timer) this.#lookIn(SLOW_TICK_MS);
     const walkIsCheap = (this.#measured?.entries ?? 0) < durationMs;
-    if (walkIsCheap || this.#mayBeOver()) await this.#measureAfresh().catch(() => {});
+    if (walkIsCheap || this.#estimateUsage() > this.#ceiling) await this.#measureAfresh().catch(() => {});
   }
 
-  /** While `write` runs, the file that it replaces does not count. */
+  /** Runs `write`. Until it finishes, the `bytes` of the file that it replaces do not count towards the quota. */
   async replacing<T>(bytes: number, write: () => Promise<T>): Promise<T> {
     this.#leaving += bytes;
     try {
       return await write();
     } finally {
       this.#leaving -= bytes;
-      // The write may have failed, and the file stayed. At worst this costs a walk.
+      // Count the old file again, in case the write failed and left it in place. At worst, this causes an extra walk.
       this.#granted += bytes;
     }
   }
 
-  /** Grants space to one of roomd's own writes, provided that `bytesToCome` would fit as well. */
+  /** Reserves `bytes` for one of roomd's own writes. Throws a `RequestError` unless `upcomingBytes` would fit too. */
   async take(bytes: number, bytesToCome = 0): Promise<void> {
     const { quota } = this;
     if (quota === null) return;
@@ -119,14 +124,14 @@ export class DiskGuard {
       if (!fits(used)) {
         throw new RequestError(
           'quota_exceeded',
-          `That does not fit in the room's disk quota of ${size(quota)}. Delete files to make room.`,
+          `That does not fit in the room's disk quota of ${size(quota)}. Delete files to free space.`,
         );
       }
     }
     this.#granted += bytes;
   }
 
-  /** Files were deleted: a ceiling above the quota must come down with them. */
+  /** Measures a full workspace again after a deletion, so that a raised kill threshold drops with the usage. */
   async freed(): Promise<void> {
     if (this.isFull) await this.#measureAfresh();
   }
@@ -144,16 +149,21 @@ export class DiskGuard {
     else if (at > this.#activeAt) return;
     this.#lookIn(!busy ? SLOW_TICK_MS : this.#lookAtDisk() > FILLING_BYTES ? FAST_TICK_MS : TICK_MS);
     const due = now - at > Math.max(MEASURE_EVERY_MS, 20 * tookMs);
-    // A walk that fails, as when a command changes permissions under it, is tried again at the next tick.
-    if (due || (this.#mayBeOver() && now - at > 2 * tookMs)) this.#measure().catch(() => {});
+    // A walk can fail, for example if a command changes permissions during it. The next tick tries again.
+    if (due || (this.#estimateUsage() > this.#ceiling && now - at > 2 * tookMs))
+      this.#measure().catch(() => {});
   }
 
-  #mayBeOver(): boolean {
+  /** Samples the free space, and returns the last measured usage plus the possible growth since then. */
+  #estimateUsage(): number {
     this.#lookAtDisk();
-    return (this.#measured?.bytes ?? 0) + this.#mayHaveGained > this.#ceiling;
+    return (this.#measured?.bytes ?? 0) + this.#mayHaveGained;
   }
 
-  /** Gives what the volumes have lost since the last look. A shared disk counts once for each, which brings a walk forward. */
+  /**
+   * Returns the free space that the volumes have lost since the last sample, and adds it to the possible growth.
+   * A disk that several volumes share is counted once for each of them, which only triggers a walk sooner.
+   */
   #lookAtDisk(): number {
     let lost = 0;
     for (const folder of MEASURED) {
@@ -165,7 +175,7 @@ export class DiskGuard {
     return lost;
   }
 
-  /** A walk that is under way may have passed what has changed since. */
+  /** Measures with a new walk, because a walk that is already running may have missed the latest changes. */
   async #measureAfresh(): Promise<number> {
     await this.#measuring?.catch(() => {});
     return this.#measure();
@@ -183,8 +193,9 @@ export class DiskGuard {
     this.#mayHaveGained = this.#granted = 0;
     const usage = await diskUsage(true).catch((error: unknown) => {
       this.#mayHaveGained += gained;
-      // A command that keeps the workspace from being measured must not be free to fill it.
-      if (++this.#failures >= MAX_FAILURES && this.#mayBeOver()) this.onExceeded();
+      this.#failures++;
+      // A command must not be able to fill the workspace by making every measurement fail.
+      if (this.#failures >= MAX_FAILURES && this.#estimateUsage() > this.#ceiling) this.onExceeded();
       throw error;
     });
     this.#failures = 0;

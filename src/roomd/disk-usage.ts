@@ -1,12 +1,13 @@
 import { lstatSync, readdirSync, type Stats, statfsSync, statSync } from 'node:fs';
 import { WORKSPACE } from '../wire/requests.ts';
 import { otherPids } from './processes.ts';
-import { isOpen, Pace, walk } from './walk.ts';
+import { isOpen, walk } from './walk.ts';
+import { Pace } from './yielder.ts';
 
-/** What an entry counts as at least, so that empty files cannot use up the host's inodes. */
+/** Every entry counts as at least this size, so that empty files cannot exhaust the host's inodes. */
 export const ENTRY_BYTES = 4096;
 
-/** The workspace, and any spaces. */
+/** The directories that count towards the quota: the workspace, and the spaces, which `main.ts` adds at startup. */
 export const MEASURED = [WORKSPACE];
 
 export interface Usage {
@@ -18,30 +19,32 @@ export function bytesTaken(stats: Stats): number {
   return Math.max(stats.blocks * 512, ENTRY_BYTES);
 }
 
-/** Under a project quota, the kernel gives the quota here and not the size of the disk. */
+/** Returns the size of a directory's volume. Under a project quota, the kernel reports that quota as the size. */
 export function volumeCapacity(folder = WORKSPACE): number {
   const { blocks, bsize } = statfsSync(folder);
   return Math.min(blocks * bsize, Number.MAX_SAFE_INTEGER);
 }
 
-/** The free space of a folder's volume, with each free inode counted as an entry. */
+/** Returns the free space of a directory's volume, plus `MIN_ENTRY_BYTES` for each free inode. */
 export function freeBytes(folder: string): number {
   const { bfree, bsize, ffree } = statfsSync(folder);
   return bfree * bsize + Math.min(ffree, 2 ** 36) * ENTRY_BYTES;
 }
 
 /**
- * The space that the folders take: blocks in use, and each hard-linked file once.
- * With `thorough`, also what is in closed folders, and in files that were deleted but are still open.
+ * Returns the space that the directories use. It counts allocated blocks, and counts each hard-linked file once.
+ * With `thorough`, it also counts the contents of unreadable directories, and deleted files that are still open.
  */
 export async function diskUsage(thorough = false, folders = MEASURED): Promise<Usage> {
   const counted = new Set<string>();
   const usage = { bytes: 0, entries: 0 };
   const count = (stats: Stats) => {
     usage.entries++;
-    // A file is also met twice where it is moved during the walk. Only large ones are worth remembering for that.
+    // A file that is moved during the walk can also be seen twice. Only large files are worth tracking for that case.
     if (!stats.isDirectory() && (stats.nlink !== 1 || stats.size > 16 * ENTRY_BYTES)) {
-      if (counted.size === counted.add(`${stats.dev} ${stats.ino}`).size) return;
+      const inode = `${stats.dev} ${stats.ino}`;
+      if (counted.has(inode)) return;
+      counted.add(inode);
     }
     usage.bytes += bytesTaken(stats);
   };
@@ -70,7 +73,7 @@ function orNone<T>(look: () => T[]): T[] {
   try {
     return look();
   } catch {
-    // The process has ended, or has closed the file.
+    // The process has exited, or has closed the file.
     return [];
   }
 }

@@ -8,9 +8,10 @@ import { resolveInside } from './paths.ts';
 import { withFile } from './regular-file.ts';
 import { inTurn, replaceFile } from './write.ts';
 
-/** An edit holds the file in the room's own memory, several times over. */
+/** The file size is limited because an edit holds several copies of the file in the room's memory. */
 const MAX_BYTES = 8 * 1024 * 1024;
 
+/** Applies the edits that follow the request to a UTF-8 file. If any edit fails, the file is left unchanged. */
 export async function editFile(
   { path }: Requests['edit'],
   channel: Asked,
@@ -19,7 +20,7 @@ export async function editFile(
   const target = resolveInside(path);
   const parts: Buffer[] = [];
   for await (const part of channel.content()) parts.push(part);
-  // The cast is safe: the gateway checked the edits.
+  // The cast is safe because the gateway validated the edits.
   const edits = JSON.parse(Buffer.concat(parts).toString()) as Edit[];
 
   return inTurn(target, async () => {
@@ -36,10 +37,13 @@ export async function editFile(
 }
 
 function tooLarge(): RequestError {
-  return new RequestError('invalid_arguments', 'An edited file may be 8 MiB at most, before and after.');
+  return new RequestError(
+    'invalid_arguments',
+    'The file must be at most 8 MiB, both before and after the edit.',
+  );
 }
 
-/** Each edit sees the text that the one before it left. */
+/** Applies the edits in order, each to the result of the previous one. */
 function applyEdits(text: string, edits: Edit[]): { text: string; replacements: number } {
   let replacements = 0;
   for (const [index, { oldText, newText, replaceAll }] of edits.entries()) {

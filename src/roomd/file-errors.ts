@@ -6,16 +6,16 @@ export function errorCode(error: unknown): unknown {
 
 const EXPLANATIONS: Record<string, [RequestError['code'], string]> = {
   ENOENT: ['not_found', 'does not exist'],
-  ENOTDIR: ['invalid_arguments', 'leads through a file as if it were a folder'],
-  EEXIST: ['invalid_arguments', 'leads through a file as if it were a folder'],
+  ENOTDIR: ['invalid_arguments', 'uses a file as if it were a directory'],
+  EEXIST: ['invalid_arguments', 'uses a file as if it were a directory'],
   EISDIR: ['invalid_arguments', 'is a folder'],
   ENAMETOOLONG: ['invalid_arguments', 'is too long'],
   ENXIO: ['invalid_arguments', 'is not a regular file'],
   ELOOP: ['path_not_allowed', 'leads through too many symlinks'],
-  EACCES: ['permission_denied', 'cannot be used: its permissions, or those of its folder, forbid it'],
+  EACCES: ['permission_denied', 'cannot be used: its permissions, or those of its directory, forbid it'],
   EPERM: ['permission_denied', 'cannot be used: it belongs to another user'],
   EROFS: ['read_only', 'cannot be changed: it is read-only here'],
-  // What renaming or deleting gives where a part of the workspace is a mount of its own.
+  // Renaming or deleting fails with these two codes if a part of the workspace is a separate mount.
   EBUSY: ['read_only', 'cannot be changed: it is protected'],
   EXDEV: ['read_only', 'cannot be changed: it is protected'],
   EFBIG: ['quota_exceeded', "would be larger than the room's disk quota"],
@@ -23,7 +23,7 @@ const EXPLANATIONS: Record<string, [RequestError['code'], string]> = {
   ENOSPC: ['quota_exceeded', 'does not fit: the disk is full'],
 };
 
-/** Turns a system error into one that tells the caller what is wrong with the path that it gave. */
+/** Converts a known system error to a `RequestError` that says what is wrong with `path`. Returns others unchanged. */
 export function explained(error: unknown, path: string | undefined): unknown {
   const explanation = error instanceof RequestError ? undefined : EXPLANATIONS[String(errorCode(error))];
   if (!explanation) return error;

@@ -6,7 +6,7 @@ import { errorCode } from './file-errors.ts';
 import { resolveInside } from './paths.ts';
 import { openStreamPipe } from './pipes.ts';
 
-/** Node has no name for O_TMPFILE, which includes the architecture's own O_DIRECTORY. */
+/** Node has no constant for O_TMPFILE. Its value includes O_DIRECTORY, which differs between architectures. */
 const O_TMPFILE = 0o20000000 | constants.O_DIRECTORY;
 
 export interface Launch {
@@ -16,11 +16,17 @@ export interface Launch {
   stdin: Buffer | undefined;
 }
 
-/** Checks the command's folder and path arguments against the workspace as it is now. Gives the folder. */
+/**
+ * Checks a step's working directory and path arguments against the current state of the workspace.
+ * Returns the resolved working directory, or throws a `RequestError`.
+ */
 export function checkPaths({ cwd, paths }: StepRequest): string {
   const folder = cwd === WORKSPACE ? cwd : resolveInside(cwd);
   if (folder !== WORKSPACE && !statSync(folder, { throwIfNoEntry: false })?.isDirectory()) {
-    throw new RequestError('not_found', `The tool runs in ${cwd}, which is not a folder in this workspace.`);
+    throw new RequestError(
+      'not_found',
+      `The tool runs in ${cwd}, which is not a directory in this workspace.`,
+    );
   }
   for (const { parameter, path, mustExist } of paths) {
     const resolved = resolveInside(path, { from: folder });
@@ -31,7 +37,10 @@ export function checkPaths({ cwd, paths }: StepRequest): string {
   return folder;
 }
 
-/** A file can be opened again as /dev/stdin, and read from its start. Undefined where /tmp has no space for it. */
+/**
+ * Returns a descriptor for an unnamed temporary file with `content`, or `undefined` if /tmp has no space for it.
+ * Unlike a pipe, a file can be reopened as /dev/stdin and read again from the start.
+ */
 function openInputFile(content: Buffer): number | undefined {
   let writer: number | undefined;
   try {
@@ -46,7 +55,7 @@ function openInputFile(content: Buffer): number | undefined {
   }
 }
 
-/** The descriptor from which a command reads `content`. */
+/** Returns a file descriptor from which a command can read `content` as its standard input. */
 export function openInput(content: Buffer | undefined): number {
   if (!content) return openSync('/dev/null', 'r');
   const file = openInputFile(content);
@@ -56,14 +65,14 @@ export function openInput(content: Buffer | undefined): number {
   return childEnd;
 }
 
-/** The files that a program's name may stand for, in the order of the command's own PATH. */
+/** Returns the files that a program name may refer to, in the order of the command's own PATH. */
 function findProgram(program: string, { cwd, env }: Omit<Launch, 'stdin'>): string[] {
   if (program.includes('/')) return [program];
   const directories = program === '' ? [] : (env.PATH ?? '').split(':');
   return directories.map((directory) => resolve(cwd, directory, program)).filter(existsSync);
 }
 
-/** Starts a command as `execvp` would, and closes `stdio` in roomd. Throws the system's error. */
+/** Starts a command as `execvp` would, then closes roomd's copies of `stdio`. Rejects with the system error. */
 export async function launch(
   children: Children,
   command: Omit<Launch, 'stdin'>,
@@ -77,7 +86,7 @@ export async function launch(
       try {
         return await start(path, command.argv);
       } catch (error) {
-        // A script without a "#!" line.
+        // ENOEXEC means a script without a "#!" line, which `execvp` runs with the shell.
         if (errorCode(error) === 'ENOEXEC') return await start('/bin/sh', ['/bin/sh', path, ...args]);
         if (errorCode(error) === 'EACCES') failure = error;
         else if (errorCode(error) !== 'ENOENT') throw error;
@@ -89,10 +98,12 @@ export async function launch(
   }
 }
 
+/** Converts a known system error from `launchProcess` to a `RequestError`. Returns other errors unchanged. */
 export function explainLaunchFailure(error: unknown, program: string): unknown {
   switch (errorCode(error)) {
     case 'ENOENT':
     case 'ENOTDIR':
+      // The gateway completes both `command_not_found` messages with the name of the image.
       return new RequestError('command_not_found', `The program ${JSON.stringify(program)} was not found`);
     case 'EACCES':
     case 'ENOEXEC':

@@ -1,32 +1,32 @@
-/** The C library functions that Node has no API for. koffi calls them, so roomd needs no compiled code of its own. */
+/** The C library functions that Node has no API for. They are called through koffi, so roomd needs no native code. */
 import { existsSync } from 'node:fs';
 import { constants } from 'node:os';
 import { dirname } from 'node:path';
 import type * as Koffi from 'koffi';
 
-/** A C string array, which ends with `null`. */
+/** An array of C strings, terminated by `null`. */
 type Strings = (string | null)[];
 
 function loadKoffi(): typeof Koffi {
-  // koffi's binary lies beside the script, as do the libraries of the Node that runs it.
+  // koffi's binary is in the same directory as roomd's script, and so are the shared libraries of roomd's Node.
   const directory = dirname(process.argv[1] ?? '');
   const flavour = existsSync(`${directory}/libc.so.6`) ? 'glibc' : 'musl';
   const addon = { exports: {} };
   process.dlopen(addon, `${directory}/koffi-${process.arch}-${flavour}.node`);
-  // The cast is safe: koffi's JavaScript only finds this binary and passes its exports on.
+  // The cast is safe because koffi's JavaScript entry point only locates this binary and re-exports it.
   return addon.exports as typeof Koffi;
 }
 
 function bind() {
   const koffi = loadKoffi();
   const library = koffi.load(null);
-  // The cast is safe as long as `Args` matches the C declaration beside it.
+  // The cast is safe as long as `Args` matches the C declaration.
   const declare = <Args extends unknown[]>(declaration: string) =>
     library.func(declaration) as Koffi.KoffiFunc<(...args: Args) => number>;
   return {
     errno: () => koffi.errno(),
     addressOf: (buffer: Buffer) => koffi.address(buffer),
-    // These three are variadic. Linux passes integers and pointers to such a function as to any other.
+    // These three are variadic. Fixed signatures work because Linux passes integers and pointers the same way to both.
     prctl: declare<[number, number, 0, 0, 0]>('int prctl(int, long, long, long, long)'),
     fcntl: declare<[number, number, number]>('int fcntl(int, int, long)'),
     syscall: declare<[number, number, number | bigint, number | bigint, number]>(
@@ -48,7 +48,7 @@ function bind() {
 
 let bound: ReturnType<typeof bind> | undefined;
 
-/** Loads the functions at the first call, which works only inside a room's container. */
+/** Returns the bindings, which are loaded on first use. Loading works only inside a room's container. */
 export function libc(): ReturnType<typeof bind> {
   return (bound ??= bind());
 }
@@ -57,7 +57,7 @@ export function nameOfConstant(table: object, number: number): string | undefine
   return Object.entries(table).find(([, each]) => each === number)?.[0];
 }
 
-/** An error with a `code` such as ENOENT, as Node's own functions throw. */
+/** Creates an error with a `code` such as ENOENT, like those that Node's own functions throw. */
 export function systemError(call: string, errno = libc().errno()): Error {
   const code = nameOfConstant(constants.errno, errno) ?? `errno ${errno}`;
   return Object.assign(new Error(`${call} failed with ${code}`), { code });

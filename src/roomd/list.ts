@@ -3,9 +3,10 @@ import { MAX_PAYLOAD } from '../wire/frames.ts';
 import type { Listed, Replies } from '../wire/replies.ts';
 import { MAX_PATH, type Requests } from '../wire/requests.ts';
 import { relativeToWorkspace, resolveInside } from './paths.ts';
-import { type Entry, isOpen, Pace, unlessGone, walk } from './walk.ts';
+import { type Entry, isOpen, unlessGone, walk } from './walk.ts';
+import { Pace } from './yielder.ts';
 
-/** Collects rows for one reply, which must fit in a frame. */
+/** Collects the rows of a reply, up to `limit` rows and up to the size that fits in one frame. */
 export class Rows<Row> {
   readonly rows: Row[] = [];
   truncated = false;
@@ -13,7 +14,7 @@ export class Rows<Row> {
 
   constructor(private readonly limit: number) {}
 
-  /** False once there is no more room. */
+  /** Adds a row and returns `true`, or returns `false` if a limit has been reached. */
   add(row: Row): boolean {
     this.#bytes += Buffer.byteLength(JSON.stringify(row)) + 1;
     this.truncated ||= this.rows.length >= this.limit || this.#bytes > MAX_PAYLOAD - 1024;
@@ -23,8 +24,8 @@ export class Rows<Row> {
 }
 
 /**
- * A file, or the entries below a folder, with paths from the workspace's root.
- * A `.git` folder is entered only where it is the one asked for.
+ * Yields the file at `path`, or the entries under the directory at `path`, with paths relative to the workspace root.
+ * It descends into a `.git` directory only if `path` itself names that directory.
  */
 export function* browse(path: string, maxDepth = Infinity): Generator<Entry, void, undefined> {
   const root = resolveInside(path);
@@ -39,7 +40,7 @@ export function* browse(path: string, maxDepth = Infinity): Generator<Entry, voi
 
 const isGit = ({ path }: Entry) => /(^|\/)\.git$/.test(path);
 
-/** Whether this is a folder that `browse` should enter and cannot. */
+/** Returns whether `entry` is a directory that `browseWorkspace` skips because it is unreadable or nested too deep. */
 export function isOutOfReach(entry: Entry): boolean {
   return entry.stats.isDirectory() && !isGit(entry) && (!isOpen(entry) || entry.path.length > MAX_PATH);
 }

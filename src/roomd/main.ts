@@ -1,4 +1,7 @@
-/** roomd: Warroom's supervisor, and PID 1, in each container. The gateway speaks to it over stdin and stdout, or in a Pod over TLS. */
+/**
+ * The entry point of roomd, Warroom's supervisor, which is PID 1 in each container.
+ * The gateway talks to it over standard input and output, or over TLS if it runs in a Pod.
+ */
 import { type ListenOptions, Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import type { Replies } from '../wire/replies.ts';
@@ -26,15 +29,15 @@ import { removeStaleStaging } from './staging.ts';
 import { unpack } from './unpack.ts';
 import { writeFile } from './write.ts';
 
-/** A gateway asks after running operations every few seconds. After this much silence it is taken to be away. */
+/** The gateway counts as away after this much silence. It polls every few seconds while operations are running. */
 const AWAY_MS = 15_000;
 
-/** Loaded only where it is needed, since TLS takes memory in every room that has it. */
+/** This module is loaded on demand, because loading TLS costs memory in every room that does so. */
 const network = () => import('./network.ts');
 
 const children = new Children();
 protectSelf();
-// Node waits for its threads as it exits, and one of them waits for a child to end.
+// On exit, Node waits for its threads, and one of them is blocked until a child exits. Killing the children frees it.
 process.on('exit', killEverything);
 
 const settings = readSettings(process.env);
@@ -48,7 +51,7 @@ const operations: Operations = new Operations(
   children,
 );
 const proxy = new ProxyPort();
-let used = false;
+let hasBeenUsed = false;
 
 type Handlers = {
   [Kind in RequestKind]: (request: Requests[Kind], channel: Asked) => Replies[Kind] | Promise<Replies[Kind]>;
@@ -57,7 +60,7 @@ type Handlers = {
 const handlers: Handlers = {
   status: ({ release }) => {
     operations.release(release);
-    return { operations: operations.ids(), used, ...resourceUse() };
+    return { operations: operations.ids(), used: hasBeenUsed, ...resourceUse() };
   },
   run: (request, channel) => operations.run(request, channel),
   follow: (request, channel) => operations.follow(request, channel),
@@ -79,7 +82,7 @@ const handlers: Handlers = {
 };
 
 const answer: Answer = async (kind, request, channel) => {
-  used ||= !['status', 'dial', 'tunnel'].includes(kind);
+  hasBeenUsed ||= !['status', 'dial', 'tunnel'].includes(kind);
   try {
     return await handlers[kind](request, channel);
   } catch (error) {
@@ -88,14 +91,14 @@ const answer: Answer = async (kind, request, channel) => {
 };
 
 function serveStandardStreams(): void {
-  // Sockets, since `process.stdout` blocks: timeouts must go on firing while the engine does not read.
+  // Use sockets because `process.stdout` blocks, and timeouts must keep firing even while the engine is not reading.
   const input = new Socket({ fd: 0, readable: true, writable: false });
   const output = new Socket({ fd: 1, readable: false, writable: true });
   input.on('close', () => process.exit(0));
   responder = new Responder(input, output, answer);
 }
 
-/** One gateway at a time: the last that connected. */
+/** Serves one gateway at a time over TLS. A new connection replaces the previous one. */
 async function serveNetwork(place: ListenOptions): Promise<void> {
   let current: Duplex | undefined;
   (await network()).listen(place, Buffer.from(process.env[KEY_VARIABLE] ?? '', 'hex'), (socket) => {

@@ -1,11 +1,11 @@
-/** How roomd is reached in a Pod, where nothing can attach to its standard input. */
+/** Networking for roomd in a Pod, where the gateway cannot attach to roomd's standard input. */
 import { connect, type ListenOptions } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { createServer } from 'node:tls';
 import { pskServerOptions } from '../wire/psk.ts';
 import type { Requests } from '../wire/requests.ts';
 
-/** Only a peer that has the key gets as far as `onGateway`. */
+/** Listens for TLS connections, and calls `onGateway` only for a peer that proves that it has `key`. */
 export function listen(place: ListenOptions, key: Buffer, onGateway: (socket: Duplex) => void): void {
   const server = createServer({ ...pskServerOptions(key), noDelay: true }, (socket) => {
     onGateway(socket.on('error', () => {}));
@@ -14,6 +14,7 @@ export function listen(place: ListenOptions, key: Buffer, onGateway: (socket: Du
   server.listen(place);
 }
 
+/** Tests whether a TCP connection can be opened. The gateway uses this to check that a Pod's network is isolated. */
 export function dial({ host, port, timeoutMs }: Requests['dial']): Promise<{ reached: boolean }> {
   return new Promise((resolve) => {
     const finish = (reached: boolean) => () => {

@@ -17,17 +17,19 @@ import { relay } from './relay.ts';
 import { runServer } from './server.ts';
 
 const MAX_BACKLOG = 16 * 1024 * 1024;
-const EVERYTHING = { stdout: Infinity, stderr: Infinity };
 
 const DEFAULT_ENV = {
   PATH: '/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin',
   TERM: 'dumb',
 };
 
-/** The container's operations. Each is held until the gateway releases it, through any number of gateways. */
+/**
+ * Starts, tracks and stops the container's commands and servers. It keeps each `CommandRun`, by operation id, until a
+ * gateway releases it, so a run survives any number of gateway restarts.
+ */
 export class Operations {
   readonly #held = new Map<string, Operation>();
-  /** Operations that have been asked for and not started, with whether they are still wanted. */
+  /** The runs that were requested but have not started yet. The value is `false` if the run has been cancelled. */
   readonly #starting = new Map<string, boolean>();
   readonly #servers = new Set<ProcessTree>();
   readonly #secrets = new Set<string>();
@@ -42,14 +44,14 @@ export class Operations {
     gatewayIsAway: () => boolean,
     private readonly children: Children,
   ) {
-    // As LANG, it would mean the same, and cost each program a dozen files to load.
+    // Set LC_CTYPE instead of LANG, which would have the same effect but make every program load a dozen locale files.
     const encoding: Record<string, string> = 'LANG' in settings.env ? {} : { LC_CTYPE: 'C.UTF-8' };
     this.#env = {
       ...DEFAULT_ENV,
       ...encoding,
       ...settings.env,
       ...(settings.proxy && PROXY_VARIABLES),
-      HOME,
+      HOME: HOME,
       USER: 'warroom',
     };
     this.#pids = new PidsGuard(settings.pids, () => this.stopAllFor('pids'));
@@ -60,6 +62,7 @@ export class Operations {
     return [...this.#held.keys()];
   }
 
+  /** Starts a command, streams its output to `channel`, and returns how it exited. */
   async run(request: Requests['run'], channel: Asked): Promise<Exit> {
     const { id } = request;
     const plan = new Plan(request, this.#env);
@@ -90,6 +93,7 @@ export class Operations {
     return relay(operation, { stdout: 0, stderr: 0 }, channel);
   }
 
+  /** Runs a server program that is connected to `channel`, and resolves when it has stopped. */
   serve(request: Requests['serve'], channel: Asked): Promise<Replies['serve']> {
     this.#remember(request.secrets);
     return runServer(request, channel, this.children, this.#env, (tree) => {
@@ -100,6 +104,7 @@ export class Operations {
     });
   }
 
+  /** Streams the output of an existing run, starting at `from`, and returns how it exited. */
   follow({ id, from }: Requests['follow'], channel: Asked): Promise<Exit> {
     const operation = this.#held.get(id);
     if (!operation) throw new RequestError('not_found', 'The container has no such operation.');
@@ -112,26 +117,27 @@ export class Operations {
     return {};
   }
 
-  /** Forgets operations. One that still runs has been given up by the gateway, and is stopped. */
+  /** Forgets the runs with these ids. One that is still running is stopped, because the gateway has abandoned it. */
   release(ids: string[]): void {
     for (const id of ids) {
       this.kill(id);
       const operation = this.#held.get(id);
       if (!operation) continue;
       this.#held.delete(id);
-      operation.onChange();
-      operation.onChange = () => operation.stored(EVERYTHING);
-      operation.onChange();
+      operation.discardOutput();
     }
   }
 
-  /** The quota is the room's, and whoever passed it cannot be told from its neighbours. */
+  /** Kills every process, because a quota applies to the whole room and roomd cannot tell which command exceeded it. */
   stopAllFor(quota: 'disk' | 'pids'): void {
     for (const operation of this.#held.values()) operation.blame(quota);
     killEverything();
   }
 
-  /** Any later command may print a secret that an earlier one was handed. */
+  /**
+   * Adds `secrets` to those that are redacted, and returns the encodings of all of them.
+   * They are never removed, because any later command could print a secret that was injected into an earlier one.
+   */
   #remember(secrets: string[] = []): Buffer[] {
     const before = this.#secrets.size;
     for (const secret of secrets) this.#secrets.add(secret);
@@ -146,12 +152,12 @@ export class Operations {
       } catch (error) {
         if (errorCode(error) !== 'EAGAIN' || attempt === 4) throw explainLaunchFailure(error, argv[0] ?? '');
       }
-      // The pids limit is reached. What ended commands left in the background gives way.
+      // The pids limit has been reached. Free some pids by killing what finished commands left in the background.
       await killStrays(() => [
         ...this.#servers,
         ...[...this.#held.values()].flatMap(({ tree }) => tree ?? []),
       ]);
-      // A killed process counts until it has been reaped.
+      // A killed process counts towards the limit until it has been reaped.
       await sleep(50 * attempt);
     }
   }

@@ -9,7 +9,7 @@ import { resolveInside } from './paths.ts';
 import { chunks, withFile } from './regular-file.ts';
 import { type Entry, walk } from './walk.ts';
 
-/** Sends a file, or all below a folder. Symlinks go as links; sockets and FIFOs are left out. */
+/** Sends a file, or everything under a directory. Symlinks are sent as links. Sockets and FIFOs are skipped. */
 export async function pack({ path }: Requests['pack'], channel: Asked): Promise<Replies['pack']> {
   const root = resolveInside(path);
   const stats = lstatSync(root);

@@ -13,7 +13,7 @@ export function relativeToWorkspace(path: string): string {
   return path.slice(WORKSPACE.length + 1);
 }
 
-/** The entry itself, a symlink not followed; nothing where there is none. */
+/** Returns the stats of the entry at `path` without following a final symlink, or `undefined` if there is none. */
 export function entryAt(path: string | Buffer): Stats | undefined {
   try {
     return lstatSync(path, { throwIfNoEntry: false });
@@ -24,8 +24,8 @@ export function entryAt(path: string | Buffer): Stats | undefined {
 }
 
 /**
- * Resolves a path a part at a time as the kernel would, and refuses it unless it ends in the workspace.
- * Parts that do not exist yet are taken as written, so a dangling symlink is judged by where it points.
+ * Resolves a path one component at a time, as the kernel would. Throws a `RequestError` if it leaves the workspace.
+ * Components that do not exist yet are taken literally, so a dangling symlink is checked by its target.
  */
 export function resolveInside(path: string, { from = WORKSPACE, followLast = true } = {}): string {
   const refusal = (why: string) => new RequestError('path_not_allowed', `${JSON.stringify(path)} ${why}.`);
@@ -37,7 +37,7 @@ export function resolveInside(path: string, { from = WORKSPACE, followLast = tru
 
   for (let part = pending.shift(); part !== undefined; part = pending.shift()) {
     const next = part === '..' ? dirname(current) : join(current, part);
-    // A detour through /proc/self could mean one thing to roomd and another to the command.
+    // Even a detour outside is refused, because /proc/self resolves differently for roomd and for the command.
     if (next !== '/' && !isInside(next)) throw outside();
     if ((followLast || pending.length > 0) && entryAt(next)?.isSymbolicLink()) {
       if (++links > MAX_LINKS) throw refusal('leads through too many symlinks');

@@ -4,7 +4,7 @@ import { otherPids } from './processes.ts';
 const TICK_MS = 20;
 const TICKS_A_SECOND = 1000 / TICK_MS;
 
-/** Holds the container near its `pids` where the engine has no such limit, by counting while anything runs. */
+/** Enforces the `pids` limit if the engine cannot. It polls while any process runs, so it allows an overshoot. */
 export class PidsGuard {
   #timer: NodeJS.Timeout | undefined;
   #ticks = 0;
@@ -21,7 +21,7 @@ export class PidsGuard {
   }
 
   #tick(limit: number): void {
-    // Where the cgroup is not shown, threads go uncounted.
+    // If the cgroup is not exposed, fall back to counting processes, which misses their threads.
     if ((pidsInUse() || otherPids().length) > limit) this.onExceeded();
     if (++this.#ticks % TICKS_A_SECOND !== 0 || otherPids().length > 0) return;
     clearInterval(this.#timer);

@@ -1,17 +1,17 @@
-/** Real pipes for commands. Node would give a child sockets, on which `echo > /dev/stderr` fails. */
+/** Creates real pipes for commands. Node would give a child sockets instead, on which `echo > /dev/stderr` fails. */
 import { closeSync, constants, readSync } from 'node:fs';
 import { Socket, type SocketConstructorOpts } from 'node:net';
 import { libc, systemError } from './libc.ts';
 
 const O_CLOEXEC = 0o2000000;
 const F_SETFL = 4;
-/** The most that a pipe can hold. More than this after an exit comes from a process in the background. */
+/** The most that a pipe can hold. Any data beyond this after a command exits comes from a background process. */
 const PIPE_CAPACITY = 1024 * 1024;
 
-/** Every read lands here, so that a flood of output makes no garbage. */
+/** All reads share this buffer, so that a flood of output creates no garbage to collect. */
 const scratch = Buffer.allocUnsafe(64 * 1024);
 
-/** Takes bytes that are valid only during the call. False asks for a pause. */
+/** Receives bytes that are valid only during the call. Returns `false` to pause reading. */
 export type Sink = (bytes: Buffer) => boolean;
 
 function openPipe(): { read: number; write: number } {
@@ -21,7 +21,7 @@ function openPipe(): { read: number; write: number } {
   return { read, write };
 }
 
-/** A pipe whose end in roomd is a stream. Whoever starts the child closes `childEnd`. */
+/** Opens a pipe, and wraps roomd's end in a stream. The code that starts the child must close `childEnd`. */
 export function openStreamPipe(direction: 'to child' | 'from child'): { childEnd: number; stream: Socket } {
   const { read, write } = openPipe();
   const writable = direction === 'to child';
@@ -29,57 +29,67 @@ export function openStreamPipe(direction: 'to child' | 'from child'): { childEnd
   return { childEnd: writable ? read : write, stream: stream.on('error', () => {}) };
 }
 
-/** One output stream of a command. A quick command's is read directly, which costs less than a watcher. */
+/**
+ * The pipe for one output stream of a command. It is read synchronously until `resume` is called, because that is
+ * cheaper for a quick command than registering the pipe with the event loop.
+ */
 export class OutputPipe {
-  /** Whoever starts the child closes it. */
+  /** The write end. The code that starts the child must close it. */
   readonly childEnd: number;
   readonly #fd: number;
   #socket: Socket | undefined;
+  #isDiscarding = false;
 
-  constructor(private sink: Sink) {
+  constructor(private readonly sink: Sink) {
     ({ read: this.#fd, write: this.childEnd } = openPipe());
     libc().fcntl(this.#fd, F_SETFL, constants.O_NONBLOCK);
   }
 
-  /** Delivers some of what is waiting, before `flow` has been called. */
+  /** Delivers up to one buffer of the waiting data. Use it only before the first call to `resume`. */
   poll(): void {
     this.#read(0);
   }
 
-  /** Starts reading, or resumes it. */
+  /** Starts or resumes reading through the event loop. */
   flow(): void {
-    // The cast adds `onread`, which the constructor takes and its type leaves out.
+    // The cast allows `onread`, which the constructor accepts although its type omits it.
     this.#socket ??= new Socket({
       fd: this.#fd,
       writable: false,
-      onread: { buffer: scratch, callback: (length: number) => this.sink(scratch.subarray(0, length)) },
+      onread: { buffer: scratch, callback: (length: number) => this.#deliver(length) },
     } as SocketConstructorOpts).on('error', () => {});
     this.#socket.resume();
   }
 
-  /** The command has exited: delivers what it wrote. What its background writes later is thrown away. */
+  /** Delivers the remaining output after the command has exited. Later output of background processes is discarded. */
   drain(): void {
-    // A socket that has seen the end has closed the descriptor.
+    // A socket that has reached the end of the data has already closed the descriptor.
     if (this.#socket?.destroyed) return;
     if (!this.#read(PIPE_CAPACITY)) {
-      // A process in the background holds the other end, and must not block.
-      this.sink = () => true;
+      // A background process still has the write end open. Keep reading, so that it never blocks on a full pipe.
+      this.#isDiscarding = true;
       this.flow();
     } else if (this.#socket) this.#socket.destroy();
     else closeSync(this.#fd);
   }
 
-  /** Reads until it has more than `limit`, and says whether the last writer has gone. */
+  /** Passes the first `length` bytes of the read buffer to the sink. Returns `false` if reading should pause. */
+  #deliver(length: number): boolean {
+    if (this.#isDiscarding) return true;
+    return this.sink(scratch.subarray(0, length));
+  }
+
+  /** Reads until the pipe is empty or more than `limit` bytes were read. Returns whether all writers have closed it. */
   #read(limit: number): boolean {
     try {
       for (let total = 0; total <= limit;) {
         const length = readSync(this.#fd, scratch);
         if (length === 0) return true;
-        this.sink(scratch.subarray(0, length));
+        this.#deliver(length);
         total += length;
       }
     } catch {
-      // EAGAIN: it is empty, and still open.
+      // EAGAIN: the pipe is empty, but still open.
     }
     return false;
   }

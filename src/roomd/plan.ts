@@ -8,6 +8,7 @@ import { resolveInside } from './paths.ts';
 import { MARKER } from './processes.ts';
 import { chunks, withFile } from './regular-file.ts';
 
+/** Reads exactly `length` bytes from `channel`. Throws if its content ends sooner. */
 export async function readContent(channel: Asked, length: number): Promise<Buffer> {
   const content = Buffer.allocUnsafe(length);
   for (let filled = 0; filled < length;) {
@@ -20,11 +21,11 @@ export async function readContent(channel: Asked, length: number): Promise<Buffe
 
 const messageOf = (error: unknown) => (error instanceof Error ? error.message : String(error)).slice(0, 2000);
 
-/** What an operation is to do: its steps, with the files that go in and the one that comes out. */
+/** Holds the steps of a `run` request, and manages its standard input, its temporary files and its output file. */
 export class Plan {
   readonly #steps: StepRequest[];
   #stdin: Buffer | undefined;
-  /** A file's times come from a clock that lags by a few milliseconds. */
+  /** Set slightly in the past, because file timestamps come from a clock that lags by a few milliseconds. */
   readonly #madeAt = Date.now() - 10;
 
   constructor(
@@ -42,7 +43,7 @@ export class Plan {
     return this.request.outputPath !== undefined;
   }
 
-  /** Takes the content that follows the request. */
+  /** Reads the standard input and the temporary files that follow the request, and writes those files to disk. */
   async receive(channel: Asked): Promise<void> {
     const { stdinBytes, files = [] } = this.request;
     if (stdinBytes !== null) this.#stdin = await readContent(channel, stdinBytes);
@@ -59,8 +60,8 @@ export class Plan {
     }
   }
 
-  /** Its paths are checked now, since an earlier step may have made or changed them. */
-  step(index: number): Launch {
+  /** Returns what to launch for a step. It checks the paths here because an earlier step may have changed them. */
+  prepareStep(index: number): Launch {
     const step = this.#steps[index] ?? this.request;
     const env = { ...this.env, ...step.env, [MARKER]: this.request.id };
     return { argv: step.argv, cwd: checkPaths(step), env, stdin: index === 0 ? this.#stdin : undefined };
@@ -70,13 +71,16 @@ export class Plan {
     return messageOf(explained(explainLaunchFailure(error, this.#steps[index]?.argv[0] ?? ''), undefined));
   }
 
-  /** Copies the output file, if there is to be one. Gives the reason where it cannot. */
+  /**
+   * Passes the content of the output file, if the request names one, to `onChunk`.
+   * Returns the failure reason if the file cannot be used, and otherwise `undefined`.
+   */
   async deliver(take: (bytes: Buffer) => void, failed: boolean): Promise<string | undefined> {
     const { outputPath: path, outputOnFailure } = this.request;
     if (path === undefined || (failed && !outputOnFailure)) return undefined;
     try {
       return await withFile(path.startsWith('/tmp/') ? path : resolveInside(path), path, (file) => {
-        // What an earlier run left says nothing of this failure.
+        // Ignore a file that an earlier run left behind, because it does not describe this failure.
         if (failed && fstatSync(file.fd).ctimeMs < this.#madeAt) return undefined;
         if (file.size > MAX_OUTPUT_FILE)
           return `The output ${path} is larger than ${MAX_OUTPUT_FILE / 2 ** 20} MiB.`;
@@ -84,16 +88,19 @@ export class Plan {
         return undefined;
       });
     } catch (error) {
-      return failed ? undefined : `The command gave no output: ${messageOf(explained(error, path))}`;
+      return failed
+        ? undefined
+        : `The command's output file could not be read: ${messageOf(explained(error, path))}`;
     }
   }
 
+  /** Deletes the temporary files. */
   cleanUp(): void {
     try {
       for (const { path } of this.request.files ?? [])
         rmSync(dirname(path), { recursive: true, force: true });
     } catch {
-      // The command has locked the folder, which then goes with the container.
+      // The command changed the directory's permissions. The directory will be removed along with the container.
     }
   }
 }

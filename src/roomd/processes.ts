@@ -1,7 +1,10 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 
-/** Set for each command, and inherited: it finds a descendant that has left its parent and its session. */
+/**
+ * An environment variable that is set for each command. Descendants inherit it, so it identifies a process even after
+ * that process has left its parent and its session.
+ */
 export const MARKER = 'WARROOM_OPERATION';
 
 const GRACE_MS = 1000;
@@ -12,13 +15,13 @@ interface Process {
   pid: number;
   parent: number;
   session: number;
-  /** It has been forked, and has not called exec since. */
+  /** Whether the process was forked and has not called exec yet. */
   isFork: boolean;
-  /** The id with the start time, which tells a process from a later one with its id. */
+  /** The pid combined with the start time, which distinguishes this process from a later one that reuses the pid. */
   identity: string;
 }
 
-/** Every process id in the container, except roomd's and, where roomd is not PID 1, that of the init process. */
+/** Returns every pid in the container except roomd's own and PID 1, which is an init process if it is not roomd. */
 export function otherPids(): number[] {
   return readdirSync('/proc')
     .map(Number)
@@ -37,7 +40,7 @@ function livingProcesses(): Process[] {
   return otherPids().flatMap((pid) => {
     const stat = procFile(pid, 'stat');
     const fields = stat.slice(stat.lastIndexOf(')') + 2).split(' ');
-    // A process whose first thread has ended looks like a zombie while its other threads run.
+    // Skip a zombie only if it has one thread. A process whose main thread has exited looks like one while others run.
     if (!stat || (fields[0] === 'Z' && fields[17] === '1')) return [];
     return [
       {
@@ -56,12 +59,12 @@ function signalAll(pids: number[], signal: NodeJS.Signals): void {
     try {
       process.kill(pid, signal);
     } catch {
-      // It has ended.
+      // The process has already exited.
     }
   }
 }
 
-/** Everything that can be traced to one command: by session, by marker or by parentage. */
+/** Finds and terminates the processes of one command, identified by session, by `OPERATION_VARIABLE` or by ancestry. */
 export class ProcessTree {
   readonly #known = new Set<string>();
 
@@ -80,14 +83,14 @@ export class ProcessTree {
     return [...members].map(({ pid }) => pid);
   }
 
-  /** Asks the tree to end, so that programs can remove their lock files, and then kills what is left. */
+  /** Sends SIGTERM, so that programs can remove their lock files, then kills what is left after a grace period. */
   async end(): Promise<void> {
     const group = this.leader === undefined ? [] : [-this.leader];
     signalAll(this.members(), 'SIGTERM');
     const deadline = performance.now() + GRACE_MS;
     while (this.members().length > 0 && performance.now() < deadline) await sleep(20);
     await killUntilGone(() => {
-      // One call stops the whole group, however fast it forks.
+      // A single signal stops the whole process group, however fast it forks.
       signalAll(group, 'SIGSTOP');
       return this.members();
     });
@@ -105,19 +108,19 @@ export class ProcessTree {
 
 async function killUntilGone(find: () => number[]): Promise<void> {
   for (let round = 0, pids = find(); pids.length > 0 && round < KILL_ROUNDS; round++, pids = find()) {
-    // Stopped first, so that none forks into the place of one that was killed.
+    // Stop them all first, so that none can fork a replacement for one that was killed.
     signalAll(pids, 'SIGSTOP');
     signalAll([...pids, ...find()], 'SIGKILL');
     await sleep(10);
   }
 }
 
-/** Kills every process but PID 1 and roomd, in one step that no fork can outrun. */
+/** Kills every process except PID 1 and roomd. It takes a single system call, so forking cannot outrun it. */
 export function killEverything(): void {
   signalAll([-1], 'SIGKILL');
 }
 
-/** Resumes a child of roomd's that was stopped before its exec. It is in roomd's session, or leads a new one. */
+/** Resumes a child of roomd that was stopped before its exec. Such a child is in roomd's session or leads its own. */
 export function resumeStartingChild(): void {
   const starting = livingProcesses().filter(
     ({ pid, parent, session, isFork }) =>
@@ -129,7 +132,7 @@ export function resumeStartingChild(): void {
   );
 }
 
-/** Kills what ended commands left in the background. */
+/** Kills the background processes that finished commands left behind: every process outside the running trees. */
 export async function killStrays(running: () => ProcessTree[]): Promise<void> {
   await killUntilGone(() => {
     if (running().length === 0) killEverything();

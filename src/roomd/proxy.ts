@@ -1,16 +1,15 @@
-/** The room's way out: connections to a port on loopback, each of which the gateway takes as a tunnel. */
 import { createServer, type Socket } from 'node:net';
 import { PROXY_PORT, RequestError } from '../wire/requests.ts';
 import type { Asked } from '../wire/responder.ts';
 
-/** Connections beyond those that the gateway serves wait their turn, and longer while it restarts. */
+/** Connections that the gateway has not accepted yet wait in a queue, also while it restarts. These limit the queue. */
 const MAX_OPEN = 512;
 const WAIT_MS = 120_000;
 
 const ADDRESS = `http://127.0.0.1:${PROXY_PORT}`;
 const SETTINGS = { HTTP_PROXY: ADDRESS, HTTPS_PROXY: ADDRESS, NO_PROXY: 'localhost,127.0.0.1,::1,room' };
 
-/** Programs differ in the case that they look for. */
+/** The proxy environment variables, in both upper and lower case because programs differ in which they read. */
 export const PROXY_VARIABLES: Record<string, string> = {
   ...SETTINGS,
   ...Object.fromEntries(Object.entries(SETTINGS).map(([name, value]) => [name.toLowerCase(), value])),
@@ -18,6 +17,10 @@ export const PROXY_VARIABLES: Record<string, string> = {
   WARROOM_ROUTES: `${ADDRESS}/routes`,
 };
 
+/**
+ * The room's only route to the network. It accepts connections on a loopback port, and hands each one to a `tunnel`
+ * request, which carries it to the gateway's egress proxy.
+ */
 export class ProxyPort {
   readonly #waiting: Socket[] = [];
   readonly #takers = new Set<() => void>();
@@ -32,7 +35,7 @@ export class ProxyPort {
     server.listen(PROXY_PORT, '127.0.0.1');
   }
 
-  /** Says when a connection has come, and then carries it until it ends. */
+  /** Waits for a connection, announces it on `channel`, and then relays bytes in both directions until it ends. */
   async tunnel(channel: Asked): Promise<Record<string, never>> {
     const socket = await this.#next(channel);
     socket.setTimeout(0);
@@ -42,7 +45,7 @@ export class ProxyPort {
       await new Promise<void>((resolve) => socket.end(resolve));
     };
     const outward = async () => {
-      // The cast is safe: a socket gives bytes.
+      // The cast is safe because a socket without an encoding yields buffers.
       for await (const bytes of socket.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>)
         await channel.sendContent(bytes);
       channel.end();
@@ -51,7 +54,7 @@ export class ProxyPort {
       await channel.sendJson({ connected: true });
       await Promise.race([Promise.all([inward(), outward()]), channel.given]);
     } catch {
-      // Either end has gone.
+      // One of the two sides has disconnected.
     }
     socket.destroy();
     return {};
@@ -64,11 +67,12 @@ export class ProxyPort {
       if (socket) continue;
       let wake = () => {};
       await new Promise<void>((resolve) => {
-        this.#takers.add((wake = resolve));
+        wake = resolve;
+        this.#takers.add(wake);
         void channel.given.then(resolve);
       });
       this.#takers.delete(wake);
     }
-    throw new RequestError('not_found', 'The gateway has gone.');
+    throw new RequestError('not_found', 'The gateway has disconnected.');
   }
 }

@@ -7,7 +7,10 @@ import type { Operation } from './operation.ts';
 
 const GATHER_MS = 5;
 
-/** Sends an operation's output from `from` on, and gives its exit. The operation goes on if this fails. */
+/**
+ * Sends a run's output to the gateway, starting at the offsets `from`, and returns how the command exited.
+ * If this function fails, the command keeps running.
+ */
 export async function relay(operation: Operation, from: Offsets, channel: Asked): Promise<Exit> {
   const sent = { ...from };
   const shown = { ...from };
@@ -19,9 +22,8 @@ export async function relay(operation: Operation, from: Offsets, channel: Asked)
     changed = true;
     wake();
   };
-  // An earlier relay learns here that it was abandoned.
-  operation.onChange();
-  operation.onChange = notice;
+  // This also wakes an earlier call for the same run, which then finds that its request was abandoned.
+  operation.replaceChangeListener(notice);
   void hearWhatIsStored(operation, channel).catch(notice);
 
   for (;;) {
@@ -50,13 +52,13 @@ export async function relay(operation: Operation, from: Offsets, channel: Asked)
     if (changed) continue;
     if (exit) return exit;
     if (!glimpseWaits) await new Promise<void>((resolve) => (wake = resolve));
-    // A command that writes a byte at a time should not cost a frame for each.
+    // Let output accumulate, so that a command that writes one byte at a time does not cost one frame per byte.
     if (announced && !operation.exit) await sleep(GATHER_MS);
   }
 }
 
 async function hearWhatIsStored(operation: Operation, channel: Asked): Promise<void> {
-  // The cast is safe: the gateway sends nothing else here.
+  // The cast is safe because the gateway sends only offsets on this channel.
   for (let item = await channel.next(); item; item = await channel.next())
     operation.stored(item.json as Offsets);
 }

@@ -3,9 +3,10 @@ import type { Replies } from '../wire/replies.ts';
 import { RequestError, type Requests, WORKSPACE } from '../wire/requests.ts';
 import type { DiskGuard } from './disk-guard.ts';
 import { entryAt, resolveInside } from './paths.ts';
-import { Pace, unlessGone, walk } from './walk.ts';
+import { unlessGone, walk } from './walk.ts';
+import { Pace } from './yielder.ts';
 
-/** Removes an entry with all below it, and says how many there were. A symlink's target is left alone. */
+/** Removes an entry and everything under it, and returns the number of entries removed. Symlinks are not followed. */
 export async function removeTree(root: string): Promise<number> {
   const stats = entryAt(root);
   if (!stats) return 0;
@@ -33,7 +34,7 @@ export async function deletePath(
   if (target === WORKSPACE) {
     throw new RequestError(
       'path_not_allowed',
-      'The workspace itself cannot be deleted here. Name an entry in it.',
+      'The workspace itself cannot be deleted here. Specify a path inside it.',
     );
   }
   const stats = entryAt(target);
@@ -41,7 +42,7 @@ export async function deletePath(
   if (stats.isDirectory() && !recursive && readdirSync(target).length > 0) {
     throw new RequestError(
       'invalid_arguments',
-      `${name} is a folder that is not empty. Set recursive to delete it.`,
+      `${name} is a directory that is not empty. Set recursive to delete it.`,
     );
   }
   const deleted = await removeTree(target);

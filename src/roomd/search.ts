@@ -7,7 +7,7 @@ import { freePids } from './cgroup.ts';
 import { errorCode } from './file-errors.ts';
 import { browse, isOutOfReach, Rows } from './list.ts';
 import { withFile } from './regular-file.ts';
-import { Pace } from './walk.ts';
+import { Pace } from './yielder.ts';
 
 const MAX_FILE_BYTES = 4 * 1024 * 1024;
 const MAX_LINE = 400;
@@ -16,15 +16,15 @@ const SEARCH_MS = 20_000;
 
 let sandbox: { script: Script; context: { work?: () => unknown } } | undefined;
 
-/** A pattern can backtrack without end, and only a script can be interrupted. */
+/** Runs `work` with a time limit. A pattern can backtrack forever, and Node can interrupt only a `vm` script. */
 function interruptible<T>(work: () => T): T {
-  // The time limit is a thread, and Node aborts where it cannot start one.
+  // The time limit is enforced by a new thread, and Node aborts if it cannot start one.
   if (freePids() < 4)
     throw new RequestError('quota_exceeded', 'The room has as many processes as its pids limit allows.');
   sandbox ??= { script: new Script('work()'), context: createContext({}) };
   sandbox.context.work = work;
   try {
-    // The cast is safe: the script gives what `work` does.
+    // The cast is safe because the script returns the result of `work`.
     return sandbox.script.runInContext(sandbox.context, { timeout: MATCH_MS }) as T;
   } catch (error) {
     if (errorCode(error) !== 'ERR_SCRIPT_EXECUTION_TIMEOUT') throw error;
@@ -37,7 +37,7 @@ function interruptible<T>(work: () => T): T {
   }
 }
 
-/** False once there is no room for more matches. */
+/** Adds each matching line of `text` to `matches`. Returns `false` once `matches` is full. */
 function addMatches(path: string, text: string, pattern: RegExp, found: Rows<Match>): boolean {
   for (let start = 0, line = 1; start < text.length; line++) {
     const newline = text.indexOf('\n', start);
@@ -47,7 +47,7 @@ function addMatches(path: string, text: string, pattern: RegExp, found: Rows<Mat
     if (at >= 0) {
       const from = content.length > MAX_LINE ? Math.max(0, at - MAX_LINE / 4) : 0;
       const excerpt = content.slice(from, from + MAX_LINE).replace(/^[\uDC00-\uDFFF]|[\uD800-\uDBFF]$/g, '');
-      // A copy, since a slice would keep the whole file in memory.
+      // Copy the excerpt, because a slice of a string would keep the whole file in memory.
       if (!found.add({ path, line, text: Buffer.from(excerpt).toString() })) return false;
     }
     start = end + 1;

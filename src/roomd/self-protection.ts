@@ -1,4 +1,4 @@
-/** Puts roomd out of reach of the commands, which run as the same user. It needs no capability. */
+/** Protects roomd from the commands, which run as the same user. None of this requires a Linux capability. */
 import { readdirSync } from 'node:fs';
 import { constants } from 'node:os';
 import { libc, systemError } from './libc.ts';
@@ -12,16 +12,17 @@ const LAST_SIGNAL = 64;
 const SYSCALLS = process.arch === 'x64' ? { sigaction: 13, seccomp: 317 } : { sigaction: 134, seccomp: 277 };
 
 /**
- * The kernel drops a SIGSTOP or SIGKILL that PID 1 gets from inside its container, and runs any handler that
- * it has. With none left, SIGUSR1 opens no debugger, and a flood of signals takes none of roomd's time.
- * This is the bare system call, since the C library keeps handlers of its own for signals 32 and 33.
+ * Ignores every signal that can be ignored. The kernel drops a SIGSTOP or SIGKILL that is sent to PID 1 from inside its
+ * container, but it still runs any handler that PID 1 has installed. Without handlers, SIGUSR1 cannot open Node's
+ * debugger, and a flood of signals takes none of roomd's time.
+ * This uses the raw system call, because the C library keeps its own handlers for signals 32 and 33.
  */
 function ignoreSignals(): void {
   const { SIGCHLD, SIGKILL, SIGSTOP } = constants.signals;
   const ignore = Buffer.alloc(128);
   ignore.writeUInt8(1);
   for (let signal = 1; signal <= LAST_SIGNAL; signal++) {
-    // To ignore SIGCHLD would discard the exit statuses of commands. It has no effect by default.
+    // Ignoring SIGCHLD would discard the exit statuses of commands, and its default action already does nothing.
     if (signal === SIGCHLD || signal === SIGKILL || signal === SIGSTOP) continue;
     if (libc().syscall(SYSCALLS.sigaction, signal, libc().addressOf(ignore), 0, LAST_SIGNAL / 8) !== 0)
       throw systemError('rt_sigaction');
@@ -40,9 +41,10 @@ function filterSyscalls(): void {
     throw systemError('seccomp');
 }
 
-/** Call it once all of roomd's threads exist, and before the first command. Throws if the kernel refuses. */
+/** Applies all protections, or throws. Call it after all of roomd's threads exist, and before the first command. */
 export function protectSelf(): void {
-  // Nobody without CAP_SYS_PTRACE can then trace roomd, or open its memory, environment or descriptors in /proc.
+  // This stops any process without CAP_SYS_PTRACE from tracing roomd, and from opening its memory, environment or file
+  // descriptors in /proc.
   if (libc().prctl(PR_SET_DUMPABLE, 0, 0, 0, 0) !== 0) throw systemError('prctl');
   ignoreSignals();
   filterSyscalls();

@@ -7,7 +7,10 @@ import { checkPaths, explainLaunchFailure, launch } from './launch.ts';
 import { openStreamPipe } from './pipes.ts';
 import { MARKER, ProcessTree } from './processes.ts';
 
-/** Runs a program whose standard input and output are the channel, until either ends. */
+/**
+ * Runs a program whose standard input and output are connected to `channel`, until the program or the channel ends.
+ * `onStart` receives the program's processes, and returns a function to call once they have stopped.
+ */
 export async function runServer(
   request: Requests['serve'],
   channel: Asked,
@@ -45,7 +48,7 @@ export async function runServer(
       await new Promise((resolve) => stdin.stream.write(bytes, resolve));
   };
   const outward = async () => {
-    // The cast is safe: a pipe gives bytes.
+    // The cast is safe because a socket without an encoding yields buffers.
     for await (const bytes of stdout.stream as AsyncIterable<Buffer>) await channel.sendContent(bytes);
   };
   const sent = outward().catch(() => {});

@@ -5,6 +5,7 @@ import type { Asked } from '../wire/responder.ts';
 import { errorCode } from './file-errors.ts';
 import { readContent } from './plan.ts';
 
+/** Writes a skill's files, read-only, to its directory under `SKILLS_DIR`. Replaces any earlier copy. */
 export async function placeSkill(
   { name, files }: Requests['skill'],
   channel: Asked,
@@ -23,7 +24,7 @@ export async function placeSkill(
   } catch (error) {
     throw new RequestError(
       'permission_denied',
-      `The skill ${name} cannot be put in ${SKILLS} (${String(errorCode(error))}).`,
+      `The skill ${name} cannot be installed in ${SKILLS} (${String(errorCode(error))}).`,
     );
   }
   return {};

@@ -4,10 +4,13 @@ import { entryAt } from './paths.ts';
 import { removeTree } from './remove.ts';
 
 const PREFIX = '.warroom-staging-';
-/** Another container of the room may be in the middle of an upload, so only old leftovers go. */
+/** Only leftovers older than this are removed, because another container of the room may still be uploading. */
 const STALE_MS = 60 * 60 * 1000;
 
-/** Lends a name on the workspace's own file system, where content is put together and then renamed into place. */
+/**
+ * Calls `use` with a temporary path, and afterwards removes whatever is left there. The path is on the workspace's own
+ * file system, so that content can be assembled there and then renamed into place.
+ */
 export async function withStaging<T>(use: (location: string) => Promise<T>): Promise<T> {
   const location = `${WORKSPACE}/${PREFIX}${Math.random().toString(36).slice(2)}`;
   try {
@@ -17,7 +20,7 @@ export async function withStaging<T>(use: (location: string) => Promise<T>): Pro
   }
 }
 
-/** Removes what a container left that was killed in the middle of a write. */
+/** Removes the staging files left by a container that was killed in the middle of a write. */
 export async function removeStaleStaging(): Promise<void> {
   try {
     for (const name of readdirSync(WORKSPACE).filter((each) => each.startsWith(PREFIX))) {
@@ -25,6 +28,6 @@ export async function removeStaleStaging(): Promise<void> {
       if (Date.now() - (entryAt(location)?.mtimeMs ?? Infinity) > STALE_MS) await removeTree(location);
     }
   } catch {
-    // The next container tries again, and workspace_delete works on them meanwhile.
+    // The next container will try again. Until then, `workspace_delete` can remove the leftovers.
   }
 }

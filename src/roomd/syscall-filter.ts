@@ -1,7 +1,9 @@
 /**
- * A seccomp filter for everything in the room. Commands run as roomd's user, and Linux lets a process
- * lower the priority and the resource limits of any other process of its user. That would starve the disk guard.
- * A file's owner can also move it out of its XFS project, and so out of the kernel's disk quota.
+ * A seccomp filter for every process in the room. It blocks two ways around the disk quota:
+ *
+ * - Commands run as roomd's user, and Linux lets a process lower the priority and the resource limits of any other
+ *   process of the same user. A command could starve the disk guard that way.
+ * - A file's owner can move the file out of its XFS project, and therefore out of the kernel's disk quota.
  */
 
 interface SyscallNumbers {
@@ -14,7 +16,7 @@ interface SyscallNumbers {
   ioctl: number[];
 }
 
-/** A 64-bit kernel also runs 32-bit programs, whose system calls have other numbers. */
+/** The system call numbers of each ABI. A 64-bit kernel also runs 32-bit programs, which use different numbers. */
 const ABIS: Record<string, SyscallNumbers> = {
   // 514 is ioctl in the x32 ABI, which otherwise shares these numbers.
   x64: {
@@ -47,18 +49,18 @@ const ABIS: Record<string, SyscallNumbers> = {
   },
 };
 const X32_BIT = 0x40000000;
-/** It has this number on every architecture, from Linux 6.17 on. */
+/** This system call exists from Linux 6.17 on, and has the same number on every architecture. */
 const FILE_SETATTR = 469;
 /** FS_IOC_FSSETXATTR, FS_IOC_SETFLAGS and FS_IOC32_SETFLAGS. */
 const SETS_FILE_ATTRIBUTES = [0x401c5820, 0x40086602, 0x40046602];
 const [PRIO_USER, IOPRIO_WHO_USER] = [2, 3];
 
-/** Classic BPF. A jump counts the instructions that it skips. */
+/** A classic BPF instruction. `ifTrue` and `ifFalse` are the numbers of instructions that a jump skips. */
 type Instruction = [opcode: number, ifTrue: number, ifFalse: number, operand: number];
 
 const load = (offset: number): Instruction => [0x20, 0, 0, offset];
 const [LOAD_NUMBER, LOAD_ARCHITECTURE] = [load(0), load(4)];
-/** Only its low half: each of these arguments is an int, and the kernel ignores the rest. */
+/** Loads only the low 32 bits of an argument. Each checked argument is an int, so the kernel ignores the high bits. */
 const loadArgument = (index: number) => load(16 + 8 * index);
 const CLEAR_X32_BIT: Instruction = [0x54, 0, 0, ~X32_BIT >>> 0];
 const ALLOW: Instruction = [0x06, 0, 0, 0x7fff0000];
@@ -72,7 +74,7 @@ function failIfWithin(first: number, last: number): Instruction[] {
   return [[0x35, 0, 2, first], [0x25, 1, 0, last], FAIL_WITH_EPERM];
 }
 
-/** The program, as an array of `struct sock_filter`. roomd's threads have the ids from `first` to `last`. */
+/** Returns the filter as an array of `struct sock_filter`. It protects roomd's threads, whose ids are in this range. */
 export function buildSyscallFilter(first: number, last: number): Buffer {
   const unlessRoomd = (argument: number) => [loadArgument(argument), ...failIfWithin(first, last), ALLOW];
   const unlessUserOrRoomd = (wholeUser: number) => [

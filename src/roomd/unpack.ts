@@ -18,10 +18,10 @@ import { errorCode } from './file-errors.ts';
 import { entryAt, isInside, relativeToWorkspace, resolveInside } from './paths.ts';
 import { removeTree } from './remove.ts';
 import { withStaging } from './staging.ts';
-import { Pace } from './walk.ts';
 import { createFile } from './write.ts';
+import { Pace } from './yielder.ts';
 
-/** Receives a tree beside the workspace's files, and moves it in only once all of it has been accepted. */
+/** Receives a directory tree into a staging directory, and moves it into place only after every entry was accepted. */
 export function unpack(
   { path }: Requests['unpack'],
   channel: Asked,
@@ -34,7 +34,7 @@ export function unpack(
     await disk.take(ENTRY_BYTES);
     mkdirSync(staging);
     for (let item = await channel.next(); item; item = await channel.next()) {
-      // The cast is safe: the gateway sends an entry after each file's content.
+      // The cast is safe because `stageEntry` consumes each file's content, so the next item is always an entry.
       const entry = item.json as TreeEntry;
       await stage(entry, staging, destination, channel, disk).catch((error: unknown) => {
         throw naming(entry.path, error);
@@ -61,20 +61,20 @@ function refusal(entry: TreeEntry, why: string): RequestError {
   );
 }
 
-/** A name that is too long would otherwise be blamed on the request's own path. */
+/** Converts ENAMETOOLONG to an error that names the entry. Otherwise the message would name the request's own path. */
 function naming(name: string, error: unknown): unknown {
   if (errorCode(error) !== 'ENAMETOOLONG') return error;
   const shown = JSON.stringify(name.length > 80 ? `${name.slice(0, 80).toWellFormed()}…` : name);
   return new RequestError(
     'invalid_arguments',
-    `The entry ${shown} has a name that is too long: a path has about 4050 bytes at most, and each part 255. Nothing was written.`,
+    `The entry ${shown} has a name that is too long: the limit is about 4050 bytes for a path, and 255 for each part. Nothing was written.`,
   );
 }
 
-/** Where a name of the archive goes in the staging folder, whose folders on the way are made. */
+/** Returns the location of the archive path `name` in the staging directory, and creates its parent directories. */
 async function place(entry: TreeEntry, name: string, staging: string, disk: DiskGuard): Promise<string> {
   const parts = name.split('/').filter((part) => part !== '' && part !== '.');
-  if (name.startsWith('/') || parts.includes('..')) throw refusal(entry, 'leads outside its folder');
+  if (name.startsWith('/') || parts.includes('..')) throw refusal(entry, 'leads outside its directory');
   let location = staging;
   for (const part of parts) {
     const folder = entryAt(location);
@@ -99,9 +99,9 @@ async function stage(
   const { target = '' } = entry;
   if (entryAt(location)?.isDirectory()) {
     if (entry.type === 'directory') return;
-    throw refusal(entry, 'has the name of a folder');
+    throw refusal(entry, 'has the same name as a directory');
   }
-  // As in tar, the last entry of a name wins.
+  // As in tar, a later entry replaces an earlier one with the same name.
   await removeTree(location);
 
   if (entry.type === 'file') {
@@ -116,7 +116,8 @@ async function stage(
       symlinkSync(target, location);
     } else {
       const original = await place(entry, target, staging, disk);
-      if (!entryAt(original)?.isFile()) throw refusal(entry, 'is a hard link to no file of the archive');
+      if (!entryAt(original)?.isFile())
+        throw refusal(entry, 'is a hard link whose target is not a file in the archive');
       linkSync(original, location);
     }
   }
@@ -132,13 +133,15 @@ async function* content(channel: Asked, size: number): AsyncGenerator<Buffer> {
   }
 }
 
-/** The renames that merge `from` into `to`. It throws where one of them would not work. */
+/** Yields the renames that merge `from` into `to`, without performing them. Throws if one of them would fail. */
 function* plan(from: string, to: string, destination: string): Generator<[string, string], void, undefined> {
   const isFolder = entryAt(from)?.isDirectory() ?? false;
   const target = resolveInside(to);
   const present = entryAt(target);
   if (present && present.isDirectory() !== isFolder) {
-    const what = isFolder ? 'a file in the workspace and a folder' : 'a folder in the workspace and a file';
+    const what = isFolder
+      ? 'a file in the workspace but a directory'
+      : 'a directory in the workspace but a file';
     const name = JSON.stringify(relativeToWorkspace(to));
     throw new RequestError('invalid_arguments', `${name} is ${what} in the archive. Nothing was written.`);
   }

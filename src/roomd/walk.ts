@@ -1,25 +1,23 @@
 import { chmodSync, closeSync, lstatSync, openSync, readdirSync, type Stats } from 'node:fs';
-import { setImmediate as nextTurn } from 'node:timers/promises';
 import { errorCode } from './file-errors.ts';
 
-/** Past this length a folder is reached through its descriptor, so that no tree is too deep for a path. */
+/** A directory with a longer path is accessed through its file descriptor, so that no tree is too deep to walk. */
 const LONG_PATH = 3000;
-const TURN_MS = 8;
 
 export interface Entry {
-  /** Opens the entry until the walk moves on. Bytes, since a name need not be UTF-8. */
+  /** A path that opens the entry, valid until the walk advances. It is a buffer because names need not be UTF-8. */
   location: Buffer;
-  /** The path below the root of the walk. */
+  /** The path relative to the root of the walk. */
   path: string;
   stats: Stats;
 }
 
 export interface WalkOptions {
-  /** Whether to go into a folder. `depth` is 1 for the root's own entries. */
+  /** Decides whether to descend into a directory. `depth` is 1 for the root's direct children. */
   enters?: (folder: Entry, depth: number) => boolean;
-  /** Gives a folder after its entries, not before. */
+  /** Whether to yield a directory after its entries instead of before them. */
   foldersLast?: boolean;
-  /** The owner's permissions that a folder is lent while it is walked. Without this, a closed folder is an error. */
+  /** Permission bits to add to each directory while it is walked. Without them, an unreadable directory is an error. */
   unlock?: number;
 }
 
@@ -30,7 +28,7 @@ interface Level {
   leave: () => void;
 }
 
-/** The entries below a folder, by name. Symlinks are not followed, and what vanishes meanwhile is left out. */
+/** Yields the entries under a directory, sorted by name. It does not follow symlinks, and skips entries that vanish. */
 export function* walk(root: string, options: WalkOptions = {}): Generator<Entry> {
   const levels = [enter({ location: Buffer.from(root), path: '', stats: lstatSync(root) }, options)];
   try {
@@ -75,6 +73,7 @@ function enter(folder: Entry, { unlock = 0 }: WalkOptions): Level {
   };
 }
 
+/** Returns the result of `work`, or `undefined` if it fails because its path no longer exists. */
 export function unlessGone<T>(work: () => T): T | undefined {
   try {
     return work();
@@ -84,24 +83,7 @@ export function unlessGone<T>(work: () => T): T | undefined {
   }
 }
 
-/** Whether roomd may list a folder without changing its permissions. */
+/** Returns whether roomd can list a directory without changing its permissions. */
 export function isOpen({ stats }: Entry): boolean {
   return (stats.mode & 0o500) === 0o500;
-}
-
-/**
- * File work is synchronous, since roomd's two pool threads are for starting and reaping commands.
- * Long work awaits `pause()` when it is `due`, so that roomd goes on answering.
- */
-export class Pace {
-  #since = performance.now();
-
-  get due(): boolean {
-    return performance.now() - this.#since > TURN_MS;
-  }
-
-  async pause(): Promise<void> {
-    await nextTurn();
-    this.#since = performance.now();
-  }
 }

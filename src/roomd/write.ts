@@ -17,11 +17,11 @@ import { bytesTaken, ENTRY_BYTES } from './disk-usage.ts';
 import { entryAt, resolveInside } from './paths.ts';
 import { chunks, notAFile, withFile } from './regular-file.ts';
 import { withStaging } from './staging.ts';
-import { Pace } from './walk.ts';
+import { Pace } from './yielder.ts';
 
 type Content = AsyncIterable<Buffer> | Iterable<Buffer>;
 
-/** Makes a new file, asking for the space as it goes. Gives its size. */
+/** Creates a new file, reserving disk quota for each chunk before writing it. Returns the file's size. */
 export async function createFile(
   location: string,
   mode: number,
@@ -46,7 +46,7 @@ export async function createFile(
   return size;
 }
 
-/** Puts content at `target` in one step: a reader sees the old file or the new, and a failure leaves the old. */
+/** Replaces `target` atomically: a reader sees either the old file or the new one, and a failure keeps the old one. */
 export function replaceFile(
   target: string,
   request: Requests['write'],
@@ -72,11 +72,13 @@ export function replaceFile(
 
 const turns = new Map<string, Promise<unknown>>();
 
-/** Changes to one file take turns, so that none is made to content that another is replacing. */
+/** Runs `change` after all earlier changes to `target`, so that none is based on content that another is replacing. */
 export function inTurn<T>(target: string, change: () => Promise<T>): Promise<T> {
   const turn = (turns.get(target) ?? Promise.resolve()).then(change, change);
   turns.set(target, turn);
-  return turn.finally(() => turns.get(target) === turn && turns.delete(target));
+  return turn.finally(() => {
+    if (turns.get(target) === turn) turns.delete(target);
+  });
 }
 
 export function writeFile(

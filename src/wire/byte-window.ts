@@ -1,4 +1,4 @@
-/** The last `capacity` bytes of whatever is pushed. Its memory grows with its content, up to twice that. */
+/** Keeps the last `capacity` bytes that were pushed. Its buffer grows on demand, up to twice `capacity`. */
 export class ByteWindow {
   #buffer = Buffer.alloc(0);
   #start = 0;
@@ -10,7 +10,7 @@ export class ByteWindow {
     return this.#end - this.#start;
   }
 
-  /** Valid until the next push. */
+  /** Returns the kept bytes without copying them. The result is valid only until the next `push`. */
   view(): Buffer {
     return this.#buffer.subarray(this.#start, this.#end);
   }

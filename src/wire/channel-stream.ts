@@ -3,7 +3,10 @@ import type { Channel } from './channel.ts';
 
 const asError = (error: unknown) => (error instanceof Error ? error : new Error(String(error)));
 
-/** A channel's bytes as a stream, each direction of which ends by itself. */
+/**
+ * Wraps a channel's bytes in a duplex stream whose two directions end independently.
+ * Calls `onActivity` on every read and write.
+ */
 export function streamOf(channel: Channel, onMove: () => void): Duplex {
   return new Duplex({
     read() {
@@ -11,14 +14,15 @@ export function streamOf(channel: Channel, onMove: () => void): Duplex {
       channel.next().then(
         (item) =>
           item && !item.bytes?.length
-            ? this.destroy(new Error('an item that is not bytes'))
+            ? this.destroy(new Error('the channel carried an item that is empty or is not bytes'))
             : this.push(item?.bytes ?? null),
         (error: unknown) => this.destroy(asError(error)),
       );
     },
     write(chunk: Buffer, _, done) {
       onMove();
-      // The peer has gone, and what it sent last may still be unread. Reading finds that out.
+      // A failed send means that the peer has gone. The failure is ignored here because the peer's last bytes may
+      // still be unread, and destroying the stream would lose them. The read side reports the end.
       channel.sendContent(chunk).then(
         () => done(),
         () => done(),

@@ -3,7 +3,10 @@ import { encodeFrame } from './frames.ts';
 
 export type WriteFrame = (type: number, channel: number, payload?: Uint8Array) => void;
 
-/** Frames written in one turn leave in one system call: each write wakes three processes on its way. */
+/**
+ * Returns a function that writes frames to `output`. Frames written in the same tick are batched into one system call,
+ * because every write wakes three processes on its way to the peer.
+ */
 export function frameWriter(output: Writable): WriteFrame {
   let waiting: Buffer[] = [];
   const flush = () => {
@@ -12,6 +15,7 @@ export function frameWriter(output: Writable): WriteFrame {
     if (!output.destroyed) output.write(frames.length === 1 ? frames[0] : Buffer.concat(frames));
   };
   return (type, channel, payload) => {
-    if (waiting.push(encodeFrame(type, channel, payload)) === 1) process.nextTick(flush);
+    waiting.push(encodeFrame(type, channel, payload));
+    if (waiting.length === 1) process.nextTick(flush);
   };
 }

@@ -1,9 +1,9 @@
 /**
- * The framing between the gateway and roomd.
+ * The frame format of the stream between the gateway and roomd. Sizes are in bytes:
  *
  *     start (1) | version (1) | type (1) | channel (4) | length (4) | payload | stop (1)
  *
- * Containers outlive gateways, so a later release must still speak every version that has shipped.
+ * Containers outlive gateways, so later releases must keep supporting every version that has shipped.
  */
 const WIRE_VERSION = 1;
 export const MAX_PAYLOAD = 1024 * 1024;
@@ -13,14 +13,17 @@ const STOP = 0x5a;
 const HEADER = 11;
 
 export const FrameType = {
-  /** Starts a session. roomd forgets the last one, and echoes the frame. */
+  /** Starts a session. roomd ends the previous session and echoes the frame. */
   hello: 1,
+  /** Starts a request on a new channel. */
   open: 2,
   json: 3,
   bytes: 4,
   /** The sender has no more items for this channel. */
   end: 5,
+  /** Allows the peer to send more bytes on this channel. */
   credit: 6,
+  /** Completes a request with its result or its error. */
   reply: 7,
   cancel: 8,
 } as const;
@@ -31,11 +34,15 @@ export interface Frame {
   payload: Buffer;
 }
 
-/** The peer broke the protocol. Nothing that it sends afterwards can be understood. */
+/**
+ * The peer violated the protocol, so nothing that it sends afterwards can be interpreted.
+ * The message completes a sentence that begins with "the room's supervisor", for example "sent malformed JSON".
+ */
 export class WireError extends Error {}
 
 export function encodeFrame(type: number, channel: number, payload: Uint8Array = Buffer.alloc(0)): Buffer {
-  if (payload.length > MAX_PAYLOAD) throw new RangeError(`a frame holds at most ${MAX_PAYLOAD} bytes`);
+  if (payload.length > MAX_PAYLOAD)
+    throw new RangeError(`a frame's payload is limited to ${MAX_PAYLOAD} bytes`);
   const frame = Buffer.allocUnsafe(HEADER + payload.length + 1);
   frame[0] = START;
   frame[1] = WIRE_VERSION;
@@ -48,8 +55,8 @@ export function encodeFrame(type: number, channel: number, payload: Uint8Array =
 }
 
 /**
- * What a gateway sends first to a roomd that another gateway may have left in the middle of a frame.
- * The zeros fill any such frame and spoil its stop byte, so it is dropped whatever its payload held.
+ * Returns the zeros that a gateway sends first when it reconnects, because the previous gateway may have stopped in the
+ * middle of a frame. The zeros complete such a frame with an invalid stop byte, so roomd drops it whatever its payload.
  */
 export function padding(): Buffer {
   return Buffer.alloc(HEADER + MAX_PAYLOAD + 1);
@@ -63,24 +70,24 @@ export function parseJsonPayload(payload: Buffer): unknown {
   try {
     return JSON.parse(payload.toString());
   } catch (cause) {
-    throw new WireError('a frame holds malformed JSON', { cause });
+    throw new WireError('sent malformed JSON', { cause });
   }
 }
 
-/** Turns chunks of any size into frames. It holds at most one frame. */
+/** Decodes frames from a byte stream that arrives in chunks of any size. It buffers at most one frame. */
 export class FrameDecoder {
   readonly #header = Buffer.alloc(HEADER);
   #body: Buffer | undefined;
   #filled = 0;
 
-  /** `skip` passes over what is not a frame, as roomd must; `fail` throws, as the gateway must. */
+  /** On invalid input, `skip` moves on to the next frame (for roomd), and `fail` throws (for the gateway). */
   constructor(private readonly onDamage: 'skip' | 'fail') {}
 
   *push(chunk: Buffer): Generator<Frame> {
     let at = 0;
     while (at < chunk.length) {
       if (!this.#body && this.#filled === 0 && chunk[at] !== START) {
-        this.#damaged('bytes that are not a frame');
+        this.#damaged('sent data that is not a frame');
         at = chunk.indexOf(START, at);
         if (at < 0) return;
       }
@@ -96,7 +103,7 @@ export class FrameDecoder {
         continue;
       }
       this.#body = undefined;
-      if (target.at(-1) !== STOP) this.#damaged('a frame without its stop byte');
+      if (target.at(-1) !== STOP) this.#damaged('sent a frame without a stop byte');
       else {
         const header = this.#header;
         yield { type: header.readUInt8(2), channel: header.readUInt32BE(3), payload: target.subarray(0, -1) };
@@ -104,10 +111,12 @@ export class FrameDecoder {
     }
   }
 
+  /** Returns a buffer for the payload and the stop byte, or `undefined` if the header is invalid. */
   #bodyForHeader(): Buffer | undefined {
     const length = this.#header.readUInt32BE(7);
-    if (this.#header[1] !== WIRE_VERSION) this.#damaged(`a frame of version ${this.#header[1]}`);
-    else if (length > MAX_PAYLOAD) this.#damaged(`a frame of ${length} bytes`);
+    if (this.#header[1] !== WIRE_VERSION)
+      this.#damaged(`sent a frame of the unsupported version ${this.#header[1]}`);
+    else if (length > MAX_PAYLOAD) this.#damaged(`sent a frame that is too long (${length} bytes)`);
     else return Buffer.allocUnsafe(length + 1);
     return undefined;
   }

@@ -1,9 +1,10 @@
+/** The text that replaces a secret. */
 export const MASK = '***';
-/** Masking a shorter value would cut ordinary output to pieces. */
+/** Shorter values are not redacted, because they would match ordinary output too often. */
 export const SHORTEST_SECRET = 6;
 const MASK_BYTES = Buffer.from(MASK);
 
-/** A secret as it is, and as it would stand in JSON or in a URL. The longest come first. */
+/** Returns each secret in its raw, JSON-escaped and URL-encoded forms, longest first. Skips very short secrets. */
 export function formsOf(secrets: Iterable<string>): string[] {
   const forms = [...secrets]
     .filter(({ length }) => length >= SHORTEST_SECRET)
@@ -11,25 +12,32 @@ export function formsOf(secrets: Iterable<string>): string[] {
   return [...new Set(forms)].sort((a, b) => b.length - a.length);
 }
 
-/** Masks secrets in bytes that come in chunks. It holds back an end that may be the start of one. */
+/**
+ * Redacts secrets in a byte stream that arrives in chunks. If a chunk ends with what may be the start of a secret,
+ * those bytes are held back until the next chunk arrives.
+ */
 export class StreamMask {
   #held = Buffer.alloc(0);
 
-  /** `secrets` are the longest first. */
+  /** `secrets` must be sorted longest first. */
   constructor(private readonly secrets: Buffer[]) {}
 
-  /** What it gives is valid as long as `chunk` is. */
+  /** Returns the redacted bytes that are safe to pass on. The result may share memory with `chunk`. */
   push(chunk: Buffer): Buffer {
     if (this.secrets.length === 0) return chunk;
     const bytes = this.#held.length > 0 ? Buffer.concat([this.#held, chunk]) : chunk;
     return this.#mask(bytes, undecidedFrom(bytes, this.secrets));
   }
 
+  /** Returns the bytes that were still held back, redacted. */
   end(): Buffer {
     return this.#mask(this.#held, this.#held.length);
   }
 
-  /** Secrets that overlap get one mask. One that reaches past `limit` is held back whole. */
+  /**
+   * Returns the redacted bytes before `limit`, and holds back the rest. Overlapping secrets share one placeholder.
+   * A secret that extends past `limit` is held back in full.
+   */
   #mask(bytes: Buffer, limit: number): Buffer {
     const found: [number, number][] = [];
     for (const secret of this.secrets)
@@ -54,7 +62,7 @@ export class StreamMask {
   }
 }
 
-/** Where the longest end begins that is the start of a secret. */
+/** Returns the index of the longest suffix of `bytes` that is an incomplete secret, or `bytes.length` if none is. */
 export function undecidedFrom(bytes: Buffer, secrets: Buffer[]): number {
   let earliest = bytes.length;
   for (const secret of secrets) {

@@ -1,7 +1,7 @@
-/** TLS between two ends that share a key: each proves that it has it, and no certificate is involved. */
+/** TLS with a pre-shared key (PSK). Each side proves that it has the key, and no certificates are involved. */
 import type { ConnectionOptions, TlsOptions } from 'node:tls';
 
-/** TLS 1.3 would let a server without the key go on with a certificate. In 1.2 this suite rules that out. */
+/** TLS 1.3 would let a server that lacks the key fall back to a certificate. This TLS 1.2 cipher suite prevents it. */
 const SUITE = {
   ciphers: 'ECDHE-PSK-CHACHA20-POLY1305',
   minVersion: 'TLSv1.2',

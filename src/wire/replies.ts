@@ -1,4 +1,4 @@
-/** What roomd answers. Code in the room can take roomd over, so the gateway parses all of it. */
+/** The schemas of roomd's replies. Code in the room could take over roomd, so the gateway validates every reply. */
 import { z } from 'zod';
 import { WireError } from './frames.ts';
 import { RequestError, type RequestKind } from './requests.ts';
@@ -12,14 +12,14 @@ const exit = z.object({
     .string()
     .regex(/^SIG[A-Z0-9]{1,10}$/)
     .nullable(),
-  /** Why roomd ended the command, if it did. */
+  /** Why roomd stopped the command, or `null` if it did not. */
   stoppedFor: z.enum(['timeout', 'cancel', 'disk', 'pids']).nullable(),
-  /** The kernel killed a process of this container for memory while the command ran. */
+  /** Whether the kernel's OOM killer killed any process in this container while the command ran. */
   memoryKill: z.boolean(),
   durationMs: z.number().nonnegative(),
-  /** Of several steps, the last that was tried, from 1. */
+  /** The number of the last step that was attempted, counting from 1. Set only if there are several steps. */
   step: count.max(1000).optional(),
-  /** Why a later step could not start, or the output file could not be read. */
+  /** The failure reason, if a later step could not start or the output file could not be read. */
   unmet: z.string().max(4096).optional(),
 });
 export type Exit = z.infer<typeof exit>;
@@ -36,10 +36,14 @@ export type Listed = z.infer<typeof listed>;
 const match = z.object({ path, line: count, text: z.string().max(4096) });
 export type Match = z.infer<typeof match>;
 
-/** `end` is where the content sent stops; `wanted` is where the range asked for does. */
+/**
+ * The byte range that a `read` returns. The content runs from `start` to `end`. `wanted` is the end of the requested
+ * range, and is greater than `end` if `maxBytes` truncated the content.
+ */
 export const fileRange = z.object({ size: count, start: count, end: count, wanted: count });
 export type FileRange = z.infer<typeof fileRange>;
 
+/** One entry of the directory tree that `pack` or `unpack` transfers. The type `link` is a hard link. */
 export const treeEntry = z.object({
   path,
   type: z.enum(['file', 'directory', 'symlink', 'link']),
@@ -52,7 +56,10 @@ export type TreeEntry = z.infer<typeof treeEntry>;
 
 const nothing = z.object({});
 
-/** zod would go on to describe every bad row, which for a frame full of them takes seconds and gigabytes. */
+/**
+ * Returns a schema for an array that stops at the first invalid row. `z.array` alone would report every invalid row,
+ * which takes seconds and gigabytes for a frame that is full of them.
+ */
 function rows<Row>(row: z.ZodType<Row>, max: number) {
   const allFit = (all: unknown) =>
     Array.isArray(all) && all.length <= max && all.every((each) => row.safeParse(each).success);
@@ -62,7 +69,7 @@ function rows<Row>(row: z.ZodType<Row>, max: number) {
 const REPLIES = {
   status: z.object({
     operations: rows(z.string().max(64), 20_000),
-    /** Whether any request but this kind, `dial` and `tunnel` has ever come. */
+    /** Whether roomd has ever received a request other than `status`, `dial` and `tunnel`. */
     used: z.boolean(),
     cpuSeconds: z.number().nonnegative().max(1e9),
     memoryBytes: count,
@@ -72,6 +79,7 @@ const REPLIES = {
   choose: z.object({ index: count.nullable() }),
   skill: nothing,
   tunnel: nothing,
+  /** `complaints` is the end of the program's standard error. */
   serve: z.object({ exitCode: z.int().nullable(), complaints: z.string().max(8192) }),
   kill: nothing,
   read: nothing,
@@ -82,11 +90,15 @@ const REPLIES = {
   delete: z.object({ deleted: count }),
   pack: nothing,
   unpack: z.object({ entries: count, bytes: count }),
-  /** `capacityBytes` is the size that the kernel reports for the workspace's volume, up to 2^53. Revision 3 sends none. */
+  /**
+   * `capacityBytes` is the size that the kernel reports for the workspace's volume, capped at 2^53.
+   * Revision 3 of roomd omits it.
+   */
   usage: z.object({ diskBytes: count, capacityBytes: count.optional() }),
   dial: z.object({ reached: z.boolean() }),
 } satisfies Record<RequestKind, z.ZodType>;
 
+/** The reply type for each kind of request. */
 export type Replies = { [Kind in RequestKind]: z.infer<(typeof REPLIES)[Kind]> };
 
 const envelope = z.object({
@@ -94,18 +106,21 @@ const envelope = z.object({
   error: z.object({ code: z.enum(RequestError.CODES), message: z.string().max(16_384) }).optional(),
 });
 
+/** Validates a value that roomd sent. Throws a `WireError` if it does not match `schema`. */
 export function parseFromRoomd<T>(schema: z.ZodType<T>, value: unknown): T {
   const parsed = schema.safeParse(value);
-  if (!parsed.success) throw new WireError('a message of the wrong shape', { cause: parsed.error });
+  if (!parsed.success)
+    throw new WireError('sent a message with an invalid structure', { cause: parsed.error });
   return parsed.data;
 }
 
+/** Returns the reply's value, or a `RequestError` if roomd refused. Throws a `WireError` if the reply is invalid. */
 export function parseReply<Kind extends RequestKind>(
   kind: Kind,
   reply: unknown,
 ): Replies[Kind] | RequestError {
   const { value, error } = parseFromRoomd(envelope, reply);
   if (error) return new RequestError(error.code, error.message);
-  // The cast restores the link between a kind and its schema, which indexing loses.
+  // The cast is needed because indexing `REPLY_SCHEMAS` loses the link between a kind and its schema.
   return parseFromRoomd<unknown>(REPLIES[kind], value) as Replies[Kind];
 }

@@ -18,21 +18,25 @@ import {
 import { parseReply, type Replies } from './replies.ts';
 import { RequestError, type RequestKind, type Requests } from './requests.ts';
 
-/** What an earlier session may have left unread in the stream. */
+/** The most data that an earlier session may have left unread in the stream. */
 const MAX_STALE_BYTES = 64 * 1024 * 1024;
 
-/** The stream to roomd has ended. The container may well be running still. */
+/** The stream to roomd has ended. The container may still be running. */
 export class StreamEnded extends Error {}
 
 const SENDS_ITEMS = new Set<RequestKind>(['run', 'follow', 'read', 'pack', 'tunnel', 'serve']);
-/** roomd answers a request that was given up, too. One that does not would fill the gateway with them. */
+/**
+ * The most cancelled requests that may be waiting for a reply. roomd replies even to a cancelled request, and a roomd
+ * that never did would make them pile up in the gateway's memory.
+ */
 const MAX_GIVEN_UP = 1000;
 
-const ANSWERED = new WireError('an answer before the request was complete');
+const ANSWERED = new WireError('replied before the request was complete');
 
-/** One request, with its items and its reply. */
+/** The gateway's side of one request: a channel for its items, and a promise of its reply. */
 export class Exchange<Kind extends RequestKind = RequestKind> extends Channel {
   readonly #reply = deferred<Replies[Kind]>();
+  /** Rejects with a `RequestError` if roomd refuses, or with the reason for a cancellation or a closed session. */
   readonly reply = this.#reply.promise;
   #open = true;
 
@@ -42,7 +46,8 @@ export class Exchange<Kind extends RequestKind = RequestKind> extends Channel {
     write: WriteFrame,
   ) {
     super(id, write);
-    // Whoever reads the items meets the same error there, and need not await the reply as well.
+    // Prevents an unhandled rejection. A caller that reads the items gets the same error there, so it need not await
+    // the reply as well.
     this.reply.catch(() => {});
   }
 
@@ -50,7 +55,7 @@ export class Exchange<Kind extends RequestKind = RequestKind> extends Channel {
     return !this.#open;
   }
 
-  /** Gives up on the request, and on whatever of its answer has not been read. */
+  /** Cancels the request and discards its unread items. Later reads, and the reply if pending, reject with `reason`. */
   cancel(reason: Error): void {
     if (this.#open) this.write(FrameType.cancel, this.id);
     this.fail(reason);
@@ -59,10 +64,11 @@ export class Exchange<Kind extends RequestKind = RequestKind> extends Channel {
 
   override receive(frame: Frame): void {
     if (frame.type !== FrameType.credit && !SENDS_ITEMS.has(this.kind))
-      throw new WireError('data that was not asked for');
+      throw new WireError('sent data that was not requested');
     super.receive(frame);
   }
 
+  /** Fails the request without telling roomd. Does nothing if the request has already finished. */
   fail(error: Error): void {
     if (!this.#open) return;
     this.#open = false;
@@ -70,6 +76,7 @@ export class Exchange<Kind extends RequestKind = RequestKind> extends Channel {
     this.#reply.reject(error);
   }
 
+  /** Finishes the request with the payload of its reply frame. Throws a `WireError` if the payload is invalid. */
   settle(payload: Buffer): void {
     const reply = parseReply(this.kind, parseJsonPayload(payload));
     if (reply instanceof RequestError) return this.fail(reply);
@@ -79,32 +86,35 @@ export class Exchange<Kind extends RequestKind = RequestKind> extends Channel {
   }
 }
 
-/** The gateway's end of one session with roomd. */
+/** The gateway's side of one session with roomd. It sends requests, and routes each frame to its request. */
 export class Requester {
   readonly #closed = deferred<Error>();
-  /** Resolves with a `WireError` where roomd is at fault. */
+  /** Resolves with the reason when the session closes. The reason is a `WireError` if roomd violated the protocol. */
   readonly closed = this.#closed.promise;
-  /** When roomd last answered, by `performance.now()`. */
+  /** When the last frame from roomd arrived, as a `performance.now()` timestamp. */
   heardAt = -Infinity;
 
   readonly #exchanges = new Map<number, Pick<Exchange, 'receive' | 'settle' | 'fail' | 'isOver'>>();
   readonly #decoder = new FrameDecoder('fail');
   readonly #write: WriteFrame;
   readonly #hello = encodeFrame(FrameType.hello, 0, randomBytes(16));
+  /** Tracks the data that precedes roomd's echo of the hello frame. `undefined` once the echo has arrived. */
   #stale: { bytes: number; tail: Buffer } | undefined = { bytes: 0, tail: Buffer.alloc(0) };
   #lastId = 0;
   #error: Error | undefined;
 
-  /** `resumed`: an earlier session may have ended in the middle of a frame. */
+  /** Set `isReconnect` if roomd had an earlier session, which may have ended in the middle of a frame. */
   constructor(
     private readonly stream: Duplex,
     resumed: boolean,
   ) {
     const write = frameWriter(stream);
     this.#write = (...frame) => {
-      // Credit bounds what an honest roomd leaves unread. A false one could grant credit and never read.
+      // Flow control limits how much an honest roomd leaves unread. A compromised one could grant credit but never
+      // read, which would make the write buffer grow without limit.
       const unread = (this.#exchanges.size + 2) * (WINDOW + MAX_PAYLOAD);
-      if (stream.writableLength > unread) this.close(new WireError('credit for data that it did not read'));
+      if (stream.writableLength > unread)
+        this.close(new WireError('violated flow control by granting credit for unread data'));
       else write(...frame);
     };
     stream.on('data', (chunk: Buffer) => this.#receive(chunk));
@@ -122,24 +132,25 @@ export class Requester {
     return this.#error !== undefined;
   }
 
-  /** How many requests roomd has yet to answer. */
+  /** The number of requests that roomd has not replied to yet. */
   get outstanding(): number {
     return this.#exchanges.size;
   }
 
+  /** Sends a request. Throws the close reason if the session is closed, or a `RequestError` if it is too large. */
   open<Kind extends RequestKind>(kind: Kind, request: Requests[Kind]): Exchange<Kind> {
     if (
       this.outstanding > MAX_GIVEN_UP &&
       [...this.#exchanges.values()].filter(({ isOver }) => isOver).length > MAX_GIVEN_UP
     ) {
-      this.close(new WireError('no answer to many requests'));
+      this.close(new WireError('left too many cancelled requests unanswered'));
     }
     if (this.#error) throw this.#error;
     const payload = jsonPayload({ kind, request });
     if (payload.length > MAX_PAYLOAD) {
       throw new RequestError(
         'invalid_arguments',
-        `The arguments are larger than ${MAX_PAYLOAD} bytes in all.`,
+        `The arguments are larger than ${MAX_PAYLOAD} bytes in total.`,
       );
     }
     const id = (this.#lastId = (this.#lastId + 1) >>> 0);
@@ -149,6 +160,7 @@ export class Requester {
     return exchange;
   }
 
+  /** Destroys the stream, and fails every pending request with `error`. */
   close(error: Error): void {
     if (this.#error) return;
     this.#error = error;
@@ -166,7 +178,7 @@ export class Requester {
     }
   }
 
-  /** Drops whatever comes before roomd's echo of this session's hello. */
+  /** Returns the part of `chunk` that follows roomd's echo of this session's hello frame. Earlier data is stale. */
   #afterHello(chunk: Buffer): Buffer {
     if (!this.#stale) return chunk;
     const seen = Buffer.concat([this.#stale.tail, chunk]);
@@ -176,13 +188,14 @@ export class Requester {
       return seen.subarray(at + this.#hello.length);
     }
     this.#stale = { bytes: this.#stale.bytes + chunk.length, tail: seen.subarray(-this.#hello.length) };
-    if (this.#stale.bytes > MAX_STALE_BYTES) throw new WireError('endless bytes in place of a greeting');
+    if (this.#stale.bytes > MAX_STALE_BYTES)
+      throw new WireError('sent too much data before completing the handshake');
     return Buffer.alloc(0);
   }
 
   #dispatch(frame: Frame): void {
     const exchange = this.#exchanges.get(frame.channel);
-    if (!exchange) throw new WireError('a frame that answers no request');
+    if (!exchange) throw new WireError('sent a frame that answers no request');
     this.heardAt = performance.now();
     if (frame.type !== FrameType.reply) return exchange.receive(frame);
     exchange.settle(frame.payload);

@@ -1,4 +1,7 @@
-/** What the gateway asks of roomd. roomd trusts the gateway, so these are types and not schemas. */
+/**
+ * The requests that the gateway sends to roomd, and the constants that both share.
+ * roomd trusts the gateway, so requests are plain types with no schemas to validate them.
+ */
 
 export const WORKSPACE = '/workspace';
 export const HOME = '/home/warroom';
@@ -6,44 +9,50 @@ export const SPACES = '/spaces';
 export const SKILLS = `${HOME}/skills`;
 export const ROOM_UID = 1000;
 
-/** The variable that carries `RoomdSettings`, as JSON. */
+/** The environment variable that holds `RoomdSettings` as JSON. */
 export const SETTINGS_VARIABLE = 'WARROOM_ROOMD';
 
-/** The variable that carries a Pod's own key, in hex. */
+/** The environment variable that holds a Pod's own pre-shared TLS key, in hex. */
 export const KEY_VARIABLE = 'WARROOM_ROOM_KEY';
-/** Where roomd listens in a Pod. It lies above the ports that the kernel hands out. */
+/** The port on which roomd listens in a Pod. It is above the kernel's ephemeral port range. */
 export const ROOMD_PORT = 61_787;
 
-/** Where a room that has a network finds its proxy, on loopback. */
+/** The loopback port of the egress proxy, in a room that has network access. */
 export const PROXY_PORT = 61_788;
 
+/** The configuration that the engine passes to roomd when it creates a container. */
 export interface RoomdSettings {
+  /** Whether roomd listens on `PROXY_PORT` and points commands at it. */
   proxy?: boolean;
-  /** The image's own variables: commands get them, and roomd does not. */
+  /** The image's environment variables. They apply to commands, but not to roomd itself. */
   env: Record<string, string>;
+  /** The container's memory limit in bytes. */
   memory: number;
-  /** The workspace's quota, or null where the workspace is mounted read-only. */
+  /** The workspace's quota in bytes, or `null` if the workspace is mounted read-only. */
   disk: number | null;
-  /** The folders of its spaces, which count towards `disk`. */
+  /** The directories of the mounted spaces, which count towards `disk`. */
   spaces?: string[];
-  /** The workspace is a user's own folder, which is not measured. */
+  /** Whether the workspace is a bind mount of the user's directory, whose disk usage is not measured. */
   unmetered?: boolean;
-  /** Set where the engine has no such limit, and roomd is to keep it. */
+  /** The process limit. Set only if the engine cannot enforce it, so that roomd must. */
   pids?: number;
-  /** Set where the gateway connects over the network, and not through standard input. */
+  /** The address to listen on. Set only if the gateway connects over the network instead of through standard input. */
   listen?: { host?: string; port: number };
 }
 
 export const STREAMS = ['stdout', 'stderr'] as const;
 export type StreamName = (typeof STREAMS)[number];
+/** A byte position in each output stream. */
 export type Offsets = Record<StreamName, number>;
 
+/** A path argument that roomd checks just before it runs a step. The path must resolve to inside the workspace. */
 export interface PathCheck {
   parameter: string;
   path: string;
   mustExist: boolean;
 }
 
+/** One program to run. A command consists of one or more steps. */
 export interface StepRequest {
   argv: string[];
   cwd: string;
@@ -51,61 +60,68 @@ export interface StepRequest {
   paths: PathCheck[];
 }
 
-/** In characters. A folder with a longer path is listed, and not entered. */
+/** The longest supported path, in characters. A directory with a longer path is listed, but its entries are not. */
 export const MAX_PATH = 4096;
 export const MAX_OUTPUT_FILE = 8 * 1024 * 1024;
 
+/** One search-and-replace in a text file. */
 export interface Edit {
   oldText: string;
   newText: string;
   replaceAll?: boolean;
 }
 
+/** The payload of each kind of request. "Content" means the byte items that follow on the request's channel. */
 export interface Requests {
-  /** `release` names finished operations whose results are stored, so that roomd may forget them. */
+  /** Reports roomd's state. `release` lists finished operations whose results are stored, which roomd may forget. */
   status: { release: string[] };
-  /** Standard input follows as content, and then each file. After that the gateway sends `Offsets`: how much output is stored. */
+  /**
+   * Runs a command. Its standard input follows as content, and then each of `files`. After that, the gateway sends
+   * `StreamOffsets` items to acknowledge how much output it has stored.
+   */
   run: StepRequest & {
     id: string;
     stdinBytes: number | null;
     timeoutMs: number;
     release: string[];
-    /** Each runs if the one before it has succeeded. */
+    /** The next steps after the first. Each one runs only if the previous one succeeded. */
     further?: StepRequest[];
+    /** Temporary files that roomd creates before the first step and deletes after the last. */
     files?: { path: string; bytes: number }[];
-    /** This file is the standard output, and what the command prints there counts as standard error. */
+    /** A file that provides the standard output. What the command itself prints there goes to standard error. */
     outputPath?: string;
-    /** A linter's report comes with an exit code other than 0. */
+    /** Whether to read `outputPath` even if the command fails. Linters, for example, write a report and exit with 1. */
     outputOnFailure?: boolean;
-    /** The values among its variables that are masked in all of the container's output from now on. */
+    /** The secrets in the command's environment. roomd redacts them in the output of this and every later command. */
     secrets?: string[];
   };
-  /** Answers with the first option of whose conditions one is met. */
+  /** Replies with the index of the first option for which at least one condition holds. */
   choose: { options: { file: string; contains?: string }[][] };
-  /** Puts a skill's files under `SKILLS`, in the place of what was there. They follow as content. */
+  /** Installs a skill's files under `SKILLS_DIR`, replacing any earlier copy. The files follow as content. */
   skill: { name: string; files: { path: string; bytes: number; executable: boolean }[] };
-  /** Answers with an item once a connection has come to the proxy's port, and then carries its bytes. */
+  /** Waits for a connection to the proxy port, sends one item to announce it, and then relays its bytes. */
   tunnel: Record<never, never>;
-  /** Runs a program, with the bytes of the channel as its standard input and output. */
+  /** Runs a program whose standard input and output are connected to the channel. */
   serve: StepRequest & { secrets: string[] };
+  /** Resumes streaming the output of an operation that roomd already has, starting at `from`. */
   follow: { id: string; from: Offsets };
   kill: { id: string };
-  /** Answers with a `FileRange`, then its content. Lines count from 1, and both ends are included. */
+  /** Sends a `FileRange` item, then that content. Line numbers start at 1, and the line range is inclusive. */
   read: { path: string; offset?: number; startLine?: number; endLine?: number; maxBytes?: number };
-  /** The content follows. */
+  /** Writes a file, whose bytes follow as content. */
   write: { path: string; append?: boolean; executable?: boolean; expectedBytes?: number };
-  /** The edits follow as content: a JSON list of `Edit`. */
+  /** Edits a text file. The edits follow as content: a JSON array of `TextEdit`. */
   edit: { path: string };
   list: { path: string; depth: number; skip: number; limit: number; filesOnly?: boolean };
-  /** `pattern` and `files` are sources of regular expressions. */
+  /** Searches file contents. `pattern` and `files` (a filter on paths) are regular expressions. */
   search: { path: string; pattern: string; ignoreCase: boolean; files?: string; limit: number };
   delete: { path: string; recursive: boolean };
-  /** Answers with a `TreeEntry` for each entry, each file's followed by its content. */
+  /** Sends a `TreeEntry` item for each entry of a directory tree. A file's entry is followed by its content. */
   pack: { path: string };
-  /** The same items follow. */
+  /** Writes a directory tree. Its items follow, in the format that `pack` sends. */
   unpack: { path: string };
   usage: Record<never, never>;
-  /** Tries to open a connection from the room, and sends nothing on it. */
+  /** Tests whether the room can open a TCP connection. It sends no data. */
   dial: { host: string; port: number; timeoutMs: number };
 }
 
@@ -123,7 +139,7 @@ const ERROR_CODES = [
   'internal_error',
 ] as const;
 
-/** roomd declined a request, and changed nothing. */
+/** roomd refused a request and changed nothing. */
 export class RequestError extends Error {
   static readonly CODES = ERROR_CODES;
 

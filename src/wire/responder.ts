@@ -5,13 +5,13 @@ import { type Frame, FrameDecoder, FrameType, jsonPayload, parseJsonPayload } fr
 import type { Replies } from './replies.ts';
 import { RequestError, type RequestKind, type Requests } from './requests.ts';
 
-/** A channel as the one who answers sees it. */
+/** roomd's side of one request: a channel that also reports when the gateway abandons the request. */
 export class Asked extends Channel {
-  /** The gateway gave up on this request, or another gateway has taken its place. */
+  /** Whether the gateway has cancelled this request, or its session has ended, as when another gateway connects. */
   abandoned = false;
 
   #onAbandon = () => {};
-  /** Resolves when it is abandoned. */
+  /** Resolves when the request is abandoned. */
   readonly given = new Promise<void>((resolve) => (this.#onAbandon = resolve));
 
   abandon(): void {
@@ -21,8 +21,8 @@ export class Asked extends Channel {
   }
 }
 
-const GIVEN_UP = new Error('the gateway gave up on the request');
-const ANSWERED = new Error('the request is answered');
+const GIVEN_UP = new Error('the gateway abandoned the request');
+const ANSWERED = new Error('the request has already been answered');
 
 export type Answer = <Kind extends RequestKind>(
   kind: Kind,
@@ -30,9 +30,12 @@ export type Answer = <Kind extends RequestKind>(
   channel: Asked,
 ) => Promise<Replies[Kind]>;
 
-/** roomd's end of the stream. It serves one gateway at a time: the last that said hello. */
+/**
+ * roomd's side of the stream. It passes each request to a handler and sends back the result or the error.
+ * It serves one gateway at a time: the one that sent the most recent hello frame.
+ */
 export class Responder {
-  /** When a gateway last spoke, by `performance.now()`. */
+  /** When data from a gateway last arrived, as a `performance.now()` timestamp. */
   heardAt = performance.now();
   readonly #write: WriteFrame;
   #channels = new Map<number, Asked>();
@@ -50,7 +53,7 @@ export class Responder {
     });
   }
 
-  /** Gives up the requests that are under way, and answers none of them. */
+  /** Abandons all requests in progress. No replies are sent for them. */
   endSession(): void {
     for (const channel of this.#channels.values()) channel.abandon();
     this.#channels = new Map();
@@ -71,10 +74,10 @@ export class Responder {
     session.set(id, channel);
     let reply: Buffer;
     try {
-      // The frames that came with this one go first: one of them may cancel it.
+      // Let the frames that arrived in the same chunk be handled first, because one of them may cancel this request.
       await Promise.resolve();
       if (channel.abandoned) throw GIVEN_UP;
-      // The cast is safe: only a gateway writes these frames.
+      // The cast is safe because only a gateway writes these frames.
       const { kind, request } = parseJsonPayload(payload) as {
         kind: RequestKind;
         request: Requests[RequestKind];
