@@ -1,9 +1,9 @@
-/** A tool's result, as `warroom call` reads and prints it. */
+/** Parses and prints a tool's result for `warroom call`. */
 import type { CallToolResult } from '@modelcontextprotocol/client';
 import { z } from 'zod';
 import { RELAYED } from '../calls/result.ts';
 
-/** As in `docker run`: the failure is not the command's own. */
+/** The exit code for a failure that did not come from the command itself. `docker run` uses the same code. */
 export const NO_EXIT_CODE = 125;
 
 const answer = z.object({
@@ -28,6 +28,7 @@ const answer = z.object({
 
 export type Answer = z.infer<typeof answer>;
 
+/** Parses an MCP result. A result from an upstream MCP server has no Warroom status, so one is derived for it. */
 export function answerIn(result: CallToolResult): Answer {
   if (!result._meta?.[RELAYED]) return answer.parse(result);
   const content = answer.shape.content.parse(result.content);
@@ -38,10 +39,10 @@ export function answerIn(result: CallToolResult): Answer {
   };
 }
 
-/** Prints what is not a command's output, and gives the exit code. */
+/** Prints the result, except for a command's output, which `OutputPrinter` prints. Returns the exit code. */
 export function conclude({ content, structuredContent }: Answer): number {
   const { status, code, message, exitCode, signal, tool, hints = [] } = structuredContent;
-  // An operation's first block is its output again, and a failure's is its message.
+  // Skip the first block if it is a duplicate: an operation's repeats its output, and a failure's repeats its message.
   const isShown = tool === undefined && status === 'succeeded';
   for (const { text, data, resource } of isShown ? content : content.slice(1)) {
     const bytes = Buffer.from(data ?? resource?.blob ?? '', 'base64');

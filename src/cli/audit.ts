@@ -30,6 +30,7 @@ interface Source {
   close?(): Promise<void>;
 }
 
+/** Converts the value of `--since`, a duration or a date, to milliseconds since the epoch. */
 function timeOf(text: string): number {
   const ago = parseDuration(text);
   const time = ago !== undefined ? Date.now() - ago : /^\d{4}-\d\d-\d\d/.test(text) ? Date.parse(text) : NaN;
@@ -38,7 +39,7 @@ function timeOf(text: string): number {
   return time;
 }
 
-/** Without `--url` it reads the store itself, and so works whether or not the gateway runs. */
+/** Reads from the gateway at `--url`. Without that flag, it opens the store, which works even if no gateway runs. */
 async function sourceOf({ url, token, ...options }: AuditOptions): Promise<Source> {
   if (url !== undefined) {
     if (!token) throw new UsageError('--url needs an operator’s token, as --token or WARROOM_TOKEN.');
@@ -55,7 +56,10 @@ async function sourceOf({ url, token, ...options }: AuditOptions): Promise<Sourc
   }
   const place = storePlace(options);
   if (!isPostgresUrl(place) && !existsSync(place))
-    throw new WarroomError('not_found', `There is no store at ${place}. Give the gateway’s --data.`);
+    throw new WarroomError(
+      'not_found',
+      `There is no store at ${place}. Pass the same --data as the gateway.`,
+    );
   const store = await Store.open(place, { migrate: false });
   return { read: (filter, from) => store.audit.read(filter, from), close: () => store.close() };
 }

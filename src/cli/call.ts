@@ -7,9 +7,9 @@ import { type Answer, answerIn, conclude, NO_EXIT_CODE } from './answer.ts';
 import { OutputPrinter } from './output-printer.ts';
 import { type RemoteOptions, rootOf, unreachable } from './remote.ts';
 
-/** The gateway sends progress every ten seconds at least. */
+/** A call times out after this long without progress. The gateway sends progress at least every ten seconds. */
 const SILENCE_MS = 120_000;
-/** How long a gateway that has gone away is waited for, while its operation runs on. */
+/** How long to keep trying to reach a gateway that has gone away. The operation keeps running in the meantime. */
 const RESTART_MS = 60_000;
 
 export interface CallOptions extends RemoteOptions {
@@ -17,7 +17,7 @@ export interface CallOptions extends RemoteOptions {
   room?: string;
 }
 
-/** Says why the gateway turned a request away, which the SDK would wrap in words of its own. */
+/** Wraps `fetch` to throw the gateway's own message for a refused request. The SDK would wrap it in a vaguer one. */
 async function checkedFetch(url: string | URL, init?: RequestInit): Promise<Response> {
   const response = await fetch(url, init).catch((error: unknown) => {
     throw init?.signal?.aborted ? error : unreachable(String(url), error);
@@ -44,11 +44,12 @@ async function connect({ url, token, room }: CallOptions): Promise<Client> {
   return client;
 }
 
+/** Runs `warroom call`: calls one tool, streams its output, and sets the exit code to that of its command. */
 export async function call(tool: string, options: CallOptions): Promise<void> {
   const interrupted = new AbortController();
   for (const signal of ['SIGINT', 'SIGTERM'])
     process.once(signal, () => interrupted.abort(new Error('Interrupted.')));
-  // Until the command has ended, as when the reader of the output goes away.
+  // This exit code applies if the process exits before the command ends, for example because stdout was closed.
   process.exitCode = NO_EXIT_CODE;
   let client: Client | undefined;
   try {
@@ -65,7 +66,10 @@ function innermost(error: unknown): unknown {
   return error instanceof Error && error.name === 'SdkError' && error.cause ? innermost(error.cause) : error;
 }
 
-/** Makes calls that end when the user interrupts, and when a response breaks off: the SDK would leave that one waiting. */
+/**
+ * Returns a function that calls a tool. A call with `onprogress` is aborted when the user interrupts the process, and
+ * when the response stream breaks, in which case the SDK would keep waiting.
+ */
 function asker(client: Client, interrupted: AbortSignal) {
   return async (
     name: string,
@@ -77,8 +81,9 @@ function asker(client: Client, interrupted: AbortSignal) {
     if (onprogress) {
       interrupted.throwIfAborted();
       interrupted.addEventListener('abort', interrupt);
-      client.onerror = ({ message }) =>
-        message.includes('disconnected') && stop.abort(new Error('The connection to the gateway broke.'));
+      client.onerror = ({ message }) => {
+        if (message.includes('disconnected')) stop.abort(new Error('The connection to the gateway broke.'));
+      };
     }
     try {
       const options = { signal: stop.signal, onprogress, timeout: SILENCE_MS, resetTimeoutOnProgress: true };
@@ -91,6 +96,10 @@ function asker(client: Client, interrupted: AbortSignal) {
   };
 }
 
+/**
+ * Calls the tool, then calls `operation_wait` for as long as its operation is running, and returns the exit code.
+ * It retries if the gateway becomes unreachable, and cancels the operation if the user interrupts the process.
+ */
 async function callToEnd(
   client: Client,
   tool: string,
@@ -105,7 +114,7 @@ async function callToEnd(
   let lostAt: number | undefined;
   const onprogress = (progress: unknown) => {
     lostAt = undefined;
-    // The output of several operations is printed at the end, each under its own heading.
+    // When waiting for several operations, their output is printed at the end instead, each under its own heading.
     if (!isWait || typeof args.operationId === 'string') printer.progress(progress);
   };
 
@@ -118,12 +127,13 @@ async function callToEnd(
       lostAt = undefined;
     } catch (cause) {
       const { operationId } = printer;
-      // The end of one gate is not the verdict of all.
+      // `room_run_gates` cannot be resumed, because waiting for one gate's operation does not give the overall result.
       if (!operationId || isWait || tool === 'room_run_gates') throw cause;
       if (interrupted.aborted) return conclude(await ask('operation_cancel', { operationId }));
       if (lostAt === undefined)
         console.error(`warroom: ${messageOf(cause)} Trying again for the operation ${operationId}.`);
-      if (Date.now() - (lostAt ??= Date.now()) > RESTART_MS) {
+      lostAt ??= Date.now();
+      if (Date.now() - lostAt > RESTART_MS) {
         throw new Error(
           `Gave up. For the result: warroom call operation_wait --args '${JSON.stringify({ operationId })}'`,
           { cause },

@@ -13,7 +13,10 @@ export function vaultKeyFile({ data, vaultKey }: { data: string; vaultKey?: stri
   return vaultKey === undefined ? resolve(data, 'vault-key') : resolve(vaultKey);
 }
 
-/** A key is made only in the data folder. One that is named and missing is a mistake, such as a secret that is not mounted. */
+/**
+ * Opens the issuer of the gateway's own tokens. A missing signing key is created only in the data directory. A missing
+ * `--signing-key` file is an error, because it indicates a mistake such as a Secret that is not mounted.
+ */
 export function openIssuer(options: { data: string; signingKey?: string }): EmbeddedIssuer {
   const file = keyFile(options);
   if (options.signingKey === undefined) ensureDataFolder(options.data);
@@ -21,12 +24,12 @@ export function openIssuer(options: { data: string; signingKey?: string }): Embe
   return EmbeddedIssuer.open(file);
 }
 
-/** A SQLite file, or the URL of a PostgreSQL database. */
+/** Returns the path of the SQLite file, or the URL of the PostgreSQL database. */
 export function storePlace({ data, database }: { data: string; database?: string }): string {
   if (database === undefined) return resolve(data, 'warroom.db');
   if (isPostgresUrl(database)) return database;
   const path = /^sqlite:(?:\/\/)?(.+)$/.exec(database)?.[1];
-  // The URL is not repeated, since it may hold a password.
+  // The message omits the URL, because it may contain a password.
   if (!path) throw new UsageError('--database takes sqlite:PATH or postgres://USER:PASSWORD@HOST/NAME.');
   return resolve(path);
 }
@@ -34,12 +37,17 @@ export function storePlace({ data, database }: { data: string; database?: string
 export function ensureDataFolder(data: string): void {
   try {
     const made = mkdirSync(data, { recursive: true, mode: 0o700 });
-    // The folder holds a private key, and is often made inside a project, where "warroom stdio" may hold its place.
+    // The directory contains a private key and is often inside a project, so keep it out of git. If it exists but is
+    // empty, it may be a placeholder that "warroom stdio" created.
     if (made !== undefined || (basename(data) === DATA_FOLDER && readdirSync(data).length === 0))
       writeFileSync(join(data, '.gitignore'), '*\n');
   } catch (cause) {
-    throw new WarroomError('invalid_settings', `Cannot make the data folder ${data}: ${messageOf(cause)}.`, {
-      cause,
-    });
+    throw new WarroomError(
+      'invalid_settings',
+      `Cannot create the data directory ${data}: ${messageOf(cause)}.`,
+      {
+        cause,
+      },
+    );
   }
 }

@@ -18,7 +18,7 @@ export async function buildBase(): Promise<void> {
   const name = baseImageName();
   let printedAt = 0;
   await ensureImage(await DockerApi.connect(process.env), name, (text) => {
-    // A download or a package manager reports many times a second.
+    // Downloads and package managers report progress many times a second, so print at most one such line a second.
     if (/\d/.test(text) && Date.now() - printedAt < 1000) return;
     printedAt = Date.now();
     console.error(text);

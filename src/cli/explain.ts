@@ -19,6 +19,7 @@ export interface ExplainOptions {
   room?: string;
 }
 
+/** Runs `warroom explain`: prints what a call would run, or why it would be refused, without running anything. */
 export async function explain(tool: string, options: ExplainOptions): Promise<void> {
   const { tenant, room: name, role } = options;
   if (name !== undefined && tenant === undefined) throw new UsageError('--room needs --tenant.');
@@ -67,7 +68,7 @@ function explained(policy: Policy, tool: string, { role: name, args }: ExplainOp
   if (!role.tools.has(tool))
     return refused(
       'not_granted',
-      `The role "${name}" does not have "${tool}": its "tools" lacks it, or its "deny" names it.`,
+      `The role "${name}" does not have "${tool}": the tool is missing from its "tools", or is listed in its "deny".`,
     );
 
   const command = policy.commands.get(tool);

@@ -9,6 +9,7 @@ export interface ImportCommandOptions {
   image?: string;
 }
 
+/** Runs `warroom import`: converts another program's configuration to a policy, and prints it. */
 export async function importCommand(path: string, options: ImportCommandOptions): Promise<void> {
   const from = options.from === undefined ? undefined : formatNamed(options.from);
   if (options.from !== undefined && !from) throw new UsageError(`--from takes one of: ${FORMAT_NAMES}.`);

@@ -10,7 +10,7 @@ import { PROJECT_POLICY } from '../local/project-policy.ts';
 import { starterPolicy } from '../local/starter.ts';
 import { packageFile } from '../package.ts';
 import { loadPolicyText } from '../policy/load.ts';
-import { openLocalRoom, projectRoot } from './local-room.ts';
+import { openLocalRoom, projectRoot } from '../app/local-room.ts';
 import { UsageError } from './options.ts';
 
 export interface InitOptions {
@@ -20,18 +20,19 @@ export interface InitOptions {
   image?: string;
 }
 
+/** Runs `warroom init`. `positionals` is the project's directory or, with `--from-help`, the program's argv. */
 export async function init(words: string[], options: InitOptions): Promise<void> {
   if (options.fromHelp && words.length === 0)
     throw new UsageError('Name the program: warroom init --from-help -- PROGRAM');
   if (!options.fromHelp && words.length > 1)
-    throw new UsageError('init takes one folder. For a program, add --from-help.');
+    throw new UsageError('init takes one directory. For a program, add --from-help.');
   if (options.fromHelp) await draftFromHelp(projectRoot(options.workspace), words, options.image);
   else await writeStarter(projectRoot(words[0] ?? options.workspace), options);
 }
 
 async function writeStarter(root: string, { force, image }: InitOptions): Promise<void> {
   const file = join(root, PROJECT_POLICY);
-  // An empty folder holds the policy's place while an editor is connected.
+  // While an editor is connected, "warroom stdio" keeps an empty directory here as a placeholder for the policy.
   if (statSync(file, { throwIfNoEntry: false })?.isDirectory() && readdirSync(file).length === 0)
     rmdirSync(file);
   if (existsSync(file) && !force)
@@ -45,7 +46,7 @@ async function writeStarter(root: string, { force, image }: InitOptions): Promis
   );
 
   if (leftOut.length > 0)
-    console.error(`Left out, since they seem to serve, install or publish: ${leftOut.join(', ')}.`);
+    console.error(`Left out, because they seem to serve, install or publish: ${leftOut.join(', ')}.`);
 
   const [command, ...args] = [process.execPath, packageFile('dist/warroom.js'), 'stdio', '--workspace', root];
   const json = (key: string, server: object) => JSON.stringify({ [key]: { warroom: server } }, null, 2);
@@ -61,9 +62,12 @@ async function writeStarter(root: string, { force, image }: InitOptions): Promis
   );
 }
 
-/** The program runs in a room like any other, with the project read-only. */
+/**
+ * Prints a draft policy with one tool, derived from the program's `--help`. The program runs in an ordinary room, with
+ * the project mounted read-only.
+ */
 async function draftFromHelp(root: string, words: string[], image: string | undefined): Promise<void> {
-  // git's --help opens a manual.
+  // For a git subcommand, --help opens the man page.
   const flag = words[0] === 'git' && words.length > 1 ? '-h' : '--help';
   const help = {
     description: 'Help.',
@@ -76,7 +80,7 @@ async function draftFromHelp(root: string, words: string[], image: string | unde
   const asking = { version: 1, sandboxes, tools: { help }, roles: { default: { tools: ['help'] } } };
   const { base } = (await loadPolicyText('--image', Buffer.from(JSON.stringify(asking)), {})).policies;
   const [role] = base.roles.values();
-  if (!role) throw new Error('The policy has a role.');
+  if (!role) throw new Error('The generated policy has no role.');
   const room = await openLocalRoom(root, base, role, []);
   const context = { signal: new AbortController().signal, progress: NO_PROGRESS };
   const { data } = await room.core.calls.call(room.caller, 'help', {}, context).finally(() => room.close());

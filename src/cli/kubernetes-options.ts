@@ -32,7 +32,7 @@ export interface KubernetesOptions {
 
 const asNamespace = parser(
   (text) => (/^[a-z\d]([a-z\d-]{0,61}[a-z\d])?$/.test(text) ? text : undefined),
-  'A namespace has up to 63 small letters, digits and dashes.',
+  'A namespace has up to 63 lowercase letters, digits and dashes.',
 );
 
 const asSelector = parser((text) => {
@@ -59,28 +59,32 @@ const asCpus = parser((text) => {
 
 export function kubernetesOptions(): Option[] {
   return [
-    setting('--rooms-namespace <name>', 'where the rooms’ Pods go').argParser(asNamespace),
-    setting('--runtime-image <image>', 'this release’s own image, from which Pods get roomd'),
-    setting('--base-image <image>', 'the image of a sandbox that names none'),
-    setting('--storage-class <name>', 'of the workspaces (default: the cluster’s)'),
-    setting('--space-storage-class <name>', 'of the spaces, which several nodes must be able to mount'),
-    setting('--runtime-class <name>', 'of a sandbox that names no runtime'),
-    setting('--node-selector <labels>', 'the nodes for rooms, as NAME=VALUE with commas').argParser(
+    setting('--rooms-namespace <name>', 'the namespace for the rooms’ Pods').argParser(asNamespace),
+    setting('--runtime-image <image>', 'this release’s Warroom image, from which Pods get roomd'),
+    setting('--base-image <image>', 'the image for sandboxes that do not name one'),
+    setting('--storage-class <name>', 'the storage class for workspaces (default: the cluster’s)'),
+    setting(
+      '--space-storage-class <name>',
+      'the storage class for spaces, which several nodes must be able to mount',
+    ),
+    setting('--runtime-class <name>', 'the RuntimeClass for sandboxes that do not name a runtime'),
+    setting('--node-selector <labels>', 'the rooms’ node selector, as comma-separated NAME=VALUE').argParser(
       asSelector,
     ),
     setting('--tolerations <json>', 'the rooms’ tolerations').argParser(asTolerations),
     setting('--pod-annotations <json>', 'more annotations for the rooms’ Pods').argParser(asAnnotations),
-    setting('--pull-secrets <names>', 'Secrets in the rooms’ namespace, with commas').argParser(asList),
-    setting('--cpu-request <cpus>', 'what the scheduler sets aside for a room')
-      .argParser(asCpus)
-      .default(0.05, '50m'),
-    setting('--memory-request <size>', 'the same for memory')
+    setting(
+      '--pull-secrets <names>',
+      'image pull Secrets in the rooms’ namespace, comma-separated',
+    ).argParser(asList),
+    setting('--cpu-request <cpus>', 'the CPU request of a room’s Pod').argParser(asCpus).default(0.05, '50m'),
+    setting('--memory-request <size>', 'the memory request of a room’s Pod')
       .argParser(asSize)
       .default(64 * MIB, '64Mi'),
     setting('--start-timeout <duration>', 'how long a Pod may take to start, pulls included')
       .argParser(asInterval)
       .default(300_000, '5m'),
-    setting('--allow-open-network [true|false]', 'serve rooms where NetworkPolicy is not enforced')
+    setting('--allow-open-network [true|false]', 'serve rooms even if NetworkPolicy is not enforced')
       .preset('true')
       .argParser(asSwitch),
   ].map((option) => option.helpGroup('With --engine kubernetes:'));

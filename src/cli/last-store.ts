@@ -1,4 +1,4 @@
-/** The data folder remembers which store was last served from it, so that a switch to another can be noticed. */
+/** Records in the data directory which store the gateway last used, so that a switch to another can be detected. */
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { z } from 'zod';
@@ -14,6 +14,7 @@ export type StoreIdentity = z.infer<typeof lastStore>;
 
 const FILE = 'last-store.json';
 
+/** Returns `undefined` if the record is missing or unreadable. */
 export function readLastStore(data: string): StoreIdentity | undefined {
   try {
     return lastStore.parse(JSON.parse(readFileSync(join(data, FILE), 'utf8')));
@@ -26,6 +27,6 @@ export function writeLastStore(data: string, store: StoreIdentity): void {
   try {
     writeFileSync(join(data, FILE), `${JSON.stringify(store)}\n`);
   } catch {
-    // A gateway on PostgreSQL needs no data folder, and may have one that is read-only.
+    // Ignore the error: a gateway on PostgreSQL does not need a data directory, so it may be missing or read-only.
   }
 }

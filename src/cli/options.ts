@@ -6,13 +6,14 @@ import { NAME, NAME_RULE } from '../policy/names.ts';
 import { isRecord } from '../policy/nesting.ts';
 import { parseDuration, parseSize } from '../policy/quantities.ts';
 
-/** The command was called wrongly, which exits with 2. */
+/** Reports invalid command-line arguments. The process exits with code 2. */
 export class UsageError extends WarroomError {
   constructor(message: string) {
     super('usage', message);
   }
 }
 
+/** Creates a commander argument parser that fails with `hint` if `parse` returns `undefined`. */
 export function parser<T>(read: (text: string) => T | undefined, mend: string): (text: string) => T {
   return (text) => {
     const value = read(text);
@@ -41,7 +42,7 @@ export const asUrl = parser(
   'Write a URL that starts with http:// or https://.',
 );
 
-/** For a timer, which cannot be set for more than 24 days. */
+/** Parses a duration for a timer. It is limited to one day, because a timer cannot be set for more than 24 days. */
 export const asInterval = parser((text) => {
   const ms = parseDuration(text);
   return ms !== undefined && ms <= 86_400_000 ? ms : undefined;
@@ -56,6 +57,7 @@ const asArguments = parser((text): Record<string, unknown> | undefined => {
   }
 }, 'Write a JSON object, such as \'{"path": "a.txt"}\'.');
 
+/** Splits a comma-separated value, and appends it to the values of earlier occurrences of the flag. */
 export function asList(text: string, earlier: string[] = []): string[] {
   return [
     ...earlier,
@@ -66,7 +68,7 @@ export function asList(text: string, earlier: string[] = []): string[] {
   ];
 }
 
-/** An option that can also be given as a variable: `--metrics-port` as WARROOM_METRICS_PORT. */
+/** Creates an option that can also be set by an environment variable: WARROOM_METRICS_PORT for `--metrics-port`. */
 export function setting(flags: string, description: string): Option {
   const option = new Option(flags, description);
   return option.env(`WARROOM_${option.name().toUpperCase().replaceAll('-', '_')}`);
@@ -77,21 +79,27 @@ export const DEFAULT_POLICY = packageFile('policies/default.yaml');
 export const DATA_FOLDER = '.warroom';
 
 export const dataOption = () =>
-  setting('--data <dir>', 'the folder of the store and the signing key').default(DATA_FOLDER);
+  setting('--data <dir>', 'the directory for the store and the signing key').default(DATA_FOLDER);
 export const signingKeyOption = () =>
-  setting('--signing-key <file>', 'a P-256 private key in PEM (default: one that is made in --data)');
+  setting('--signing-key <file>', 'a P-256 private key in PEM (default: one that is created in --data)');
 export const vaultKeyOption = () =>
   setting('--vault-key <file>', 'the vault’s keys (default: a file in --data)');
-/** A folder of that name only holds the place. */
+/**
+ * Returns `policy.yaml` if the working directory has that file, and otherwise the default policy. A directory with that
+ * name does not count, because it is a placeholder that "warroom stdio" created.
+ */
 export const policyHere = () =>
   statSync('policy.yaml', { throwIfNoEntry: false })?.isFile() ? 'policy.yaml' : DEFAULT_POLICY;
-/** `serve` takes no policy that it was not told to take, and `explain` does as it does. */
+/**
+ * Returns a hint if the default policy is in use although the working directory has a `policy.yaml`. `serve` loads that
+ * file only if `--policy` names it, and `explain` does the same.
+ */
 export const remarkOnPolicy = (policy: string) =>
   policy === DEFAULT_POLICY && policyHere() !== DEFAULT_POLICY
-    ? 'This is the default policy. For the policy.yaml in this folder, add --policy policy.yaml.'
+    ? 'This is the default policy. For the policy.yaml in this directory, add --policy policy.yaml.'
     : undefined;
 export const policyOption = () =>
-  setting('--policy <path>', 'a policy file or folder').default(DEFAULT_POLICY, 'the default policy');
+  setting('--policy <path>', 'a policy file or directory').default(DEFAULT_POLICY, 'the default policy');
 export const argumentsOption = () =>
   new Option('--args <json>', 'the tool’s arguments').argParser(asArguments).default({});
 export const urlOption = () =>

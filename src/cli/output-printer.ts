@@ -3,6 +3,8 @@ import { z } from 'zod';
 import { type Offsets, type StreamName, STREAMS } from '../wire/requests.ts';
 
 const PAGE_BYTES = 1024 * 1024;
+/** With more queued tasks than this, chunks from progress notifications are dropped. */
+const MAX_QUEUED_TASKS = 4;
 
 const piece = z.object({
   operationId: z.string(),
@@ -32,24 +34,28 @@ const result = z.object({
   output: z.object({ type: z.string() }).optional(),
 });
 
-/** Prints each part of an operation's output once and in order: from progress, and from its pages where that skips. */
+/**
+ * Prints an operation's output exactly once and in order. The output normally comes from progress notifications. If
+ * those leave a gap, the missing part is read page by page with `operation_output`.
+ */
 export class OutputPrinter {
-  /** The operation whose output this is, once that is known. */
+  /** The operation that is being printed, or `undefined` until a notification or a result has named it. */
   operationId: string | undefined;
-  /** One call may run several, as the gates of a role. */
+  /** How much has been printed, by operation id. One call can run several operations, such as a role's gates. */
   readonly #offsets = new Map<string, Offsets>();
   #turn = Promise.resolve();
   #waiting = 0;
 
   constructor(private readonly readPage: (input: Record<string, unknown>) => Promise<unknown>) {}
 
+  /** Prints the output chunks in a progress notification or, if it has no chunks or alerts, its message. */
   progress(notification: unknown): void {
     const { message, _meta } = update.safeParse(notification).data ?? {};
     const pieces = _meta?.['warroom/output'] ?? [];
     if (message && pieces.length === 0 && _meta?.['warroom/alerts'].length === 0)
       process.stderr.write(message);
-    // While stdout is slow, pieces are dropped here and read as pages later.
-    if (this.#waiting > 4) return;
+    // If stdout is too slow to keep up, drop these chunks. They are read as pages later.
+    if (this.#waiting > MAX_QUEUED_TASKS) return;
     for (const { operationId, stream, offset, nextOffset, text } of pieces) {
       this.operationId = operationId;
       void this.#inTurn(async () => {
@@ -60,10 +66,10 @@ export class OutputPrinter {
     }
   }
 
-  /** Prints whatever a result shows to be missing. */
+  /** Prints the part of a result's output that has not been printed yet. */
   catchUp(answer: unknown): Promise<void> {
     const { operationId, status, truncated, output: declared, ...output } = result.parse(answer);
-    // An image or a file comes with the result.
+    // If stdout is an image, audio or a file, the result has it as a content block, which `printResult` prints.
     const isAttached =
       status !== 'failed' && ['image', 'audio', 'file', 'content'].includes(declared?.type ?? '');
     this.operationId = operationId;
@@ -110,6 +116,7 @@ export class OutputPrinter {
     return offsets;
   }
 
+  /** Runs `work` after all previously queued work has settled. */
   #inTurn(work: () => Promise<void>): Promise<void> {
     this.#waiting++;
     const turn = this.#turn.then(work).finally(() => this.#waiting--);

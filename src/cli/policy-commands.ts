@@ -12,21 +12,25 @@ import { policyJsonSchema } from '../policy/schema/json-schema.ts';
 import { policyHere } from './options.ts';
 import { isText } from '../policy/media.ts';
 
-/** Of all the files of a ConfigMap together. */
+/** The limit on the total size of the files in a ConfigMap. */
 const CONFIG_MAP_BYTES = 1_000_000;
 
+/** Runs `warroom check`: loads a policy, and prints its problems and a summary. */
 export async function check(named: string | undefined, { strict }: { strict?: boolean }): Promise<void> {
   const path = named ?? process.env.WARROOM_POLICY ?? policyHere();
   const { policies, warnings, risks } = await loadPolicy(path, process.env).catch((error: unknown) => {
     if (statSync(path, { throwIfNoEntry: false })?.isFile() && isForeign(path))
       console.error(
-        `${path} looks like another program’s configuration, of which "warroom import" makes a policy.`,
+        `${path} looks like another program’s configuration. "warroom import" converts it to a policy.`,
       );
     throw error;
   });
   for (const warning of [...warnings, ...risks]) console.error(formatProblem(warning));
   if (warnings.some(({ severity }) => severity === 'error'))
-    throw new WarroomError('invalid_policy', `${path} loads, but without what is named above.`);
+    throw new WarroomError(
+      'invalid_policy',
+      `${path} loads, but without the parts that have the errors above.`,
+    );
   const { commands, roles } = policies.base;
   const layers = policies.layers.size > 0 ? ` Layers: ${policies.layers.size}.` : '';
   console.log(
@@ -56,7 +60,8 @@ export async function printHelmValues(path: string): Promise<void> {
     const bytes = readFileSync(file);
     if (isText(bytes)) values.files[name] = bytes.toString();
     else values.binaryFiles[name] = bytes.toString('base64');
-    if ((total += bytes.length) > CONFIG_MAP_BYTES)
+    total += bytes.length;
+    if (total > CONFIG_MAP_BYTES)
       throw new WarroomError(
         'invalid_policy',
         'The policy is larger than the 1 MB of a ConfigMap. Mount it as a volume.',

@@ -1,3 +1,4 @@
+/** The HTTP client with which CLI commands use a running gateway's REST and admin routes. */
 import { once } from 'node:events';
 import { request as http, type IncomingMessage } from 'node:http';
 import { request as https } from 'node:https';
@@ -15,7 +16,10 @@ export interface RemoteOptions {
   tenant?: string;
 }
 
-/** The tenants of an operator's token, and nothing for any other. The gateway checks it. */
+/**
+ * Returns the tenants of an operator's token, or `undefined` for any other token. It does not verify the token, because
+ * the gateway does.
+ */
 export function tenantsOf(token: string): string[] | undefined {
   try {
     return z
@@ -31,7 +35,7 @@ export function tenantsOf(token: string): string[] | undefined {
   }
 }
 
-/** An operator reaches a room through the admin API. */
+/** Rewrites a room's route for an operator, who reaches rooms through the admin API. Other routes are unchanged. */
 function inTenant({ token, tenant }: RemoteOptions, route: string): string {
   const [only, ...others] = tenantsOf(token) ?? [];
   if (!route.startsWith('/rooms/') || (only ?? tenant) === undefined) return route;
@@ -40,6 +44,7 @@ function inTenant({ token, tenant }: RemoteOptions, route: string): string {
   return `/admin/tenants/${tenant ?? only}${route}`;
 }
 
+/** A path in a room's workspace, written on the command line as `ROOM:PATH`. */
 export interface Place {
   room: string;
   path: string;
@@ -47,13 +52,13 @@ export interface Place {
 
 const failure = z.object({ error: z.string(), message: z.string() });
 
-/** The gateway's root, from its own URL or that of an MCP endpoint. */
+/** Returns the gateway's base URL, given either that URL or the URL of an MCP endpoint. */
 export function rootOf(url: string): string {
   const { origin, pathname } = new URL(url);
   return origin + pathname.replace(/(\/rooms\/[^/]+)?\/mcp\/?$|\/$/, '');
 }
 
-/** `ROOM:PATH`, or nothing for a local path. `./a:b` is local. */
+/** Parses `ROOM:PATH`. Returns `undefined` for a local path, including one with a colon such as `./a:b`. */
 export function placeOf(text: string): Place | undefined {
   const [, room = '', path = ''] = /^([^:]*):(.*)$/s.exec(text) ?? [];
   return NAME.test(room) ? { room, path: path.replace(/^\/workspace(\/|$)|^\/$/, '') } : undefined;
@@ -61,7 +66,7 @@ export function placeOf(text: string): Place | undefined {
 
 export function routeTo(kind: 'files' | 'archive' | 'entries', { room, path }: Place): string {
   const parts = path.split('/').filter((part) => part !== '' && part !== '.');
-  // A URL would resolve `..` before the gateway saw it.
+  // URL parsing would resolve `..` before the gateway saw it, so the request would go to a different route.
   if (parts.includes('..') || path.startsWith('/'))
     throw new UsageError(
       `"${path}" is not a plain path in the workspace. Write one such as ${room}:src/app.py.`,
@@ -75,7 +80,10 @@ export function unreachable(url: string, cause: unknown): WarroomError {
   return new WarroomError('unreachable', `Cannot reach the gateway at ${rootOf(url)}: ${why}.`, { cause });
 }
 
-/** One request, streamed both ways. Node's fetch would hold an upload in memory. */
+/**
+ * Sends one request, and returns the response as a stream. Throws the gateway's error unless the status is 200.
+ * It does not use `fetch`, which would buffer the whole upload in memory.
+ */
 export async function send(
   options: RemoteOptions,
   method: string,
@@ -95,12 +103,12 @@ export async function send(
     Promise.reject(unreachable(url, error)),
   );
   const sent = upload ? pipeline(upload.body, request) : Promise.resolve(void request.end());
-  // A failure to read what is uploaded says more than the broken request that follows from it.
+  // If reading the local file fails, report that error instead of the broken request that it causes.
   const local = sent.then(
     () => answered,
     (error: unknown) => (error instanceof Error && 'path' in error ? Promise.reject(error) : answered),
   );
-  // The cast is safe: it is what the event carries.
+  // The cast is safe because the `response` event carries an IncomingMessage.
   const [response] = (await Promise.race([answered.catch(() => local), local])) as [IncomingMessage];
   if (response.statusCode === 200) return response;
   const { error = 'http_error', message = `The gateway answered ${response.statusCode}.` } =

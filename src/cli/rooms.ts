@@ -17,9 +17,10 @@ const roomList = z.object({
 
 function roomName(text: string): string {
   if (NAME.test(text)) return text;
-  throw new UsageError(`"${text}" is not a room’s name, which has ${NAME_RULE}.`);
+  throw new UsageError(`"${text}" is not a valid room name. A name has ${NAME_RULE}.`);
 }
 
+/** Lists the token's rooms or, if `target` is ROOM or ROOM:PATH, the files there. */
 export async function list(
   where: string | undefined,
   options: RemoteOptions & { json?: boolean; recursive?: boolean },
@@ -60,6 +61,7 @@ export async function show(room: string, options: RemoteOptions): Promise<void> 
   console.log(JSON.stringify({ ...info, status: undefined }, null, 2));
 }
 
+/** Deletes the room if `target` is ROOM, or one path in it if `target` is ROOM:PATH. */
 export async function remove(
   where: string,
   options: RemoteOptions & { recursive?: boolean; keepFiles?: boolean },

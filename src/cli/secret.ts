@@ -22,13 +22,14 @@ export interface SecretOptions {
   keepKey?: boolean;
 }
 
-/** A gateway that runs on the same SQLite file takes its lock for moments. */
+/** Opens the store and runs `work`. Retries if the SQLite file is locked, as a running gateway locks it briefly. */
 async function withStore<T>(options: SecretOptions, work: (store: Store) => Promise<T>): Promise<T> {
   const place = storePlace(options);
   for (let attempt = 1; ; attempt++) {
     let store: Store | undefined;
     try {
-      return await work((store = await Store.open(place)));
+      store = await Store.open(place);
+      return await work(store);
     } catch (error) {
       if (attempt === 50 || !messageOf(error).includes('locked')) throw error;
       await sleep(100);
@@ -41,16 +42,19 @@ async function withStore<T>(options: SecretOptions, work: (store: Store) => Prom
 function assertStore(options: SecretOptions): void {
   const place = storePlace(options);
   if (!isPostgresUrl(place) && !existsSync(place))
-    throw new WarroomError('not_found', `There is no store at ${place}. Give the gateway’s --data.`);
+    throw new WarroomError(
+      'not_found',
+      `There is no store at ${place}. Pass the same --data as the gateway.`,
+    );
 }
 
 async function valueOf(given: string | undefined): Promise<string> {
   if (given === undefined && process.stdin.isTTY) console.error('Type the value, and then Enter and Ctrl-D.');
   const value = given ?? decodeText('The value', await buffer(process.stdin)).replace(/\n$/, '');
   if (value === '' || Buffer.byteLength(value) > MAX_BYTES)
-    throw new UsageError('A secret has from 1 byte to 64 KiB.');
+    throw new UsageError('A secret must be between 1 byte and 64 KiB.');
   if (value.length < SHORTEST_SECRET)
-    console.error(`warroom: a value of under ${SHORTEST_SECRET} characters is not masked.`);
+    console.error(`warroom: a value of under ${SHORTEST_SECRET} characters is not redacted.`);
   return value;
 }
 
@@ -64,7 +68,7 @@ export async function setSecret(
   const ring = new KeyRing(vaultKeyFile(options));
   if (options.vaultKey === undefined || options.database === undefined) ensureDataFolder(options.data);
   await withStore(options, async ({ secrets }) => {
-    // A new key beside secrets that another has sealed would hide that the right one is missing.
+    // Create a key only if the vault is empty. Otherwise, a new key would conceal that the right one is missing.
     if (options.vaultKey === undefined && (await secrets.all()).length === 0) ring.ensure();
     await new Vault(secrets, ring).set(options.tenant ?? '', name, value);
   });
@@ -85,10 +89,14 @@ export async function removeSecret(name: string, options: SecretOptions): Promis
     throw new WarroomError('not_found', `${options.tenant} has no secret ${name}.`);
 }
 
-/** Wherever this is cut short, the file has every key that a secret is sealed with. */
+/**
+ * Encrypts every secret with a new key. It is safe to interrupt at any point, because the old keys stay in the key file
+ * until no secret needs them.
+ */
 export async function rotateKey(options: SecretOptions): Promise<void> {
   assertStore(options);
   const ring = new KeyRing(vaultKeyFile(options));
+  // Fail before changing anything if the key file cannot be read.
   ring.all();
   if (!options.keepKey) ring.addKey();
   const count = await withStore(options, ({ secrets }) => new Vault(secrets, ring).reseal());

@@ -4,6 +4,7 @@ import { call, type CallOptions } from './call.ts';
 
 export type SendOptions = Omit<CallOptions, 'args'> & { to?: string; type?: string };
 
+/** Runs `warroom send`: posts the text, or else standard input, to a room's channel. */
 export async function send(given: string | undefined, { to, type, ...options }: SendOptions): Promise<void> {
   if (given === undefined && process.stdin.isTTY)
     console.error('Type the message, and then Enter and Ctrl-D.');

@@ -1,3 +1,4 @@
+/** Declares the subcommands of `warroom store`. */
 import { type Command, Option } from 'commander';
 import { asInterval, dataOption, setting } from './options.ts';
 import type { FileOptions, RevertOptions, TargetOptions } from './store.ts';
@@ -18,14 +19,14 @@ export function addStoreCommands(store: Command): void {
     .action(async (options: FileOptions & TargetOptions) => (await code()).move(options));
   onFile('revert', 'let a moved SQLite file be served again, as it was before the move')
     .addOption(databaseOption().makeOptionMandatory(false))
-    .option('--force', 'do it without the database, which is lost')
+    .option('--force', 'revert without the database, if it is lost')
     .action(async (options: FileOptions & RevertOptions) => (await code()).revert(options));
   store
     .command('wait')
     .description('wait until a store has been moved into the database')
     .addOption(databaseOption())
     .addOption(
-      new Option('--timeout <duration>', 'when to fail').argParser(asInterval).default(3_600_000, '1h'),
+      new Option('--timeout <duration>', 'how long to wait').argParser(asInterval).default(3_600_000, '1h'),
     )
     .action(async (options: TargetOptions & { timeout: number }) => (await code()).waitForMove(options));
 }

@@ -1,4 +1,4 @@
-/** Stops a gateway that would start on an empty store while its rooms are in another. */
+/** Prevents a gateway from starting on an empty store by mistake, while its rooms are in another store. */
 import { existsSync, realpathSync } from 'node:fs';
 import { messageOf, WarroomError } from '../errors.ts';
 import { withDatabase } from '../store/connect.ts';
@@ -7,27 +7,31 @@ import { readMoveMarker } from '../store/move-marker.ts';
 import type { Store } from '../store/store.ts';
 import { storePlace } from './data-folder.ts';
 import { readLastStore, type StoreIdentity } from './last-store.ts';
-import type { OpenEngine } from './open-engine.ts';
+import type { OpenEngine } from '../app/open-engine.ts';
 import type { ServeOptions } from './serve-options.ts';
 
 const START_EMPTY =
-  'To start without that data on purpose, give --start-empty once (Helm: database.startEmpty=true).';
+  'To start without that data on purpose, pass --start-empty once (Helm: database.startEmpty=true).';
 
-/** A sign that this installation has data in another store. */
+/** Evidence that this installation has data in another store. */
 interface OtherStore {
-  /** Says what was found, and how to keep it. */
+  /** Tells the user what was found, and how to keep that data. */
   explanation: string;
-  /** It is the store that was last served from the data folder. */
+  /** The other store is the one that the gateway last used with this data directory. */
   servedLast?: boolean;
-  /** Its data has a new home, so it matters only to a gateway on a new store. */
+  /** The other store's data was moved to PostgreSQL, so it matters only to a gateway that starts on a new store. */
   moved?: boolean;
-  /** It is only logged. */
+  /** The evidence is logged as a warning, but never prevents the start. */
   harmless?: boolean;
 }
 
 /**
- * Throws where `store` is new and there is a sign of another, or where it is empty and the last start was on
- * another, or where its move was reverted. Any other store starts, and the signs are returned as warnings.
+ * Returns a warning for each other store that seems to have this installation's data. Unless `--start-empty` is set,
+ * it throws a `store_changed` error if:
+ *
+ * - the current store is new, and there is evidence of another store;
+ * - the current store is empty, and the gateway last used another store; or
+ * - the move into the current store was reverted.
  */
 export async function checkStoreSwitch(
   options: Pick<ServeOptions, 'data' | 'startEmpty'>,
@@ -38,7 +42,7 @@ export async function checkStoreSwitch(
   if (!options.startEmpty && (await usage.isReverted()))
     throw new WarroomError(
       'store_changed',
-      `The store ${current.name} was reverted to SQLite, and lacks all that has happened since. Serve the SQLite store, ` +
+      `The store ${current.name} was reverted to SQLite, so it is missing all later changes. Serve the SQLite store, ` +
         `or move it into an empty database. ${START_EMPTY}`,
     );
   const isNew = await usage.isNew();
@@ -68,13 +72,13 @@ async function findInDataFolder(data: string, current: StoreIdentity): Promise<O
   const others: OtherStore[] = [];
   if (left?.kind === 'postgres')
     others.push({
-      explanation: `The last gateway with this data folder served another store, at ${left.name}. To keep its rooms, give that database as --database, or restore its backup.`,
+      explanation: `The last gateway with this data directory served another store, at ${left.name}. To keep its rooms, pass that database as --database, or restore its backup.`,
       servedLast: true,
-      // Scripts keep a data folder for its keys, and name a new database on purpose.
+      // Scripts often reuse a data directory for its keys, and name a new database on purpose.
       harmless: current.kind === 'postgres',
     });
   for (const file of new Set([storePlace({ data }), ...(left?.kind === 'sqlite' ? [left.name] : [])])) {
-    // Opening the gateway's own file a second time would drop its locks.
+    // Skip the gateway's own file, because opening and closing it again would release the gateway's locks on it.
     if (!existsSync(file) || (current.kind === 'sqlite' && realpathSync(file) === realpathSync(current.name)))
       continue;
     const found = await describeFile(file, current).catch((error: unknown) => ({
@@ -85,16 +89,17 @@ async function findInDataFolder(data: string, current: StoreIdentity): Promise<O
   return others;
 }
 
+/** Returns `undefined` if the SQLite file has no data and no record of a move. */
 function describeFile(file: string, current: StoreIdentity): Promise<OtherStore | undefined> {
-  return withDatabase(file, async (db) => {
+  return withDatabase(file, async (db): Promise<OtherStore | undefined> => {
     const marker = await readMoveMarker(db);
     if (marker?.state === 'done')
-      return { explanation: `${file} was moved to ${marker.target}. Give that as --database.`, moved: true };
+      return { explanation: `${file} was moved to ${marker.target}. Pass that as --database.`, moved: true };
     if (!marker && (await findFilledTables(db)).length === 0) return undefined;
     const keep =
       current.kind === 'postgres'
         ? `stop every gateway and run "warroom store move --file ${file} --database URL"`
-        : `give --database sqlite:${file}`;
+        : `pass --database sqlite:${file}`;
     return { explanation: `The SQLite store ${file} holds data that is not served. To keep it, ${keep}.` };
   });
 }

@@ -12,7 +12,7 @@ import { storePlace } from './data-folder.ts';
 import { UsageError } from './options.ts';
 
 const POLL_MS = 500;
-/** How long a command waits for a move that another process is making. */
+/** How long a command waits for another process's move to finish. */
 const OTHER_MOVE_MS = 3_600_000;
 
 export interface FileOptions {
@@ -31,7 +31,7 @@ export interface RevertOptions {
   force?: boolean;
 }
 
-/** Tries again for `ms` while `work` fails with `store_busy`. */
+/** Retries `work` for up to `maxWaitMs` while it fails with `store_busy`. Prints the reason whenever it changes. */
 async function whileBusy<T>(ms: number, work: () => T | Promise<T>): Promise<T> {
   const deadline = performance.now() + ms;
   for (let told; ; await sleep(POLL_MS)) {
@@ -39,7 +39,9 @@ async function whileBusy<T>(ms: number, work: () => T | Promise<T>): Promise<T> 
       return await work();
     } catch (error) {
       if (codeOf(error) !== 'store_busy' || performance.now() >= deadline) throw error;
-      if (told !== messageOf(error)) console.error(`Waiting: ${(told = messageOf(error))}.`);
+      const reason = messageOf(error);
+      if (reason !== told) console.error(`Waiting: ${reason}.`);
+      told = reason;
     }
   }
 }
@@ -52,7 +54,10 @@ async function withLock<T>(file: string, held: string, ms: number, work: () => P
   return work().finally(lock.release);
 }
 
-/** Moves take turns under a lock of their own, so that one is never mistaken for a gateway. */
+/**
+ * Runs `work` with exclusive access to the SQLite file. It takes a lock for moves before the gateway's lock, so that a
+ * concurrent move is never mistaken for a running gateway.
+ */
 function withFile<T>(file: string, waitMs: number, work: (db: Database) => Promise<T>): Promise<T> {
   return withLock(`${file}.move.lock`, 'another move is under way', OTHER_MOVE_MS, () =>
     withLock(`${file}.lock`, 'a gateway is using the file. Stop it first', waitMs, () =>
@@ -64,11 +69,15 @@ function withFile<T>(file: string, waitMs: number, work: (db: Database) => Promi
 function findFile({ data, file }: FileOptions): string {
   const path = file === undefined ? storePlace({ data }) : resolve(file);
   if (existsSync(path)) return path;
-  // A database's URL may have been given here by mistake, and holds a password.
+  // Do not print the value: it may be a database URL that was passed by mistake, and contain a password.
   if (file?.includes('://')) throw new UsageError('--file takes the path of a SQLite file.');
-  throw new WarroomError('not_found', `There is no store at ${path}. Give the gateway’s --data, or --file.`);
+  throw new WarroomError(
+    'not_found',
+    `There is no store at ${path}. Pass the same --data as the gateway, or --file.`,
+  );
 }
 
+/** Returns the database's URL without its credentials. Throws if it is not a PostgreSQL URL. */
 function describeTarget({ database }: TargetOptions): string {
   if (isPostgresUrl(database)) return describePostgres(database);
   throw new UsageError('--database takes postgres://USER:PASSWORD@HOST/NAME here.');
@@ -101,7 +110,7 @@ export async function revert(options: FileOptions & RevertOptions): Promise<void
   const database = options.force ? undefined : options.database;
   if (!options.force && !isPostgresUrl(database ?? ''))
     throw new UsageError(
-      `Give ${marker.target} as --database, so that it is taken out of service. If that database is lost, give --force.`,
+      `Pass ${marker.target} as --database, so that it is taken out of service. If that database is lost, pass --force.`,
     );
   const { wait = 0 } = options;
   await withFile(file, wait, (source) =>

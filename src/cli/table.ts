@@ -1,4 +1,4 @@
-/** A file's name is the room's to choose, and must not reach a terminal as control codes. */
+/** Escapes control characters. A room chooses its file names, and must not be able to control the user's terminal. */
 function printable(text: string): string {
   return text.replace(
     /\p{Cc}/gu,

@@ -25,17 +25,23 @@ function grantOf({ tenant, role, room: rooms = [], admin }: TokenOptions): Grant
   if (!role || rooms.length === 0) throw new UsageError('A token needs --role and --room, or else --admin.');
   const bad = rooms.find((room) => !isRoomPattern(room));
   if (bad)
-    throw new UsageError(`--room "${bad}": a name has ${NAME_RULE}, and a glob also ? and up to three *.`);
+    throw new UsageError(
+      `--room "${bad}": a name has ${NAME_RULE}. A glob may also have ? and up to three *.`,
+    );
   return { tenant, role, rooms };
 }
 
+/** Runs `warroom token`: prints a token that is signed with the gateway's own key. */
 export async function token(options: TokenOptions): Promise<void> {
   const grant = grantOf(options);
   const { subject = options.role ?? 'operator', ttl } = options;
-  if (subject === '' || subject.length > 256) throw new UsageError('--subject has 1 to 256 characters.');
+  if (subject === '' || subject.length > 256)
+    throw new UsageError('--subject must have 1 to 256 characters.');
   const file = keyFile(options);
   const isNew = options.signingKey === undefined && !existsSync(file);
   console.log(await openIssuer(options).sign(grant, subject, ttl));
   if (isNew)
-    console.error(`Made a new signing key, ${file}. Only a gateway with the same --data takes this token.`);
+    console.error(
+      `Created a new signing key, ${file}. Only a gateway with the same --data accepts this token.`,
+    );
 }

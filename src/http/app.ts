@@ -1,7 +1,10 @@
+/**
+ * Creates the gateway's three Express apps: public, peer and metrics. To follow a tool call, start at `createMcpRoute`
+ * in mcp/mcp-route.ts.
+ */
 import express, { type Express } from 'express';
 import type { Calls } from '../calls/calls.ts';
 import type { Notices } from '../calls/notices.ts';
-import type { McpEndpoint } from '../mcp/endpoint.ts';
 import type { RoomOutline } from '../rooms/room.ts';
 import type { Log } from '../telemetry/log.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
@@ -14,27 +17,25 @@ import { type Door, METADATA_PATH } from './door.ts';
 import type { Entrance } from './entrance.ts';
 import { type HookParts, hookRoute } from './hook-route.ts';
 import { answerErrors, HttpError } from './http-error.ts';
-import { mcpRoute } from './mcp-route.ts';
-import type { NoticeStreams } from './notice-streams.ts';
+import { mcpRoute, type McpRouteDeps } from './mcp-route.ts';
 import type { PeerDoor } from './peer-door.ts';
 import { notGranted, roomRoutes } from './room-routes.ts';
 import type { Site } from './site.ts';
 
-export interface AppParts {
+/** Everything that the routes of the public and peer apps depend on. */
+export interface AppParts extends McpRouteDeps {
   site: Site;
   door: Door;
   entrance: Entrance;
-  endpoint: McpEndpoint;
-  streams: NoticeStreams;
   notices: Notices;
   hooks: HookParts;
   admin: AdminParts;
   calls: Calls;
   workspace: WorkspaceAccess;
   roomsOf: (tenant: string) => Promise<RoomOutline[]>;
-  /** An outside issuer, where one is trusted. */
+  /** The URL of the external identity provider, or `undefined` if the gateway issues its own tokens. */
   issuer: string | undefined;
-  bodyLimit: number;
+  /** Returns the result of each readiness check, by name. */
   readiness: (withEngine: boolean) => Promise<Record<string, boolean>>;
   log: Log;
 }
@@ -45,10 +46,11 @@ function bareApp(): Express {
   return express().disable('x-powered-by').disable('etag').enable('case sensitive routing');
 }
 
+/** Creates the app for the public port, which serves agents, operators, webhooks and health probes. */
 export function createApp(parts: AppParts): Express {
   const { site, door, entrance, calls, workspace, issuer, readiness, log } = parts;
   const app = bareApp();
-  // These come before the Host check, since a probe calls them by any name.
+  // Health probes may send any Host header, so their routes come before the Host check.
   app.get('/healthz', (_, response) => response.json({ status: 'ok' }));
   app.get('/readyz', async (request, response) => {
     const checks = await readiness(request.query.exclude !== 'engine');
@@ -57,6 +59,7 @@ export function createApp(parts: AppParts): Express {
   });
 
   app.use(site.guard());
+  // Tool calls enter here.
   app.all(MCP_PATHS, mcpRoute(entrance, parts));
   app.use((_, response, next) => {
     response.set({ 'X-Content-Type-Options': 'nosniff', 'Cache-Control': 'no-store' });
@@ -90,7 +93,10 @@ export function createApp(parts: AppParts): Express {
   return app.use(answerErrors(log));
 }
 
-/** What other replicas hand on. They have checked the token, the host and the origin. */
+/**
+ * Creates the app for the peer port, which serves other replicas. The replica that forwards a request has already
+ * checked its token, Host and Origin.
+ */
 export function createPeerApp(door: PeerDoor, parts: AppParts): Express {
   const { calls, workspace, admin, log } = parts;
   return bareApp()
@@ -108,7 +114,7 @@ export function createPeerApp(door: PeerDoor, parts: AppParts): Express {
     .use(answerErrors(log));
 }
 
-/** On a port of its own, since the metrics name tenants. */
+/** Creates the app for the metrics port. Metrics have their own port because their labels contain tenant names. */
 export function createMetricsApp(metrics: Metrics, log: Log): Express {
   return bareApp()
     .get('/metrics', async (_, response) => response.type(metrics.contentType).send(await metrics.scrape()))

@@ -1,17 +1,18 @@
 import type { ServerResponse } from 'node:http';
 import { Cancelled } from '../calls/result.ts';
 
-/** Aborts when the connection closes before the response is complete. */
+/** Returns a controller that aborts if the client disconnects before the response is complete. */
 export function clientGone(response: ServerResponse): AbortController {
   const controller = new AbortController();
-  const abort = () =>
-    response.writableFinished || controller.abort(new Cancelled('The client closed the connection.'));
+  const abort = () => {
+    if (!response.writableFinished) controller.abort(new Cancelled('The client closed the connection.'));
+  };
   if (response.closed) abort();
   else response.once('close', abort);
   return controller;
 }
 
-/** Writes a body no faster than the client reads it. Throws the signal's reason if that aborts. */
+/** Writes a body no faster than the client reads it. Throws the signal's reason if the signal aborts. */
 export async function writeBody(
   response: ServerResponse,
   body: AsyncIterable<unknown>,

@@ -1,7 +1,7 @@
 import express, { type RequestHandler } from 'express';
 import { packageFile } from '../package.ts';
 
-/** With Trusted Types required and none allowed, no text can become markup, even by a mistake in the page. */
+/** Requires Trusted Types but allows no policy for them, so that even a bug in the page cannot turn text into HTML. */
 const CONTENT_POLICY = [
   ...["default-src 'none'", "script-src 'self'", "style-src 'self'", "connect-src 'self'", "img-src 'self'"],
   ...[
@@ -13,7 +13,7 @@ const CONTENT_POLICY = [
   ],
 ].join('; ');
 
-/** The page holds no data, and so takes no token. */
+/** Serves the console's static files. They contain no data, so no token is required. */
 export function consoleRoute(): RequestHandler {
   return express.static(packageFile('dist/console'), {
     setHeaders: (response) =>

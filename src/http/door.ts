@@ -20,12 +20,17 @@ import { POLICY_UNAVAILABLE } from '../policy/unavailable.ts';
 import { HttpError } from './http-error.ts';
 import type { Site } from './site.ts';
 
+/** The path of the OAuth protected resource metadata, which tells a client where to get a token. */
 export const METADATA_PATH = '/.well-known/oauth-protected-resource';
 
-/** A listener on `::` sees an IPv4 address in IPv6's form. */
+/** Returns the client's IP address. A server bound to `::` sees IPv4 addresses with a prefix, which this removes. */
 export const addressOf = ({ socket }: Request) => socket.remoteAddress?.replace(/^::ffff:(?=\d+\.)/, '');
 
-/** Turns a request's token into a caller, or turns the request away and records that. */
+/**
+ * Verifies a request's bearer token, and determines who is calling and with which role. When it refuses a token, it
+ * records the failure in the audit log and throws an `HttpError`: 401 if the token is missing, invalid or revoked,
+ * 403 if the token does not grant access, and 503 if the issuer or the policy is unavailable.
+ */
 export class Door {
   readonly #agents: Verifier<Principal>;
   readonly #operators: Verifier<Operator> | undefined;
@@ -45,38 +50,44 @@ export class Door {
         ? undefined
         : new Verifier({ ...trust, audience }, (payload, token) => {
             if ([payload.aud].flat().includes(trust.audience))
-              throw new AuthError('wrong_audience', 'The token is an agent’s too.');
+              throw new AuthError(
+                'wrong_audience',
+                'An operator’s token must not also have the agents’ audience.',
+              );
             return operatorOf(payload, token);
           });
   }
 
-  /** With a `tenant`, the operator's token must cover it. */
+  /** Authenticates a request to the admin API. If `tenant` is given, the operator's token must grant access to it. */
   async operator(request: Request, tenant?: string): Promise<Operator> {
     if (!this.#operators)
       throw new HttpError(
         401,
         'wrong_audience',
-        'The gateway has no --admin-audience, and so takes no operator’s token.',
+        'The gateway accepts no operator tokens, because it was started without --admin-audience.',
         { 'WWW-Authenticate': 'Bearer' },
       );
-    const operator = await this.#verify(this.#operators, request, undefined);
-    if (tenant === undefined || (mayManage(operator, tenant) && (tenant === '*' || NAME.test(tenant))))
-      return operator;
+    const verified = await this.#verify(this.#operators, request, undefined);
+    if (tenant === undefined || (mayManage(verified, tenant) && (tenant === '*' || NAME.test(tenant))))
+      return verified;
     throw this.#turnAway(
       request,
       new AuthError('tenant_not_allowed', `The token does not name the tenant ${quoted(tenant)}.`),
       undefined,
-      operator,
+      verified,
     );
   }
 
-  /** For a request that is about no one room. */
+  /** Authenticates an agent's request that is not addressed to a room, such as listing rooms. */
   async identify(request: Request): Promise<{ principal: Principal; policy: Policy; role: Role }> {
     const principal = await this.#verify(this.#agents, request, undefined);
     return { principal, ...(await this.#roleOf(request, principal, undefined)) };
   }
 
-  /** Without `named`, the token must name exactly one room. */
+  /**
+   * Authenticates an agent's request to a room, and returns the caller and the token's expiry time. If the URL names
+   * no room (`requestedRoom` is `undefined`), the token must name exactly one.
+   */
   async enter(request: Request, named: string | undefined): Promise<{ caller: Caller; expiresAt: number }> {
     const principal = await this.#verify(this.#agents, request, named);
     const forbid = (message: string) =>
@@ -84,7 +95,7 @@ export class Door {
     const [only, ...others] = principal.rooms;
     const room = named ?? (others.length === 0 && only && NAME.test(only) ? only : undefined);
     if (room === undefined) throw forbid('The token does not name exactly one room. Use /rooms/{room}/mcp.');
-    if (!NAME.test(room)) throw forbid(`${quoted(room)} is not a room’s name, which has ${NAME_RULE}.`);
+    if (!NAME.test(room)) throw forbid(`${quoted(room)} is not a valid room name. A name has ${NAME_RULE}.`);
     if (!principal.mayEnter(room)) throw forbid(`The token does not name the room ${quoted(room)}.`);
     const { tenant, subject, identity, expiresAt } = principal;
     const caller = {
@@ -98,6 +109,7 @@ export class Door {
     return { caller, expiresAt };
   }
 
+  /** Verifies the bearer token, checks that it is not revoked, and returns who it identifies. */
   async #verify<Who extends Bearer>(
     verifier: Verifier<Who>,
     request: Request,
@@ -107,7 +119,8 @@ export class Door {
     const token = /^Bearer +(\S+) *$/i.exec(request.headers.authorization ?? '')?.[1];
     try {
       if (!token) throw new AuthError('missing_token', 'Send a token, as "Authorization: Bearer …".');
-      this.revocations.assertStands((who = await verifier.verify(token)));
+      who = await verifier.verify(token);
+      this.revocations.assertStands(who);
       return who;
     } catch (error) {
       if (!(error instanceof AuthError)) throw error;
@@ -121,6 +134,7 @@ export class Door {
     }
   }
 
+  /** Returns the policy that applies to the tenant and room, and the principal's role under that policy. */
   async #roleOf(
     request: Request,
     principal: Principal,
@@ -140,6 +154,10 @@ export class Door {
     throw this.#turnAway(request, error, room, principal);
   }
 
+  /**
+   * Records the failure in the audit log, and returns the error for the caller to throw. `principal` is given if the
+   * token itself was verified.
+   */
   #turnAway(
     request: Request,
     { code, message }: AuthError,

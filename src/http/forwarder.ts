@@ -17,8 +17,9 @@ import { HttpError } from './http-error.ts';
 import { encodeForwarding, FORWARDING_HEADER, MISDIRECTED, type PeerSignal } from './peer-protocol.ts';
 
 const RETRY_MS = 100;
-/** How long a replica gets to say that it takes a request. Nothing has been sent by then. */
+/** How long a replica has to accept a request with 100 Continue. The body is not sent until then. */
 const ACCEPT_MS = 5000;
+/** The timeout of every request to a replica other than a forwarded one. */
 const SIGNAL_MS = 2000;
 
 const REQUEST_HEADERS = /^(accept|content-(type|length|encoding)|mcp-.+)$/;
@@ -33,13 +34,16 @@ function pick(headers: IncomingHttpHeaders, keeps: (name: string) => boolean): I
   return Object.fromEntries(Object.entries(headers).filter(([name]) => keeps(name)));
 }
 
-/** Hands a request to the replica that holds its room, and passes the answer back. */
+/**
+ * Forwards a request to the replica that owns its room, and relays the response to the client. It also sends this
+ * replica's events and queries to other replicas. peer-protocol.ts describes the protocol.
+ */
 export class Forwarder {
   readonly #agent: Agent;
   readonly #underWay = new Map<string, Forwarded>();
   #stopping = false;
 
-  /** `patienceMs` is how long a room may take to pass from one replica to the next. */
+  /** `maxWaitMs` is how long a request waits while its room moves from one replica to another. */
   constructor(
     private readonly claims: Claims,
     private readonly key: Buffer,
@@ -49,14 +53,20 @@ export class Forwarder {
     this.#agent = new Agent({ ...pskClientOptions(key), keepAlive: true, timeout: 60_000, noDelay: true });
   }
 
-  /** False where the request is to be served here. If no replica holds the room, that gives the caller a refusal. */
+  /**
+   * Forwards the request if another replica owns the caller's room. Returns true if the request needs no more
+   * handling, because that replica responded or the client disconnected. Returns false if this replica must serve it.
+   * That includes the case in which no owner can be reached in time: serving the request then results in a refusal.
+   */
   async handOn(caller: Caller, request: Request, response: Response, body: unknown): Promise<boolean> {
     const room = roomOf(caller);
     const deadline = performance.now() + this.patienceMs;
     for (let attempt = 1; !response.closed; attempt++) {
       const place = await this.claims.place(room, attempt > 1).catch(() => 'here' as const);
       if (place === 'here') return false;
-      const failure = place ? await this.#forward(place, caller, request, response, body) : 'nobody holds it';
+      const failure = place
+        ? await this.#forward(place, caller, request, response, body)
+        : 'no replica owns it';
       if (failure === undefined) return true;
       if (performance.now() > deadline) {
         this.log.error({ peer: place?.url, cause: failure }, 'cannot reach the replica that holds a room');
@@ -67,18 +77,19 @@ export class Forwarder {
     return true;
   }
 
-  /** Asks the calls that wait in other replicas to answer with what they have. */
+  /** Asks other replicas to stop waiting on the calls that this one forwarded, and to return the results so far. */
   stopWaiting(): void {
     this.#stopping = true;
     for (const [id, { holder }] of this.#underWay) void this.#signal(holder, id, 'stop');
   }
 
+  /** Sends an event to the given replicas, without waiting for them or retrying. */
   tell(peers: Holder[], news: Notice): void {
     const path = `/notices/${encodeURIComponent(JSON.stringify(news))}`;
     for (const { url } of peers) void this.#post(url + path);
   }
 
-  /** Gives nothing where it does not answer in time. */
+  /** Returns the replica's JSON response, or `undefined` if the request fails or times out. */
   async ask({ url }: Holder, method: string, path: string): Promise<unknown> {
     const asking = send(url + path, {
       agent: this.#agent,
@@ -86,7 +97,7 @@ export class Forwarder {
       signal: AbortSignal.timeout(SIGNAL_MS),
     }).on('error', () => {});
     try {
-      // The cast is safe: it is what the event carries.
+      // The cast is safe because the `response` event carries an IncomingMessage.
       const [answer] = (await once(asking.end(), 'response')) as [IncomingMessage];
       const body = await json(answer);
       return answer.statusCode === 200 ? body : undefined;
@@ -95,12 +106,17 @@ export class Forwarder {
     }
   }
 
-  /** A replica whose machine has gone does not close its connections. */
+  /** Aborts every request in flight to a dead replica. If its machine is gone, nothing else closes the connections. */
   breakOff(replica: string): void {
-    for (const { holder, breakOff } of this.#underWay.values()) if (holder.id === replica) breakOff();
+    for (const forwarded of this.#underWay.values())
+      if (forwarded.holder.id === replica) forwarded.breakOff();
   }
 
-  /** Gives the cause where the request was not taken, and throws where it was and its answer is lost. */
+  /**
+   * Makes one attempt to forward the request. Resolves with `undefined` once the response has been relayed, or with
+   * the reason if the replica did not accept the request, in which case it is safe to retry. Rejects if the replica
+   * accepted the request and the response was lost.
+   */
   #forward(holder: Holder, caller: Caller, request: Request, response: Response, body: unknown) {
     const { tenant, room, subject, identity, address } = caller;
     const id = randomUUID();
@@ -108,7 +124,7 @@ export class Forwarder {
     const headers = {
       ...pick(request.headers, (name) => REQUEST_HEADERS.test(name)),
       ...(content && { 'content-length': String(content.length), 'content-encoding': 'identity' }),
-      // Node sends the body of a GET or a DELETE with no framing unless told, and it would read as a second request.
+      // Without this header, Node sends the body of a GET or DELETE unframed, and the peer reads it as a new request.
       ...(!content && !request.headers['content-length'] && { 'transfer-encoding': 'chunked' }),
       [FORWARDING_HEADER]: encodeForwarding(
         { tenant, room, subject, identity, address, id, holder: holder.id, role: caller.role.name },
@@ -143,7 +159,7 @@ export class Forwarder {
       answer.on('error', fail).on('end', () => {
         outcome.resolve(undefined);
         if (outgoing.writableEnded) return;
-        // What is left of an upload that was refused is dropped, so that the client sees the answer.
+        // The upload was refused before it ended. Discard the rest, so that the client gets to read the response.
         request.unpipe(outgoing).resume();
         outgoing.destroy();
       });
@@ -184,7 +200,7 @@ export class Forwarder {
 
 function lostReplica(): HttpError {
   const message =
-    'The gateway that served the room went away during the request. A command that had started runs on: ' +
-    'operation_status lists it.';
+    'The gateway that served the room went away during the request. If a command had started, it is still ' +
+    'running, and operation_status lists it.';
   return new HttpError(502, 'replica_lost', message, { 'Retry-After': '1' });
 }

@@ -12,7 +12,10 @@ import { DELIVERY_LIMITS } from '../store/delivery-records.ts';
 import { addressOf } from './door.ts';
 import { HttpError } from './http-error.ts';
 
-/** Anyone can send a body, and only all of it shows whether it is signed. */
+/**
+ * Limits the bodies that are read at once on each route. Anyone can send a body, and its signature cannot be verified
+ * until all of it has arrived.
+ */
 const MAX_READING = 32;
 const READ_MS = 15_000;
 const CREDENTIALS = /authorization|cookie|signature|token|secret/;
@@ -20,6 +23,7 @@ const CREDENTIALS = /authorization|cookie|signature|token|secret/;
 const readBody = promisify(raw({ type: () => true, limit: DELIVERY_LIMITS.bytes, inflate: false }));
 const challenge = z.object({ type: z.literal('url_verification'), challenge: z.string() });
 
+/** Everything that the webhook route depends on. */
 export interface HookParts {
   policies: PolicySource;
   deliveries: Deliveries;
@@ -27,6 +31,7 @@ export interface HookParts {
   recorder: Recorder;
 }
 
+/** Returns the environment variables that describe the request to the webhook's command, without any credentials. */
 function variablesOf(
   { name, room }: Hook,
   { method, path, originalUrl, headers }: Request,
@@ -45,7 +50,7 @@ function variablesOf(
   };
 }
 
-/** What Slack wants back before it sends any event. */
+/** Returns the challenge of a URL verification request, which Slack must get back before it sends any events. */
 function challengeIn(body: Buffer): string | undefined {
   try {
     return challenge.parse(JSON.parse(body.toString())).challenge;
@@ -54,39 +59,51 @@ function challengeIn(body: Buffer): string | undefined {
   }
 }
 
-/** A route has several hooks only while tenants dispute it. The signature then tells whose a delivery is. */
+/**
+ * Returns the webhook whose secret signed the request, with the signed digest, or `undefined` if there is none.
+ * A route has several webhooks only if several tenants define it. The signature then identifies the tenant.
+ */
 async function findSigner(hooks: readonly Hook[], { headers }: Request, body: Buffer, secrets: SecretKeeper) {
-  const keys = await Promise.all(hooks.map((hook) => readHookSecret(hook, secrets).catch(() => undefined)));
-  const signers = hooks.flatMap((hook, at) => {
-    const digest = keys[at] === undefined ? undefined : signedDigest(hook.signature, keys[at], headers, body);
-    return digest ? { hook, digest } : [];
+  const keys = await Promise.all(
+    hooks.map((webhook) => readHookSecret(webhook, secrets).catch(() => undefined)),
+  );
+  const signers = hooks.flatMap((webhook, at) => {
+    const digest =
+      keys[at] === undefined ? undefined : signedDigest(webhook.signature, keys[at], headers, body);
+    return digest ? { webhook, digest } : [];
   });
   if (signers.length > 1)
     throw new HttpError(
       404,
       'no_such_route',
-      'Several hooks have this route and this secret, so none is served.',
+      'Several webhooks have this route and this secret, so none is served.',
     );
   if (signers.length === 0 && keys.includes(undefined))
-    throw new HttpError(503, 'secret_unavailable', 'The hook’s secret is not set, or cannot be read.');
+    throw new HttpError(503, 'secret_unavailable', 'The webhook’s secret is not set, or cannot be read.');
   return signers[0];
 }
 
+/** Creates the handler that verifies a webhook request's signature and queues the delivery for `WebhookWorker`. */
 export function hookRoute({ policies, deliveries, secrets, recorder }: HookParts): RequestHandler {
   const reading = new Map<string, number>();
-  const count = (route: string, change: number) =>
-    reading.set(route, (reading.get(route) ?? 0) + change).get(route) ?? 0;
+  /** Changes the number of bodies that are being read on a route, and returns the new number. */
+  const count = (route: string, change: number) => {
+    const total = (reading.get(route) ?? 0) + change;
+    reading.set(route, total);
+    return total;
+  };
 
   return async (request, response) => {
     const route = request.path.replace(/\/$/, '');
     const hooks = policies.current.hooks.get(route) ?? [];
     const [first] = hooks;
-    if (!first) throw new HttpError(404, 'no_such_route', 'The policy has no hook at this route.');
+    if (!first) throw new HttpError(404, 'no_such_route', 'The policy has no webhook at this route.');
     if (request.method !== 'POST')
       throw new HttpError(405, 'method_not_allowed', 'Deliver with POST.', { Allow: 'POST' });
     const slow = setTimeout(() => request.destroy(), READ_MS);
     try {
-      if (count(route, 1) > MAX_READING)
+      const activeReads = count(route, 1);
+      if (activeReads > MAX_READING)
         throw new HttpError(429, 'rate_limited', 'Too many deliveries are arriving at once.', {
           'Retry-After': '1',
         });
@@ -97,8 +114,8 @@ export function hookRoute({ policies, deliveries, secrets, recorder }: HookParts
     }
 
     const body = Buffer.isBuffer(request.body) ? request.body : Buffer.alloc(0);
-    const { hook, digest } = (await findSigner(hooks, request, body, secrets)) ?? {};
-    if (!hook || !digest) {
+    const { webhook, digest } = (await findSigner(hooks, request, body, secrets)) ?? {};
+    if (!webhook || !digest) {
       const failure = {
         code: 'bad_signature',
         message: `The delivery has no valid ${first.signature} signature.`,
@@ -106,15 +123,15 @@ export function hookRoute({ policies, deliveries, secrets, recorder }: HookParts
       recorder.authFailure({ ...failure, address: addressOf(request), subject: `hook:${first.name}` });
       throw new HttpError(401, failure.code, failure.message);
     }
-    const asked = hook.signature === 'slack' ? challengeIn(body) : undefined;
+    const asked = webhook.signature === 'slack' ? challengeIn(body) : undefined;
     if (asked !== undefined) return void response.json({ challenge: asked });
 
-    const isNew = await deliveries.accept(hook, digest, {
+    const isNew = await deliveries.accept(webhook, digest, {
       body: body.toString('base64'),
-      env: variablesOf(hook, request),
+      env: variablesOf(webhook, request),
     });
     response
-      .status(isNew && hook.signature !== 'slack' ? 202 : 200)
+      .status(isNew && webhook.signature !== 'slack' ? 202 : 200)
       .json({ status: isNew ? 'accepted' : 'repeated' });
   };
 }

@@ -4,6 +4,7 @@ import { Refusal, WarroomError } from '../errors.ts';
 import { formatSize } from '../policy/quantities.ts';
 import type { Log } from '../telemetry/log.ts';
 
+/** An error that a route throws to respond with `status`, `headers` and the JSON body `{ error: code, message }`. */
 export class HttpError extends WarroomError {
   constructor(
     readonly status: number,
@@ -28,6 +29,7 @@ const STATUS_OF: Record<string, number> = {
   internal_error: 500,
 };
 
+/** Converts a refusal or a failed tool result to an HTTP error. A code that is not listed above becomes 503. */
 export function httpErrorOf(refusal: {
   status?: string;
   code?: string;
@@ -39,7 +41,7 @@ export function httpErrorOf(refusal: {
   return new HttpError(status, code, message, seconds ? { 'Retry-After': String(seconds) } : {});
 }
 
-/** A query or a body, or 400 with what is wrong with it. */
+/** Validates a request's query or body. Throws a 400 error that lists the problems if it is invalid. */
 export function parsed<T>(schema: z.ZodType<T>, given: unknown): T {
   const { data, error } = schema.safeParse(given ?? {});
   if (!error) return data;
@@ -50,13 +52,14 @@ export function parsed<T>(schema: z.ZodType<T>, given: unknown): T {
   );
 }
 
-/** How Express and its body parser describe a bad request. */
+/** The shape of the errors that Express and its body parser raise for a bad request. */
 const clientError = z.object({
   status: z.int().min(400).max(499),
   type: z.string().optional(),
   limit: z.number().optional(),
 });
 
+/** Returns `undefined` if the error is unexpected, which indicates a bug in the gateway. */
 function asHttpError(error: unknown): HttpError | undefined {
   if (error instanceof HttpError) return error;
   if (error instanceof Refusal) return httpErrorOf(error);
@@ -71,15 +74,16 @@ function asHttpError(error: unknown): HttpError | undefined {
   return new HttpError(status, 'bad_request', 'The request’s URL or encoding is malformed.');
 }
 
+/** Creates the last middleware of an app, which turns a thrown error into a JSON response. */
 export function answerErrors(log: Log): ErrorRequestHandler {
   // eslint-disable-next-line @typescript-eslint/no-unused-vars -- Express tells an error handler by its four parameters
   return (error: unknown, request, response, _next) => {
     const known = asHttpError(error);
     if (!known) log.error({ err: error }, 'a request failed in the gateway');
-    // A body that has begun can only be broken off, so that the client does not take it for whole.
+    // The response has already started, so destroy it. Otherwise the client would treat a partial body as complete.
     if (response.headersSent) return void response.destroy();
     const { status, code, message, headers } =
-      known ?? new HttpError(500, 'internal_error', 'The gateway met a fault of its own.');
+      known ?? new HttpError(500, 'internal_error', 'The gateway had an internal error.');
     response.status(status).set(headers);
     const inProtocol = code === 'parse_error' && request.path.endsWith('/mcp');
     response.json(

@@ -6,12 +6,12 @@ import type { Express } from 'express';
 import { codeOf, messageOf, WarroomError } from '../errors.ts';
 import { pskServerOptions } from '../wire/psk.ts';
 
-/** Longer than the idle time of common load balancers, which must be the ones to close first. */
+/** Longer than the idle timeout of common load balancers, so that they close an idle connection first. */
 const KEEP_ALIVE_MS = 75_000;
-/** An upload may be large and slow. A stalled one is ended much sooner, by its route. */
+/** Long enough for a large, slow upload. `TransferStream` ends a stalled upload much sooner. */
 const REQUEST_MS = 6 * 3_600_000;
 
-/** An HTTP server that can take its port before it has anything to serve, and can drain. */
+/** An HTTP server that binds its port before the app is ready (responding with 503), and can shut down gracefully. */
 export class Listener {
   readonly #server: Server;
   readonly #open = new Set<ServerResponse>();
@@ -19,8 +19,8 @@ export class Listener {
   #app: RequestListener = (_, response) => response.writeHead(503, { 'Retry-After': '1' }).end();
 
   /**
-   * Express changes the prototype of each request and response to its own, after which V8 no longer optimises
-   * what touches them. Made from these classes, they have that prototype already.
+   * Express replaces the prototype of every request and response with its own, which makes V8 deoptimize the code that
+   * uses them. `serve` makes Express use the prototypes of these classes, so that the replacement changes nothing.
    */
   readonly #classes = {
     IncomingMessage: class extends IncomingMessage {},
@@ -36,7 +36,7 @@ export class Listener {
       if (this.#draining) response.shouldKeepAlive = false;
       this.#app(request, response);
     };
-    // Among replicas it is the app that says whether a body should be sent.
+    // On the peer port, the app decides whether to send 100 Continue. By default, Node would always send it.
     this.#server = key
       ? createSecureServer({ ...options, ...pskServerOptions(key), noDelay: true }, handle).on(
           'checkContinue',
@@ -45,13 +45,16 @@ export class Listener {
       : createServer(options, handle);
   }
 
-  /** `flag` is the one to change if the port is taken. With a `key`, only those who have it can connect. */
+  /**
+   * Starts listening, or throws a `cannot_listen` error. If the port is in use, the error tells the user to change
+   * `portFlag`. With a `preSharedKey`, the server uses TLS and accepts only clients that have the same key.
+   */
   static async open(host: string, port: number, flag: string, key?: Buffer): Promise<Listener> {
     const listener = new Listener(key);
-    const listen = (address: string) => once(listener.#server.listen(port, address), 'listening');
+    const bind = (address: string) => once(listener.#server.listen(port, address), 'listening');
     const withoutIPv6 = (error: Error) =>
-      host === '::' && codeOf(error) === 'EAFNOSUPPORT' ? listen('0.0.0.0') : Promise.reject(error);
-    await listen(host)
+      host === '::' && codeOf(error) === 'EAFNOSUPPORT' ? bind('0.0.0.0') : Promise.reject(error);
+    await bind(host)
       .catch(withoutIPv6)
       .catch((cause: unknown) => {
         const why =
@@ -63,6 +66,7 @@ export class Listener {
     return listener;
   }
 
+  /** The URL of the bound address. A wildcard address is reported as loopback. */
   get url(): string {
     const bound = this.#server.address();
     if (typeof bound !== 'object' || !bound) throw new Error('The server is not listening.');
@@ -70,10 +74,12 @@ export class Listener {
     return `${this.key ? 'https' : 'http'}://${isIPv6(address) ? `[${address}]` : address}:${bound.port}`;
   }
 
+  /** Whether no request is in progress. */
   get isQuiet(): boolean {
     return this.#open.size === 0;
   }
 
+  /** Sends all further requests to `app`. */
   serve(app: Express): void {
     const [request, response] = [
       this.#classes.IncomingMessage.prototype,
@@ -85,7 +91,7 @@ export class Listener {
     this.#app = app;
   }
 
-  /** Takes no more connections, and closes each when its request is over. */
+  /** Stops accepting connections, and closes each open one when its current request finishes. */
   drain(): void {
     this.#draining = true;
     this.#server.close();

@@ -11,23 +11,45 @@ import type { NoticeStreams } from './notice-streams.ts';
 import { Outlet } from './outlet.ts';
 import { Turnstile } from './turnstile.ts';
 
-/** All that the SDK reads of a request's headers. */
+/** The only request headers that the MCP SDK reads. */
 const HEADERS = ['accept', 'content-type', 'mcp-protocol-version', 'mcp-method', 'mcp-name'];
 
+export interface McpRouteDeps {
+  endpoint: McpEndpoint;
+  streams: NoticeStreams;
+  /** The maximum size of a request's body, in bytes. */
+  bodyLimit: number;
+}
+
+/**
+ * Creates the handler of the MCP endpoint. Every tool call over HTTP starts here, and takes these steps:
+ *
+ * 1. Authenticate the request, which yields the caller: tenant, room, role and policy.
+ * 2. Parse the JSON-RPC body.
+ * 3. Forward the request if another replica owns the room. That replica runs this same handler on its peer port.
+ * 4. Wait for a slot in the tenant's concurrency limit.
+ * 5. Pass the message to `McpEndpoint`, which calls `ToolDispatcher`, and write the response.
+ *
+ * A request that only listens for notifications gets a long-lived stream instead.
+ */
 export function mcpRoute(
   entrance: Entrance,
-  { endpoint, streams, bodyLimit }: { endpoint: McpEndpoint; streams: NoticeStreams; bodyLimit: number },
+  { endpoint, streams, bodyLimit }: McpRouteDeps,
 ): RequestHandler<{ room?: string }> {
   const parseJson = express.json({ limit: bodyLimit });
   const turnstile = new Turnstile(Math.max(2, availableParallelism()));
 
   return async (request, response) => {
-    // The token comes first, so that only a known caller can make the gateway hold a body.
+    // 1. Authenticate first, so that only a known caller can make the gateway buffer a body.
     const arrival = await entrance(request, response, request.params.room);
     const { caller } = arrival;
     const session = request.get('mcp-session-id');
-    if (request.method === 'GET' && request.get('accept')?.includes('text/event-stream'))
-      return streams.serve(caller, session, streams.admit(caller, arrival.expiresAt, response), response);
+
+    // Clients of MCP revisions before 2026-07-28 listen for notifications with a GET.
+    if (request.method === 'GET' && request.get('accept')?.includes('text/event-stream')) {
+      const end = streams.admit(caller, arrival.expiresAt, response);
+      return streams.serve(caller, session, end, response);
+    }
     if (request.method !== 'POST') {
       throw new HttpError(
         405,
@@ -36,41 +58,63 @@ export function mcpRoute(
         { Allow: 'GET, POST' },
       );
     }
+
+    // 2. Parse the body.
     const body = await new Promise<unknown>((resolve, reject) => {
       parseJson(request, response, (error?: unknown) =>
         error instanceof Error ? reject(error) : resolve(request.body),
       );
     });
 
-    if (concernsTheRoom(body, caller.role.serverTools.servers.length > 0) && (await arrival.handOn(body)))
-      return;
+    // 3. Forward the request if it needs the room and another replica owns that room.
+    const hasServers = caller.role.serverTools.servers.length > 0;
+    if (concernsTheRoom(body, hasServers)) {
+      const wasForwarded = await arrival.handOn(body);
+      if (wasForwarded) return;
+    }
 
-    const { signal: gone } = clientGone(response);
+    const { signal: disconnected } = clientGone(response);
     const exchange = {
       caller,
       body,
       revision: request.get('mcp-protocol-version'),
       session,
-      gone: arrival.cancelled ?? gone,
+      gone: arrival.cancelled ?? disconnected,
       stopping: arrival.stopping,
       congested: () => response.writableNeedDrain,
     };
 
+    // Clients of MCP revision 2026-07-28 listen for notifications with this method.
     if (methodOf(body) === 'subscriptions/listen') {
       const end = streams.admit(caller, arrival.expiresAt, response);
-      return relay(await endpoint.listen(webRequest(request.headers, gone), exchange, end), response, gone);
+      return relay(
+        await endpoint.listen(webRequest(request.headers, disconnected), exchange, end),
+        response,
+        disconnected,
+      );
     }
+
+    // 4. Wait for a slot.
     await turnstile.pass(caller.tenant, async () => {
+      // 5. A single, well-formed `tools/call` skips the SDK's server and transport, which cost as much as running a
+      // command. The SDK handles every other message.
       const call = plainToolCall(request.headers, body);
-      if (!call)
-        return relay(await endpoint.answer(webRequest(request.headers, gone), exchange), response, gone);
-      const outlet = new Outlet(response);
-      await outlet.finish(endpoint.answerCall(call, exchange, (notification) => outlet.notify(notification)));
+      if (call) {
+        const outlet = new Outlet(response);
+        const result = endpoint.answerCall(call, exchange, (notification) => outlet.notify(notification));
+        await outlet.finish(result);
+      } else {
+        const answer = await endpoint.answer(webRequest(request.headers, disconnected), exchange);
+        await relay(answer, response, disconnected);
+      }
     });
   };
 }
 
-/** Any replica can say what a role has, unless that includes other servers' tools. The rest is for the one that holds the room. */
+/**
+ * Returns whether the body has a message that only the replica that owns the room can handle. Any replica can list
+ * what a role offers, except that listing the tools of upstream MCP servers needs the room.
+ */
 function concernsTheRoom(body: unknown, hasServers: boolean): boolean {
   const inRoom = /^(tools\/call|resources\/(list|read)|tasks\/.*|notifications\/cancelled)$/;
   return [body]
@@ -82,6 +126,7 @@ function concernsTheRoom(body: unknown, hasServers: boolean): boolean {
     );
 }
 
+/** Creates the Fetch API request that the SDK expects. It has no body, because the parsed body is passed separately. */
 function webRequest(all: IncomingHttpHeaders, signal: AbortSignal): Request {
   const headers = HEADERS.flatMap((name): [string, string][] =>
     all[name] ? [[name, String(all[name])]] : [],
@@ -89,8 +134,11 @@ function webRequest(all: IncomingHttpHeaders, signal: AbortSignal): Request {
   return new Request('http://warroom/mcp', { method: 'POST', headers, signal });
 }
 
-/** Unlike the SDK's own adapter, this leaves the response's back-pressure for progress to see. */
-async function relay(answer: Response, response: ServerResponse, gone: AbortSignal): Promise<void> {
+/**
+ * Copies the SDK's Fetch API response to Node's response. Unlike the SDK's own adapter, this keeps backpressure
+ * visible on `response`, which progress reporting uses to detect a slow client.
+ */
+async function relay(answer: Response, response: ServerResponse, disconnected: AbortSignal): Promise<void> {
   response.statusCode = answer.status;
   for (const [name, value] of answer.headers) response.setHeader(name, value);
   if (!answer.body || answer.headers.get('content-type') !== 'text/event-stream') {
@@ -98,9 +146,9 @@ async function relay(answer: Response, response: ServerResponse, gone: AbortSign
   }
   response.flushHeaders();
   try {
-    await writeBody(response, answer.body, gone);
+    await writeBody(response, answer.body, disconnected);
     response.end();
   } catch (error) {
-    if (!gone.aborted) throw error;
+    if (!disconnected.aborted) throw error;
   }
 }

@@ -7,19 +7,25 @@ import { HttpError } from './http-error.ts';
 import { Outlet } from './outlet.ts';
 
 const MAX_FOR_A_TENANT = 2000;
-/** A timer holds no more. Clients open a new stream when one ends. */
+/** Caps a stream's lifetime, because a timer cannot wait indefinitely. Clients open a new stream when one ends. */
 const MAX_MS = 86_400_000;
 
-/** The streams on which clients wait to hear of changes. Each ends with its token, and at shutdown. */
+/**
+ * Tracks the long-lived SSE streams on which MCP clients wait for change notifications, and limits how many each
+ * tenant has. A stream ends when its token expires, or when the gateway shuts down.
+ */
 export class NoticeStreams {
   readonly #open = new Map<string, Set<AbortController>>();
-  /** The GET streams of each session, the newest last. */
+  /** The GET streams of each MCP session, oldest first. */
   readonly #bySession = new Map<string, Outlet[]>();
   #closed = false;
 
   constructor(private readonly changes: ListChanges) {}
 
-  /** Gives a signal that aborts when the stream is to end. */
+  /**
+   * Counts a new stream against its tenant's limit, and returns a signal that aborts when the stream must end.
+   * Throws a 429 error if the tenant is at the limit.
+   */
   admit({ tenant }: Caller, expiresAt: number, response: Response): AbortSignal {
     const streams = this.#open.get(tenant) ?? new Set();
     if (streams.size >= MAX_FOR_A_TENANT) {
@@ -39,7 +45,10 @@ export class NoticeStreams {
     return end.signal;
   }
 
-  /** The answer to a GET, by which a client from before 2026-07-28 listens. Of a session's streams, the newest hears. */
+  /**
+   * Responds to a GET with a stream of `list_changed` notifications, which is how clients of MCP revisions before
+   * 2026-07-28 listen. If a session has several streams, only the newest one receives notifications.
+   */
   serve(caller: Caller, session: string | undefined, end: AbortSignal, response: Response): void {
     const outlet = new Outlet(response);
     const key = sessionKey(caller, session ?? randomUUID());
@@ -60,6 +69,7 @@ export class NoticeStreams {
     else end.addEventListener('abort', finish);
   }
 
+  /** Ends every open stream. A stream that is opened later ends immediately. */
   close(): void {
     this.#closed = true;
     for (const end of [...this.#open.values()].flatMap((streams) => [...streams])) end.abort();

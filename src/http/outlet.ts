@@ -4,8 +4,9 @@ const STREAM_AFTER_MS = 1000;
 const KEEP_ALIVE_MS = 15_000;
 
 /**
- * The response to one MCP request. It is plain JSON where the answer comes soon and alone. Otherwise it
- * becomes a stream of events, which is kept alive for proxies and clients that give up on silence.
+ * Writes the response to one MCP request. The response is plain JSON if the result is ready within a second and no
+ * notification precedes it. Otherwise it is an SSE stream, with keep-alive comments for proxies and clients that
+ * time out on an idle connection.
  */
 export class Outlet {
   #timer: NodeJS.Timeout;
@@ -14,11 +15,12 @@ export class Outlet {
     this.#timer = setTimeout(() => this.keepAlive(), STREAM_AFTER_MS);
   }
 
+  /** Sends a JSON-RPC notification, which switches the response to SSE. */
   notify(notification: object): void {
     this.#stream(eventOf({ jsonrpc: '2.0', ...notification }));
   }
 
-  /** Ends the response with the answer, once that is there. */
+  /** Waits for the JSON-RPC result, sends it, and ends the response. */
   async finish(answer: Promise<object>): Promise<void> {
     const { response } = this;
     const message = await answer.finally(() => clearTimeout(this.#timer));
@@ -29,12 +31,13 @@ export class Outlet {
       .end(body);
   }
 
-  /** For a stream that has no answer. */
+  /** Ends a stream that carries only notifications. */
   end(): void {
     clearTimeout(this.#timer);
     this.response.end();
   }
 
+  /** Switches the response to SSE, and sends a keep-alive comment immediately and then periodically. */
   keepAlive(): void {
     clearTimeout(this.#timer);
     this.#stream(': keep-alive\n\n');

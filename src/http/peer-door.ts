@@ -11,7 +11,10 @@ import { type Entrance, SERVED_HERE } from './entrance.ts';
 import { HttpError } from './http-error.ts';
 import { decodeForwarding, FORWARDING_HEADER, MISDIRECTED, type PeerSignal } from './peer-protocol.ts';
 
-/** Lets in the requests that other replicas hand on, for the rooms that this one holds. */
+/**
+ * Authenticates the requests that other replicas forward to this one, and accepts those whose room this replica owns.
+ * It also tracks them, so that the sender can cancel or stop them. peer-protocol.ts describes the protocol.
+ */
 export class PeerDoor {
   readonly #underWay = new Map<string, Record<PeerSignal, AbortController>>();
   #closed = false;
@@ -23,6 +26,7 @@ export class PeerDoor {
     private readonly additions: Additions,
   ) {}
 
+  /** Rebuilds the caller from the signed forwarding header. Throws a 421 error if the sender should try elsewhere. */
   readonly entrance: Entrance = async (request, response) => {
     const {
       id,
@@ -47,40 +51,43 @@ export class PeerDoor {
     if (!serves || this.#closed || response.closed)
       throw new HttpError(MISDIRECTED, 'misdirected', 'This replica does not hold the room.');
 
-    const signals = { cancel: new AbortController(), stop: new AbortController() };
-    this.#underWay.set(id, signals);
+    const controllers = { cancel: new AbortController(), stop: new AbortController() };
+    this.#underWay.set(id, controllers);
     response.once('close', () => {
       this.#underWay.delete(id);
-      if (!response.writableFinished) signals.stop.abort();
+      if (!response.writableFinished) controllers.stop.abort();
     });
+    // 100 Continue tells the sender that this replica has accepted the request, and that it can send the body.
     response.writeContinue();
     return {
       caller: { ...who, policy, role, address },
-      // Only a stream of notices outlasts its request, and none is handed on.
+      // Only notification streams use the expiry time, and they are never forwarded.
       expiresAt: 0,
       handOn: SERVED_HERE,
-      cancelled: signals.cancel.signal,
-      stopping: signals.stop.signal,
+      cancelled: controllers.cancel.signal,
+      stopping: controllers.stop.signal,
     };
   };
 
+  /** Creates the routes on which other replicas send events, and signals for the requests that they forwarded. */
   signals(notices: Notices): Router {
     return Router()
       .post('/notices/:notice', ({ params }, response) => {
-        // A later release may have kinds that this one does not know.
+        // A replica of a later release may send a kind of event that this one does not know. Ignore it.
         const news = notice.safeParse(JSON.parse(params.notice)).data;
         if (news) notices.deliver(news);
         response.status(204).end();
       })
       .post('/forwarded/:id/:signal', ({ params: { id, signal } }, response) => {
-        const signals = this.#underWay.get(id);
-        if (signal === 'cancel') signals?.cancel.abort(new Cancelled('The client closed the connection.'));
-        if (signal === 'stop') signals?.stop.abort();
+        const controllers = this.#underWay.get(id);
+        if (signal === 'cancel')
+          controllers?.cancel.abort(new Cancelled('The client closed the connection.'));
+        if (signal === 'stop') controllers?.stop.abort();
         response.status(204).end();
       });
   }
 
-  /** Calls that wait answer with what they have, and new ones are sent back. */
+  /** Begins shutdown: calls that are waiting return their results so far, and new requests are refused with 421. */
   close(): void {
     this.#closed = true;
     for (const { stop } of this.#underWay.values()) stop.abort();

@@ -1,19 +1,24 @@
 /**
- * How one replica hands a request to another: the same method and path, over TLS with the store's key.
- * The sender keeps the body until it hears 100 Continue, so up to then it can safely try elsewhere.
- * Replicas of two releases meet in an upgrade, so this only ever grows.
+ * The protocol by which one replica forwards a request to another. The sender repeats the request's method and path
+ * over TLS, with a pre-shared key from the store. It holds back the body until it receives 100 Continue, so until then
+ * it can safely retry with another replica. Replicas of two releases run side by side during an upgrade, so every
+ * change to this protocol must be backward compatible.
  */
 import { createHmac, timingSafeEqual } from 'node:crypto';
 import { z } from 'zod';
 
-/** Holds a `Forwarding`, as base64url of its JSON, a dot and a signature. Clients' own bytes travel on the same connection. */
+/**
+ * The header that carries `ForwardingMetadata`, as base64url-encoded JSON, a dot and a signature. It is signed because
+ * request bodies from clients travel on the same connection, and must never be able to pass as a forwarded request.
+ */
 export const FORWARDING_HEADER = 'warroom-forwarding';
-/** The answer of a replica that does not hold the room. */
+/** The HTTP status with which a replica says that it does not own the room. */
 export const MISDIRECTED = 421;
 
 const forwarding = z.object({
+  /** Identifies the forwarded request in a later `PeerSignal`. */
   id: z.string(),
-  /** The replica that it is meant for. A later one may have the same address. */
+  /** The id of the intended replica. A replica that started later may have taken over its address. */
   holder: z.string(),
   tenant: z.string(),
   room: z.string(),
@@ -25,8 +30,9 @@ const forwarding = z.object({
 export type Forwarding = z.infer<typeof forwarding>;
 
 /**
- * POSTed to `/forwarded/{id}/{signal}`. A broken connection cannot stand for `cancel`, since the
- * sender may have died. `stop` asks a call that waits to answer with what it has.
+ * A signal that the sender POSTs to `/forwarded/{id}/{signal}`. `cancel` means that the client disconnected. A broken
+ * connection cannot be taken to mean that, because the sender may have died instead. `stop` asks a call that is waiting
+ * to return its result so far.
  */
 export type PeerSignal = 'cancel' | 'stop';
 
@@ -37,10 +43,11 @@ export function encodeForwarding(facts: Forwarding, key: Buffer): string {
   return signed(Buffer.from(JSON.stringify(facts)).toString('base64url'), key);
 }
 
+/** Throws if the header is missing, or was not signed with `key`. */
 export function decodeForwarding(header: string | undefined, key: Buffer): Forwarding {
   const [text = ''] = header?.split('.') ?? [];
   const [given, expected] = [Buffer.from(header ?? ''), Buffer.from(signed(text, key))];
   if (given.length !== expected.length || !timingSafeEqual(given, expected))
-    throw new Error('A request on the port for replicas was not signed by one.');
+    throw new Error('A request on the peer port was not signed by a replica.');
   return forwarding.parse(JSON.parse(Buffer.from(text, 'base64url').toString()));
 }

@@ -1,7 +1,11 @@
-/** Rooms and their files over plain HTTP. Each request is a call of a built-in tool, with its grant and its audit record. */
+/**
+ * The REST routes for rooms and their files. Each request runs as a call to a built-in tool, so the caller's role must
+ * have that tool, and the call is audited.
+ */
 import { type Request, type Response, Router } from 'express';
-import { type Calls, UnknownTool } from '../calls/calls.ts';
+import type { Calls } from '../calls/calls.ts';
 import { type Action, NO_PROGRESS } from '../calls/tool.ts';
+import { UnknownTool } from '../calls/unknown-tool-error.ts';
 import type { BuiltInName } from '../policy/built-ins.ts';
 import { Transfers } from '../tools/transfers.ts';
 import type { WorkspaceAccess } from '../tools/workspace-access.ts';
@@ -11,9 +15,11 @@ import { TransferStream } from './transfer-stream.ts';
 
 type RoomRequest = Request<{ room: string; path?: string[] }>;
 
+/** The built-in tool call that a REST request translates to. */
 interface Plan {
   tool: BuiltInName;
   args: Record<string, unknown>;
+  /** Runs in place of the tool's own action, to stream a file or an archive. */
   action?: Action;
 }
 
@@ -30,7 +36,7 @@ export function notGranted(role: string, tool: string): HttpError {
 function flag(request: RoomRequest, name: string): boolean | undefined {
   const value = request.query[name];
   if (value === undefined || value === 'true' || value === 'false') return value && value === 'true';
-  throw new HttpError(400, 'invalid_arguments', `"${name}" is true or false.`);
+  throw new HttpError(400, 'invalid_arguments', `"${name}" must be true or false.`);
 }
 
 export function roomRoutes(entrance: Entrance, calls: Calls, workspace: WorkspaceAccess): Router {
@@ -46,8 +52,12 @@ export function roomRoutes(entrance: Entrance, calls: Calls, workspace: Workspac
       .catch((error: unknown) => {
         throw error instanceof UnknownTool ? notGranted(caller.role.name, tool) : error;
       });
-    if (data.status === 'succeeded')
-      return void (response.headersSent ? response.end() : response.json(data));
+    if (data.status === 'succeeded') {
+      // A download has already sent its headers and body.
+      if (response.headersSent) response.end();
+      else response.json(data);
+      return;
+    }
     stream.dropRestOfUpload();
     throw httpErrorOf(data);
   };

@@ -12,7 +12,7 @@ export interface SiteSettings {
 
 const LOOPBACK = new Set(['localhost', '127.0.0.1', '[::1]']);
 
-/** The names and origins under which the gateway may be reached. */
+/** Checks the Host and Origin headers, to protect against DNS rebinding and requests from other websites. */
 export class Site {
   readonly #hosts: Set<string>;
   readonly #origins: Set<string>;
@@ -27,7 +27,7 @@ export class Site {
     this.#origins = new Set([...own.map(({ origin }) => origin), ...settings.allowedOrigins]);
   }
 
-  /** An address is always allowed: DNS rebinding needs a name. */
+  /** An IP address is always allowed, because DNS rebinding requires a host name. */
   allowsHost(header = ''): boolean {
     const host = /^(\[[\da-f:.]+\]|[\w.-]+)(?::\d{1,5})?$/i.exec(header)?.[1]?.toLowerCase() ?? '';
     return this.#hosts.has(host) || isIP(host.replace(/^\[|\]$/g, '')) !== 0;
@@ -38,11 +38,12 @@ export class Site {
     return this.#origins.has(origin) || (url?.origin === origin && LOOPBACK.has(url.hostname));
   }
 
-  /** The URL of the gateway's root, without a final slash. The request's Host has been checked. */
+  /** Returns the gateway's base URL, without a trailing slash. The request must have passed the Host check. */
   root(request: Request): string {
     return this.settings.publicUrl ?? `http://${request.headers.host}`;
   }
 
+  /** Returns middleware that refuses a disallowed Host or Origin with 403, and adds CORS headers otherwise. */
   guard(): RequestHandler {
     const share = cors({
       origin: true,
@@ -58,14 +59,14 @@ export class Site {
           `The gateway does not serve the host ${quoted(host ?? '')}: see --public-url and --allowed-hosts.`,
         );
       }
-      // The console may be opened under any name that the gateway serves.
+      // Same-origin admin requests are allowed, so that the console works under every allowed host name.
       if (origin === undefined || (request.path.startsWith('/admin/') && URL.parse(origin)?.host === host))
         return next();
       if (this.allowsOrigin(origin)) return share(request, response, next);
       throw new HttpError(
         403,
         'origin_not_allowed',
-        `Pages of ${quoted(origin)} may not use the gateway: see --allowed-origins.`,
+        `The origin ${quoted(origin)} may not use the gateway: see --allowed-origins.`,
       );
     };
   }

@@ -3,10 +3,10 @@ import { Cancelled } from '../calls/result.ts';
 import type { Receiver } from '../tools/transfers.ts';
 import { clientGone, writeBody } from './client-gone.ts';
 
-/** A transfer holds one of the tenant's slots, so one that moves nothing for this long is ended. */
+/** A transfer occupies one of the tenant's slots, so it is aborted if no data moves for this long. */
 const STALL_MS = 60_000;
 
-/** The bodies of one request and its response, as streams that end when the client goes or stalls. */
+/** Streams a file upload or download over one HTTP request, and aborts if the client disconnects or stalls. */
 export class TransferStream {
   readonly #gone: AbortController;
 
@@ -21,22 +21,25 @@ export class TransferStream {
     return this.#gone.signal;
   }
 
+  /** Yields the request's body. Throws `Cancelled` if the client aborts the upload. */
   async *upload(): AsyncGenerator<Buffer> {
     this.#watchForStall();
     try {
-      // The request stays open after an error, so that the client can be told of it. Its chunks are bytes.
+      // Keep the request open after an error, so that the client can receive the error response.
+      // The cast is safe because the request has no encoding set, so its chunks are Buffers.
       yield* this.request.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>;
     } catch {
-      throw new Cancelled('The client broke the upload off.');
+      throw new Cancelled('The client aborted the upload.');
     }
     this.response.setTimeout(0);
   }
 
-  /** A client that is still sending would not see the answer. */
+  /** Discards the rest of the request's body, because a client that is still sending would not read the response. */
   dropRestOfUpload(): void {
     this.request.removeAllListeners('readable').resume();
   }
 
+  /** Returns a function that sends content to the client as an attachment. */
   download(type: string): Receiver {
     return (content, size) => {
       this.#watchForStall();
@@ -49,7 +52,7 @@ export class TransferStream {
 
   #watchForStall(): void {
     this.response.setTimeout(STALL_MS, () => {
-      this.#gone.abort(new Cancelled('The transfer moved nothing for a minute.'));
+      this.#gone.abort(new Cancelled('The transfer was stalled for a minute.'));
       this.response.destroy();
     });
   }

@@ -1,4 +1,4 @@
-/** A request that takes longer than this is waiting for something, and no longer keeps a CPU busy. */
+/** A request gives up its slot after this long, because by then it is waiting for I/O rather than using a CPU. */
 const HOLD_MS = 25;
 
 interface Lane {
@@ -7,16 +7,17 @@ interface Lane {
 }
 
 /**
- * Lets only a few of each tenant's requests begin at once: enough to keep the CPUs busy. More would only stand
- * in the queues of the event loop, the engine and the kernel, in front of every other tenant's.
+ * Limits how many of each tenant's requests can start at once, to just enough to keep the CPUs busy. Any more would
+ * only queue up in the event loop, the engine and the kernel, ahead of other tenants' requests.
  */
 export class Turnstile {
   readonly #lanes = new Map<string, Lane>();
 
   constructor(private readonly width: number) {}
 
+  /** Waits for one of the tenant's slots, then runs `work` and returns its result. */
   async pass<T>(tenant: string, work: () => Promise<T>): Promise<T> {
-    const lane = this.#lanes.get(tenant) ?? { inside: 0, waiting: [] };
+    const lane: Lane = this.#lanes.get(tenant) ?? { inside: 0, waiting: [] };
     this.#lanes.set(tenant, lane);
     if (lane.inside < this.width) lane.inside++;
     else await new Promise<void>((resolve) => lane.waiting.push(resolve));

@@ -1,4 +1,4 @@
-/** The routes under /admin, which take only an operator's token. */
+/** The admin API: the routes under /admin, all of which require an operator's token. */
 import { type Request, Router } from 'express';
 import { z } from 'zod';
 import type { Additions } from '../../calls/additions.ts';
@@ -23,6 +23,7 @@ import { type Survey, survey, type SurveyParts } from './survey.ts';
 export const IN_TENANT = '/admin/tenants/:tenant';
 const MAX_STOPPED_ROOMS = 2000;
 
+/** PostgreSQL rejects text that contains NUL. */
 const text = z
   .string()
   .max(1024)
@@ -47,25 +48,30 @@ export interface AdminParts extends SurveyParts, WatchingParts, RevokingParts, S
   forwarder: Forwarder | undefined;
 }
 
-/** Under `IN_TENANT`, on the public port and on the one for replicas. */
+/**
+ * Returns the routes with which an operator inspects one room. They are mounted at `ADMIN_TENANT_PATH`, both on the
+ * public port and on the peer port.
+ */
 export function operatorsRoomRoutes(entrance: Entrance, parts: AdminParts): Router[] {
   return [roomWatching(entrance, parts), roomRoutes(entrance, parts.calls, parts.workspace)];
 }
 
 export function adminApi(parts: AdminParts): Router {
   const { door, policies, store, additions, askPeers, forwarder } = parts;
+  /** Authenticates the operator, and returns the tenant in the query or, if there is none, all of the token's. */
   const tenantsFor = async (request: Request) => {
     const { tenant } = parsed(place, request.query);
     const operator = await door.operator(request, tenant);
     return tenant === undefined ? operator.tenants : [tenant];
   };
 
+  /** Authenticates the operator, and creates a caller with the operator role in the room that the path names. */
   const entrance: Entrance = async (request, response, room = '') => {
     const tenant = request.baseUrl.split('/').at(-1) ?? '';
     const { subject, expiresAt } = await door.operator(request, tenant);
     if (!NAME.test(tenant) || !NAME.test(room))
       throw new HttpError(404, 'not_found', 'There is no such room.');
-    // Looking at files would make the room.
+    // Reading files would create the room, so check first that it exists.
     if (
       /^\/rooms\/[^/]+\/(entries|files|archive)/i.test(request.path) &&
       !(await fromStore(store.rooms.find({ tenant, name: room })))
@@ -94,7 +100,7 @@ export function adminApi(parts: AdminParts): Router {
         askPeers('GET', `/survey/${encodeURIComponent(tenants.join())}`),
         fromStore(store.rooms.latest(tenants, MAX_STOPPED_ROOMS + 1)),
       ]);
-      // The cast is safe: a replica has answered, from `survey`.
+      // The cast is safe because each replica responds with the result of `takeGatewaySnapshot`.
       const all = [own, ...(others.filter(Boolean) as Survey[])];
       const merged = Object.fromEntries(
         Object.keys(own).map((key) => [key, all.flatMap((each): unknown => Reflect.get(each, key) ?? [])]),

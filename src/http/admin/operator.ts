@@ -5,11 +5,14 @@ import { toSandbox } from '../../policy/sandboxes.ts';
 import { DEFAULT_SANDBOX } from '../../policy/schema/file.ts';
 import { ServerGrants } from '../../policy/server-grants.ts';
 
-/** No policy can have a role of this name. */
+/** The parentheses make this an invalid role name, so it cannot collide with a role in a policy. */
 export const OPERATOR = '(operator)';
 const TOOLS = ['room_info', 'room_close', 'workspace_list', 'workspace_read', 'operation_cancel'];
 
-/** An operator in a room sees every operation and file, and can run and write nothing: its policy has no commands. */
+/**
+ * Returns the role and policy with which an operator enters a room. The role can see every operation and file. It
+ * cannot run or write anything, because it has no tool that writes and its copy of the policy has no commands.
+ */
 export function asOperator(policy: Policy): Pick<Caller, 'policy' | 'role'> {
   const sandbox =
     sandboxesInUse(policy).find(({ workspace }) => workspace === 'read-write') ??

@@ -20,11 +20,14 @@ export interface RevokingParts {
   door: Door;
   revocations: Revocations;
   recorder: Recorder;
-  /** Asks each other replica, and gives nothing for one that does not answer. */
+  /** Sends a request to every other replica. Returns each response, or `undefined` for a replica that gave none. */
   askPeers: (method: 'GET' | 'POST', path: string) => Promise<unknown[]>;
 }
 
-/** A whole token stands for its id, and is never stored. */
+/**
+ * Returns the id under which a token is revoked. `value` is either that id or the whole token, which is never stored.
+ * Throws a 400 error if it is neither, or if the token belongs to another tenant.
+ */
 function idOf(value: string, tenant: string): string {
   const bad = (message: string) => new HttpError(400, 'invalid_arguments', message);
   let claims: JWTPayload;
@@ -36,11 +39,13 @@ function idOf(value: string, tenant: string): string {
   }
   const own = claims.tenant ?? (claims.tenants === undefined ? tenant : '*');
   if (tenant !== '*' && own !== tenant)
-    throw bad(`This token is revoked under the tenant ${JSON.stringify(own)}.`);
+    throw bad(`This token must be revoked under the tenant ${JSON.stringify(own)}.`);
   return tokenIdOf(claims, value);
 }
 
+/** Creates the routes that list, add and lift revocations of tokens and subjects. */
 export function revoking({ door, revocations, recorder, askPeers }: RevokingParts): Router {
+  /** Validates and authorizes a change, stores it, audits it as `tool`, and makes every replica reload its list. */
   const change = async (
     request: Request,
     given: unknown,
@@ -73,7 +78,7 @@ export function revoking({ door, revocations, recorder, askPeers }: RevokingPart
       response.json({ revocations: all.map((each) => ({ ...each, at: new Date(each.at).toISOString() })) });
     })
     .post(
-      // The token comes first, so that only an operator can make the gateway hold a body.
+      // Authenticate before parsing, so that only an operator can make the gateway buffer a body.
       (request, _, next) => door.operator(request).then(() => next()),
       express.json(),
       async (request, response) => {

@@ -2,12 +2,13 @@ import { isParameter, type Template } from '../../policy/commands/template.ts';
 import type { Command, Policy, Role } from '../../policy/policy.ts';
 import { sandboxFor } from '../../policy/sandbox.ts';
 
+/** Formats one element of an argv template. Parameters become `{{name}}`, and other references become `***`. */
 const wordOf = (word: Template) =>
   word
     .map((part) => (typeof part === 'string' ? part : isParameter(part) ? `{{${part.parameter}}}` : '***'))
     .join('');
 
-/** As the policy has it, with a line for each step of each variant. */
+/** Returns the command as the policy defines it, with one line for each step of each variant. */
 function linesOf({ variants }: Command): string[] {
   return variants.flatMap(({ steps }) =>
     steps.map(({ program }) =>
@@ -16,6 +17,7 @@ function linesOf({ variants }: Command): string[] {
   );
 }
 
+/** Returns a role as `GET /admin/roles` reports it. */
 export function describeRole({ commands }: Policy, role: Role) {
   const { name, description, root, tools, serverTools } = role;
   const { name: sandbox, workspace, network } = sandboxFor(role);

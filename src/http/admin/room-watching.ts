@@ -1,4 +1,7 @@
-/** What an operator follows in a room. A page asks often, so reading these is neither counted nor audited. */
+/**
+ * The admin routes that let an operator follow a room's operations and channel. The console polls them, so reads do
+ * not count against limits and are not audited. Cancelling an operation is an ordinary, audited tool call.
+ */
 import { type Request, type Response, Router } from 'express';
 import { z } from 'zod';
 import { type Caller, roomOf } from '../../calls/caller.ts';
@@ -47,7 +50,7 @@ export function roomWatching(entrance: Entrance, { calls, lookup, secrets, store
     })),
   });
 
-  /** Without an offset, the last page. */
+  /** Returns one page of an operation's output. Without an `offset` in the query, it returns the last page. */
   const output = async (caller: Caller, { params, query }: RoomRequest) => {
     const { stream, offset } = parsed(outputQuery, query);
     const found = await lookup.find(caller, params.id ?? '');
@@ -56,6 +59,7 @@ export function roomWatching(entrance: Entrance, { calls, lookup, secrets, store
     const { start = from, bytes = Buffer.alloc(0) } =
       (await lookup.read(found, stream, from, PAGE_BYTES)) ?? {};
     const more = bytes.length === PAGE_BYTES && start + PAGE_BYTES < total;
+    // If more output may follow, the page must not end in the middle of a character.
     const end = status === 'running' || more ? cutBefore(bytes) : bytes.length;
     return {
       status,

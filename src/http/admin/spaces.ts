@@ -15,7 +15,10 @@ export interface SpaceRouteParts {
   recorder: Recorder;
 }
 
-/** A space that no container has mounted since the store began to record them has no tenant, kind or owner. */
+/**
+ * Lists the engine's spaces, with their stored metadata. A space has no tenant, kind or owner if it was last mounted
+ * by a release that did not record spaces in the store.
+ */
 async function listSpaces({ engine, store }: SpaceRouteParts) {
   const listed = await engine.listSpaces();
   const records = new Map((await fromStore(store.spaces.all())).map((record) => [record.id, record]));
@@ -34,7 +37,7 @@ async function listSpaces({ engine, store }: SpaceRouteParts) {
   });
 }
 
-/** `tenantsFor` checks the operator's token, and gives the tenants that a request asks about. */
+/** `authorizeTenants` verifies the operator's token, and returns the tenants that the request selects. */
 export function spaceRoutes(
   parts: SpaceRouteParts,
   tenantsFor: (request: Request) => Promise<string[]>,

@@ -1,4 +1,4 @@
-/** What one gateway has in memory just now, for an operator. */
+/** Reports one gateway's in-memory state (rooms, operations, resource usage) for the admin API's overview. */
 import type { Operations } from '../../calls/operations.ts';
 import type { Recorder } from '../../calls/recorder.ts';
 import type { PolicySource } from '../../policy/policies.ts';
@@ -9,9 +9,14 @@ import { summaryOf } from '../../tools/room-tools.ts';
 import type { Sessions } from '../../tools/servers/sessions.ts';
 import { settlesWithin } from '../../waiting.ts';
 
-/** Of the rooms that were used last. Asking every container would be felt. */
+/** Polling every container would slow down tool calls, so only those of the most recently used rooms are sampled. */
 const MAX_SAMPLED = 200;
-const [SAMPLE_EVERY_MS, WALK_EVERY_MS, WAIT_MS] = [1500, 30_000, 400];
+/** The minimum time between two CPU and memory samples of a container. */
+const SAMPLE_EVERY_MS = 1500;
+/** The minimum time between two disk samples, each of which walks the workspace. Also the timeout of a sample. */
+const WALK_EVERY_MS = 30_000;
+/** How long a snapshot waits for new samples. A container that is slower is reported with its previous sample. */
+const WAIT_MS = 400;
 
 export interface SurveyParts {
   running: RunningRooms;
@@ -21,9 +26,11 @@ export interface SurveyParts {
   policies: PolicySource;
 }
 
+/** A container's latest resource usage. Timestamps come from `performance.now()`. */
 interface Sample {
   askedAt: number;
   walkedAt: number;
+  /** `rate` is the number of CPUs in use, averaged over the time since the previous sample. */
   cpu?: { at: number; seconds: number; rate: number | undefined };
   memory?: number;
   disk?: number;
@@ -31,8 +38,9 @@ interface Sample {
 
 const samples = new WeakMap<Container, Sample>();
 
+/** Updates the container's entry in `samples`, unless that entry is recent. */
 async function refresh(container: Container): Promise<void> {
-  const sample = samples.get(container) ?? { askedAt: -Infinity, walkedAt: -Infinity };
+  const sample: Sample = samples.get(container) ?? { askedAt: -Infinity, walkedAt: -Infinity };
   samples.set(container, sample);
   if (performance.now() - sample.askedAt < SAMPLE_EVERY_MS) return;
   sample.askedAt = performance.now();
@@ -73,9 +81,10 @@ function describe(room: Room, policies: PolicySource) {
   return { tenant, ...summaryOf(room), failure, ...usage };
 }
 
+/** Replicas send this to each other as JSON, so its field names must not change. */
 export type Survey = Awaited<ReturnType<typeof survey>>;
 
-/** `tenants` may hold `*`. */
+/** Returns this gateway's live state for the given tenants. The tenant `*` selects all of them. */
 export async function survey(
   { running, operations, sessions, recorder, policies }: SurveyParts,
   tenants: string[],
@@ -116,7 +125,7 @@ export async function survey(
         }),
       ),
     servers: sessions.standings().filter(isSeen),
-    // The pool is every tenant's.
+    // All tenants share the warm pool, so only an operator of all tenants may see it.
     pool: all ? running.pool.standings() : [],
     minutes: recorder.recent.all().filter(isSeen),
   };
