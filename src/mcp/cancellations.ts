@@ -7,13 +7,19 @@ const cancellation = z.object({
   params: z.object({ requestId: z.union([z.string().max(256), z.number()]) }),
 });
 
-/** Before 2026-07-28 a client cancels with a notification, which arrives in a request of its own. */
+/**
+ * Connects cancellations to the requests that they cancel. Before revision 2026-07-28, a client cancels with a
+ * `notifications/cancelled` message, which arrives in a separate HTTP request.
+ */
 export class Cancellations {
   readonly #calls = new Map<string, AbortController>();
-  /** On another connection, a notification can overtake its call. */
+  /** Cancellations that arrived before their request, which can happen when they use different connections. */
   readonly #early = new LRUCache<string, true>({ max: 1000, ttl: 10_000 });
 
-  /** Runs `work` with the signal that cancels its request. Only from 2026-07-28 on does a closed connection do that. */
+  /**
+   * Runs `work` with a signal that aborts when the client cancels the request. Closing the connection counts as
+   * cancelling only from revision 2026-07-28 on.
+   */
   async run<T>(
     exchange: McpExchange,
     era: Era,
@@ -24,7 +30,10 @@ export class Cancellations {
     const key = keyOf(exchange, requestId);
     const controller = new AbortController();
     this.#calls.set(key, controller);
-    if (this.#early.has(key) && this.#early.delete(key)) cancel(controller);
+    if (this.#early.has(key)) {
+      this.#early.delete(key);
+      cancel(controller);
+    }
     try {
       return await work(controller.signal);
     } finally {
@@ -32,7 +41,7 @@ export class Cancellations {
     }
   }
 
-  /** Acts on the cancellations in a request's body. */
+  /** Cancels every request that a `notifications/cancelled` message in the body names. */
   hear(exchange: McpExchange): void {
     for (const message of [exchange.body].flat()) {
       const params =
@@ -41,7 +50,7 @@ export class Cancellations {
       const key = keyOf(exchange, params.requestId);
       const controller = this.#calls.get(key);
       if (controller) cancel(controller);
-      // Without a session, the id may be used again by another client with the same token.
+      // Remember it only for a session. Without one, another client with the same token may reuse the request id.
       else if (exchange.session) this.#early.set(key, true);
     }
   }

@@ -11,7 +11,7 @@ function choicesFor(role: Role, ref: CompleteRequestParams['ref'], name: string)
   return resource?.command.parameters.get(name)?.rules.enum?.map(String);
 }
 
-/** The values of a prompt's argument, or of a URI's variable, that begin with what has been typed. */
+/** Returns the suggested values for a prompt argument or URI variable that start with what the user has typed. */
 export function complete(
   role: Role,
   ref: CompleteRequestParams['ref'],

@@ -1,7 +1,8 @@
 /**
- * The SDK builds a server, a transport, a Request and a Response for each message, which takes as long as
- * running a command. So one plain `tools/call` is answered without them. Every other message, and every
- * call that is unusual or wrong in any way, is the SDK's to answer. A test holds the two ways to one result.
+ * The fast path for tool calls. The MCP SDK creates a server, a transport, a Request and a Response for each message,
+ * which takes as long as running a command. A single well-formed `tools/call` is therefore handled without them. The
+ * SDK handles every other message, including any call that is unusual or invalid. A test checks that both paths return
+ * the same results.
  */
 import type { IncomingHttpHeaders } from 'node:http';
 import {
@@ -23,6 +24,7 @@ function isId(value: unknown): value is string | number {
   return typeof value === 'string' || Number.isSafeInteger(value);
 }
 
+/** Returns the request's protocol era, or `undefined` if its headers are ones that only the SDK should handle. */
 function eraOf(headers: IncomingHttpHeaders, body: unknown, name: string): Era | undefined {
   const [version, method] = [headers['mcp-protocol-version']?.toString(), headers['mcp-method']?.toString()];
   const route = classifyInboundRequest({
@@ -39,6 +41,7 @@ function eraOf(headers: IncomingHttpHeaders, body: unknown, name: string): Era |
   return route.kind === 'legacy' && acceptsBoth && LEGACY.has(version) ? 'legacy' : undefined;
 }
 
+/** Returns the tool call if the request qualifies for the fast path, or `undefined` if the SDK must handle it. */
 export function plainToolCall(headers: IncomingHttpHeaders, body: unknown): ToolCall | undefined {
   if (methodOf(body) !== 'tools/call' || !isRecord(body) || !isRecord(body.params) || !isId(body.id))
     return undefined;
@@ -59,6 +62,7 @@ export function plainToolCall(headers: IncomingHttpHeaders, body: unknown): Tool
   };
 }
 
+/** Wraps the call's result, or its `ProtocolError`, in a JSON-RPC response as the SDK would. Rethrows other errors. */
 export async function responseTo({ era, id }: ToolCall, answer: Promise<CallToolResult>): Promise<object> {
   try {
     const result = await answer;

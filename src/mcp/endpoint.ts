@@ -8,7 +8,12 @@ import type { ListChanges } from './list-changes.ts';
 import { createServer, type ServerParts } from './server.ts';
 import { answerToolCall, type ToolCall } from './tool-call.ts';
 
-/** Every revision of MCP's Streamable HTTP, with no state between requests. */
+/**
+ * Serves every revision of MCP's Streamable HTTP transport, without storing sessions.
+ *
+ * A tool call takes one of two paths: `handleFastPathCall` if `parseFastPathCall` accepts it, and `handleWithSdk`
+ * otherwise. Both lead to `handleToolCall`, which passes the call to the `ToolDispatcher`.
+ */
 export class McpEndpoint {
   readonly #parts: ServerParts;
   readonly #handler: McpHttpHandler;
@@ -33,18 +38,21 @@ export class McpEndpoint {
       cancellations: new Cancellations(),
     };
     this.#handler = createMcpHandler(
-      // The cast is safe: `answer` put it there.
-      ({ era, authInfo }) => createServer(this.#parts, authInfo?.extra?.exchange as McpExchange, era),
-      { onerror: (error) => log.debug({ cause: error.message }, 'an MCP request was turned away') },
+      // The cast is safe because `handleWithSdk` stores the context in `authInfo.extra`.
+      ({ era, authInfo }) => createServer(this.#parts, authInfo?.extra?.context as McpExchange, era),
+      { onerror: (error) => log.debug({ cause: error.message }, 'an MCP request was refused') },
     );
   }
 
-  /** The response to a call that `plainToolCall` has recognised. */
+  /** Runs a call that `parseFastPathCall` accepted, and returns its JSON-RPC response. `notify` sends progress. */
   answerCall(call: ToolCall, exchange: McpExchange, notify: (notification: object) => void): Promise<object> {
     return responseTo(call, answerToolCall(this.#parts, exchange, call, notify));
   }
 
-  /** For `subscriptions/listen`. It gets a handler of its own, since a handler tells all its listeners of every change. */
+  /**
+   * Serves `subscriptions/listen` until `endSignal` aborts. Each subscription gets its own SDK handler, because a
+   * handler sends every change to all of its subscribers.
+   */
   async listen(request: Request, exchange: McpExchange, end: AbortSignal): Promise<Response> {
     const bus = new InMemoryServerEventBus();
     const handler = createMcpHandler(({ era }) => createServer(this.#parts, exchange, era), { bus });
@@ -61,12 +69,18 @@ export class McpEndpoint {
     return response;
   }
 
+  /** Passes any other request to the MCP SDK, and returns the SDK's response. */
   async answer(request: Request, exchange: McpExchange): Promise<Response> {
     this.#parts.cancellations.hear(exchange);
-    // The SDK gets no token, so it can leak none.
-    const authInfo = { token: '', clientId: exchange.caller.subject, scopes: [], extra: { exchange } };
+    // The SDK never receives the token, so it cannot leak it.
+    const authInfo = {
+      token: '',
+      clientId: exchange.caller.subject,
+      scopes: [],
+      extra: { context: exchange },
+    };
     const response = await this.#handler.fetch(request, { authInfo, parsedBody: exchange.body });
-    // The session only tells this client's request ids from another's, for cancelling.
+    // The session id only distinguishes this client's request ids from those of other clients, for cancellation.
     if (methodOf(exchange.body) === 'initialize' && response.ok)
       response.headers.set('mcp-session-id', randomUUID());
     return response;

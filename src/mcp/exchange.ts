@@ -3,25 +3,25 @@ import { VERSION } from '../package.ts';
 
 export const SERVER_INFO = { name: 'warroom', version: VERSION };
 
-/** `modern` is revision 2026-07-28, and `legacy` any before it. */
+/** `modern` is MCP revision 2026-07-28, and `legacy` is any earlier revision. */
 export type Era = 'legacy' | 'modern';
 
-/** One HTTP request to the MCP endpoint, as its handlers see it. */
+/** What MCP handlers know about the HTTP request, or the stdio connection, that they are serving. */
 export interface McpExchange {
   caller: Caller;
-  /** The parsed body: a message, or before 2025-06-18 a list of them. */
+  /** The parsed body: one JSON-RPC message or, before revision 2025-06-18, possibly a batch of them. */
   body: unknown;
-  /** As the client names it, if it does. */
+  /** The MCP revision that the client declared, if any. */
   revision?: string;
-  /** The `Mcp-Session-Id` of a client from before 2026-07-28. */
+  /** The `Mcp-Session-Id` header, which only clients older than revision 2026-07-28 send. */
   session: string | undefined;
-  /** Aborts with a `Cancelled` when the client goes away before the response is complete. */
+  /** Aborts with a `Cancelled` error if the client disconnects before the response is complete. */
   gone: AbortSignal;
-  /** Where the request came through another replica: aborts when either is about to stop. */
+  /** Set only if another replica forwarded the request. Aborts when either replica is about to shut down. */
   stopping: AbortSignal | undefined;
-  /** It is a whole connection, on which the SDK says which call is cancelled. */
+  /** True if this context covers a whole stdio connection. The SDK then reports which request is cancelled. */
   lasting?: boolean;
-  /** Whether the client has yet to read what it was sent. */
+  /** Returns true while the client has not read what was already sent to it (backpressure). */
   congested(): boolean;
 }
 
@@ -29,7 +29,7 @@ export function methodOf(message: unknown): unknown {
   return typeof message === 'object' && message !== null && 'method' in message ? message.method : undefined;
 }
 
-/** It holds the principal, so that guessing another's session gains nothing. */
+/** Returns a map key for a session. It includes the caller's identity, so guessing another session id is useless. */
 export function sessionKey({ tenant, room, subject, role }: Caller, session: string | undefined): string {
   return JSON.stringify([tenant, room, subject, role.name, session?.slice(0, 64)]);
 }

@@ -10,9 +10,12 @@ import { listPolicyResources } from './policy-resources.ts';
 const LISTS = ['tools', 'prompts', 'resources'] as const;
 export type List = (typeof LISTS)[number];
 
-/** Tells a caller when a reload has changed what it would be listed, and of no change to anyone else's. */
+/**
+ * Tells a caller when its lists of tools, prompts or resources change, for example after a policy reload. A caller is
+ * never told about a change that affects only other callers.
+ */
 export class ListChanges {
-  /** Many listeners have one role, whose lists are then read once. */
+  /** Cached by role, so that the lists are hashed only once for all watchers that share the role. */
   readonly #digests = new WeakMap<Role, Record<List, string>>();
 
   constructor(
@@ -21,9 +24,9 @@ export class ListChanges {
     private readonly notices: Notices,
   ) {}
 
-  /** Gives the function that stops the calls. */
+  /** Calls `onChange` with the name of each list that changes. Returns a function that stops watching. */
   watch(caller: Caller, onChange: (list: List) => void): () => void {
-    // A role that an agent has made changes when its root does.
+    // A dynamic role changes when its root role does, so watch the root role.
     const name = caller.role.root ?? caller.role.name;
     let known = this.#digestsOf({ ...caller, role: caller.policy.roles.get(name) ?? caller.role });
     const compare = () => {
@@ -33,7 +36,7 @@ export class ListChanges {
       known = now;
       for (const list of LISTS) if (before?.[list] !== now?.[list]) onChange(list);
     };
-    // The policy may have changed since the caller was let in.
+    // The policy may have changed after the caller was authenticated.
     setImmediate(compare);
     const hear = ({ kind }: Notice) => {
       if (kind === 'presets' || (kind === 'tools' && caller.role.serverTools.servers.length > 0))

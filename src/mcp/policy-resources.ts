@@ -1,4 +1,4 @@
-/** The resources that the policy defines: its own text and files, and commands' output. */
+/** Serves the resources that the policy defines: static text and files, and the output of commands. */
 import { ProtocolError, ProtocolErrorCode, type ReadResourceResult } from '@modelcontextprotocol/server';
 import type { Caller } from '../calls/caller.ts';
 import type { Calls } from '../calls/calls.ts';
@@ -12,12 +12,15 @@ import { asProtocolError } from './results.ts';
 
 type Contents = ReadResourceResult['contents'];
 
-/** Matching a template costs time for each character. */
+/** Bounds the time spent matching URI templates, which grows with the length of the URI. */
 const MAX_URI = 8192;
 
 const fixedOf = ({ resources }: Role) => [...resources.values()].filter((each) => 'content' in each);
 
-/** A resource gives no right to its command. */
+/**
+ * Returns the role's resources that run a command. A resource does not grant access to its command, so it is omitted
+ * if the role lacks that command.
+ */
 export function toolResourcesOf({ resources, tools }: Role): ToolResource[] {
   return [...resources.values()]
     .filter((each) => 'command' in each)
@@ -42,6 +45,7 @@ export function listPolicyResources(role: Role) {
   };
 }
 
+/** Converts a command's result to resource contents. Throws a `ProtocolError` if there is no complete, valid output. */
 function contentsOf(result: CallResult, uri: string, { command, mimeType }: ToolResource): Contents {
   const { status, stdout, stdoutBytes, json } = result.data;
   if (status !== 'succeeded') throw asProtocolError(result);
@@ -55,7 +59,7 @@ function contentsOf(result: CallResult, uri: string, { command, mimeType }: Tool
     });
   if (json !== undefined)
     return [{ uri, mimeType: mimeType ?? 'application/json', text: JSON.stringify(json) }];
-  // The result's message says why its output is not what its tool says.
+  // The output is not of the type that the tool declares. The result's message says why.
   if (command.output && command.output.type !== 'text') throw asProtocolError(result);
   if (Number(stdoutBytes) > command.maxOutput) {
     const tooLong = `The output is longer than the "maxOutput" of ${command.name}. Call that tool instead.`;
@@ -64,7 +68,7 @@ function contentsOf(result: CallResult, uri: string, { command, mimeType }: Tool
   return [{ uri, mimeType: mimeType ?? 'text/plain', text: String(stdout) }];
 }
 
-/** Nothing where the URI is none of the role's. */
+/** Reads a resource, running its command if it has one. Returns `undefined` if none of the role's matches the URI. */
 export async function readPolicyResource(
   calls: Calls,
   caller: Caller,

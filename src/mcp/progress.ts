@@ -5,7 +5,7 @@ import type { Progress } from '../calls/tool.ts';
 import type { Offsets, StreamName } from '../wire/requests.ts';
 
 const EVERY_MS = 100;
-/** A quiet call still says that it lives, for clients that time out without progress. */
+/** A call without output still sends a notification this often, because some clients time out without progress. */
 const HEARTBEAT_MS = 10_000;
 
 interface Update {
@@ -15,8 +15,9 @@ interface Update {
 }
 
 /**
- * Looks at what a call waits for ten times a second, and sends what is new as one notification.
- * It holds only offsets: while the client does not read, nothing is sent and nothing piles up.
+ * Sends MCP progress notifications for one call. It polls the watched operations ten times a second, and sends their
+ * new output and alerts as one notification. It stores only offsets, so if the client stops reading, sending pauses
+ * and no data accumulates.
  */
 export class ProgressStream implements Progress {
   readonly #watched = new Map<Operation, Offsets & { alerts: number }>();
@@ -49,7 +50,10 @@ export class ProgressStream implements Progress {
     });
   }
 
-  /** A call that has streamed sends the rest too. A quick one sends nothing: its result has it all. */
+  /**
+   * Stops polling and sends any remaining output. A call that ended before the first poll sends no notification,
+   * because its result holds all of the output.
+   */
   stop(): void {
     clearInterval(this.#timer);
     if (this.#streamed) this.#tick();

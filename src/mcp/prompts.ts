@@ -16,16 +16,20 @@ const PLATFORM =
   'These tools run in your war room: a container whose files are in /workspace. ' +
   'Paths start there. A command that takes long answers "running" with an operationId: pass it to operation_wait.';
 
-/** The prompt that holds the instructions, for clients that do not show those to their model. */
+/** The name of the prompt that repeats the server instructions, for clients that do not show those to their model. */
 const ROLE_PROMPT = 'role';
 
-/** The platform's text, then the role's, then the user's own. */
+/** Builds the server instructions: Warroom's own text, then the role's prompt, then the user's prompt. */
 export function instructionsFor({ description, prompt, spaces }: Role, own: string | undefined): string {
   const kept = spaces.map((kind) => `/spaces/${kind} is kept for your ${kind}, in every room.`);
   const platform = [PLATFORM, ...kept, description && `Your role: ${description}`].filter(Boolean).join('\n');
   return [platform, prompt, own].filter(Boolean).join('\n\n');
 }
 
+/**
+ * Returns the built-in `role` prompt. Returns `undefined` if the role has neither a prompt nor a profile, or if the
+ * policy gives it another prompt with that name.
+ */
 function rolePrompt({ name, description, prompt, prompts, profile }: Role): Prompt | undefined {
   const saysAnything =
     prompt ??
@@ -60,7 +64,7 @@ function messageFor(
   };
 }
 
-/** The error is the same for a prompt that does not exist and one that is not granted. */
+/** Handles `prompts/get`. Throws the same `ProtocolError` whether a prompt does not exist or is not granted. */
 export function getPrompt(
   role: Role,
   instructions: string,

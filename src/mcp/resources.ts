@@ -1,4 +1,3 @@
-/** The policy's resources, and the workspace's files under the grants of `workspace_list` and `workspace_read`. */
 import {
   type ListResourcesResult,
   ProtocolError,
@@ -29,6 +28,7 @@ export const FILE_TEMPLATE = {
   description: 'A file in the room’s workspace.',
 };
 
+/** Returns the file path in a `workspace:///` URI, or `undefined` if the URI has another scheme or is malformed. */
 function pathOf(uri: string): string | undefined {
   try {
     return uri.startsWith(SCHEME) ? decodeURIComponent(uri.slice(SCHEME.length)) : undefined;
@@ -37,6 +37,10 @@ function pathOf(uri: string): string | undefined {
   }
 }
 
+/**
+ * Serves MCP resources: those that the policy defines, and the workspace's files. Files are listed and read as calls
+ * of `workspace_list` and `workspace_read`, so the role must have those tools.
+ */
 export class Resources {
   constructor(
     private readonly calls: Calls,
@@ -44,10 +48,11 @@ export class Resources {
     private readonly workspace: WorkspaceAccess,
   ) {}
 
+  /** Returns one page of resources. The policy's come first. Throws a `ProtocolError` if listing the files fails. */
   async list(caller: Caller, cursor: string | undefined, context: CallContext): Promise<ListResourcesResult> {
     if (cursor !== undefined && !/^\d{1,9}$/.test(cursor))
       throw new ProtocolError(ProtocolErrorCode.InvalidParams, 'Invalid cursor');
-    // Clients list resources when they connect, which should not make a room.
+    // Clients list resources when they connect, and that alone should not create a room.
     const exists = this.rooms.index.find(roomOf(caller))?.workspace ?? this.rooms.onOwnFolder;
     const own = cursor === undefined ? listPolicyResources(caller.role).resources : [];
     const mayList =
@@ -81,6 +86,7 @@ export class Resources {
     return page;
   }
 
+  /** Returns a resource's contents. Throws a `ResourceNotFoundError`, or a `ProtocolError` if reading fails. */
   async read(
     caller: Caller,
     asked: string,

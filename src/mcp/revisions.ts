@@ -1,6 +1,6 @@
 import type { CallToolResult, ContentBlock } from '@modelcontextprotocol/server';
 
-/** What a request without the header of its revision is taken for. */
+/** The revision that is assumed when a request has no `MCP-Protocol-Version` header. */
 const UNNAMED = '2025-03-26';
 
 function blockFor(revision: string, block: ContentBlock): ContentBlock {
@@ -16,7 +16,10 @@ function blockFor(revision: string, block: ContentBlock): ContentBlock {
   return block;
 }
 
-/** A client rejects a whole result for one kind of content that came after its revision. */
+/**
+ * Converts content types that are newer than the client's MCP revision to older ones. A client rejects the whole
+ * result if it contains a single content type that the client does not know.
+ */
 export function forRevision(result: CallToolResult, revision = UNNAMED): CallToolResult {
   return { ...result, content: result.content.map((block) => blockFor(revision, block)) };
 }

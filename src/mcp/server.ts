@@ -13,21 +13,23 @@ import { getPrompt, instructionsFor, listPrompts } from './prompts.ts';
 import { FILE_TEMPLATE, type Resources } from './resources.ts';
 import { rethrowUnknownTool } from './results.ts';
 import { type AskAbout, tasksExtension } from './tasks.ts';
-import { answerToolCall, type ToolCallParts } from './tool-call.ts';
+import { answerToolCall, type ToolCall, type ToolCallParts } from './tool-call.ts';
 
+/** The services that the MCP request handlers use. */
 export interface ServerParts extends ToolCallParts {
   resources: Resources;
   additions: Additions;
   secrets: SecretKeeper;
 }
 
+/** Returns a signal that aborts together with `signal`, but with a `Cancelled` error as its reason. */
 function asCancellation(signal: AbortSignal): AbortSignal {
   const cancellation = new AbortController();
   signal.addEventListener('abort', () => cancellation.abort(new Cancelled('The client cancelled the call.')));
   return cancellation.signal;
 }
 
-/** The server for one request, or for one connection over stdio. It shows only what the caller's role has. */
+/** Creates the SDK server for one HTTP request or one stdio connection. It exposes only what the caller's role has. */
 export async function createServer(parts: ServerParts, exchange: McpExchange, era: Era): Promise<McpServer> {
   const { calls, resources, secrets, retentionMs } = parts;
   const { caller, gone } = exchange;
@@ -36,7 +38,7 @@ export async function createServer(parts: ServerParts, exchange: McpExchange, er
   const ask: AskAbout = (tool, operationId) =>
     calls.callBuiltIn(caller, tool, { operationId }, quiet).catch(rethrowUnknownTool);
   const offersTasks = era === 'modern' && calls.hasBuiltIn(caller, 'operation_status');
-  // While the store is away a client can still connect, and list prompts.
+  // Fall back to the secrets already in memory, so that a client can connect and list prompts while the store is down.
   const loadRedactor = () => secrets.loadRedactor(caller).catch(() => secrets.redactor(caller));
   const instructions = async (redactor: Redactor) => {
     const ownPrompt = await parts.additions.ownPrompt(caller).catch(() => undefined);
@@ -69,11 +71,11 @@ export async function createServer(parts: ServerParts, exchange: McpExchange, er
     const redactor = await secrets.loadRedactor(caller);
     return getPrompt(redactRole(caller.role, redactor), await instructions(redactor), params, redactor);
   });
-  // The cast is safe: every input schema is that of an object.
+  // The cast is safe because every input schema describes an object.
   server.setRequestHandler('tools/list', async () => ({ tools: (await calls.listAllFor(caller)) as Tool[] }));
   server.setRequestHandler('tools/call', ({ params: { name, arguments: args = {} } }, context) => {
     const { id, _meta } = context.mcpReq;
-    const call = {
+    const call: ToolCall = {
       era,
       id,
       name,
@@ -81,7 +83,7 @@ export async function createServer(parts: ServerParts, exchange: McpExchange, er
       progressToken: _meta?.progressToken,
       takesTask: offersTasks && declaresTasksExtension(context),
     };
-    // A notification fails only where the client has gone.
+    // Errors from `notify` are ignored, because it fails only if the client has disconnected.
     return answerToolCall(
       parts,
       exchangeOf(context),

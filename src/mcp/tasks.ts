@@ -1,4 +1,4 @@
-/** MCP's tasks extension. A task is an operation: it has the same id, and the same rules about who may see it. */
+/** Implements MCP's tasks extension. A task is an operation: it has the same id and the same access rules. */
 import type { CallToolResult } from '@modelcontextprotocol/server';
 import {
   type DetailedTask,
@@ -14,6 +14,7 @@ const POLL_MS = 1000;
 
 const operation = z.object({ operationId: z.string(), startedAt: z.string(), durationMs: z.number() });
 
+/** Calls a built-in operation tool for one operation, on behalf of the caller. */
 export type AskAbout = (
   tool: 'operation_status' | 'operation_cancel',
   operationId: string,
@@ -31,7 +32,7 @@ function taskOf({ data }: CallResult, retentionMs: number) {
   return { taskId: operationId, statusMessage: data.message, ...times };
 }
 
-/** What a client that declared the extension gets in place of the status `running`. */
+/** Returns the task handle that replaces a `running` result for a client that declared the tasks extension. */
 export function taskHandle(result: CallResult, retentionMs: number): CallToolResult {
   const handle: TaskToolResult = {
     resultType: 'task',
@@ -50,17 +51,17 @@ export function tasksExtension(ask: AskAbout, retentionMs: number): TasksExtensi
     throw asProtocolError(result);
   };
   const store: TaskStore = {
-    create: () => Promise.reject(new Error('A task is made by starting an operation.')),
+    create: () => Promise.reject(new Error('A task can only be created by starting an operation.')),
     async get(id): Promise<DetailedTask | undefined> {
       const result = await find('operation_status', id);
       if (!result) return undefined;
       const task = taskOf(result, retentionMs);
       if (result.data.status === 'running') return { ...task, status: 'working' };
       if (result.data.status === 'cancelled') return { ...task, status: 'cancelled' };
-      // A command that failed is a completed task: `failed` is for errors of the protocol.
+      // A failed command is a `completed` task, because MCP reserves `failed` for protocol errors.
       return { ...task, status: 'completed', result: toolResult(result) };
     },
-    // No operation asks for input, so there is nothing to take.
+    // Operations never ask for input, so an update only checks that the task exists.
     update: async (id) => (await find('operation_status', id)) !== undefined,
     cancel: async (id) => (await find('operation_cancel', id)) !== undefined,
   };

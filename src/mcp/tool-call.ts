@@ -8,25 +8,31 @@ import { rethrowUnknownTool, toolResult } from './results.ts';
 import { forRevision } from './revisions.ts';
 import { taskHandle } from './tasks.ts';
 
-/** A `tools/call` request that has been found valid. */
+/** A validated `tools/call` request. */
 export interface ToolCall {
   era: Era;
   id: string | number;
   name: string;
   args: Record<string, unknown>;
   progressToken: string | number | undefined;
-  /** The client declared the tasks extension. */
+  /** True if the client declared the tasks extension. */
   takesTask: boolean;
 }
 
 export interface ToolCallParts {
   calls: Calls;
   cancellations: Cancellations;
-  /** How long a finished operation can be asked about. */
+  /** How long the result of a finished operation stays available. */
   retentionMs: number;
 }
 
-/** Throws a `ProtocolError` for a tool that the caller does not have. */
+/**
+ * Runs one tool call, whether it came through the fast path or through the SDK. It sets up progress notifications and
+ * cancellation, passes the call to the `ToolDispatcher`, and converts the result to MCP's format. If the command is
+ * still running and the client supports tasks, it returns a task handle instead.
+ *
+ * Throws a `ProtocolError` if the tool does not exist or the caller's role does not have it.
+ */
 export async function answerToolCall(
   { calls, cancellations, retentionMs }: ToolCallParts,
   exchange: McpExchange,
@@ -41,6 +47,7 @@ export async function answerToolCall(
     calls.call(caller, name, args, { signal, stopping, progress: progress ?? NO_PROGRESS });
   try {
     const result = await cancellations.run(exchange, era, id, call);
+    // The built-in `operation_*` tools also return `running`, but for an operation that an earlier call started.
     const started =
       result.data.status === 'running' && (result.data.tool === name || !name.startsWith('operation_'));
     const asTask = started && takesTask && calls.hasBuiltIn(caller, 'operation_status');

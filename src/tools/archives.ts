@@ -1,4 +1,4 @@
-/** Tar on one side, and roomd's entries on the other. Neither side is ever held whole. */
+/** Converts between tar archives and roomd's stream of tree entries. Neither is ever held in memory in full. */
 import type { Readable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { createGunzip } from 'node:zlib';
@@ -15,7 +15,10 @@ function leavesArchive(name: string): boolean {
   return name.startsWith('/') || name.split('/').includes('..');
 }
 
-/** What roomd packs, as a tar. `begin` is called once roomd has accepted the request. */
+/**
+ * Streams roomd's response to a `pack` request as a tar archive. Calls `consume` with the archive only after roomd has
+ * accepted the request.
+ */
 export async function writeArchive(
   exchange: Exchange<'pack'>,
   begin: (tar: AsyncIterable<unknown>) => Promise<void>,
@@ -34,7 +37,7 @@ export async function writeArchive(
       } = parseFromRoomd(treeEntry, item.json);
       // The room may be hostile, and this archive is unpacked on a user's own machine.
       if (leavesArchive(name) || name.includes('\0') || type === 'link')
-        throw new WireError('an entry outside the archive');
+        throw new WireError('sent an archive entry that could point outside the archive');
       const header = { name, type, mode, linkname, mtime: new Date(Math.max(0, modifiedMs)) };
       if (type === 'file')
         await pipeline(announcedContent(exchange, size), archive.entry({ ...header, size }));
@@ -48,6 +51,7 @@ export async function writeArchive(
   await Promise.all([filled, begin(archive)]);
 }
 
+/** Converts a tar header to a roomd tree entry. Throws a `Refusal` if its path is unsafe or its type unsupported. */
 function entryOf({
   name,
   type,
@@ -58,13 +62,13 @@ function entryOf({
 }: Partial<Header> & { name: string }): TreeEntry {
   const refusal = (code: Refusal['code'], why: string) =>
     new Refusal(code, `The entry ${quoted(name)} ${why}. Nothing was written.`);
-  if (leavesArchive(name)) throw refusal('path_not_allowed', 'leads outside its folder');
+  if (leavesArchive(name)) throw refusal('path_not_allowed', 'leads outside the target directory');
   const text = name + (linkname ?? '');
   if (text.length > MAX_PATH || /[\0\uFFFD]/.test(text))
     throw refusal('invalid_arguments', 'has a name that is too long or not UTF-8');
   const kind = type === 'contiguous-file' ? 'file' : type;
   if (kind !== 'file' && kind !== 'directory' && kind !== 'symlink' && kind !== 'link') {
-    throw refusal('invalid_arguments', 'is neither a file, a folder nor a link');
+    throw refusal('invalid_arguments', 'is not a file, a directory or a link');
   }
   const modifiedMs = mtime?.getTime() || Date.now();
   return {
@@ -77,7 +81,7 @@ function entryOf({
   };
 }
 
-/** The body, unzipped if it starts as gzip does. */
+/** Yields the body, decompressing it if its first byte is that of the gzip signature. */
 async function* unzipped(body: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
   const rest = body[Symbol.asyncIterator]();
   const first = await rest.next();
@@ -88,12 +92,12 @@ async function* unzipped(body: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
   }
   if (first.value[0] !== 0x1f) return yield* whole(first.value);
   const gunzip: Readable & NodeJS.WritableStream = createGunzip({ chunkSize: 64 * 1024 });
-  // Its errors reach the reader of `gunzip`.
+  // Errors can be ignored here, because reading from `gunzip` throws them too.
   pipeline(whole(first.value), gunzip).catch(() => {});
   yield* gunzip;
 }
 
-/** Sends the entries of a tar, plain or gzipped, for roomd to unpack. */
+/** Sends the entries of a plain or gzipped tar archive to roomd to unpack. Throws a `Refusal` if it is invalid. */
 export async function readArchive(body: AsyncIterable<Buffer>, exchange: Exchange<'unpack'>): Promise<void> {
   const entries = extract();
   const fed = pipeline(unzipped(body), entries);
@@ -101,7 +105,7 @@ export async function readArchive(body: AsyncIterable<Buffer>, exchange: Exchang
   try {
     for await (const entry of entries) {
       await exchange.sendJson(entryOf(entry.header));
-      // The cast is safe: an entry is a stream of bytes.
+      // The cast is safe because a tar entry is a stream of bytes.
       for await (const bytes of entry) await exchange.sendContent(bytes as Buffer);
     }
     await fed;
@@ -109,7 +113,7 @@ export async function readArchive(body: AsyncIterable<Buffer>, exchange: Exchang
     if (error instanceof Refusal || exchange.isOver) throw error;
     throw new Refusal(
       'invalid_arguments',
-      `The body is no whole tar archive: ${messageOf(error).split('.', 1)[0]}. Nothing was written.`,
+      `The body is not a complete tar archive: ${messageOf(error).split('.', 1)[0]}. Nothing was written.`,
     );
   }
   exchange.end();

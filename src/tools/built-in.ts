@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { type CallResult, outputSchema } from '../calls/result.ts';
-import type { ActionContext, Bound, Tool } from '../calls/tool.ts';
+import type { ActionContext, DelegatingTool, RunnableTool, Tool, ToolMetadata } from '../calls/tool.ts';
 import { Refusal } from '../errors.ts';
 import type { JsonSchema } from '../policy/policy.ts';
 import { didYouMean, quoted } from '../policy/names.ts';
@@ -8,15 +8,18 @@ import type { Annotations, Role } from '../policy/policy.ts';
 import type { Lane } from '../rooms/call-counter.ts';
 import type { Redactor } from '../secrets/redactor.ts';
 
+/** Creates a built-in tool under the name that the tool registry assigns to it. */
 export type BuiltIn = (name: string) => Tool;
 
 interface Definition<Shape extends z.ZodRawShape> {
   description: string;
   input: Shape;
-  /** The fields of its result, each with its JSON type or its schema. */
+  /** The fields of the result, each with its JSON type or its full schema. */
   output: Record<string, string | JsonSchema>;
   annotations: Annotations;
+  /** Decides which limits apply to the call. Defaults to `work`. */
   lane?: Lane;
+  /** The arguments that hold content, which the audit log omits. */
   unaudited?: string[];
   run: (args: z.output<z.ZodObject<Shape>>, context: ActionContext) => CallResult | Promise<CallResult>;
 }
@@ -43,16 +46,19 @@ export function succeeded<Data extends Record<string, unknown>>(text: string, da
   return { text, data: { status: 'succeeded', ...data } };
 }
 
-/** For what is stored and must stay exact to work, and so cannot be redacted. */
+/**
+ * Throws a `Refusal` if `value` contains a secret. Use it for stored values that cannot be redacted because they only
+ * work unchanged.
+ */
 export function assertNoSecret(redactor: Redactor, what: string, value: unknown): void {
   if (redactor.findsSecretIn(value))
     throw new Refusal(
       'invalid_arguments',
-      `A secret is in ${what}, which would be stored and shown to others. Leave it out.`,
+      `There is a secret in ${what}, which would be stored and shown to others. Remove it.`,
     );
 }
 
-/** In the words that a policy's tools use. */
+/** Describes a validation issue with the same wording as the argument errors of the policy's commands. */
 function wording(issue: z.core.$ZodRawIssue): string {
   if (issue.input === undefined) return 'is required';
   const unit =
@@ -79,6 +85,7 @@ function wording(issue: z.core.$ZodRawIssue): string {
   }
 }
 
+/** Returns the validated arguments, or throws a `Refusal` that lists up to ten problems. */
 function parseArguments<Schema extends z.ZodObject>(schema: Schema, args: unknown): z.output<Schema> {
   const parsed = schema.safeParse(args, { error: wording });
   if (parsed.success) return parsed.data;
@@ -95,16 +102,16 @@ function parseArguments<Schema extends z.ZodObject>(schema: Schema, args: unknow
 type Described<Shape extends z.ZodRawShape> = Omit<Definition<Shape>, 'run'>;
 
 function toolOf<Shape extends z.ZodRawShape>(
+  name: string,
   definition: Described<Shape>,
-  bind: (args: z.output<z.ZodObject<Shape>>, role: Role) => Bound,
-): BuiltIn {
-  const { description, annotations, lane = 'work', unaudited = [] } = definition;
-  const input = z.strictObject(definition.input);
+  input: z.ZodObject,
+): ToolMetadata {
+  const { description, annotations } = definition;
   const inputSchema: JsonSchema = { ...z.toJSONSchema(input, { io: 'input' }), $schema: undefined };
   const fields = Object.entries(definition.output).map(
-    ([name, type]) => [name, typeof type === 'string' ? { type } : type] as const,
+    ([field, type]) => [field, typeof type === 'string' ? { type } : type] as const,
   );
-  return (name) => ({
+  return {
     listing: {
       name,
       description,
@@ -113,20 +120,24 @@ function toolOf<Shape extends z.ZodRawShape>(
       outputSchema: outputSchema(Object.fromEntries(fields)),
     },
     builtIn: true,
-    lane,
-    unaudited,
-    bind: (args, role) => bind(parseArguments(input, args), role),
+    lane: definition.lane ?? 'work',
+    unaudited: definition.unaudited ?? [],
+  };
+}
+
+/** Defines a built-in tool. The dispatcher calls `run` once the arguments are validated and the call is admitted. */
+export function builtIn<Shape extends z.ZodRawShape>(definition: Definition<Shape>): BuiltIn {
+  const input = z.strictObject(definition.input);
+  return (name): RunnableTool => ({
+    ...toolOf(name, definition, input),
+    bind(rawArgs) {
+      const args = parseArguments(input, rawArgs);
+      return { kind: 'action', run: async (context) => definition.run(args, context) };
+    },
   });
 }
 
-export function builtIn<Shape extends z.ZodRawShape>(definition: Definition<Shape>): BuiltIn {
-  return toolOf(definition, (args) => ({
-    kind: 'action',
-    run: async (context) => definition.run(args, context),
-  }));
-}
-
-/** A tool that only names another, under whose name the call is admitted and recorded. */
+/** Defines a built-in tool that only forwards to another tool. The call is admitted and audited as that other tool. */
 export function delegating<Shape extends z.ZodRawShape>(
   definition: Described<Shape> & {
     delegate: (
@@ -135,6 +146,10 @@ export function delegating<Shape extends z.ZodRawShape>(
     ) => { name: string; args: Record<string, unknown> };
   },
 ): BuiltIn {
-  const described = { ...definition, unaudited: ['arguments'] };
-  return toolOf(described, (args, role) => ({ kind: 'delegation', ...definition.delegate(args, role) }));
+  const input = z.strictObject(definition.input);
+  return (name): DelegatingTool => ({
+    ...toolOf(name, definition, input),
+    unaudited: ['arguments'],
+    delegate: (rawArgs, role) => definition.delegate(parseArguments(input, rawArgs), role),
+  });
 }

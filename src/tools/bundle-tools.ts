@@ -6,14 +6,15 @@ import { didYouMean, quoted } from '../policy/names.ts';
 import type { Policy } from '../policy/policy.ts';
 import { builtIn, CHANGES, delegating, READS, succeeded } from './built-in.ts';
 
+/** Creates the tools that discover and call bundled tools, which `tools/list` omits. */
 export function bundleTools(find: (policy: Policy, name: string) => Tool | undefined) {
   const list = builtIn({
     description:
       'Discover more tools. Without arguments, list the bundles and the names of their tools. ' +
-      'With a bundle or a query, give those tools with their parameters. Call them with bundle_call.',
+      'With a bundle or a query, return the matching tools with their parameters. Call them with bundle_call.',
     input: {
       bundle: z.string().optional(),
-      query: z.string().max(256).optional().describe('Words that a tool’s name or description must hold.'),
+      query: z.string().max(256).optional().describe('Words that a tool’s name or description must contain.'),
     },
     output: { bundles: 'array', tools: 'array' },
     annotations: READS,
@@ -52,7 +53,7 @@ export function bundleTools(find: (policy: Policy, name: string) => Tool | undef
   });
 
   const call = delegating({
-    description: 'Call a tool that bundle_list has shown.',
+    description: 'Call a tool that bundle_list returned.',
     input: { tool: z.string(), arguments: z.record(z.string(), z.unknown()).default({}) },
     output: OPERATION_FIELDS,
     annotations: CHANGES,

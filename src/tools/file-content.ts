@@ -2,19 +2,20 @@ import type { Channel } from '../wire/channel.ts';
 import { WireError } from '../wire/frames.ts';
 import { type FileRange, fileRange, parseFromRoomd } from '../wire/replies.ts';
 
-/** The first item of the answer to a read. */
+/** Reads the byte range that opens roomd's response to a `read` request. Throws a `WireError` if it is invalid. */
 export async function announcedRange(channel: Channel, maxBytes = Infinity): Promise<FileRange> {
   const range = parseFromRoomd(fileRange, (await channel.next())?.json);
   const length = range.end - range.start;
-  if (length < 0 || length > maxBytes) throw new WireError('another range than was asked for');
+  if (length < 0 || length > maxBytes) throw new WireError('sent a byte range that was not requested');
   return range;
 }
 
-/** Exactly the `length` bytes that roomd announced. */
+/** Yields exactly the `length` bytes that roomd announced. Throws a `WireError` if the content does not match. */
 export async function* announcedContent(channel: Channel, length: number): AsyncGenerator<Buffer> {
   for (let left = length; left > 0;) {
     const bytes = (await channel.next())?.bytes;
-    if (!bytes?.length || bytes.length > left) throw new WireError('other content than it announced');
+    if (!bytes?.length || bytes.length > left)
+      throw new WireError('sent content that does not match the announced length');
     left -= bytes.length;
     yield bytes;
   }

@@ -8,12 +8,12 @@ import { builtIn, READS, succeeded } from './built-in.ts';
 export function operationOutput(lookup: OperationLookup) {
   return builtIn({
     description:
-      'Read an operation’s output in parts: call again with the nextOffset of the result as offset. ' +
-      'Of each stream, the first 32 MiB and the last 256 KiB are kept.',
+      'Read an operation’s output in pages: to continue, pass the result’s nextOffset as offset. ' +
+      'The first 32 MiB and the last 256 KiB of each stream are kept.',
     input: {
       operationId: z.string(),
       stream: z.enum(STREAMS).default('stdout'),
-      offset: z.int().min(0).default(0).describe('The byte of the stream to start at.'),
+      offset: z.int().min(0).default(0).describe('The byte offset in the stream to start at.'),
       maxBytes: z
         .int()
         .min(1024)
@@ -22,7 +22,7 @@ export function operationOutput(lookup: OperationLookup) {
       encoding: z
         .enum(['utf8', 'base64'])
         .default('utf8')
-        .describe('base64 gives the exact bytes, terminal codes and all.'),
+        .describe('base64 returns the exact bytes, including terminal escape codes.'),
     },
     output: {
       operationId: 'string',
@@ -42,16 +42,17 @@ export function operationOutput(lookup: OperationLookup) {
       const found = await lookup.find(caller, operationId);
       const { status, [`${stream}Bytes` as const]: written } = found.result();
       const running = status === 'running';
-      const run = await lookup.read(found, stream, asked, maxBytes);
-      // What a running operation has not kept yet may still come. What a finished one has not is gone.
+      const range = await lookup.read(found, stream, asked, maxBytes);
+      // If no output exists at this offset, a running operation may still produce it. A finished one has dropped it.
       const {
         start = running ? asked : Math.max(asked, written),
         bytes = Buffer.alloc(0),
         endsAtGap = false,
-      } = run ?? {};
+      } = range ?? {};
       const end = start + bytes.length;
-      const totalBytes = Math.max(written, run ? end : 0);
+      const totalBytes = Math.max(written, range ? end : 0);
 
+      // A page of text must start and end on a character boundary.
       const exact = encoding === 'base64';
       const from = exact || start === 0 ? 0 : characterStart(bytes);
       const to = exact || (!running && end === totalBytes) ? bytes.length : Math.max(from, cutBefore(bytes));

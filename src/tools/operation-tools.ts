@@ -14,7 +14,7 @@ const output = {
   operations: { type: 'array', items: { type: 'object', properties: OPERATION_FIELDS } },
 };
 
-/** The room's list leaves output out, so that it stays short. */
+/** Lists the room's operations without their output, so that the result stays short. */
 function overview(found: Found[]): CallResult {
   const operations = found.map((each) => ({
     ...each.result(),
@@ -34,7 +34,7 @@ export function operationTools(lookup: OperationLookup) {
     asked === undefined
       ? lookup.running(caller)
       : Promise.all([...new Set([asked].flat())].map((id) => lookup.find(caller, id)));
-  /** Only an operation that is asked for by itself comes with its image or file. */
+  /** Builds the tool's result. An operation's image or file is included only if `operationId` was a single id. */
   const answer = async (asked: z.output<typeof ids>, found: Found[]): Promise<CallResult> => {
     if (typeof asked === 'string' && found[0]) return lookup.present(found[0], found[0].result());
     const results = found.map((each) => resultOfOperation(each.result()));
@@ -47,7 +47,7 @@ export function operationTools(lookup: OperationLookup) {
 
   const status = builtIn({
     description:
-      'Show how operations stand, with their output so far. Without an id, list the room’s operations.',
+      'Show the status of operations, with their output so far. Without an id, list the room’s operations.',
     input: { operationId: ids.describe('One id, or several.') },
     output,
     annotations: READS,
@@ -60,15 +60,15 @@ export function operationTools(lookup: OperationLookup) {
 
   const wait = builtIn({
     description:
-      'Wait for operations to end, and give their results. One that is still running can be waited for again.',
+      'Wait for operations to end, and return their results. If one is still running, you can wait for it again.',
     input: {
-      operationId: ids.describe('One id, or several. Left out, all that are running in the room.'),
+      operationId: ids.describe('One id, or several. Defaults to all running operations in the room.'),
       timeoutSeconds: z
         .number()
         .min(0)
         .max(3600)
         .default(25)
-        .describe('How long to wait. The operations run on after it.'),
+        .describe('How long to wait. The operations keep running after the timeout.'),
       until: z.enum(['all', 'any']).default('all'),
     },
     output,
@@ -87,7 +87,9 @@ export function operationTools(lookup: OperationLookup) {
 
   const cancel = builtIn({
     description: 'Stop operations, with every process that they started.',
-    input: { operationId: ids.describe('One id, or several. Left out, all that are running in the room.') },
+    input: {
+      operationId: ids.describe('One id, or several. Defaults to all running operations in the room.'),
+    },
     output,
     annotations: { ...CHANGES, idempotentHint: true },
     lane: 'control',

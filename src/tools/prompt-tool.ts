@@ -5,7 +5,10 @@ import type { Prompt, Role } from '../policy/policy.ts';
 import { renderPrompt } from '../policy/prompt-text.ts';
 import { type BuiltIn, builtIn, READS, succeeded } from './built-in.ts';
 
-/** With `strict` off, a required argument that is missing stays as its placeholder, for the model to read. */
+/**
+ * Fills in a prompt's arguments. Throws a `Refusal` for an unknown argument and, if `strict` is true, for a missing
+ * required one. Otherwise a missing required argument stays as its placeholder, for the model to read.
+ */
 export function promptText(prompt: Prompt, given: Record<string, string>, strict: boolean): string {
   const values = new Map(Object.entries(given));
   const declared = prompt.arguments.map(({ name }) => name);
@@ -30,7 +33,10 @@ function describe({ name, description, arguments: all }: Prompt): string {
   return `\n- ${name}${takes && ` (${takes})`}${description ? `: ${description.trim()}` : ''}`;
 }
 
-/** For clients that have no prompts, and for a model that wants one by itself. */
+/**
+ * The `get_prompt` tool, for clients that do not support MCP prompts and for models that fetch a prompt on their own.
+ * Its description lists the prompts of the caller's role.
+ */
 export const getPrompt: BuiltIn = (toolName) => {
   const tool = builtIn({
     description: 'Get a prompt: instructions that were written for this project. The prompts are:',

@@ -18,7 +18,7 @@ export function summaryOf({ name, state, createdAt, lastUsedAt }: RoomOutline) {
   };
 }
 
-/** Nothing where no container runs, or where the workspace is too large to measure in time. */
+/** Returns the workspace's disk usage, or `undefined` if no container is running or it cannot be measured in time. */
 async function diskBytesOf(room: Room | undefined): Promise<number | undefined> {
   const usage = room?.containers[0]?.request(
     'usage',
@@ -31,7 +31,8 @@ async function diskBytesOf(room: Room | undefined): Promise<number | undefined> 
 
 export function roomTools(rooms: Rooms) {
   const info = builtIn({
-    description: 'Show this room: its state, your role, and the limits of your sandbox. It starts nothing.',
+    description:
+      'Show this room: its state, your role, and the limits of your sandbox. It does not start a container.',
     input: {},
     output: {
       tenant: 'string',
@@ -101,7 +102,9 @@ export function roomTools(rooms: Rooms) {
   const close = builtIn({
     description:
       'Remove this room’s containers, which cancels what runs in them. The files stay unless deleteWorkspace is set.',
-    input: { deleteWorkspace: z.boolean().default(false).describe('Delete the room’s files too, for good.') },
+    input: {
+      deleteWorkspace: z.boolean().default(false).describe('Also delete the room’s files, permanently.'),
+    },
     output: { room: 'string', workspaceDeleted: 'boolean' },
     annotations: { ...CHANGES, idempotentHint: true },
     lane: 'control',
@@ -110,7 +113,7 @@ export function roomTools(rooms: Rooms) {
       if (deleteWorkspace && rooms.onOwnFolder)
         throw new Refusal(
           'permission_denied',
-          'The workspace is the user’s own folder, and is not deleted with the room.',
+          'The workspace is the user’s own directory, so it cannot be deleted with the room.',
         );
       await rooms.close(roomOf(caller), deleteWorkspace, 'The room was closed.');
       const text = `Closed ${caller.room}. Its files are ${deleteWorkspace ? 'deleted' : 'kept'}.`;

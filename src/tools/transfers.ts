@@ -4,10 +4,13 @@ import { succeeded } from './built-in.ts';
 import { announcedContent, announcedRange } from './file-content.ts';
 import type { WorkspaceAccess } from './workspace-access.ts';
 
-/** Takes a download. It is called only once the request has been accepted. */
+/** Consumes the content of a download. It is called only after roomd has accepted the request. */
 export type Receiver = (content: AsyncIterable<unknown>, size?: number) => Promise<void>;
 
-/** Files and trees of any size, streamed. Each is made as a call of `workspace_read` or `workspace_write`. */
+/**
+ * Creates the actions that stream files and directory trees of any size in and out of a workspace. Each action runs
+ * as a call of `workspace_read` or `workspace_write`, so the same permissions, limits and auditing apply.
+ */
 export class Transfers {
   constructor(private readonly workspace: WorkspaceAccess) {}
 
@@ -36,6 +39,7 @@ export class Transfers {
       });
   }
 
+  /** Returns an action that streams a directory to `receive` as a tar archive. */
   downloadTree(path: string, receive: Receiver): Action {
     return (context) =>
       this.workspace.stream(context, 'pack', { path }, async (exchange) => {
@@ -44,6 +48,7 @@ export class Transfers {
       });
   }
 
+  /** Returns an action that unpacks `body`, a plain or gzipped tar archive, into a directory. */
   uploadTree(path: string, body: AsyncIterable<Buffer>): Action {
     return (context) =>
       this.workspace.stream(context, 'unpack', { path }, async (exchange) => {

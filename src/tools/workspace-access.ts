@@ -11,25 +11,34 @@ import { MAX_PATH, type Requests } from '../wire/requests.ts';
 type FileRequest = 'read' | 'write' | 'edit' | 'list' | 'search' | 'delete' | 'pack' | 'unpack';
 const CHANGING = new Set<FileRequest>(['write', 'edit', 'delete', 'unpack']);
 
-/** For a request that is no transfer: a roomd that answers its pings could still hold a call for ever. */
+/** The deadline for requests other than transfers. A roomd that still answers pings could otherwise stall forever. */
 const DEADLINE_MS = 5 * 60_000;
 
 export const pathArgument = z.string().min(1, 'must not be empty: "." is the workspace itself').max(MAX_PATH);
 
-/** Sends requests about files to the roomd of the caller's own sandbox. The gateway never touches a workspace itself. */
+/**
+ * Sends file requests to roomd in the caller's sandbox. The gateway never touches a workspace's files itself.
+ * Every method throws a `Refusal` if the path is invalid or outside the workspace, or if a read-only role writes.
+ */
 export class WorkspaceAccess {
   constructor(private readonly entry: RoomEntry) {}
 
-  /** For a request whose end the caller's signal bounds. */
+  /**
+   * Sends a request, starting the container if necessary, and returns what `use` returns. There is no deadline: only
+   * the caller's signal ends the request early.
+   */
   async stream<Kind extends FileRequest, Result>(
     { caller, signal, progress, unattended }: ActionContext,
     kind: Kind,
     request: Requests[Kind],
-    use: (exchange: Exchange<Kind>) => Promise<Result>,
+    use: (pending: Exchange<Kind>) => Promise<Result>,
   ): Promise<Result> {
     const { path } = request;
     if (path.includes('\0') || !path.isWellFormed() || path.length > MAX_PATH) {
-      throw new Refusal('invalid_arguments', `A path is text of up to ${MAX_PATH} characters, without NUL.`);
+      throw new Refusal(
+        'invalid_arguments',
+        `A path must be valid text of up to ${MAX_PATH} characters, without NUL.`,
+      );
     }
     if (leavesWorkspace(path) || /^~(\/|$)/.test(path)) throw outsideWorkspace(path);
     if (CHANGING.has(kind)) assertWritable(caller.role);
@@ -47,35 +56,36 @@ export class WorkspaceAccess {
     }
   }
 
+  /** Works like `stream`, but throws a `Refusal` if the request takes more than five minutes. */
   exchange<Kind extends FileRequest, Result>(
     context: ActionContext,
     kind: Kind,
     request: Requests[Kind],
-    use: (exchange: Exchange<Kind>) => Promise<Result>,
+    use: (pending: Exchange<Kind>) => Promise<Result>,
   ): Promise<Result> {
-    return this.stream(context, kind, request, (exchange) => {
+    return this.stream(context, kind, request, (pending) => {
       const giveUp = () =>
-        exchange.cancel(
-          new Refusal('internal_error', 'The room took over 5 minutes, and the call was given up.'),
+        pending.cancel(
+          new Refusal('internal_error', 'The room took over 5 minutes, so the call was abandoned.'),
         );
       const deadline = setTimeout(giveUp, DEADLINE_MS);
-      return use(exchange).finally(() => clearTimeout(deadline));
+      return use(pending).finally(() => clearTimeout(deadline));
     });
   }
 
-  /** Sends a request, with its content if it has any, and gives the reply. */
+  /** Sends a request, followed by `content` if there is any, and returns roomd's reply. The deadline applies. */
   ask<Kind extends FileRequest>(
     context: ActionContext,
     kind: Kind,
     request: Requests[Kind],
     content?: Buffer,
   ): Promise<Replies[Kind]> {
-    return this.exchange(context, kind, request, async (exchange) => {
+    return this.exchange(context, kind, request, async (pending) => {
       if (content) {
-        await exchange.sendContent(content);
-        exchange.end();
+        await pending.sendContent(content);
+        pending.end();
       }
-      return exchange.reply;
+      return pending.reply;
     });
   }
 }

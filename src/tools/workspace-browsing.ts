@@ -11,7 +11,10 @@ function describe({ path, type, size, target }: Listed): string {
   return type === 'symlink' ? `${path} -> ${target}` : `${path} (${size} bytes)`;
 }
 
-/** The source of a regular expression. It is only compiled here: roomd runs it, under the room's own quotas. */
+/**
+ * Returns the source of the regular expression that `compile` creates, or throws a `Refusal` if it is invalid. The
+ * gateway only compiles the expression. roomd runs it, within the room's quotas.
+ */
 function expression(name: string, make: () => RegExp): string {
   try {
     return make().source;
@@ -22,12 +25,13 @@ function expression(name: string, make: () => RegExp): string {
 
 export function browsingTools(workspace: WorkspaceAccess) {
   const list = builtIn({
-    description: 'List a folder in the workspace. A .git folder is entered only if it is the one named.',
+    description:
+      'List a directory in the workspace. The contents of a .git directory are listed only if path names it.',
     input: {
-      path: pathArgument.default('.').describe('The folder, from the root of the workspace.'),
-      recursive: z.boolean().default(false).describe('List the folders below it too.'),
+      path: pathArgument.default('.').describe('The directory, relative to the workspace root.'),
+      recursive: z.boolean().default(false).describe('Also list subdirectories.'),
       limit: z.int().min(1).max(5000).default(500),
-      offset: z.int().min(0).default(0).describe('How many entries to pass over.'),
+      offset: z.int().min(0).default(0).describe('How many entries to skip.'),
     },
     output: {
       path: 'string',
@@ -38,7 +42,7 @@ export function browsingTools(workspace: WorkspaceAccess) {
     },
     annotations: READS,
     async run({ path, recursive, limit, offset }, context) {
-      // No tree has more levels than its paths have characters.
+      // A tree cannot have more levels than a path has characters, so this depth is effectively unlimited.
       const request = { path, depth: recursive ? MAX_PATH : 1, skip: offset, limit };
       const { redactor } = context;
       const { entries: listed, truncated } = await workspace.ask(context, 'list', request);
@@ -48,7 +52,7 @@ export function browsingTools(workspace: WorkspaceAccess) {
         target: redactor.text(entry.target),
       }));
       const nextOffset = truncated ? offset + entries.length : undefined;
-      // Not `truncated`, which promises a next page.
+      // Skipped directories do not set `truncated`, because that would promise a next page.
       const skipped = recursive
         ? listed.filter((each) => each.type === 'directory' && each.path.length > MAX_PATH).length
         : 0;
@@ -82,14 +86,14 @@ export function browsingTools(workspace: WorkspaceAccess) {
         .min(1)
         .max(1000)
         .describe('A JavaScript regular expression, matched against each line.'),
-      path: pathArgument.default('.').describe('The file or folder to search.'),
+      path: pathArgument.default('.').describe('The file or directory to search.'),
       glob: z
         .string()
         .min(1)
         .max(200)
         .optional()
         .describe('Only files that match, such as *.py or src/**/*.ts.'),
-      literal: z.boolean().default(false).describe('Take the pattern as plain text.'),
+      literal: z.boolean().default(false).describe('Treat the pattern as plain text.'),
       ignoreCase: z.boolean().default(false),
       limit: z.int().min(1).max(2000).default(100),
     },

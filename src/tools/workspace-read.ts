@@ -12,13 +12,13 @@ export const MAX_READ_BYTES = 8 * MIB;
 export function workspaceRead(workspace: WorkspaceAccess) {
   return builtIn({
     description:
-      'Read a file in the workspace, whole or by lines. A long file comes in parts: call again with the ' +
-      'nextOffset of the result as offset. Content that is not UTF-8 text comes as base64.',
+      'Read a file in the workspace, whole or by lines. A long file is returned in pages: to continue, pass the ' +
+      'result’s nextOffset as offset. Content that is not UTF-8 text is returned as base64.',
     input: {
-      path: pathArgument.describe('The file, from the root of the workspace.'),
+      path: pathArgument.describe('The file, relative to the workspace root.'),
       startLine: z.int().min(1).optional().describe('The first line to read, counted from 1.'),
       endLine: z.int().min(1).optional().describe('The last line to read.'),
-      offset: z.int().min(0).optional().describe('The byte of the file to start at.'),
+      offset: z.int().min(0).optional().describe('The byte offset in the file to start at.'),
       maxBytes: z
         .int()
         .min(1)
@@ -27,7 +27,7 @@ export function workspaceRead(workspace: WorkspaceAccess) {
       encoding: z
         .enum(['utf8', 'base64'])
         .optional()
-        .describe('Left out, base64 is used only for what is not text.'),
+        .describe('By default, base64 is used only for content that is not text.'),
     },
     output: {
       path: 'string',
@@ -51,7 +51,7 @@ export function workspaceRead(workspace: WorkspaceAccess) {
         return { range, bytes };
       });
 
-      // A part of a text starts and ends between characters.
+      // A page of text must start and end on a character boundary.
       const from = range.start > 0 ? characterStart(bytes) : 0;
       const to = range.end < range.wanted ? cutBefore(bytes) || bytes.length : bytes.length;
       const text = bytes.subarray(from, to);

@@ -6,9 +6,9 @@ import { pathArgument, type WorkspaceAccess } from './workspace-access.ts';
 const text = z
   .string()
   .refine((value) => value.isWellFormed(), 'holds half of a surrogate pair, which UTF-8 cannot carry');
-const file = pathArgument.describe('The file, from the root of the workspace.');
+const file = pathArgument.describe('The file, relative to the workspace root.');
 
-/** Node's decoder passes over what is not base64, which would write other bytes than were meant. */
+/** Decodes base64 or throws a `Refusal`. Node's decoder alone skips invalid characters, which corrupts the file. */
 function decodeBase64(content: string): Buffer {
   const compact = content.replace(/\s/g, '');
   const bytes = Buffer.from(compact, 'base64');
@@ -19,13 +19,13 @@ function decodeBase64(content: string): Buffer {
 export function writingTools(workspace: WorkspaceAccess) {
   const write = builtIn({
     description:
-      'Write a file in the workspace, making its folders. The file changes in one step or not at all.',
+      'Write a file in the workspace, creating its parent directories. The file changes atomically.',
     input: {
       path: file,
       content: text,
       encoding: z.enum(['utf8', 'base64']).default('utf8'),
       append: z.boolean().default(false).describe('Add to the end of the file.'),
-      executable: z.boolean().optional().describe('Left out, a file keeps its mode.'),
+      executable: z.boolean().optional().describe('By default, an existing file keeps its mode.'),
     },
     output: { path: 'string', size: 'integer', created: 'boolean' },
     annotations: CHANGES,
@@ -73,10 +73,11 @@ export function writingTools(workspace: WorkspaceAccess) {
   });
 
   const remove = builtIn({
-    description: 'Delete a file, a symlink or a folder in the workspace. A symlink’s target is left alone.',
+    description:
+      'Delete a file, a symlink or a directory in the workspace. A symlink’s target is not deleted.',
     input: {
-      path: pathArgument.describe('From the root of the workspace.'),
-      recursive: z.boolean().default(false).describe('Delete a folder with all that is in it.'),
+      path: pathArgument.describe('Relative to the workspace root.'),
+      recursive: z.boolean().default(false).describe('Delete a directory and everything in it.'),
     },
     output: { path: 'string', deleted: 'integer' },
     annotations: CHANGES,

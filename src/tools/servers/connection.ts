@@ -10,12 +10,16 @@ import { VERSION } from '../../package.ts';
 import { isDeeperThan } from '../../policy/nesting.ts';
 import { settlesWithin } from '../../waiting.ts';
 
-/** `npx` may have to install the server first. */
+/** The timeout is long because `npx` may have to install the server first. */
 const START_MS = 120_000;
 const MAX_TOOLS = 500;
+const MAX_PAGES = 20;
 const MAX_LISTING_BYTES = 64 * 1024;
 const MAX_LIST_BYTES = 1024 * 1024;
-/** Of listings, arguments and results: well short of the depth at which masking or sending one overflows the stack. */
+/**
+ * The nesting limit for tool definitions, arguments and results. It is well below the depth at which redacting or
+ * sending a value overflows the stack.
+ */
 export const MAX_DEPTH = 1000;
 
 const upstreamTool = z.object({
@@ -35,7 +39,10 @@ const upstreamTool = z.object({
     .optional(),
 });
 
-/** One session with an MCP server. It gives the server no capability: no roots, no sampling and no questions to the user. */
+/**
+ * One MCP client connection to an upstream server. It declares no client capabilities, so the server cannot use roots,
+ * sampling or elicitation (questions to the user).
+ */
 export class Connection {
   readonly client: Client;
   isOpen = true;
@@ -45,19 +52,22 @@ export class Connection {
     onClose: () => void,
     onToolsChanged: () => void,
   ) {
-    // Over stdio, a server of an older revision may not live through being asked about the newer.
+    // Negotiate only over HTTP. Over stdio, an older server may exit when it is probed for the newer revision.
     const versionNegotiation =
       transport instanceof StreamableHTTPClientTransport ? ({ mode: 'auto' } as const) : undefined;
     this.client = new Client({ name: 'warroom', version: VERSION }, { versionNegotiation });
     this.client.setNotificationHandler('notifications/tools/list_changed', onToolsChanged);
-    // An SSE session ends with its stream, which the SDK would open anew as if nothing had happened.
-    this.client.onerror = (error) => void (error instanceof SseError && this.isOpen && this.close());
+    // An SSE session ends with its stream. Close the connection, or the SDK would silently reopen the stream.
+    this.client.onerror = (error) => {
+      if (error instanceof SseError && this.isOpen) void this.close();
+    };
     this.client.onclose = () => {
       this.isOpen = false;
       onClose();
     };
   }
 
+  /** Performs the MCP handshake. Throws if it fails or times out. */
   async open(): Promise<void> {
     const connected = this.client.connect(this.transport, { timeout: START_MS });
     if (!(await settlesWithin(connected, START_MS)))
@@ -65,28 +75,32 @@ export class Connection {
     await connected;
   }
 
-  /** Their output schemas are left out: a client would hold Warroom's own refusals against them. */
+  /**
+   * Returns the server's tools, skipping any that are malformed or exceed the limits. Output schemas are dropped,
+   * because a client would validate Warroom's own refusals against them.
+   */
   async tools(): Promise<Listing[]> {
     const all: Listing[] = [];
     let left = MAX_LIST_BYTES;
-    for (
-      let cursor: string | undefined, pages = 0;
-      pages === 0 || (cursor && pages < 20 && all.length < MAX_TOOLS);
-      pages++
-    ) {
+    let cursor: string | undefined;
+    for (let pages = 0; pages < MAX_PAGES && all.length < MAX_TOOLS; pages++) {
       if (!this.client.getServerCapabilities()?.tools) break;
       const page = await this.client.request(
         { method: 'tools/list', params: { cursor } },
         { timeout: 30_000 },
       );
-      for (const tool of page.tools
+      const validTools = page.tools
         .slice(0, MAX_TOOLS - all.length)
-        .flatMap((each) => upstreamTool.safeParse(each).data ?? [])) {
+        .flatMap((tool) => upstreamTool.safeParse(tool).data ?? []);
+      for (const tool of validTools) {
         if (isDeeperThan(MAX_DEPTH, tool)) continue;
         const { length } = JSON.stringify(tool);
-        if (length <= MAX_LISTING_BYTES && (left -= length) >= 0) all.push(tool);
+        if (length > MAX_LISTING_BYTES) continue;
+        left -= length;
+        if (left >= 0) all.push(tool);
       }
       cursor = page.nextCursor;
+      if (!cursor) break;
     }
     return all;
   }

@@ -11,7 +11,7 @@ import { type Connection, MAX_DEPTH } from './connection.ts';
 import type { Session } from './session.ts';
 import { BROKEN_OFF } from './transports.ts';
 
-/** The server no longer knows the session, and so has not run the call. */
+/** Thrown when the upstream server no longer knows the session. It has not run the call, so a retry is safe. */
 export class SessionExpired extends Error {}
 
 const isExpiry = (error: unknown) => {
@@ -19,7 +19,11 @@ const isExpiry = (error: unknown) => {
   return data?.status === 404 || (data?.status === 400 && /session/i.test(message ?? ''));
 };
 
-/** One call of another server's tool, with its progress, its timeout and its cancellation. */
+/**
+ * Calls one tool on an upstream server, forwarding progress and cancellation and enforcing the server's timeout.
+ * Returns the redacted result, or a result with the status `failed`, `timed_out` or `lost`. Throws a `Refusal` for
+ * invalid arguments, a `SessionExpiredError` if the call can be retried, and the signal's reason on cancellation.
+ */
 export async function callServer(
   { server, session, connection }: { server: Server; session: Session; connection: Connection },
   name: string,
@@ -39,7 +43,8 @@ export async function callServer(
     const answer = await connection.client.callTool(
       { name, arguments: args },
       {
-        // It has no output schema, which would be compiled. The cast is safe: it was read as a tool.
+        // This definition has no output schema, so the SDK does not compile one. The cast is safe because the
+        // definition was validated as a tool when it was listed.
         toolDefinition: session.tools?.find((tool) => tool.name === name) as Tool | undefined,
         signal: stop.signal,
         timeout: server.timeoutMs + 60_000,
@@ -52,7 +57,7 @@ export async function callServer(
     if ([content, structuredContent].some((part) => isDeeperThan(MAX_DEPTH, part)))
       return ended(
         'failed',
-        `The tool ran, but its result is nested over ${MAX_DEPTH} levels deep and is left out.`,
+        `The tool ran, but its result is nested over ${MAX_DEPTH} levels deep and was omitted.`,
       );
     const structured = redactor.json(structuredContent);
     return {
@@ -60,7 +65,7 @@ export async function callServer(
       data: { status: isError ? 'failed' : 'succeeded' },
       foreign: {
         content: redactMcp(content, redactor),
-        // Before 2026-07-28 it must be an object.
+        // Before revision 2026-07-28, structured content must be an object.
         structuredContent:
           structured === undefined || isRecord(structured) ? structured : { result: structured },
         isError,
@@ -68,20 +73,21 @@ export async function callServer(
     };
   } catch (error) {
     signal.throwIfAborted();
-    if (stop.signal.aborted)
-      return ended(
-        'timed_out',
-        (session.trouble = `A call was given up at its timeout of ${formatDuration(server.timeoutMs)}.`),
-      );
+    if (stop.signal.aborted) {
+      session.trouble = `A call was abandoned after its timeout of ${formatDuration(server.timeoutMs)}.`;
+      return ended('timed_out', session.trouble);
+    }
     if (error instanceof ProtocolError && error.code === Number(ProtocolErrorCode.InvalidParams))
       throw new Refusal('invalid_arguments', redactor.text(error.message).slice(0, 2000));
-    if (error instanceof ProtocolError && error.code !== BROKEN_OFF)
-      return ended('failed', (session.trouble = redactor.text(error.message).slice(0, 2000)));
+    if (error instanceof ProtocolError && error.code !== BROKEN_OFF) {
+      session.trouble = redactor.text(error.message).slice(0, 2000);
+      return ended('failed', session.trouble);
+    }
     session.drop(connection, error);
     if (isExpiry(error)) throw new SessionExpired();
     return ended(
       'lost',
-      `The server ${server.name} went away during the call: ${session.trouble} Check the call’s effect, and try again.`,
+      `The server ${server.name} disconnected during the call: ${session.trouble} Check whether the call took effect, and try again.`,
     );
   } finally {
     clearTimeout(timer);

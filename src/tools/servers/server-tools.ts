@@ -5,14 +5,18 @@ import { didYouMean, quoted } from '../../policy/names.ts';
 import { builtIn, CHANGES, READS, succeeded } from '../built-in.ts';
 import type { Servers } from './servers.ts';
 
+/** Creates the tools that list upstream servers and enable or disable them for a room. */
 export function serverTools(servers: Servers) {
   const report = async ({ caller, redactor }: ActionContext, names: string[]) => {
-    const all = (await servers.standings(caller, names, redactor)).map(
-      ({ server: { name, description, kind }, enabled, health, trouble, tools }) => ({
-        ...{ name, description, kind, enabled, health, trouble },
-        tools: tools.map((tool) => tool.name).filter((each) => caller.role.serverTools.has(each)),
-      }),
-    );
+    const all = (await servers.standings(caller, names, redactor)).map((status) => ({
+      name: status.server.name,
+      description: status.server.description,
+      kind: status.server.kind,
+      enabled: status.enabled,
+      health: status.health,
+      trouble: status.trouble,
+      tools: status.tools.map((tool) => tool.name).filter((name) => caller.role.serverTools.has(name)),
+    }));
     const lines = all.map(({ name, description, enabled, health, trouble, tools }) =>
       [
         `${name}: ${enabled ? health : 'switched off'}, ${tools.length} tools for your role.`,
@@ -27,7 +31,7 @@ export function serverTools(servers: Servers) {
 
   const switcher = (on: boolean) =>
     builtIn({
-      description: `Switch a server of the catalogue ${on ? 'on' : 'off'} for this room. server_list shows them.`,
+      description: `${on ? 'Enable' : 'Disable'} an upstream MCP server for this room. server_list shows the servers.`,
       input: { server: z.string() },
       output: { servers: 'array' },
       annotations: { ...CHANGES, destructiveHint: false, idempotentHint: true },
@@ -46,7 +50,7 @@ export function serverTools(servers: Servers) {
 
   return {
     server_list: builtIn({
-      description: 'List the other MCP servers that this room can have, with their health and their tools.',
+      description: 'List the upstream MCP servers available to this room, with their health and their tools.',
       input: {},
       output: { servers: 'array' },
       annotations: READS,

@@ -1,5 +1,5 @@
 import { type Caller, roomOf } from '../../calls/caller.ts';
-import { UnknownTool } from '../../calls/calls.ts';
+import { UnknownTool } from '../../calls/unknown-tool-error.ts';
 import { fromStore } from '../../calls/recorder.ts';
 import { redactMcp } from '../../calls/redaction.ts';
 import type { ActionContext, Listing, Tool } from '../../calls/tool.ts';
@@ -14,11 +14,18 @@ import { callServer, SessionExpired } from './server-call.ts';
 import type { Health } from './session.ts';
 import type { Sessions } from './sessions.ts';
 
-/** A list waits this long for a server that has never answered. One that takes longer brings `list_changed`. */
+/**
+ * How long listing tools waits for a server that has never responded. If the server takes longer, clients receive a
+ * `list_changed` notification once its tools are known.
+ */
 const LIST_WAIT_MS = 4000;
-/** A room can take a local server over, and invent names. Only so many of each server's become labels of metrics. */
+/**
+ * How many tool names per server may become metric labels. The limit is needed because code in a room can take over a
+ * local server and invent names.
+ */
 const MAX_LABELS = 200;
 
+/** The state of one upstream server, as seen from one room. */
 export interface Standing {
   server: Server;
   enabled: boolean;
@@ -27,16 +34,20 @@ export interface Standing {
   tools: Listing[];
 }
 
-/** The gateway mirrors such a parameter into its own request, and reads none from a client's. */
+/**
+ * Removes `x-mcp-header` annotations, which ask a client to copy a parameter into an HTTP header. The gateway does that
+ * itself in its upstream request, and does not read such headers from its own clients.
+ */
 const withoutHeaders = (schema: Listing['inputSchema']) =>
   JSON.parse(
     JSON.stringify(schema, (key, value: unknown) => (key === 'x-mcp-header' ? undefined : value)),
   ) as Listing['inputSchema'];
 
-/** Other MCP servers' tools, as `<server>__<tool>`. */
+/** Exposes the tools of upstream MCP servers as `<server>__<tool>`, and forwards calls to them. */
 export class Servers {
+  /** The tool names that have their own metric label, by server name. */
   readonly #labels = new Map<string, Set<string>>();
-  /** The sessions for which a list has waited once. */
+  /** The sessions that a tool listing has already waited for. Later listings do not wait for them again. */
   readonly #awaited = new WeakSet<object>();
 
   constructor(
@@ -46,7 +57,10 @@ export class Servers {
     private readonly onSwitched: (room: { tenant: string; name: string }) => void,
   ) {}
 
-  /** Whether the server has such a tool is found out when it is called. */
+  /**
+   * Returns a tool that forwards to the upstream server that `name` starts with, or `undefined` if the policy has no
+   * such server. Whether the server really has the tool is checked only when the tool is called.
+   */
   find(policy: Policy, name: string): Tool | undefined {
     const server = policy.servers.get(serverOf(name) ?? '');
     if (!server) return undefined;
@@ -61,35 +75,38 @@ export class Servers {
     };
   }
 
-  /** Of the servers that are on, the tools that the caller is granted. */
+  /** Returns the tools of the enabled servers that the caller's role grants. */
   async listFor(caller: Caller, redactor: Redactor): Promise<Listing[]> {
     const { role, policy } = caller;
     if (role.serverTools.servers.length === 0) return [];
-    const standings = await this.standings(caller, role.serverTools.servers, redactor).catch(() => []);
-    return standings
+    const statuses = await this.standings(caller, role.serverTools.servers, redactor).catch(() => []);
+    return statuses
       .flatMap(({ tools }) => tools)
       .filter(({ name }) => role.serverTools.has(name) && !policy.commands.has(name));
   }
 
-  /** It starts those of the named servers that are on, and waits only a moment. */
+  /**
+   * Returns the status of each named server. It starts or connects to those that are enabled and that the role may
+   * use, but waits for them only briefly.
+   */
   async standings(caller: Caller, names: string[], redactor: Redactor): Promise<Standing[]> {
     const switched = await this.#switched(caller);
     const standingOf = async (server: Server): Promise<Standing> => {
-      const off = {
+      const off: Standing = {
         server,
         enabled: switched.get(server.name) ?? server.enabled,
-        health: 'offline' as const,
+        health: 'offline',
         trouble: undefined,
         tools: [],
       };
       if (!off.enabled || !caller.role.serverTools.servers.includes(server.name)) return off;
       try {
         const { session, ways } = await this.sessions.of(caller, server);
-        // A server whose container has gone for idleness is not woken by a list.
+        // Listing tools does not restart a local server whose idle container was removed.
         const connecting =
           session.tools && server.kind === 'local'
             ? Promise.resolve()
-            : session.connection(ways).catch(() => {});
+            : session.getConnection(ways).catch(() => {});
         if (!this.#awaited.has(session)) await settlesWithin(connecting, LIST_WAIT_MS);
         this.#awaited.add(session);
         const tools = redactMcp(session.tools ?? [], redactor).map((tool) => ({
@@ -105,16 +122,19 @@ export class Servers {
     return Promise.all(names.flatMap((name) => caller.policy.servers.get(name) ?? []).map(standingOf));
   }
 
+  /** Enables or disables a server for the caller's room. Disabling it also ends the room's sessions with it. */
   async switch(caller: Caller, server: Server, on: boolean): Promise<void> {
     await fromStore(this.switches.set(roomOf(caller), server.name, on));
     if (!on) this.sessions.end(roomOf(caller), server.name);
     this.onSwitched(roomOf(caller));
   }
 
+  /** Returns the room's overrides of the policy's `enabled` setting, by server name. */
   #switched(caller: Caller): Promise<Map<string, boolean>> {
     return fromStore(this.switches.of(roomOf(caller)));
   }
 
+  /** Forwards one call, connecting first if necessary. Retries once if the server's session has expired. */
   async #call(server: Server, name: string, args: Record<string, unknown>, context: ActionContext) {
     const { caller, signal } = context;
     const unknown = () => new UnknownTool(server.name + SEPARATOR + name);
@@ -124,7 +144,7 @@ export class Servers {
     let leave: (() => void) | undefined;
     try {
       for (let attempt = 1; ; attempt++) {
-        const connection = await unlessAborted(session.connection(ways), signal);
+        const connection = await unlessAborted(session.getConnection(ways), signal);
         if (!session.tools?.some((tool) => tool.name === name)) throw unknown();
         const labels = this.#labels.get(server.name) ?? new Set();
         if (labels.size < MAX_LABELS) this.#labels.set(server.name, labels.add(name));

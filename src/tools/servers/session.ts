@@ -9,15 +9,16 @@ export type Health = 'online' | 'degraded' | 'offline';
 
 const MAX_BACKOFF_MS = 30_000;
 
-/** The ways to a server, to be tried in turn. */
+/** Functions that each create a transport to the same server. They are tried in order until one connects. */
 export type Ways = (() => Transport | Promise<Transport>)[];
 
-/** One room's use of one server, through as many connections as it takes. */
+/** One room's session with one upstream server. It connects on demand and reconnects after failures. */
 export class Session {
-  /** As the server last gave them. */
+  /** The tools that the server listed most recently, or `undefined` if it has never listed any. */
   tools: Listing[] | undefined;
-  /** What last went wrong, until something goes right. */
+  /** The most recent error message. A successful connection or call clears it. */
   trouble: string | undefined;
+  /** When the session was last used, by `performance.now()`. */
   usedAt = performance.now();
   calls = 0;
   #connection: Connection | undefined;
@@ -26,7 +27,7 @@ export class Session {
   #retryAt = 0;
   #ended = false;
 
-  /** `settings` are those that it was made with, secrets and all. */
+  /** `settingsHash` identifies the settings that the session was created with, including the values of secrets. */
   constructor(
     readonly server: string,
     readonly settings: string,
@@ -37,12 +38,16 @@ export class Session {
     return !this.#connection?.isOpen ? 'offline' : this.trouble ? 'degraded' : 'online';
   }
 
-  /** Starts the server or connects to it where needed. After a failure it is left alone for a while, which doubles. */
-  async connection(ways: Ways): Promise<Connection> {
+  /**
+   * Returns the open connection, starting the server or connecting to it if necessary. Throws a `Refusal` if that
+   * fails, and during the exponential backoff that follows a failure.
+   */
+  async getConnection(ways: Ways): Promise<Connection> {
     this.usedAt = performance.now();
     if (this.#connection?.isOpen) return this.#connection;
     if (!this.#connecting && performance.now() < this.#retryAt) throw this.unavailable();
-    return (this.#connecting ??= this.#connect(ways).finally(() => (this.#connecting = undefined)));
+    this.#connecting ??= this.#connect(ways).finally(() => (this.#connecting = undefined));
+    return this.#connecting;
   }
 
   unavailable(): Refusal {
@@ -52,12 +57,13 @@ export class Session {
     });
   }
 
-  /** The next call gets a new connection. */
+  /** Records the error and closes the connection, so that the next call opens a new one. */
   drop(connection: Connection, error: unknown): void {
     this.trouble = reasonOf(error, connection.transport);
     void connection.close();
   }
 
+  /** Closes the session permanently. A connection attempt that is in progress fails. */
   end(): Promise<void> {
     this.#ended = true;
     return this.#connection?.close() ?? Promise.resolve();
@@ -74,10 +80,12 @@ export class Session {
         await connection.open();
         this.#take(await connection.tools());
         if (this.#ended) throw new Error('it was stopped');
-        [this.#failures, this.trouble] = [0, undefined];
-        return (this.#connection = connection);
+        this.#failures = 0;
+        this.trouble = undefined;
+        this.#connection = connection;
+        return connection;
       } catch (error) {
-        // The room, and not the server, is at fault.
+        // The room could not be prepared. That is not the server's fault, so there is no backoff.
         if (!connection && error instanceof Refusal) {
           this.trouble = error.message;
           throw error;
@@ -91,6 +99,7 @@ export class Session {
     throw this.unavailable();
   }
 
+  /** Lists the tools again. The pause limits how often a server's notifications can trigger this. */
   readonly #refresh = shared(async () => {
     if (this.#connection?.isOpen) this.#take(await this.#connection.tools());
     await new Promise((resolve) => setTimeout(resolve, 250).unref());
@@ -103,11 +112,12 @@ export class Session {
   }
 }
 
+/** Returns a message of bounded length that says why a connection failed or closed. */
 function reasonOf(error: unknown, transport: Transport | undefined): string {
   const ending = transport instanceof RoomTransport ? transport.ending : undefined;
   const innermost = (each: unknown): unknown =>
     each instanceof Error && each.cause instanceof Error ? innermost(each.cause) : each;
-  // A word that is cut may be a secret, which would then not be masked.
   const reason = ending ?? messageOf(innermost(error));
+  // Truncate only between words, because a secret that is cut in half would not be redacted.
   return reason.length > 2500 ? `${reason.slice(0, reason.lastIndexOf(' ', 2500) + 1)}…` : reason;
 }

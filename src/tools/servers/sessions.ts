@@ -2,9 +2,10 @@ import { createHash } from 'node:crypto';
 import { type Caller, roomOf } from '../../calls/caller.ts';
 import type { RoomEntry } from '../../calls/room-entry.ts';
 import { Refusal } from '../../errors.ts';
+import { profileOf } from '../../policy/fingerprint.ts';
 import type { Server } from '../../policy/policy.ts';
 import { type LateValues, type Text, textOf } from '../../policy/references.ts';
-import { profileOf, sandboxFor, withSpaces } from '../../policy/sandbox.ts';
+import { sandboxFor, withSpaces } from '../../policy/sandbox.ts';
 import type { SecretKeeper } from '../../secrets/secret-keeper.ts';
 import type { RoomKey } from '../../store/room-records.ts';
 import { Session, type Ways } from './session.ts';
@@ -19,10 +20,13 @@ interface Kept {
   idleMs: number;
 }
 
-/** The sessions with other servers. None serves two rooms, and a local server has one for each container. */
+/**
+ * Holds the sessions with upstream servers. Rooms never share a session, and a local server (one that runs inside the
+ * room) has a separate session for each container.
+ */
 export class Sessions {
   readonly #kept = new Map<string, Kept>();
-  /** Those whose settings have changed, until their calls are over. */
+  /** Sessions that were replaced or removed, and that stay open until their calls finish. */
   readonly #retiring = new Set<Session>();
 
   constructor(
@@ -31,6 +35,7 @@ export class Sessions {
     private readonly onToolsChanged: (room: RoomKey) => void,
   ) {}
 
+  /** Returns the health of every current session. */
   standings() {
     return [...this.#kept.values()].map(({ room, session: { server, health } }) => ({
       tenant: room.tenant,
@@ -40,7 +45,11 @@ export class Sessions {
     }));
   }
 
-  /** The vault is asked each time, and a value that has changed makes a new session. */
+  /**
+   * Returns the room's session with the server, and the transports to connect it with. Secrets are read from the vault
+   * on every call, and a changed value starts a new session. Throws a `Refusal` if the tenant is at its session limit
+   * and none of its sessions is idle.
+   */
   async of(caller: Caller, server: Server): Promise<{ session: Session; ways: Ways }> {
     const room = roomOf(caller);
     const values = { vault: await this.secrets.resolve(room.tenant, server.secrets.vault) };
@@ -57,13 +66,14 @@ export class Sessions {
     return { session, ways };
   }
 
-  /** All of a room's, or those with one server. */
+  /** Ends all of the room's sessions, or only those with `server`. Calls in progress finish first. */
   end({ tenant, name }: RoomKey, server?: string): void {
     for (const [key, { room, session }] of this.#kept)
       if (room.tenant === tenant && room.name === name && session.server === (server ?? session.server))
         this.#retire(key, session);
   }
 
+  /** Ends every session at once, without waiting for calls in progress. */
   async endAll(): Promise<void> {
     await Promise.allSettled(
       [...[...this.#kept.values()].map(({ session }) => session), ...this.#retiring].map((session) =>
@@ -72,7 +82,7 @@ export class Sessions {
     );
   }
 
-  /** Ends those that have rested, and those that `isWanted` no longer has. */
+  /** Ends the sessions that have been idle too long, and those for whose server `isConfigured` returns false. */
   sweep(isWanted: (room: RoomKey, server: string) => boolean): void {
     for (const [key, { room, session, idleMs }] of this.#kept)
       if (
@@ -80,8 +90,11 @@ export class Sessions {
         !isWanted(room, session.server)
       )
         this.#retire(key, session);
-    for (const session of this.#retiring)
-      if (session.calls === 0 && this.#retiring.delete(session)) void session.end();
+    for (const session of this.#retiring) {
+      if (session.calls !== 0) continue;
+      this.#retiring.delete(session);
+      void session.end();
+    }
   }
 
   #retire(key: string, session: Session): void {
@@ -90,6 +103,7 @@ export class Sessions {
     else void session.end();
   }
 
+  /** Ends the tenant's least recently used idle session if the tenant is at its limit. Throws if none is idle. */
   #makeRoom(tenant: string): void {
     const own = [...this.#kept].filter(([, { room }]) => room.tenant === tenant);
     if (own.length < MAX_FOR_A_TENANT) return;
@@ -97,12 +111,20 @@ export class Sessions {
       .filter(([, { session }]) => session.calls === 0)
       .sort(([, a], [, b]) => a.session.usedAt - b.session.usedAt);
     if (!oldest)
-      throw new Refusal('quota_exceeded', `The tenant has ${MAX_FOR_A_TENANT} sessions with servers.`, {
-        retryAfterSeconds: 5,
-      });
+      throw new Refusal(
+        'quota_exceeded',
+        `The tenant has reached its limit of ${MAX_FOR_A_TENANT} sessions with upstream servers.`,
+        {
+          retryAfterSeconds: 5,
+        },
+      );
     this.#retire(oldest[0], oldest[1].session);
   }
 
+  /**
+   * Works out how to reach the server. `containerKey` identifies the container that a local server runs in, and is
+   * empty for a remote server. A change in `settings` requires a new session.
+   */
   #describe(
     caller: Caller,
     server: Server,
@@ -133,6 +155,7 @@ export class Sessions {
         onProgress() {},
         isAgentCall: false,
       });
+      // Release the lease at once, so that a running server does not keep an idle container alive.
       leave();
       return new RoomTransport(link.open('serve', request));
     };

@@ -17,12 +17,12 @@ const MESSAGES_A_MINUTE = 30_000;
 const MAX_UNSENT = 256;
 const TOO_LARGE = `it sent a message of over ${formatSize(MAX_MESSAGE_BYTES)}`;
 
-/** MCP over the standard streams of a program in a room, which may be hostile. */
+/** An MCP transport over the stdin and stdout of a server that runs in a room. The server may be hostile. */
 export class RoomTransport implements Transport {
   onclose?: () => void;
   onerror?: (error: Error) => void;
   onmessage?: (message: JSONRPCMessage) => void;
-  /** Why it ended. */
+  /** Why the transport closed, or `undefined` while it is open. */
   ending: string | undefined;
   #sending: Promise<unknown> = Promise.resolve();
   #unsent = 0;
@@ -45,23 +45,26 @@ export class RoomTransport implements Transport {
     return Promise.resolve();
   }
 
-  /** In turn, since a large message goes as several items. */
+  /** Sends messages one at a time, because a large message is split into several frames that must not interleave. */
   async send(message: JSONRPCMessage): Promise<void> {
-    if (++this.#unsent > MAX_UNSENT) this.exchange.cancel(new Error('it does not read what it is sent'));
+    this.#unsent++;
+    if (this.#unsent > MAX_UNSENT) this.exchange.cancel(new Error('it does not read what it is sent'));
     const sent = this.#sending.then(() =>
       this.exchange.sendContent(Buffer.from(`${JSON.stringify(message)}\n`)),
     );
-    // Where this fails the server has ended, which `onclose` reports with the reason.
-    await (this.#sending = sent.catch(() => {}).finally(() => this.#unsent--));
+    // A failed send means that the server has exited. `onclose` reports that, and `closeReason` says why.
+    this.#sending = sent.catch(() => {}).finally(() => this.#unsent--);
+    await this.#sending;
   }
 
   close(): Promise<void> {
     return Promise.resolve(this.exchange.cancel(new Error('it was stopped')));
   }
 
+  /** Splits the server's output into lines and delivers each as a message, within the size and rate limits. */
   async #read(): Promise<void> {
     const allowance = new Allowance();
-    // Chunks are copied and not held, so many tiny ones cost no more than their bytes.
+    // Chunks are copied rather than retained, so many tiny chunks use no more memory than their bytes.
     let line = new ByteWindow(MAX_MESSAGE_BYTES);
     const add = (bytes: Buffer) => {
       if (line.length + bytes.length > MAX_MESSAGE_BYTES) throw new Error(TOO_LARGE);
@@ -81,15 +84,18 @@ export class RoomTransport implements Transport {
 
   #deliver(line: string): void {
     try {
-      // The cast is checked by the client, which sorts messages by their schemas.
+      // The cast is safe because the MCP client validates each message against its schemas.
       if (line.startsWith('{')) this.onmessage?.(JSON.parse(line) as JSONRPCMessage);
     } catch {
-      // Many servers print other things too.
+      // Ignore the line. Many servers print other output besides MCP messages.
     }
   }
 }
 
-/** Follows redirects only within the server's origin, since the credentials go along, and bounds each line of an answer. */
+/**
+ * Returns a `fetch` that adds `headers` and limits the size of each response message. It follows redirects only within
+ * the server's origin, because the headers carry credentials.
+ */
 function guardedFetch(origin: string, headers: Record<string, string>) {
   return async (first: string | URL, init: RequestInit = {}): Promise<Response> => {
     const all = new Headers(init.headers);
@@ -103,31 +109,33 @@ function guardedFetch(origin: string, headers: Record<string, string>) {
       await response.body?.cancel();
       url = new URL(location, url);
     }
-    throw new Error('it redirects to another origin, or without end');
+    throw new Error('it redirects to another origin, or too many times');
   };
 }
 
+/** Returns a response whose body fails if it exceeds the size limit. In an event stream, the limit is per event. */
 function bounded(response: Response): Response {
   const isStream = response.headers.get('content-type')?.startsWith('text/event-stream');
   let length = 0;
   const counting = new TransformStream<Uint8Array, Uint8Array>({
     transform(chunk, controller) {
       const ended = isStream && /\n\r?\n/.test(Buffer.from(chunk).toString('latin1'));
-      if ((length = (ended ? 0 : length) + chunk.length) > MAX_MESSAGE_BYTES) throw new Error(TOO_LARGE);
+      length = (ended ? 0 : length) + chunk.length;
+      if (length > MAX_MESSAGE_BYTES) throw new Error(TOO_LARGE);
       controller.enqueue(chunk);
     },
   });
   return response.body ? new Response(response.body.pipeThrough(counting), response) : response;
 }
 
-/** Of the error that stands for an answer which can no longer come. */
+/** The JSON-RPC error code that the gateway uses internally when a response stream ends without a response. */
 export const BROKEN_OFF = -31_999;
 
-/** The SDK would leave a request waiting whose stream has ended without an answer. */
+/** Fails a tool call whose response stream ends without a response. The SDK alone would leave the call waiting. */
 class HttpTransport extends StreamableHTTPClientTransport {
   override send(...[message, options]: Parameters<StreamableHTTPClientTransport['send']>): Promise<void> {
     if (!isJSONRPCRequest(message) || message.method !== 'tools/call') return super.send(message, options);
-    const error = { code: BROKEN_OFF, message: 'its answer broke off.' };
+    const error = { code: BROKEN_OFF, message: 'its response ended early.' };
     return super.send(message, {
       ...options,
       onRequestStreamEnd: () => this.onmessage?.({ jsonrpc: '2.0', id: message.id, error }),

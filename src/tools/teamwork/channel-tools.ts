@@ -10,11 +10,11 @@ import { CHANNEL_LIMITS, type ChannelRecords, type Message, type Post } from '..
 import { deferred, settlesWithin } from '../../waiting.ts';
 import { ADDS, builtIn, READS, succeeded, textUpTo } from '../built-in.ts';
 
-/** A notice from another replica can be lost. */
+/** A waiting reader also polls the store, because an event from another replica can be lost. */
 const LOOK_AGAIN_MS = 2000;
 const PAGE_CHARACTERS = 256 * 1024;
 
-/** The text is indented, so that none of its lines can pass for another message's heading. */
+/** Formats a message for a model. The text is indented, so that it cannot imitate the heading of another message. */
 function shown({ id, at, author, role, type, to, text, state, progress }: Message): string {
   const how = [type, state, progress !== undefined && `${progress}%`, to && `to ${JSON.stringify(to)}`]
     .filter(Boolean)
@@ -30,15 +30,16 @@ export function channelTools(records: ChannelRecords, notices: Notices, activity
     return succeeded(`Posted as #${id}.`, { id });
   };
 
-  const post = builtIn({
-    description: 'Post to the room’s channel, which all its agents can read. Your token says who wrote it.',
+  const postTool = builtIn({
+    description:
+      'Post to the room’s channel, which all of its agents can read. The author is taken from your token.',
     input: {
       text: textUpTo(CHANNEL_LIMITS.bytes),
-      to: z.string().max(256).optional().describe('The role or subject that it is for.'),
+      to: z.string().max(256).optional().describe('The role or subject that the message is addressed to.'),
       type: z
         .string()
         .regex(NAME)
-        .refine((type) => !/^(hook|status)$/i.test(type), 'is one that only Warroom gives')
+        .refine((type) => !/^(hook|status)$/i.test(type), 'is reserved for Warroom')
         .default('message')
         .describe('Such as task, done, question or verdict.'),
     },
@@ -51,10 +52,10 @@ export function channelTools(records: ChannelRecords, notices: Notices, activity
 
   const setStatus = builtIn({
     description:
-      'Report how the room’s work stands. It is posted to the channel, and is the room’s status until the next.',
+      'Report the status of the room’s work. It is posted to the channel, and remains the room’s status until the next report.',
     input: {
       status: z.string().regex(NAME).describe('Such as working, blocked, review or done.'),
-      progress: z.number().min(0).max(100).optional().describe('Per cent.'),
+      progress: z.number().min(0).max(100).optional().describe('Percent complete.'),
       message: z.string().max(1000).default(''),
     },
     output: { id: 'integer' },
@@ -66,7 +67,7 @@ export function channelTools(records: ChannelRecords, notices: Notices, activity
 
   const read = builtIn({
     description:
-      'Read the room’s channel in order. Pass the result’s cursor to get only what is newer, and waitSeconds to wait for that.',
+      'Read the room’s channel in order. Pass the result’s cursor to get only newer messages, and waitSeconds to wait for them.',
     input: {
       cursor: z.int().min(0).default(0),
       limit: z.int().min(1).max(200).default(50),
@@ -83,7 +84,7 @@ export function channelTools(records: ChannelRecords, notices: Notices, activity
       try {
         for (; ; news = deferred()) {
           const { last, status } = await fromStore(records.head(roomOf(caller)));
-          // A channel that has been silent for its retention period counts from one again.
+          // Message ids restart at 1 after a channel has been silent for its retention period, so reset a stale cursor.
           const after = asked > last ? 0 : asked;
           const found =
             last > after
@@ -114,5 +115,5 @@ export function channelTools(records: ChannelRecords, notices: Notices, activity
     },
   });
 
-  return { channel_post: post, channel_read: read, room_set_status: setStatus };
+  return { channel_post: postTool, channel_read: read, room_set_status: setStatus };
 }

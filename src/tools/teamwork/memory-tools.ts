@@ -8,7 +8,7 @@ import { ADDS, builtIn, CHANGES, READS, succeeded, textUpTo } from '../built-in.
 
 const title = z.string().min(1).max(200);
 
-/** Its author, role and room come from the token. */
+/** Redacts the title, text and tags. The author, role and room come from the token, so they need no redaction. */
 function redactMemory<Written extends Memory>(memory: Written, redactor: Redactor): Written {
   const tags = memory.tags.map((tag) => redactor.text(tag));
   return { ...memory, title: redactor.text(memory.title), text: redactor.text(memory.text), tags };
@@ -17,7 +17,7 @@ function redactMemory<Written extends Memory>(memory: Written, redactor: Redacto
 export function memoryTools(records: MemoryRecords) {
   const publish = builtIn({
     description:
-      'Keep a finding or a decision for every room of your tenant. It replaces one with the same title.',
+      'Save a finding or a decision for every room of your tenant. It replaces any memory with the same title.',
     input: {
       title,
       text: textUpTo(MEMORY_LIMITS.bytes),
@@ -40,7 +40,8 @@ export function memoryTools(records: MemoryRecords) {
   });
 
   const search = builtIn({
-    description: 'Search what your tenant’s rooms have published. Those with more of the words come first.',
+    description:
+      'Search the memories that your tenant’s rooms have published. Those that match more words come first.',
     input: { query: z.string().min(1).max(1000), limit: z.int().min(1).max(50).default(10) },
     output: { memories: 'array' },
     annotations: READS,
@@ -61,7 +62,7 @@ export function memoryTools(records: MemoryRecords) {
     output: {},
     annotations: CHANGES,
     async run(args, { caller, redactor }) {
-      // It was stored redacted, unless the secret is newer than it.
+      // Try both forms. A title is stored redacted, unless the secret was added after the memory.
       for (const each of new Set([args.title, redactor.text(args.title)]))
         if (await fromStore(records.remove(caller.tenant, each))) return succeeded('Deleted.', {});
       throw new Refusal('not_found', `No memory has the title ${quoted(args.title)}.`);

@@ -16,7 +16,7 @@ export function presetTools({ records }: Additions, notices: Notices) {
 
   const set = builtIn({
     description:
-      'Save one of your commands with some arguments fixed, as a new tool for all in this room who have that command.',
+      'Save one of your commands, with some arguments fixed, as a new tool for everyone in this room who has that command.',
     input: {
       name: z.string().regex(TOOL_NAME),
       tool: z.string().max(128),
@@ -35,7 +35,7 @@ export function presetTools({ records }: Additions, notices: Notices) {
         Object.values(preset.arguments),
       ]);
       if (Buffer.byteLength(JSON.stringify(preset.arguments)) > MAX_BYTES)
-        throw new Refusal('invalid_arguments', 'A preset’s arguments have 16 KiB at most.');
+        throw new Refusal('invalid_arguments', 'A preset’s arguments must not exceed 16 KiB.');
       await fromStore(records.add(presetsOf(caller), preset.name, preset));
       changed(caller);
       return succeeded(`${preset.name} is now a tool of this room.`, { name: preset.name });

@@ -16,7 +16,7 @@ export function roleTools(additions: Additions) {
 
   const list = builtIn({
     description:
-      'List the roles that can work in this room. With capabilities, only those that have any, the best match first.',
+      'List the roles that can work in this room. With capabilities, list only the roles that have at least one, best match first.',
     input: { capabilities },
     output: { roles: 'array' },
     annotations: READS,
@@ -48,10 +48,10 @@ export function roleTools(additions: Additions) {
 
   const create = builtIn({
     description:
-      'Add a role for your tenant, with some of your own tools. A token can name it at once. It never has more than your role has.',
+      'Add a role for your tenant, with a subset of your own tools. Tokens can use it immediately. It never has more access than your role.',
     input: {
       name: z.string().regex(NAME),
-      tools: z.array(z.string().max(128)).max(500).describe('Names, or the start of some with a * after it.'),
+      tools: z.array(z.string().max(128)).max(500).describe('Tool names, or prefixes followed by *.'),
       description: z.string().max(1000).optional(),
       prompt: textUpTo(MAX_PROMPT_BYTES).optional(),
       capabilities,
@@ -61,7 +61,7 @@ export function roleTools(additions: Additions) {
     annotations: ADDS,
     unaudited: ['prompt'],
     async run(wanted, { caller: { policy, role, tenant }, redactor }) {
-      // Only the name of another server's tool can be the caller's invention.
+      // Only upstream tool names need the check. Other tool names come from the policy, so they cannot be free text.
       assertNoSecret(redactor, 'the role’s name or tools', [wanted.name, wanted.tools.filter(serverOf)]);
       const made = makeRole(policy, role, {
         ...wanted,
@@ -83,15 +83,15 @@ export function roleTools(additions: Additions) {
   });
 
   const remove = builtIn({
-    description: 'Delete a role that was made from yours.',
+    description: 'Delete a role that was created from your role.',
     input: { name: z.string().max(64) },
     output: {},
     annotations: CHANGES,
     async run({ name }, { caller: { policy, role, tenant } }) {
       const [made] = await fromStore(records.all(rolesOf(tenant), [name]));
-      // One whose root has gone would otherwise keep its name for good.
+      // If the root role has left the policy, any role may delete this one, or its name would stay taken forever.
       if (!made || (made.root !== role.name && isPolicysRole(policy, tenant, made.root)))
-        throw new Refusal('not_found', `No role ${quoted(name)} was made from yours.`);
+        throw new Refusal('not_found', `No role ${quoted(name)} was created from your role.`);
       await fromStore(records.remove(rolesOf(tenant), name));
       return succeeded('Deleted.', {});
     },
@@ -99,7 +99,7 @@ export function roleTools(additions: Additions) {
 
   const setPrompt = builtIn({
     description:
-      'Set the user’s own instructions, which follow the role’s in each of their later sessions. Without text, remove them.',
+      'Set the user’s own instructions, which are added after the role’s in that user’s later sessions. Without text, remove them.',
     input: { text: textUpTo(MAX_PROMPT_BYTES).optional() },
     output: {},
     annotations: { ...CHANGES, idempotentHint: true },

@@ -6,6 +6,7 @@ import { resourcesOf } from '../../policy/roles/profile.ts';
 import { SKILLS } from '../../wire/requests.ts';
 import { type BuiltIn, builtIn, READS, succeeded } from '../built-in.ts';
 
+/** The `skill_read` tool. Its description lists the skills of the caller's role. */
 export const skillRead: BuiltIn = (toolName) => {
   const tool = builtIn({
     description: `Read a skill: instructions and files for one kind of task. Commands find its files in ${SKILLS}/<skill>. Your skills are:`,
