@@ -51,7 +51,7 @@ export class Exchange<Kind extends RequestKind = RequestKind> extends Channel {
     this.reply.catch(() => {});
   }
 
-  get isFinished(): boolean {
+  get isOver(): boolean {
     return !this.#open;
   }
 
@@ -94,7 +94,7 @@ export class Requester {
   /** When the last frame from roomd arrived, as a `performance.now()` timestamp. */
   heardAt = -Infinity;
 
-  readonly #exchanges = new Map<number, Pick<Exchange, 'receive' | 'settle' | 'fail' | 'isFinished'>>();
+  readonly #exchanges = new Map<number, Pick<Exchange, 'receive' | 'settle' | 'fail' | 'isOver'>>();
   readonly #decoder = new FrameDecoder('fail');
   readonly #write: WriteFrame;
   readonly #hello = encodeFrame(FrameType.hello, 0, randomBytes(16));
@@ -141,7 +141,7 @@ export class Requester {
   open<Kind extends RequestKind>(kind: Kind, request: Requests[Kind]): Exchange<Kind> {
     if (
       this.outstanding > MAX_GIVEN_UP &&
-      [...this.#exchanges.values()].filter(({ isFinished }) => isFinished).length > MAX_GIVEN_UP
+      [...this.#exchanges.values()].filter(({ isOver }) => isOver).length > MAX_GIVEN_UP
     ) {
       this.close(new WireError('left too many cancelled requests unanswered'));
     }
