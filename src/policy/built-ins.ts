@@ -1,6 +1,6 @@
 /** The names of the built-in tools. */
 
-/** With the policy's commands, all that a bare `*` grants, in this release and in every later one. */
+/** A bare `*` grants these tools and the policy's commands. It must never grant more, even in a later release. */
 export const WORKSPACE_TOOLS = [
   'workspace_read',
   'workspace_write',
@@ -10,15 +10,18 @@ export const WORKSPACE_TOOLS = [
   'workspace_delete',
 ] as const;
 
-/** These come with any command, with any bundle, with any prompt and with any skill. */
+/** A role gets these tools automatically if it has any command. */
 export const OPERATION_TOOLS = [
   'operation_status',
   'operation_wait',
   'operation_cancel',
   'operation_output',
 ] as const;
+/** A role gets these tools automatically if it has any bundle. */
 export const BUNDLE_TOOLS = ['bundle_list', 'bundle_call'] as const;
+/** A role gets this tool automatically if it has any prompt that is offered as a tool. */
 export const PROMPT_TOOL = 'get_prompt';
+/** A role gets this tool automatically if it has any skill. */
 export const SKILL_TOOL = 'skill_read';
 
 export const BUILT_INS = [

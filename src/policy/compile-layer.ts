@@ -1,4 +1,4 @@
-/** Turns one layer's documents into its policy, over the layer below. */
+/** Compiles one layer's documents, merged over its parent layer, into a policy. */
 import { packageFile } from '../package.ts';
 import { Compiler } from './compile.ts';
 import { PolicyReader } from './files/reader.ts';
@@ -13,8 +13,12 @@ import { profileOf, sandboxesInUse } from './sandbox.ts';
 
 export interface CompiledLayer {
   policy: Policy;
+  /** The webhooks that this layer may have to serve, grouped as `groupWebhooks` describes. */
   hooks: ReadonlyMap<string, LayerHook[]>;
-  /** Warnings, risks and errors that cost only a role or a skill. What several layers say of one entry has one key. */
+  /**
+   * The warnings, the risks, and the errors that disable only one role or skill. A problem with an inherited entry has
+   * the same key in every layer, so that it can be reported once.
+   */
   remarks: ReadonlyMap<string, { problem: Problem; isRisk: boolean }>;
   merged: Merged;
   compiler: Compiler;
@@ -35,7 +39,10 @@ export function baseCompiler(references: References, tenantsRoleNames: Policy['t
   return new Compiler(references, builtInRoles(), tenantsRoleNames);
 }
 
-/** `readProblems` are the warnings from reading the layer's files. Throws a `PolicyError` if the layer is invalid. */
+/**
+ * Merges a layer over its parent and compiles the result. `readProblems` are the non-fatal problems from reading the
+ * layer's files. Throws a `PolicyError` if the layer is invalid.
+ */
 export function compileLayer(
   { name, documents, wantsBuiltInRoles }: Layer,
   readProblems: Problem[],
@@ -63,7 +70,7 @@ export function compileLayer(
   }
   if (problems.some(isFatal)) throw new PolicyError(problems);
 
-  // The warm pool asks for the profiles of all layers in one step, and then finds them cached.
+  // Cache the fingerprints in advance, because the warm pool asks for those of all layers in one synchronous step.
   sandboxesInUse(policy).forEach(profileOf);
   const inherited = (below?.hooks.get(name) ?? []).map(({ hook }) => hook);
   const own = documents

@@ -18,13 +18,16 @@ import { DEFAULT_SANDBOX, type ResourceEntry } from './schema/file.ts';
 import { DAY } from './schema/parts.ts';
 import { checkLimits, warnOfTheUnreached } from './whole.ts';
 
-/** Where `limits.workspaces` is left out, a tenant may keep this many for each room that it may run. */
+/** If `limits.workspaces` is not set, a tenant may keep this many workspaces for each room that it may run. */
 const WORKSPACES_PER_ROOM = 20;
 
-/** The subject under which the maps of sandboxes are remembered. */
+/** The memo key for the map of all sandboxes. */
 const ALL_SANDBOXES = {};
 
-/** Checks what the parts of one layer's policy say about each other. What it inherits unchanged is not compiled again. */
+/**
+ * Compiles one layer's merged entries into a `Policy`, and checks the references between them. Entries that the layer
+ * inherits unchanged are not compiled again.
+ */
 export class Compiler {
   readonly #memo: Memo;
 
@@ -37,13 +40,13 @@ export class Compiler {
     this.#memo = new Memo(below);
   }
 
-  /** The compiler of a layer that lies on this one, and reads its files with `reader`. */
+  /** Creates the compiler for a child layer, whose files are read with `reader`. */
   above(reader: PolicyReader): Compiler {
     const { references, builtInRoles, tenantsRoleNames } = this;
     return new Compiler(references.withReader(reader), builtInRoles, tenantsRoleNames, this.#memo);
   }
 
-  /** The result is usable only if no error was reported. */
+  /** Adds problems to `report` instead of throwing. The result is usable only if no error was reported. */
   compile(written: Merged, report: Report): Policy {
     const merged = {
       ...written,
@@ -51,10 +54,12 @@ export class Compiler {
     };
     const sandboxes = this.#sandboxes(merged, report);
     const findSandbox = (name: string | undefined, at: Report) => {
-      if (name === undefined || sandboxes.has(name))
-        return name === undefined ? undefined : sandboxes.get(name);
+      if (name === undefined) return undefined;
+      const sandbox = sandboxes.get(name);
+      if (sandbox) return sandbox;
       const mend = didYouMean(name, sandboxes.keys()) || ' Add it under "sandboxes".';
-      return void at.at('sandbox').error(`There is no sandbox "${name}".${mend}`);
+      at.at('sandbox').error(`There is no sandbox "${name}".${mend}`);
+      return undefined;
     };
     const routes = this.#routes(merged, report);
     const servers = this.#memo.each(merged.servers, [sandboxes], (name, entry) => {
@@ -176,7 +181,7 @@ export class Compiler {
           );
           return this.#memo.once(entry, [name, ...repositories], () => toSandbox(name, entry, repositories));
         });
-        // The same sandboxes give the same map, so that what was made of it is kept.
+        // Return the same map for the same sandboxes, so that everything memoized on that map is reused.
         return this.#memo.once(
           ALL_SANDBOXES,
           made,
@@ -192,7 +197,7 @@ export class Compiler {
         [...merged[section]].map(([name, entry]) => {
           const at = report.at(section, name);
           if (section === 'repositories' && merged.routes.has(name))
-            at.error('A route has this name too. Rename one.');
+            at.error('A route already has this name. Rename the route or the repository.');
           return this.#memo.once(entry, [], () => compileRoute(name, entry, this.references, at));
         }),
       );
@@ -200,7 +205,7 @@ export class Compiler {
     });
   }
 
-  /** A layer that removes a command removes the resources that are its output. */
+  /** Compiles the resources. If a layer removed a command, the resources that serve its output count as removed too. */
   #resources(merged: Merged, commands: Policy['commands'], report: Report) {
     const commandOf = ({ value }: Entry<ResourceEntry>) =>
       value.tool === undefined ? undefined : commands.get(value.tool);

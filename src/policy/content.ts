@@ -1,4 +1,4 @@
-/** Prompts and resources: text that the policy itself holds. */
+/** Compiles a policy's MCP prompts and resources. */
 
 import { decodeText } from './files/source.ts';
 import type { Offer } from './grants.ts';
@@ -33,7 +33,7 @@ export function compilePrompt(
     if (!found)
       report.at('attach', index).error(`There is no resource "${key}".${didYouMean(key, resources.keys())}`);
     if (!found || 'content' in found) return found ?? [];
-    report.at('attach', index).error('A command’s output cannot be attached.');
+    report.at('attach', index).error('A resource that has a "tool" cannot be attached to a prompt.');
     return [];
   });
   const prompt = { name, description, attached, arguments: all, asTool: tool, parts: [] };
@@ -41,7 +41,7 @@ export function compilePrompt(
     const written = text ?? decodeText(file ?? '', bytes);
     for (const used of namesIn(written).filter((each) => !declared.includes(each))) {
       const meant = didYouMean(used, declared);
-      if (meant) at.warn(`{{${used}}} is no argument, and stays as it is.${meant}`);
+      if (meant) at.warn(`{{${used}}} is not an argument of this prompt, so it is left as text.${meant}`);
     }
     return { ...prompt, parts: parsePromptText(written, declared) };
   } catch (error) {
@@ -52,7 +52,7 @@ export function compilePrompt(
   }
 }
 
-/** Nothing where its command is missing. */
+/** Compiles a resource. Returns `undefined` if it names a command that does not exist. */
 export function compileResource(
   name: string,
   entry: Entry<ResourceEntry>,

@@ -1,7 +1,10 @@
-/** The gateway's variables, of which a policy takes those that it names. */
+/** The gateway's environment variables. A policy reads only the ones that it references. */
 export type Environment = Readonly<Record<string, string | undefined>>;
 
-/** Every variable is set, to its own reference: for a policy that is only looked at, away from the gateway's. */
+/**
+ * An environment in which every variable is set to its own placeholder, such as `{env:TOKEN}`. It is used to inspect a
+ * policy without access to the gateway's real environment.
+ */
 export const REFERENCES: Environment = new Proxy(
   {},
   { get: (_, name) => `{env:${String(name)}}`, getOwnPropertyDescriptor: () => ({ configurable: true }) },

@@ -13,14 +13,16 @@ import type { Report } from './problems.ts';
 import type { RoleEntry } from './schema/role.ts';
 import { ServerGrants, serverOf } from './server-grants.ts';
 
+/** A glob with the right prefix grants these built-in tools even if it also matches one of the policy's commands. */
 const ALWAYS_BY_PREFIX = /^operation_|^room_(info|close)$/;
 
-/** What a policy has to grant. */
+/** Everything in a policy that can be granted to a role. */
 export interface Offer {
   commands: ReadonlyMap<string, Command>;
   prompts: ReadonlyMap<string, Prompt>;
   resources: Role['resources'];
   servers: ReadonlyMap<string, unknown>;
+  /** The entries that a layer has removed, each as `SECTION NAME`. A pattern may name one without causing an error. */
   removed: ReadonlySet<string>;
 }
 
@@ -28,12 +30,13 @@ interface Choice {
   section: string;
   names: ReadonlySet<string>;
   removed: ReadonlySet<string>;
-  /** Patterns that are another's to judge. */
+  /** Returns true for a pattern that need not match anything here, such as one for an upstream server's tools. */
   passesOver?: (pattern: string) => boolean;
+  /** Returns whether a glob that matches a name may select it. By default, it may. */
   reaches?: (pattern: string, name: string) => boolean;
 }
 
-/** The names that a list of names and globs picks. */
+/** Returns the names that a list of names and globs selects. Reports unknown names and globs that match nothing. */
 function pick(
   patterns: string[],
   { section, names, removed, reaches = () => true, passesOver }: Choice,
@@ -70,6 +73,7 @@ export function compileBundle(
   return { name, description: entry.description, tools: [...pick(entry.tools, choice, report.at('tools'))] };
 }
 
+/** Resolves a role's allowlists and its `deny` list into the tools, bundles, prompts and resources that it may use. */
 export function grantsOf(
   role: RoleEntry & { tools: string[] },
   offer: Offer & { bundles: ReadonlyMap<string, Bundle> },
@@ -91,8 +95,9 @@ export function grantsOf(
   const open = new Set<string>([...commands.keys(), ...WORKSPACE_TOOLS]);
   const implied = new Set<string>([...BUNDLE_TOOLS, PROMPT_TOOL, SKILL_TOOL]);
 
-  // A glob reaches the other built-in tools only by their prefix, so that no later one is granted by accident.
-  // Nor does one that is written for the policy's own commands, such as `user_*`, reach more than it ever did.
+  // A glob grants any other built-in tool only if it starts with that tool's prefix, such as `memory_`, so that a tool
+  // added in a later release is not granted by accident. For the same reason, a glob that matches the policy's own
+  // commands, such as `user_*`, grants none of them, except for those in `ALWAYS_GRANTED_BY_PREFIX`.
   const isForCommands = (pattern: string) => [...commands.keys()].some((name) => picomatch(pattern)(name));
   const reaches = (pattern: string, name: string) =>
     open.has(name) ||
@@ -121,8 +126,9 @@ export function grantsOf(
     .filter(({ tools }) => tools.length > 0);
   const prompts = chosen('prompts', offer.prompts);
 
-  const bring = (builtIns: readonly string[]) =>
-    builtIns.forEach((name) => commands.has(name) || granted.add(name));
+  const bring = (builtIns: readonly string[]) => {
+    for (const name of builtIns) if (!commands.has(name)) granted.add(name);
+  };
   for (const name of bundles.flatMap(({ tools }) => tools)) granted.add(name);
   if ([...granted].some((name) => commands.has(name) && !denied.has(name))) bring(OPERATION_TOOLS);
   if (bundles.length > 0) bring(BUNDLE_TOOLS);

@@ -3,7 +3,10 @@ import { type Secrets, secretsOf } from './references.ts';
 
 const known = new WeakMap<Role, Secrets>();
 
-/** The secrets that a role's commands and local servers get, and that code in its container can read anyway. */
+/**
+ * Returns the secrets that are injected into a role's commands and local servers. Any code in the role's container can
+ * already read them.
+ */
 export function secretsHandedTo({
   policy: { commands, servers },
   role,

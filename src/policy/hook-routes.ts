@@ -1,4 +1,4 @@
-/** Gives each route to one hook of all the layers in force. No I/O. */
+/** Assigns HTTP routes to the webhooks of all active layers, and resolves conflicts between them. It does no I/O. */
 import type { CompiledLayer } from './compile-layer.ts';
 import { BASE } from './layers.ts';
 import { layerOf } from './policies.ts';
@@ -8,19 +8,22 @@ import type { Problem } from './problems.ts';
 export interface HookProblem {
   layer: string;
   problem: Problem;
-  /** Whether the layer is to blame, and may not take effect. */
+  /** True if the layer caused the problem, so that its new version must not take effect. */
   rejects: boolean;
 }
 
 interface Claim {
   hook: Hook;
-  /** The layer that answers for it. */
+  /** The layer against which a conflict is reported. */
   layer: string;
-  /** Of two hooks that collide, the lower rank wins. */
+  /** If two webhooks want the same route, the one with the lower rank wins. */
   rank: number;
 }
 
-/** The base wins, and then whoever had the route before, so that no edit takes a route from another tenant or room. */
+/**
+ * Ranks a webhook's request for a route. The base layer's webhooks come first, then the room that already had the
+ * route, then that room's tenant, so that no edit takes a route away from another tenant or room.
+ */
 function rankClaim(hook: Hook, isBases: boolean, holders: readonly Hook[] = []): number {
   if (isBases) return 0;
   const holder = holders.find(({ tenant }) => tenant === hook.tenant);
@@ -29,8 +32,9 @@ function rankClaim(hook: Hook, isBases: boolean, holders: readonly Hook[] = []):
 }
 
 /**
- * `layers` has `undefined` for a layer that is unavailable. `before` are the routes that have been in force.
- * A layer that `wasUnavailable` may have had its route before another tenant did, and so is not to blame.
+ * Returns the webhooks that serve each route, and the problems with them. In `layers`, an unavailable layer maps to
+ * `undefined`. A layer for which `wasUnavailable` returns true is not rejected for a conflict with another tenant,
+ * because it may have had the route first.
  */
 export function routeHooks(
   layers: ReadonlyMap<string, CompiledLayer | undefined>,
@@ -59,13 +63,17 @@ export function routeHooks(
   const complain = ({ hook, layer }: Claim, key: string, message: string, rejects = true) =>
     problems.push({ layer, problem: hook.problem('error', key, message), rejects });
   const taken = ({ hook }: Claim) =>
-    `The hook "${hook.name}" of ${hook.tenant} has this route too. Give one another "route".`;
+    `The webhook "${hook.name}" of the tenant ${hook.tenant} has this route too. Give one of them a different "route".`;
   for (const claim of claims.sort((a, b) => a.rank - b.rank)) {
     const { route, tenant, name } = claim.hook;
     const holders = winners.get(route) ?? [];
     const twin = holders.find(({ hook }) => hook.tenant === tenant) ?? holders[0];
     if (names.has(`${tenant} ${name}`))
-      complain(claim, 'room', 'Another room of the tenant has a hook of this name. Rename one.');
+      complain(
+        claim,
+        'room',
+        'Another room of this tenant has a webhook with this name. Rename one of them.',
+      );
     else if (!twin) winners.set(route, [claim]);
     else if (
       twin.layer === BASE ||
@@ -74,7 +82,8 @@ export function routeHooks(
     )
       complain(claim, 'route', taken(twin));
     else {
-      // Nothing tells which tenant came first, as after a restart. They share the route, and keep the rest.
+      // It is not known which tenant had the route first, for example after a restart. The tenants share the route,
+      // and neither layer is rejected.
       complain(claim, 'route', taken(twin), false);
       if (holders.length === 1) complain(twin, 'route', taken(claim), false);
       holders.push(claim);

@@ -16,12 +16,12 @@ export function compileHook(
 ): Hook {
   const secret = references.compile(value.secret, document.file, report.at('secret'));
   if (textOf(secret, undefined) === '' || secret.some((part) => typeof part === 'object' && 'caller' in part))
-    report.at('secret').error('A hook needs a secret that is not empty.');
+    report.at('secret').error('A webhook needs a secret that is not empty.');
   if (
     layer.startsWith('tenants/') &&
     !`${layerOf({ tenant: value.tenant, name: value.room })}/`.startsWith(`${layer}/`)
   )
-    report.error(`A hook in ${layer} can serve no other tenant or room.`);
+    report.error(`A webhook in the layer ${layer} cannot serve another tenant or room.`);
   return {
     ...value,
     name,
@@ -32,6 +32,7 @@ export function compileHook(
   };
 }
 
+/** Returns the first problem with a webhook's role, tool or arguments, or `undefined` if there is none. */
 function faultOf(hook: Hook, { roles, roleNames, commands }: Policy): Problem | undefined {
   const [role, command] = [roles.get(hook.role), commands.get(hook.tool)];
   if (!role && roleNames.has(hook.role))
@@ -58,16 +59,17 @@ function faultOf(hook: Hook, { roles, roleNames, commands }: Policy): Problem | 
   }
 }
 
-/** A hook as one layer's policy has it. */
+/** A webhook, together with the result of checking it against one layer's policy. */
 export interface LayerHook {
   hook: Hook;
-  /** What is wrong if this layer's policy serves the hook. */
+  /** The problem that applies if this layer's policy serves the webhook. */
   fault: Problem | undefined;
 }
 
 /**
- * Checks the hooks that a layer may have to serve, and groups them by the layer of their tenant or room. That layer
- * serves them instead where it exists, so it inherits only its own group and never walks the hooks of other tenants.
+ * Checks the webhooks that a layer may have to serve, and groups them by the name of their tenant's or room's layer.
+ * If that layer exists, it serves them instead. It inherits only its own group, so it never has to iterate over the
+ * webhooks of other tenants.
  */
 export function groupHooks(layer: string, candidates: Hook[], policy: Policy): Map<string, LayerHook[]> {
   const groups = new Map<string, LayerHook[]>();

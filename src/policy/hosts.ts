@@ -1,4 +1,4 @@
-/** The entries of `network.allow`, and what they let through. No I/O. */
+/** Parses the entries of `network.allow`, and matches hosts and addresses against them. It does no I/O. */
 import { domainToASCII } from 'node:url';
 import ipaddr from 'ipaddr.js';
 
@@ -10,7 +10,10 @@ export type HostRule = { text: string; port: number | undefined } & (
 
 const isAddress = (text: string) => ipaddr.IPv4.isValidFourPartDecimal(text) || ipaddr.IPv6.isValid(text);
 
-/** Nothing for text that is no host, `*.domain`, `*`, address or range, each with or without a port. */
+/**
+ * Parses a host name, `*.domain`, `*`, an IP address or a CIDR range, each with an optional port. Returns `undefined`
+ * for any other text.
+ */
 export function parseHostRule(text: string): HostRule | undefined {
   const [, bracketed, plain, digits] = /^(?:\[(.+)\]|([^:]+))(?::(\d{1,5}))?$/.exec(text) ?? [];
   const host = bracketed ?? plain ?? text;
@@ -30,7 +33,7 @@ const onPort = (rules: HostRule[], port: number) => rules.filter((rule) => port 
 
 export function isPublic(address: string): boolean {
   const parsed = ipaddr.process(address);
-  // Outside 2000::/3 lie forms that hold an IPv4 address, such as ::10.0.0.1.
+  // Some IPv6 addresses outside 2000::/3 embed an IPv4 address, such as ::10.0.0.1.
   return (
     parsed.range() === 'unicast' && (parsed.kind() === 'ipv4' || parsed.match(ipaddr.parseCIDR('2000::/3')))
   );
@@ -43,7 +46,7 @@ function isNamed(rules: HostRule[], address: string, port: number): boolean {
   );
 }
 
-/** Whether a room may ask for the host. `host` is as a URL gives it, without brackets. */
+/** Returns whether a room may request this host and port. `host` is a URL's host name, without IPv6 brackets. */
 export function allowsHost(rules: HostRule[], host: string, port: number): boolean {
   const wanted = host.replace(/\.$/, '');
   const matches = (name: string) =>
@@ -54,7 +57,10 @@ export function allowsHost(rules: HostRule[], host: string, port: number): boole
   );
 }
 
-/** Whether an allowed host may be dialled at this address. */
+/**
+ * Returns whether the proxy may connect to an address that an allowed host resolved to. A private address must be on
+ * the allowlist itself.
+ */
 export function allowsAddress(rules: HostRule[], address: string, port: number): boolean {
   return isPublic(address) || isNamed(rules, address, port);
 }

@@ -1,4 +1,4 @@
-/** The images that Warroom builds, each tagged by what it is made from. */
+/** Describes the images that Warroom builds. Each image's tag is a hash of its build inputs. */
 import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { packageFile } from '../package.ts';
@@ -6,7 +6,7 @@ import type { SandboxEntry } from './schema/file.ts';
 
 export const baseImageFile = (name: string) => readFileSync(packageFile(`images/base/${name}`), 'utf8');
 
-/** A release that changes the recipe builds it anew. */
+/** Returns the base image's name. Its tag changes with the recipe, so a release that changes the recipe rebuilds it. */
 export function baseImageName(): string {
   const recipe = createHash('sha256')
     .update(baseImageFile('Dockerfile'))
@@ -14,7 +14,7 @@ export function baseImageName(): string {
   return `warroom-base:${recipe.digest('hex').slice(0, 12)}`;
 }
 
-/** A build takes these from its environment, for mirrors. They do not stay in the image. */
+/** The environment variables that point a build at package mirrors. They are not stored in the image. */
 export const MIRROR_VARIABLES = ['NPM_CONFIG_REGISTRY', 'PIP_INDEX_URL', 'PIP_TRUSTED_HOST'];
 
 const INSTALL = {
@@ -27,13 +27,18 @@ else echo "The image has no apt-get, apk or dnf." >&2; exit 1; fi`,
   pip: 'PIP_BREAK_SYSTEM_PACKAGES=1 python3 -m pip install --no-cache-dir "$@"',
 };
 
+/** What is needed to build the image of a sandbox that lists `packages`. */
 export interface ImageRecipe {
   tag: string;
+  /** The image that the Dockerfile starts from. */
   from: string;
   dockerfile: string;
 }
 
-/** The names go in as arguments, and no shell reads them. */
+/**
+ * Returns the recipe for a sandbox's image, or `undefined` if the sandbox has no `packages`. Package names are passed
+ * as arguments, so the shell never parses them.
+ */
 export function recipeOf({ image, packages }: SandboxEntry): ImageRecipe | undefined {
   if (!packages) return undefined;
   const from = image ?? baseImageName();

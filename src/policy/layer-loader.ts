@@ -10,7 +10,7 @@ import { isFatal, PolicyError, type Problem } from './problems.ts';
 import { lazyDotEnv, References } from './references.ts';
 import type { Candidate } from './rollout.ts';
 
-/** A layer's files as they were read. It has either `layer` or `error`. */
+/** The result of reading a layer's files. Exactly one of `layer` and `error` is set. */
 export interface LayerSource {
   reader: PolicyReader;
   problems: Problem[];
@@ -19,18 +19,18 @@ export interface LayerSource {
   error?: Error;
 }
 
-/** The layers that lie directly on one, and the reader that notices when one comes or goes. */
+/** A layer's children, and the reader that detects when one is added or removed. */
 export interface Listing {
   reader: PolicyReader;
   index: LayerIndex;
   error?: Error;
 }
 
-/** Reads and compiles the single layers of one policy. Whatever goes wrong is returned as that layer's error. */
+/** Reads and compiles a policy's layers one at a time. A failure is returned as that layer's `error`, not thrown. */
 export class LayerLoader {
   readonly #tenantsRoleNames = new Map<string, ReadonlySet<string>>();
 
-  /** Each layer gets a reader of its own, with its own limits and the rules of `access`. */
+  /** Each layer gets its own reader, which has its own size limits and the access rules of `templateReader`. */
   constructor(
     private readonly path: string,
     private readonly environment: Environment,
@@ -57,7 +57,10 @@ export class LayerLoader {
     }
   }
 
-  /** `misplaced` is what the listing below has found. `below` is left out for the base, and where that layer is broken. */
+  /**
+   * Compiles a layer that has been read. `listingProblems` are the problems with its name or location that the parent's
+   * listing found. `parent` is `undefined` for the base layer, and when the parent layer is broken.
+   */
   compile(source: LayerSource, misplaced: Problem[], below?: CompiledLayer): Candidate {
     const { reader, folder, layer, error } = source;
     if (!folder || !layer) return { error };
@@ -73,11 +76,11 @@ export class LayerLoader {
     }
   }
 
-  /** Brings `tenantsRoleNames`, which all versions of all layers share, up to the policies in force. */
+  /** Updates `roleNamesByTenant` from the active policies. Every version of every layer shares that one map. */
   noteRoleNames({ layers }: Policies): void {
     const names = this.#tenantsRoleNames;
     names.clear();
-    // Most tenants have one layer, whose set is not copied.
+    // Most tenants have only one layer, so copy a set only when a second layer has to be added to it.
     const unions = new Map<string, Set<string>>();
     for (const [layer, { roleNames }] of layers) {
       const tenant = tenantOf(layer) ?? '';

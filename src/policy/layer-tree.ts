@@ -6,12 +6,12 @@ import { pace } from './pace.ts';
 import { formatProblem, type Problem } from './problems.ts';
 import type { Candidate } from './rollout.ts';
 
-/** One poll checks an eighth of the layers, and more until it has asked about this many paths. */
+/** Each poll checks an eighth of the layers, and continues until it has checked at least `MIN_PATHS_PER_POLL` paths. */
 const POLLS_PER_SWEEP = 8;
 const MIN_PATHS_PER_POLL = 500;
-/** A URL that did not answer changes no file, so a broken layer is also read again this often. */
+/** A broken layer is read again at this interval, because no file changes when an unreachable URL comes back. */
 const RETRY_MS = 30_000;
-/** A layer that waits longer than this for a URL goes on in the background, and the others do not wait for it. */
+/** A layer that waits longer than this for a URL keeps loading in the background, so that it does not delay others. */
 const MAX_WAIT_MS = 250;
 
 interface LoadedLayer extends Candidate {
@@ -23,17 +23,22 @@ interface LoadedLayer extends Candidate {
 const describe = (problems: Problem[] | undefined) => problems?.map(formatProblem).join('\n');
 
 /**
- * The layers of a policy as their files have them, each reloaded when its own files or a layer below it change. It polls,
- * since the system's notifications miss a ConfigMap's swapped link, an editor's rename, and a shared file system.
+ * Holds the latest on-disk version of each layer of a policy, and reloads a layer when its files or an ancestor change.
+ * It polls, because file system events miss a ConfigMap's symlink swap, an editor's rename, and changes on a shared
+ * file system.
  */
 export class LayerTree {
-  /** Each comes after the one that it lies on. */
+  /** The layers by name. A parent always comes before its children. */
   readonly layers = new Map<string, LoadedLayer>();
-  /** Half of a file can be a valid layer, so one that was loaded or removed is pending until a poll finds no change. */
+  /**
+   * The layers that were loaded or removed and have not yet stayed unchanged for one poll. They must not be activated,
+   * because a half-written file can still be a valid layer.
+   */
   readonly pending = new Set<string>();
   readonly #reading = new Map<string, Promise<LayerSource>>();
-  /** The layers that this poll has checked, and those that it has loaded or removed. */
+  /** The layers that the current poll has checked. */
   readonly #checked = new Set<string>();
+  /** The layers that the current poll has loaded or removed. */
   readonly #changed = new Set<string>();
   #sweep = this.layers.entries();
 
@@ -42,7 +47,7 @@ export class LayerTree {
   static async open(loader: LayerLoader): Promise<LayerTree> {
     const tree = new LayerTree(loader);
     await tree.#load(BASE);
-    // This also reaches the layers that begin to wait meanwhile.
+    // A map's iterator also visits entries that are added during the loop, so this waits for slow children too.
     for (const [name, reading] of tree.#reading) {
       await reading;
       await tree.#load(name);
@@ -55,7 +60,7 @@ export class LayerTree {
     return [...this.layers.values()].flatMap(({ source, listing }) => [source.reader, listing.reader]);
   }
 
-  /** Loads what has changed. Returns the layers that were pending and have stayed the same since the last poll. */
+  /** Reloads the layers that changed. Returns the names of pending layers that are unchanged since the last poll. */
   async poll(): Promise<string[]> {
     this.#checked.clear();
     this.#changed.clear();
@@ -83,7 +88,7 @@ export class LayerTree {
     return names;
   }
 
-  /** The layer below is checked first, since one edit may have changed both. */
+  /** Reloads a layer if it has changed. Its parent is checked first, because one edit may have changed both. */
   async #check(name: string): Promise<void> {
     if (this.#checked.has(name)) return;
     this.#checked.add(name);
@@ -98,12 +103,12 @@ export class LayerTree {
     else if (layer?.error && performance.now() >= layer.retryAt) await this.#load(name, true);
   }
 
-  /** Whether the layer, or one below it, is being read in the background. */
+  /** Returns whether the layer or one of its ancestors is being read in the background. */
   #isWaiting(name: string | undefined): boolean {
     return name !== undefined && (this.#reading.has(name) || this.#isWaiting(layerBelow(name)));
   }
 
-  /** Loads a layer, and all that lie on it. A retry that meets the same error changes nothing. */
+  /** Loads a layer and all of its descendants. A retry that fails with the same error changes nothing. */
   async #load(name: string, isRetry = false): Promise<void> {
     await pace();
     if (!isRetry) this.#markChanged(name);
@@ -130,7 +135,7 @@ export class LayerTree {
     await this.#loadAbove(listing, before?.listing, () => true);
   }
 
-  /** Loads the layers that are new on this one, or whose place has changed. */
+  /** Lists a layer's children again. Loads the ones that are new, or whose name or location problems have changed. */
   async #relist(name: string, layer: LoadedLayer): Promise<void> {
     const before = layer.listing;
     const listing = this.loader.list(layer.source);

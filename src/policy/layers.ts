@@ -1,4 +1,7 @@
-/** Puts a layer's files together, and lays them over what is below. No I/O. */
+/**
+ * A policy has a base layer, optional tenant layers (`tenants/TENANT`) and optional room layers
+ * (`tenants/TENANT/rooms/ROOM`). This module navigates those names, and merges a layer over its parent. It does no I/O.
+ */
 import type { PolicyDocument } from './files/document.ts';
 import { BUILT_INS } from './built-ins.ts';
 import { didYouMean } from './names.ts';
@@ -7,20 +10,20 @@ import { DEFAULT_SANDBOX } from './schema/file.ts';
 
 export const BASE = 'base';
 
-/** The layer that one lies directly on: a room's is its tenant's, and a tenant's is the base. */
+/** Returns the tenant's layer for a room's layer, the base for a tenant's layer, and `undefined` for the base. */
 export function layerBelow(layer: string): string | undefined {
   if (layer === BASE) return undefined;
   const rooms = layer.indexOf('/rooms/', 'tenants/'.length);
   return rooms < 0 ? BASE : layer.slice(0, rooms);
 }
 
-/** All the layers that one lies on, the nearest first. */
+/** Returns the names of a layer's ancestors, nearest first. */
 export function layersBelow(layer: string): string[] {
   const below = layerBelow(layer);
   return below === undefined ? [] : [below, ...layersBelow(below)];
 }
 
-/** `undefined` for the base. */
+/** Returns the tenant that a layer belongs to, or `undefined` for the base layer. */
 export const tenantOf = (layer: string): string | undefined => layer.split('/', 2)[1];
 
 const SECTIONS = [
@@ -44,27 +47,35 @@ export type Section = (typeof SECTIONS)[number];
 type Sections = Required<PolicyDocument['value']>;
 type ValueIn<Name extends Section> = NonNullable<Sections[Name][keyof Sections[Name]]>;
 
+/** A layer's parsed files, before they are merged. */
 export interface Layer {
   name: string;
   documents: PolicyDocument[];
   wantsBuiltInRoles?: boolean;
 }
 
+/** One named item of a policy section, such as a tool or a role, and where it was defined. */
 export interface Entry<Value = unknown> {
   value: Value;
   layer: string;
   document: PolicyDocument;
-  /** The entry of this name in the layer below. */
+  /** The parent layer's entry with the same name, which this one replaces. */
   hides?: Entry<Value>;
 }
 
-/** A section that a layer leaves alone is the very map of the layer below, so what was made of it can be kept. */
+/**
+ * The entries of a layer merged with those of its ancestors. A section that the layer does not change is the same map
+ * object as in the parent, so that results memoized on that map are reused.
+ */
 export type Merged = { [Name in Section]: ReadonlyMap<string, Entry<ValueIn<Name>>> } & {
-  /** `section name` of what a layer has removed. What lies below may still name it. */
+  /** The entries that a layer has removed, each as `SECTION NAME`. Inherited entries may still refer to them. */
   removed: ReadonlySet<string>;
 };
 
-/** `builtInRoles` lie below the base. */
+/**
+ * Merges a layer's documents over its parent. An entry replaces the parent's entry with the same name, and `null`
+ * removes it. Errors and warnings are added to `problems`. The base layer has no parent, and inherits `builtInRoles`.
+ */
 export function layOver(
   below: Merged | undefined,
   layer: string,
@@ -83,7 +94,7 @@ export function layOver(
         const place = [section, name];
         const say = (severity: Finding['severity'], message: string) =>
           problems.push(document.locate({ severity, place, message, atKey: true }));
-        // With nothing below to remove, a sandbox with nothing under its name has the defaults.
+        // The base layer has no sandbox to remove, so there an empty sandbox entry means "use the defaults".
         const value = written ?? (!below && section === 'sandboxes' ? DEFAULT_SANDBOX : undefined);
         const twin = own.get(name)?.locate({ severity: 'error', place, message: '', atKey: true });
         own.set(name, document);
@@ -91,10 +102,10 @@ export function layOver(
         if (twin)
           say('error', `This is also in ${twin.file}:${twin.line}. Rename one, or override it in a layer.`);
         else if (section === 'limits' && layer.includes('/rooms/'))
-          say('error', 'Limits are a tenant’s. Move this to its layer.');
+          say('error', 'Limits apply to a whole tenant. Move this to the tenant’s layer.');
         else if (value !== undefined)
           entries.set(name, { value, layer, document, hides: inherited.get(name) });
-        // A broken role must not leave the one below it in force, which may have more rights.
+        // A broken role also removes the inherited role of that name, which may have more permissions.
         else if (document.standsAlone) {
           entries.delete(name);
           removed.add(`${section} ${name}`);
@@ -106,20 +117,20 @@ export function layOver(
         else
           say(
             'warning',
-            `No layer below has this, so nothing is removed.${didYouMean(name, inherited.keys())}`,
+            `No parent layer has this entry, so nothing is removed.${didYouMean(name, inherited.keys())}`,
           );
       }
     }
     return entries ?? inherited;
   };
-  // The cast is safe: each map holds what the schema made of its section.
+  // The cast is safe: each map holds the values that the schema parsed for its section.
   return {
     ...Object.fromEntries(SECTIONS.map((section) => [section, merge(section)])),
     removed,
   } as unknown as Merged;
 }
 
-/** The entry that a finding is about, if it is about one. */
+/** Returns the entry that a problem is about, or `undefined` if it is not about an entry. */
 export function entryOf(merged: Merged, { place: [section, name] }: Finding): Entry | undefined {
   const known = SECTIONS.find((each) => each === section);
   return known && merged[known].get(String(name));

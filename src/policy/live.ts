@@ -18,24 +18,26 @@ import {
 
 const POLL_EVERY_MS = 400;
 
+/** How each effect of a layer's failure is described in the log. */
 const EFFECTS: Record<LayerFailure['effect'], string> = {
   stale: 'the last good one stays in force',
   unavailable: 'its requests are refused, since it has no last good version',
-  partial: 'a hook is not served',
+  partial: 'one of its webhooks is not served or shares its route with another tenant',
 };
 
+/** Receives the results of reloading a policy, for logs and metrics. */
 export interface ReloadEvents {
   warning(problem: Problem): void;
-  /** A layer has an error, when the gateway starts or after an edit that concerns it. */
+  /** Called for a layer that has an error, at startup and after each edit that affects the layer. */
   failure(report: { message: string; layer: string; tenant: string | undefined; cause: string }): void;
-  /** An edit that some layers take and others do not has both results. */
+  /** Called with both results if an edit is applied to some layers and fails in others. */
   reloaded(result: 'succeeded' | 'failed'): void;
 }
 
-/** A policy that follows its files. */
+/** A policy that is reloaded when its files change. A layer that breaks keeps its last good version. */
 export class LivePolicy implements PolicySource {
   current: Policies;
-  /** Those of the start. */
+  /** The warnings from the initial load. Later ones go to `ReloadListener.onWarning`. */
   readonly warnings: Problem[];
   readonly #listeners = new Set<() => void>();
   #rollout: Rollout;
@@ -50,13 +52,13 @@ export class LivePolicy implements PolicySource {
     loader.noteRoleNames(this.current);
   }
 
-  /** Throws if the base has an error. Any other layer with one is unavailable until it is fixed. */
+  /** Loads the policy. Throws if the base layer has an error. Any other broken layer is unavailable until fixed. */
   static async open(path: string, environment: Environment): Promise<LivePolicy> {
     const loader = new LayerLoader(path, environment);
     return new LivePolicy(loader, await LayerTree.open(loader));
   }
 
-  /** False while the files of any layer have an error. */
+  /** False while any layer has an error. */
   get isCurrent(): boolean {
     return this.#rollout.failures.size === 0;
   }
@@ -66,6 +68,7 @@ export class LivePolicy implements PolicySource {
     return () => void this.#listeners.delete(listener);
   }
 
+  /** Reports the layers that are already broken, and then polls for changes until `signal` aborts. */
   follow(events: ReloadEvents, signal: AbortSignal): void {
     for (const [layer, failure] of this.#rollout.failures) reportFailure(layer, failure, events);
     repeat(
@@ -80,7 +83,7 @@ export class LivePolicy implements PolicySource {
     );
   }
 
-  /** Reads what has changed, and puts into force what the last poll read, if that has stayed the same. */
+  /** Reads the layers that have changed, and activates those that an earlier poll read and that are still unchanged. */
   async poll(events: ReloadEvents): Promise<void> {
     const settled = await this.tree.poll();
     if (settled.length === 0) return;
@@ -105,7 +108,7 @@ function reportFailure(layer: string, { error, effect }: LayerFailure, events: R
   events.failure({ message, layer, tenant: tenantOf(layer), cause: error.message });
 }
 
-/** Says nothing again of the layers that the edit does not concern. */
+/** Reports the warnings, failures and result of a reload, but only for the layers that the edit affected. */
 async function report(settled: string[], before: Rollout, now: Rollout, events: ReloadEvents): Promise<void> {
   const isNew = (layer: string) => now.inForce.get(layer) !== before.inForce.get(layer);
   await pace();

@@ -1,4 +1,4 @@
-/** Loads a policy once, and fails on an error in any layer. */
+/** Loads a policy once, without watching it. These functions throw a `PolicyError` if any layer is invalid. */
 import { dirname, join } from 'node:path';
 import { baseCompiler, compileLayer } from './compile-layer.ts';
 import type { Environment } from './environment.ts';
@@ -13,15 +13,19 @@ import { isFatal, PolicyError, type Problem } from './problems.ts';
 import { lazyDotEnv, References } from './references.ts';
 import { type Candidate, collectRemarks, NO_ROLLOUT, policiesIn, rollOut } from './rollout.ts';
 
+/** A policy that loaded, and the problems that did not prevent it from loading. */
 export interface LoadedPolicy {
   policies: Policies;
-  /** With the errors that cost only a role or a skill. */
+  /** Includes the errors that disable only one role or skill. */
   warnings: Problem[];
-  /** Whitelists that let more run than they seem to. */
+  /** Warnings about commands that let an agent run more than they appear to. */
   risks: Problem[];
 }
 
-/** Loads a policy file with what it includes, or a folder with its layers too. `reader` is told what was read. */
+/**
+ * Loads a policy file with its includes, or a policy directory with all of its layers. The files and directories that
+ * were read are recorded in `reader`.
+ */
 export async function loadPolicy(
   path: string,
   environment: Environment,
@@ -38,7 +42,7 @@ export async function loadPolicy(
   return loaded;
 }
 
-/** For a policy whose first file is not on the disk. */
+/** Loads a policy whose main file is given as `bytes` instead of being read from disk. Its includes are still read. */
 export async function loadPolicyText(
   file: string,
   bytes: Buffer,
@@ -54,7 +58,7 @@ export async function loadPolicyText(
   return compileBase({ name: BASE, documents, wantsBuiltInRoles }, references, problems);
 }
 
-/** The same where that file names no other. */
+/** Parses a self-contained policy from `bytes`. Includes and `.env` files are not read. */
 export function parsePolicy(file: string, bytes: Buffer, environment: Environment): LoadedPolicy {
   const references = new References(environment, new PolicyReader(), () => ({}));
   return compileBase({ name: BASE, documents: [readDocument(file, bytes, true)] }, references, []);

@@ -1,4 +1,4 @@
-/** What kind of content a file has. */
+/** Detects the type of a file's content. */
 import { isUtf8 } from 'node:buffer';
 import { lookup } from 'mime-types';
 
@@ -6,9 +6,9 @@ export const isText = (bytes: Buffer) => isUtf8(bytes) && !bytes.includes(0);
 
 export function mimeTypeOf(path: string): string | undefined {
   const type = path.includes('.') && lookup(path);
-  // The registry gives .ts to a video format.
+  // The MIME database maps .ts to a video format, but here it is TypeScript.
   return type === 'video/mp2t' ? 'text/plain' : type || undefined;
 }
 
-/** For content whose name says nothing. */
+/** Returns a generic MIME type, for content whose file name does not reveal its type. */
 export const plainTypeOf = (bytes: Buffer) => (isText(bytes) ? 'text/plain' : 'application/octet-stream');

@@ -1,11 +1,9 @@
+/** Helpers for the text of error messages. */
 import { distance } from 'fastest-levenshtein';
 
-/** Tenants, rooms, roles and sandboxes. */
-export const NAME = /^[A-Za-z0-9][A-Za-z0-9._-]{0,62}$/;
-export const NAME_RULE =
-  'up to 63 letters, digits, dots, dashes and underscores, starting with a letter or digit';
+export { NAME, NAME_RULE } from './name-pattern.ts';
 
-/** ` Did you mean "x"?` where one of `known` is close to `name`, or else nothing. */
+/** Returns ` Did you mean "x"?` if one of `candidates` is close to `name`, and otherwise an empty string. */
 export function didYouMean(name: string, known: Iterable<string>): string {
   const limit = Math.max(2, Math.floor(name.length / 3));
   const [best] = [...known]
@@ -16,7 +14,7 @@ export function didYouMean(name: string, known: Iterable<string>): string {
   return best ? ` Did you mean ${JSON.stringify(best.each)}?` : '';
 }
 
-/** A caller's text, quoted for a message, and cut where it is long. */
+/** Quotes a caller's text for use in a message, and truncates it if it is long. */
 export function quoted(text: string): string {
   return JSON.stringify(text.length > 80 ? `${text.slice(0, 80).toWellFormed()}…` : text);
 }

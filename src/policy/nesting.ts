@@ -2,7 +2,10 @@ export function isRecord(value: unknown): value is Record<string, unknown> {
   return typeof value === 'object' && value !== null && !Array.isArray(value);
 }
 
-/** Whether arrays and objects nest more than `levels` deep. JSON can be parsed that is too deep to be masked or sent. */
+/**
+ * Returns whether arrays and objects are nested more than `levels` deep. `JSON.parse` accepts values that are too deep
+ * to redact or serialize.
+ */
 export function isDeeperThan(levels: number, value: unknown): boolean {
   const nests = (each: unknown): each is object => typeof each === 'object' && each !== null;
   let level = [value].filter(nests);

@@ -1,4 +1,4 @@
-/** Routes, repositories and other MCP servers. */
+/** Compiles the upstreams that a policy can reach: HTTP routes, git repositories and other MCP servers. */
 import { posix } from 'node:path';
 import { splitWords, WordsError } from './commands/words.ts';
 import type { Entry } from './layers.ts';
@@ -21,11 +21,13 @@ const each = (written: Record<string, string>, key: string, compile: Compile) =>
 function checkedUrl(written: string, compile: Compile, report: Report): Text {
   const url = compile(written, 'url');
   const parsed = URL.parse(textOf(url, undefined));
-  // A reference that stands for the whole URL has no value where the policy is only looked at.
+  // If the policy is only being inspected, a reference stays a placeholder, so a URL that starts with one cannot parse.
   if (!parsed ? !written.startsWith('{') : !/^https?:$/.test(parsed.protocol))
-    report.at('url').error('This is no URL of HTTP or HTTPS.');
+    report.at('url').error('This is not an HTTP or HTTPS URL.');
   if (parsed?.username || parsed?.password)
-    report.at('url').error('Take the credentials out of the URL, and give them by their own keys.');
+    report
+      .at('url')
+      .error('Remove the credentials from the URL, and set them with separate keys, such as "headers".');
   return url;
 }
 
@@ -47,7 +49,7 @@ export function compileRoute(
   const route = { name, url, headers, basic, secrets: secretsIn([url, ...headers.values(), basic ?? []]) };
   if (!('path' in value)) return { ...route, methods: value.methods };
 
-  if (leavesWorkspace(value.path)) report.at('path').error('Name a folder inside /workspace.');
+  if (leavesWorkspace(value.path)) report.at('path').error('Name a directory inside /workspace.');
   return {
     ...route,
     repository: { path: posix.resolve(WORKSPACE_ROOT, value.path), branch: value.branch, push: value.push },
@@ -68,7 +70,7 @@ export function compileServer(
     report.error('A server needs either "run" or "url", and not both.');
   if (url !== undefined) {
     if (sandbox ?? Object.keys(value.env)[0])
-      report.error('A server with a "url" runs elsewhere, and has no "sandbox" or "env".');
+      report.error('A server with a "url" is remote, so it cannot have "sandbox" or "env".');
     const remote = {
       url: checkedUrl(url, compile, report),
       headers: each(value.headers, 'headers', compile),
@@ -83,8 +85,8 @@ export function compileServer(
   }
 
   if (transport ?? Object.keys(value.headers)[0])
-    report.error('A server with "run" speaks over stdio, and has no "transport" or "headers".');
-  if (leavesWorkspace(cwd)) report.at('cwd').error('Name a folder inside /workspace.');
+    report.error('A server with "run" uses stdio, so it cannot have "transport" or "headers".');
+  if (leavesWorkspace(cwd)) report.at('cwd').error('Name a directory inside /workspace.');
   let words: string[] = [];
   try {
     words = typeof run === 'string' ? splitWords(run) : (run ?? []);

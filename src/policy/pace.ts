@@ -1,11 +1,14 @@
 import { setImmediate } from 'node:timers/promises';
 
-/** A request takes several turns of the event loop, and waits for one slice in each. */
+/** Keep this short: a request takes several turns of the event loop, and may wait for one time slice in each turn. */
 const SLICE_MS = 2;
 
 let sliceBegan = 0;
 
-/** Lets requests through during long work. Call it between the steps of a loop over all layers or all clients. */
+/**
+ * Yields to the event loop if the current time slice is used up, so that requests are served during long work. Call it
+ * between the iterations of a long loop, such as one over all layers or all clients.
+ */
 export async function pace(): Promise<void> {
   if (performance.now() - sliceBegan < SLICE_MS) return;
   await setImmediate();

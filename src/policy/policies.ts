@@ -1,6 +1,7 @@
 import { BASE, layerBelow } from './layers.ts';
 import type { Hook, Policy } from './policy.ts';
 
+/** Identifies a room, or a whole tenant if `name` is omitted. */
 export interface RoomName {
   tenant: string;
   name?: string;
@@ -10,13 +11,14 @@ export function layerOf({ tenant, name }: RoomName): string {
   return name === undefined ? `tenants/${tenant}` : `tenants/${tenant}/rooms/${name}`;
 }
 
-/** A policy with its layers applied: one for each tenant and room that has a layer, and the base for all others. */
+/** All active policies: one for each tenant or room that has its own layer, and the base policy for the rest. */
 export class Policies {
-  /** Of the `idle` and `retain` periods of all layers. */
+  /** The shortest `rooms.idle` or `rooms.retain` period of any available layer. */
   readonly shortestPeriodMs: number = Infinity;
+  /** The longest `rooms.retain` period of any available layer. */
   readonly longestRetainMs: number = 0;
 
-  /** `hooks` are those of all layers, by route. A route has several only while tenants dispute it. */
+  /** `webhooksByRoute` covers all layers. A route has several webhooks only while different tenants compete for it. */
   constructor(
     readonly base: Policy,
     readonly layers: ReadonlyMap<string, Policy> = new Map(),
@@ -29,13 +31,13 @@ export class Policies {
     }
   }
 
-  /** Without a room's name, the tenant's. */
+  /** Returns the policy of the most specific layer that exists: the room's, the tenant's, or the base. */
   of(room: RoomName): Policy {
     if (this.layers.size === 0) return this.base;
     return this.layers.get(layerOf(room)) ?? this.layers.get(layerOf({ tenant: room.tenant })) ?? this.base;
   }
 
-  /** Those under which any number of new rooms can come. */
+  /** Returns the base and tenant policies. Unlike a room's policy, they can apply to any number of new rooms. */
   forNewRooms(): Policy[] {
     const policies = [this.base];
     for (const [layer, policy] of this.layers) if (layerBelow(layer) === BASE) policies.push(policy);
@@ -43,10 +45,10 @@ export class Policies {
   }
 }
 
-/** The policies in force. Whoever reads `current` once sees one version whole. */
+/** Provides the active policies. `current` is replaced atomically, so read it once to get a consistent version. */
 export interface PolicySource {
   readonly current: Policies;
-  /** Gives the function that stops the calls. */
+  /** Calls `listener` after each reload. Returns a function that unsubscribes it. */
   onChange(listener: () => void): () => void;
 }
 

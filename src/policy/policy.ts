@@ -1,4 +1,4 @@
-/** A policy as the rest of Warroom sees it: checked, with every default filled in. */
+/** The types of a compiled policy, which the rest of Warroom uses. It is validated, and has every default filled in. */
 import type { RE2JS } from 're2js';
 import type { Template } from './commands/template.ts';
 import type { HostRule } from './hosts.ts';
@@ -13,25 +13,27 @@ export type WorkspaceMode = 'read-write' | 'read-only';
 
 export type SpaceKind = 'user' | 'role';
 
+/** What a sandbox may reach through the egress proxy. */
 export interface Network {
   allow: HostRule[];
-  /** The names of its routes and repositories. */
+  /** The names of the routes and repositories that the sandbox may use. */
   routes: string[];
   maxBytes: number;
 }
 
-/** An upstream to whose requests the gateway adds credentials. */
+/** An HTTP upstream or git repository. The gateway adds credentials to the requests that a room sends to it. */
 export interface Route {
   name: string;
   url: Text;
   headers: Map<string, Text>;
-  /** `user:password` */
+  /** The credentials for HTTP Basic authentication, as `user:password`. */
   basic: Text | undefined;
   secrets: Secrets;
   methods?: string[];
   repository?: { path: string; branch: string | undefined; push: boolean };
 }
 
+/** Another MCP server whose tools the gateway offers. A `local` one runs in the room, and a `remote` one has a URL. */
 export type Server = {
   name: string;
   description: string | undefined;
@@ -49,20 +51,22 @@ export type Server = {
     }
 );
 
+/** The settings for a container: its image, quotas, workspace mode and network. Sizes are in bytes. */
 export interface Sandbox {
   name: string;
-  /** Left out, Warroom's base image. */
+  /** If `undefined`, Warroom's base image is used. */
   image: string | undefined;
-  /** Set where the image is one that `warroom image build` makes. */
+  /** Set if the image is built by `warroom image build`. */
   recipe?: ImageRecipe;
-  /** Set for one caller's container. An id holds nothing that a user typed. */
+  /** Set only on the copy for one caller's container. Each `id` is a hash, so it contains no user input. */
   spaces?: { kind: SpaceKind; id: string; owner: string }[];
   cpus: number;
   memory: number;
   pids: number;
   disk: number;
-  /** The size of /tmp, and of HOME. */
+  /** The size limit of /tmp, and also that of HOME. */
   tmp: number;
+  /** The number of warm containers to keep ready. */
   warm: number;
   workspace: WorkspaceMode;
   runtime: string | undefined;
@@ -72,7 +76,7 @@ export interface Sandbox {
 export type Scalar = string | number | boolean;
 export type Value = Scalar | Scalar[];
 
-/** The rules for one value: a parameter's own, or those of an array's items. */
+/** The validation rules for a scalar parameter, or for each item of an array parameter. */
 export interface ScalarRules {
   type: 'string' | 'integer' | 'number' | 'boolean' | 'path';
   enum?: Scalar[];
@@ -86,41 +90,44 @@ export interface ScalarRules {
 
 export type JsonSchema = Record<string, unknown>;
 
-/** What an object must be like. */
+/** The compiled JSON Schema of an object parameter. */
 export interface Shape {
   schema: JsonSchema;
-  /** Its `$defs`, which go to the root of its tool's schema. */
+  /** The schema's `$defs`, which are moved to the root of the tool's input schema. */
   definitions: JsonSchema;
-  /** For a value that is within the bounds of every object. */
+  /** Returns why a value is invalid, or `undefined`. The value must already be within the depth and size limits. */
   problemOf(value: unknown): string | undefined;
 }
 
+/** A parameter of a command: how its value is validated, and how it is passed to the program. */
 export interface Parameter {
   name: string;
   description?: string;
   required: boolean;
   default?: Value;
-  /** A list is words that the value never joins. */
+  /** The flag that precedes the value. A list is passed as separate argv entries, and is never joined to the value. */
   flag?: string | string[];
   stdin: boolean;
   file?: { extension: string };
   split: boolean;
   join?: string;
   omitEmpty: boolean;
-  /** It can give any number of words. */
+  /** True if the value can expand to any number of argv entries. */
   many: boolean;
   rules: ScalarRules;
-  /** Set for an array: how many items it takes. */
+  /** Set for an array parameter: the bounds on its number of items. */
   array?: { min?: number; max?: number };
-  /** Set for an object. Its value and its default are then JSON text. */
+  /** Set for an object parameter, whose value and default are then held as JSON text. */
   shape?: Shape;
 }
 
+/** Raises an alert when a line of a command's output matches `pattern`. */
 export interface AlertRule {
   pattern: string;
   level: 'info' | 'warning' | 'error';
 }
 
+/** A tool's MCP annotations. */
 export interface Annotations {
   title?: string;
   readOnlyHint?: boolean;
@@ -129,34 +136,41 @@ export interface Annotations {
   openWorldHint?: boolean;
 }
 
+/** Advice that is added to the result of a failed command, if `pattern` is absent or matches its output. */
 export interface Hint {
   pattern?: string;
   hint: string;
 }
 
-/** What a command gives, where that is not plain text on its standard output. */
+/** How a command's result is returned, if it is not plain text on standard output. */
 export interface Output {
   type: 'text' | 'json' | 'image' | 'audio' | 'file' | 'content';
   mimeType?: string;
   name?: string;
 }
 
+/** One process that a command runs. */
 export interface Step {
-  /** `words` has every parameter in its place, also those that the policy leaves to be appended. */
+  /** `argv` contains every parameter, including those that are appended because the policy does not place them. */
   program: { kind: 'run'; words: Template[] } | { kind: 'script'; script: string };
   cwd: Template;
   env: Map<string, Template>;
 }
 
+/** Is met if `file` exists and, when `contains` is set, contains that text. */
 export interface Condition {
   file: string;
   contains?: string;
 }
 
+/** A tool that the policy defines, which runs a program in the room. */
 export interface Command {
   name: string;
   description: string;
-  /** The first runs of whose conditions one is met, or that has none. Most commands have just one, of one step. */
+  /**
+   * The first variant runs that has no conditions, or that has at least one condition that is met. Most commands have
+   * one variant with one step.
+   */
   variants: { when: Condition[]; steps: Step[] }[];
   parameters: Map<string, Parameter>;
   cwd: Template;
@@ -172,21 +186,25 @@ export interface Command {
   annotations: Annotations | undefined;
 }
 
+/** A group of commands that a role calls through `bundle_call`, so that they do not appear in its tool list. */
 export interface Bundle {
   name: string;
   description: string;
   tools: string[];
 }
 
+/** An MCP prompt that the policy defines. */
 export interface Prompt {
   name: string;
   description: string | undefined;
   arguments: { name: string; description?: string; required: boolean; suggestions?: string[] }[];
   attached: Resource[];
   parts: PromptPart[];
+  /** True if the `get_prompt` tool also offers the prompt. */
   asTool: boolean;
 }
 
+/** An MCP resource with fixed content. */
 export interface Resource {
   name: string;
   description: string | undefined;
@@ -196,56 +214,59 @@ export interface Resource {
   content: { text: string } | { blob: string };
 }
 
-/** Reading it calls its command. */
+/** An MCP resource whose content is a command's output. Reading the resource calls the command. */
 export interface ToolResource {
   name: string;
   description: string | undefined;
-  /** A template, where there are `variables`. */
+  /** A URI template if `variables` is not empty. */
   uri: string;
   mimeType: string | undefined;
   command: Command;
   fixed: Record<string, unknown>;
   variables: string[];
-  /** It has a group for each variable. */
+  /** Matches the resource's URIs, with one capture group for each variable. */
   matcher: RE2JS;
 }
 
+/** A directory of instructions and files that a role's agent can read. */
 export interface Skill {
   name: string;
   description: string | undefined;
-  /** Its SKILL.md without the front matter. */
+  /** The text of SKILL.md, without its front matter. */
   body: string;
   files: { path: string; bytes: Buffer; executable: boolean }[];
 }
 
+/** An HTTP route whose authenticated requests each call a command in a room. */
 export interface Hook extends Omit<HookEntry, 'secret' | 'route'> {
   name: string;
   route: string;
   secret: Text;
   secrets: Secrets;
-  /** Places a message at one of its keys. */
+  /** Creates a problem that points at one of the webhook's keys in the policy file. */
   problem(severity: Problem['severity'], key: string, message: string): Problem;
 }
 
+/** What a caller may use, with all globs and inheritance resolved. */
 export interface Role {
   name: string;
-  /** For a role that an agent has made, the role of the policy that bounds it. */
+  /** Set for a dynamic role: the name of the policy role that limits its permissions. */
   root?: string;
-  /** With its references replaced. */
+  /** The role's prompt, with its `@skill://` and `@prompt://` references expanded. */
   prompt: string | undefined;
   skills: Skill[];
-  /** For the client, under the names that a role's file has. `timeout` is in seconds. */
+  /** Settings that are returned to the client, under the same keys as in a role's file. `timeout` is in seconds. */
   profile: { model?: string; capabilities: string[]; quality_gates: string[]; timeout?: number };
   spaces: SpaceKind[];
-  /** An operator's: it sees the operations of tools that it does not have. */
+  /** True for an operator's role, which can also see the operations of tools that it may not call. */
   oversees?: boolean;
   description: string | undefined;
-  /** The names of the commands and built-in tools that it may call. */
+  /** The names of the commands and built-in tools that the role may call. */
   tools: ReadonlySet<string>;
-  /** Their tools are among `tools`, and are not listed. */
+  /** The tools of these bundles are also in `tools`, but are omitted from the MCP tool list. */
   bundles: Bundle[];
   serverTools: ServerGrants;
-  /** Its own and its room's, the outermost first. */
+  /** The repositories of the role and of its room. An outer directory comes before those nested in it. */
   repositories: Route[];
   prompts: ReadonlyMap<string, Prompt>;
   resources: ReadonlyMap<string, Resource | ToolResource>;
@@ -253,6 +274,7 @@ export interface Role {
   readOnly: boolean;
 }
 
+/** The quotas of one tenant. */
 export interface Limits {
   rooms: number;
   workspaces: number;
@@ -262,27 +284,28 @@ export interface Limits {
   memory: number | undefined;
 }
 
+/** The effective policy of one layer, including everything that it inherits. */
 export interface Policy {
-  /** Set where a layer is broken and has no last good version. The policy then allows nothing. */
+  /** Set if the layer is broken and has no last good version. The policy then allows nothing. */
   unavailable?: true;
   commands: Map<string, Command>;
   roles: Map<string, Role>;
-  /** Also those that are broken or removed. */
+  /** The names of all roles, including those that are broken or removed. */
   roleNames: ReadonlySet<string>;
-  /** By tenant, those of all its layers. */
+  /** For each tenant, the role names of all of its layers. */
   tenantsRoleNames: ReadonlyMap<string, ReadonlySet<string>>;
-  /** In small letters. */
+  /** Both keys and values are lowercase. */
   capabilityAliases: ReadonlyMap<string, string>;
   hooks: Map<string, Hook>;
   sandboxes: Map<string, Sandbox>;
-  /** With the repositories. */
+  /** Includes the repositories. */
   routes: Map<string, Route>;
   servers: Map<string, Server>;
-  /** All that it names anywhere. */
+  /** Every secret that the policy references. */
   secrets: Secrets;
   rooms: { idleMs: number; retainMs: number };
   limits: Limits;
-  /** The layer that an entry came from, and its `file:line`. */
+  /** Returns the layer and the `file:line` that define an entry, or `undefined` if there is no such entry. */
   originOf(
     section: 'tools' | 'roles' | 'sandboxes',
     name: string,

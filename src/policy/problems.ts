@@ -1,18 +1,20 @@
 import { WarroomError } from '../errors.ts';
 
-/** The keys that lead to a value in a policy. */
+/** The path of keys to a value in a policy, such as `['tools', 'build', 'run']`. */
 export type Place = readonly PropertyKey[];
 
+/** A problem that is identified by its key path, and has not yet been mapped to a file and line. */
 export interface Finding {
   severity: 'error' | 'warning';
   place: Place;
   message: string;
-  /** Point at the key, not at its value. */
+  /** If true, the reported position is that of the key instead of its value. */
   atKey?: boolean;
-  /** It is about what the policy lets run, and not about how it is written. */
+  /** True for a security warning about what the policy lets an agent run, as opposed to a mistake in writing it. */
   isRisk?: boolean;
 }
 
+/** An error or a warning at a position in a policy file. */
 export interface Problem {
   severity: Finding['severity'];
   file: string;
@@ -20,7 +22,7 @@ export interface Problem {
   column: number;
   place?: Place;
   message: string;
-  /** As an error it costs only its own role or skill, and the policy loads. */
+  /** If true, an error disables only its own role or skill, and the rest of the policy still loads. */
   standsAlone?: boolean;
 }
 
@@ -28,16 +30,17 @@ export function formatProblem({ file, line, column, severity, message }: Problem
   return `${file}:${line}:${column}: ${severity}: ${message}`;
 }
 
-/** File by file, and by their place in each. */
+/** Returns the problems grouped by file, and sorted by position within each file. */
 export function inOrder(problems: Problem[]): Problem[] {
   const files = new Map([...new Set(problems.map(({ file }) => file))].map((file, at) => [file, at]));
   const rank = ({ file }: Problem) => files.get(file) ?? 0;
   return problems.toSorted((a, b) => rank(a) - rank(b) || a.line - b.line || a.column - b.column);
 }
 
-/** Whether a problem keeps its layer from loading. */
+/** Returns whether a problem prevents its layer from loading. */
 export const isFatal = ({ severity, standsAlone }: Problem) => severity === 'error' && !standsAlone;
 
+/** Thrown for an invalid policy. Its message lists all of the problems, one per line. */
 export class PolicyError extends WarroomError {
   readonly problems: Problem[];
 
@@ -47,13 +50,14 @@ export class PolicyError extends WarroomError {
   }
 }
 
-/** Collects findings about one part of a policy. */
+/** Collects the problems at one key path of a policy. */
 export class Report {
   constructor(
     readonly findings: Finding[] = [],
     private readonly place: Place = [],
   ) {}
 
+  /** Returns a report for a nested key path. It adds its problems to the same list as this one. */
   at(...keys: PropertyKey[]): Report {
     return new Report(this.findings, [...this.place, ...keys]);
   }

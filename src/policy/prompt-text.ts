@@ -1,7 +1,11 @@
-/** A prompt's text: `{{name}}` and `{{#if name}}…{{else}}…{{/if}}` for its arguments. Other braces are text. */
+/**
+ * A part of a prompt template: literal text, a `{{name}}` argument, or a `{{#if name}}…{{else}}…{{/if}}` block. Any
+ * other use of braces is literal text.
+ */
 export type PromptPart =
   string | { name: string } | { name: string; then: PromptPart[]; otherwise: PromptPart[] };
 
+/** Thrown for an `{{#if}}` block that is not closed or is nested too deeply. */
 export class PromptTextError extends Error {}
 
 const TAG = /(\{\{ *(?:#if +[\w.-]+|\/if|[\w.-]+) *\}\})/;
@@ -13,7 +17,8 @@ export function namesIn(text: string): string[] {
 
 export function parsePromptText(text: string, declared: string[]): PromptPart[] {
   const top: PromptPart[] = [];
-  /** An `if` on something that is no argument is text, with its `else` and its end. */
+  // The stack of open `{{#if}}` blocks. One that does not test a declared argument has no `otherwise`, and its
+  // `{{#if}}`, `{{else}}` and `{{/if}}` are kept as text.
   const open: { outer: PromptPart[]; otherwise?: PromptPart[] }[] = [];
   let parts = top;
   text.split(TAG).forEach((piece, index) => {
@@ -22,19 +27,23 @@ export function parsePromptText(text: string, declared: string[]): PromptPart[] 
     const innermost = open.at(-1);
     if (condition !== undefined) {
       const block = declared.includes(condition) ? { name: condition, then: [], otherwise: [] } : undefined;
-      if (open.push({ outer: parts, otherwise: block?.otherwise }) > MAX_DEPTH && block)
-        throw new PromptTextError(`{{#if}} goes ${MAX_DEPTH} levels deep at most.`);
+      open.push({ outer: parts, otherwise: block?.otherwise });
+      if (block && open.length > MAX_DEPTH)
+        throw new PromptTextError(`{{#if}} blocks can be nested at most ${MAX_DEPTH} levels deep.`);
       parts.push(block ?? piece);
       parts = block?.then ?? parts;
     } else if (tag === 'else' && innermost?.otherwise) parts = innermost.otherwise;
-    else if (tag === '/if' && open.pop()?.otherwise) parts = innermost?.outer ?? top;
-    else parts.push(declared.includes(tag) ? { name: tag } : piece);
+    else {
+      const closedBlock = tag === '/if' ? open.pop() : undefined;
+      if (closedBlock?.otherwise) parts = closedBlock.outer;
+      else parts.push(declared.includes(tag) ? { name: tag } : piece);
+    }
   });
   if (open.some(({ otherwise }) => otherwise)) throw new PromptTextError('An {{#if}} has no {{/if}}.');
   return top;
 }
 
-/** A value is never read for tags. `absent` gives the text for an argument that has none. */
+/** Renders a template. Tags inside a value are not expanded. `renderMissing` supplies the text of a missing value. */
 export function renderPrompt(
   parts: PromptPart[],
   values: Map<string, string>,

@@ -3,14 +3,17 @@ const DURATION_UNITS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3
 
 export const MIB = 1024 * 1024;
 
-/** Bytes. As in Docker, every unit is binary: `512M`, `512MB`, `512Mi` and `512MiB` are the same. */
+/**
+ * Parses a size into bytes, or returns `undefined` if it is invalid. As in Docker, every unit is binary: `512M`,
+ * `512MB`, `512Mi` and `512MiB` are the same.
+ */
 export function parseSize(value: string | number): number | undefined {
   const [, amount, unit] = /^(\d+(?:\.\d+)?)\s*(?:([kmgt])i?)?b?$/i.exec(String(value).trim()) ?? [];
   if (amount === undefined) return undefined;
   return Math.round(Number(amount) * 1024 ** (unit ? SIZE_UNITS.indexOf(unit.toLowerCase()) + 1 : 0));
 }
 
-/** Milliseconds. A bare number is seconds. */
+/** Parses a duration such as `1h30m` into milliseconds, or returns `undefined`. A bare number means seconds. */
 export function parseDuration(value: string | number): number | undefined {
   const text = String(value).replaceAll(' ', '');
   if (/^\d+(\.\d+)?$/.test(text)) return Math.round(Number(text) * 1000);

@@ -1,4 +1,7 @@
-/** `{env:NAME}`, `{file:PATH}` and the like. Only a policy's own text is searched for them, and never what they bring in. */
+/**
+ * Resolves references in a policy's strings, such as `{env:NAME}` and `{file:PATH}`. Only the policy's own text is
+ * searched for references, never the values that they resolve to.
+ */
 import { dirname, isAbsolute, join } from 'node:path';
 import { parseEnv } from 'node:util';
 import { codeOf } from '../errors.ts';
@@ -9,18 +12,22 @@ import type { Report } from './problems.ts';
 
 export const VAULT_NAME = /^[A-Za-z0-9][\w.-]{0,62}\/[A-Za-z0-9][\w.-]{0,62}$/;
 
-/** What is known only at a call. */
+/** A reference that can be resolved only when a call is made. */
 export type Late = { vault: string } | { caller: 'name' | 'email' };
-/** Text with its variables and files filled in. A `secret` part is such a value. */
+/**
+ * A string whose environment variable and file references have been resolved. A `secret` part holds the value of an
+ * `{env:…}` or `{file:…}` reference.
+ */
 export type Text = readonly (string | { secret: string } | Late)[];
 
-/** The values of the late parts, for one call. */
+/** The values of the deferred references, for one call. */
 export interface LateValues {
   vault: ReadonlyMap<string, string>;
-  /** Left out for what serves all of a room's callers, or none. */
+  /** Omitted if the string is shared by all of a room's callers, or is used without a caller. */
   caller?: { name: string; email: string };
 }
 
+/** Returns the text of one part. Without `values`, a deferred reference is rendered as its placeholder. */
 export function fill(part: Text[number], values: LateValues | undefined): string {
   if (typeof part === 'string') return part;
   if ('secret' in part) return part.secret;
@@ -34,7 +41,7 @@ export function fill(part: Text[number], values: LateValues | undefined): string
 export const textOf = (text: Text, values: LateValues | undefined) =>
   text.map((part) => fill(part, values)).join('');
 
-/** The secrets that some texts hold, and the names of those that they take from the vault. */
+/** The secrets that part of a policy uses: the `values` that are already known, and the names of `vault` secrets. */
 export interface Secrets {
   values: string[];
   vault: string[];
@@ -55,20 +62,24 @@ export function secretsOf(holders: { secrets: Secrets }[]): Secrets {
 
 const REFERENCE = /(\{(?:env|var|file|caller):[^}]*\}|\$\{vault:[^}]*\})/;
 
+/** Resolves the references in a layer's strings. A bad reference is added to the report instead of being thrown. */
 export class References {
-  /** `dotEnv` is asked if a variable is not in the environment. */
+  /** `loadDotEnv` is called only if a variable is not in `environment`. */
   constructor(
     private readonly environment: Environment,
     private readonly reader: PolicyReader,
     private readonly dotEnv: () => Environment,
   ) {}
 
-  /** For a layer above, which reads its own files and shares the `.env` files. */
+  /** Returns a resolver for a child layer, which has its own reader but shares the `.env` files. */
   withReader(reader: PolicyReader): References {
     return new References(this.environment, reader, this.dotEnv);
   }
 
-  /** Each stretch of plain text, with the reference that follows it. `from` is the policy file that holds the text. */
+  /**
+   * Splits a string into segments, each with its plain text and the resolved reference that follows it. `sourceFile` is
+   * the policy file that contains the string.
+   */
   split(text: string, from: string, report: Report): { plain: string; then: Text }[] {
     const pieces = text.split(REFERENCE);
     return pieces.flatMap((plain, index) =>
@@ -83,11 +94,14 @@ export class References {
   #resolve(reference: string | undefined, from: string, report: Report): Text {
     if (reference === undefined) return [];
     const [, kind, rest = ''] = /^\$?\{(\w+):(.*)\}$/s.exec(reference) ?? [];
-    const fail = (message: string) => (report.error(message), []);
+    const fail = (message: string): Text => {
+      report.error(message);
+      return [];
+    };
     if (kind === 'vault')
       return VAULT_NAME.test(rest)
         ? [{ vault: rest }]
-        : fail(`${reference} names no secret. Write \${vault:name/key}.`);
+        : fail(`${reference} is not a valid secret reference. Write \${vault:name/key}.`);
     if (kind === 'caller')
       return rest === 'name' || rest === 'email'
         ? [{ caller: rest }]
@@ -96,7 +110,9 @@ export class References {
       if (kind === 'file') return [{ secret: this.#file(rest, from) }];
       const [, name, fallback] = /^([A-Za-z_]\w*)(?::-(.*))?$/s.exec(rest) ?? [];
       if (name === undefined)
-        return fail(`${reference} names no variable. Write {env:NAME} or {env:NAME:-default}.`);
+        return fail(
+          `${reference} is not a valid variable reference. Write {env:NAME} or {env:NAME:-default}.`,
+        );
       const set = this.#variable(name);
       if (fallback !== undefined && !set) return [fallback];
       if (set === undefined)
@@ -109,7 +125,7 @@ export class References {
 
   #file(path: string, from: string): string {
     if (this.environment === REFERENCES) return `{file:${path}}`;
-    if (from.startsWith('https://')) throw new Error('a file from a URL can name no file of this machine');
+    if (from.startsWith('https://')) throw new Error('a file from a URL cannot refer to local files');
     return decodeText(path, this.reader.read(isAbsolute(path) ? path : join(dirname(from), path))).replace(
       /\n$/,
       '',
@@ -122,13 +138,13 @@ export class References {
   }
 }
 
-/** Gives a function that reads the files at its first call. The first file that has a variable counts. */
+/** Returns a function that reads the `.env` files on its first call. If several set a variable, the first file wins. */
 export function lazyDotEnv(files: string[], reader: PolicyReader): () => Environment {
   const read = (file: string) => {
     try {
       return Object.entries<string | undefined>({ ...parseEnv(decodeText(file, reader.read(file))) });
     } catch (error) {
-      // A virtual environment is often a folder of this name.
+      // `.env` is also a common name for the directory of a Python virtual environment.
       if (codeOf(error) === 'ENOENT' || codeOf(error) === 'EISDIR') return [];
       throw error;
     }

@@ -1,4 +1,7 @@
-/** Decides which version of each layer is in force, so that a broken layer costs only itself and the layers on it. No I/O. */
+/**
+ * Decides which version of each layer is active, so that a broken layer affects only itself and its descendants. It
+ * does no I/O.
+ */
 import type { CompiledLayer } from './compile-layer.ts';
 import { routeHooks } from './hook-routes.ts';
 import { BASE, layerBelow, layersBelow } from './layers.ts';
@@ -7,26 +10,34 @@ import type { Hook, Policy } from './policy.ts';
 import { inOrder, isFatal, PolicyError, type Problem } from './problems.ts';
 import { unavailablePolicy } from './unavailable.ts';
 
-/** What a layer's files hold now. A layer that lies on a broken one is not compiled, and may have no error of its own. */
+/**
+ * The latest on-disk version of a layer. If an ancestor is broken, the layer is not compiled, so both `compiled` and
+ * `error` may be unset.
+ */
 export interface Candidate {
   compiled?: CompiledLayer;
   error?: Error;
-  /** It has no file, and passes on the policy below. */
+  /** True if the layer has no files, so that its parent's policy applies unchanged. */
   isEmpty?: boolean;
 }
 
 export interface LayerFailure {
   error: Error;
-  /** The layer keeps its last good version, or has none, or is in force with a hook that is at fault. */
+  /**
+   * - `stale`: the layer keeps its last good version.
+   * - `unavailable`: the layer has no last good version.
+   * - `partial`: the layer is active, but one of its webhooks is not served or shares its route with another tenant.
+   */
   effect: 'stale' | 'unavailable' | 'partial';
 }
 
+/** The active version of every layer, with the resulting webhook routes and failures. */
 export interface Rollout {
-  /** A layer that is unavailable has `undefined`. Empty layers are left out. */
+  /** An unavailable layer maps to `undefined`. Empty layers are omitted. */
   inForce: ReadonlyMap<string, CompiledLayer | undefined>;
   routes: ReadonlyMap<string, readonly Hook[]>;
   failures: ReadonlyMap<string, LayerFailure>;
-  /** About hooks, by the layer that serves them. */
+  /** The warnings about webhooks, each with the layer that serves the webhook. */
   warnings: { layer: string; problem: Problem }[];
 }
 
@@ -37,7 +48,10 @@ export const NO_ROLLOUT: Rollout = {
   warnings: [],
 };
 
-/** Each candidate comes after the one that it lies on. A `pending` layer may be half-written, and stays as it was. */
+/**
+ * Computes the rollout that follows `previous`. In `candidates`, a parent must come before its children. A `pending`
+ * layer may be half-written, so it keeps its previous version.
+ */
 export function rollOut(
   candidates: ReadonlyMap<string, Candidate>,
   pending: ReadonlySet<string>,
@@ -47,7 +61,8 @@ export function rollOut(
   for (const [name, { error }] of candidates) if (error && !pending.has(name)) rejected.set(name, error);
   const wasUnavailable = (layer: string) => before.inForce.has(layer) && !before.inForce.get(layer);
 
-  // A layer that is rejected for a hook brings back its old hooks, with which another layer may collide in turn.
+  // Repeat until no more layers are rejected. Rejecting a layer because of a webhook restores its previous webhooks,
+  // which may in turn conflict with another layer's.
   for (;;) {
     const inForce = chooseVersions(candidates, pending, rejected, before.inForce);
     const { routes, problems } = routeHooks(inForce, before.routes, wasUnavailable);
@@ -57,7 +72,7 @@ export function rollOut(
       errors.set(layer, [...(errors.get(layer) ?? []), problem]);
       if (rejects && inForce.get(layer) !== before.inForce.get(layer)) blamed.add(layer);
     }
-    // What the base is to blame for may show in other layers too.
+    // An error in the base can also show up in other layers, so reject only the base before trying again.
     for (const layer of blamed.has(BASE) ? [BASE] : blamed)
       rejected.set(layer, new PolicyError(errors.get(layer) ?? []));
     if (blamed.size > 0) continue;
@@ -80,7 +95,7 @@ function chooseVersions(
 ): Rollout['inForce'] {
   const keepsItsVersion = (name: string | undefined): boolean =>
     name !== undefined && (pending.has(name) || rejected.has(name) || keepsItsVersion(layerBelow(name)));
-  // A broken base holds back every new layer. A broken tenant's layer closes its new rooms' layers.
+  // If the base is broken, new layers are not activated. If a tenant's layer is, its new room layers are unavailable.
   const isBroken = (name: string) => name !== BASE && rejected.has(name);
   const inForce = new Map<string, CompiledLayer | undefined>();
   for (const [name, { compiled, isEmpty }] of candidates) {
@@ -89,23 +104,27 @@ function chooseVersions(
     } else if (before.has(name)) inForce.set(name, before.get(name));
     else if (!isEmpty && [name, ...layersBelow(name)].some(isBroken)) inForce.set(name, undefined);
   }
-  // A layer seems to be gone when the folder that holds it cannot be read.
+  // Keep layers that only appear to be gone because their parent's directory cannot be read.
   for (const [name, version] of before)
     if (!candidates.has(name) && keepsItsVersion(name)) inForce.set(name, version);
   return inForce;
 }
 
-/** Throws the base's error where no version of the base is in force. */
+/** Returns the active policies of a rollout. Throws the base layer's error if it has no active version. */
 export function policiesIn({ inForce, routes, failures }: Rollout): Policies {
   const base = inForce.get(BASE)?.policy;
-  if (!base) throw failures.get(BASE)?.error ?? new Error('A policy that has no error has a base.');
+  if (!base)
+    throw failures.get(BASE)?.error ?? new Error('The policy has no base layer, but no error was recorded.');
   const unavailable = unavailablePolicy(base);
   const layers = new Map<string, Policy>();
   for (const [name, version] of inForce) if (name !== BASE) layers.set(name, version?.policy ?? unavailable);
   return new Policies(base, layers, routes);
 }
 
-/** The warnings and risks of some of the layers in force. What several layers say of one entry is said once. */
+/**
+ * Returns the warnings and risks of the active layers that `includesLayer` selects. A problem with an entry that
+ * several layers share is returned only for the first of those layers.
+ */
 export function collectRemarks(
   { inForce, warnings: ofHooks }: Rollout,
   isWanted: (layer: string) => boolean = () => true,

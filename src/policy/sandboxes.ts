@@ -7,10 +7,12 @@ import type { RoleEntry } from './schema/role.ts';
 import { recipeOf } from './images.ts';
 import { network as networkSchema } from './schema/outside.ts';
 
+/** Returns the names in `rooms.repositories`, which apply to every role. */
 export function roomRepositories(merged: Merged): string[] {
   return [merged.rooms.get('repositories')?.value].flat().filter((each) => typeof each === 'string');
 }
 
+/** Returns the repositories of a role and of its room, shortest path first. Reports unknown names and shared paths. */
 export function repositoriesOf(
   role: RoleEntry,
   merged: Merged,
@@ -23,11 +25,11 @@ export function repositoriesOf(
   );
   const pathOf = ({ repository }: Route) => repository?.path ?? '';
   if (new Set(named.map(pathOf)).size < named.length)
-    report.error('Two of its repositories have one "path". Give each its own.');
+    report.error('Two of this role’s repositories have the same "path". Give each a different one.');
   return named.sort((a, b) => pathOf(a).length - pathOf(b).length);
 }
 
-/** The entries of all sandboxes, each with the repositories that its roles and its room name. */
+/** Returns the entry of every sandbox, including the default, with the repositories of the roles that run in it. */
 export function sandboxEntries(
   merged: Merged,
 ): { name: string; entry: SandboxEntry; repositories: string[] }[] {
@@ -64,7 +66,7 @@ export function toSandbox(name: string, entry: SandboxEntry, repositories: strin
   };
 }
 
-/** Reports the names that no section of `sections` has, unless a layer has removed them. */
+/** Reports each name that is in none of `sections`, unless a layer has removed it. */
 export function checkNames(
   names: string[],
   sections: ('routes' | 'repositories')[],

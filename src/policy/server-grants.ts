@@ -1,21 +1,25 @@
 import picomatch from 'picomatch';
 
+/** Separates the server's name from the tool's name, as in `github__create_issue`. */
 export const SEPARATOR = '__';
 
-/** The server whose tool a name or a pattern is. */
+/** Returns the server part of a tool name or glob, or `undefined` if it has none. */
 export function serverOf(name: string): string | undefined {
   const at = name.indexOf(SEPARATOR);
   return at > 0 ? name.slice(0, at) : undefined;
 }
 
-/** What a role has of other servers' tools, whose names are known only once a server runs. */
+/**
+ * Decides which tools of upstream MCP servers a role may call. It keeps the role's globs, because a server's tool names
+ * are not known until the server runs.
+ */
 export class ServerGrants {
-  /** The servers of which it may have any tool. */
+  /** The names of the servers from which the role may have at least one tool. */
   readonly servers: string[];
   readonly #granted: (name: string) => boolean;
   readonly #denied: (name: string) => boolean;
 
-  /** Each of `granted` begins with a server's name in full. */
+  /** Each pattern in `granted` must start with the full name of a server. */
   constructor(granted: string[], denied: string[]) {
     this.#granted = picomatch(granted, { dot: true });
     this.#denied = picomatch(denied, { dot: true });
@@ -26,7 +30,7 @@ export class ServerGrants {
     );
   }
 
-  /** Of what this grants, only the tools with these names. */
+  /** Returns grants for only those of `names` that this object grants. */
   narrowedTo(names: string[]): ServerGrants {
     return new ServerGrants(
       names.filter((name) => this.has(name)),

@@ -1,4 +1,4 @@
-/** Resources whose content is a command's output. The `{variables}` of their URI are its arguments. */
+/** Resources whose content is a command's output. The `{variables}` in the URI become the command's arguments. */
 import { RE2JS } from 're2js';
 import { messageOf } from '../errors.ts';
 import { checkArguments } from './commands/arguments.ts';
@@ -8,7 +8,7 @@ import type { Command, ToolResource } from './policy.ts';
 import type { Report } from './problems.ts';
 import type { ResourceEntry } from './schema/file.ts';
 
-/** Of RFC 6570, `{name}` for one segment and `{+name}` for several. */
+/** The supported subset of RFC 6570: `{name}` matches one path segment, and `{+name}` matches several. */
 const VARIABLE = /\{(\+?[\w.]+)\}/;
 
 export function compileToolResource(
@@ -26,7 +26,7 @@ export function compileToolResource(
 
   const at = report.at('uri');
   if (pieces.some((piece) => /[{}]/.test(piece)))
-    at.error('Write a variable as {name}, or as {+name} where it may hold slashes.');
+    at.error('Write a variable as {name}, or as {+name} if it may contain slashes.');
   variables.forEach((variable, index) => {
     const parameter = command.parameters.get(variable);
     if (!parameter)
@@ -34,7 +34,9 @@ export function compileToolResource(
         `${command.name} has no parameter "${variable}".${didYouMean(variable, command.parameters.keys())}`,
       );
     else if (parameter.array ?? parameter.shape)
-      at.error(`"${variable}" is no single value. Give it under "arguments".`);
+      at.error(
+        `"${variable}" is an array or an object, so it cannot be in the URI. Set it under "arguments".`,
+      );
     else if (variables.indexOf(variable) < index || Object.hasOwn(fixed, variable))
       at.error(`"${variable}" is given twice.`);
   });
@@ -50,7 +52,7 @@ export function compileToolResource(
   return { name, description, uri, mimeType, command, fixed, variables, matcher };
 }
 
-/** Nothing where the URI is not one of the resource's. */
+/** Returns the command's arguments for a URI, or `undefined` if the URI does not match or cannot be decoded. */
 export function argumentsIn(
   uri: string,
   { command, fixed, variables, matcher }: ToolResource,

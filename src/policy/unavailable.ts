@@ -1,12 +1,15 @@
 import type { Policy } from './policy.ts';
 import { DAY } from './schema/parts.ts';
 
-/** What a caller is told. The error itself may quote the policy, so it goes only to the log. */
+/** The message that a caller sees. The actual error may quote the policy, so it is only logged. */
 export const POLICY_UNAVAILABLE =
   'The policy layer of this tenant or room has an error, so its requests are refused until an operator fixes it. ' +
   'The gateway’s log and "warroom check" show the error.';
 
-/** Stands in for a layer that has never loaded. The layers below must not apply, since it may be meant to narrow them. */
+/**
+ * Creates a policy that allows nothing, to stand in for a layer that has never loaded. The parent's policy must not
+ * apply instead, because the layer may be meant to restrict it.
+ */
 export function unavailablePolicy(base: Policy): Policy {
   return {
     ...base,
@@ -17,7 +20,7 @@ export function unavailablePolicy(base: Policy): Policy {
     sandboxes: new Map(),
     routes: new Map(),
     servers: new Map(),
-    // The layer may keep workspaces for longer than the base does, so none is deleted meanwhile.
+    // The broken layer may retain workspaces for longer than the base does, so delete none until it is fixed.
     rooms: { idleMs: base.rooms.idleMs, retainMs: 36_500 * DAY },
   };
 }

@@ -1,9 +1,10 @@
-/** What can be said only of a whole policy. */
+/** Checks that need the whole compiled policy, and not just one entry. */
 import type { Merged } from './layers.ts';
 import type { Limits, Role, Sandbox } from './policy.ts';
 import type { Report } from './problems.ts';
 import { formatSize } from './quantities.ts';
 
+/** Reports a tenant's CPU or memory limit that is too low for even one container of a sandbox. */
 export function checkLimits(
   { cpus = Infinity, memory = Infinity }: Limits,
   sandboxes: Sandbox[],
@@ -11,12 +12,13 @@ export function checkLimits(
 ): void {
   for (const sandbox of new Map(sandboxes.map((each) => [each.name, each])).values()) {
     const tooSmall = (needs: string) =>
-      `One container of the sandbox "${sandbox.name}" needs ${needs}. Raise this.`;
+      `One container of the sandbox "${sandbox.name}" needs ${needs}. Raise this limit.`;
     if (sandbox.cpus > cpus) report.at('cpus').error(tooSmall(`${sandbox.cpus} CPUs`));
     if (sandbox.memory > memory) report.at('memory').error(tooSmall(formatSize(sandbox.memory)));
   }
 }
 
+/** Warns if the policy has no roles, or has prompts or resources that no role can use. */
 export function warnOfTheUnreached(
   all: Pick<Role, 'prompts' | 'resources'>,
   roles: Role[],
@@ -32,7 +34,7 @@ export function warnOfTheUnreached(
           ? [...merged.roles.values()].some(({ value }) => value.prompt?.includes(`@prompt://${name}`))
           : [...merged.prompts.values()].some(({ value }) => value.attach.includes(name));
       if (isQuoted || roles.some((role) => role[section].has(name)) || merged.removed.size > 0) continue;
-      report.at(section, name).warn(`No role has this. Name it in a role’s "${section}".`);
+      report.at(section, name).warn(`No role can use this. Add it to a role’s "${section}".`);
     }
   }
 }
