@@ -1,3 +1,4 @@
+/** Protects against SSRF: a room can connect only to the hosts and addresses on its sandbox's allowlist. */
 import { lookup } from 'node:dns/promises';
 import { once } from 'node:events';
 import { connect, type Socket } from 'node:net';
@@ -8,7 +9,7 @@ import { unlessAborted } from '../waiting.ts';
 const CONNECT_MS = 10_000;
 const MAX_ADDRESSES = 3;
 
-/** Why a room does not get a connection. With 403 the policy is the cause. */
+/** Explains why the proxy refused or lost a connection. The HTTP status 403 means that the policy forbids it. */
 export class Denial extends Error {
   constructor(
     readonly status: number,
@@ -21,7 +22,10 @@ export class Denial extends Error {
 export type Resolve = (host: string) => Promise<string[]>;
 const bySystem: Resolve = async (host) => (await lookup(host, { all: true })).map(({ address }) => address);
 
-/** The addresses at which a host may be dialled. A host that is not allowed is not even looked up, since a lookup carries data out. */
+/**
+ * Resolves `host`, and returns the addresses that the rules allow. Throws an `EgressRefusal` if there are none.
+ * A host that is not on the allowlist is never looked up, because a DNS query could itself leak data.
+ */
 export async function permittedAddresses(
   rules: HostRule[],
   host: string,
@@ -31,14 +35,17 @@ export async function permittedAddresses(
   if (!allowsHost(rules, host, port))
     throw new Denial(403, `${host}:${port} is not in the sandbox's network.allow`);
   const all = await unlessAborted(resolve(host), AbortSignal.timeout(CONNECT_MS)).catch(() => {
-    throw new Denial(502, `${host} has no address`);
+    throw new Denial(502, `${host} could not be resolved`);
   });
   const permitted = all.filter((address) => allowsAddress(rules, address, port));
   if (permitted.length > 0) return permitted;
   throw new Denial(403, `${host}:${port} has a private address, which network.allow must name too`);
 }
 
-/** Dials an address that it has checked, and never the name, which could resolve differently a second time. */
+/**
+ * Connects to the first allowed address of `host` that answers, trying IPv4 first, or throws an `EgressRefusal`.
+ * It connects to the checked address and never to the name, which could resolve differently a second time.
+ */
 export async function dialGuarded(
   rules: HostRule[],
   host: string,

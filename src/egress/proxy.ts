@@ -1,5 +1,5 @@
-import { createServer, type IncomingMessage, request as plain, type ServerResponse } from 'node:http';
-import { request as secure } from 'node:https';
+import { createServer, type IncomingMessage, request as httpRequest, type ServerResponse } from 'node:http';
+import { request as httpsRequest } from 'node:https';
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
@@ -11,73 +11,93 @@ import { Denial, dialGuarded } from './guard.ts';
 import { relay, requestHeaders } from './relay.ts';
 import { targetOf } from './route.ts';
 
-/** One connection out, as the audit log has it. */
+/** Describes one outbound connection for the audit log. All fields but `refusal` are copied into the audit record. */
 export interface Passage {
   host: string;
   port?: number;
   route?: string;
-  /** Set where it was refused or broke. */
+  /** Set if the connection was refused or failed. */
   denial?: Denial;
   bytesSent: number;
   bytesReceived: number;
   durationMs: number;
 }
 
-/** What the proxy needs of the container that a connection comes from. It asks anew each time, since the policy may change. */
+/**
+ * Gives the proxy the policy and secrets of the container that it serves. The proxy never caches the results, because
+ * the policy can change.
+ */
 export interface Origin {
+  /** Whether the container's workspace is read-only, which forbids `git push`. */
   readOnly: boolean;
+  /** Returns the sandbox's current network settings, or `undefined` if it has no network. */
   network(): Network | undefined;
+  /** Returns the route, or `undefined` if the sandbox may not use a route of that name. */
   route(name: string): Route | undefined;
+  /** Resolves the secrets that the route refers to. */
   valuesFor(route: Route): Promise<LateValues>;
-
-  /** `stillAllowed` is asked when the policy changes. Gives the function that ends that. */
+  /**
+   * Registers an open connection. After each policy change, `disconnect` is called if `isStillAllowed` returns false.
+   * Returns a function that unregisters the connection.
+   */
   track(stillAllowed: () => boolean, cut: () => void): () => void;
+  /** Audits a connection that has ended or was refused. */
   record(passage: Passage): void;
 }
 
-type Trip = Pick<Passage, 'host' | 'port' | 'route'> & { socket?: Socket; stillAllowed?: () => boolean };
+/** What is known so far about an outbound connection. The fields are filled in as the connection is set up. */
+interface Trip extends Pick<Passage, 'host' | 'port' | 'route'> {
+  socket?: Socket;
+  /** The destination that passed the allowlist. It is not set for a route. */
+  dialed?: { host: string; port: number; address: string };
+}
 
 const hostOf = (url: URL) => url.hostname.replace(/^\[|\]$/g, '');
 const portOf = (url: URL) => Number(url.port) || (url.protocol === 'https:' ? 443 : 80);
-/** For a status line, which is all that most programs show of a proxy's answer. */
+/** Formats a refusal for the HTTP status line, which is the only part of a proxy's response that most programs show. */
 const reasonOf = ({ message }: Denial) => `Warroom: ${message.replace(/[^ -~]/g, '?').slice(0, 400)}`;
 
-/** The HTTP proxy of one container. Node's own parser reads what the room sends. */
+/**
+ * The HTTP proxy of one container. It serves `CONNECT` tunnels and plain HTTP requests to hosts on the allowlist, and
+ * requests to the policy's routes, to which it adds credentials. Node's own HTTP parser reads what the room sends.
+ */
 export class RoomProxy {
   readonly #server = createServer({ requestTimeout: 0, headersTimeout: 0, keepAliveTimeout: 0 })
-    .on(
-      'request',
-      (request, response) => void (this.#isFirst(request.socket) && this.#request(request, response)),
+    .on('request', (request, response) =>
+      this.#acceptOnce(request.socket, () => this.#request(request, response)),
     )
-    .on(
-      'connect',
-      (request, client, head) => void (this.#isFirst(client) && this.#connect(request, client, head)),
+    .on('connect', (request, client, head) =>
+      this.#acceptOnce(client, () => this.#connect(request, client, head)),
     );
   readonly #used = new WeakSet<Duplex>();
 
   constructor(private readonly origin: Origin) {}
 
-  /** Each request is a connection of its own, so that none is pipelined past the bounds on those. */
-  #isFirst(client: Duplex): boolean {
-    if (this.#used.has(client)) client.destroy();
-    this.#used.add(client);
-    return !client.destroyed;
-  }
-
+  /** Serves one connection from the container. */
   serve(connection: Duplex): void {
     this.#server.emit('connection', connection);
+  }
+
+  /**
+   * Handles a connection's first request, and destroys the connection if it sends a second. Otherwise a room could
+   * pipeline requests to get around the limits on connections.
+   */
+  #acceptOnce(client: Duplex, handle: () => Promise<void>): void {
+    if (this.#used.has(client)) client.destroy();
+    this.#used.add(client);
+    if (!client.destroyed) void handle();
   }
 
   async #connect(request: IncomingMessage, client: Duplex, head: Buffer): Promise<void> {
     const url = /^[^/@?#]+:\d+$/.test(request.url ?? '') ? URL.parse(`http://${request.url}`) : null;
     let established = false;
     const denial = await this.#travel(client, async (trip) => {
-      if (!url) throw new Denial(400, 'CONNECT takes a host and a port');
+      if (!url) throw new Denial(400, 'CONNECT requires a host and a port');
       const socket = await this.#dial(trip, hostOf(url), portOf(url));
       established = true;
       client.write('HTTP/1.1 200 Connection established\r\n\r\n');
       socket.write(head);
-      // A client that has what it wants often just resets the connection.
+      // Errors are ignored, because clients often reset the connection once they have their response.
       await Promise.allSettled([pipeline(client, socket), pipeline(socket, client)]);
     });
     if (established || !denial) client.destroy();
@@ -97,7 +117,7 @@ export class RoomProxy {
     const denial = await this.#travel(request.socket, async (trip) => {
       if (name !== undefined) return this.#route(trip, name, { method, rest }, request, response);
       const url = target.startsWith('http://') ? URL.parse(target) : null;
-      if (!url) throw new Denial(400, 'This is a proxy, and serves routes under /routes/NAME');
+      if (!url) throw new Denial(400, 'Expected an HTTP proxy request, or a path under /routes/NAME');
       const socket = await this.#dial(trip, hostOf(url), portOf(url));
       const options = {
         method,
@@ -105,7 +125,7 @@ export class RoomProxy {
         headers: requestHeaders(request, url.host),
         createConnection: () => socket,
       };
-      await relay(request, plain(options), response);
+      await relay(request, httpRequest(options), response);
     });
     if (denial && response.headersSent) response.destroy();
     else if (denial)
@@ -114,7 +134,7 @@ export class RoomProxy {
         .end(`${reasonOf(denial)}\n`);
   }
 
-  /** The operator named the route's upstream, so its address is not guarded. */
+  /** Forwards a request to a route's upstream. The SSRF guard is skipped, because the operator chose that upstream. */
   async #route(
     trip: Trip,
     name: string,
@@ -122,11 +142,8 @@ export class RoomProxy {
     request: IncomingMessage,
     response: ServerResponse,
   ) {
-    Object.assign(trip, {
-      host: name,
-      route: name,
-      stillAllowed: () => this.origin.route(name) !== undefined,
-    });
+    trip.host = name;
+    trip.route = name;
     const route = this.origin.route(name);
     if (!route) throw new Denial(403, `The sandbox has no route ${name}`);
     const target = targetOf(route, await this.origin.valuesFor(route), {
@@ -139,7 +156,7 @@ export class RoomProxy {
       headers: requestHeaders(request, url.host, target),
       agent: false,
     };
-    const outgoing = (url.protocol === 'https:' ? secure : plain)(url, options).once(
+    const outgoing = (url.protocol === 'https:' ? httpsRequest : httpRequest)(url, options).once(
       'socket',
       (socket) => (trip.socket = socket),
     );
@@ -147,16 +164,28 @@ export class RoomProxy {
   }
 
   async #dial(trip: Trip, host: string, port: number): Promise<Socket> {
-    Object.assign(trip, { host: host.slice(0, 255), port });
-    const rules = () => this.origin.network()?.allow ?? [];
-    const { socket, address } = await dialGuarded(rules(), host, port);
+    trip.host = host.slice(0, 255);
+    trip.port = port;
+    const { socket, address } = await dialGuarded(this.origin.network()?.allow ?? [], host, port);
     trip.socket = socket;
-    trip.stillAllowed = () => allowsHost(rules(), host, port) && allowsAddress(rules(), address, port);
-    if (!trip.stillAllowed()) throw new Denial(403, `${host}:${port} is no longer allowed`);
+    trip.dialed = { host, port, address };
+    // The policy may have changed while the socket was connecting.
+    if (!this.#isStillAllowed(trip)) throw new Denial(403, `${host}:${port} is no longer allowed`);
     return socket;
   }
 
-  /** Bounds and records one connection out, and gives the reason if it was refused or broke. */
+  /** Checks a connection against the current policy. One that is still connecting passes, and is checked afterwards. */
+  #isStillAllowed({ route, dialed }: Trip): boolean {
+    if (route !== undefined) return this.origin.route(route) !== undefined;
+    if (!dialed) return true;
+    const rules = this.origin.network()?.allow ?? [];
+    return allowsHost(rules, dialed.host, dialed.port) && allowsAddress(rules, dialed.address, dialed.port);
+  }
+
+  /**
+   * Runs `transfer` as one outbound connection: enforces policy changes and `network.maxBytes` while it is open, and
+   * audits it at the end. Returns the reason if it was refused or failed, and otherwise `undefined`.
+   */
   async #travel(client: Duplex, work: (trip: Trip) => Promise<unknown>): Promise<Denial | undefined> {
     const { origin } = this;
 
@@ -169,7 +198,7 @@ export class RoomProxy {
       client.destroy();
     };
     const untrack = origin.track(
-      () => trip.stillAllowed?.() ?? true,
+      () => this.#isStillAllowed(trip),
       () => cut('is no longer allowed'),
     );
     const bytes = () => ({
@@ -178,14 +207,14 @@ export class RoomProxy {
     });
     const isOver = () => bytes().bytesSent + bytes().bytesReceived > (origin.network()?.maxBytes ?? Infinity);
     const meter = setInterval(() => {
-      if (isOver()) cut('passed network.maxBytes');
-      // It may have gone while the host was dialled, when nothing listened for that.
+      if (isOver()) cut('exceeded network.maxBytes');
+      // The client may have disconnected while the socket was connecting, before any listener could notice.
       if (client.destroyed) trip.socket?.destroy();
     }, 20);
     try {
       await work(trip);
     } catch (error) {
-      // Another error's own message may hold a header's value.
+      // Only a refusal's message is safe to show. Any other error's message could contain the value of a header.
       const why =
         error instanceof Refusal
           ? error.message

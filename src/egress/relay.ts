@@ -5,11 +5,15 @@ import { formsOf, MASK, StreamMask } from '../wire/mask.ts';
 import type { RouteTarget } from './route.ts';
 
 const HOP = /^(connection|keep-alive|proxy-.*|te|trailer|transfer-encoding|upgrade|expect|host)$/;
-/** With these a room could get a credential back in a form that is not masked, or send the request elsewhere. */
+/**
+ * The request headers that are dropped on a route. A room could use them to get a credential back in a form that is not
+ * redacted, or to send the request somewhere else.
+ */
 const NOT_FOR_ROUTES =
   /^(accept-encoding|authorization|cookie|range|if-range|forwarded|x-(forwarded-.*|original-url|rewrite-url|(http-)?method(-override)?))$/;
 const TEXT = /^$|^text\/|json|xml|yaml|script|x-www-form|^message\//i;
 
+/** Returns the headers to send upstream: those of the room that may be forwarded, plus any that the route adds. */
 export function requestHeaders(
   request: IncomingMessage,
   host: string,
@@ -18,12 +22,15 @@ export function requestHeaders(
   const kept = Object.entries(request.headers).filter(
     ([name]) => !HOP.test(name) && !(route && NOT_FOR_ROUTES.test(name)),
   );
-  // Without it, Node would send the body of a GET with no framing, and it would read as a second request.
+  // Without this header, Node would send a GET's body unframed, and the server would read it as a second request.
   const framing = request.headers['transfer-encoding'] ? { 'transfer-encoding': 'chunked' } : {};
   return { ...Object.fromEntries(kept), host, ...framing, ...route?.headers };
 }
 
-/** Passes a request on and its answer back. From a route's answer the credentials are taken out. */
+/**
+ * Sends the request's body upstream, streams the response back to the room, and returns its status. On a route,
+ * credentials are redacted from the response's headers, and from its body if that is uncompressed text.
+ */
 export async function relay(
   request: IncomingMessage,
   outgoing: ClientRequest,

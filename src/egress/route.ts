@@ -1,29 +1,33 @@
-/** Where a request to a route goes, and what is added to it. No I/O. */
+/** Decides where a request to a route is sent, and which credentials are added to it. This module does no I/O. */
 import type { Route } from '../policy/policy.ts';
 import { type LateValues, textOf } from '../policy/references.ts';
 import { PROXY_PORT } from '../wire/requests.ts';
 import { Denial } from './guard.ts';
 
+/** Returns the URL at which a container reaches the route. */
 export const routeUrl = (name: string) => `http://127.0.0.1:${PROXY_PORT}/routes/${name}`;
 
 export interface RouteTarget {
   url: URL;
   headers: Record<string, string>;
-  /** What must not come back to the room. */
+  /** The values to redact from the response. */
   secrets: string[];
-  /** Said in the place of a 401, at which git would ask for a password and never say why. */
+  /** Replaces a 401 response, after which git would ask for a password and never explain why. */
   ifUnauthorized: Denial | undefined;
-  /** A redirect within the route stays on it. Any other is the client's to follow, without the credentials. */
+  /**
+   * Rewrites a redirect's `Location` to the route's local URL if it stays within the route. Any other redirect is
+   * returned as an absolute URL, which the client follows itself, without the credentials.
+   */
   relocate(location: string): string;
 }
 
-/** The three requests of git's smart protocol. */
+/** Throws unless the request is part of git's smart HTTP protocol, or if it is a push and pushing is not allowed. */
 function checkGit({ name, repository }: Route, method: string, rest: string, readOnly: boolean): void {
   const [, asked, posted] =
     /^(?:GET \/info\/refs\?service=git-(upload|receive)-pack|POST \/git-(upload|receive)-pack)$/.exec(
       `${method} ${rest}`,
     ) ?? [];
-  if (!asked && !posted) throw new Denial(403, `The route ${name} takes only git's fetch and push`);
+  if (!asked && !posted) throw new Denial(403, `The route ${name} accepts only git's fetch and push`);
   if ((asked ?? posted) === 'receive' && (readOnly || !repository?.push))
     throw new Denial(
       403,
@@ -31,7 +35,10 @@ function checkGit({ name, repository }: Route, method: string, rest: string, rea
     );
 }
 
-/** `rest` is what follows the route's name in the request's target. */
+/**
+ * Returns the upstream URL and headers for a request to `route`. Throws an `EgressRefusal` if the route does not allow
+ * the request. `pathAndQuery` is the part of the request's URL that follows the route's name.
+ */
 export function targetOf(
   route: Route,
   values: LateValues,
@@ -40,18 +47,18 @@ export function targetOf(
   const { method, rest, readOnly } = request;
   if (route.repository) checkGit(route, method, rest, readOnly);
   if (method === 'TRACE' || route.methods?.includes(method) === false)
-    throw new Denial(403, `The route ${route.name} takes no ${method}`);
+    throw new Denial(403, `The route ${route.name} does not allow the method ${method}`);
   const base = URL.parse(textOf(route.url, values));
   if (!base) throw new Denial(502, `The route ${route.name} has no valid URL`);
   const prefix = base.origin + base.pathname.replace(/\/$/, '');
 
   const [path = '', query] = rest.split(/\?(.*)/s);
-  // Servers differ in what they decode before they resolve dots.
+  // Servers differ in which escapes they decode before they resolve "..", so decode all that could form it.
   const decoded = path.replace(/%(25)*(2e|2f|5c|3b)/gi, (_, __, hex: string) =>
     String.fromCharCode(parseInt(hex, 16)),
   );
   if (/(^|[/\\])\.\.([/\\;]|$)/.test(decoded) || /[\\#]/.test(path))
-    throw new Denial(403, `A path of the route ${route.name} may not hold ".."`);
+    throw new Denial(403, `A path on the route ${route.name} must not contain ".."`);
   const url = new URL(path === '' ? base.origin + base.pathname : prefix + path);
   const fixed = [...new URLSearchParams(query).keys()].find((key) => base.searchParams.has(key));
   if (fixed) throw new Denial(403, `The route ${route.name} sets "${fixed}" itself`);

@@ -1,10 +1,11 @@
+/** The labels on containers and volumes. These outlive the gateway, so every later release must still read them. */
 import type { ContainerFacts } from './engine.ts';
 
-/** Containers outlive gateways, so every later release must read these. */
+/** Identifies the store that a container or volume belongs to. All replicas on one store share an instance id. */
 export const INSTANCE = 'warroom.instance';
 export const ID_LABEL = 'warroom.id';
 export const WORKSPACE_LABEL = 'warroom.workspace';
-/** Marks what gateways share: the volumes that hold roomd, and the containers that fill them. */
+/** Marks what all instances on an engine share: the support volumes, and the helper containers that fill them. */
 export const SUPPORT = 'warroom.support';
 
 export function labelsOf(instance: string, facts: ContainerFacts): Record<string, string> {

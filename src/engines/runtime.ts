@@ -1,10 +1,10 @@
 import type { Sandbox } from '../policy/policy.ts';
 import { type RoomdSettings, SPACES } from '../wire/requests.ts';
 
-/** Where a container has roomd's script, with Node, its dynamic loader and its libraries. */
+/** The directory in a container that holds roomd's script, Node, and Node's dynamic loader and libraries. */
 export const RUNTIME = '/.warroom';
 
-/** The binary is not called `node`, so that a command's `pkill node` passes it by. */
+/** The argv that starts roomd. Node's binary is not named `node`, so that a command's `pkill node` misses it. */
 export const ROOMD_COMMAND = [
   `${RUNTIME}/ld.so`,
   '--library-path',
@@ -12,12 +12,12 @@ export const ROOMD_COMMAND = [
   `${RUNTIME}/runtime`,
   '--v8-pool-size=1',
   '--max-semi-space-size=1',
-  // Node would read the image's OpenSSL settings, which may be for another version.
+  // Otherwise Node would read the image's OpenSSL configuration, which may be for another version.
   '--openssl-config=/dev/null',
   `${RUNTIME}/roomd.cjs`,
 ];
 
-/** Nothing is measured where nothing can be written. */
+/** Returns roomd's disk quota settings. `disk` is `null`, which turns measuring off, if no volume is writable. */
 export function diskSettings({ workspace, disk, spaces }: Sandbox): Pick<RoomdSettings, 'disk' | 'spaces'> {
   return {
     disk: workspace === 'read-only' && !spaces ? null : disk,

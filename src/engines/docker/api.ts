@@ -29,7 +29,10 @@ const answered = z.object({
 
 type Request<T> = (docker: Docker, abortSignal: AbortSignal) => Promise<T>;
 
-/** dockerode, with a deadline on every request and two kinds of error. No API version is pinned. */
+/**
+ * Wraps dockerode, to give every request a deadline and to reduce its errors to two kinds: the daemon is unavailable,
+ * or it answered with an error. No API version is pinned.
+ */
 export class DockerApi {
   private constructor(
     private readonly docker: Docker,
@@ -38,7 +41,10 @@ export class DockerApi {
     readonly env: Environment,
   ) {}
 
-  /** An engine that cannot apply a limit drops it with a warning, and the room would run without. */
+  /**
+   * Connects to the daemon, and throws unless it can enforce memory, CPU and process limits. A daemon drops a limit
+   * that it cannot enforce with only a warning, so rooms would run without it.
+   */
   static async connect(env: Environment): Promise<DockerApi> {
     const api = await DockerApi.reach(env);
     const missing = missingLimits(api.info).join(', ');
@@ -50,6 +56,7 @@ export class DockerApi {
     return api;
   }
 
+  /** Connects without checking the limits. Throws if no daemon answers, or if it does not run Linux containers. */
   static async reach(env: Environment): Promise<DockerApi> {
     const { url, options } = await findEndpoint(env);
     const docker = new Docker(options);
@@ -63,10 +70,15 @@ export class DockerApi {
       );
     });
     const api = new DockerApi(docker, url, engineInfo.parse(info), env);
-    if (api.info.OSType !== 'linux') throw unfit(url, 'does not run Linux containers. Switch it to them.');
+    if (api.info.OSType !== 'linux')
+      throw unfit(url, 'does not run Linux containers. Switch it to Linux containers.');
     return api;
   }
 
+  /**
+   * Runs a dockerode call with a deadline. Throws an `EngineApiError` if the daemon answers with an error, and an
+   * `engine_unavailable` refusal if it does not answer or is shutting down.
+   */
   ask<T>(request: Request<T>, ms = DEADLINE_MS): Promise<T> {
     return ask(this.docker, request, ms);
   }
@@ -82,7 +94,7 @@ async function ask<T>(docker: Docker, request: Request<T>, ms: number): Promise<
     const answer = answered.safeParse(error).data;
     if (!answer) throw engineUnavailable(error);
     const message = answer.json?.message ?? messageOf(error).replace(/^\(HTTP code \d+\) .*? - /, '');
-    // A daemon that is shutting down answers pings for a while after it has closed its list of volumes.
+    // A daemon that is shutting down still answers pings for a while after it has closed its volume database.
     if (answer.statusCode === 503 || message.includes('database not open')) throw engineUnavailable(error);
     throw new EngineSaidNo(answer.statusCode, message.trim());
   } finally {
@@ -97,6 +109,7 @@ export function hasMode(info: EngineInfo, mode: 'rootless' | 'selinux' | 'userns
   return info.SecurityOptions?.includes(`name=${mode}`) ?? false;
 }
 
+/** Returns the names of the resource limits that the daemon cannot enforce. */
 export function missingLimits(info: EngineInfo): string[] {
   const limits = Object.entries({ memory: info.MemoryLimit, cpu: info.CpuCfsQuota, pids: info.PidsLimit });
   return limits.filter(([, enforced]) => enforced === false).map(([name]) => name);

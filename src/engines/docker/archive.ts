@@ -9,6 +9,7 @@ import type { DockerApi } from './api.ts';
 
 const PUT_MS = 10 * 60_000;
 
+/** A tar header with the entry's data: either `content`, or the path of a local `file` to read. */
 export type ArchiveEntry = Partial<Header> & { name: string; content?: string | Buffer; file?: string };
 
 export function archiveOf(entries: ArchiveEntry[]): Readable {
@@ -25,7 +26,7 @@ export function archiveOf(entries: ArchiveEntry[]): Readable {
   return Readable.from(archive, { objectMode: false });
 }
 
-/** Writes through the engine's API, since its volumes may be on another machine. */
+/** Writes files into a container. This goes through Docker's API, because the volumes may be on another machine. */
 export async function putEntries(
   api: DockerApi,
   container: string,
@@ -35,7 +36,7 @@ export async function putEntries(
   await api.ask((docker) => docker.getContainer(container).putArchive(archiveOf(entries), { path }), PUT_MS);
 }
 
-/** The text of a small file in a container, or nothing where it has none. */
+/** Returns the text of a small file in a container, or `undefined` if the file does not exist. */
 export function fileText(api: DockerApi, container: string, path: string): Promise<string | undefined> {
   return api
     .ask(async (docker) => {

@@ -19,8 +19,8 @@ export async function attachTo(api: DockerApi, container: string): Promise<Attac
 }
 
 /**
- * A container's stdin and stdout. Docker sends stdout and stderr in blocks, each after a header that names
- * the stream and the length. dockerode's own reader copies every block and knows no back-pressure.
+ * A container's stdin and stdout as one stream. Docker multiplexes stdout and stderr into blocks, each after a header
+ * that gives the stream and the length. dockerode's own demultiplexer copies every block and ignores backpressure.
  */
 class ContainerStream extends Duplex {
   readonly complaints = new ByteWindow(1024);
@@ -31,7 +31,7 @@ class ContainerStream extends Duplex {
 
   constructor(private readonly socket: Duplex) {
     super();
-    // Whoever takes the stream over learns of an earlier error from `destroyed`.
+    // An error can occur before the stream's user has added a listener. The user then finds out from `destroyed`.
     this.on('error', () => {});
     socket.on('data', (chunk: Buffer) => this.#split(chunk));
     socket.on('error', (error) => this.destroy(error));
@@ -71,6 +71,6 @@ class ContainerStream extends Duplex {
   #complain(bytes: Buffer): void {
     this.complaints.push(bytes);
     this.#complained += bytes.length;
-    if (this.#complained > MAX_COMPLAINT_BYTES) this.destroy(new WireError('a flood on its standard error'));
+    if (this.#complained > MAX_COMPLAINT_BYTES) this.destroy(new WireError('flooded its standard error'));
   }
 }

@@ -1,4 +1,4 @@
-/** Makes an image without a registry, from the package sources of the Debian or Ubuntu machine that this runs on. */
+/** Builds an image without a registry, from the package sources of the Debian or Ubuntu machine that runs Warroom. */
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { createReadStream, existsSync, mkdtempSync, readFileSync, rmSync } from 'node:fs';
@@ -26,7 +26,7 @@ function mmdebstrapArguments(packages: string[], target: string): string[] {
     ...['Acquire::Retries "3";', ...aptSettings].map((setting) => `--aptopt=${setting}`),
     ...['doc', 'man', 'locale', 'info'].map((folder) => `--dpkgopt=path-exclude=/usr/share/${folder}/*`),
     '--dpkgopt=force-unsafe-io',
-    // These describe this machine, and a proxy's or a mirror's address may hold a password.
+    // Remove the files that describe this machine. The URL of a proxy or a mirror could contain a password.
     '--customize-hook=cd "$1/etc" && rm -f hostname resolv.conf apt/apt.conf.d/99mmdebstrap apt/sources.list apt/sources.list.d/*',
     `--customize-hook=chroot "$1" install -d -o ${ROOM_UID} -g ${ROOM_UID} ${WORKSPACE}`,
     suite,
@@ -58,7 +58,7 @@ export async function bootstrapImage(
     });
     if (child.exitCode !== 0) throw new Error(`mmdebstrap failed: ${errors.join('; ')}`);
 
-    report('importing it');
+    report('importing the image');
     const [repo, tag] = name.split(':');
     await api.ask(async (docker) => {
       await followEvents(await docker.importImage(createReadStream(archive), { repo, tag }), () => {});

@@ -3,7 +3,7 @@ import type { DockerApi } from './api.ts';
 import { archiveOf } from './archive.ts';
 import { followEvents, IMAGE_MS } from './pull.ts';
 
-/** `files` are the context, with its Dockerfile. */
+/** Builds and tags an image. `files` is the build context by file name, and must include a Dockerfile. */
 export function buildImage(
   api: DockerApi,
   tag: string,
@@ -13,7 +13,7 @@ export function buildImage(
 ): Promise<void> {
   const context = archiveOf(Object.entries(files).map(([name, content]) => ({ name, content })));
   return api.ask(async (docker, abortSignal) => {
-    // The host's network, since a private engine has no bridge.
+    // Use the host's network, because the private daemon that `npm start` sets up has no bridge network.
     const events = await docker.buildImage(context, {
       t: tag,
       networkmode: 'host',

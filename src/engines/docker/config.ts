@@ -18,6 +18,7 @@ export function configFolder(env: Environment): string {
   return env.DOCKER_CONFIG || join(env.HOME || homedir(), '.docker');
 }
 
+/** Reads and validates one of the `docker` client's JSON files. */
 export function readDockerFile<T>(file: string, schema: z.ZodType<T>): T {
   try {
     return schema.parse(
@@ -28,14 +29,14 @@ export function readDockerFile<T>(file: string, schema: z.ZodType<T>): T {
       ),
     );
   } catch (cause) {
-    // A parser's message may quote the file, which holds credentials.
+    // A parser's message is not shown, because it could quote the file, which contains credentials.
     const why =
       cause instanceof SyntaxError || cause instanceof z.ZodError ? 'it is malformed' : messageOf(cause);
     throw new WarroomError('invalid_settings', `Cannot read Docker’s ${file}: ${why}.`);
   }
 }
 
-/** The `docker` client's own settings. */
+/** Reads the `docker` client's config.json. Returns an empty object if the file does not exist. */
 export function readClientConfig(env: Environment): z.infer<typeof clientConfig> {
   const file = join(configFolder(env), 'config.json');
   return existsSync(file) ? readDockerFile(file, clientConfig) : {};

@@ -8,13 +8,16 @@ import type { ReadyImage } from './images.ts';
 import { mountsOf, type OwnFolder, ROOM_USER } from './own-folder.ts';
 
 /**
- * A new volume belongs to root, and only an archive can change that without a privileged process. Docker
- * unpacks only into writable volumes, and never changes the folder that it unpacks into. So the workspace is
- * mounted once more, inside this empty volume. That belongs to root, so no room can write to it.
+ * The mount point through which new volumes are given to the room's user.
+ *
+ * A new volume belongs to root, and without a privileged process, the only way to change that is to unpack an archive
+ * onto it. Docker unpacks only into writable volumes, and never changes the owner of the directory that it unpacks
+ * into. So the workspace is mounted a second time, as a subdirectory of an empty volume at this path. The empty volume
+ * belongs to root, so no room can write to it.
  */
 export const HANDOVER = '/.warroom-handover';
 
-/** The folders under `HANDOVER` that are to become the room's user's. */
+/** Returns the subdirectories of `CHOWN_MOUNT` whose owner must be changed to the room's user. */
 export function handedOver({ workspace, spaces = [] }: Sandbox, image: ReadyImage): string[] {
   return [
     ...(workspace === 'read-write' && !image.hasWorkspace ? [posix.basename(WORKSPACE)] : []),
@@ -22,6 +25,7 @@ export function handedOver({ workspace, spaces = [] }: Sandbox, image: ReadyImag
   ];
 }
 
+/** What a container's options depend on, besides its sandbox and its image. */
 export interface Placement {
   name: string;
   labels: Record<string, string>;
@@ -31,7 +35,7 @@ export interface Placement {
   ownFolder: OwnFolder | undefined;
 }
 
-/** Everything that makes a container a sandbox. */
+/** Returns Docker's options for a room's container. All of the container's isolation and limits are set here. */
 export function containerOptions(
   sandbox: Sandbox,
   image: ReadyImage,
@@ -55,7 +59,7 @@ export function containerOptions(
 
   const scratch = `rw,exec,nosuid,nodev,size=${sandbox.tmp}`;
   const own = `${scratch},uid=${uid},gid=${gid},mode=700`;
-  // Docker would give each VOLUME of the image a writable volume with no bound.
+  // Docker would back each VOLUME of the image with a writable volume of unlimited size, so these get a tmpfs instead.
   const covered = image.volumes
     .map((path) => posix.resolve('/', path))
     .filter((path) => path !== WORKSPACE && path !== '/etc');
@@ -66,7 +70,7 @@ export function containerOptions(
     Image: image.id,
     Entrypoint: ROOMD_COMMAND,
     Cmd: [],
-    // A name without a value unsets the image's variable: NODE_OPTIONS or LD_PRELOAD must not reach roomd.
+    // A name without a value unsets the image's environment variable. NODE_OPTIONS or LD_PRELOAD must not affect roomd.
     Env: [
       ...Object.keys(env).filter((name) => name !== SETTINGS_VARIABLE),
       `${SETTINGS_VARIABLE}=${JSON.stringify(settings)}`,
@@ -76,25 +80,26 @@ export function containerOptions(
     WorkingDir: '/',
     Healthcheck: { Test: ['NONE'] },
     StopSignal: 'SIGKILL',
-    // Standard input stays open when a gateway goes, for the next one. On a user's folder, nothing outlives its session.
+    // Standard input stays open when a gateway disconnects, so that the next one can attach. With a bind mount it
+    // closes instead, so that no container outlives the user's session.
     OpenStdin: true,
     StdinOnce: ownFolder !== undefined,
-    // Loopback only. It also starts far sooner than the network mode alone.
+    // The container has only loopback. With this option it also starts much faster than with `NetworkMode` alone.
     NetworkDisabled: true,
     HostConfig: {
       NetworkMode: 'none',
-      // roomd is PID 1, which no process in the container can stop or kill. A daemon's default may be to add an init.
+      // roomd must be PID 1, which no process in the container can stop or kill. Some daemons add an init by default.
       Init: false,
       ReadonlyRootfs: true,
       CapDrop: ['ALL'],
-      // SELinux keeps a container out of a user's folder, and new labels on it would outlast the session.
+      // SELinux would deny access to the user's directory, and relabelling that directory would outlast the session.
       SecurityOpt: [
         'no-new-privileges',
         ...(ownFolder && hasMode(engine, 'selinux') ? ['label=disable'] : []),
       ],
-      // Under userns-remap, no user of the container would be the folder's owner.
+      // With userns-remap, no user in the container would map to the owner of the user's directory.
       ...(ownFolder && hasMode(engine, 'userns') && { UsernsMode: 'host' }),
-      // An engine's default may be the host's namespace, where roomd would read the whole machine's figures.
+      // Some daemons default to the host's cgroup namespace, in which roomd would read the whole machine's usage.
       ...(engine.CgroupVersion === '2' && { CgroupnsMode: 'private' }),
       Runtime: sandbox.runtime,
       NanoCpus: Math.round(Math.min(sandbox.cpus, engine.NCPU) * 1e9),
@@ -106,14 +111,14 @@ export function containerOptions(
         { Name: 'fsize', Soft: sandbox.disk, Hard: sandbox.disk },
         { Name: 'core', Soft: 0, Hard: 0 },
       ],
-      // The stream carries users' files and output, which must not pile up in the engine's logs.
+      // The stream carries users' files and output, which must not accumulate in the daemon's logs.
       LogConfig: { Type: 'none', Config: {} },
       Tmpfs: {
         ...Object.fromEntries(covered.map((path) => [path, own])),
         '/tmp': `${scratch},mode=1777`,
         [HOME]: own,
       },
-      // Docker gives a volume SELinux's shared label, `z`, by itself only where the bind names no mode.
+      // Docker adds SELinux's shared label, `z`, automatically only if a bind has no mode, and these all have one.
       Binds: [
         `${image.runtimeVolume}:${RUNTIME}:ro,nocopy`,
         `${image.etcVolume}:/etc:ro,nocopy`,

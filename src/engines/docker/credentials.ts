@@ -3,7 +3,7 @@ import { z } from 'zod';
 import type { Environment } from '../../policy/environment.ts';
 import { readClientConfig } from './config.ts';
 
-/** The name under which `docker login` keeps the default registry. */
+/** The key under which `docker login` stores the credentials for Docker Hub. */
 const DEFAULT_REGISTRY = 'https://index.docker.io/v1/';
 
 const helperAnswer = z.object({ Username: z.string(), Secret: z.string() });
@@ -18,7 +18,10 @@ function registryOf(image: string): string {
   return named && !/^(index\.)?docker\.io$/.test(first) ? first : DEFAULT_REGISTRY;
 }
 
-/** What `docker login` stored for an image's registry. The engine itself holds no credentials. */
+/**
+ * Returns the credentials that `docker login` stored for an image's registry, or `undefined` if there are none.
+ * The daemon itself stores no credentials, so each pull must send them.
+ */
 export async function credentialsFor(image: string, env: Environment): Promise<Credentials | undefined> {
   const serveraddress = registryOf(image);
   const { auths = {}, credHelpers = {}, credsStore } = readClientConfig(env);
@@ -34,7 +37,10 @@ export async function credentialsFor(image: string, env: Environment): Promise<C
   return username === undefined ? undefined : { serveraddress, username, password };
 }
 
-/** A helper fails where it has nothing for the registry, and the pull then goes ahead without. */
+/**
+ * Asks a credential helper for a registry's login. Returns `undefined` if the helper fails, which it does when it has
+ * no entry for the registry. The pull can then still be tried without credentials.
+ */
 function askHelper(helper: string, registry: string, env: Environment) {
   return new Promise<string>((resolve, reject) => {
     const options = { env, timeout: 15_000 };

@@ -29,18 +29,24 @@ const STATES: Record<string, ListedContainer['state']> = {
 };
 
 export interface DockerOptions {
+  /** The image from which Node is copied for roomd. By default, the gateway's own Node is used if possible. */
   nodeImage?: string;
+  /** A directory of this machine to use as every room's workspace, instead of a volume. */
   ownFolder?: OwnFolder;
-  /** Called once, with the engine's own words, if it cannot limit the size of volumes. */
+  /** Called once, with the daemon's error message, if the daemon cannot limit the size of volumes. */
   onNoHardLimits?: (reason: string) => void;
 }
 
+/**
+ * Runs rooms as Docker containers, with a volume for each workspace and space. The gateway talks to roomd through the
+ * container's standard input and output.
+ */
 export class DockerEngine implements Engine {
   readonly carriesStreams = true;
   readonly onOwnFolder: boolean;
   readonly #images: Images;
   readonly #volumes: Volumes;
-  /** Containers are named by this and their id. */
+  /** A container's name is this prefix followed by its id. */
   readonly #prefix: string;
 
   constructor(
@@ -55,7 +61,7 @@ export class DockerEngine implements Engine {
   }
 
   async ping(ms: number): Promise<void> {
-    // The cast adds the options that dockerode's `ping` takes and its type leaves out.
+    // dockerode's `ping` accepts options, but its type declaration omits them.
     type Pings = { ping(options: object): Promise<unknown> };
     await this.api.ask((docker, abortSignal) => (docker as Pings).ping({ abortSignal }), ms);
   }
@@ -67,7 +73,7 @@ export class DockerEngine implements Engine {
       if (!sandbox.recipe || !(error instanceof Refusal) || error.code !== 'image_unavailable') throw error;
       throw new Refusal(
         error.code,
-        `The operator makes this sandbox’s image with "warroom image build". ${error.message}`,
+        `The operator must build this sandbox’s image with "warroom image build". ${error.message}`,
       );
     }
   }
@@ -86,7 +92,7 @@ export class DockerEngine implements Engine {
       this.createWorkspace(facts.workspace, sandbox),
       ...(sandbox.spaces ?? []).map(({ id }) => this.#volumes.ensure(spaceVolume(id), sandbox.disk)),
     ]);
-    const placement = {
+    const placement: Placement = {
       name,
       workspaceVolume,
       spaceVolume,
@@ -96,8 +102,8 @@ export class DockerEngine implements Engine {
     };
     const image = await this.#create(sandbox, known, placement);
 
-    // Before the start, which gives the container an /etc/hostname. To unpack an archive, Debian's
-    // Docker 26 opens each mount point for writing, and that one is in the read-only /etc.
+    // The owners must be changed before the start, which mounts an /etc/hostname. To unpack an archive, Debian's
+    // Docker 26 opens every mount point for writing, and that fails for this one, because /etc is read-only.
     const roots = handedOver(sandbox, image).map(
       (folder) => ({ name: folder, type: 'directory', mode: 0o755, uid: ROOM_UID, gid: ROOM_UID }) as const,
     );
@@ -143,7 +149,7 @@ export class DockerEngine implements Engine {
           .catch(ignoring(404));
         return;
       } catch (error) {
-        // 409: someone else is removing it, and its workspace is in use until that is done.
+        // 409 means that another removal is in progress. Wait for it, because the workspace is in use until it ends.
         if (!(error instanceof EngineSaidNo) || error.status !== 409 || attempt === 50) throw error;
         await sleep(200);
       }
@@ -178,7 +184,10 @@ export class DockerEngine implements Engine {
     return this.#images.tidy();
   }
 
-  /** Gives the image that it used. The containerd image store drops an image when a build takes its tag. */
+  /**
+   * Creates the container, and returns the image that was used. If the cached image no longer exists, it is prepared
+   * again: the containerd image store deletes an image when a new build takes over its tag.
+   */
   async #create(sandbox: Sandbox, known: ReadyImage, placement: Placement): Promise<ReadyImage> {
     const create = (image: ReadyImage) =>
       this.api.ask((docker) => docker.createContainer(containerOptions(sandbox, image, placement)));
@@ -189,7 +198,10 @@ export class DockerEngine implements Engine {
     return present;
   }
 
-  /** After `docker volume prune`, Docker would mount an empty volume in place of a missing one. */
+  /**
+   * Returns the prepared image, and prepares it again if one of its support volumes is missing, as after
+   * `docker volume prune`. Otherwise Docker would silently mount an empty volume in its place.
+   */
   async #intactImage(sandbox: Sandbox): Promise<ReadyImage> {
     const image = await this.#images.ready(sandbox.image);
     const present = await Promise.all(supportVolumesOf(image).map((name) => this.#volumes.exists(name)));

@@ -1,4 +1,4 @@
-/** Finds the engine as the `docker` client would: DOCKER_HOST, the current context, then the usual sockets. */
+/** Finds the daemon as the `docker` client does: from DOCKER_HOST, then the current context, then the usual sockets. */
 import { createHash } from 'node:crypto';
 import { existsSync, readFileSync } from 'node:fs';
 import { connect } from 'node:net';
@@ -10,7 +10,7 @@ import type { Environment } from '../../policy/environment.ts';
 import { configFolder, readClientConfig, readDockerFile } from './config.ts';
 
 const SYSTEM_SOCKET = '/var/run/docker.sock';
-/** Where `npm start` puts a private engine, on a machine that has none. */
+/** The socket of the private daemon that `npm start` runs on a machine that has no other. */
 const PRIVATE_SOCKET = '/run/warroom/docker.sock';
 
 const contextFile = z.object({ Endpoints: z.object({ docker: z.object({ Host: z.string() }) }) });
@@ -50,12 +50,15 @@ export async function findEndpoint(env: Environment): Promise<Endpoint> {
 
 function listens(path: string): Promise<boolean> {
   return new Promise((resolve) => {
-    const socket = connect(path, () => resolve(Boolean(socket.destroy()))).on('error', () => resolve(false));
+    const socket = connect(path, () => {
+      socket.destroy();
+      resolve(true);
+    }).on('error', () => resolve(false));
   });
 }
 
 function endpointAt(url: string, env: Environment, tlsFolder?: string): Endpoint {
-  // dockerode reads DOCKER_HOST for every option that is left out, so each is given.
+  // dockerode fills in every omitted option from DOCKER_HOST, so all of them are set explicitly.
   const unset = { host: undefined, port: undefined, socketPath: undefined, protocol: 'http' as const };
   const path = /^(?:unix|npipe):\/\/(.+)$/.exec(url)?.[1];
   if (path) return { url, options: { ...unset, socketPath: path } };
@@ -64,7 +67,7 @@ function endpointAt(url: string, env: Environment, tlsFolder?: string): Endpoint
   if (!address?.hostname || !['tcp:', 'http:', 'https:', 'ssh:'].includes(address.protocol)) {
     throw new WarroomError(
       'invalid_settings',
-      `"${url}" is no Docker address. Write unix://PATH, tcp://HOST:PORT or ssh://USER@HOST.`,
+      `"${url}" is not a valid Docker address. Use unix://PATH, tcp://HOST:PORT or ssh://USER@HOST.`,
     );
   }
   const { hostname: host, port, username, protocol } = address;

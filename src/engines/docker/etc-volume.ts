@@ -8,8 +8,9 @@ import type { VolumeRecipe } from './volume-filler.ts';
 const HOSTS = '127.0.0.1\tlocalhost room\n::1\tlocalhost ip6-localhost ip6-loopback\n';
 
 /**
- * A copy of an image's /etc in which `localhost` resolves and the room's user has a name. Docker writes
- * no hosts file without a network, git and Python look the user up, and the root is read-only.
+ * Returns the recipe for a copy of an image's /etc in which `localhost` resolves and the room's user has a name.
+ * Docker writes no hosts file for a container without a network, and git and Python look up the user's name. The files
+ * cannot be edited in the container, because its root file system is read-only.
  */
 export function etcRecipe(api: DockerApi, imageId: string, { uid, gid }: User): VolumeRecipe {
   const accounts = { passwd: `warroom:x:${uid}:${gid}:Warroom:${HOME}:/bin/sh`, group: `warroom:x:${gid}:` };

@@ -12,19 +12,20 @@ import { pull } from './pull.ts';
 import { type RuntimeSource, runtimeSource } from './runtime-volume.ts';
 import { createSupportVolume, ensureVolume, removeHelper, STALE_HELPER_MS } from './volume-filler.ts';
 
-/** Another gateway on the engine may still want a volume that no container uses just now. */
+/** An unused support volume is kept until it is this old, because another gateway on the daemon may still need it. */
 const KEEP_UNUSED_MS = 7 * 86_400_000;
 
-/** An image that containers can be started from. */
+/** An image that is present on the daemon, with the support volumes that its containers mount. */
 export interface ReadyImage {
   id: string;
   env: string[];
-  /** The folders that its VOLUME lines name. */
+  /** The directories that the image's VOLUME instructions name. */
   volumes: string[];
   runtimeVolume: string;
   etcVolume: string;
+  /** The empty volume that is mounted at `CHOWN_MOUNT`. */
   handoverVolume: string;
-  /** It has an empty /workspace that belongs to the room's user, so a new volume needs no handover. */
+  /** Whether the image has an empty /workspace that the room's user owns. A new volume then inherits that owner. */
   hasWorkspace: boolean;
 }
 
@@ -39,11 +40,12 @@ interface Preparation {
   listeners: Set<OnProgress>;
 }
 
+/** Returns an image's details, or `undefined` if the daemon does not have the image. */
 export function inspect(api: DockerApi, name: string): Promise<ImageInspectInfo | undefined> {
   return api.ask((docker) => docker.getImage(name).inspect()).catch(ignoring(404));
 }
 
-/** Pulls or builds an image that the engine does not have. */
+/** Returns an image's details, after pulling or building it if the daemon does not have it. */
 export async function ensureImage(
   api: DockerApi,
   name: string,
@@ -51,14 +53,14 @@ export async function ensureImage(
 ): Promise<ImageInspectInfo> {
   const present = await inspect(api, name);
   if (present) return present;
-  // A pull would ask a public registry, where anyone's image could have this name.
+  // Never pull a locally built image: on a public registry, anyone could publish an image under this name.
   if (name.startsWith(`${LOCAL_REPOSITORY}:`))
     throw new EngineSaidNo(404, 'it has not been built on this engine.');
   await (name === baseImageName() ? buildBaseImage(api, onProgress) : pull(api, name, onProgress));
   return api.ask((docker) => docker.getImage(name).inspect());
 }
 
-/** Prepares each image once, however many rooms ask for it at the same time. */
+/** Gets images and their support volumes ready, and caches the result. Concurrent requests share one preparation. */
 export class Images {
   readonly #preparations = new Map<string, Preparation>();
   readonly #baseImage = baseImageName();
@@ -74,6 +76,7 @@ export class Images {
     this.#runtime = runtimeSource(api, nodeImage);
   }
 
+  /** Prepares an image, or the base image if `image` is `undefined`. Throws `image_unavailable` if it is unusable. */
   async ready(image: string | undefined, onProgress: OnProgress = () => {}): Promise<ReadyImage> {
     const name = image ?? this.#baseImage;
     const preparation = this.#preparations.get(name) ?? this.#begin(name);
@@ -83,11 +86,13 @@ export class Images {
     return preparation.done.finally(() => preparation.listeners.delete(onProgress));
   }
 
+  /** Drops an image's cached result. A preparation that is still in progress is kept. */
   forget(image: string | undefined): void {
     const name = image ?? this.#baseImage;
     if (this.#preparations.get(name)?.ready) this.#preparations.delete(name);
   }
 
+  /** Drops the cached results of changed images, and removes abandoned helper containers and old unused volumes. */
   async tidy(): Promise<void> {
     const { api } = this;
     for (const [name, { ready }] of this.#preparations) {
@@ -98,6 +103,7 @@ export class Images {
       if (Date.now() - Created * 1000 > 5 * STALE_HELPER_MS) await removeHelper(api, Id);
     }
     const wanted = [...this.#preparations.values()].map(({ ready }) => ready && supportVolumesOf(ready));
+    // A preparation that is still in progress could need any of the volumes.
     if (wanted.includes(undefined)) return;
     const unused = await api.ask((docker) =>
       docker.listVolumes({ filters: { ...filters, dangling: ['true'] } }),
@@ -133,7 +139,7 @@ export class Images {
     const [runtime, etc] = [this.#runtime.recipe(id), etcRecipe(this.api, id, this.user)];
     await Promise.all(
       [runtime, etc].map((recipe) => {
-        // One fill at a time for each volume: a lock that this gateway holds is otherwise taken to be stale.
+        // Fill each volume only once at a time, because `ensureSupportVolume` treats this instance's own lock as stale.
         const fill =
           this.#fills.get(recipe.name) ??
           ensureVolume(this.api, this.instance, recipe).finally(() => this.#fills.delete(recipe.name));

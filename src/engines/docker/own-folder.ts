@@ -12,28 +12,32 @@ export interface User {
 
 export const ROOM_USER: User = { uid: ROOM_UID, gid: ROOM_UID };
 
-/** A path within the folder, mounted over itself. */
+/** A path inside the bind-mounted directory that gets a mount of its own, to protect it from the room. */
 export interface InnerMount {
   path: string;
   readOnly: boolean;
-  /** An empty folder is mounted in its place. */
+  /** Whether an empty directory is mounted over the path. */
   hidden?: boolean;
 }
 
-/** A folder of this machine that is every room's workspace. */
+/** A directory of this machine that is mounted as every room's workspace. */
 export interface OwnFolder {
   root: string;
+  /** The user that the container runs as. */
   user: User;
-  /** Asked anew for each container. */
+  /** Returns the paths to protect. It is called again for each new container. */
   mounts(): InnerMount[];
 }
 
-/** The user in a container whose files come out as this user's. Root works as the folder's owner. */
+/**
+ * Returns the user that a container must run as, so that the files it creates in `root` belong to the current user.
+ * If the current user is root, the directory's owner is used instead. Throws if the daemon may be on another machine.
+ */
 export function userFor(api: DockerApi, root: string): User {
   if (!/^(unix|npipe):/.test(api.url))
     throw new WarroomError(
       'engine_unavailable',
-      `The engine at ${api.url} may be on another machine, and cannot mount a folder of this one.`,
+      `The engine at ${api.url} may be on another machine, so it cannot mount a local directory.`,
     );
   if (hasMode(api.info, 'rootless')) return { uid: 0, gid: 0 };
   const { uid, gid } =
@@ -41,6 +45,7 @@ export function userFor(api: DockerApi, root: string): User {
   return { uid: uid ?? ROOM_UID, gid: gid ?? ROOM_UID };
 }
 
+/** Returns Docker's mounts for the directory and its protected paths. A read-only workspace needs only hidden ones. */
 export function mountsOf(folder: OwnFolder, readOnly: boolean): MountSettings[] {
   const inner = folder.mounts().filter(({ hidden }) => hidden ?? !readOnly);
   return [{ path: '.', readOnly }, ...inner].map((mount: InnerMount) => ({

@@ -7,8 +7,9 @@ import { EngineSaidNo, type OnProgress } from '../engine.ts';
 import type { DockerApi } from './api.ts';
 import { credentialsFor } from './credentials.ts';
 
-/** How long a pull or a build may take in all, and how long it may say nothing new. */
+/** The deadline for a whole pull, build or import. */
 export const IMAGE_MS = 60 * 60_000;
+/** How long a pull, build or import may go without progress. */
 const SILENCE_MS = 5 * 60_000;
 
 const event = z.object({
@@ -20,7 +21,10 @@ const event = z.object({
   progressDetail: z.object({ current: z.number().optional(), total: z.number().optional() }).optional(),
 });
 
-/** The events of a pull, a build or an import. These report failure in an event, after answering 200. */
+/**
+ * Reads the progress events of a pull, build or import to the end. Throws an `EngineApiError` if they stall or report
+ * a failure: Docker responds with 200 first, and reports any failure in an event.
+ */
 export async function followEvents(
   body: NodeJS.ReadableStream,
   onEvent: (each: z.infer<typeof event>) => void,
@@ -30,7 +34,7 @@ export async function followEvents(
     () => input.destroy(new EngineSaidNo(504, 'it made no progress for 5 minutes')),
     SILENCE_MS,
   );
-  // The containerd image store repeats each layer's state many times a second, also when nothing arrives.
+  // The containerd image store repeats each layer's state many times a second, even if the download has stalled.
   const lastOf = new Map<string, string>();
   try {
     for await (const line of createInterface({ input })) {

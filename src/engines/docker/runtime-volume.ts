@@ -1,4 +1,4 @@
-/** The volume that brings roomd into any image: Node, its dynamic loader, its libraries, the script and koffi. */
+/** The volume that lets roomd run in any image. It holds roomd's script, koffi, and Node with its libraries. */
 import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { readFileSync, statSync } from 'node:fs';
@@ -12,7 +12,7 @@ import type { DockerApi } from './api.ts';
 import { type ArchiveEntry, putEntries } from './archive.ts';
 import type { VolumeRecipe } from './volume-filler.ts';
 
-/** Where Node comes from when the gateway's own cannot run in a container. */
+/** The image that Node is copied from if the gateway's own Node cannot run in a container. */
 const NODE_IMAGE = 'node:22.20.0-bookworm-slim';
 
 const COPY_NODE = `
@@ -26,7 +26,10 @@ const COPY_NODE = `
 
 const ARCHITECTURES: Record<string, string> = { x64: 'x86_64', arm64: 'aarch64' };
 
-/** koffi's binaries for the engine's machine, which need not be like the gateway's. roomd loads the one for its C library. */
+/**
+ * Reads koffi's binaries for the daemon's architecture, which can differ from the gateway's. There is one for each
+ * C library, and roomd loads the one that matches.
+ */
 function readKoffiBinaries({ info }: DockerApi): { name: string; mode: number; content: Buffer }[] {
   const architecture = Object.keys(ARCHITECTURES).find((each) => ARCHITECTURES[each] === info.Architecture);
   if (!architecture)
@@ -40,10 +43,10 @@ function readKoffiBinaries({ info }: DockerApi): { name: string; mode: number; c
   });
 }
 
-/** The gateway's own Node with what it loads, or nothing where that would not run on the engine. */
+/** Lists the gateway's own Node binary and its libraries. Returns `undefined` if they would not run in a container. */
 function ownNode(api: DockerApi): { name: string; file: string }[] | undefined {
   const sameMachine = process.platform === 'linux' && ARCHITECTURES[process.arch] === api.info.Architecture;
-  // A distribution's shared build also reads scripts and data from /usr/share.
+  // A Linux distribution's shared build of Node cannot be copied, because it also reads files from /usr/share.
   if (!sameMachine || Reflect.get(process.config.variables, 'node_shared') === true) return undefined;
   try {
     const libraries = new Set(
@@ -59,13 +62,16 @@ function ownNode(api: DockerApi): { name: string; file: string }[] | undefined {
 }
 
 export interface RuntimeSource {
-  /** The image that must be present before the volume is filled, if any. */
+  /** The image that Node is copied from, if any. It must be present before the volume is filled. */
   nodeImage: string | undefined;
-  /** `anyImage` is one that the engine has. */
+  /** Returns the volume's recipe. The helper container needs an image, so `anyImage` is any that the daemon has. */
   recipe(anyImage: string): VolumeRecipe;
 }
 
-/** The volume is named by its content, so a new release never rewrites one that is in use. */
+/**
+ * Decides where the runtime volume's files come from. The volume is named after a hash of its content, so a new release
+ * never overwrites one that is in use.
+ */
 export function runtimeSource(api: DockerApi, chosenImage: string | undefined): RuntimeSource {
   const script = { name: 'roomd.cjs', mode: 0o444, content: readFileSync(packageFile('dist/roomd.cjs')) };
   const roomd = [script, ...readKoffiBinaries(api)];
@@ -75,7 +81,7 @@ export function runtimeSource(api: DockerApi, chosenImage: string | undefined): 
   const hash = createHash('sha256').update(nodeImage ?? process.version);
   for (const { content } of roomd) hash.update(content);
   for (const { name, file } of files ?? []) {
-    // Node's version and size say enough, and reading all of it would slow each start.
+    // Node's binary is identified by its version and size, because hashing all of it would slow down every start.
     hash.update(name).update(name === 'runtime' ? String(statSync(file).size) : readFileSync(file));
   }
   const name = `warroom-runtime-${hash.digest('hex').slice(0, 16)}`;

@@ -1,3 +1,7 @@
+/**
+ * Creates and fills support volumes, which hold files that Warroom adds to containers, and which all gateways on a
+ * daemon share. Docker can write to a volume only through a container, so a temporary helper container mounts it.
+ */
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { ContainerCreateOptions } from 'dockerode';
@@ -6,19 +10,21 @@ import type { DockerApi } from './api.ts';
 import { fileText, putEntries } from './archive.ts';
 import { SUPPORT } from '../labels.ts';
 
-/** Written last, so that a fill that was cut short is done again. */
+/** This file is written last, so that an interrupted fill is repeated. */
 const READY = '.warroom-ready';
-/** A helper this old was left by a gateway that died. */
+/** A helper container that is this old was left behind by a gateway that died. */
 export const STALE_HELPER_MS = 120_000;
 
+/** Describes how to fill a support volume. */
 export interface VolumeRecipe {
   name: string;
-  /** Where the helper container mounts it. */
+  /** The path at which the helper container mounts the volume. */
   target: string;
+  /** The helper container's image. */
   image: string;
-  /** Whether it starts with what the image has at `target`. */
+  /** Whether the volume starts as a copy of the image's directory at `mountPath`. */
   copiesImage: boolean;
-  /** What the helper runs, if `fill` starts it. */
+  /** The helper container's command, which runs only if `fill` starts the container. */
   command?: string[];
   fill: (helper: string) => Promise<void>;
 }
@@ -27,7 +33,10 @@ export async function createSupportVolume(api: DockerApi, name: string): Promise
   await api.ask((docker) => docker.createVolume({ Name: name, Labels: { [SUPPORT]: 'volume' } }));
 }
 
-/** Makes sure that a volume which gateways share is complete. The name of its helper container is the lock. */
+/**
+ * Creates and fills a support volume, unless it is already complete. Docker keeps container names unique, so the name
+ * of the helper container serves as a lock between gateways.
+ */
 export async function ensureVolume(api: DockerApi, instance: string, recipe: VolumeRecipe): Promise<void> {
   const { name, target } = recipe;
   const isReady = async (helper: string) => (await fileText(api, helper, `${target}/${READY}`)) !== undefined;
@@ -47,7 +56,8 @@ export async function ensureVolume(api: DockerApi, instance: string, recipe: Vol
   };
   const deadline = Date.now() + 2 * STALE_HELPER_MS;
   while (!(await withHelper(api, helperOptions(lock, instance, recipe), fill))) {
-    if (Date.now() > deadline) throw new EngineSaidNo(409, `the container ${lock} is in the way`);
+    if (Date.now() > deadline)
+      throw new EngineSaidNo(409, `timed out waiting for the container ${lock} to be removed`);
     const holder = await api.ask((docker) => docker.getContainer(lock).inspect()).catch(ignoring(404));
     const stale = holder && Date.now() - Date.parse(holder.Created) > STALE_HELPER_MS;
     if (holder && (stale || holder.Config.Labels[SUPPORT] === instance)) await removeHelper(api, holder.Id);
@@ -70,7 +80,7 @@ function helperOptions(name: string, instance: string, recipe: VolumeRecipe): Co
   };
 }
 
-/** False where the helper's name is taken. */
+/** Runs `use` with a temporary helper container, and returns its result. Returns false if the name is already taken. */
 async function withHelper(
   api: DockerApi,
   options: ContainerCreateOptions,

@@ -4,7 +4,7 @@ import type { DockerApi } from './api.ts';
 
 const REMOVE_MS = 10 * 60_000;
 
-/** Whether the engine has said that it cannot limit a volume's size. Some say so with the status 500. */
+/** Returns whether the error means that the daemon cannot limit a volume's size. Some daemons use status 500 for it. */
 function lacksQuotas(error: unknown): error is EngineSaidNo {
   if (!(error instanceof EngineSaidNo)) return false;
   return (
@@ -12,12 +12,15 @@ function lacksQuotas(error: unknown): error is EngineSaidNo {
   );
 }
 
-/** The hard limit lies above `disk`, so that roomd's guard comes first and can say what happened. */
+/**
+ * Returns a volume's hard size limit. It is above `disk`, so that roomd's own quota check triggers first and can tell
+ * the agent what happened.
+ */
 export function hardLimitFor(disk: number): number {
   return 2 * disk;
 }
 
-/** The volumes of one gateway's workspaces and spaces. */
+/** Creates, lists and removes the Docker volumes of one instance's workspaces and spaces. */
 export class Volumes {
   #hasHardLimits = true;
 
@@ -31,21 +34,24 @@ export class Volumes {
     return `warroom-${this.instance}-${id}`;
   }
 
-  /** Named apart from workspaces, which go when no room has them. */
+  /** A space has a different prefix, so that it is never taken for a workspace without a room, which gets deleted. */
   spaceName(id: string): string {
     return `warroom-space-${this.instance}-${id}`;
   }
 
-  /** Where the engine's disk has project quotas, the volume gets a hard limit. A volume that exists stays as it is. */
+  /** Creates a volume, with a hard size limit if the daemon's disk has project quotas. An existing one is unchanged. */
   async ensure(name: string, disk: number): Promise<void> {
     const create = (DriverOpts?: Record<string, string>) =>
       this.api.ask((docker) =>
         docker.createVolume({ Name: name, Labels: { [INSTANCE]: this.instance }, DriverOpts }),
       );
     try {
-      if (this.#hasHardLimits) return void (await create({ size: String(hardLimitFor(disk)) }));
+      if (this.#hasHardLimits) {
+        await create({ size: String(hardLimitFor(disk)) });
+        return;
+      }
     } catch (error) {
-      // Any other failure may pass, and a volume that is made without its limit never gets one.
+      // Any other failure may be temporary, and a volume that is created without a limit can never get one.
       if (!lacksQuotas(error)) throw error;
       if (this.#hasHardLimits) this.onNoHardLimits(error.message);
       this.#hasHardLimits = false;

@@ -13,12 +13,15 @@ import { engineUnavailable, EngineSaidNo } from '../engine.ts';
 
 const DEADLINE_MS = 30_000;
 const TRIES = 6;
-/** What the client settles on when it finds no configuration at all. */
+/** The server URL that the client falls back to when it finds no configuration at all. */
 const NO_CLUSTER = 'http://localhost:8080';
 
 type Request<T> = (core: CoreV1Api, options: ConfigurationOptions) => Promise<T>;
 
-/** The Kubernetes client, with a deadline on every request and two kinds of error. */
+/**
+ * Wraps the Kubernetes client, to give every request a deadline and to reduce its errors to two kinds: the API server
+ * is unavailable, or it answered with an error.
+ */
 export class KubernetesApi {
   readonly #core: CoreV1Api;
 
@@ -29,14 +32,17 @@ export class KubernetesApi {
     this.#core = config.makeApiClient(CoreV1Api);
   }
 
-  /** Without a `file`: `KUBECONFIG`, else the user's own, else the service account of the Pod that this runs in. */
+  /**
+   * Loads a kubeconfig `file`. Without one, it tries `KUBECONFIG`, then the user's default kubeconfig, then the service
+   * account of the gateway's Pod. Throws if no cluster is configured.
+   */
   static open(file?: string): KubernetesApi {
     const config = new KubeConfig();
     try {
       if (file) config.loadFromFile(file);
       else config.loadFromDefault();
     } catch (cause) {
-      // A parser's message may go on to quote the file, which holds credentials.
+      // Only the first line is shown, because the rest could quote the file, which contains credentials.
       throw new WarroomError(
         'invalid_settings',
         `Cannot read the kubeconfig: ${messageOf(cause).split('\n')[0]}.`,
@@ -48,7 +54,10 @@ export class KubernetesApi {
     throw new WarroomError('engine_unavailable', `No Kubernetes cluster is configured. ${mend}`);
   }
 
-  /** Asks again where the server says that this will help, for as long as `ms` allows. */
+  /**
+   * Runs a client call, and retries it within `timeoutMs` if the server's error is temporary. Throws an
+   * `EngineApiError` for a permanent error, and an `engine_unavailable` refusal for any other failure.
+   */
   async ask<T>(request: Request<T>, ms = DEADLINE_MS): Promise<T> {
     const [signal, end] = [AbortSignal.timeout(ms), performance.now() + ms];
     const deadline: ObservableMiddleware = {
@@ -66,7 +75,7 @@ export class KubernetesApi {
         const { reason, message = `status ${error.code}` } = statusOf(error.body);
         const answer = new EngineSaidNo(error.code, message);
         const least = leastPauseMs(answer, reason, error.headers['retry-after']);
-        // An admission webhook that is down gives 500 too, and its message is the one that helps.
+        // A 500 does not count as unavailable: it can mean that an admission webhook is down, which its message says.
         if (least === undefined) throw error.code > 500 ? engineUnavailable(answer) : answer;
         const pause = least + Math.random() * 100 * 2 ** attempt;
         if (attempt === TRIES || performance.now() + pause >= end) throw engineUnavailable(answer);
@@ -76,16 +85,16 @@ export class KubernetesApi {
   }
 }
 
-/** How long to wait before asking again, or nothing where the answer would be the same. */
+/** Returns the minimum wait before a retry, or `undefined` if a retry would get the same answer. */
 function leastPauseMs(
   { status, message }: EngineSaidNo,
   reason?: string,
   retryAfter = '',
 ): number | undefined {
   if ((status === 429 || status >= 500) && /^\d+$/.test(retryAfter)) return 1000 * Number(retryAfter);
-  // Requests that count against one ResourceQuota conflict. The other 409, that the object exists, is the caller's.
+  // Concurrent requests that count against one ResourceQuota conflict. The caller handles 409 AlreadyExists itself.
   if (status === 429 || reason === 'Conflict') return 0;
-  // A new ResourceQuota refuses everything until its controller has counted.
+  // A new ResourceQuota refuses every request until its controller has computed the current usage.
   return status === 403 && message.includes('status unknown for quota') ? 0 : undefined;
 }
 

@@ -7,7 +7,7 @@ import { claimFor, nameOf, SPACE_LABEL, spaceClaimFor, spaceNameOf } from './man
 import { Mirror } from './mirror.ts';
 import type { KubernetesSettings } from './settings.ts';
 
-/** How long the watch may take to show a change. */
+/** How long to wait for a change to appear in the watch. */
 const SHOWN_MS = 15_000;
 
 type ClaimMirror = Mirror<
@@ -15,7 +15,7 @@ type ClaimMirror = Mirror<
   { name: string; workspace: string; uid: string; deleting: boolean }
 >;
 
-/** The claims of workspaces, and those of spaces. */
+/** Creates, lists and removes the PersistentVolumeClaims of one instance's workspaces and spaces. */
 export class Claims {
   readonly #workspaces: ClaimMirror;
   readonly #spaces: ClaimMirror;
@@ -51,7 +51,7 @@ export class Claims {
     return this.#spaces.all().flatMap(({ name, deleting }) => (deleting ? [] : name.slice(prefix.length)));
   }
 
-  /** The watch may not have shown a claim that another replica has just made, so a miss is asked about. */
+  /** Asks the API server after a cache miss, because the watch may not yet show what another replica just created. */
   async hasWorkspace(workspace: string): Promise<boolean> {
     const place = { namespace: this.settings.namespace, name: nameOf(this.instance, workspace) };
     if (this.#workspaces.get(place.name)) return true;
@@ -61,15 +61,15 @@ export class Claims {
     return found !== undefined;
   }
 
-  /** Makes the claim where it is missing, and gives its uid. */
+  /** Creates the workspace's volume claim if it does not exist, and returns its uid. */
   async ensureWorkspace(workspace: string, disk: number): Promise<string> {
     const name = nameOf(this.instance, workspace);
-    // At a quota, making one that exists fails too.
+    // Check first: once a quota is reached, creating an existing volume claim fails with a quota error, not with 409.
     if (!this.#workspaces.get(name))
       await this.#create(claimFor(this.instance, workspace, disk, this.settings));
     await this.#workspaces.until(name, Boolean, SHOWN_MS);
     const uid = this.#workspaces.get(name)?.uid;
-    if (!uid) throw engineUnavailable(new Error('the watch has not shown a new claim'));
+    if (!uid) throw engineUnavailable(new Error('a new volume claim did not appear in the watch'));
     return uid;
   }
 

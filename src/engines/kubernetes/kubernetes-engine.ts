@@ -28,32 +28,37 @@ import { type PodView, viewOf } from './pod-view.ts';
 import { contestedSpaces, type Holder, levelFor } from './selinux.ts';
 import type { KubernetesSettings } from './settings.ts';
 
-/** A Pod on a node that has gone stays until someone forces it out, so its removal is awaited only so long. */
+/** The wait for a Pod's removal is limited, because a Pod on a lost node remains until someone force-deletes it. */
 const REMOVAL_MS = 15_000;
 
 export interface KubernetesParts {
   api: KubernetesApi;
   instance: string;
   settings: KubernetesSettings;
-  /** The key of one container, which every replica must come to. */
+  /** Derives a container's pre-shared TLS key. Every replica must derive the same key. */
   keyFor: (id: string) => Buffer;
   warn: (message: string) => void;
 }
 
-/** A Pod for each container, and a claim for each workspace. The API server is not on the path of a call. */
+/**
+ * Runs rooms as Pods, with a PersistentVolumeClaim for each workspace and space. The gateway connects to roomd directly
+ * over TLS, so tool calls do not pass through the API server.
+ */
 export class KubernetesEngine implements Engine {
   readonly carriesStreams = false;
   readonly #pods: Mirror<V1Pod, PodView>;
   readonly #claims: Claims;
-  /** Pods that the watch may not have shown yet, by their ids. */
+  /** The Pods that are starting, by container id. The watch may not show them yet. */
   readonly #starting = new Map<string, Holder>();
+  /** The last state of recently deleted Pods, by container id, so that their exit reasons can still be reported. */
   readonly #gone = new LRUCache<string, PodView>({ max: 1000 });
   readonly #network: NetworkCheck | undefined;
   readonly #namespace: string;
 
   private constructor(private readonly parts: KubernetesParts) {
     const { api, instance, settings } = parts;
-    const namespace = (this.#namespace = settings.namespace);
+    const { namespace } = settings;
+    this.#namespace = namespace;
     const labelSelector = `${INSTANCE}=${instance}`;
     this.#network = settings.allowOpenNetwork
       ? undefined
@@ -68,6 +73,7 @@ export class KubernetesEngine implements Engine {
     this.#claims = new Claims(api, instance, settings);
   }
 
+  /** Creates an engine, and resolves once it has listed the existing Pods and volume claims. */
   static async open(parts: KubernetesParts): Promise<KubernetesEngine> {
     const engine = new KubernetesEngine(parts);
     await Promise.all([engine.#pods.open(), engine.#claims.open()]);
@@ -79,14 +85,14 @@ export class KubernetesEngine implements Engine {
     this.#claims.close();
   }
 
-  /** Asks for a Pod that is not there, which takes the API server, its database and the gateway's rights. */
+  /** Reads a Pod that does not exist, which checks the API server, its database and the gateway's permissions. */
   async ping(ms: number): Promise<void> {
     await this.parts.api
       .ask((core, options) => core.readNamespacedPod(this.#place('ping'), options), ms)
       .catch(ignoring(404));
   }
 
-  /** Nodes pull images themselves, so a tag that has moved is not noticed. */
+  /** Returns the image's name as its id. Nodes pull images themselves, so a tag that moves is not detected. */
   prepare(sandbox: Sandbox): Promise<string> {
     const image = sandbox.image ?? this.parts.settings.baseImage;
     if (image) return Promise.resolve(image);
@@ -120,7 +126,7 @@ export class KubernetesEngine implements Engine {
   }
 
   listContainers(workspace?: string): Promise<ListedContainer[]> {
-    // A Pod with an address counts as running: roomd answers a second or so before the kubelet says so.
+    // A Pod with an IP address counts as running, because roomd answers about a second before the kubelet reports it.
     const listed = ({ facts, fate, address }: PodView): ListedContainer => ({
       ...facts,
       state: fate ? 'ended' : address ? 'running' : 'unstarted',
@@ -162,7 +168,10 @@ export class KubernetesEngine implements Engine {
     );
   }
 
-  /** Kubernetes would accept the deletion, and keep new Pods from the claim until the last one had left it. */
+  /**
+   * Checks for mounts itself, because Kubernetes would accept the deletion of a volume claim that is in use, and then
+   * block new Pods from mounting it until the last Pod had released it.
+   */
   async removeSpace(id: string): Promise<void> {
     if (this.#workspacesWith(id).length > 0) throw new SpaceInUse();
     await this.#claims.removeSpace(id);
@@ -170,7 +179,7 @@ export class KubernetesEngine implements Engine {
 
   async tidy(): Promise<void> {}
 
-  /** The Pods that run or are about to. */
+  /** Lists the volumes and SELinux level of every Pod that is running or starting. */
   #holders(): Holder[] {
     return this.#pods
       .all()
@@ -199,11 +208,14 @@ export class KubernetesEngine implements Engine {
 
   async #dial(id: string): Promise<TLSSocket> {
     const address = this.#pod(id)?.address;
-    if (!address) throw new Error('it has no address');
+    if (!address) throw new Error('the Pod has no IP address');
     return dial(address, ROOMD_PORT, this.parts.keyFor(id));
   }
 
-  /** The Secret comes last, since it names the Pod as its owner. The kubelet needs it only after the init container. */
+  /**
+   * Creates the volume claims, the Pod and its Secret. The Secret is created last, because it names the Pod as its
+   * owner. That is early enough, because the kubelet needs it only after the init container has run.
+   */
   async #create(facts: ContainerFacts, sandbox: Sandbox): Promise<void> {
     const { api, instance, settings, keyFor } = this.parts;
     const namespace = this.#namespace;
@@ -219,7 +231,10 @@ export class KubernetesEngine implements Engine {
     await api.ask((core, options) => core.createNamespacedSecret({ namespace, body: secret }, options));
   }
 
-  /** It does not wait, so two Pods of a room that start at once agree. */
+  /**
+   * Chooses a new Pod's SELinux level, and records the Pod as starting. This is synchronous, so that two Pods of a room
+   * that start at the same time get the same level.
+   */
   #takeLevel({ id, workspace }: ContainerFacts, sandbox: Sandbox): string {
     const { instance, warn } = this.parts;
     const spaces = (sandbox.spaces ?? []).map((space) => spaceNameOf(instance, space.id));
@@ -229,19 +244,20 @@ export class KubernetesEngine implements Engine {
     const next = { workspace, spaces, level: levelFor(workspace, holders, { instance, hasSpaces }) };
     for (const space of contestedSpaces(next, holders))
       warn(
-        `Pods of different SELinux levels mount ${space}. Where SELinux labels that volume, only one of them can use it. ` +
-          'This ends when the rooms that have a level of their own have stopped.',
+        `Pods with different SELinux levels mount ${space}. If SELinux labels that volume, only one of them can use it. ` +
+          'This resolves itself once the rooms that still have their own level have stopped.',
       );
     this.#starting.set(id, next);
     return next.level;
   }
 
+  /** Waits until the Pod's roomd accepts a connection. Throws a refusal if the Pod fails or does not start in time. */
   async #awaitRoomd(
     { id, sandbox, workspace }: ContainerFacts,
     { signal, onProgress }: StartControl,
   ): Promise<TLSSocket> {
     const { settings } = this.parts;
-    // Why a volume is not made shows only in the events of its claim.
+    // If a volume cannot be provisioned, the reason appears only in the events of its volume claim.
     const withVolume = async (failure: Refusal) => {
       const event = this.#pod(id)?.node ? undefined : await this.#lastEvent(workspace, 'any');
       return event ? new Refusal(failure.code, `${failure.message} Its volume: ${event}`) : failure;
@@ -252,7 +268,10 @@ export class KubernetesEngine implements Engine {
       const [pod, elapsed] = [this.#pod(id), performance.now() - began];
       const standing = standingOf(pod, sandbox, elapsed, settings);
       if ('failure' in standing) throw await withVolume(standing.failure);
-      if (standing.progress !== told) onProgress((told = standing.progress));
+      if (standing.progress !== told) {
+        told = standing.progress;
+        onProgress(told);
+      }
       if (elapsed > settings.startMs) {
         const why = silence ?? (await this.#lastEvent(id, 'Warning')) ?? standing.progress;
         throw await withVolume(
@@ -264,7 +283,7 @@ export class KubernetesEngine implements Engine {
       } catch (error) {
         silence = `The gateway cannot connect to it: ${messageOf(error)}`;
       }
-      // Nothing says when roomd listens, so once there is an address it is dialled until it does.
+      // No event reports that roomd is listening, so once the Pod has an address, retry until it accepts.
       await this.#pods.change(
         this.#place(id).name,
         pod?.address ? Math.min(1000, 25 + elapsed / 100) : 1000,

@@ -16,9 +16,9 @@ import { ID_LABEL, INSTANCE, labelsOf, WORKSPACE_LABEL } from '../labels.ts';
 import { diskSettings, ROOMD_COMMAND, RUNTIME } from '../runtime.ts';
 import type { KubernetesSettings } from './settings.ts';
 
-/** Where Warroom's image has what `RUNTIME` gets. */
+/** The directory in Warroom's image that the init container copies to `RUNTIME_DIRECTORY`. */
 const RUNTIME_SOURCE = '/opt/warroom/runtime';
-/** The workspace is this folder of its volume, whose own root belongs to root and may hold `lost+found`. */
+/** A room sees only this subdirectory of a volume, because the top level belongs to root and may hold `lost+found`. */
 const FILES = 'files';
 
 const CONFINED: V1SecurityContext = {
@@ -27,12 +27,12 @@ const CONFINED: V1SecurityContext = {
   capabilities: { drop: ['ALL'] },
 };
 
-/** Of a Pod with its Secret, or of a claim. */
+/** Returns the name of a container's Pod and Secret, or of a workspace's volume claim. */
 export const nameOf = (instance: string, id: string) => `warroom-${instance}-${id}`;
 
 export const spaceNameOf = (instance: string, id: string) => nameOf(instance, `space-${id}`);
 
-/** A space's claim has the instance under this label. */
+/** A space's volume claim has the instance id under this label, instead of under `INSTANCE_LABEL`. */
 export const SPACE_LABEL = 'warroom.space';
 
 const millis = (cpus: number) => `${Math.max(1, Math.round(cpus * 1000))}m`;
@@ -58,7 +58,10 @@ export function claimFor(
   };
 }
 
-/** It has no label of a workspace, and so goes only when an operator deletes it. Rooms on several nodes need a class that they can all mount. */
+/**
+ * Builds a space's volume claim. It lacks the labels of a workspace, so it is removed only when an operator deletes it.
+ * Rooms on different nodes can share it only if `spaceStorageClass` is set.
+ */
 export function spaceClaimFor(
   instance: string,
   id: string,
@@ -77,7 +80,7 @@ export function spaceClaimFor(
   };
 }
 
-/** It keeps the key out of the Pod's spec, and goes with the Pod. */
+/** Builds the Secret that keeps roomd's key out of the Pod's spec. Kubernetes deletes it together with the Pod. */
 export function secretFor({ metadata: { name = '', uid = '', labels } = {} }: V1Pod, key: Buffer): V1Secret {
   return {
     apiVersion: 'v1',
@@ -88,16 +91,23 @@ export function secretFor({ metadata: { name = '', uid = '', labels } = {} }: V1
   };
 }
 
+/** What a Pod's manifest depends on, besides its metadata, its sandbox and the engine's settings. */
 export interface Placement {
   instance: string;
+  /** The uid of the workspace's volume claim, which owns the Pod. */
   claimUid: string;
-  /** The workspace's Pods that are being deleted. One on a node that has gone must not hold the next one there. */
+  /**
+   * The container ids of the workspace's Pods that are being deleted. The affinity rule ignores them, so that a Pod
+   * that is stuck on a lost node does not tie the new Pod to that node.
+   */
   leaving: string[];
-  /** For SELinux. */
   level: string;
 }
 
-/** Everything that makes a Pod a sandbox. It passes the `restricted` Pod Security Standard. */
+/**
+ * Builds a room's Pod. All of its isolation and limits are set here, and it meets the `restricted` Pod Security
+ * Standard.
+ */
 export function podFor(
   { instance, claimUid, leaving, level }: Placement,
   facts: ContainerFacts,
@@ -121,7 +131,7 @@ export function podFor(
   const requests = {
     cpu: millis(Math.min(settings.cpuRequest, cpus)),
     memory: String(Math.min(settings.memoryRequest, memory)),
-    // Its copy of Node.
+    // This is for the Pod's copy of Node.
     'ephemeral-storage': '160Mi',
   };
   const claim = nameOf(instance, facts.workspace);
@@ -139,33 +149,34 @@ export function podFor(
     kind: 'Pod',
     metadata: {
       name,
-      // A label's value takes fewer characters than a sandbox's name may have, so the facts are annotations.
+      // The full metadata is in annotations, because not every sandbox name is a valid label value.
       labels: {
         ...sameWorkspace,
         [ID_LABEL]: facts.id,
         'warroom.sandbox': facts.sandbox.slice(0, 63).replace(/^[\W_]+|[\W_]+$/g, ''),
       },
       annotations: { ...settings.podAnnotations, ...labelsOf(instance, facts) },
-      // The policy agent of Amazon's network plugin passes over Pods that have no owner.
+      // The Pod needs an owner, because the network policy agent of Amazon's VPC CNI plugin skips Pods without one.
       ownerReferences: [{ apiVersion: 'v1', kind: 'PersistentVolumeClaim', name: claim, uid: claimUid }],
     },
     spec: {
       restartPolicy: 'Never',
-      // roomd ignores the first signal. With 0, the Pod would count as gone before it had stopped.
+      // roomd ignores SIGTERM, so a longer period is pointless. With 0, the Pod would be gone before it had stopped.
       terminationGracePeriodSeconds: 1,
       automountServiceAccountToken: false,
       enableServiceLinks: false,
-      // roomd is then PID 1, which no process in the container can stop or kill.
+      // This makes roomd PID 1, which no process in the container can stop or kill.
       shareProcessNamespace: false,
       hostname: 'room',
-      // A lookup fails at once, where one that the network drops would hang.
+      // This makes DNS lookups fail immediately. A lookup that the NetworkPolicy drops would hang instead.
       dnsPolicy: 'None',
       dnsConfig: { nameservers: ['127.0.0.1'] },
       runtimeClassName: sandbox.runtime ?? settings.runtimeClass,
       nodeSelector: settings.nodeSelector,
       tolerations: settings.tolerations,
       imagePullSecrets: settings.pullSecrets.map((secret) => ({ name: secret })),
-      // The volume serves one node at a time. A Pod that matches its own rule may go anywhere while it is the only one.
+      // A workspace's Pods must share a node, because its volume attaches to one node at a time. The first Pod can
+      // still be scheduled anywhere, because it matches its own affinity rule.
       affinity: {
         podAffinity: {
           requiredDuringSchedulingIgnoredDuringExecution: [
@@ -191,7 +202,7 @@ export function podFor(
           name: 'runtime',
           image: settings.runtimeImage,
           command: ['sh', '-c', `cp -L ${RUNTIME_SOURCE}/* ${RUNTIME}/ && mkdir -p ${folders.join(' ')}`],
-          // The copy counts as memory until it is on disk.
+          // The copied files count against the memory limit until they are flushed to disk.
           resources: {
             requests,
             limits: { cpu: millis(Math.max(cpus, 1)), memory: String(Math.max(memory, 256 * MIB)) },
@@ -218,7 +229,7 @@ export function podFor(
           resources: { requests, limits: { cpu: millis(cpus), memory: String(memory) } },
           volumeMounts: [
             { name: 'runtime', mountPath: RUNTIME, readOnly: true },
-            // git and Python look the user up.
+            // git and Python look up the user's name.
             ...['passwd', 'group'].map((file) => ({
               name: 'runtime',
               subPath: file,

@@ -6,9 +6,10 @@ import type { KubernetesApi } from './api.ts';
 
 const PAGE = 500;
 const LONGEST_RETRY_MS = 16_000;
-/** The server ends a watch after this long, and one that outlasts it by far has lost its connection. */
+/** The server ends each watch after this long. A watch that lasts much longer has lost its connection. */
 const WATCH_SECONDS = 120;
 
+/** Tells an `Informer` which objects to watch, and what to keep of each. */
 export interface Source<Item, View> {
   path: string;
   labelSelector: string;
@@ -17,14 +18,15 @@ export interface Source<Item, View> {
     limit: number;
     _continue?: string;
   }): Promise<KubernetesListObject<Item & KubernetesObject>>;
+  /** Reduces an object to the view that is cached. */
   viewOf(item: Item): View;
-  /** Called with the last view of an object that has gone. */
+  /** Called with the last view of an object that has been deleted. */
   onGone?(view: View): void;
 }
 
 /**
- * The objects of one kind, kept current by a watch. The client's own informer holds every object whole,
- * and stops at its first error. This holds only a view of each, and goes on until it is closed.
+ * Caches the objects of one kind, and keeps them current with a watch. The client library's informer caches whole
+ * objects and stops at its first error. This one caches only a small view of each, and retries until it is closed.
  */
 export class Mirror<Item extends KubernetesObject, View> {
   readonly #views = new Map<string, View>();
@@ -40,7 +42,7 @@ export class Mirror<Item extends KubernetesObject, View> {
     private readonly retryMs = 1000,
   ) {}
 
-  /** Resolves once it has every object, and throws where it may not list them. */
+  /** Lists the objects and starts the watch. Throws if the list fails, for example for lack of permission. */
   async open(): Promise<void> {
     await this.#list();
     void this.#follow();
@@ -55,7 +57,7 @@ export class Mirror<Item extends KubernetesObject, View> {
     return this.#views.get(name);
   }
 
-  /** Throws while the watch is broken, since objects may then be missing. */
+  /** Returns all cached views. Throws while the watch is broken, because objects could then be missing. */
   all(): View[] {
     if (this.#failure) throw engineUnavailable(this.#failure);
     return [...this.#views.values()];
@@ -77,7 +79,7 @@ export class Mirror<Item extends KubernetesObject, View> {
     });
   }
 
-  /** Waits up to `ms` for the object to be as `wanted` says. */
+  /** Waits until the object's view satisfies `condition`. After `timeoutMs` it returns anyway, without throwing. */
   async until(name: string, wanted: (view: View | undefined) => boolean, ms: number): Promise<void> {
     for (const deadline = performance.now() + ms; !wanted(this.get(name)) && performance.now() < deadline;)
       await this.change(name, deadline - performance.now());
@@ -106,7 +108,7 @@ export class Mirror<Item extends KubernetesObject, View> {
       } catch (error) {
         this.#failure = asError(error);
         const refusal = refusalOf(error);
-        // A server that is overloaded, or still fills its cache, would only be set back by a list.
+        // List again, except after a 429: a list would only add load to a server that is overloaded or still starting.
         if (refusal !== 429) this.#version = undefined;
         pause = refusal ? Math.min(LONGEST_RETRY_MS, pause * (1 + Math.random())) : this.retryMs;
       }
@@ -124,9 +126,9 @@ export class Mirror<Item extends KubernetesObject, View> {
     };
     let broken = false;
     const hear = (type: string, item: Item) => {
-      // One that was given up may wake, with news that is older than the next list.
+      // An abandoned watch can still deliver events, and these could be older than the next list.
       if (broken) return;
-      // An error says that the version is too old: the server then ends the watch, and the list is read anew.
+      // An ERROR event means that the resource version has expired. The server ends the watch, and a new list follows.
       this.#version = type === 'ERROR' ? undefined : item.metadata?.resourceVersion;
       if (type === 'ADDED' || type === 'MODIFIED') this.#put(item);
       if (type === 'DELETED') this.#drop(this.#put(item));
@@ -140,11 +142,11 @@ export class Mirror<Item extends KubernetesObject, View> {
         else resolve();
       };
       const overdue = setTimeout(
-        () => done(new Error('the watch has gone silent')),
+        () => done(new Error('the watch has stopped responding')),
         1250 * WATCH_SECONDS,
       ).unref();
       const watching = new Watch(this.api.config).watch(path, query, hear, done);
-      // The client reports a refusal before it resolves.
+      // If the server refuses the watch, the client calls `done` before this promise resolves.
       watching.then(() => {
         if (!broken) this.#failure = undefined;
       }, done);
@@ -172,7 +174,7 @@ export class Mirror<Item extends KubernetesObject, View> {
   }
 }
 
-/** The status with which the server has refused a watch. */
+/** Returns the HTTP status with which the server refused a watch, or `undefined` for any other error. */
 function refusalOf(error: unknown): unknown {
   return error instanceof Error && 'statusCode' in error ? error.statusCode : undefined;
 }

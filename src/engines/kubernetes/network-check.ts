@@ -7,18 +7,19 @@ import { unlessAborted } from '../../waiting.ts';
 import { Requester } from '../../wire/requester.ts';
 
 const DIAL_MS = 400;
-/** Some network plugins leave a new Pod open for seconds, until they have applied its policy. */
+/** Some network plugins take several seconds to apply a NetworkPolicy to a new Pod. */
 const GRACE_MS = 15_000;
 const REMEMBER_MS = 30_000;
 
 const OPEN =
-  'Rooms are refused, since one of them could connect to the gateway: the cluster does not enforce the ' +
-  'NetworkPolicy that keeps rooms off the network. The operator can install a network plugin that does, or accept ' +
+  'Rooms cannot start, because one of them was able to connect to the gateway: the cluster does not enforce the ' +
+  'NetworkPolicy that isolates rooms. The operator can install a network plugin that enforces it, or accept ' +
   'the risk with the chart’s rooms.allowOpenNetwork (--allow-open-network).';
 
 /**
- * Has a roomd, which has run no command yet, dial the gateway until it cannot or `graceMs` are over. It tries
- * a port that is opened for it, and `ports`, which a firewall before the gateway must let through anyway.
+ * Tells a new roomd, which has not run any command yet, to connect to the gateway. Returns false as soon as it cannot,
+ * and true if it still can after `graceMs`. roomd tries a port that is opened for this check, and also the gateway's
+ * own `ports`, which any firewall in front of the gateway has to let through.
  */
 export async function reachesGateway(stream: TLSSocket, ports: number[], graceMs: number): Promise<boolean> {
   const requester = new Requester(stream, false);
@@ -38,11 +39,11 @@ export async function reachesGateway(stream: TLSSocket, ports: number[], graceMs
     }
   } finally {
     server.close();
-    requester.close(new Error('the check is over'));
+    requester.close(new Error('the network check has finished'));
   }
 }
 
-/** Finds out for each new Pod whether `network: none` is true. */
+/** Verifies for each new Pod that the cluster really isolates it, as `network: none` promises. */
 export class NetworkCheck {
   #openAt = -Infinity;
   #everClosed = false;
@@ -52,15 +53,18 @@ export class NetworkCheck {
     private readonly onOpen: (message: string) => void,
   ) {}
 
-  /** Spares a call the wait for a Pod, where the last was open and none was ever closed. */
+  /** Throws if a Pod failed the check recently and none has ever passed it. This saves waiting for another Pod. */
   assertNotKnownOpen(): void {
     if (!this.#everClosed && performance.now() - this.#openAt < REMEMBER_MS)
       throw new Refusal('room_start_failed', OPEN);
   }
 
-  /** Closes the stream. */
+  /** Throws a refusal if the Pod can connect to the gateway. Closes `stream` in either case. */
   async assertClosed(stream: TLSSocket, node: string): Promise<void> {
-    if (!(await reachesGateway(stream, this.ports, GRACE_MS))) return void (this.#everClosed = true);
+    if (!(await reachesGateway(stream, this.ports, GRACE_MS))) {
+      this.#everClosed = true;
+      return;
+    }
     this.#openAt = performance.now();
     this.onOpen(`On the node ${node}: ${OPEN}`);
     throw new Refusal('room_start_failed', OPEN);

@@ -2,10 +2,10 @@ import { messageOf, Refusal, WarroomError } from '../../errors.ts';
 import { INSTANCE } from '../labels.ts';
 import type { KubernetesApi } from './api.ts';
 
-/** One workspace is enough to show that there is another store. */
+/** A sample is enough, because a single workspace proves that another store exists. */
 const SAMPLE = 50;
 
-/** Returns the instances of other stores that have workspaces in the namespace. Where there are many, it may miss some. */
+/** Returns the instance ids of other stores that have workspaces in the namespace. The list may be incomplete. */
 export async function findOtherInstances(
   api: KubernetesApi,
   namespace: string,

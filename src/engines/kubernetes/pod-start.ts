@@ -4,21 +4,21 @@ import { EngineSaidNo, type Fate } from '../engine.ts';
 import type { PodView } from './pod-view.ts';
 import type { KubernetesSettings } from './settings.ts';
 
-/** How a Pod's start stands: what to tell those who wait, or why it has failed. */
+/** The state of a Pod's start: either a progress message for waiting callers, or the reason why it failed. */
 export type Standing = { progress: string } | { failure: Refusal };
 
 function describe(fate: Fate, lastWords: string): string {
   if (fate.cause === 'eviction') return `it was evicted (${fate.why})`;
   if (fate.cause === 'exit')
     return `it stopped with exit code ${fate.exitCode}${lastWords && `: ${lastWords}`}`;
-  return fate.cause === 'memory' ? 'it passed its memory limit' : 'it was removed';
+  return fate.cause === 'memory' ? 'it exceeded its memory limit' : 'it was removed';
 }
 
 export function startFailure(sandbox: string, why: string): Refusal {
   return new Refusal('room_start_failed', `A Pod of the sandbox "${sandbox}" did not start: ${why}`);
 }
 
-/** What the caller gets where a Pod, its Secret or a claim was not made. */
+/** Converts an error from creating a Pod, its Secret or a volume claim into the error that the caller sees. */
 export function creationFailure(sandbox: string, error: unknown): Error {
   if (!(error instanceof EngineSaidNo)) return asError(error);
   if (!error.message.includes('exceeded quota')) return startFailure(sandbox, error.message);
@@ -26,6 +26,7 @@ export function creationFailure(sandbox: string, error: unknown): Error {
   return new Refusal('quota_exceeded', message, { retryAfterSeconds: 30 });
 }
 
+/** Decides whether a Pod is starting or has failed. A temporary problem is a failure after `scheduleTimeoutMs`. */
 export function standingOf(
   pod: PodView | undefined,
   sandbox: string,
@@ -41,6 +42,7 @@ export function standingOf(
     };
   if (kind === 'image')
     return { failure: new Refusal('image_unavailable', `Cannot pull the image ${message}`) };
-  const lead = kind === 'unschedulable' ? `no node took it in ${formatDuration(scheduleMs)}. ` : '';
+  const lead =
+    kind === 'unschedulable' ? `it could not be scheduled within ${formatDuration(scheduleMs)}. ` : '';
   return { failure: startFailure(sandbox, lead + message) };
 }

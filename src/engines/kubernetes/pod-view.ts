@@ -7,22 +7,23 @@ import type {
 import type { ContainerFacts, Fate } from '../engine.ts';
 import { factsOf } from '../labels.ts';
 
-/** What keeps a Pod from starting. */
+/** Why a Pod has not started yet. */
 export interface Hindrance {
   kind: 'unschedulable' | 'image' | 'container';
   message: string;
-  /** It may pass: the kubelet tries again, a volume may still be made, or a node added. */
+  /** Whether the problem may resolve itself: the kubelet retries, a volume is provisioned, or a node is added. */
   passing: boolean;
 }
 
-/** All that the engine needs to know of a Pod. */
+/** The parts of a Pod that the engine needs. */
 export interface PodView {
   facts: ContainerFacts;
   node: string | undefined;
   address: string | undefined;
   deleting: boolean;
-  /** Its SELinux level, and the names of its spaces' claims. */
+  /** The Pod's SELinux level. */
   level: string | undefined;
+  /** The names of the volume claims of the spaces that the Pod mounts. */
   spaces: string[];
   fate: Fate | undefined;
   hindrance: Hindrance | undefined;
@@ -34,7 +35,7 @@ const PULL_FAILURES =
   /^(ErrImagePull|ImagePullBackOff|InvalidImageName|ErrImageNeverPull|ImageInspectError|RegistryUnavailable|SignatureValidationFailed)$/;
 const CONTAINER_FAILURES = /^(CreateContainer(Config)?Error|RunContainerError|Pre(Create|Start)HookError)$/;
 
-/** A burst of Pods meets the kubelet's limit on pulls, and a new Secret may not have reached it yet. */
+/** A burst of Pods can hit the kubelet's rate limit on pulls, and a new Secret may not have reached the kubelet yet. */
 const PASSING = /QPS exceeded|secret|context deadline/;
 
 export function viewOf(pod: V1Pod): PodView {
@@ -65,24 +66,27 @@ function fateOf({ metadata, status = {} }: V1Pod): Fate | undefined {
   const disruption = status.conditions?.find(
     (each) => each.type === 'DisruptionTarget' && each.status === 'True',
   );
-  // The kubelet gives a reason of its own where it evicts a Pod or turns it away.
+  // The kubelet sets a reason on the Pod itself when it evicts the Pod or refuses to admit it.
   if (status.phase === 'Failed' && status.reason) return eviction(status.message ?? status.reason);
   if (disruption && (ended ?? metadata?.deletionTimestamp))
     return eviction(disruption.message ?? disruption.reason);
   if (ended?.reason === 'OOMKilled' && !deletedBefore(metadata, ended)) return { cause: 'memory' };
-  // The kubelet makes up an exit code of 137 for a container that it cannot find.
+  // The kubelet reports a fictitious exit code of 137 for a container that it cannot find.
   if (metadata?.deletionTimestamp || ended?.reason === 'ContainerStatusUnknown') return { cause: 'removed' };
   if (ended) return { cause: 'exit', exitCode: ended.exitCode };
   return status.phase === 'Failed' ? { cause: 'removed' } : undefined;
 }
 
-/** Where the kernel kills single processes, containerd says `OOMKilled` of a container that once lost one, however it ends. */
+/**
+ * Returns whether the Pod's deletion was requested before its container stopped. If so, `OOMKilled` is unreliable: when
+ * the kernel kills single processes, containerd reports it for any container that ever lost one, however it stopped.
+ */
 function deletedBefore(
   { deletionTimestamp, deletionGracePeriodSeconds = 0 }: V1ObjectMeta = {},
   { finishedAt }: V1ContainerStateTerminated,
 ): boolean {
   if (!deletionTimestamp || !finishedAt) return false;
-  // A list gives dates, and a watch their text.
+  // Timestamps are `Date` objects in a list response, but strings in a watch event.
   const askedAt = new Date(deletionTimestamp).getTime() - 1000 * deletionGracePeriodSeconds;
   return askedAt < new Date(finishedAt).getTime();
 }

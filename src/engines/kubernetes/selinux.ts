@@ -1,27 +1,30 @@
 /**
- * Where SELinux is on, a Pod that starts gives its level to all its volumes, and Pods of another level lose them.
- * So a room's Pods need one level, and so do all rooms that meet in a space. Any room may come to mount a space
- * while its Pods run, and a warm Pod has no tenant yet: once there are spaces, only one level for all will do.
+ * Chooses the SELinux levels of Pods.
+ *
+ * If SELinux is enabled, a starting Pod relabels all its volumes with its own level, and Pods with another level lose
+ * access to them. So all Pods of a room need the same level, and so do all rooms that share a space. Any room can begin
+ * to mount a space while its Pods are running, and a warm Pod has no tenant yet. Therefore, once any space exists, all
+ * rooms must use one common level.
  */
 import { createHash } from 'node:crypto';
 
-/** A Pod that runs or is about to. */
+/** The volumes and SELinux level of a Pod that is running or starting. */
 export interface Holder {
   workspace: string;
-  /** The names of its spaces' claims. */
+  /** The names of the volume claims of the spaces that the Pod mounts. */
   spaces: string[];
   level: string | undefined;
 }
 
-/** Two categories, from two ranges of this width that begin at 0. */
+/** Hashes `name` to a level with two categories: one below `rangeSize`, and one in the next range of that size. */
 function levelOf(name: string, width: number): string {
   const hash = createHash('sha256').update(name).digest();
   return `s0:c${hash.readUInt16BE(0) % width},c${width + (hash.readUInt16BE(2) % width)}`;
 }
 
 /**
- * The level of a workspace's next Pod. A workspace changes its level only while no Pod has it. Spaces do not
- * pass theirs on, or one that is always in use would keep an old level alive for ever.
+ * Returns the level for a workspace's next Pod. A workspace keeps its level while any Pod mounts it. A Pod does not
+ * inherit a level from a space, because a space that is always in use would then preserve an old level forever.
  */
 export function levelFor(
   workspace: string,
@@ -29,11 +32,14 @@ export function levelFor(
   { instance, hasSpaces }: { instance: string; hasSpaces: boolean },
 ): string {
   const held = holders.find((each) => each.workspace === workspace && each.level)?.level;
-  // With these widths, the common level is no workspace's own.
+  // With these range sizes, the common level never equals a workspace's own level.
   return held ?? (hasSpaces ? levelOf(instance, 256) : levelOf(workspace, 512));
 }
 
-/** The spaces that `next` takes from running Pods, which it can only while a room still has a level of its own. */
+/**
+ * Returns the spaces that running Pods lose access to when `newPod` starts. This can happen only while some room still
+ * has its own level.
+ */
 export function contestedSpaces(next: Holder, holders: Holder[]): string[] {
   return next.spaces.filter((space) =>
     holders.some(({ spaces, level }) => level !== next.level && spaces.includes(space)),

@@ -1,28 +1,30 @@
 import type { V1Toleration } from '@kubernetes/client-node';
 
+/** The operator's settings for the Pods and volumes of rooms. */
 export interface KubernetesSettings {
   namespace: string;
-  /** Warroom's own image, out of which each Pod copies roomd. */
+  /** Warroom's own image, from which each Pod copies roomd. */
   runtimeImage: string;
-  /** For a sandbox that names none. */
+  /** The image for sandboxes that do not name one. */
   baseImage: string | undefined;
   storageClass: string | undefined;
-  /** One whose volumes several nodes can mount. */
+  /** The storage class for spaces. It must support ReadWriteMany. */
   spaceStorageClass?: string;
-  /** For a sandbox that names no `runtime`. */
+  /** The RuntimeClass for sandboxes that do not set `runtime`. */
   runtimeClass: string | undefined;
   nodeSelector: Record<string, string> | undefined;
   tolerations: V1Toleration[] | undefined;
   pullSecrets: string[];
   podAnnotations: Record<string, string> | undefined;
-  /** What the scheduler sets aside for a room. The sandbox's `cpus` and `memory` are its limits. */
+  /** The resources that the scheduler reserves for a Pod. Its limits are the sandbox's `cpus` and `memory`. */
   cpuRequest: number;
   memoryRequest: number;
-  /** How long a Pod may go without a node, and how long its whole start may take. */
+  /** How long a Pod may wait for a node, or for another temporary problem to clear. */
   scheduleMs: number;
+  /** How long a Pod's whole start may take. */
   startMs: number;
-  /** Rooms are served even where nothing keeps them off the network. */
+  /** Whether rooms may run even if the cluster does not isolate them from the network. */
   allowOpenNetwork: boolean;
-  /** The gateway's own, which a room must not reach. */
+  /** The ports that the gateway listens on, which a room must not be able to reach. */
   gatewayPorts: number[];
 }
