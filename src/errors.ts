@@ -1,4 +1,4 @@
-/** A failure whose message is written for the person or model that will read it. */
+/** An expected error. It has a stable `code`, and a message that is written for a user or a model to read. */
 export class WarroomError extends Error {
   constructor(
     readonly code: string,
@@ -31,7 +31,7 @@ export type RefusalCode =
   | 'workspace_lost'
   | 'internal_error';
 
-/** A call that was not carried out. The message tells the caller what to change. */
+/** An error for a call that was not carried out. The message tells the caller what to change. */
 export class Refusal extends WarroomError {
   declare readonly code: RefusalCode;
   readonly retryAfterSeconds: number | undefined;
@@ -43,7 +43,7 @@ export class Refusal extends WarroomError {
 }
 
 export function messageOf(error: unknown): string {
-  // A name with several addresses fails with one error for each, and no message of its own.
+  // Connecting to a host name with several addresses fails with one error per address, and has no message of its own.
   if (error instanceof AggregateError && !error.message) return messageOf(error.errors[0]);
   return error instanceof Error ? error.message : String(error);
 }
@@ -56,7 +56,7 @@ export function asError(error: unknown): Error {
   return error instanceof Error ? error : new Error(String(error));
 }
 
-/** The `code` of a system error, such as ENOENT. */
+/** Returns an error's `code` property, such as ENOENT, or `undefined` if it has none. */
 export function codeOf(error: unknown): unknown {
   return error instanceof Error && 'code' in error ? error.code : undefined;
 }

@@ -1,17 +1,18 @@
 import { messageOf } from './errors.ts';
 
-/** A response's body, or nothing where it is longer than `limit`. The rest is then not read. */
+/** Returns the response's body. If it exceeds `maxBytes`, stops reading and returns `undefined`. */
 export async function bodyUpTo(limit: number, { body }: Response): Promise<Buffer | undefined> {
   const parts: Uint8Array[] = [];
   let length = 0;
-  // The cast is safe: a response's body is bytes.
+  // The cast is safe, because a response's body is a stream of bytes.
   for await (const part of (body ?? []) as AsyncIterable<Uint8Array>) {
-    if ((length += part.length) > limit) return undefined;
+    length += part.length;
+    if (length > limit) return undefined;
     parts.push(part);
   }
   return Buffer.concat(parts);
 }
 
-/** All that fetch says itself is that it failed. */
+/** Returns the message of the error's cause if it has one, because the message from `fetch` is only "fetch failed". */
 export const whyFetchFailed = (error: unknown) =>
   messageOf(error instanceof Error ? (error.cause ?? error) : error);

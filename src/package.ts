@@ -1,11 +1,14 @@
 import { readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 
-/** A file that ships with Warroom. This module is one folder deep, in `src` and in `dist` alike. */
+/**
+ * Returns the absolute path of a file in Warroom's npm package. It relies on this module being one directory below the
+ * package's root, both in `src` and in `dist`.
+ */
 export function packageFile(path: string): string {
   return fileURLToPath(new URL(`../${path}`, import.meta.url));
 }
 
-// The cast is safe: npm installs no package without a version.
+// The cast is safe, because npm does not install a package that has no version.
 export const VERSION = (JSON.parse(readFileSync(packageFile('package.json'), 'utf8')) as { version: string })
   .version;

@@ -1,8 +1,9 @@
 import { asError } from './errors.ts';
 
-/** The longest that a timer waits, which is 24 days. */
+/** The longest delay that `setTimeout` supports, which is over 24 days. */
 export const FOREVER_MS = 2 ** 31 - 1;
 
+/** A promise together with the functions that settle it. */
 export interface Deferred<T> {
   promise: Promise<T>;
   resolve: (value: T) => void;
@@ -16,7 +17,7 @@ export function deferred<T = void>(): Deferred<T> {
   return { promise, resolve, reject };
 }
 
-/** Whether `work` settles before `ms` have passed and before any signal aborts. Never rejects. */
+/** Returns whether `work` settles within `timeoutMs` and before any of the signals aborts. It never rejects. */
 export function settlesWithin(
   work: Promise<unknown>,
   ms: number,
@@ -37,7 +38,7 @@ export function settlesWithin(
   });
 }
 
-/** Stops waiting for `work` when the signal aborts. The work itself goes on, for whoever else awaits it. */
+/** Waits for `work`, but rejects as soon as the signal aborts. The work itself continues, for others that await it. */
 export function unlessAborted<T>(work: Promise<T>, signal: AbortSignal): Promise<T> {
   return new Promise((resolve, reject) => {
     const abort = () => reject(asError(signal.reason));
@@ -47,13 +48,16 @@ export function unlessAborted<T>(work: Promise<T>, signal: AbortSignal): Promise
   });
 }
 
-/** Callers that arrive while `work` is under way share its result. */
+/** Wraps `work` so that calls made while it is running share that run's result instead of starting another. */
 export function shared<T>(work: () => Promise<T>): () => Promise<T> {
   let current: Promise<T> | undefined;
   return () => (current ??= work().finally(() => (current = undefined)));
 }
 
-/** Runs `work` with `ms` between runs until the signal aborts. Runs never overlap. */
+/**
+ * Runs `work` repeatedly until the signal aborts, and waits `intervalMs` before each run. Runs never overlap, and the
+ * timer does not keep the process alive.
+ */
 export function repeat(
   ms: number | (() => number),
   signal: AbortSignal,

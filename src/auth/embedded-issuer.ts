@@ -12,19 +12,20 @@ import { codeOf, messageOf, WarroomError } from '../errors.ts';
 import { OWN_CLAIMS } from './principal.ts';
 import type { Trust } from './verifier.ts';
 
-// Neither is a URL, so a token stays valid wherever the gateway listens.
+// The issuer and the audiences are not URLs, so a token stays valid if the gateway's address changes.
 const ISSUER = 'warroom';
 const AUDIENCE = 'warroom';
 const ADMIN_AUDIENCE = 'warroom-admin';
 const ALGORITHM = 'ES256';
 
+/** The claims that say what a token allows: a tenant, role and rooms for an agent, or tenants for an operator. */
 export type Grant = { tenant: string; role: string; rooms: string[] } | { tenants: string[] };
 
-/** Signs and trusts tokens with a key of the gateway's own. */
+/** Issues tokens that are signed with the gateway's own key, so that no external identity provider is needed. */
 export class EmbeddedIssuer {
   private constructor(private readonly key: KeyObject) {}
 
-  /** Makes the key where there is none. */
+  /** Loads the signing key from `file`, and creates the file if it is missing. Throws if the key is unusable. */
   static open(file: string): EmbeddedIssuer {
     try {
       if (!existsSync(file)) createKey(file);
@@ -38,7 +39,7 @@ export class EmbeddedIssuer {
     }
   }
 
-  /** A grant of `tenants` makes an operator's token, which no agent's route takes. */
+  /** Returns a signed JWT. A grant with `tenants` produces an operator token, which the agent routes do not accept. */
   sign(grant: Grant, subject: string, ttlMs: number): Promise<string> {
     return new SignJWT(grant)
       .setProtectedHeader({ alg: ALGORITHM, typ: 'JWT' })
@@ -51,13 +52,14 @@ export class EmbeddedIssuer {
       .sign(this.key);
   }
 
-  /** Tells keys apart, and gives nothing of them away. */
+  /** A hash of the public key, which identifies the signing key without revealing it. */
   get keyId(): string {
     return createHash('sha256')
       .update(createPublicKey(this.key).export({ type: 'spki', format: 'der' }))
       .digest('hex');
   }
 
+  /** Returns the configuration with which a `TokenVerifier` accepts this issuer's tokens. */
   trust(): Trust {
     const publicKey = createPublicKey(this.key);
     return {
@@ -71,7 +73,7 @@ export class EmbeddedIssuer {
   }
 }
 
-/** The file appears whole or not at all, and of two processes that race, both use the winner's key. */
+/** Creates the key file atomically. If two processes race to create it, both use the key that was linked first. */
 function createKey(file: string): void {
   const { privateKey } = generateKeyPairSync('ec', { namedCurve: 'P-256' });
   const draft = `${file}.${randomUUID()}`;

@@ -20,25 +20,34 @@ const ALGORITHMS = [
   'EdDSA',
   'Ed25519',
 ];
+/** Keys that are older than this are refreshed in the background. */
 const REFRESH_AFTER_MS = 5 * 60_000;
-/** While tokens keep coming, the provider has been asked well before this. */
+/**
+ * If the last fetch is older than this, a token waits for a refresh. With steady traffic that does not happen,
+ * because the background refresh comes first.
+ */
 const WAIT_AFTER_MS = REFRESH_AFTER_MS + 30_000;
-/** A provider that is slower holds up no token whose key is known. */
+/** The longest that a slow provider can delay a token whose key is already cached. */
 const WAIT_MS = 5000;
-/** However many tokens name unknown keys, the provider is asked no more often than this. */
+/** The minimum time between fetches, however many tokens name unknown keys. */
 const COOLDOWN_MS = 2000;
-/** How long keys go on serving while the provider is down. */
+/** How long cached keys stay in use while the provider is down. */
 const KEEP_MS = 24 * 3_600_000;
 
-/** By the wall clock, which counts the time that a machine slept. One that was set back must not make keys young. */
+/**
+ * Returns the time since `time` by the wall clock, which includes time that the machine was suspended. The result is
+ * an absolute value, so that setting the clock back does not make old keys look fresh.
+ */
 const ageOf = (time = -Infinity) => Math.abs(Date.now() - time);
 
+/** The settings for an external OpenID Connect or OAuth identity provider. */
 export interface OutsideIssuerSettings extends KeySource {
   audience: string;
   adminAudience?: string;
   claims: ClaimPaths;
 }
 
+/** Returns the configuration with which a `TokenVerifier` accepts an external identity provider's tokens. */
 export function trustOutsideIssuer(settings: OutsideIssuerSettings, log: Log): Trust {
   const { issuer, audience, adminAudience, claims } = settings;
   const keys = new ProviderKeys(settings, log);
@@ -53,7 +62,7 @@ export function trustOutsideIssuer(settings: OutsideIssuerSettings, log: Log): T
   };
 }
 
-/** jose's remote key set forgets its keys when a refresh fails. This one keeps them. */
+/** Caches the provider's public keys. Unlike jose's remote key set, it keeps them when a refresh fails. */
 class ProviderKeys {
   #keys: { find: JWTVerifyGetKey; fetchedAt: number } | undefined;
   #attempt = { at: -Infinity, failed: false };
@@ -63,8 +72,9 @@ class ProviderKeys {
     private readonly log: Log,
   ) {}
 
+  /** Returns the key for a token. If no cached key matches, it fetches the keys again before it throws. */
   async find(...token: Parameters<JWTVerifyGetKey>): Promise<Awaited<ReturnType<JWTVerifyGetKey>>> {
-    // After a quiet time, the keys at hand may have been withdrawn hours ago.
+    // After an idle period, the provider may have withdrawn the cached keys hours ago, so wait for a refresh.
     const overdue = ageOf(this.#attempt.at) > WAIT_AFTER_MS ? this.#refresh() : undefined;
     if (overdue) await settlesWithin(overdue, WAIT_MS);
     else if (ageOf(this.#keys?.fetchedAt) > REFRESH_AFTER_MS) void this.#refresh();
@@ -86,7 +96,7 @@ class ProviderKeys {
     if (this.#attempt.failed) {
       throw new AuthError(
         'issuer_unavailable',
-        'The identity provider does not answer, so the token cannot be checked.',
+        'The identity provider is not responding, so the token cannot be checked.',
       );
     }
   }
@@ -104,7 +114,7 @@ class ProviderKeys {
   readonly #refresh = shared(async () => {
     const early = COOLDOWN_MS - ageOf(this.#attempt.at);
     if (early > 0 && this.#attempt.failed) return;
-    // The token may be the first of a key that is newer than the last fetch, so it waits for the next.
+    // Wait out the cooldown instead of skipping the fetch, because the token's key may be newer than the last fetch.
     if (early > 0) await sleep(early);
     try {
       this.#keys = { find: createLocalJWKSet(await fetchIssuerKeys(this.settings)), fetchedAt: Date.now() };

@@ -19,6 +19,7 @@ export type AuthFailure =
   | 'room_not_allowed'
   | 'unknown_role';
 
+/** A request could not be authenticated, or its token does not allow what the request asks for. */
 export class AuthError extends WarroomError {
   declare readonly code: AuthFailure;
 
@@ -27,29 +28,34 @@ export class AuthError extends WarroomError {
   }
 }
 
+/** The identity that every verified token has, whether it belongs to an agent or to an operator. */
 export interface Bearer {
   subject: string;
-  /** By which it is revoked. */
+  /** The id by which the token can be revoked. */
   tokenId: string;
+  /** Milliseconds since the Unix epoch. */
   expiresAt: number;
 }
 
+/** The holder of a verified operator token, which gives access to the admin API. */
 export interface Operator extends Bearer {
-  /** It may hold `*`. */
+  /** The tenants that the operator can manage. `*` stands for all of them. */
   tenants: string[];
 }
 
+/** The holder of a verified agent token. */
 export interface Principal extends Bearer {
   tenant: string;
-  /** An identity provider may list several. The first that the policy has is the caller's. */
+  /** An identity provider may list several roles. The caller gets the first one that the policy defines. */
   roles: string[];
-  /** Names or globs. */
+  /** The rooms that the token gives access to, as names or globs. */
   rooms: string[];
+  /** The name and email address for the caller's git commits. */
   identity: { name: string; email: string };
   mayEnter(room: string): boolean;
 }
 
-/** Where a token keeps Warroom's three claims. */
+/** The paths of the three claims that Warroom reads from an agent token. */
 export interface ClaimPaths {
   tenant: string;
   role: string;
@@ -58,12 +64,15 @@ export interface ClaimPaths {
 
 export const OWN_CLAIMS: ClaimPaths = { tenant: 'tenant', role: 'role', rooms: 'rooms' };
 
-/** A room's name, with `*` and `?` allowed. Few stars, since each multiplies the time that a match can take. */
+/**
+ * Returns whether `text` is a room name, in which the wildcards `*` and `?` are allowed. At most three `*` are
+ * allowed, because each one multiplies the time that a match can take.
+ */
 export function isRoomPattern(text: string): boolean {
   return NAME.test(text.replace(/[*?]/g, 'x')) && text.split('*').length <= 4;
 }
 
-/** A claim by its whole name, such as `https://example.com/tenant`, or by a dotted path. */
+/** Returns the claim at `path`, which is a whole claim name, such as `https://example.com/tenant`, or a dotted path. */
 function claimAt(value: unknown, path: string): unknown {
   if (typeof value !== 'object' || value === null) return undefined;
   for (const [key, inner] of Object.entries<unknown>({ ...value })) {
@@ -85,7 +94,10 @@ function strings(claim: unknown): string[] {
 const bad = (claim: string, rule: string) =>
   new AuthError('bad_claims', `The token’s "${claim}" claim must be ${rule}.`);
 
-/** Its `jti`, or a digest of what is signed: the signature itself can be spelt in several ways. */
+/**
+ * Returns the token's `jti` claim or, if it has no usable one, a hash of its header and payload. The hash excludes
+ * the signature, because the same token can have several valid spellings of its signature.
+ */
 export function tokenIdOf({ jti }: JWTPayload, token: string): string {
   return typeof jti === 'string' && /^[!-~]{1,256}$/.test(jti)
     ? jti
@@ -101,6 +113,7 @@ function bearerOf(payload: JWTPayload, token: string): Bearer {
   return { subject, tokenId: tokenIdOf(payload, token), expiresAt: (payload.exp ?? 0) * 1000 };
 }
 
+/** Reads the claims of a verified operator token. Throws an `AuthError` if one is missing or invalid. */
 export function operatorOf(payload: JWTPayload, token: string): Operator {
   const tenants = strings(payload.tenants);
   if (tenants.length === 0 || tenants.some((name) => name !== '*' && !NAME.test(name)))
@@ -111,6 +124,7 @@ export function operatorOf(payload: JWTPayload, token: string): Operator {
 export const mayManage = ({ tenants }: Pick<Operator, 'tenants'>, tenant: string) =>
   tenants.includes('*') || tenants.includes(tenant);
 
+/** Reads the claims of a verified agent token. Throws an `AuthError` if one is missing or invalid. */
 export function principalOf(payload: JWTPayload, token: string, paths: ClaimPaths): Principal {
   const bearer = bearerOf(payload, token);
   const { subject } = bearer;
@@ -122,10 +136,10 @@ export function principalOf(payload: JWTPayload, token: string, paths: ClaimPath
   if (typeof listed !== 'string' && !Array.isArray(listed))
     throw bad(paths.rooms, 'a list of room names or globs');
 
-  // A provider's list, such as groups, may hold entries that are meant for others.
+  // Ignore entries that are not room patterns: a claim such as `groups` may also hold values for other applications.
   const rooms = [...new Set(strings(listed).filter(isRoomPattern))];
   const matches = picomatch(rooms.filter((room) => !NAME.test(room)));
-  // git takes no angle brackets or control characters, and no name of only punctuation.
+  // git does not accept angle brackets, control characters, or a name that is only punctuation.
   const forGit = (claim: unknown) =>
     typeof claim === 'string' && /[\p{L}\d]/u.test(claim)
       ? claim.replace(/[<>\p{C}]/gu, '').slice(0, 256)

@@ -4,7 +4,7 @@ import { AuthError, type Bearer } from './principal.ts';
 
 const keyOf = ({ tenant, kind, value }: Revoked) => `${tenant} ${kind} ${value}`;
 
-/** The store's revocations, held in memory so that no call waits for them. */
+/** Keeps the stored revocations in memory, so that checking a token never waits for the database. */
 export class Revocations {
   #keys = new Set<string>();
   #version: string | undefined;
@@ -12,17 +12,23 @@ export class Revocations {
 
   constructor(readonly records: RevocationRecords) {}
 
-  /** Without a tenant, only what is revoked for all of them counts. */
+  /**
+   * Throws an `AuthError` if the token or its subject is revoked. If `tenant` is omitted, only revocations that apply
+   * to all tenants count.
+   */
   assertStands({ subject, tokenId, tenant = '*' }: Bearer & { tenant?: string }): void {
     if (this.#keys.size === 0) return;
     const has = (kind: Revoked['kind'], value: string) =>
       [tenant, '*'].some((each) => this.#keys.has(keyOf({ tenant: each, kind, value })));
-    // What an operator types is stored without the spaces around it.
+    // Trim the subject, because the subject that an operator types is trimmed before it is stored.
     if (has('token', tokenId) || has('subject', asColumn(subject.trim())))
       throw new AuthError('revoked', 'The token has been revoked.');
   }
 
-  /** In turn, since a reading that is under way may have begun before the change. */
+  /**
+   * Reloads the revocations if they have changed. It queues behind a read that is in progress instead of sharing its
+   * result, because that read may have started before the change.
+   */
   refresh(): Promise<void> {
     const read = async () => {
       const version = await this.records.version();

@@ -2,23 +2,27 @@ import { decodeProtectedHeader, errors, type JWTPayload, jwtVerify, type JWTVeri
 import { LRUCache } from 'lru-cache';
 import { AuthError, type Bearer, type ClaimPaths } from './principal.ts';
 
-/** A signature costs as much as the rest of a call. This is also how long a withdrawn key can outlast its withdrawal. */
+/**
+ * How long a verified token is cached, because checking a signature costs as much as the rest of a call. A cached
+ * token is therefore accepted for up to this long after its key is withdrawn.
+ */
 const REMEMBER_MS = 30_000;
 const CLOCK_TOLERANCE_SECONDS = 5;
 
-/** Whose tokens the gateway takes. */
+/** Describes the issuer whose tokens the gateway accepts, and how to verify them. */
 export interface Trust {
   issuer: string;
   audience: string;
-  /** Of operators' tokens. Without it there are none. */
+  /** The audience that operator tokens must have. If it is `undefined`, no operator token is accepted. */
   adminAudience: string | undefined;
   algorithms: string[];
   getKey: JWTVerifyGetKey;
-  /** Where keys can change. Rejects if they cannot be had. */
+  /** Fetches the keys again, and rejects if that fails. Only an issuer whose keys can change has it. */
   renewKeys?: () => Promise<void>;
   claims: ClaimPaths;
 }
 
+/** Verifies JWTs and converts their claims to a principal. It does not check for revocation. */
 export class Verifier<Principal extends Bearer> {
   readonly #verified = new LRUCache<string, { principal: Principal; until: number }>({
     maxSize: 8 * 1024 * 1024,
@@ -30,6 +34,7 @@ export class Verifier<Principal extends Bearer> {
     private readonly principalOf: (payload: JWTPayload, token: string) => Principal,
   ) {}
 
+  /** Returns the token's principal. Throws an `AuthError` if the token is invalid or has expired. */
   async verify(token: string): Promise<Principal> {
     const known = this.#verified.get(token);
     if (known && Date.now() < known.until) return known.principal;
@@ -37,7 +42,7 @@ export class Verifier<Principal extends Bearer> {
     const payload = await this.#payloadOf(token).catch((error: unknown) => {
       throw explain(error);
     });
-    // The tolerance is for a provider's clock that runs ahead, and gives no token a longer life.
+    // The clock tolerance is for a provider whose clock runs ahead. It must not extend a token's lifetime.
     const expiresAt = (payload.exp ?? 0) * 1000;
     if (expiresAt <= Date.now()) throw expired();
     const principal = this.principalOf(payload, token);
@@ -45,7 +50,10 @@ export class Verifier<Principal extends Bearer> {
     return principal;
   }
 
-  /** A token that names no key is matched with the old ones, so only its signature shows that there is a new one. */
+  /**
+   * Verifies the token, and retries with fresh keys if it has no `kid` and its signature fails. Such a token is checked
+   * against the cached keys, so a failed signature is the only sign that the provider has a new key.
+   */
   async #payloadOf(token: string): Promise<JWTPayload> {
     try {
       return await this.#underKnownKeys(token);
@@ -71,7 +79,7 @@ export class Verifier<Principal extends Bearer> {
       return (await jwtVerify(token, getKey, options)).payload;
     } catch (error) {
       if (!(error instanceof errors.JWKSMultipleMatchingKeys)) throw error;
-      // The token names no key, and the provider has several.
+      // The token has no `kid` and the provider has several keys, so try each of them.
       for await (const key of error) {
         try {
           return (await jwtVerify(token, key, options)).payload;
@@ -88,7 +96,7 @@ function expired(): AuthError {
   return new AuthError('expired', 'The token has expired.');
 }
 
-/** The messages are Warroom's own: a library's may quote the token. */
+/** Converts an error from jose to an `AuthError`. It never reuses jose's message, which may quote the token. */
 function explain(error: unknown): AuthError {
   if (error instanceof AuthError) return error;
   if (error instanceof errors.JWTExpired) return expired();

@@ -1,10 +1,10 @@
-/** AES-256-GCM. A text decrypts only with the `label` that it was encrypted with. */
+/** Encrypts text with AES-256-GCM. `label` is the associated data: decryption succeeds only with the same label. */
 import { createCipheriv, createDecipheriv, randomBytes } from 'node:crypto';
 
 const CIPHER = 'aes-256-gcm';
 const [NONCE, TAG] = [12, 16];
 
-/** Returns base64, which starts with a random nonce. */
+/** Returns a random nonce, the authentication tag and the ciphertext, concatenated in that order and as base64. */
 export function encrypt(text: string, key: Buffer, label: string): string {
   const nonce = randomBytes(NONCE);
   const cipher = createCipheriv(CIPHER, key, nonce).setAAD(Buffer.from(label));
@@ -12,7 +12,7 @@ export function encrypt(text: string, key: Buffer, label: string): string {
   return Buffer.concat([nonce, cipher.getAuthTag(), body]).toString('base64');
 }
 
-/** Throws where the key or the label is another, or the text is damaged. */
+/** Returns the plaintext. Throws if the key or the label is wrong, or if the ciphertext is corrupt. */
 export function decrypt(encrypted: string, key: Buffer, label: string): string {
   const bytes = Buffer.from(encrypted, 'base64');
   const decipher = createDecipheriv(CIPHER, key, bytes.subarray(0, NONCE), { authTagLength: TAG });

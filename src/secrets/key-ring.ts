@@ -3,23 +3,28 @@ import { existsSync, linkSync, readFileSync, renameSync, rmSync, writeFileSync }
 import { codeOf, messageOf, WarroomError } from '../errors.ts';
 
 export interface Key {
+  /** A short hash of the key. It is stored with each secret, to say which key encrypted it. */
   id: string;
   bytes: Buffer;
 }
 
 const newLine = () => randomBytes(32).toString('base64');
 
-/** A file with a key on each line, as base64 of 32 bytes. The first seals, and any opens. It is read at each use. */
+/**
+ * Manages the file of the vault's encryption keys, which has one base64-encoded 32-byte key on each line. The first key
+ * encrypts, and any key can decrypt. The file is read again on every use.
+ */
 export class KeyRing {
   constructor(readonly file: string) {}
 
+  /** Returns the keys in the file's order. Throws if the file is unreadable, empty or malformed. */
   all(): Key[] {
     const lines = this.#lines();
     const keys = lines.map((line) => Buffer.from(line, 'base64'));
     if (keys.length === 0 || lines.some((line) => !/^[A-Za-z\d+/]{43}=?$/.test(line)))
       throw new WarroomError(
         'invalid_key',
-        `${this.file} should hold a key on each line, as "openssl rand -base64 32" prints one.`,
+        `${this.file} must have one key on each line, in the format that "openssl rand -base64 32" prints.`,
       );
     return keys.map((bytes) => ({
       id: createHash('sha256').update(bytes).digest('hex').slice(0, 12),
@@ -27,7 +32,7 @@ export class KeyRing {
     }));
   }
 
-  /** Of two processes that race, both use the winner's key. */
+  /** Creates the file with one key if it is missing. If two processes race, both use the key that was linked first. */
   ensure(): void {
     if (existsSync(this.file)) return;
     try {
@@ -37,10 +42,12 @@ export class KeyRing {
     }
   }
 
+  /** Generates a key and puts it first, so that it encrypts from then on. */
   addKey(): void {
     this.#write([newLine(), ...this.#lines()], renameSync);
   }
 
+  /** Removes every key except the first. */
   dropOldKeys(): void {
     this.#write(this.#lines().slice(0, 1), renameSync);
   }

@@ -1,10 +1,10 @@
 import { formsOf, MASK } from '../wire/mask.ts';
 
 const CUT = '…';
-/** A shorter start of a secret says nothing, and ordinary text may end with it. */
+/** A shorter prefix of a secret is not redacted: it reveals nothing, and ordinary text may happen to end with it. */
 const SHORTEST_CUT_SECRET = 4;
 
-/** Every string in a JSON value, keys included. It does not recurse, since a caller chooses the depth. */
+/** Yields every string in a JSON value, including keys. It does not recurse, because the caller controls the depth. */
 function* stringsIn(value: unknown): Generator<string> {
   for (const pending = [value]; pending.length > 0;) {
     const each = pending.pop();
@@ -14,6 +14,7 @@ function* stringsIn(value: unknown): Generator<string> {
   }
 }
 
+/** Redacts the end of `text` if it is the beginning of one of the secrets. */
 function redactCutEnd(text: string, secrets: string[]): string {
   for (const secret of secrets)
     for (let length = Math.min(secret.length, text.length); length >= SHORTEST_CUT_SECRET; length--)
@@ -22,14 +23,17 @@ function redactCutEnd(text: string, secrets: string[]): string {
 }
 
 /**
- * Replaces a tenant's secrets with asterisks. Apply it to text from a caller, a room or an upstream server,
- * before that text goes into a result or a record. Never apply it to the whole result or record: a tenant
- * chooses its secrets, and one that reads "status" would rewrite Warroom's own keys and enums.
+ * Replaces a tenant's secrets with asterisks. Apply it to text from a caller, a room or an upstream server, before
+ * that text goes into a result or a record. Never apply it to a whole result or record: tenants choose their secrets,
+ * and a secret with the value "status" would rewrite Warroom's own keys and enum values.
  */
 export class Redactor {
   static readonly NONE = new Redactor(() => []);
 
-  /** `forms` gives those of `formsOf`. It is asked at each use, so a long call also covers a secret that was set meanwhile. */
+  /**
+   * `getEncodings` returns the strings to redact, as `secretEncodings` produces them. It is called on every use, so a
+   * long call also redacts a secret that was set after the call started.
+   */
   constructor(readonly forms: () => string[]) {}
 
   text(text: string): string;
@@ -38,7 +42,10 @@ export class Redactor {
     return text && this.forms().reduce((each, form) => each.replaceAll(form, MASK), text);
   }
 
-  /** For a value of which nothing is Warroom's own, not even the keys. Its depth must have been bounded. */
+  /**
+   * Redacts a whole JSON value, including its keys, so use it only if no part of the value is Warroom's own. It
+   * recurses, so the value's depth must already be bounded.
+   */
   json(value: unknown): unknown {
     if (typeof value === 'string') return this.text(value);
     if (typeof value === 'number') return this.findsSecretIn(String(value)) ? MASK : value;
@@ -48,8 +55,9 @@ export class Redactor {
   }
 
   /**
-   * For an error message, which may quote the start of a long argument and so cut a secret in two. Only a
-   * secret that the caller has `sent` whole is looked for in part: otherwise it could be guessed letter by letter.
+   * Redacts an error message, which may quote only the start of a long argument and so contain part of a secret. A
+   * partial secret is redacted only if `callerInput` contains the whole secret. Otherwise a caller could use the
+   * redaction to guess a secret one character at a time.
    */
   message(message: string, sent: unknown): string {
     const [last = '', ...cut] = this.text(message).split(CUT).reverse();

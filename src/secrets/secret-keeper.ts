@@ -6,24 +6,24 @@ import { formsOf } from '../wire/mask.ts';
 import { Redactor } from './redactor.ts';
 import type { Vault } from './vault.ts';
 
-/** Where a room's policy names no secret of the vault, the tenant's are looked up only this often. */
+/** If a room's policy references no vault secret, the tenant's secrets are refreshed at most this often. */
 const UNNAMED_FRESH_MS = 5000;
-/** A store that hangs must not hold up the calls that watch or cancel operations. */
+/** Bounds the wait for a refresh, so that a hung store does not block the calls that watch or cancel operations. */
 const REFRESH_WAIT_MS = 1000;
-/** A value that has been replaced may still be in a room's files and output. */
+/** How many replaced values are still redacted, because they may remain in a room's files and output. */
 const REMEMBERED = 256;
 
-/** What a tenant's vault has given. */
+/** Caches the secret values that have been read from one tenant's vault. */
 class KnownSecrets {
-  /** By name. */
+  /** Maps each secret's name to its current value. */
   readonly current = new Map<string, string>();
-  /** Each value with its name, the oldest first. */
+  /** Maps each replaced value to the name of its secret, oldest first. */
   readonly replaced = new Map<string, string>();
-  /** By name, the versions that have been read. Undefined until the vault has answered once. */
+  /** Maps each secret's name to the version that was last read. It is `undefined` until a refresh has succeeded. */
   versions: Map<string, string> | undefined;
   refreshedAt = -Infinity;
   refreshing: Promise<void> | undefined;
-  /** Every call asks for these, so they are kept until a value changes. */
+  /** Every call needs the encodings, so they are cached until a value changes. */
   #forms = new WeakMap<Secrets, string[]>();
   #namedForms = new WeakMap<Secrets, string[]>();
 
@@ -40,7 +40,7 @@ class KnownSecrets {
     for (const oldest of [...this.replaced.keys()].slice(0, -REMEMBERED)) this.replaced.delete(oldest);
   }
 
-  /** Of all these values, and of those that the policy itself holds. */
+  /** Returns the encodings of all current and replaced vault values, and of the values that the policy itself holds. */
   formsWith(policy: Secrets): string[] {
     const forms =
       this.#forms.get(policy) ??
@@ -49,6 +49,7 @@ class KnownSecrets {
     return forms;
   }
 
+  /** Returns the encodings of the values in `secrets`, and of the vault secrets that it names, current or replaced. */
   namedForms(secrets: Secrets): string[] {
     const { values, vault } = secrets;
     const forms =
@@ -63,7 +64,10 @@ class KnownSecrets {
   }
 }
 
-/** Whose secrets: a tenant's in the vault, and those that its room's policy takes from variables and files. */
+/**
+ * Selects the secrets to redact: the tenant's secrets in the vault, and those that the room's policy reads from
+ * environment variables and files.
+ */
 export interface SecretScope {
   tenant: string;
   policy: { secrets: Secrets };
@@ -71,21 +75,21 @@ export interface SecretScope {
 
 function vaultUnreadable(cause: unknown): Refusal {
   const options = { cause, retryAfterSeconds: 5 };
-  return new Refusal('store_unavailable', 'The vault cannot be read just now. Try again shortly.', options);
+  return new Refusal('store_unavailable', 'The vault cannot be read right now. Try again shortly.', options);
 }
 
-/** Gives calls their secrets, and knows what to redact in all that leaves the gateway for a tenant. */
+/** Resolves the secrets that calls need, and creates the redactors for everything that the gateway sends a tenant. */
 export class SecretKeeper {
   readonly #known = new LRUCache<string, KnownSecrets>({ max: 10_000 });
 
   constructor(private readonly vault: Vault) {}
 
-  /** Asks the vault now. Throws a `Refusal` unless the tenant has them all. */
+  /** Reads the secrets from the vault, bypassing the cache. Throws a `Refusal` if any is missing or unreadable. */
   async resolve(tenant: string, names: string[]): Promise<ReadonlyMap<string, string>> {
     if (names.length === 0) return NONE;
     const values = await this.vault.read(tenant, names).catch((cause: unknown) => {
       if (!(cause instanceof WarroomError)) throw vaultUnreadable(cause);
-      throw new Refusal('secret_unavailable', `${cause.message} The operator must mend that.`);
+      throw new Refusal('secret_unavailable', `${cause.message} The operator must fix that.`);
     });
     this.#of(tenant).learn(values);
     const missing = names.find((name) => !values.has(name));
@@ -95,8 +99,9 @@ export class SecretKeeper {
   }
 
   /**
-   * Reads what has changed in the tenant's vault, whichever room's policy names it. While the store is away the
-   * known values serve. Throws a `Refusal` where the policy names some and none are known, since nothing could be redacted.
+   * Refreshes the cache with all changes in the tenant's vault, even to secrets that this policy does not reference,
+   * and returns a redactor. While the store is unavailable, the cached values are used. Throws a `Refusal` if the
+   * policy references vault secrets and the vault has never been read, because they could not be redacted.
    */
   async loadRedactor(scope: SecretScope): Promise<Redactor> {
     const known = this.#of(scope.tenant);
@@ -111,13 +116,13 @@ export class SecretKeeper {
     return this.redactor(scope);
   }
 
-  /** For the values that are known. Call `loadRedactor` first, once for each request. */
+  /** Returns a redactor for the cached values. Call `loadRedactor` first, once per request, to refresh them. */
   redactor({ tenant, policy }: SecretScope): Redactor {
     const known = this.#of(tenant);
     return new Redactor(() => known.formsWith(policy.secrets));
   }
 
-  /** The forms of these secrets and of no others, as the vault has given them. */
+  /** Returns the encodings of only the given secrets, using the cached vault values. */
   namedForms(tenant: string, secrets: Secrets): string[] {
     return this.#of(tenant).namedForms(secrets);
   }
@@ -129,7 +134,7 @@ export class SecretKeeper {
       try {
         known.learn(await this.vault.read(tenant, [name]));
       } catch (error) {
-        // One that cannot be decrypted is given to no room, and is tried again the next time.
+        // Skip a secret that cannot be decrypted, because no room can receive it. The next refresh tries it again.
         if (!(error instanceof WarroomError)) throw error;
         versions.delete(name);
       }

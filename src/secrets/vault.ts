@@ -5,7 +5,7 @@ import type { Key, KeyRing } from './key-ring.ts';
 
 type Name = Pick<SecretRecord, 'tenant' | 'name'>;
 
-/** A sealed value opens only under its own tenant and name. */
+/** Returns the cipher's label, which ensures that a value decrypts only under its own tenant and name. */
 const labelOf = ({ tenant, name }: Name) => JSON.stringify([tenant, name]);
 
 function seal(name: Name, value: string, key: Key): Pick<SecretRecord, 'keyId' | 'sealed'> {
@@ -15,45 +15,53 @@ function seal(name: Name, value: string, key: Key): Pick<SecretRecord, 'keyId' |
 function open(record: SecretRecord, keys: Key[]): string {
   const key = keys.find(({ id }) => id === record.keyId);
   try {
-    if (!key) throw new Error('it was sealed with a key that the vault does not have');
+    if (!key) throw new Error('it was encrypted with a key that the vault does not have');
     return decrypt(record.sealed, key.bytes, labelOf(record));
   } catch (cause) {
-    const why = key ? 'it is damaged' : 'it was sealed with a key that the vault does not have';
+    const why = key ? 'it is corrupt' : 'it was encrypted with a key that the vault does not have';
     throw new WarroomError(
       'invalid_key',
-      `The secret ${record.name} of ${record.tenant} cannot be opened: ${why}.`,
+      `The secret ${record.name} of ${record.tenant} cannot be decrypted: ${why}.`,
       { cause },
     );
   }
 }
 
-/** Each tenant's secrets, encrypted in the store. */
+/** Reads and writes tenants' secrets, which it keeps encrypted in the store. */
 export class Vault {
   constructor(
     private readonly records: SecretRecords,
     private readonly ring: KeyRing,
   ) {}
 
-  /** Those of the names that the tenant has. */
+  /** Returns the values by name, and omits names that the tenant does not have. Throws if one cannot be decrypted. */
   async read(tenant: string, names: string[]): Promise<Map<string, string>> {
     const found = await this.records.find(tenant, names);
-    // Read after the records, so that the ring has the key of one that was just sealed.
+    // Read the keys after the records, so that they include the key of a secret that was encrypted a moment ago.
     const keys = found.length > 0 ? this.ring.all() : [];
     return new Map(found.map((record) => [record.name, open(record, keys)]));
   }
 
-  /** The names of the tenant's secrets, each with a text that changes when its value does. It decrypts nothing. */
+  /** Maps each of the tenant's secret names to a version that changes when the value does. It decrypts nothing. */
   versions(tenant: string): Promise<Map<string, string>> {
     return this.records.versions(tenant);
   }
 
-  /** It seals again if the key was rotated meanwhile. */
+  /** Encrypts and stores a secret. If the key was rotated during the write, it writes again with the new key. */
   async set(tenant: string, name: string, value: string): Promise<void> {
-    for (let key, used; (key = this.ring.all()[0]) && key.id !== used; used = key.id)
+    let usedKeyId: string | undefined;
+    for (;;) {
+      const [key] = this.ring.all();
+      if (!key || key.id === usedKeyId) return;
       await this.records.put({ tenant, name, ...seal({ tenant, name }, value, key), updatedAt: Date.now() });
+      usedKeyId = key.id;
+    }
   }
 
-  /** Seals every secret with the first key, and gives their number. One that cannot be opened stops it before any is changed. */
+  /**
+   * Re-encrypts every secret with the key ring's first key, and returns the number of secrets. If one cannot be
+   * decrypted, it throws before it changes any.
+   */
   async reseal(): Promise<number> {
     for (;;) {
       const all = await this.records.all();

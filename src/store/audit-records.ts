@@ -4,8 +4,9 @@ import { type Database, inBatches, isPostgres, takeTurns } from './database.ts';
 import { prepared } from './prepared.ts';
 import type { Tables } from './tables.ts';
 
+/** One entry of the audit log: a tool call, a failed authentication or an outbound connection. */
 export interface AuditRecord {
-  /** When the call ended, or the token was turned away. */
+  /** When the call ended or the token was refused. */
   at: number;
   event: 'call' | 'authentication' | 'connection';
   status: string;
@@ -17,14 +18,14 @@ export interface AuditRecord {
   tool?: string;
   arguments?: Record<string, unknown>;
   argv?: string[];
-  /** Where the command has several steps, the argv of those after the first. */
+  /** If the command has several steps, the argv of each step after the first. */
   furtherArgv?: string[][];
   operationId?: string;
   exitCode?: number | null;
   code?: string;
   message?: string;
   durationMs?: number;
-  /** Of a connection out of a room. */
+  /** This field and the following ones describe an outbound connection from a room. */
   host?: string;
   port?: number;
   route?: string;
@@ -34,27 +35,33 @@ export interface AuditRecord {
 
 export type StoredAuditRecord = AuditRecord & { id: number };
 
+/** Selects audit records. A record must match every field that is set. */
 export interface AuditFilter {
   tenant?: string;
   room?: string;
   subject?: string;
   tool?: string;
   status?: string;
+  /** Matches records at or after this time. */
   since?: number;
-  /** An id. */
+  /** Matches records whose id is lower than this. */
   before?: number;
   tenants?: string[];
-  /** Anywhere in the record, in any case. */
+  /** Matches records that contain this text in their room, subject, tool or details, ignoring case. */
   text?: string;
 }
 
 const PAGE = 1000;
 const FILTERS = ['tenant', 'room', 'subject', 'tool', 'status'] as const;
 
+/** Reads and expires the audit log. `Store.record` writes it. */
 export class AuditRecords {
   constructor(private readonly db: Database) {}
 
-  /** The next page for a reader, after an id or of the `last` so many. It goes on with the `after` that it is given. */
+  /**
+   * Returns one page of matching records. The page starts after the id `after` or, if `last` is set, that many records
+   * before the end. To get the next page, pass the returned `after` back in.
+   */
   async read(filter: AuditFilter, { after = 0, last }: { after?: number; last?: number }) {
     const until = await this.lastId();
     const records = await this.page(
@@ -71,6 +78,7 @@ export class AuditRecords {
     };
   }
 
+  /** Returns the id of the newest record, or 0 if the log is empty. */
   async lastId(): Promise<number> {
     const row = await this.db
       .selectFrom('audit')
@@ -81,18 +89,18 @@ export class AuditRecords {
     return row?.id ?? 0;
   }
 
-  /** The id after which the last `count` matching records come. */
+  /** Returns the id that precedes the last `count` matching records, or 0 if there are no more than `count`. */
   async idBeforeLast(filter: AuditFilter, count: number): Promise<number> {
     const query = this.#matching(filter).select('id').orderBy('id', 'desc').limit(1).offset(count);
     return (await query.executeTakeFirst())?.id ?? 0;
   }
 
-  /** Matching records with ids above `after` and up to `until`, oldest first. */
+  /** Returns the matching records whose ids are above `after` and at most `until`, oldest first. */
   async page(filter: AuditFilter, after: number, until: number, limit: number): Promise<StoredAuditRecord[]> {
     const query = this.#matching(filter).selectAll().where('id', '>', after).where('id', '<=', until);
     return (await query.orderBy('id').limit(limit).execute()).map(({ detail, ...columns }) => {
       const present = Object.entries(columns).filter(([, value]) => value !== null);
-      // The cast is safe: `addAuditRecords` took the record apart like this.
+      // The cast is safe, because this reverses how `insertAuditRecords` split the record into columns.
       return { ...Object.fromEntries(present), ...JSON.parse(detail) } as StoredAuditRecord;
     });
   }
@@ -113,7 +121,7 @@ export class AuditRecords {
     if (filter.tenants) query = query.where('tenant', 'in', filter.tenants);
     if (filter.before !== undefined) query = query.where('id', '<', filter.before);
     if (filter.text) {
-      // The details are JSON.
+      // The `detail` column is JSON, so escape the text for JSON first, and then for LIKE.
       const pattern = `%${JSON.stringify(filter.text).slice(1, -1).replace(/[%_!]/g, '!$&')}%`;
       const whole = sql`coalesce(room, '') || ' ' || coalesce(subject, '') || ' ' || coalesce(tool, '') || ' ' || detail`;
       query = query.where(sql<boolean>`lower(${whole}) like lower(${pattern}) escape '!'`);
@@ -140,7 +148,7 @@ export async function addAuditRecords(db: Database, records: AuditRecord[]): Pro
     detail: JSON.stringify(detail),
   }));
   if (isPostgres(db) && rows.length > 0) {
-    // Records appear in the order of their ids, or whoever follows the log would pass some by.
+    // The lock makes records commit in id order. Otherwise a reader that follows the log by id would skip some.
     await takeTurns(db, 'audit');
     await db.insertInto('audit').values(rows).execute();
   } else for (const row of rows) await addRow(db, row);

@@ -2,7 +2,7 @@ import type { SelectQueryBuilder } from 'kysely';
 import { Refusal } from '../errors.ts';
 import type { Tables } from './tables.ts';
 
-/** Counted in the store, so that a limit holds across replicas. */
+/** Returns how many rows the query selects. Limits are counted in the database so that they hold across replicas. */
 export async function countOf<Table extends keyof Tables>(
   query: SelectQueryBuilder<Tables, Table, object>,
 ): Promise<number> {
@@ -19,5 +19,5 @@ export function tooMany(what: string, limit: number): Refusal {
   });
 }
 
-/** A column holds neither NUL nor half of a surrogate pair, and a caller may send both. */
+/** Replaces NUL and unpaired surrogates with U+FFFD. A caller can send them, but a text column cannot hold them. */
 export const asColumn = (text: string) => text.toWellFormed().replaceAll('\0', '\uFFFD');

@@ -4,20 +4,28 @@ import type { Database } from './database.ts';
 const NOW = sql`(extract(epoch from statement_timestamp()) * 1000)::float8`;
 const MINUTE = sql.lit(60_000);
 
+/** A replica's request for some of a tenant's concurrency slots. */
 export interface SlotRequest {
   tenant: string;
   replica: string;
-  /** The replica keeps this many whatever the limit is, and gets up to `wanted` where they are free. */
+  /** The number of slots that running calls hold. The replica keeps these even above the limit. */
   inUse: number;
+  /** The total that the replica would like to hold. It gets as many of them as the limit allows. */
   wanted: number;
   limit: number;
 }
 
-/** Each tenant's calls over all replicas. Every change is one statement on one row, so none needs a lock. */
+/**
+ * Counts each tenant's calls across all replicas, for the rate limit and the concurrency limit. Every change is a
+ * single statement on a single row, so none needs an explicit lock.
+ */
 export class CallCounts {
   constructor(private readonly db: Database) {}
 
-  /** As `Allowance.book`. A row holds the time at which the tenant's latest turn was due. */
+  /**
+   * Works like `RateLimiter.reserve`: returns how many milliseconds the call must wait, and reserves nothing if that
+   * exceeds `maxWaitMs`. The row's `due_at` is the time for which the tenant's latest call was scheduled.
+   */
   async book(tenant: string, lane: string, perMinute: number, patienceMs: number): Promise<number> {
     const step = sql`${60_000 / perMinute}::float8`;
     const next = sql`greatest(rate.due_at, ${NOW} - ${MINUTE}) + ${step}`;
@@ -33,8 +41,8 @@ export class CallCounts {
   }
 
   /**
-   * Gives how many of the tenant's slots the replica now holds. It states its whole count each time,
-   * so a lost answer does no lasting harm, and the counts of replicas that have gone are dropped.
+   * Updates and returns the number of the tenant's slots that the replica holds. The request has the replica's total
+   * instead of a change, so a lost response does no lasting harm. The slots of replicas that have left are freed.
    */
   async holdSlots({ tenant, replica, inUse, wanted, limit }: SlotRequest): Promise<number> {
     const own = (taken: unknown) =>

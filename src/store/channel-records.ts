@@ -5,24 +5,29 @@ import type { RoomKey } from './room-records.ts';
 
 export const CHANNEL_LIMITS = { bytes: 32 * 1024, kept: 5000, aMinute: 1200, retainMs: 30 * 86_400_000 };
 
+/** The content of a channel message, as its author posts it. */
 export interface Post {
   author: string;
   role: string;
   type: string;
   to?: string;
   text: string;
-  /** With the type `status`. */
+  /** `state` and `progress` are set only if `type` is `status`. */
   state?: string;
   progress?: number;
 }
 
+/** A stored post, with its sequence number in the channel and its time in ISO 8601 format. */
 export type Message = Post & { id: number; at: string };
 
 const messageOf = ({ seq, at, body }: { seq: number; at: number; body: string }): Message =>
-  // The cast is safe: `append` wrote it.
+  // The cast is safe, because `appendMessage` wrote the body.
   ({ id: seq, at: new Date(at).toISOString(), ...(JSON.parse(body) as Post) });
 
-/** The channel's row is locked until the commit, so messages appear in the order of their ids. */
+/**
+ * Adds a message to the room's channel, and deletes the oldest messages beyond the limit. The channel's row stays
+ * locked until the commit, so messages become visible in id order.
+ */
 export async function append(
   transaction: Database,
   { tenant, name: room }: RoomKey,
@@ -50,10 +55,14 @@ export async function append(
   return messageOf({ seq, at, body });
 }
 
+/** Stores the messages of each room's channel, and the latest status that was posted to it. */
 export class ChannelRecords {
   constructor(private readonly db: Database) {}
 
-  /** `channels` is how many of the tenant's rooms may have one. */
+  /**
+   * Adds a message and returns it. Throws a `Refusal` if the tenant posts too often, or if more than `maxChannels` of
+   * its rooms would have messages.
+   */
   post(room: RoomKey, post: Post, channels: number): Promise<Message> {
     return write(this.db, async (db) => {
       await takeTurns(db, `channels ${room.tenant}`);
@@ -62,7 +71,7 @@ export class ChannelRecords {
         .where('tenant', '=', room.tenant)
         .where('at', '>', Date.now() - 60_000);
       if ((await countOf(recent)) >= CHANNEL_LIMITS.aMinute)
-        throw tooMany('messages of a tenant', CHANNEL_LIMITS.aMinute);
+        throw tooMany('messages per tenant', CHANNEL_LIMITS.aMinute);
       const message = await append(db, room, post);
       const inUse = db
         .selectFrom('channels')
@@ -84,23 +93,24 @@ export class ChannelRecords {
       if (!earlier && (await countOf(inUse)) > channels)
         throw new Refusal(
           'quota_exceeded',
-          `The tenant has ${channels} channels, which is its limit of workspaces.`,
+          `The tenant already has ${channels} channels. It can have only as many channels as workspaces.`,
         );
       return message;
     });
   }
 
-  /** `last` is the id of the latest message that there has been. */
+  /** Returns the channel's current status, and as `last` the id of its latest message, even if that was deleted. */
   async head({ tenant, name: room }: RoomKey): Promise<{ last: number; status?: Omit<Message, 'id'> }> {
     const row = await this.db
       .selectFrom('channels')
       .select(['last', 'status'])
       .where((each) => each.and({ tenant, room }))
       .executeTakeFirst();
-    // The cast is safe: `append` wrote it.
+    // The cast is safe, because `appendMessage` wrote the status.
     return { last: row?.last ?? 0, status: row?.status ? (JSON.parse(row.status) as Message) : undefined };
   }
 
+  /** Returns the messages whose ids are above `cursor`, oldest first. */
   async after({ tenant, name: room }: RoomKey, cursor: number, limit: number): Promise<Message[]> {
     const query = this.db
       .selectFrom('messages')
@@ -109,6 +119,7 @@ export class ChannelRecords {
     return (await query.where('seq', '>', cursor).orderBy('seq').limit(limit).execute()).map(messageOf);
   }
 
+  /** Deletes the messages and the unused channels that are older than the retention period. */
   async expire(): Promise<void> {
     const before = Date.now() - CHANNEL_LIMITS.retainMs;
     await inBatches(this.db, async (db) => {

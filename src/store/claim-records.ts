@@ -3,9 +3,10 @@ import { type Database, takeTurns, write } from './database.ts';
 import type { ReplicaRecord } from './replica-records.ts';
 import { addRoom, ROOM_COLUMNS, type RoomKey, type RoomRecord } from './room-records.ts';
 
+/** The replica to which a room is assigned. */
 export type Holder = Pick<ReplicaRecord, 'id' | 'url'>;
 
-/** What one container counts for in its tenant's limits. */
+/** The resources that one container reserves from its tenant's quota. It is a row of the table `shares`. */
 export interface ShareRecord {
   id: string;
   room: string;
@@ -14,8 +15,9 @@ export interface ShareRecord {
 }
 
 /**
- * Which replica holds which room. A room has a claim while it has containers or calls. The claim and
- * its shares outlive their holder, as the containers do, and then wait for the next.
+ * Stores which replica owns which room (the table `claims`), and the quota that the room's containers reserve (the
+ * table `shares`). A room has an assignment while it has containers or calls. Like the containers, the assignment and
+ * its reservations outlive the owner, and remain for the next owner to take over.
  */
 export class ClaimRecords {
   constructor(private readonly db: Database) {}
@@ -30,7 +32,10 @@ export class ClaimRecords {
       .executeTakeFirst();
   }
 
-  /** Nothing where another replica holds the room. `inherited` says that the claim was there already. */
+  /**
+   * Assigns the room to the replica, or returns `undefined` if another replica owns it. `inherited` is true if the
+   * assignment already existed.
+   */
   take({ tenant, name }: RoomKey, replica: string): Promise<{ inherited: boolean } | undefined> {
     return this.db
       .insertInto('claims')
@@ -45,6 +50,7 @@ export class ClaimRecords {
       .executeTakeFirst();
   }
 
+  /** Deletes the assignment and its reservations, if `replica` owns the room. */
   async release({ tenant, name }: RoomKey, replica: string): Promise<void> {
     await this.db
       .deleteFrom('claims')
@@ -52,7 +58,7 @@ export class ClaimRecords {
       .execute();
   }
 
-  /** Leaves the claim for another replica to inherit. */
+  /** Removes `replica` as the owner, but keeps the assignment so that another replica inherits it. */
   async giveUp({ tenant, name }: RoomKey, replica: string): Promise<void> {
     await this.db
       .updateTable('claims')
@@ -68,7 +74,7 @@ export class ClaimRecords {
     );
   }
 
-  /** In a random order, so that replicas which ask together share them out. */
+  /** Returns assignments that have no owner. The order is random, so that concurrent replicas get different rooms. */
   withoutHolder(limit: number): Promise<RoomKey[]> {
     const query = this.db.selectFrom('claims').select(['tenant', 'name']).where('replica', 'is', null);
     return query
@@ -77,7 +83,7 @@ export class ClaimRecords {
       .execute();
   }
 
-  /** Rooms, each with the state and the holder of its claim if it has one. */
+  /** Returns rooms with the state and the owner from their assignments. Both are null for a room that has none. */
   rooms(tenant?: string): Promise<(RoomRecord & { state: string | null; replica: string | null })[]> {
     const query = this.db
       .selectFrom('rooms')
@@ -88,10 +94,11 @@ export class ClaimRecords {
     return (tenant === undefined ? query : query.where('rooms.tenant', '=', tenant)).execute();
   }
 
-  /** False where the tenant has `limit` rooms already. Throws unless `replica` holds the room. */
+  /** Stores the room, or returns false if the tenant already has `limit` rooms. Throws unless `replica` owns it. */
   addRoom(room: RoomRecord, replica: string, limit: number): Promise<boolean> {
     return this.#asHolder(room, replica, async (db) => {
-      // The holder adds only a room that it has found missing. This one is its own, of which only the answer was lost.
+      // The owner adds a room only after finding it missing. So an existing row is from the owner's own earlier
+      // attempt, whose response was lost.
       await db
         .deleteFrom('rooms')
         .where((row) => row.and({ tenant: room.tenant, name: room.name }))
@@ -105,7 +112,10 @@ export class ClaimRecords {
     });
   }
 
-  /** Stores the share unless `objection`, given the tenant's others, has one. That is then returned. */
+  /**
+   * Calls `findViolation` with the tenant's existing reservations. Returns its result if there is one, and otherwise
+   * stores the reservation and returns `undefined`. Throws unless `replica` owns the room.
+   */
   addShare<Objection>(
     room: RoomKey,
     replica: string,
@@ -126,6 +136,7 @@ export class ClaimRecords {
     });
   }
 
+  /** Replaces all of the room's reservations. Throws unless `replica` owns the room. */
   replaceShares(room: RoomKey, replica: string, shares: ShareRecord[]): Promise<void> {
     const { tenant, name } = room;
     return this.#asHolder(room, replica, async (db) => {
@@ -145,7 +156,10 @@ export class ClaimRecords {
     await this.db.deleteFrom('shares').where('id', 'in', ids).execute();
   }
 
-  /** One at a time for each tenant, and while the claim cannot pass to another replica. */
+  /**
+   * Runs `work` in a transaction during which the room cannot pass to another replica. A tenant's transactions run one
+   * at a time. Throws unless `replica` owns the room.
+   */
   #asHolder<T>({ tenant, name }: RoomKey, replica: string, work: (db: Database) => Promise<T>): Promise<T> {
     return write(this.db, async (db) => {
       await takeTurns(db, `tenant ${tenant}`);

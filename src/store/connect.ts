@@ -5,7 +5,7 @@ import { type PoolSettings, postgresDialect } from './postgres.ts';
 import { sqliteDialect } from './sqlite.ts';
 import type { Tables } from './tables.ts';
 
-/** Opens a SQLite file or a PostgreSQL database as it is, without migrating it. */
+/** Opens a database without migrating it. `location` is the path of a SQLite file or a PostgreSQL URL. */
 export function connect(place: string, pool: PoolSettings): Database {
   const dialect = isPostgresUrl(place) ? postgresDialect(place, pool) : sqliteDialect(place);
   return new Kysely<Tables>({ dialect });

@@ -1,13 +1,13 @@
-/** Looks into a store of any release without migrating it. */
+/** Inspects a store that any release wrote, without migrating it. */
 import { sql } from 'kysely';
 import { type Database, isPostgres } from './database.ts';
 
-/** A gateway fills these by itself, so their rows are not a user's data. */
+/** The gateway fills these tables by itself, so their rows do not count as user data. */
 const BOOKKEEPING = ['settings', 'loose_workspaces'];
 
 /**
- * Asks the database, so that no table of a later migration is left out. On SQLite the tables come in the
- * order of their creation, and without its full-text index, which is derived from them.
+ * Returns the table names from the database's catalog, so that tables from later migrations are included. On SQLite
+ * they are in creation order, and exclude the full-text index, which is derived from the other tables.
  */
 export async function listTables(db: Database): Promise<string[]> {
   const query = isPostgres(db)
@@ -19,14 +19,17 @@ export async function listTables(db: Database): Promise<string[]> {
   return rows.map(({ name }) => name).filter((name) => !/^(sqlite|kysely)_/.test(name));
 }
 
-/** Empty for a database that holds no store. */
+/** Returns the `settings` table as a map, which is empty if the database holds no store. */
 export async function readSettings(db: Database): Promise<Map<string, string>> {
   if (!(await listTables(db)).includes('settings')) return new Map();
   const rows = await db.selectFrom('settings').selectAll().execute();
   return new Map(rows.map(({ name, value }) => [name, value]));
 }
 
-/** Returns the tables that hold a user's data. `among` keeps other applications' tables in a shared schema out. */
+/**
+ * Returns the tables that contain user data. If `candidates` is given, only those tables are checked, which excludes
+ * other applications' tables in a shared schema.
+ */
 export async function findFilledTables(db: Database, among?: string[]): Promise<string[]> {
   const filled = [];
   for (const table of await listTables(db)) {

@@ -2,13 +2,17 @@ import { sql } from 'kysely';
 import { asColumn } from './bounds.ts';
 import type { Database } from './database.ts';
 
-/** A batch is one statement, and is all that is held in memory. It ends with the row that reaches a bound. */
+/**
+ * Rows are copied in batches. Each batch is one statement, and only one is in memory at a time. A batch ends with the
+ * row that reaches either limit.
+ */
 const BATCH = { rows: 500, bytes: 4 * 1024 * 1024 };
 
+/** Reports what was copied for one table. */
 export interface CopiedTable {
   table: string;
   rows: number;
-  /** How many texts held NUL or invalid UTF-8, which PostgreSQL rejects. They have U+FFFD in its place. */
+  /** The number of text values in which NUL or invalid UTF-8 was replaced with U+FFFD, as PostgreSQL rejects both. */
   repairedTexts: number;
 }
 
@@ -44,7 +48,7 @@ export async function copyTable(source: Database, target: Database, table: strin
 async function* readBatches(source: Database, table: string, columns: Column[]) {
   const ids = columns.map(({ name }) => sql.id(name));
   const sizes = ids.map((id) => sql`coalesce(octet_length(${id}), 0)`);
-  // Text is read as bytes, since the driver would cut it off at a NUL.
+  // Read text as bytes, because the driver would truncate it at a NUL.
   const values = ids.map((id) => sql`iif(typeof(${id}) = 'text', cast(${id} as blob), ${id}) as ${id}`);
   for (let after = Number.MIN_SAFE_INTEGER; ;) {
     const rest = sql`from ${sql.id(table)} where rowid > ${after} order by rowid`;
@@ -63,7 +67,10 @@ async function* readBatches(source: Database, table: string, columns: Column[]) 
   }
 }
 
-/** SQLite also remembers the ids of deleted rows, and a reader of the audit log may hold one as its cursor. */
+/**
+ * If the column has a PostgreSQL sequence, sets it past the highest id that SQLite ever used. That includes the ids of
+ * deleted rows, because a reader of the audit log may hold one as its cursor.
+ */
 async function advanceSequence(source: Database, target: Database, table: string, column: string) {
   const owned = sql<{
     name: string | null;

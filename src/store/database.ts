@@ -5,18 +5,24 @@ import type { Tables } from './tables.ts';
 
 export type Database = Kysely<Tables>;
 
-/** A gateway that freezes or vanishes must not keep its locks. Set for each transaction, so that a pooler can stand between. */
+/**
+ * Sets timeouts so that a gateway that freezes or disappears does not keep its locks. They are set per transaction
+ * instead of per session, so that they also work through a connection pooler.
+ */
 const BOUNDS = sql`select set_config('idle_in_transaction_session_timeout', '5s', true), set_config('lock_timeout', '10s', true)`;
 
 const DEADLOCK = '40P01';
 const TRIES = 3;
 
-/** PostgreSQL's data exceptions, broken constraints, size limits and errors of triggers, and SQLite's like them. */
+/**
+ * Matches PostgreSQL's codes for data exceptions, constraint violations, size limits and trigger errors, and the
+ * equivalent SQLite codes.
+ */
 const REJECTED_VALUE = /^((22|23|54|P0)\w{3}$|SQLITE_(CONSTRAINT|MISMATCH|TOOBIG))/;
 
-/** Whether a statement failed for a value in it, and so would fail again. The store itself may be well. */
+/** Returns whether a statement failed because of one of its values. A retry would fail even if the store is healthy. */
 export function isRejectedValue(error: unknown): error is Error {
-  // The drivers and JSON throw these for a value that they cannot encode.
+  // The drivers and `JSON.stringify` throw a TypeError or a RangeError for a value that they cannot encode.
   return (
     error instanceof TypeError || error instanceof RangeError || REJECTED_VALUE.test(String(codeOf(error)))
   );
@@ -27,14 +33,16 @@ export function isPostgres<Schema>(db: Kysely<Schema>): boolean {
 }
 
 /**
- * Every write that SQLite may meet goes through here. Its lock is then taken before any statement runs, which
- * matters: libsql leaves a statement that met a lock half run, and no later commit goes through.
+ * Runs `work` in a write transaction. Every write that can run on SQLite must use this function, so that the write
+ * lock is taken before any statement runs. If a statement hits another process's lock instead, libsql leaves it
+ * unfinished, and every later commit fails.
  *
- * PostgreSQL ends a deadlock by rolling one side back. `work` then runs again, so it must change only the store.
+ * PostgreSQL resolves a deadlock by rolling one transaction back. `work` is then retried, so it must have no side
+ * effects outside the database.
  */
 export async function write<T>(db: Database, work: (transaction: Database) => Promise<T>): Promise<T> {
   if (!isPostgres(db)) return db.transaction().execute(work);
-  // Only at this level does a transaction that has waited for its turn see what the one before it wrote.
+  // Only at this isolation level does a transaction that waited for a lock see what the lock's last holder wrote.
   const builder = db.transaction().setIsolationLevel('read committed');
   for (let tries = 1; ; tries++) {
     try {
@@ -47,12 +55,15 @@ export async function write<T>(db: Database, work: (transaction: Database) => Pr
   }
 }
 
-/** For a single statement, which on PostgreSQL then takes one round trip and not three. */
+/** Runs a write that is a single statement. On PostgreSQL it skips the transaction: one round trip instead of three. */
 export function writeOne<T>(db: Database, work: (db: Database) => Promise<T>): Promise<T> {
   return isPostgres(db) ? work(db) : write(db, work);
 }
 
-/** Makes transactions that name the same thing take turns, as all do on SQLite. */
+/**
+ * Takes a lock on `name` until the transaction ends, so that transactions with the same name run one at a time. It does
+ * nothing on SQLite, where all transactions already do.
+ */
 export async function takeTurns(transaction: Database, name: string): Promise<void> {
   if (!isPostgres(transaction)) return;
   await sql`select pg_advisory_xact_lock(hashtextextended(current_schema() || ${` ${name}`}, 0))`.execute(
@@ -60,7 +71,10 @@ export async function takeTurns(transaction: Database, name: string): Promise<vo
   );
 }
 
-/** Repeats a deletion of a bounded number of rows until none is left, letting calls through in between. */
+/**
+ * Repeats `deleteBatch`, which returns how many rows it deleted, until it returns 0. Each batch has its own
+ * transaction, and other calls can run between batches.
+ */
 export async function inBatches(
   db: Database,
   work: (transaction: Database) => Promise<number>,

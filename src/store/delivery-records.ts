@@ -5,31 +5,38 @@ import { type Database, inBatches, takeTurns, write, writeOne } from './database
 
 export const DELIVERY_LIMITS = { bytes: 5 * 2 ** 20, waiting: 200, aMinute: 600, retainMs: 30 * 86_400_000 };
 
+/** The parts of a webhook's HTTP request that are passed to its command. */
 export interface HookRequest {
-  /** As base64. */
+  /** The request body, as base64. */
   body: string;
   env: Record<string, string>;
 }
 
-/** A request that holds a secret is stored encrypted. */
+/** A request as it is stored. One that contains a secret is encrypted. */
 export type StoredRequest = HookRequest | { encrypted: string };
 
+/** A webhook request that was accepted and is queued for processing. */
 export interface Delivery {
   id: number;
   tenant: string;
+  /** The webhook's name. */
   hook: string;
   room: string;
-  /** The id that its operation has or will have, by which it runs only once. */
+  /** The id of the delivery's operation. It is chosen in advance, which ensures that the operation runs only once. */
   operation: string;
   attempts: number;
+  /** The earliest time for the next attempt. */
   dueAt: number;
 }
 
-/** A delivery keeps its request until it is done, and then only its digest. */
+/**
+ * Stores the queue of webhook deliveries. When a delivery is finished its request is deleted, but its digest stays so
+ * that duplicates are recognized.
+ */
 export class DeliveryRecords {
   constructor(private readonly db: Database) {}
 
-  /** False for one that has come before. */
+  /** Queues a delivery, or returns false if it is a duplicate. Throws a `Refusal` if the webhook is at a limit. */
   add(
     delivery: Pick<Delivery, 'tenant' | 'hook' | 'room' | 'operation'> & { digest: string },
     request: StoredRequest,
@@ -41,9 +48,9 @@ export class DeliveryRecords {
       if ((await countOf(own.where('digest', '=', digest))) > 0) return false;
       const { aMinute, waiting } = DELIVERY_LIMITS;
       if ((await countOf(own.where('at', '>', Date.now() - 60_000))) >= aMinute)
-        throw tooMany('deliveries to a hook', aMinute);
+        throw tooMany('deliveries per webhook', aMinute);
       if ((await countOf(own.where('request', 'is not', null))) >= waiting)
-        throw new Refusal('rate_limited', `${waiting} deliveries are waiting for this hook.`, {
+        throw new Refusal('rate_limited', `${waiting} deliveries are waiting for this webhook.`, {
           retryAfterSeconds: 30,
         });
       await db
@@ -54,7 +61,7 @@ export class DeliveryRecords {
     });
   }
 
-  /** Of each hook, the oldest that is not done. */
+  /** Returns the oldest unfinished delivery of each webhook. */
   next(): Promise<Delivery[]> {
     const oldest = this.db
       .selectFrom('deliveries')
@@ -68,16 +75,18 @@ export class DeliveryRecords {
       .execute();
   }
 
+  /** Returns `undefined` if the delivery has since been finished, or been given another operation id. */
   async requestOf({ id, operation }: Delivery): Promise<StoredRequest | undefined> {
     const row = await this.db
       .selectFrom('deliveries')
       .select('request')
       .where((each) => each.and({ id, operation }))
       .executeTakeFirst();
-    // The cast is safe: `add` wrote it.
+    // The cast is safe, because `add` wrote the request.
     return row?.request ? (JSON.parse(row.request) as StoredRequest) : undefined;
   }
 
+  /** Counts an attempt, and schedules the next one. */
   async postpone(
     { id, operation, attempts }: Delivery,
     next: { operation: string; dueAt: number },
@@ -92,7 +101,7 @@ export class DeliveryRecords {
     );
   }
 
-  /** It is done and its message is posted in one step, and only once. */
+  /** Marks the delivery as finished and posts its message to the room's channel, atomically and at most once. */
   finish({ id, tenant, room }: Delivery, post: Post | undefined): Promise<void> {
     return write(this.db, async (db) => {
       const { numUpdatedRows } = await db
@@ -105,6 +114,7 @@ export class DeliveryRecords {
     });
   }
 
+  /** Deletes the deliveries that are older than the retention period. */
   expire(): Promise<void> {
     const before = Date.now() - DELIVERY_LIMITS.retainMs;
     return inBatches(this.db, async (db) => {

@@ -5,9 +5,13 @@ import { type Database, isPostgres, takeTurns, write, writeOne } from './databas
 
 export const MEMORY_LIMITS = { bytes: 16 * 1024, kept: 10_000, aMinute: 300, retainMs: 365 * 86_400_000 };
 const MAX_WORDS = 32;
-/** With a tenant after it, the name of a row of `settings`: the times of its latest publications, the newest first. */
+/**
+ * This prefix followed by a tenant's name is a key in the `settings` table. The value lists the times at which the
+ * tenant last published memories, newest first.
+ */
 const PUBLISHED = 'memories published by ';
 
+/** A note that an agent published for the tenant's other agents to find. */
 export interface Memory {
   title: string;
   text: string;
@@ -17,11 +21,14 @@ export interface Memory {
   room: string;
 }
 
-/** What a tenant's agents have published, under the database's own full-text search. */
+/** Stores each tenant's memories, and searches them with the database's full-text search. */
 export class MemoryRecords {
   constructor(private readonly db: Database) {}
 
-  /** True where it has taken the place of one with its title. */
+  /**
+   * Stores a memory, and returns true if it replaced one with the same title. Throws a `Refusal` if the tenant
+   * publishes too often or has too many memories.
+   */
   publish(tenant: string, { role, room, tags, ...written }: Memory): Promise<boolean> {
     const [title, text, author] = [asColumn(written.title), asColumn(written.text), asColumn(written.author)];
     return write(this.db, async (db) => {
@@ -41,7 +48,7 @@ export class MemoryRecords {
     });
   }
 
-  /** Those with any of the query's words, the best first. Nothing else in the query has a meaning. */
+  /** Returns the memories that contain any word of the query, best match first. The query has no operators. */
   async search(tenant: string, query: string, limit: number): Promise<(Memory & { at: string })[]> {
     const words = query.match(/[\p{L}\p{N}\p{M}]+/gu)?.slice(0, MAX_WORDS) ?? [];
     if (words.length === 0) return [];
@@ -73,10 +80,12 @@ export class MemoryRecords {
     }));
   }
 
+  /** Returns false if there was no such memory. */
   remove(tenant: string, title: string): Promise<boolean> {
     return writeOne(this.db, (db) => remove(db, tenant, asColumn(title)));
   }
 
+  /** Deletes the memories that are older than the retention period, and rate-limit entries older than a minute. */
   async expire(): Promise<void> {
     await writeOne(this.db, (db) =>
       db
@@ -84,7 +93,7 @@ export class MemoryRecords {
         .where('at', '<', Date.now() - MEMORY_LIMITS.retainMs)
         .execute(),
     );
-    // Times are all of one length, so they compare as text.
+    // The timestamps all have the same number of digits, so they can be compared as text.
     await writeOne(this.db, (db) =>
       db
         .deleteFrom('settings')
@@ -95,12 +104,15 @@ export class MemoryRecords {
   }
 }
 
-/** The memories themselves cannot be counted: one that is replaced or deleted leaves no row. */
+/**
+ * Counts a publication against the tenant's rate limit, and throws a `Refusal` if the limit is reached. Counting the
+ * rows of `memories` would not work, because a replaced or deleted memory leaves no row.
+ */
 async function countPublication(db: Database, tenant: string): Promise<void> {
   const [name, now] = [PUBLISHED + tenant, Date.now()];
   const row = await db.selectFrom('settings').select('value').where('name', '=', name).executeTakeFirst();
   const recent = row?.value.split(' ').filter((at) => Number(at) > now - 60_000) ?? [];
-  if (recent.length >= MEMORY_LIMITS.aMinute) throw tooMany('memories of a tenant', MEMORY_LIMITS.aMinute);
+  if (recent.length >= MEMORY_LIMITS.aMinute) throw tooMany('memories per tenant', MEMORY_LIMITS.aMinute);
   const value = [now, ...recent].join(' ');
   await db
     .insertInto('settings')

@@ -1,20 +1,25 @@
 /**
- * Marks a SQLite store that was moved. It has the same instance as its copy, so a gateway that served it
- * would remove the containers, and later the workspaces, of rooms that only the copy knows.
+ * Marks a SQLite store that was moved to PostgreSQL, so that no gateway serves it. The file has the same instance id
+ * as its copy. A gateway that served it would therefore remove the containers, and later the workspaces, of rooms
+ * that exist only in the copy.
  */
 import { sql } from 'kysely';
 import { readSettings } from './contents.ts';
 import type { Database } from './database.ts';
 
-/** A move is `pending` from just before the copy is committed until just after. */
+/** Records in a SQLite store that it was moved, and to which database. */
 export interface MoveMarker {
+  /** The state is `pending` from just before the copy is committed until just after. */
   state: 'pending' | 'done';
-  /** The database, without its credentials. */
+  /** The PostgreSQL database's URL, without its credentials. */
   target: string;
 }
 
 const SETTING_NAMES = { pending: 'moving to', done: 'moved to' };
-/** Every release refuses a store with a migration that it does not know, also one that knows nothing of moves. */
+/**
+ * The marker includes this fake migration, because every release refuses a store that has an unknown migration. That
+ * also stops releases that know nothing about moves.
+ */
 const UNKNOWN_MIGRATION = 'moved-to-postgresql';
 
 export async function readMoveMarker(db: Database): Promise<MoveMarker | undefined> {
@@ -44,7 +49,7 @@ export async function assertNotMoved(db: Database): Promise<void> {
   if (!marker) return;
   const next =
     marker.state === 'done'
-      ? `it was moved to ${marker.target}. Give that database as --database`
+      ? `it was moved to ${marker.target}. Pass that database as --database`
       : `its move to ${marker.target} was interrupted. Run "warroom store move" again`;
   throw new Error(
     `${next}. To go back to the file as it was before the move, stop every replica and run "warroom store revert" (Helm: database.revertToSqlite=true)`,

@@ -1,4 +1,7 @@
-/** Moves a SQLite store to PostgreSQL. The caller keeps gateways and other moves off the SQLite file. */
+/**
+ * Implements `warroom store move`, which moves a SQLite store to PostgreSQL, and `warroom store revert`, which undoes
+ * that. The caller must ensure that no gateway and no other move is using the SQLite file.
+ */
 import { sql } from 'kysely';
 import { messageOf, WarroomError } from '../errors.ts';
 import { findFilledTables, listTables, readSettings } from './contents.ts';
@@ -8,15 +11,19 @@ import { bringUpToDate } from './migrations/index.ts';
 import { clearMoveMarker, readMoveMarker, writeMoveMarker } from './move-marker.ts';
 import { NEVER_SERVED, REVERTED } from './usage-records.ts';
 
-/** The copy has this setting, which replicas can wait for. */
+/** The name of a setting that the move adds to the PostgreSQL copy. Replicas can wait for it before they start. */
 const MOVED_AT = 'moved from SQLite at';
-/** A move that freezes or vanishes must not keep its locks. A role's own limit on statements must not end it. */
+/**
+ * Sets timeouts so that a move that freezes or disappears does not keep its locks. It also disables the database
+ * role's statement timeout, which could abort a long copy.
+ */
 const BOUNDS = sql`select set_config('idle_in_transaction_session_timeout', '1min', true),
   set_config('lock_timeout', '1min', true), set_config('statement_timeout', '0', true)`;
 
 /**
- * Copies every table in one transaction, and marks the source as moved. Returns `undefined` where that was
- * done before. The mark is written before the copy is committed, so that at no time can both be served.
+ * Copies every table to PostgreSQL in one transaction, and marks the SQLite store as moved. Returns `undefined` if the
+ * move was already done. The marker is written before the copy is committed, so there is no moment at which both
+ * stores could be served.
  */
 export async function moveStore(
   source: Database,
@@ -30,10 +37,10 @@ export async function moveStore(
   if (marker && (marker.state === 'done' || marker.target !== targetName))
     throw new Error(
       `it was already moved to ${marker.target}, and this database does not hold that copy. ` +
-        'The file lacks all that has happened since. To move it all the same, first run "warroom store revert"',
+        'The file lacks all changes since that move. To move it anyway, first run "warroom store revert"',
     );
 
-  // Before any migration, so that a refusal changes neither side.
+  // Check before migrating, so that a refused move changes neither database.
   await assertReplaceable(source, target);
   if (marker) await write(source, clearMoveMarker);
   await bringUpToDate(source);
@@ -57,8 +64,8 @@ export async function moveStore(
 }
 
 /**
- * Lets the file be served again, and takes its copy out of service, since that falls behind from here on.
- * Without a `target`, the copy is left as it is.
+ * Lets gateways serve the SQLite file again. It also marks the PostgreSQL copy as reverted, which takes it out of
+ * service, because the copy will miss all later changes. If `target` is `undefined`, the copy is not touched.
  */
 export async function revertMove(source: Database, target: Database | undefined): Promise<void> {
   const marker = await readMoveMarker(source);
@@ -70,7 +77,7 @@ export async function revertMove(source: Database, target: Database | undefined)
     });
   } else if (target && marker?.state === 'done')
     throw new Error(
-      `it was moved to ${marker.target}, and this database does not hold that copy. If the copy is lost, give --force`,
+      `it was moved to ${marker.target}, and this database does not hold that copy. If the copy is lost, pass --force`,
     );
   await write(source, clearMoveMarker);
 }
@@ -79,12 +86,13 @@ export async function holdsMovedStore(db: Database): Promise<boolean> {
   return (await readSettings(db)).has(MOVED_AT);
 }
 
+/** Returns whether `target` holds a copy of `source`, which is the case if they have the same instance id. */
 async function holdsCopy(source: Database, target: Database): Promise<boolean> {
   const [from, to] = [await readSettings(source), await readSettings(target)];
   return from.get('instance') === to.get('instance');
 }
 
-/** The target may hold a store that has no data and no running gateway. That store is replaced. */
+/** Throws unless the move may overwrite the target: it must have no data, no moved store and no running gateway. */
 async function assertReplaceable(source: Database, target: Database): Promise<void> {
   const filled = await findFilledTables(target, await listTables(source));
   if (filled.length > 0 || (await holdsMovedStore(target))) {
@@ -92,7 +100,7 @@ async function assertReplaceable(source: Database, target: Database): Promise<vo
     throw new Error(
       `the database holds ${what}${filled.length > 0 ? `, with data in ${filled.sort().join(', ')}` : ''}. ` +
         'Two stores cannot be merged. Create an empty database, move into that, and give its URL to the gateways. ' +
-        'This one then stays as it is',
+        'This database is then left unchanged',
     );
   }
   await assertNoGateway(target);
@@ -125,8 +133,9 @@ async function replaceTables(from: Database, to: Database, tables: string[]): Pr
 }
 
 /**
- * Replicas take over containers and operations only where a room has a claim, and release those that they do not
- * need. An operation of a deleted room is stored under no room, so its room is read from its call.
+ * Creates an assignment without an owner for every room. Replicas take over a room's containers and operations only
+ * if it has an assignment, and they release the assignments that they do not need. The `room` column is empty for a
+ * deleted room's operation, so its room is read from the `call` column.
  */
 async function addClaims(from: Database, to: Database): Promise<void> {
   const { rows } = await sql<{ tenant: string; name: string }>`

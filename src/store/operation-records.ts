@@ -3,6 +3,7 @@ import { type Database, inBatches, writeOne } from './database.ts';
 import { prepared } from './prepared.ts';
 import type { RoomKey } from './room-records.ts';
 
+/** A stored operation. The `operations` entry of `Tables` describes its fields. */
 export interface OperationRecord {
   id: string;
   tenant: string;
@@ -15,19 +16,23 @@ export interface OperationRecord {
   endedAt: number | null;
 }
 
+/** A stored part of an operation's stdout or stderr. */
 export interface Chunk {
   stream: string;
+  /** The offset of the chunk's first byte in its stream. */
   start: number;
   bytes: Buffer;
 }
 
+/** The data that is stored when an operation ends. */
 export interface Ending {
   id: string;
   endedAt: number;
   result: string;
   excerpt: string | null;
-  /** The output that is not stored yet, and the size of all that is stored with it. */
+  /** The output that has not been stored yet. */
   chunks: Chunk[];
+  /** The total size of the operation's stored output, including `chunks` and `excerpt`. */
   outputBytes: number;
 }
 
@@ -67,6 +72,7 @@ const endOperation = prepared<Ending>((db, { id, result, excerpt, endedAt, outpu
     .where('ended_at', 'is', null),
 );
 
+/** Stores operations and their output. `Store.record` stores an operation's completion. */
 export class OperationRecords {
   constructor(private readonly db: Database) {}
 
@@ -80,8 +86,9 @@ export class OperationRecords {
     );
   }
 
-  addOutput(id: string, chunk: Chunk): Promise<void> {
-    return writeOne(this.db, async (db) => void (await addChunk(db, { id, ...chunk })));
+  /** Stores a chunk of output. It does nothing if a chunk with the same stream and offset is already stored. */
+  async addOutput(id: string, chunk: Chunk): Promise<void> {
+    await writeOne(this.db, (db) => addChunk(db, { id, ...chunk }));
   }
 
   find(id: string): Promise<OperationRecord | undefined> {
@@ -93,7 +100,7 @@ export class OperationRecords {
     return (room ? query.where((row) => row.and({ tenant: room.tenant, room: room.name })) : query).execute();
   }
 
-  /** The room's latest operations of some tools, newest first. */
+  /** Returns the room's latest operations, newest first. If `tools` is given, only those tools are included. */
   latest(
     tenant: string,
     room: string,
@@ -111,7 +118,7 @@ export class OperationRecords {
       .execute();
   }
 
-  /** The chunk that holds the byte at `offset`, or else the first after it. */
+  /** Returns the chunk that contains the byte at `offset` or, if that byte is not stored, the next chunk after it. */
   async chunkAt(id: string, stream: string, offset: number): Promise<Chunk | undefined> {
     const row = await this.db
       .selectFrom('output_chunks')
@@ -139,7 +146,7 @@ export class OperationRecords {
     });
   }
 
-  /** Drops the oldest stored output of each tenant that has more than `limit` bytes of it. Their statuses stay. */
+  /** Deletes the oldest output of each tenant that stores more than `maxBytes` of it. The operations' statuses stay. */
   async trimOutput(limit: number): Promise<void> {
     const withOutput = (db: Database) => db.selectFrom('operations').where('output_bytes', '>', sql.lit(0));
     const totals = await withOutput(this.db)
@@ -163,7 +170,7 @@ export class OperationRecords {
           .set({ output_bytes: 0, excerpt: null })
           .where('id', 'in', ids)
           .execute();
-        // Last, since a deadlock above repeats the batch.
+        // Update `excess` last, because a deadlock in the statements above makes the batch run again.
         for (const row of rows.slice(0, ids.length)) excess -= row.output_bytes;
         return ids.length;
       });
@@ -171,14 +178,20 @@ export class OperationRecords {
   }
 }
 
-/** The first ids, until their output comes to `enough` bytes, or to as much as one short transaction should free. */
+/**
+ * Returns the ids of the first rows whose output adds up to `targetBytes`. It also stops at 16 MiB, so that the
+ * transaction that deletes the output stays short.
+ */
 function someOf(rows: { id: string; output_bytes: number }[], enough = Infinity): string[] {
   let left = Math.min(enough, 16 * 1024 * 1024);
   const last = rows.findIndex((row) => (left -= row.output_bytes) <= 0);
   return rows.slice(0, last < 0 ? undefined : last + 1).map(({ id }) => id);
 }
 
-/** Gives the ids of those that had ended already, as when a replica records what its successor has. */
+/**
+ * Stores the completions, and returns the ids of the operations that had already ended. That happens when a replica
+ * records an operation that the room's next owner has already recorded.
+ */
 export async function endOperations(db: Database, endings: Ending[]): Promise<Set<string>> {
   const repeated = new Set<string>();
   for (const ending of endings) {

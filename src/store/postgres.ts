@@ -4,19 +4,26 @@ import pg from 'pg';
 
 const CONNECT_MS = 5000;
 const CANCEL_REQUEST = 80_877_102;
-/** The server is ending the session, or takes no writes: after a failover, only a new connection finds the primary. */
+/**
+ * Matches the error codes which mean that the server is ending the session or is read-only. The connection is then
+ * discarded, because after a failover only a new connection reaches the primary.
+ */
 const UNFIT = /^(08|57P|25P03|25006)/;
-/** At a stricter level, statements that meet on a row fail instead of taking turns. */
+/** At a stricter isolation level, concurrent statements on the same row would fail instead of waiting their turn. */
 const READ_COMMITTED = `select set_config('default_transaction_isolation', 'read committed', false)
   where current_setting('default_transaction_isolation') <> 'read committed'`;
 
+/** Configures a PostgreSQL connection pool. SQLite ignores it. */
 export interface PoolSettings {
   connections: number;
-  /** Left out, a statement may take any time. */
+  /** If it is omitted, statements have no timeout. */
   statementMs?: number;
 }
 
-/** Kysely locks a session while it migrates, which means nothing behind a pooler. `bringUpToDate` takes the lock instead. */
+/**
+ * Disables Kysely's migration lock, which is held by the session and so does not work through a connection pooler.
+ * `migrateToLatest` takes a transaction-level lock instead.
+ */
 class UnlockedAdapter extends PostgresAdapter {
   override async acquireMigrationLock(): Promise<void> {}
   override async releaseMigrationLock(): Promise<void> {}
@@ -24,7 +31,7 @@ class UnlockedAdapter extends PostgresAdapter {
 
 export function postgresDialect(url: string, { connections, statementMs }: PoolSettings): Dialect {
   const types = new pg.TypeOverrides();
-  // Times and sizes are all far below 2^53.
+  // Parse these types as numbers. That is exact, because all times and sizes are far below 2^53.
   for (const type of [pg.types.builtins.INT8, pg.types.builtins.NUMERIC]) types.setTypeParser(type, Number);
   const pool = new pg.Pool({
     connectionString: url,
@@ -37,7 +44,7 @@ export function postgresDialect(url: string, { connections, statementMs }: PoolS
     // eslint-disable-next-line @typescript-eslint/no-misused-promises -- the pool awaits it, which its types do not say
     onConnect: (client) => client.query(READ_COMMITTED),
   });
-  // A connection that breaks fails the statement that meets it, and would otherwise end the process as well.
+  // An unhandled `error` event would crash the process. A broken connection still fails the statement that uses it.
   pool.on('error', () => {}).on('connect', (client) => client.on('error', () => {}));
   const dialect = new PostgresDialect({
     pool: { connect: async () => untilBroken(await pool.connect()), end: () => pool.end() },
@@ -45,7 +52,10 @@ export function postgresDialect(url: string, { connections, statementMs }: PoolS
   return Object.assign(dialect, { createAdapter: () => new UnlockedAdapter() });
 }
 
-/** After a statement that timed out, the connection is still waiting for it, and must not be used again. */
+/**
+ * Wraps a client so that a broken connection refuses further statements, and is destroyed when it is released. A
+ * timeout counts as broken, because the connection is still waiting for the statement's result.
+ */
 function untilBroken(client: pg.PoolClient): PostgresPoolClient {
   let broken: Error | undefined;
   const query = async (text: string, values: unknown[]) => {
@@ -60,16 +70,17 @@ function untilBroken(client: pg.PoolClient): PostgresPoolClient {
       throw error;
     });
   };
-  // The cast leaves out the form of `query` that takes a cursor: the store reads in pages.
+  // The cast omits the overload of `query` that takes a cursor. The store reads in pages, and never uses it.
   return { query, release: () => client.release(broken) } as unknown as PostgresPoolClient;
 }
 
 /**
- * pg's timeout tells the server nothing, and a busy server does not notice a closed connection. The statement
- * would keep its place among `max_connections`, and take effect long after it was reported as failed.
+ * Sends PostgreSQL's CancelRequest for the client's current statement. pg's timeout does not notify the server, and a
+ * busy server does not notice a closed connection. Without this, the statement would keep using one of the server's
+ * `max_connections`, and could take effect long after it was reported as failed.
  */
 function cancelStatement(client: pg.PoolClient): void {
-  // The cast adds what every client of a pool has, and pg's types leave out.
+  // The cast adds fields that every pool client has, but that pg's types omit.
   const { host, port, processID, secretKey } = client as unknown as pg.Client &
     Record<'processID' | 'secretKey', number>;
   const request = Buffer.alloc(16);

@@ -2,12 +2,13 @@ import type { Compilable, CompiledQuery, QueryResult } from 'kysely';
 import { type Database, isPostgres } from './database.ts';
 
 /**
- * A write that every call makes, built and compiled once: building it takes longer than running it.
- * `build` is given stand-ins for the values, and must only pass them on.
+ * Returns a function that runs the query from `build`, which it builds and compiles only once. Use it for writes that
+ * happen on every call, because building a query takes longer than running it. `build` receives placeholders instead
+ * of the real values, so it must pass them to the query without inspecting or changing them.
  */
 export function prepared<Values extends object>(build: (db: Database, values: Values) => Compilable) {
   const compiled: { postgres?: CompiledQuery; sqlite?: CompiledQuery } = {};
-  // The cast is safe as long as `build` only passes its values on.
+  // The cast is safe as long as `build` only passes the placeholders to the query.
   const standIns = new Proxy({}, { get: (_, name) => MARK + String(name) }) as Values;
   return (db: Database, values: Values): Promise<QueryResult<unknown>> => {
     const query = (compiled[isPostgres(db) ? 'postgres' : 'sqlite'] ??= build(db, standIns).compile());

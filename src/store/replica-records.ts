@@ -2,21 +2,23 @@ import { sql } from 'kysely';
 import { codeOf } from '../errors.ts';
 import type { Database } from './database.ts';
 
+/** A running replica, as it is registered in the database. */
 export interface ReplicaRecord {
   id: string;
-  /** Where other replicas reach it. */
+  /** The URL at which other replicas reach it. */
   url: string;
-  /** Tells the keys or the issuer whose tokens it takes. */
+  /** Identifies the signing key or the issuer whose tokens the replica accepts. */
   keyId: string;
 }
 
-/** Leases run by the database's clock, so the replicas' own need not agree. */
+/** Leases use the database's clock, so the replicas' clocks do not need to agree. */
 const NOW = sql<Date>`now()`;
 const inMs = (ms: number) => sql<Date>`now() + ${ms} * interval '1 millisecond'`;
-/** A condition that always holds, and bounds the statement's waits for locks. */
+/** A condition that is always true. Its side effect is to limit how long the statement waits for a lock. */
 const IMPATIENT = sql<boolean>`(select set_config('lock_timeout', '50ms', true)) is not null`;
 const LOCK_TIMED_OUT = '55P03';
 
+/** Stores the running replicas and their leases. */
 export class ReplicaRecords {
   constructor(private readonly db: Database) {}
 
@@ -27,7 +29,7 @@ export class ReplicaRecords {
       .execute();
   }
 
-  /** False where the lease had run out. */
+  /** Extends the lease, or returns false if it has already expired. */
   async renew(id: string, leaseMs: number): Promise<boolean> {
     const { numUpdatedRows } = await this.db
       .updateTable('replicas')
@@ -38,15 +40,16 @@ export class ReplicaRecords {
     return numUpdatedRows > 0;
   }
 
-  /** Its claims are left without a holder. */
+  /** Removes the replica. Its room assignments remain, without an owner. */
   async leave(id: string): Promise<void> {
     await this.db.deleteFrom('replicas').where('id', '=', id).execute();
   }
 
-  /** Removes those whose lease has run out, and gives the others in the order of their ids. */
+  /** Removes the replicas whose leases have expired, and returns the rest, ordered by id. */
   async living(): Promise<ReplicaRecord[]> {
     const expired = this.db.deleteFrom('replicas').where('expires_at', '<=', NOW).where(IMPATIENT);
-    // One that froze with a claim locked stays until its transaction is ended: waiting here would cost this one its lease.
+    // A replica that froze while it had an assignment locked cannot be removed until its transaction times out. Leave
+    // it for later, because waiting would make this replica lose its own lease.
     await expired.execute().catch((error: unknown) => {
       if (codeOf(error) !== LOCK_TIMED_OUT) throw error;
     });

@@ -4,8 +4,9 @@ import { type Database, takeTurns, write, writeOne } from './database.ts';
 
 const MAX_REVOCATIONS = 10_000;
 
+/** Identifies what is revoked: one token by its id, or all tokens of a subject. */
 export interface Revoked {
-  /** `*` is every tenant, and operators too. */
+  /** With `*`, the revocation applies to every tenant, and to operator tokens too. */
   tenant: string;
   kind: 'token' | 'subject';
   value: string;
@@ -13,14 +14,16 @@ export interface Revoked {
 
 export type Revocation = Revoked & { author: string; at: number };
 
+/** Stores the revoked tokens and subjects. */
 export class RevocationRecords {
   constructor(private readonly db: Database) {}
 
+  /** Returns the revocations of all tenants, newest first. */
   all(): Promise<Revocation[]> {
     return this.db.selectFrom('revocations').selectAll().orderBy('at', 'desc').execute();
   }
 
-  /** Changes when the list does, whatever the replicas' clocks say. */
+  /** Returns a checksum that changes when the revocations do, even if the replicas' clocks disagree. */
   async version(): Promise<string> {
     return JSON.stringify(
       await this.db
@@ -33,6 +36,7 @@ export class RevocationRecords {
     );
   }
 
+  /** Stores a revocation, unless it already exists. Throws a `Refusal` if the tenant has too many. */
   add(revocation: Revocation): Promise<void> {
     return write(this.db, async (db) => {
       await takeTurns(db, `revocations ${revocation.tenant}`);
@@ -42,7 +46,7 @@ export class RevocationRecords {
       )
         throw new Refusal(
           'quota_exceeded',
-          `A tenant has ${MAX_REVOCATIONS} revocations at most. Lift those of tokens that have expired.`,
+          `A tenant can have at most ${MAX_REVOCATIONS} revocations. Lift those whose tokens have expired.`,
         );
       await db
         .insertInto('revocations')
@@ -52,6 +56,7 @@ export class RevocationRecords {
     });
   }
 
+  /** Returns false if there was no such revocation. */
   async remove({ tenant, kind, value }: Revoked): Promise<boolean> {
     const result = await writeOne(this.db, (db) =>
       db

@@ -1,14 +1,16 @@
 import { sql } from 'kysely';
 import { type Database, write } from './database.ts';
 
+/** Identifies a room. Room names are unique only within a tenant. */
 export interface RoomKey {
   tenant: string;
   name: string;
 }
 
-/** One string for each room, as the key of a map. Names hold no space. */
+/** Returns a string that identifies the room, for use as a map key. It is unique because names contain no spaces. */
 export const roomId = ({ tenant, name }: RoomKey) => `${tenant} ${name}`;
 
+/** A stored room. A room has a record only after it gets a workspace. */
 export interface RoomRecord extends RoomKey {
   workspace: string;
   createdAt: number;
@@ -23,6 +25,7 @@ export const ROOM_COLUMNS = [
   'last_used_at as lastUsedAt',
 ] as const;
 
+/** Stores rooms, and the orphaned workspaces that are waiting to be deleted. */
 export class RoomRecords {
   constructor(private readonly db: Database) {}
 
@@ -30,7 +33,7 @@ export class RoomRecords {
     return this.db.selectFrom('rooms').select(ROOM_COLUMNS).execute();
   }
 
-  /** Those that were used last. `tenants` may hold `*`. */
+  /** Returns the tenants' rooms, most recently used first. `*` in `tenants` stands for all tenants. */
   latest(tenants: string[], limit: number): Promise<RoomRecord[]> {
     const query = this.db
       .selectFrom('rooms')
@@ -61,12 +64,15 @@ export class RoomRecords {
     });
   }
 
-  /** Rooms that have messages, presets or server switches but no workspace, and so no row of their own. */
+  /** Returns the rooms that have messages, presets or server switches but no workspace, and so no row in `rooms`. */
   withoutWorkspace(): Promise<(RoomKey & { lastUsedAt: number })[]> {
     return findWithoutWorkspace(this.db);
   }
 
-  /** Removes such a room, unless it has been used since `lastUsedAt` or has got a workspace, as through another replica. */
+  /**
+   * Removes a room that has no workspace. It does nothing if the room has been used since `lastUsedAt` or has gained a
+   * workspace, which can happen on another replica.
+   */
   removeIfUnused({ lastUsedAt, ...room }: RoomKey & { lastUsedAt: number }): Promise<void> {
     return write(this.db, async (db) => {
       const [found] = await findWithoutWorkspace(db, room);
@@ -74,7 +80,7 @@ export class RoomRecords {
     });
   }
 
-  /** Renews the times from which `withoutWorkspace` tells when these rooms were last used. */
+  /** Updates the timestamps from which `listWithoutWorkspace` computes when these rooms were last used. */
   noteUseWithoutWorkspace(rooms: RoomKey[], at: number): Promise<void> {
     return write(this.db, async (db) => {
       for (const { tenant, name } of rooms) {
@@ -98,17 +104,19 @@ export class RoomRecords {
   }
 
   /**
-   * Forgets a room with its channel, presets, server switches and operations, and marks its workspace for
-   * deletion, all in one step. A later room of that name inherits nothing.
+   * Removes a room with its channel, presets, server switches and operations, and marks its workspace for deletion, in
+   * one transaction. A later room with the same name inherits nothing.
    */
   remove({ tenant, name, workspace }: RoomKey & { workspace: string | undefined }): Promise<void> {
     return write(this.db, async (db) => {
       await removeBelongings(db, { tenant, name });
-      // Without a workspace no operation has run, and one that was cancelled just now can still say so.
+      // A room without a workspace has run no operation. Keep its operations' rows, so that one that was cancelled
+      // while it waited can still report that.
       if (!workspace) return;
       await db.deleteFrom('rooms').where('workspace', '=', workspace).execute();
       await markLoose(db, workspace, 0);
-      // No room has this name, and no retention keeps a time this early: they go with the next expiry.
+      // Detach the operations, because no room has an empty name. Backdate the finished ones to time 0, so that the
+      // next expiry deletes them whatever the retention period is.
       await db
         .updateTable('operations')
         .set((row) => ({
@@ -121,7 +129,7 @@ export class RoomRecords {
     });
   }
 
-  /** When each workspace that belongs to no room may be deleted. */
+  /** Maps each workspace that belongs to no room to the time at which it may be deleted. */
   async looseWorkspaces(): Promise<Map<string, number>> {
     const rows = await this.db.selectFrom('loose_workspaces').selectAll().execute();
     return new Map(rows.map((row) => [row.workspace, row.delete_at]));
@@ -162,7 +170,7 @@ async function findWithoutWorkspace(db: Database, only?: RoomKey) {
 
 /** Deletes a room's channel, presets and server switches. */
 async function removeBelongings(db: Database, { tenant, name }: RoomKey): Promise<void> {
-  // The channel's count goes on, so that a reader's cursor stays good.
+  // Keep the channel's row and its message counter, so that readers' cursors stay valid.
   await db
     .updateTable('channels')
     .set({ status: null })

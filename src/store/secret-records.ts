@@ -1,16 +1,20 @@
 import { sql } from 'kysely';
 import { type Database, writeOne } from './database.ts';
 
+/** An encrypted secret. */
 export interface SecretRecord {
   tenant: string;
   name: string;
+  /** The id of the key that encrypted it. */
   keyId: string;
+  /** The encrypted value, as base64. */
   sealed: string;
   updatedAt: number;
 }
 
 const COLUMNS = ['tenant', 'name', 'key_id as keyId', 'sealed', 'updated_at as updatedAt'] as const;
 
+/** Stores tenants' secrets in encrypted form. `Vault` encrypts and decrypts them. */
 export class SecretRecords {
   constructor(private readonly db: Database) {}
 
@@ -28,7 +32,10 @@ export class SecretRecords {
       .execute();
   }
 
-  /** Each of the tenant's secrets by name, with a text that changes whenever it is set: the start of its random nonce. */
+  /**
+   * Maps each of the tenant's secret names to a version that changes whenever the secret is set. The version is the
+   * start of the encrypted value, which is its random nonce.
+   */
   async versions(tenant: string): Promise<Map<string, string>> {
     const rows = await this.db
       .selectFrom('secrets')
@@ -49,7 +56,7 @@ export class SecretRecords {
     );
   }
 
-  /** Leaves alone a secret that has been set anew since `old` was read. */
+  /** Replaces a secret's ciphertext. It does nothing if the secret has been set again since the record was read. */
   async reseal(
     { tenant, name, sealed }: SecretRecord,
     fresh: Pick<SecretRecord, 'keyId' | 'sealed'>,
@@ -63,7 +70,7 @@ export class SecretRecords {
     );
   }
 
-  /** False where there was none. */
+  /** Returns false if there was no such secret. */
   async remove(tenant: string, name: string): Promise<boolean> {
     const result = await writeOne(this.db, (db) =>
       db

@@ -1,17 +1,18 @@
 import { asColumn } from './bounds.ts';
 import { type Database, writeOne } from './database.ts';
 
+/** Says who owns a space, and when it was last used. */
 export interface SpaceRecord {
   id: string;
   tenant: string;
   kind: string;
-  /** The subject or the role whose space it is. */
+  /** The subject or the role that the space belongs to. */
   owner: string;
-  /** When a container last started with it. */
+  /** When a container last started with the space mounted. */
   mountedAt: number;
 }
 
-/** Says whose each space is. The engine knows a space only by its id, which is a hash. */
+/** Stores the owner of each space, because the engine knows a space only by its id, which is a hash. */
 export class SpaceRecords {
   constructor(private readonly db: Database) {}
 
@@ -22,6 +23,7 @@ export class SpaceRecords {
       .execute();
   }
 
+  /** Stores the record. If it already exists, only `mountedAt` is updated. */
   async put({ id, tenant, kind, owner, mountedAt }: SpaceRecord): Promise<void> {
     await writeOne(this.db, (db) =>
       db
@@ -32,7 +34,7 @@ export class SpaceRecords {
     );
   }
 
-  /** Leaves the record of a space that a container has mounted again since `before`. */
+  /** Deletes the record, unless a container has mounted the space at or after `mountedBefore`. */
   async remove(id: string, before: number): Promise<void> {
     await writeOne(this.db, (db) =>
       db.deleteFrom('spaces').where('id', '=', id).where('mounted_at', '<', before).execute(),

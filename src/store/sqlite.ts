@@ -12,17 +12,17 @@ import {
 import Database from 'libsql';
 import { LRUCache } from 'lru-cache';
 
-/** The driver is synchronous, so a wait for another process's lock holds up every call. */
+/** Kept short because the driver is synchronous: waiting for another process's lock blocks every call. */
 const BUSY_MS = 100;
 
-/** SQLite can roll a schema change back, so a migration that is cut short leaves nothing half done. */
+/** Tells Kysely that SQLite can roll back schema changes, so that an interrupted migration changes nothing. */
 class TransactionalAdapter extends SqliteAdapter {
   override get supportsTransactionalDdl(): boolean {
     return true;
   }
 }
 
-/** Kysely's own SQLite driver prepares each statement anew, which costs more than running it. */
+/** Returns a dialect that caches prepared statements. Kysely's own does not, and preparing costs more than running. */
 export function sqliteDialect(file: string): Dialect {
   return {
     createDriver: () => new SqliteDriver(file),
@@ -32,7 +32,7 @@ export function sqliteDialect(file: string): Dialect {
   };
 }
 
-/** One connection, which Kysely's callers take in turn. */
+/** Wraps a single SQLite connection, which it lends to one caller at a time. */
 class SqliteDriver implements Driver, DatabaseConnection {
   readonly #database: Database.Database;
   readonly #statements = new LRUCache<string, { statement: Database.Statement; reads: boolean }>({
@@ -42,10 +42,10 @@ class SqliteDriver implements Driver, DatabaseConnection {
   #taken = false;
 
   constructor(file: string) {
-    // SQLite gives its journal files the permissions of the database.
+    // Create the file with mode 0600 first. SQLite gives its journal files the same permissions as the database file.
     closeSync(openSync(file, 'a', 0o600));
     this.#database = new Database(file);
-    // With NORMAL, a commit outlives a crash of the gateway without waiting for the disk.
+    // With `synchronous = normal`, a commit does not wait for the disk, but still survives a crash of the gateway.
     this.#database.exec('pragma busy_timeout = 5000; pragma journal_mode = wal; pragma synchronous = normal');
     this.#database.exec(`pragma busy_timeout = ${BUSY_MS}; pragma journal_size_limit = ${64 * 1024 * 1024}`);
   }
@@ -73,7 +73,7 @@ class SqliteDriver implements Driver, DatabaseConnection {
     return this.#exec('commit');
   }
 
-  /** After some errors, such as a full disk, SQLite has rolled back already. */
+  /** Ignores a failure, because after some errors, such as a full disk, SQLite has already rolled back. */
   rollbackTransaction(): Promise<void> {
     return this.#exec('rollback').catch(() => {});
   }
@@ -86,7 +86,7 @@ class SqliteDriver implements Driver, DatabaseConnection {
       this.#statements.set(sql, prepared);
     }
     const { statement, reads } = prepared;
-    // The cast is Kysely's contract: the query says what its rows are.
+    // Kysely's interface requires the cast: the query determines the type of its rows.
     if (reads) return Promise.resolve({ rows: statement.all(parameters) as Row[] });
     return Promise.resolve({ rows: [], numAffectedRows: BigInt(statement.run(parameters).changes) });
   }
@@ -105,7 +105,10 @@ class SqliteDriver implements Driver, DatabaseConnection {
   }
 }
 
-/** Holds a lock that the system releases when the process ends, however it ends. Nothing where another has it. */
+/**
+ * Takes an exclusive lock on `file`, or returns `undefined` if it is already locked. The operating system releases the
+ * lock when the process ends, even if it crashes.
+ */
 export function tryLock(file: string): { release: () => void } | undefined {
   const database = new Database(file);
   try {

@@ -24,16 +24,17 @@ import { UsageRecords } from './usage-records.ts';
 
 const FOR_MIGRATING: PoolSettings = { connections: 1 };
 const FOR_CALLS: PoolSettings = { connections: 10, statementMs: 15_000 };
-/** A lease is renewed on a connection of its own, so that a busy gateway does not lose it. */
+/** A replica renews its lease on a dedicated connection, so that it does not lose the lease when it is busy. */
 const FOR_THE_LEASE: PoolSettings = { connections: 1, statementMs: 3000 };
 
-/** What the replicas of one gateway have in common. */
+/** The stores through which a gateway's replicas coordinate. */
 export interface SharedRecords {
   replicas: ReplicaRecords;
   claims: ClaimRecords;
   calls: CallCounts;
 }
 
+/** Connects to the gateway's SQLite or PostgreSQL database, and provides one store for each kind of data. */
 export class Store {
   readonly rooms: RoomRecords;
   readonly operations: OperationRecords;
@@ -47,9 +48,9 @@ export class Store {
   readonly revocations: RevocationRecords;
   readonly spaces: SpaceRecords;
   readonly usage: UsageRecords;
-  /** Only PostgreSQL serves several gateways. */
+  /** It is `undefined` on SQLite, because only PostgreSQL supports replicas. */
   readonly shared: SharedRecords | undefined;
-  /** Tells this store's containers and workspaces from those of other gateways on the same engine. */
+  /** A random id that distinguishes this store's containers and workspaces from other gateways' on the same engine. */
   readonly instance: string;
 
   private constructor(
@@ -77,7 +78,10 @@ export class Store {
     this.instance = this.#setting('instance');
   }
 
-  /** `place` is a SQLite file or a PostgreSQL URL. With `migrate` off, the store is only read. */
+  /**
+   * Opens and migrates the store at `location`, which is the path of a SQLite file or a PostgreSQL URL. A caller that
+   * only reads can turn `migrate` off. Throws a `store_unavailable` error if the store cannot be opened.
+   */
   static async open(place: string, { migrate = true } = {}): Promise<Store> {
     const remote = isPostgresUrl(place);
     let db: Database | undefined;
@@ -88,7 +92,7 @@ export class Store {
       }
       db = connect(place, FOR_CALLS);
       if (!remote) await assertNotMoved(db);
-      // Opening a SQLite file a second time in one process would drop the first's locks.
+      // Migrate SQLite on the main connection, because opening the file twice in one process would release its locks.
       if (migrate && !remote) await bringUpToDate(db);
       const rows = await db.selectFrom('settings').selectAll().execute();
       const settings = new Map(rows.map(({ name, value }) => [name, value]));
@@ -100,17 +104,20 @@ export class Store {
     }
   }
 
-  /** Says how a store stands, and changes nothing. Throws where a gateway could not use it. */
+  /** Returns a phrase that describes the store's migration state, without changing it. Throws if it is unusable. */
   static async examine(place: string): Promise<string> {
     return withDatabase(place, (db) => assertNotMoved(db).then(() => migrationState(db)), FOR_CALLS);
   }
 
-  /** A key that every gateway on this store comes to, and nobody without the store. */
+  /** Derives a key from the store's secret. All gateways on this store get the same key, and nobody else can get it. */
   keyFor(purpose: string): Buffer {
     return createHmac('sha256', this.#setting('secret')).update(purpose).digest();
   }
 
-  /** An operation's end and its audit record are stored together or not at all, and only once. */
+  /**
+   * Stores operations' completions and audit records in one transaction. If an operation had already ended, its
+   * completion and its audit record are skipped, so that each is stored only once.
+   */
   record(endings: Ending[], records: AuditRecord[]): Promise<void> {
     return write(this.db, async (transaction) => {
       const repeated = await endOperations(transaction, endings);
@@ -121,14 +128,17 @@ export class Store {
     });
   }
 
-  /** Resolves if the store takes the two rows that a command needs. They are deleted before anyone can see them. */
+  /**
+   * Checks that the store accepts the two rows that a command needs: an operation and an audit record. It deletes them
+   * in the same transaction, so nobody else sees them.
+   */
   async ping(): Promise<void> {
     const id = `ping_${randomUUID()}`;
     await write(this.db, async (db) => {
       const operation = { id, tenant: '', room: '', tool: '', call: '{}', started_at: 0, output_bytes: 0 };
       await db.insertInto('operations').values(operation).execute();
       await db.deleteFrom('operations').where('id', '=', id).execute();
-      // With an id of its own, it leaves no gap in those of the audit log.
+      // An explicit id leaves no gap in the audit log's sequence of ids.
       const record = { id: -randomInt(1, 2 ** 31), at: 0, status: 'succeeded', detail: '{}' };
       await db.insertInto('audit').values(record).execute();
       await db.deleteFrom('audit').where('id', '=', record.id).execute();
@@ -141,7 +151,7 @@ export class Store {
 
   #setting(name: string): string {
     const value = this.settings.get(name);
-    if (value === undefined) throw new Error(`it has no ${name}`);
+    if (value === undefined) throw new Error(`its settings table has no "${name}" row`);
     return value;
   }
 }

@@ -1,10 +1,11 @@
 import { type Database, writeOne } from './database.ts';
 import type { RoomKey } from './room-records.ts';
 
-/** The servers that a room has switched on or off. */
+/** Stores which upstream MCP servers each room has switched on or off. */
 export class SwitchRecords {
   constructor(private readonly db: Database) {}
 
+  /** Maps server names to whether they are on. A server that the room has never switched has no entry. */
   async of({ tenant, name }: RoomKey): Promise<Map<string, boolean>> {
     const rows = await this.db
       .selectFrom('server_switches')

@@ -2,34 +2,44 @@ import { WarroomError } from '../errors.ts';
 import { findFilledTables, readSettings } from './contents.ts';
 import { type Database, writeOne } from './database.ts';
 
-/** A store has this setting from its creation until a gateway has started on it. Stores of earlier releases lack it. */
+/** The name of a setting that a store has from its creation until a gateway starts on it. Earlier releases omit it. */
 export const NEVER_SERVED = 'never served';
-/** The copy of a moved store has this setting once the SQLite file is back in service. */
+/** The name of a setting that marks a PostgreSQL copy whose SQLite file was put back in service. */
 export const REVERTED = 'reverted to SQLite';
 
-/** Says whether a store has been in use, which tells a restart from a switch to another store. */
+/** Tracks whether a store has been in use, so that a gateway can tell a restart from a switch to a different store. */
 export class UsageRecords {
   constructor(private readonly db: Database) {}
 
-  /** Whether no gateway has started on it. An earlier release leaves the setting in place, so rooms count as well. */
+  /**
+   * Returns whether no gateway has ever started on the store. It also checks for rooms, because an earlier release
+   * serves a store without removing the setting.
+   */
   async isNew(): Promise<boolean> {
     if (!(await readSettings(this.db)).has(NEVER_SERVED)) return false;
     return (await findFilledTables(this.db, ['rooms'])).length === 0;
   }
 
+  /** Returns whether this is a PostgreSQL copy that `warroom store revert` took out of service. */
   async isReverted(): Promise<boolean> {
     return (await readSettings(this.db)).has(REVERTED);
   }
 
-  /** Every call leaves an audit record, so these tables are enough to look at. */
+  /** Returns whether the store has no user data. These three tables suffice, because every call is audited. */
   async isEmpty(): Promise<boolean> {
     return (await findFilledTables(this.db, ['rooms', 'audit', 'secrets'])).length === 0;
   }
 
-  /** Throws where a move has replaced the store since it was opened as `instance`. */
+  /**
+   * Records that a gateway has started on the store. Throws if `warroom store move` has replaced the store since the
+   * gateway read its `instance` id.
+   */
   async markServed(instance: string): Promise<void> {
     if ((await readSettings(this.db)).get('instance') !== instance)
-      throw new WarroomError('store_changed', 'A store was moved into the database just now. Start again.');
+      throw new WarroomError(
+        'store_changed',
+        'A store was moved into the database during startup. Start the gateway again.',
+      );
     await writeOne(this.db, (db) =>
       db.deleteFrom('settings').where('name', 'in', [NEVER_SERVED, REVERTED]).execute(),
     );

@@ -4,7 +4,10 @@ export type Log = Logger;
 
 export type LogLevel = 'debug' | 'info' | 'warn' | 'error' | 'silent';
 
-/** JSON lines on stderr. No caller passes a request, its headers or its URL: any of them may hold a token. */
+/**
+ * Creates a logger that writes JSON lines to stderr. Never log a request, its headers or its URL, because any of them
+ * may contain a token.
+ */
 export function createLog(level: LogLevel): Log {
   return pino(
     {

@@ -2,7 +2,10 @@ import { collectDefaultMetrics, Counter, Gauge, Histogram, Registry } from 'prom
 
 const SECONDS = [0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300, 900];
 
-/** Labels hold tenants, which an issuer signed, and names from the policy. None holds what a caller can invent. */
+/**
+ * Creates the gateway's Prometheus metrics. A label's value is a constant, a tenant from a signed token or a name from
+ * the policy. It is never a value that a caller can choose freely.
+ */
 export function createMetrics() {
   const registry = new Registry();
   const options = <Label extends string>(name: string, help: string, labelNames: Label[]) => ({
@@ -19,54 +22,64 @@ export function createMetrics() {
     new Histogram({ ...options(name, help, labels), buckets: SECONDS });
 
   collectDefaultMetrics({ register: registry, eventLoopMonitoringPrecision: 200 });
-  // These gauges have a counter's name, which Prometheus' own checks reject.
+  // Remove these gauges, because Prometheus' linter allows the suffix `_total` only on counters.
   for (const kind of ['handles', 'requests', 'resources'])
     registry.removeSingleMetric(`nodejs_active_${kind}_total`);
 
   const refreshers: (() => unknown)[] = [];
   return {
-    calls: counter('tool_calls_total', 'Calls that have ended.', 'tenant', 'tool', 'status'),
-    callDuration: histogram('tool_call_duration_seconds', 'From a call’s arrival to its end.', 'tool'),
-    authFailures: counter('auth_failures_total', 'Requests that were turned away.', 'reason'),
+    calls: counter('tool_calls_total', 'Tool calls that have ended.', 'tenant', 'tool', 'status'),
+    callDuration: histogram('tool_call_duration_seconds', 'Time from a call’s arrival to its end.', 'tool'),
+    authFailures: counter(
+      'auth_failures_total',
+      'Requests that failed authentication or authorization.',
+      'reason',
+    ),
     rooms: gauge('rooms', 'Rooms by state.', 'state'),
     roomStart: histogram('room_start_duration_seconds', 'How long a room waited for a container.', 'source'),
-    startFailures: counter(
-      'room_start_failures_total',
-      'Containers that rooms needed and that did not start.',
-    ),
-    dependencyUp: gauge('dependency_up', 'Whether the store and the engine answer.', 'dependency'),
+    startFailures: counter('room_start_failures_total', 'Room containers that failed to start.'),
+    dependencyUp: gauge('dependency_up', 'Whether the store or the engine is responding.', 'dependency'),
     operations: gauge('operations_running', 'Operations that have not ended.'),
     poolClaims: counter(
       'pool_claims_total',
-      'New rooms that found a warm container, or none.',
+      'Requests for a warm container, by hit or miss.',
       'sandbox',
       'result',
     ),
     poolReady: gauge('pool_containers', 'Warm containers that are ready.', 'sandbox'),
-    queueWait: histogram('queue_wait_seconds', 'Time in a queue, for those that had to wait.', 'queue'),
+    queueWait: histogram('queue_wait_seconds', 'Time in a queue, for requests that had to wait.', 'queue'),
     limitRefusals: counter(
       'limit_refusals_total',
       'Refusals by the limit that was reached.',
       'tenant',
       'limit',
     ),
-    memoryKills: counter('oom_kills_total', 'Operations that were killed for memory.', 'tenant'),
-    containersLost: counter('containers_lost_total', 'Containers that ended or broke by themselves.'),
+    memoryKills: counter(
+      'oom_kills_total',
+      'Operations that were killed for running out of memory.',
+      'tenant',
+    ),
+    containersLost: counter('containers_lost_total', 'Containers that exited or failed unexpectedly.'),
     tenantCpu: counter('tenant_cpu_seconds_total', 'CPU time of a tenant’s containers.', 'tenant'),
     tenantMemory: gauge('tenant_memory_bytes', 'Memory that a tenant’s containers use.', 'tenant'),
-    connections: counter('egress_connections_total', 'Connections out of rooms.', 'tenant', 'status'),
-    egressBytes: counter('egress_bytes_total', 'What they carried.', 'tenant', 'direction'),
+    connections: counter('egress_connections_total', 'Outbound connections from rooms.', 'tenant', 'status'),
+    egressBytes: counter(
+      'egress_bytes_total',
+      'Bytes carried by rooms’ outbound connections.',
+      'tenant',
+      'direction',
+    ),
     servers: gauge('server_sessions', 'Rooms’ sessions with other MCP servers.', 'server', 'health'),
     deliveries: counter(
       'hook_deliveries_total',
-      'Signed deliveries, by what came of them.',
+      'Webhook deliveries with a valid signature, by result.',
       'tenant',
       'hook',
       'result',
     ),
-    policyReloads: counter('policy_reloads_total', 'Changes to the policy’s files that were read.', 'result'),
-    policyCurrent: gauge('policy_current', 'Whether the policy in force is the one in its files.'),
-    auditDropped: counter('audit_dropped_total', 'Audit records that were counted and not stored whole.'),
+    policyReloads: counter('policy_reloads_total', 'Reloads after a change to the policy’s files.', 'result'),
+    policyCurrent: gauge('policy_current', 'Whether the active policy matches its files.'),
+    auditDropped: counter('audit_dropped_total', 'Audit records that were not stored in full.'),
 
     /** Registers a function that sets gauges before each scrape. */
     onScrape: (refresh: () => unknown) => void refreshers.push(refresh),

@@ -1,16 +1,17 @@
 const MINUTES = 60;
 
+/** One tenant's call statistics for one minute. */
 export interface Minute {
   tenant: string;
-  /** Its start, in milliseconds since 1970. */
+  /** The start of the minute, in milliseconds since the Unix epoch. */
   at: number;
   calls: number;
-  /** Those that did not succeed. */
+  /** The number of calls that did not succeed. */
   errors: number;
   totalMs: number;
 }
 
-/** The last hour's calls by tenant and minute, for the console. Prometheus is for anything longer. */
+/** Counts calls by tenant for the last 60 minutes that had any, for the console. Use Prometheus for longer periods. */
 export class RecentCalls {
   readonly #minutes = new Map<number, Map<string, Minute>>();
 
@@ -18,7 +19,8 @@ export class RecentCalls {
     const at = Date.now() - (Date.now() % 60_000);
     let tenants = this.#minutes.get(at);
     if (!tenants) {
-      this.#minutes.set(at, (tenants = new Map<string, Minute>()));
+      tenants = new Map<string, Minute>();
+      this.#minutes.set(at, tenants);
       for (const old of [...this.#minutes.keys()].slice(0, -MINUTES)) this.#minutes.delete(old);
     }
     const minute = tenants.get(tenant) ?? { tenant, at, calls: 0, errors: 0, totalMs: 0 };

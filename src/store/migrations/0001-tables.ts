@@ -1,6 +1,7 @@
 import { type Kysely, sql } from 'kysely';
 import { isPostgres } from '../database.ts';
 
+/** Creates the core tables: settings, rooms, orphaned workspaces, operations, their output and the audit log. */
 export async function createTables(db: Kysely<unknown>): Promise<void> {
   const { schema } = db;
   const postgres = isPostgres(db);

@@ -1,8 +1,8 @@
 import { type Kysely, sql } from 'kysely';
 
 /**
- * What replicas share, and so only on PostgreSQL. The counts of calls change with every call and are
- * written afresh after a crash, so their tables skip the write-ahead log.
+ * Creates the tables that replicas share, so it runs only on PostgreSQL. The two tables of call counts skip the
+ * write-ahead log, because they change with every call and are written again after a crash.
  */
 export async function createReplicaTables(db: Kysely<unknown>): Promise<void> {
   const statements = [

@@ -1,5 +1,6 @@
 import type { Kysely } from 'kysely';
 
+/** Creates the tables for the vault's secrets, and for the upstream MCP servers that rooms switch on or off. */
 export async function createOutsideTables({ schema }: Kysely<unknown>): Promise<void> {
   await schema
     .createTable('secrets')

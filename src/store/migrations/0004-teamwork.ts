@@ -1,6 +1,7 @@
 import { type CreateTableBuilder, type Kysely, sql } from 'kysely';
 import { isPostgres } from '../database.ts';
 
+/** Creates the tables for channels, runtime definitions, webhook deliveries and memories with their search index. */
 export async function createTeamworkTables(db: Kysely<unknown>): Promise<void> {
   const postgres = isPostgres(db);
   const table = (name: string, texts: string[], numbers: string[]) => {
@@ -50,7 +51,7 @@ export async function createTeamworkTables(db: Kysely<unknown>): Promise<void> {
   const add =
     'insert into memory_words (rowid, title, tags, text) values (new.id, new.title, new.tags, new.text);';
   const drop = `insert into memory_words (memory_words, rowid, title, tags, text) values ('delete', old.id, old.title, old.tags, old.text);`;
-  // PostgreSQL would keep a path or an address as one word, and SQLite splits it.
+  // Replace separators with spaces, so that PostgreSQL splits a path or an address into words as SQLite does.
   const words = (text: string) => `to_tsvector('english', translate(${text}, '/.:@-<>', '       '))`;
   const search = postgres
     ? [

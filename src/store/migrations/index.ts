@@ -10,7 +10,7 @@ import { createTeamworkTables } from './0004-teamwork.ts';
 import { createRevocations } from './0005-revocations.ts';
 import { createSpaces } from './0006-spaces.ts';
 
-/** A migration that has shipped is never changed: a change of format is a new one after it. */
+/** Returns the migrations for this kind of database. Never edit a released migration: add a new one after it. */
 function migrationsFor(db: Database): Record<string, Migration> {
   return {
     '0001-tables': { up: createTables },
@@ -22,12 +22,15 @@ function migrationsFor(db: Database): Record<string, Migration> {
   };
 }
 
-/** Kysely's own number, under which earlier releases migrate. */
+/** The number is Kysely's own migration lock id, which earlier releases take when they migrate. */
 const LOCK = sql`select pg_advisory_xact_lock(3853314791062309107)`;
-/** Another gateway's migration may take long. One that has frozen in it must not keep the lock. */
+/** Allows a long wait for another gateway's migration, but ends the session of a gateway that freezes in its own. */
 const BOUNDS = sql`select set_config('idle_in_transaction_session_timeout', '1min', true), set_config('lock_timeout', '1h', true)`;
 
-/** Safe when several gateways do it at once: each migrates under a lock, in one transaction. */
+/**
+ * Runs the pending migrations, and gives a new store its instance id and its secret. Several gateways can call it at
+ * once, because each migrates in a single transaction under a lock.
+ */
 export async function bringUpToDate(db: Database): Promise<void> {
   await (isPostgres(db) ? db.connection().execute(migrateInTurn) : migrate(db));
   await write(db, async (transaction) => {
@@ -43,7 +46,7 @@ export async function bringUpToDate(db: Database): Promise<void> {
   });
 }
 
-/** The transaction is spelt out, since Kysely's migrator cannot be given one. */
+/** Migrates PostgreSQL under the lock. The transaction is raw SQL, because Kysely's migrator does not accept one. */
 async function migrateInTurn(connection: Database): Promise<void> {
   await sql`start transaction isolation level read committed`.execute(connection);
   try {
@@ -62,7 +65,7 @@ async function migrate(db: Database): Promise<void> {
     db,
     disableTransactions: isPostgres(db),
     provider: { getMigrations: () => Promise.resolve(migrationsFor(db)) },
-    // Kysely would otherwise take a table of that name in any schema for its own.
+    // Without a schema, Kysely would mistake a migration table in any other schema for its own.
     migrationTableSchema: isPostgres(db) ? await currentSchema(db) : undefined,
   }).migrateToLatest();
   if (error) {
@@ -73,6 +76,7 @@ async function migrate(db: Database): Promise<void> {
   }
 }
 
+/** Returns a phrase for the user, such as "is up to date". Throws if a later release has migrated the store. */
 export async function migrationState(db: Database): Promise<string> {
   const schema = isPostgres(db) ? await currentSchema(db) : undefined;
   const tables = await db.introspection.getTables({ withInternalKyselyTables: true });
@@ -84,7 +88,7 @@ export async function migrationState(db: Database): Promise<string> {
   return rows.length < known.length ? 'is migrated at the next start' : 'is up to date';
 }
 
-/** Throws where the database cannot hold a new store. */
+/** Returns the name of the PostgreSQL schema for the store. Throws if it has no store and cannot hold a new one. */
 async function currentSchema(db: Database): Promise<string> {
   const { rows } = await sql<{ name: string | null; encoding: string; begun: boolean; usable: boolean }>`
     select current_schema() as name, current_setting('server_encoding') as encoding,
@@ -93,10 +97,10 @@ async function currentSchema(db: Database): Promise<string> {
   );
   if (!rows[0]?.name) throw new Error('its search path has no schema that this user may use');
   const { name, encoding, begun, usable } = rows[0];
-  // A store that exists is opened, whatever its database.
+  // The following checks apply only to new stores. An existing store is always opened.
   if (begun) return name;
   if (!usable) throw new Error(`this user may not create tables in the schema ${name}`);
-  // One record with a character that the encoding lacks would hold up all after it. SQL_ASCII keeps any bytes.
+  // In other encodings, one record with an unsupported character would block all later ones. SQL_ASCII takes any bytes.
   if (encoding !== 'UTF8' && encoding !== 'SQL_ASCII')
     throw new Error(`its encoding is ${encoding}, and must be UTF8`);
   return name;
