@@ -3,12 +3,16 @@ import { didYouMean, quoted } from '../names.ts';
 import type { Parameter, Value } from '../policy.ts';
 import { checkValue } from './values.ts';
 
-/** Linux takes 128 KiB for one word or variable. This leaves room for a flag or a name before the value. */
+/** Linux allows 128 KiB per argv entry or environment variable. The last 1 KiB is for a flag or a variable's name. */
 const MAX_WORD_BYTES = 127 * 1024;
 const MAX_BYTES = 256 * 1024;
 const MAX_ITEMS = 4096;
 const MAX_PROBLEMS = 10;
 
+/**
+ * Returns the reason why a value cannot be passed to a process, or `undefined` if it can. Subtracts the value's size
+ * from `budget`, which all arguments of a call share. Values sent through stdin or a file have no size limit here.
+ */
 function carriageProblem(
   { stdin, file }: Parameter,
   value: unknown,
@@ -21,13 +25,13 @@ function carriageProblem(
     if (stdin || file) continue;
     const bytes = Buffer.byteLength(text);
     if (bytes > MAX_WORD_BYTES) return 'is longer than 127 KiB: write it to a file instead';
-    if ((budget.bytes -= bytes) < 0) return 'makes the arguments longer than 256 KiB in all';
+    if ((budget.bytes -= bytes) < 0) return 'makes the arguments longer than 256 KiB in total';
     if (text.includes('\0')) return 'holds a NUL character, which a command line cannot carry';
   }
   return undefined;
 }
 
-/** A caller's arguments with defaults filled in, or a refusal that names everything wrong with them. */
+/** Returns a caller's arguments with defaults filled in. Throws one `Refusal` that lists all invalid arguments. */
 export function checkArguments(
   parameters: Map<string, Parameter>,
   args: Record<string, unknown>,

@@ -1,4 +1,4 @@
-/** Turns a command and a caller's arguments into what will run. No I/O. */
+/** Binds a caller's arguments to a command, which produces the invocation to run. This module does no I/O. */
 import { posix } from 'node:path';
 import { leavesWorkspace, outsideWorkspace, WORKSPACE_ROOT } from '../paths.ts';
 import type { Command, Condition, Step, Value } from '../policy.ts';
@@ -8,6 +8,7 @@ import { Binder, type PathCheck } from './binder.ts';
 import { variableOf } from './parameter.ts';
 import { parametersOf, type Template } from './template.ts';
 
+/** One process to start, with all placeholders filled in. */
 export interface BoundStep {
   argv: string[];
   cwd: string;
@@ -15,25 +16,31 @@ export interface BoundStep {
   paths: PathCheck[];
 }
 
-/** Its own fields are those of its first step. */
+/** A command bound to arguments. The fields inherited from `BoundStep` describe its first step. */
 export interface Invocation extends BoundStep {
   stdin: string | Buffer | undefined;
+  /** The steps after the first, in order. */
   further: BoundStep[];
-  /** Temporary files, which go when the command ends. */
+  /** Temporary files to create before the command starts. They are deleted when it ends. */
   files: { path: string; content: string }[];
-  /** The file that is the command's output. */
+  /** The file that the command writes its result to, if it does not use standard output. */
   outputPath: string | undefined;
-  /** Those among its variables. */
+  /** The secret values in the command's environment variables. */
   secrets: string[];
 }
 
+/** One variant of a command, bound to arguments. */
 export interface BoundVariant {
-  /** With absolute paths. */
+  /** The variant applies if any of these conditions is met, or if there are none. Their paths are absolute. */
   when: Condition[];
   invocation: Invocation;
 }
 
-/** Every variant is bound, so that arguments are judged alike whichever runs. `nonce` names the folder of its files. */
+/**
+ * Binds the arguments to every variant of a command, so that they are validated the same way whichever variant runs.
+ * Throws a `Refusal` if an argument is invalid or a path leaves the workspace. `createNonce` returns the unique part
+ * of the name of the directory for temporary files.
+ */
 export function bindVariants(
   command: Command,
   args: Record<string, unknown>,
@@ -50,7 +57,8 @@ export function bindVariants(
     if (value === undefined) continue;
     if (parameter.stdin) stdin = String(value);
     if (!parameter.file) continue;
-    const path = `${(folder ??= `/tmp/warroom-${nonce()}`)}/${parameter.name}${parameter.file.extension}`;
+    folder ??= `/tmp/warroom-${nonce()}`;
+    const path = `${folder}/${parameter.name}${parameter.file.extension}`;
     files.push({ path, content: String(value) });
     values.set(parameter.name, path);
   }
@@ -76,7 +84,7 @@ export function bindVariants(
 function folderOf(template: Template, { parameters }: Command, values: Map<string, Value>): string {
   const [named = '.'] = new Binder(parameters, values, WORKSPACE_ROOT).words(template, 'setting');
   const cwd = posix.resolve(WORKSPACE_ROOT, named);
-  if (leavesWorkspace(cwd)) throw outsideWorkspace(cwd, 'the tool’s folder');
+  if (leavesWorkspace(cwd)) throw outsideWorkspace(cwd, 'the tool’s directory');
   return cwd;
 }
 

@@ -5,31 +5,42 @@ import type { Parameter, Scalar, Value } from '../policy.ts';
 import { fill, type LateValues } from '../references.ts';
 import { isParameter, parametersOf, type Template } from './template.ts';
 
-/** A path that must still be checked in the room, where symlinks can be followed. */
+/** A path argument that roomd must check again inside the room, because only there can symlinks be resolved. */
 export interface PathCheck {
   parameter: string;
   path: string;
   mustExist: boolean;
 }
 
-/** What parts a path from the rest of its word, as in `--out=PATH`, `PATH:ro` and `-IPATH`. */
+/** These match the text around a path within one argv entry, as in `--out=PATH`, `PATH:ro` and `-IPATH`. */
 const BEFORE_PATH = /^(.*[=:@,]|-[A-Za-z])/s;
 const AFTER_PATH = /[=:@,].*$/s;
 
-/** Puts a call's values into templates, for one folder. */
+/**
+ * Fills a call's argument values into templates, for one working directory. Throws a `Refusal` if a value would be
+ * read as an option, or if a path leaves the workspace.
+ */
 export class Binder {
+  /** The path arguments that have been expanded so far. */
   readonly paths: PathCheck[] = [];
 
   constructor(
     private readonly parameters: Map<string, Parameter>,
     private readonly values: Map<string, Value>,
     private readonly cwd: string,
-    /** Paths that chose the folder. They start at the workspace's root, and are checked as that folder. */
+    /**
+     * The names of the parameters that make up `cwd`. Their paths are relative to the workspace root, and are not
+     * checked here because they are checked as part of `cwd`.
+     */
     private readonly settled: string[] = [],
     private readonly late?: LateValues,
   ) {}
 
-  /** None where a parameter is absent, one for each item of an array, and otherwise one. */
+  /**
+   * Expands a template into argv entries. Returns none if the template uses an absent parameter, one for each item if
+   * it uses an array, and otherwise one. A parameter's flag adds its own entries. A `setting` (a directory, an output
+   * path or an environment variable) is not part of argv, so it may start with "-".
+   */
   words(template: Template, use: 'word' | 'setting' = 'word'): string[] {
     const used = parametersOf(template).flatMap((name) => this.parameters.get(name) ?? []);
     if (
@@ -51,7 +62,7 @@ export class Binder {
     });
   }
 
-  /** For a script. An array arrives with an item on each line. */
+  /** Returns a parameter's value as an environment variable for a script. An array has one item per line. */
   variable(parameter: Parameter): string {
     const alone = [{ parameter: parameter.name }];
     const lines = this.#items(parameter).map((item) =>
@@ -68,7 +79,7 @@ export class Binder {
     const items = [this.values.get(name) ?? []].flat();
     if (split) return String(items[0] ?? '').match(/\S+/g) ?? [];
     if (join === undefined || items.length === 0) return items;
-    // Each path is checked by itself.
+    // Render the items before joining them, so that each path is checked separately.
     return [items.map((item) => this.#word([{ parameter: name }], () => item, [], 'item')).join(join)];
   }
 
@@ -85,7 +96,10 @@ export class Binder {
     return this.settled.includes(name) ? WORKSPACE_ROOT : this.cwd;
   }
 
-  /** `guarded` are the parameters that may not make the word look like an option. */
+  /**
+   * Renders a template as one string, and records the paths in it. Throws if one of `guardedParameters` makes the
+   * string look like an option. The paths of a joined array are checked at the `item` level, and not again once joined.
+   */
   #word(
     template: Template,
     valueOf: (parameter: Parameter) => Scalar,
@@ -105,7 +119,8 @@ export class Binder {
     const textOf = (some: typeof parts) => some.map(({ text }) => text).join('');
     const word = textOf(parts);
 
-    // An empty value counts too: it lets the text after it start the word.
+    // Find the parameter that determines how the string starts. An empty value counts too, because it moves the text
+    // after it to the start.
     const starter = parts
       .slice(0, parts.findIndex(({ text }) => text !== '') + 1)
       .findLast((part) => part.parameter)?.parameter;
@@ -123,7 +138,7 @@ export class Binder {
 
     parts.forEach(({ parameter, text }, index) => {
       if (!parameter || !isPath(parameter) || this.settled.includes(parameter.name)) return;
-      // What the program opens may be more than the value, as in `src/{{name}}.py`.
+      // The path that the program opens may include text around the value, as in `src/{{name}}.py`.
       const path =
         textOf(parts.slice(0, index)).replace(BEFORE_PATH, '') +
         text +
@@ -136,7 +151,7 @@ export class Binder {
   }
 }
 
-/** The choices and the default are the operator's own words. */
+/** Enum values and defaults may start with "-" because they come from the policy's author and not from the caller. */
 function mayLookLikeOption({ rules, default: fallback }: Parameter, value: Scalar): boolean {
   return rules.allowDash || rules.enum !== undefined || [fallback].flat().includes(value);
 }

@@ -11,12 +11,15 @@ import { warnOfRisks } from './risks.ts';
 import { type Split, StepCompiler } from './steps.ts';
 import { literalOf } from './template.ts';
 
+/** What `compileCommand` needs from the rest of the policy. */
 export interface Surroundings {
   sandbox: Sandbox | undefined;
+  /** The texts to append to the command's description. */
   guidance: string[];
   split: Split;
 }
 
+/** Compiles an entry of the policy's `tools` section. Problems are added to `report` and not thrown. */
 export function compileCommand(
   name: string,
   entry: ToolEntry,
@@ -76,7 +79,7 @@ export function compileCommand(
   return command;
 }
 
-/** Those of all parameters share one `$defs`. */
+/** Reports conflicting definitions. The `$defs` of all parameters are merged into one in the tool's input schema. */
 function checkDefinitions(parameters: Command['parameters'], report: Report): void {
   const all = new Map<string, unknown>();
   for (const { name, shape } of parameters.values())
@@ -89,11 +92,12 @@ function checkDefinitions(parameters: Command['parameters'], report: Report): vo
     }
 }
 
+/** Returns `undefined` for the default, which is plain text on standard output. */
 function compileOutput({ output }: ToolEntry, report: Report): Output | undefined {
   if (!output || (output.type === 'text' && !output.path)) return undefined;
   const { type, name } = output;
   const mimeType = output.mimeType ?? mimeTypeOf(name ?? output.path ?? '');
   if ((type === 'image' || type === 'audio') && mimeType && !mimeType.startsWith(`${type}/`))
-    report.error(`${mimeType} is not a type of ${type}. Write "type: file", or another "mimeType".`);
+    report.error(`${mimeType} is not an ${type} type. Write "type: file", or another "mimeType".`);
   return { type, mimeType, name };
 }

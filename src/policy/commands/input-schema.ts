@@ -35,6 +35,7 @@ function parameterSchema({
   return defined({ ...shape, description, default: fallback });
 }
 
+/** Returns the JSON Schema of a command's arguments, which MCP clients receive as the tool's `inputSchema`. */
 export function inputSchemaOf({ parameters }: Command): JsonSchema {
   const all = [...parameters.values()];
   const required = all.filter((each) => each.required).map(({ name }) => name);

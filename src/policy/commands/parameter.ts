@@ -6,7 +6,7 @@ import { type ParameterEntry, VALUE_RULES } from '../schema/tool.ts';
 import { compileShape } from './shape.ts';
 import { checkValue, scalarProblem } from './values.ts';
 
-/** Patterns are RE2's, which match in linear time. */
+/** Compiles a pattern with RE2, which matches in linear time. Reports an invalid pattern and returns `undefined`. */
 export function compilePattern(pattern: string, report: Report): RE2JS | undefined {
   try {
     return RE2JS.compile(pattern);
@@ -55,6 +55,7 @@ function checkRange({ min, max }: { min?: number; max?: number }, isCount: boole
   }
 }
 
+/** Compiles an entry of a tool's `params`, and reports keys that conflict with each other or with its type. */
 export function compileParameter(name: string, entry: ParameterEntry, report: Report): Parameter {
   const {
     type,
@@ -75,10 +76,10 @@ export function compileParameter(name: string, entry: ParameterEntry, report: Re
   let rules: ScalarRules;
   if (type === 'array') {
     checkRange(entry, true, report);
-    // Rules that cannot be about the list are about its items, wherever they are written.
+    // Rules that make no sense for a list, such as `pattern`, apply to its items even when written outside `items`.
     rules = compileRules({ ...common, type: 'string', ...items }, items ? report.at('items') : report);
     if (rules.type === 'boolean')
-      report.at('items').error('An array of booleans gives no words. Use an enum.');
+      report.at('items').error('An array of booleans cannot be passed to a command. Use an enum.');
   } else {
     if (items) report.at('items').error('Only an array has items. Add "type: array".');
     rules = compileRules(type === 'object' ? { type: 'string' } : { ...entry, type }, report);
@@ -122,7 +123,7 @@ export function mayBeAbsent(parameter: Parameter): boolean {
   return !parameter.required && parameter.default === undefined;
 }
 
-/** The variable in which a script finds a parameter. */
+/** Returns the name of the environment variable that passes a parameter to a script. */
 export function variableOf(name: string): string {
   return `ARG_${name.toUpperCase().replace(/[.-]/g, '_')}`;
 }

@@ -1,4 +1,7 @@
-/** Whitelists that let an agent run more than they seem to. Only the sandbox then stands in its way. */
+/**
+ * Warns about allowlisted commands that let an agent run more than they appear to. For such a command, the sandbox is
+ * the only protection.
+ */
 import { posix } from 'node:path';
 import type { Command, Parameter, Step } from '../policy.ts';
 import type { Report } from '../problems.ts';
@@ -6,7 +9,7 @@ import { literalOf, parametersOf } from './template.ts';
 
 const INTERPRETERS =
   /^(python[\d.]*|pypy\d*|node(js)?|deno|bun|tsx|ts-node|ruby|perl|php|lua(jit)?[\d.]*|Rscript|julia|java|tclsh|pwsh|(ba|da|z|k|a|fi|c|tc)?sh|busybox|[gm]?awk)$/;
-/** Programs that run what an argument names, each with how. */
+/** Programs that can be made to run other programs through an argument, each with the explanation for the warning. */
 const RUNNERS: [RegExp, string][] = [
   [
     /^(env|xargs|sudo|su|nohup|nice|timeout|time|watch|strace|parallel|chroot|flock|setsid)$/,
@@ -22,6 +25,7 @@ const RUNNERS: [RegExp, string][] = [
 const ONLY_ASKS = /^(--version|-V|--help|-h)$/;
 const EVALUATES = /\b(eval|xargs|(ba|da|z)?sh +-c)\b[^\n;]*\$\{?ARG_/;
 
+/** Returns whether the caller can pass text of its own choice, as opposed to an enum value, a number or an object. */
 const isFree = ({ rules, shape }: Parameter) =>
   !shape && !rules.enum && (rules.type === 'string' || rules.type === 'path');
 
@@ -53,7 +57,7 @@ function riskOf({ program }: Step, parameters: Map<string, Parameter>): string |
 }
 
 export function warnOfRisks({ variants, parameters }: Command, report: Report): void {
-  const accept = 'If that is meant, add "acceptRisk: true" to the tool.';
+  const accept = 'If that is intended, add "acceptRisk: true" to the tool.';
   const risks = new Set(
     variants.flatMap(({ steps }) => steps.flatMap((step) => riskOf(step, parameters) ?? [])),
   );

@@ -1,4 +1,4 @@
-/** The JSON Schema of an object parameter. Whatever a caller sends, checking it takes linear time. */
+/** Compiles the JSON Schema of an object parameter. Validation takes linear time for any value that a caller sends. */
 import { createRequire } from 'node:module';
 import type { Ajv2020, ErrorObject, Options } from 'ajv/dist/2020.js';
 import { RE2JS } from 're2js';
@@ -14,42 +14,46 @@ export const MAX_OBJECT_VALUES = 50_000;
 
 const DEFINITION = /^#\/\$defs\/([\w.-]+)$/;
 const REFUSED = [
-  // They would mean something else once the schema is a part of its tool's.
+  // These would change their meaning once the schema is embedded in the tool's input schema.
   ...['$id', '$anchor', '$dynamicAnchor', '$dynamicRef', '$recursiveAnchor', '$recursiveRef'],
-  // Ajv can take quadratic time for the first, and lets keys such as "constructor" past the second.
+  // Ajv can take quadratic time for `contains`, and `unevaluatedProperties` misses keys such as "constructor".
   ...['contains', 'unevaluatedProperties'],
-  // Ajv's own, which clients do not know.
+  // These are Ajv extensions, which clients do not understand.
   ...['$async', 'nullable'],
 ];
 
-/** What is written out of habit, with what is meant. */
+/** Keywords that authors often write by mistake, each with the JSON Schema keywords to suggest instead. */
 const HABITS = new Map([
   ['min', 'minimum, minLength and minItems'],
   ['max', 'maximum, maxLength and maxItems'],
   ['example', 'examples'],
 ]);
 
+/** A `JSON.stringify` replacer that sorts keys, so that equal objects produce equal text. */
 const sortedKeys = (_: string, value: unknown) =>
   isRecord(value) ? Object.fromEntries(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1))) : value;
 
 const OPTIONS = { strict: false, strictSchema: true, validateFormats: false, ownProperties: true };
-/** It knows JSON Schema's own schema, which takes long to compile. */
+/** Validates schemas against the JSON Schema meta-schema. It is shared because the meta-schema is slow to compile. */
 let judge: Ajv2020 | undefined;
 
-/** Most policies have no schema, so Ajv is loaded at the first. */
+/** Creates an Ajv instance. Ajv is loaded on first use, because most policies have no object parameters. */
 function newAjv(options: Options): Ajv2020 {
-  // The cast is safe: it is the module whose types are imported above.
+  // The cast is safe: this is the module whose types are imported above.
   const loaded = createRequire(import.meta.url)('ajv/dist/2020.js') as { Ajv2020: typeof Ajv2020 };
   return new loaded.Ajv2020(options);
 }
 
 function regExp(pattern: string) {
   const compiled = RE2JS.compile(RE2JS.translateRegExp(pattern));
-  // Ajv tells patterns apart by their text.
+  // Ajv caches patterns by the result of `toString`.
   return { test: (text: string) => compiled.test(text), toString: () => pattern };
 }
 
-/** Each schema has an Ajv of its own, since one keeps all that it has compiled. */
+/**
+ * Compiles a schema, or throws if it is invalid. Each schema gets its own Ajv instance, because an instance never frees
+ * what it has compiled.
+ */
 function validatorOf(schema: JsonSchema) {
   judge ??= newAjv(OPTIONS);
   if (!judge.validateSchema(schema))
@@ -63,7 +67,7 @@ function validatorOf(schema: JsonSchema) {
   const code = { regExp: Object.assign(regExp, { code: 'RE2' }) };
   const ajv = newAjv({ ...OPTIONS, code, multipleOfPrecision: 8, meta: false, validateSchema: false });
   for (const keyword of [...REFUSED, 'uniqueItems']) ajv.removeKeyword(keyword);
-  // Ajv's own compares each item with every other.
+  // Ajv's built-in `uniqueItems` compares every pair of items, which takes quadratic time.
   ajv.addKeyword({
     keyword: 'uniqueItems',
     type: 'array',
@@ -76,7 +80,7 @@ function validatorOf(schema: JsonSchema) {
   return ajv.compile(schema);
 }
 
-/** The texts that stand under a key, at any depth. */
+/** Returns every string that is the value of `key`, at any depth. */
 function textsUnder(key: string, value: unknown): string[] {
   if (typeof value !== 'object' || value === null) return [];
   return Object.entries<unknown>({ ...value }).flatMap(([name, each]) =>
@@ -84,14 +88,17 @@ function textsUnder(key: string, value: unknown): string[] {
   );
 }
 
-/** With a definition that holds itself, a small value could take exponential time. */
+/**
+ * Throws if a `$ref` does not name one of `definitions`, or is recursive. With a recursive definition, even a small
+ * value could take exponential time to validate.
+ */
 function checkReferences(schema: JsonSchema, definitions: JsonSchema): void {
   const cleared = new Set<string>();
   const follow = (from: unknown, trail: string[]) => {
     for (const reference of textsUnder('$ref', from)) {
       const name = DEFINITION.exec(reference)?.[1];
       if (name === undefined || !Object.hasOwn(definitions, name))
-        throw new Error(`${quoted(reference)} is none of its $defs. Write #/$defs/NAME`);
+        throw new Error(`${quoted(reference)} is not one of its $defs. Write #/$defs/NAME`);
       if (trail.includes(name)) throw new Error(`${quoted(name)} refers to itself`);
       if (!cleared.has(name)) follow(definitions[name], [...trail, name]);
       cleared.add(name);
@@ -107,7 +114,7 @@ function describe({ instancePath, message = 'is not valid', params }: ErrorObjec
   return place + (allowedValues ? `must be one of ${JSON.stringify(allowedValues)}` : message);
 }
 
-/** What keeps a value from being any object parameter's. */
+/** Checks the limits that apply to every object parameter. Returns the problem, or `undefined` if there is none. */
 export function objectProblem(value: unknown): string | undefined {
   if (!isRecord(value)) return 'must be an object';
   let [level, count]: [unknown[], number] = [[value], 0];
@@ -115,7 +122,7 @@ export function objectProblem(value: unknown): string | undefined {
     const nests = level.filter((each) => typeof each === 'object' && each !== null);
     if (depth === MAX_OBJECT_DEPTH && nests.length > 0)
       return `is nested over ${MAX_OBJECT_DEPTH} levels deep`;
-    // JSON can spell one that it cannot write again.
+    // `JSON.parse` reads a number such as 1e999 as Infinity, which `JSON.stringify` cannot write back.
     if (level.some((each) => typeof each === 'number' && !Number.isFinite(each)))
       return 'holds a number that is too large';
     const parts = nests.map((each): unknown[] => (Array.isArray(each) ? each : Object.values(each)));
@@ -134,12 +141,13 @@ function whyUnusable(error: unknown): string {
   return meant ? `${message}. JSON Schema has ${meant}` : message;
 }
 
+/** Compiles an object parameter's schema. If it is invalid, reports the error and returns one that accepts anything. */
 export function compileShape(written: JsonSchema, report: Report): Shape {
   const { $schema = DIALECT, $defs, ...rest } = written;
   const schema = { type: 'object', ...rest };
   const definitions = isRecord($defs) ? $defs : {};
   try {
-    if ($schema !== DIALECT) throw new Error('it must be of JSON Schema 2020-12. Leave $schema out');
+    if ($schema !== DIALECT) throw new Error('it must use JSON Schema 2020-12. Leave $schema out');
     if (schema.type !== 'object') throw new Error('its type must be "object"');
     checkReferences(written, definitions);
     const validate = validatorOf({ ...schema, $defs });
@@ -148,8 +156,9 @@ export function compileShape(written: JsonSchema, report: Report): Shape {
         const error = validate(value) ? undefined : validate.errors?.at(-1);
         return error && describe(error);
       } catch {
-        // Comparing with an object of "enum" or "const" calls a key such as "valueOf".
-        return 'is none of the values that its schema allows';
+        // Ajv can throw when it compares the value with an object in "enum" or "const", because it calls a key such as
+        // "valueOf" as a method.
+        return 'is not one of the values that its schema allows';
       }
     };
     return { schema, definitions, problemOf };

@@ -1,4 +1,4 @@
-/** Warnings for what would work in a shell or in another tool's templates, and here is only text. */
+/** Warns about syntax that works in a shell or in other tools' templates, but that Warroom treats as plain text. */
 import { didYouMean } from '../names.ts';
 import { variableOf } from './parameter.ts';
 import type { Report } from '../problems.ts';
@@ -26,7 +26,7 @@ export function warnOfShellHabits(
     }
     for (const variable of new Set(script.match(/(?<=\$\{?)ARG_\w+/g))) {
       if (variables.includes(variable) || script.includes(`${variable}=`)) continue;
-      report.at('script').warn(`No parameter arrives as $${variable}.${didYouMean(variable, variables)}`);
+      report.at('script').warn(`No parameter is passed as $${variable}.${didYouMean(variable, variables)}`);
     }
   }
 }
@@ -45,7 +45,7 @@ function habitInRun(run: string | string[], names: string[]): string | undefined
     names.includes(name),
   );
   if (misspelt) return `${misspelt[0]} is not replaced. Write {{${misspelt[1]}}}.`;
-  if (/^cd\s/.test(line)) return 'cd is a shell’s own command. Give the folder as "cwd".';
+  if (/^cd\s/.test(line)) return 'cd is a shell built-in. Set the directory with "cwd".';
   if (Array.isArray(run)) {
     return /^[^/]*\s/.test(run[0] ?? '')
       ? 'In a list, each word is an item of its own. Split this one.'
@@ -54,6 +54,6 @@ function habitInRun(run: string | string[], names: string[]): string | undefined
   const special = /\$\{?[A-Za-z_]\w*\}?|\S*\*\S*|(?<!\S)~\S*/.exec(line.replace(QUOTED, '_'))?.[0];
   return (
     special &&
-    `No shell sees "run", so ${special} is passed as it is. Use "script", or put it in quotes if that is meant.`
+    `"run" does not use a shell, so ${special} is passed as it is. Use "script", or put it in quotes if that is intended.`
   );
 }

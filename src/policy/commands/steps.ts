@@ -8,16 +8,17 @@ import { appendTheRest, compileWords, mentioned } from './run.ts';
 import { warnOfShellHabits, warnOfShellVariable } from './shell-habits.ts';
 import { literalOf, parametersOf, parseTemplate, type Template } from './template.ts';
 
-/** Parts a variable's value into plain text and references. */
+/** Splits an environment variable's value into runs of plain text, each with the reference that follows it. */
 export type Split = (text: string, report: Report) => { plain: string; then: Text }[];
 
 type Setting = Pick<Step, 'cwd' | 'env'>;
 
-/** Turns a tool's `run`, `script` or `steps`, or a variant's, into steps. */
+/** Compiles the body (`run`, `script` or `steps`) of one tool, and of each of its variants, into steps. */
 export class StepCompiler {
   readonly cwd: Template;
   readonly outputPath: Template | undefined;
   readonly #env: Step['env'];
+  /** The parameters that no body compiled so far uses. It is `undefined` before the first body. */
   #unused: Parameter[] | undefined;
 
   constructor(
@@ -34,9 +35,10 @@ export class StepCompiler {
     this.#env = this.#variables(tool.env, report);
   }
 
+  /** Compiles the body of the tool or of one variant. Problems are added to `report` and not thrown. */
   body({ steps, ...program }: BodyEntry, report: Report): Step[] {
     const { parameters } = this;
-    if ([program.run, program.script, steps].filter((each) => each !== undefined).length !== 1)
+    if ([program.run, program.script, steps].filter((value) => value !== undefined).length !== 1)
       report.error('A tool needs either "run" or "script" or "steps", and only one of them.');
     const compiled = steps?.map((step, index) => {
       const at = report.at('steps', index);
@@ -54,6 +56,8 @@ export class StepCompiler {
     const placed = new Set([...templates, this.cwd, (steps && this.outputPath) ?? []].flatMap(parametersOf));
     const rest = [...parameters.values()].filter(({ name, stdin }) => !stdin && !placed.has(name));
     const [only] = compiled;
+    // Parameters without a placeholder are appended to a single `run`, and reach a script as environment variables.
+    // A list of steps that has no script does not receive them.
     let dropped: Parameter[] = [];
     if (!steps && only?.program.kind === 'run') appendTheRest(only.program.words, rest, this.report);
     else if (compiled.every((step) => step.program.kind === 'run')) dropped = rest;
@@ -62,7 +66,7 @@ export class StepCompiler {
     return compiled;
   }
 
-  /** Once all bodies are compiled: one variant may do without a parameter that another uses. */
+  /** Reports parameters that no body uses. Call it last, because one variant may omit a parameter that another uses. */
   reportUnused(): void {
     for (const { name } of this.#unused ?? [])
       this.report.at('steps').error(`No step uses "${name}". Write {{${name}}} where it belongs.`);
@@ -84,7 +88,7 @@ export class StepCompiler {
       const at = this.report.at('params', parameter.name);
       if (parameter.flag && onlyForScripts.includes(parameter) && this.tool.variants.length === 0)
         at.at('flag').error(`A script gets this as $${variable}, and no flag. Remove "flag".`);
-      if (variables.has(variable)) at.error(`Another parameter also arrives as $${variable}. Rename one.`);
+      if (variables.has(variable)) at.error(`Another parameter is also passed as $${variable}. Rename one.`);
       variables.add(variable);
     }
   }
@@ -97,7 +101,7 @@ export class StepCompiler {
 
   #folder(text: string, report: Report): Template {
     const template = this.#single(parseTemplate(text, this.parameters), report);
-    if (leavesWorkspace(literalOf(template) ?? '.')) report.error('Name a folder inside /workspace.');
+    if (leavesWorkspace(literalOf(template) ?? '.')) report.error('Name a directory inside /workspace.');
     return template;
   }
 

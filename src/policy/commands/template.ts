@@ -1,12 +1,15 @@
 import type { Text } from '../references.ts';
 
-/** Text with `{{name}}` placeholders. Other braces, as in `--format {{.Names}}`, are text. */
+/** Parsed text with `{{name}}` placeholders. Other braces, as in `--format {{.Names}}`, are plain text. */
 export type Template = readonly (Text[number] | { parameter: string })[];
 
-/** Stands for two opening braces that begin no placeholder. */
+/** The escape sequence for a literal `{{`. */
 export const BRACES = "{{'{{'}}";
 
-/** A name of another form than a plain word is a placeholder only where `parameters` has it. */
+/**
+ * Parses text into literal parts and placeholders. A name that contains a dot or does not start with a letter counts as
+ * a placeholder only if it is in `parameters`.
+ */
 export function parseTemplate(text: string, parameters?: ReadonlyMap<string, unknown>): Template {
   return text
     .split(/(\{\{'\{\{'\}\}|\{\{\s*[\w.-]+\s*\}\})/)
@@ -26,7 +29,7 @@ export function parametersOf(template: Template): string[] {
   return template.flatMap((part) => (isParameter(part) ? part.parameter : []));
 }
 
-/** The text of a template that has no placeholder. */
+/** Returns a template's text, or `undefined` if the template contains a placeholder or a reference. */
 export function literalOf(template: Template | undefined): string | undefined {
   return template?.every((part) => typeof part === 'string') ? template.join('') : undefined;
 }

@@ -1,4 +1,7 @@
-/** Whether a value is one that its parameter takes. `input-schema.ts` says the same in JSON Schema. */
+/**
+ * Validates a value against its parameter's rules. `input-schema.ts` states the same rules in JSON Schema. A problem is
+ * returned as the rest of a sentence about the value, such as "must be a string".
+ */
 import type { Parameter, ScalarRules, Value } from '../policy.ts';
 import { objectProblem } from './shape.ts';
 
@@ -28,7 +31,7 @@ export function scalarProblem(rules: ScalarRules, value: unknown): string | unde
   }
   if (typeof value === 'number') return rangeProblem(value, rules, 'be');
   if (typeof value !== 'string') return undefined;
-  if (rules.type === 'path' && value === '') return 'must not be empty: "." is the folder itself';
+  if (rules.type === 'path' && value === '') return 'must not be empty: "." is the current directory';
   const bounded = rules.min !== undefined || rules.max !== undefined;
   const length = bounded ? rangeProblem(codePoints(value), rules, 'have', ' characters') : undefined;
   if (length) return length;
@@ -47,7 +50,10 @@ function arrayProblem(rules: ScalarRules, bounds: { min?: number; max?: number }
   return problem;
 }
 
-/** `carriageProblem` is asked about what a command would get, before the parameter's own rules, whose cost grows with the value. */
+/**
+ * Returns the value to pass to the command (JSON text for an object), or the problem with it. `findPassingProblem`
+ * checks that value before the parameter's own rules do, because their cost grows with the value's size.
+ */
 export function checkValue(
   { rules, array, shape }: Parameter,
   value: unknown,
@@ -61,11 +67,14 @@ export function checkValue(
     return array ? arrayProblem(rules, array, value) : scalarProblem(rules, value);
   };
   const problem = carriageProblem?.(carried) ?? ownProblem();
-  // The cast states what was just checked.
+  // The cast is safe: the value has just been validated.
   return problem ? { problem } : { value: carried as Value };
 }
 
-/** A value that arrives as text. What is not of the parameter's type stays text, and is then refused. */
+/**
+ * Parses a value that arrives as text: as JSON, unless the parameter takes a string or a path. Invalid JSON is returned
+ * as text, so that validation refuses it later.
+ */
 export function valueFromText(parameter: Parameter | undefined, text: string): unknown {
   const { rules, array, shape } = parameter ?? {};
   if (!array && !shape && (rules?.type === 'string' || rules?.type === 'path')) return text;

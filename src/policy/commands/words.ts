@@ -1,10 +1,14 @@
+/** Thrown when a command line cannot be split into argv. Its message is meant for the policy's author. */
 export class WordsError extends Error {}
 
 const PIECE =
   /([ \t\n]+)|'([^']*)'|"((?:[^"\\]|\\[^])*)"|\\([^])|(\{\{(?:[ \t]*[\w.-]+[ \t]*|'\{\{')\}\})|([^])/gy;
 const SHELL_ONLY = '|&;<>`';
 
-/** Splits a command line as a POSIX shell would quote it. Nothing is expanded. What only a shell would understand is an error, unless it is to be text. */
+/**
+ * Splits a command line into argv by POSIX quoting rules, without expanding anything. Throws a `CommandLineError` for
+ * an unclosed quote. It also throws for syntax that needs a shell, such as `|`, unless `shellSyntax` is `'text'`.
+ */
 export function splitWords(line: string, { shellSigns } = { shellSigns: 'errors' }): string[] {
   const strict = shellSigns === 'errors';
   const words: string[] = [];
@@ -20,7 +24,7 @@ export function splitWords(line: string, { shellSigns } = { shellSigns: 'errors'
         line.slice(index).trim() !== ''
       ) {
         throw new WordsError(
-          '"run" is one command. End the line with \\ to go on, or use "script" for several.',
+          '"run" is one command. End the line with \\ to continue it, or use "script" for several.',
         );
       }
       if (word !== undefined) words.push(word);
@@ -34,7 +38,7 @@ export function splitWords(line: string, { shellSigns } = { shellSigns: 'errors'
     ) {
       const operator = /^(\$\(|[|&;<>]+|`)/.exec(line.slice(index))?.[0];
       throw new WordsError(
-        `No shell sees "run", so ${operator} would not work. Use "script", or put it in quotes.`,
+        `"run" does not use a shell, so ${operator} would not work. Use "script", or put it in quotes.`,
       );
     } else if (escaped !== '\n') {
       const unescaped = double?.replace(/\\([$`"\\])|\\\n/g, '$1');

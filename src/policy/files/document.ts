@@ -5,18 +5,18 @@ import { type Finding, PolicyError } from '../problems.ts';
 import { type PolicyFile, policySchema } from '../schema/file.ts';
 import { readSource, type Source } from './source.ts';
 
-/** One file of a policy, whose shape has been checked. */
+/** One policy file that has passed schema validation. */
 export interface PolicyDocument {
   file: string;
   value: PolicyFile & { skills?: Record<string, Skill> };
-  /** It is a role's folder, whose errors cost only that role. */
+  /** True for a role directory. An error in it disables only that role, and the rest of the policy still loads. */
   standsAlone?: boolean;
   locate: Source['locate'];
-  /** What the `file` of each prompt or resource holds, by its entry. */
+  /** The contents of the `file` that a prompt or a resource names, keyed by its entry in `value`. */
   attachments: Map<object, Buffer>;
 }
 
-/** Only the first file of a policy needs a `version`. */
+/** Parses and validates a policy file, or throws a `PolicyError`. Only the policy's main file needs a `version`. */
 export function readDocument(file: string, bytes: Buffer, isFirst: boolean): PolicyDocument {
   const { value, locate } = readSource(file, bytes);
   const parsed = policySchema.safeParse(value ?? {}, { error: wording });
@@ -37,6 +37,7 @@ const KINDS: Record<string, string> = {
   boolean: 'true or false',
 };
 
+/** Returns the message that a policy's author sees for a zod issue, or `undefined` to keep zod's own message. */
 export function wording(issue: z.core.$ZodRawIssue): string | undefined {
   if (issue.input === undefined) return 'This key is required. Add it.';
   if (issue.input === null) return 'This needs a value.';
@@ -54,6 +55,7 @@ export function wording(issue: z.core.$ZodRawIssue): string | undefined {
   }
 }
 
+/** Converts a zod issue into problems: one for each unknown key, and otherwise just one. */
 export function findingsOf(issue: z.core.$ZodIssue): Finding[] {
   const { path, message } = issue;
   if (issue.code !== 'unrecognized_keys') {

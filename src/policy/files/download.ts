@@ -6,13 +6,16 @@ import { MAX_FILE_BYTES } from './reader.ts';
 
 const DEADLINE_MS = 15_000;
 
-/** By checksum, so a reload needs no network. */
+/** Downloads are cached by checksum, so that reloading the policy needs no network access. */
 const known = new LRUCache<string, Buffer>({
   maxSize: 16 * MAX_FILE_BYTES,
   sizeCalculation: ({ length }) => length + 1,
 });
 
-/** The checksum vouches for the content, wherever a redirect has led. */
+/**
+ * Downloads an included policy file. Throws if the request fails, the file is too large or the checksum differs.
+ * Redirects are safe to follow, because the checksum verifies the content.
+ */
 export async function download(url: string, sha256: string): Promise<Buffer> {
   const wanted = sha256.toLowerCase();
   const kept = known.get(wanted);
@@ -25,7 +28,7 @@ export async function download(url: string, sha256: string): Promise<Buffer> {
   if (!response.ok) throw new Error(`the server answered ${response.status}`);
   const actual = createHash('sha256').update(bytes).digest('hex');
   if (actual !== wanted)
-    throw new Error(`its sha256 is ${actual}. If you have read it and trust it, write that`);
+    throw new Error(`its sha256 is ${actual}. If you have read the file and trust it, use that checksum`);
   known.set(wanted, bytes);
   return bytes;
 }

@@ -18,21 +18,23 @@ type Include = NonNullable<PolicyFile['include']>[number];
 const isRemote = (file: string) => file.startsWith('https://');
 const beside = (file: string, path: string) => (isAbsolute(path) ? path : join(dirname(file), path));
 
-/** The files of one layer: a first one and all that it includes, each once. */
+/** Loads a layer's main file and everything that it includes. Each file is loaded only once. */
 export class LayerFiles {
   readonly documents: PolicyDocument[] = [];
+  /** True if one of the files includes `warroom:roles`. */
   wantsBuiltInRoles = false;
   readonly #seen = new Set<string>();
-  /** The layer is then broken, and does not wait out the deadlines of its other URLs too. */
+  /** One failed download already breaks the layer, so later URLs are skipped to avoid waiting for more timeouts. */
   #hasFailedUrl = false;
 
   constructor(
     private readonly reader: PolicyReader,
     private readonly problems: Problem[],
-    /** Whether a file or a folder belongs to another layer, which a glob passes over. */
+    /** Returns whether an include's glob must skip a path, because it belongs to another layer, a role or a skill. */
     private readonly isAnothers: (file: string) => boolean = () => false,
   ) {}
 
+  /** Adds a file and its includes to `documents`. Errors in the files are added to `problems` and not thrown. */
   async add(file: string, bytes: Buffer, isFirst: boolean, depth = 0): Promise<void> {
     const identity = identityOf(file);
     if (this.#seen.has(identity)) return;
@@ -43,7 +45,8 @@ export class LayerFiles {
       document = readDocument(file, bytes, isFirst);
     } catch (error) {
       if (!(error instanceof PolicyError)) throw error;
-      return void this.problems.push(...error.problems);
+      this.problems.push(...error.problems);
+      return;
     }
     this.documents.push(document);
     this.#attach(document);
@@ -63,10 +66,11 @@ export class LayerFiles {
 
   #read(from: PolicyDocument, place: Place, file: string): Buffer | undefined {
     try {
-      if (isRemote(from.file)) throw new Error('a file from a URL can name no file of this machine');
+      if (isRemote(from.file)) throw new Error('a file from a URL cannot refer to local files');
       return this.reader.read(file);
     } catch (error) {
-      return void this.#report(from, place, `Cannot read ${file}: ${whyUnreadable(error)}.`);
+      this.#report(from, place, `Cannot read ${file}: ${whyUnreadable(error)}.`);
+      return undefined;
     }
   }
 
@@ -87,13 +91,16 @@ export class LayerFiles {
     depth: number,
   ): Promise<void> {
     const complain = (message: string) => this.#report(from, place, message);
-    if (depth > MAX_DEPTH) return complain(`Includes go ${MAX_DEPTH} levels deep at most.`);
+    if (depth > MAX_DEPTH) return complain(`Includes can be nested ${MAX_DEPTH} levels deep at most.`);
     if ((path === undefined) === (url === undefined)) return complain('Write a path, or { url, sha256 }.');
     if (url && !sha256)
       return complain('A URL needs its checksum. Write { url: …, sha256: … }, with what sha256sum prints.');
     if (path && sha256) return complain('Only a URL takes a checksum.');
     const pack = path && /^warroom:(.*)/.exec(path)?.[1];
-    if (pack === 'roles') return void (this.wantsBuiltInRoles = true);
+    if (pack === 'roles') {
+      this.wantsBuiltInRoles = true;
+      return;
+    }
     if (pack !== undefined && !PACKS.includes(pack))
       return complain(
         `There is no pack "${pack}".${didYouMean(pack, PACKS) || ` The packs are: ${PACKS.join(', ')}.`}`,
@@ -129,7 +136,7 @@ export class LayerFiles {
   }
 }
 
-/** A query may hold a token. */
+/** Returns a URL without its query and credentials, which may contain a token. */
 function shownUrl(url: string): string {
   const { origin = 'https://', pathname = '' } = URL.parse(url) ?? {};
   return origin + pathname;

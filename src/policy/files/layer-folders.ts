@@ -28,13 +28,17 @@ function problemIn(file: string, message: string, severity: Problem['severity'] 
   return { severity, file, line: 1, column: 1, message };
 }
 
-/** The layers that lie directly on another, each with what is wrong with its place. */
+/** The names of a layer's child layers, each with any problems with its name or location on disk. */
 export type LayerIndex = ReadonlyMap<string, Problem[]>;
 
-/** Finds and reads one layer's files. What is misplaced is an error, since it would leave rights that it was meant to take away. */
+/**
+ * Finds and reads the files of one layer. A misplaced file is an error, because ignoring it could leave in force
+ * permissions that it was meant to remove.
+ */
 export class LayerFolder {
+  /** False if the policy was given as a single file, in which case it has no other layers. */
   readonly #isFolder: boolean;
-  /** The folder of the whole policy. */
+  /** The root directory of the whole policy. */
   readonly root: string;
   readonly #folder: string;
 
@@ -51,6 +55,7 @@ export class LayerFolder {
     this.#folder = name === BASE ? this.root : join(this.root, name);
   }
 
+  /** Reads the layer. Throws if its directory or main file is unreadable, and adds other errors to `problems`. */
   async read(): Promise<Layer> {
     const { name, reader, problems } = this;
     const folder = this.#folder;
@@ -62,21 +67,26 @@ export class LayerFolder {
         attempt(file, () => reader.read(file)),
         name === BASE,
       );
-    const inFolder = (kind: 'roles' | 'skills') =>
+    const directoryReader = new RoleFolders(reader, problems);
+    const inFolder = (kind: 'roles' | 'skills', read: (path: string) => PolicyDocument[]) =>
       this.#isFolder && this.#list(folder).includes(`${kind}/`)
-        ? attempt(folder, () => new RoleFolders(reader, problems)[kind](join(folder, kind)))
+        ? attempt(folder, () => read(join(folder, kind)))
         : [];
-    const roles = inFolder('roles');
+    const roles = inFolder('roles', (path) => directoryReader.roles(path));
     if (name !== BASE) this.#checkRoles(folder, roles);
     if (files.wantsBuiltInRoles && file && name !== BASE)
       this.#complain(file, 'Only the base can include warroom:roles. Here a role can extend one of them.');
-    const documents = [...files.documents, ...roles, ...inFolder('skills')];
+    const skills = inFolder('skills', (path) => directoryReader.skills(path));
+    const documents = [...files.documents, ...roles, ...skills];
     const kind = this.#kindAbove();
     if (kind) this.#checkSpelling(folder, kind);
     return { name, documents, wantsBuiltInRoles: files.wantsBuiltInRoles || roles.length > 0 };
   }
 
-  /** Lists the base's tenants or a tenant's rooms. It has its own reader, since a new one does not change this layer. */
+  /**
+   * Lists the tenant layers of the base, or the room layers of a tenant. It takes a separate reader, so that adding a
+   * child layer does not count as a change to this layer.
+   */
   listAbove(reader: PolicyReader): LayerIndex {
     const index = new Map<string, Problem[]>();
     const kind = this.#kindAbove();
@@ -93,8 +103,11 @@ export class LayerFolder {
       if (name !== entry && NAME.test(name)) add(name);
       else if (name !== entry) add(name, problemIn(join(parent, name), `A name here has ${NAME_RULE}.`));
       else if (stem !== name)
-        add(stem, problemIn(join(parent, name), `A layer is a folder. Move this to ${stem}/policy.yaml.`));
-      // A link that leads nowhere may have led to a layer.
+        add(
+          stem,
+          problemIn(join(parent, name), `A layer must be a directory. Move this to ${stem}/policy.yaml.`),
+        );
+      // A broken symlink may have pointed to a layer, so list it as one.
       else if (NAME.test(name) && !existsSync(join(parent, name))) add(name);
     }
     return index;
@@ -105,7 +118,7 @@ export class LayerFolder {
     return this.name === BASE ? 'tenants' : layerBelow(this.name) === BASE ? 'rooms' : undefined;
   }
 
-  /** Whether a path is of a layer that is neither this one nor below it, or of a role or a skill. */
+  /** Returns whether a path belongs to a role, a skill, or a layer other than this one and its ancestors. */
   #isAnothers(file: string): boolean {
     const path = relative(this.root, file).replaceAll(sep, '/') + (file.endsWith(sep) ? '/' : '');
     const [holder = ''] = IN_A_LAYER.exec(path) ?? [];
@@ -122,7 +135,7 @@ export class LayerFolder {
       const path = join(folder, 'roles', found);
       const isInARole = found.includes('/') && roles.some(({ file }) => dirname(file) === dirname(path));
       if (!isInARole && found !== 'registry.json' && !this.reader.files.has(resolve(path)))
-        this.#complain(path, 'A role is a folder with role.yaml in it. Move this, or include it.');
+        this.#complain(path, 'A role must be a directory with role.yaml in it. Move this, or include it.');
     }
   }
 
@@ -132,13 +145,14 @@ export class LayerFolder {
       if (FIRST_FILES.includes(basename(path)) && existsSync(join(root, 'tenants')))
         this.#complain(
           path,
-          `The layers under tenants/ do not apply. For them, name the folder ${root} as the policy.`,
+          `The layers under tenants/ do not apply. To apply them, pass the directory ${root} as the policy.`,
           'warning',
         );
       return path;
     }
     const names = this.#list(this.#folder);
-    // Docker makes a folder in place of a mounted file that is missing. Reading that fails, and says why.
+    // If a bind-mounted file is missing, Docker creates a directory in its place. Select that directory too, so that
+    // reading it fails with a clear message.
     const first =
       FIRST_FILES.find((name) => names.includes(name)) ??
       FIRST_FILES.find((name) => this.name === BASE || names.includes(`${name}/`));
@@ -146,15 +160,16 @@ export class LayerFolder {
     if (!first && stray)
       this.#complain(
         join(this.#folder, stray),
-        'A layer begins with policy.yaml. Rename this, or include it from there.',
+        'A layer’s main file must be policy.yaml. Rename this, or include it from there.',
       );
     return first && join(this.#folder, first);
   }
 
+  /** Reports directories whose name differs from `expectedName` only by case or by a missing final "s". */
   #checkSpelling(folder: string, wanted: string): void {
     for (const name of this.#list(folder))
       if (name !== `${wanted}/` && name.toLowerCase().replace(/s?\/$/, 's/') === `${wanted}/`)
-        this.#complain(join(folder, name), `Only a folder named ${wanted}/ counts. Rename this.`);
+        this.#complain(join(folder, name), `Only a directory named ${wanted}/ is read. Rename this.`);
   }
 
   #list(folder: string): string[] {

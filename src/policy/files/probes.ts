@@ -1,23 +1,30 @@
-/** Probes remember what a file or a search looked like, and tell cheaply whether it has changed. */
+/** A probe remembers the state of a file or the result of a search, and cheaply detects whether it has changed. */
 import { type Dirent, readdirSync, type Stats, statSync } from 'node:fs';
 import { join } from 'node:path';
 
-/** A coarse clock can give a folder the same time for two changes, so a search is repeated once after a change. */
+/**
+ * A search is repeated once, this long after a change, because coarse timestamps can give a directory the same
+ * modification time for two changes.
+ */
 const CONFIRM_MS = 2000;
-/** Some shared file systems do not keep a folder's time, so a search is also repeated this often. */
+/** A search is also repeated at this interval, because some shared file systems do not update directory timestamps. */
 const REFRESH_MS = 60_000;
 
 export interface Probe {
-  /** How many paths `hasChanged` usually asks the system about. */
+  /** The number of `stat` calls that `hasChanged` usually makes. */
   readonly cost: number;
   hasChanged(): boolean;
 }
 
 export type ReadFolder = (folder: string) => Dirent[];
 
+/** The metadata that changes when a file does, or a string that says why there is none. */
 type Stamp = Pick<Stats, 'dev' | 'ino' | 'size' | 'mtimeMs' | 'ctimeMs'> | string;
 
-/** Links are followed, so a swapped one counts. A pipe's times change as it is read, and are left out. */
+/**
+ * Reads a path's stamp. Symlinks are followed, so pointing one at another file counts as a change. A pipe gets a
+ * constant stamp, because reading it changes its timestamps.
+ */
 function readStamp(path: string, withFolders: boolean): Stamp {
   try {
     const stats = statSync(path, { throwIfNoEntry: false });
@@ -41,6 +48,7 @@ function isSame(a: Stamp, b: Stamp): boolean {
   );
 }
 
+/** Detects changes to one file. */
 export class FileProbe implements Probe {
   readonly cost = 1;
   readonly #stamp: Stamp;
@@ -54,13 +62,16 @@ export class FileProbe implements Probe {
   }
 }
 
-/** A listing or a glob. It searches again only when a folder that it has read, or a link in one, has a new stamp. */
+/**
+ * Detects changes to the result of a directory listing or a glob. It repeats the search only when a directory that it
+ * read, or a symlink in one, has a new stamp, or when a periodic recheck is due.
+ */
 export class SearchProbe implements Probe {
   readonly found: string;
   #stamps: [string, Stamp][];
   #searchAt = performance.now() + CONFIRM_MS;
 
-  /** `search` reads every folder with the function that it is given. */
+  /** `search` must read directories only through the function that it receives, so that the probe can track them. */
   constructor(private readonly search: (readFolder: ReadFolder) => string) {
     ({ found: this.found, stamps: this.#stamps } = this.#run());
   }
@@ -69,6 +80,7 @@ export class SearchProbe implements Probe {
     return this.#stamps.length;
   }
 
+  /** If the search is repeated and its result is the same, this also stores the new stamps and schedules a recheck. */
   hasChanged(): boolean {
     const isTouched = this.#stamps.some(([path, stamp]) => !isSame(stamp, readStamp(path, true)));
     if (!isTouched && performance.now() < this.#searchAt) return false;

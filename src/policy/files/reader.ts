@@ -19,7 +19,7 @@ export const MAX_FILE_BYTES = 4 * MIB;
 const MAX_TOTAL_BYTES = 64 * MIB;
 const MAX_FILES = 10_000;
 
-/** A pipe has no size to ask for. */
+/** Reads a file of up to `MAX_FILE_BYTES`. The limit is enforced while reading, because a pipe has no known size. */
 function readBounded(path: string, waitsForPipes: boolean): Buffer {
   const fd = openSync(path, constants.O_RDONLY | (waitsForPipes ? 0 : constants.O_NONBLOCK));
   try {
@@ -39,13 +39,13 @@ function readBounded(path: string, waitsForPipes: boolean): Buffer {
 export function whyUnreadable(error: unknown): string {
   const known: Record<string, string> = {
     ENOENT: 'there is no such file',
-    EISDIR: 'it is a folder',
+    EISDIR: 'it is a directory',
     EACCES: 'this user may not read it',
   };
   return known[String(codeOf(error))] ?? messageOf(error);
 }
 
-/** A link that cannot be followed counts as a file, so it does not spoil the listing of its neighbours. */
+/** Returns false for a broken symlink instead of throwing, so that the other entries can still be listed. */
 function isFolder(parent: string, entry: Dirent): boolean {
   try {
     return (entry.isSymbolicLink() ? statSync(join(parent, entry.name)) : entry).isDirectory();
@@ -54,7 +54,10 @@ function isFolder(parent: string, entry: Dirent): boolean {
   }
 }
 
-/** A folder that is not there is empty. One that cannot be read throws, since it may hold a layer that takes rights away. */
+/**
+ * Lists a directory. A missing directory counts as empty. An unreadable one throws, because it may contain a layer
+ * that removes permissions.
+ */
 function listNames(folder: string, readFolder: ReadFolder): string[] {
   try {
     return readFolder(folder)
@@ -64,22 +67,25 @@ function listNames(folder: string, readFolder: ReadFolder): string[] {
     if (codeOf(error) === 'ENOTDIR') return [];
     if (codeOf(error) !== 'ENOENT') throw error;
     if (lstatSync(folder, { throwIfNoEntry: false })?.isSymbolicLink())
-      throw new Error('it is a link that leads nowhere', { cause: error });
+      throw new Error('it is a broken symlink', { cause: error });
     return [];
   }
 }
 
-/** Reads what one layer is made of, and can tell later whether any of that has changed. */
+/** Reads the files and directories of one layer within size limits, and can later detect whether any has changed. */
 export class PolicyReader {
-  /** Absolute paths, as they were named: the files that were read, and the folders that were searched. */
+  /** The absolute paths of the files that were read. Symlinks are not resolved, here or in `searchedDirectories`. */
   readonly files = new Set<string>();
   readonly searched = new Set<string>();
   readonly #probes = new Map<string, Probe>();
   #bytes = 0;
-  /** The working directory may be a workspace, and so no `.env` is read from it. */
+  /** If true, no `.env` file is read from the working directory, which may be a workspace. */
   keepsToItsFolder = false;
 
-  /** `guard` throws for a file or a URL that may not be read. Waiting for a pipe stops the whole process. */
+  /**
+   * `assertAllowed` throws for a path or a URL that must not be read. If `waitsForPipes` is false, reading a pipe
+   * throws, because waiting for one blocks the whole process.
+   */
   constructor(
     readonly guard: (place: string) => void = () => {},
     private readonly waitsForPipes = true,
@@ -90,36 +96,45 @@ export class PolicyReader {
     return false;
   }
 
-  /** How many paths `hasChanged` usually asks the system about. */
+  /** The number of `stat` calls that `hasChanged` usually makes. */
   get cost(): number {
     let sum = 0;
     for (const { cost } of this.#probes.values()) sum += cost;
     return sum;
   }
 
+  /** Returns a file's contents. Throws if it is not allowed, cannot be read, or exceeds a size or count limit. */
   read(path: string): Buffer {
     this.guard(path);
     if (!this.#probes.has(path)) this.#probes.set(path, new FileProbe(path));
-    if (this.files.size >= MAX_FILES) throw new Error(`a layer has ${MAX_FILES} files at most`);
+    if (this.files.size >= MAX_FILES) throw new Error(`a layer can have ${MAX_FILES} files at most`);
     const bytes = readBounded(path, this.waitsForPipes);
     this.files.add(resolve(path));
-    if ((this.#bytes += bytes.length) > MAX_TOTAL_BYTES)
-      throw new Error(`a layer’s files have ${formatSize(MAX_TOTAL_BYTES)} at most in all`);
+    this.#bytes += bytes.length;
+    if (this.#bytes > MAX_TOTAL_BYTES)
+      throw new Error(`a layer’s files can total ${formatSize(MAX_TOTAL_BYTES)} at most`);
     return bytes;
   }
 
-  /** The names in a folder, with a slash after those of folders. Hidden ones are left out, such as a ConfigMap's `..data`. */
+  /**
+   * Returns the sorted names in a directory, with a trailing slash on subdirectories. Hidden entries, such as a
+   * ConfigMap's `..data`, are omitted. Throws if the directory exists but cannot be read.
+   */
   list(folder: string): string[] {
     this.searched.add(resolve(folder));
     return this.#search([folder], (readFolder) => listNames(folder, readFolder));
   }
 
-  /** `skips` picks the files to leave out, and the folders not to enter, whose paths end in a slash. */
+  /**
+   * Returns the sorted paths that match `pattern`, relative to `directory`. `base` is the directory that the pattern's
+   * fixed prefix names. `shouldSkip` excludes files and whole directories; a directory's path ends in a slash.
+   */
   glob(pattern: string, folder: string, base: string, skips?: (path: string) => boolean): string[] {
     this.guard(base);
     this.searched.add(resolve(base));
     return this.#search([folder, pattern, skips ? 'some' : 'all'], (readFolder) => {
-      // The crawler is in a skipped folder only where a link has led it there, and knows those files by other paths.
+      // The crawler reaches a skipped directory only through a symlink. It then reports the files under the symlink's
+      // path, so do not filter that directory's entries by their real paths.
       const read = (parent: string) =>
         !skips || skips(join(parent, '/'))
           ? readFolder(parent)
@@ -131,15 +146,16 @@ export class PolicyReader {
         ignore: ['**/node_modules/**'],
         deep: 8,
         expandDirectories: false,
-        // The cast is safe: the crawler always asks for entries with their types.
+        // The cast is safe: the crawler always passes `withFileTypes: true`.
         fs: { readdirSync: read as unknown as typeof readdirSync },
       };
       return globSync(pattern, options).filter((file) => !skips?.(resolve(folder, file)));
     });
   }
 
-  /** A search that is asked for again gets its first answer, so that a layer is read from one listing. */
+  /** Runs a search. Repeating a query returns its first result, so that a layer is read from one consistent listing. */
   #search(query: string[], find: (readFolder: ReadFolder) => string[]): string[] {
+    // A probe compares strings, so join the paths with NUL characters, and mark an error with a leading NUL.
     const search = (readFolder: ReadFolder) => {
       try {
         return find(readFolder).sort().join('\0');

@@ -1,4 +1,4 @@
-/** `roles/<name>/` and `skills/<name>/`, each read as a document of its layer. */
+/** Reads each `roles/<name>/` and `skills/<name>/` directory as a document of its layer. */
 import { statSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { z } from 'zod';
@@ -14,7 +14,7 @@ const SETTINGS = ['role.json', 'role.yaml', 'role.yml'];
 const PROMPT = 'ROLE.md';
 export const SKILL_FILE = 'SKILL.md';
 const [MAX_SKILL_FILES, MAX_SKILL_BYTES] = [200, 4 * 2 ** 20];
-/** OSTwin's, which mean nothing here. */
+/** Keys that Warroom ignores, so that role directories written for OSTwin, another agent tool, load unchanged. */
 const PASSED_OVER =
   /^(_.*|\$schema|name|cli|instance_type|allowed_mcp_tools|restricted_tools|tags|platform|provider|max_retries|temperature|version)$/;
 
@@ -22,7 +22,7 @@ const roleFile = z.object({
   ...ROLE_KEYS,
   prompt_file: z
     .string()
-    .regex(/^(?!\/|.*\.\.)/, 'Name a file inside the role’s folder.')
+    .regex(/^(?!\/|.*\.\.)/, 'Name a file inside the role’s directory.')
     .optional(),
 });
 const registry = z.object({ capability_aliases: z.record(z.string(), z.string()).default({}) });
@@ -32,7 +32,10 @@ const atTop =
   (file: string): Source['locate'] =>
   ({ severity, message }) => ({ severity, file, line: 1, column: 1, message });
 
-/** Markdown without its front matter, and the description in that. People write colons there that YAML would refuse. */
+/**
+ * Returns a Markdown file's body and the description in its front matter. The front matter is not parsed as YAML,
+ * because descriptions often contain unquoted colons, which YAML rejects.
+ */
 function readMarkdown(file: string, bytes: Buffer): { body: string; description: string | undefined } {
   const [, front = '', body = ''] =
     /^(?:---[ \t]*\n([^]*?)\n---[ \t]*(?:\n|$))?([^]*)$/.exec(decodeText(file, bytes)) ?? [];
@@ -46,13 +49,14 @@ function readMarkdown(file: string, bytes: Buffer): { body: string; description:
   };
 }
 
-/** Reads the roles and skills of one layer. What is broken is reported, and hides nothing else. */
+/** Reads the role and skill directories of one layer. A broken one is reported, and the others still load. */
 export class RoleFolders {
   constructor(
     private readonly reader: PolicyReader,
     private readonly problems: Problem[],
   ) {}
 
+  /** Returns one document per role directory, plus one for the capability aliases in `registry.json` if it exists. */
   roles(folder: string): PolicyDocument[] {
     const names = this.reader.list(folder);
     const roles = names.flatMap(
@@ -64,7 +68,7 @@ export class RoleFolders {
       : roles;
   }
 
-  /** At any depth, as OSTwin groups them. */
+  /** Returns one document per skill. Skills are found at any depth, because OSTwin groups them in subdirectories. */
   skills(folder: string): PolicyDocument[] {
     const found = new Map<string, PolicyDocument>();
     const all = this.reader.glob('**/*', folder, folder);
@@ -72,7 +76,7 @@ export class RoleFolders {
       const [own, name] = [`${dirname(file)}/`, basename(dirname(file))];
       const paths = all.filter((each) => each.startsWith(own)).map((each) => each.slice(own.length));
       this.#attempt(join(folder, file), `The skill "${name}"`, () => {
-        if (found.has(name)) throw new Error(`${found.get(name)?.file} has its name too`);
+        if (found.has(name)) throw new Error(`${found.get(name)?.file} has the same name`);
         found.set(name, this.#skill(name, join(folder, own), paths));
       });
     }
@@ -81,11 +85,12 @@ export class RoleFolders {
 
   #skill(name: string, folder: string, paths: string[]): PolicyDocument {
     if (!NAME.test(name)) throw new Error(`a name has ${NAME_RULE}`);
-    if (paths.length > MAX_SKILL_FILES) throw new Error(`a skill has ${MAX_SKILL_FILES} files at most`);
+    if (paths.length > MAX_SKILL_FILES) throw new Error(`a skill can have ${MAX_SKILL_FILES} files at most`);
     let total = 0;
     const files = paths.map((path) => {
       const bytes = this.reader.read(join(folder, path));
-      if ((total += bytes.length) > MAX_SKILL_BYTES) throw new Error('a skill has 4 MiB at most');
+      total += bytes.length;
+      if (total > MAX_SKILL_BYTES) throw new Error('a skill’s files can total 4 MiB at most');
       return {
         path,
         bytes,
@@ -143,21 +148,22 @@ export class RoleFolders {
 
   #settings({ value, locate }: Source): RoleEntry & { prompt_file?: string } {
     const isMapping = typeof value === 'object' && !Array.isArray(value);
-    const given = Object.entries(isMapping ? (value ?? {}) : {}).filter(([, each]) => each !== null);
+    const given = Object.entries(isMapping ? (value ?? {}) : {}).filter(([, setting]) => setting !== null);
     const parsed = roleFile.safeParse(isMapping ? Object.fromEntries(given) : value, { error: wording });
     const findings = parsed.error?.issues.flatMap(findingsOf) ?? [];
     for (const [key] of given.filter(
-      ([each]) => !Object.hasOwn(roleFile.shape, each) && !PASSED_OVER.test(each),
+      ([name]) => !Object.hasOwn(roleFile.shape, name) && !PASSED_OVER.test(name),
     )) {
-      // A misspelt "deny" must not pass for another program's key, and no more must any key in a role that grants.
+      // An unknown key is normally just a warning, because it may belong to another program. It is an error if it looks
+      // like a misspelling (of "deny", for example), or if the role grants tools.
       const meant = didYouMean(key, Object.keys(roleFile.shape));
       const finding = { place: [key], atKey: true, message: `Unknown key "${key}".${meant}` };
-      if (meant || given.some(([each]) => each === 'tools' || each === 'extends'))
+      if (meant || given.some(([name]) => name === 'tools' || name === 'extends'))
         findings.push({ ...finding, severity: 'error' });
       else this.problems.push(locate({ ...finding, severity: 'warning' }));
     }
     if (parsed.data?.tools ?? parsed.data?.extends)
-      for (const [key] of given.filter(([each]) => /^(restricted|allowed_mcp)_tools$/.test(each)))
+      for (const [key] of given.filter(([name]) => /^(restricted|allowed_mcp)_tools$/.test(name)))
         this.problems.push(
           locate({
             severity: 'warning',
@@ -181,6 +187,7 @@ export class RoleFolders {
       : [];
   }
 
+  /** Returns the result of `read`. If that throws, reports a non-fatal error and returns `undefined`. */
   #attempt<T>(file: string, what: string, read: () => T): T | undefined {
     try {
       return read();

@@ -1,4 +1,4 @@
-/** Reads YAML or JSON as people save it, and remembers where each value stands. */
+/** Parses YAML or JSON in the encodings that editors commonly save, and keeps the position of each value. */
 import { isUtf8 } from 'node:buffer';
 import {
   type Document,
@@ -17,8 +17,10 @@ import { messageOf } from '../../errors.ts';
 import { type Finding, type Place, PolicyError, type Problem } from '../problems.ts';
 import { findSlips, findTooDeep, findTooMany } from './yaml-bounds.ts';
 
+/** A parsed YAML or JSON file. */
 export interface Source {
   value: unknown;
+  /** Adds the file, line and column to a problem that has only a YAML path. */
   locate: (finding: Finding) => Problem;
 }
 
@@ -26,8 +28,9 @@ function failure(file: string, message: string, line = 1): PolicyError {
   return new PolicyError([{ severity: 'error', file, line, column: 1, message }]);
 }
 
+/** Decodes UTF-8 or UTF-16 text and normalizes its line endings. Throws a `PolicyError` for any other content. */
 export function decodeText(file: string, bytes: Buffer): string {
-  // Without a byte-order mark, YAML tells UTF-16 by the zero half of its first character.
+  // Without a byte-order mark, YAML detects UTF-16 by the zero byte in the first character.
   const bigEndian = (bytes[0] === 0xfe && bytes[1] === 0xff) || bytes[0] === 0;
   const littleEndian = (bytes[0] === 0xff && bytes[1] === 0xfe) || bytes[1] === 0;
   const text = new TextDecoder(bigEndian ? 'utf-16be' : littleEndian ? 'utf-16le' : 'utf-8').decode(bytes);
@@ -44,7 +47,6 @@ export function decodeText(file: string, bytes: Buffer): string {
 
 const MENDS: Partial<Record<YAMLError['code'], string>> = {
   TAB_AS_INDENT: 'YAML does not allow tabs for indentation. Use spaces.',
-
   MULTIPLE_DOCS: 'A policy is one YAML document. Remove this "---".',
   BLOCK_AS_IMPLICIT_KEY:
     'YAML cannot read this. Put a value that holds ": " in quotes, and check the indentation.',
@@ -53,13 +55,15 @@ const MENDS: Partial<Record<YAMLError['code'], string>> = {
 function mendOf({ code, message, pos }: YAMLError, text: string): string {
   const line = text.slice(text.lastIndexOf('\n', pos[0]) + 1).split('\n', 1)[0] ?? '';
   if (line.includes('\u00A0'))
-    return 'This line has a no-break space, which YAML takes for a letter. Type a plain space.';
-  if (line.startsWith('```'))
-    return 'This is Markdown’s fence around the policy. Remove it, and the one at the end.';
+    return 'This line has a no-break space, which YAML does not treat as white space. Type a plain space.';
+  if (line.startsWith('```')) return 'This is a Markdown code fence. Remove it, and the one at the end.';
   return MENDS[code] ?? `${message}.`;
 }
 
-/** With `onRepeatedKey`, a key that appears twice is no error, and its last value counts. */
+/**
+ * Parses a YAML or JSON file, or throws a `PolicyError`. A duplicate key is an error unless `onDuplicateKey` is passed,
+ * in which case the key's last value wins.
+ */
 export function readSource(file: string, bytes: Buffer, onRepeatedKey?: (key: string) => void): Source {
   const text = decodeText(file, bytes);
   const excess = findTooMany(text) ?? findTooDeep(text);
@@ -77,7 +81,7 @@ export function readSource(file: string, bytes: Buffer, onRepeatedKey?: (key: st
     return { severity, file, line, column: col, message };
   };
 
-  // After one syntax error the rest are mostly its echoes.
+  // Report only the first syntax error, because later ones are usually caused by it.
   const [error] = document.errors;
   const problems = error ? [problemAt(error.pos[0], mendOf(error, text))] : [];
   const slips = findSlips(document, text, onRepeatedKey).map(([offset, message]) =>
@@ -104,17 +108,22 @@ export function readSource(file: string, bytes: Buffer, onRepeatedKey?: (key: st
   };
 }
 
-/** In a command's words and variables, `0755`, `3.10` and `true` are text, and stay as they were typed. */
+/**
+ * Turns the scalars in commands and environment variables back into the text that was typed, so that `0755`, `3.10` and
+ * `true` are not read as numbers or booleans.
+ */
 function keepWordsAsWritten(document: Document): void {
   const anchors = new Map<string, unknown>();
   const targets = new Map<unknown, unknown>();
-  // An alias's own `resolve` walks the whole document each time.
+  // Resolve all aliases in one pass, because `Alias.resolve` walks the whole document on every call.
   visit(document, {
     Alias: (_, alias) => void targets.set(alias, anchors.get(alias.source)),
-    Value: (_, node) => void (node.anchor && anchors.set(node.anchor, node)),
+    Value: (_, node) => {
+      if (node.anchor) anchors.set(node.anchor, node);
+    },
   });
   const resolved = (node: unknown) => targets.get(node) ?? node;
-  /** With those that merge keys bring, and of a list those of all its items. */
+  /** Returns a mapping's pairs, including those from `<<` merge keys. For a list, returns all its items' pairs. */
   const pairsIn = (written: unknown): [string, unknown][] => {
     const node = resolved(written);
     if (isSeq(node)) return node.items.flatMap(pairsIn);
@@ -123,7 +132,7 @@ function keepWordsAsWritten(document: Document): void {
     );
   };
   const keep = (written: unknown): void => {
-    // A scalar's anchor may stand where it is a number.
+    // Follow an alias only to a list. An anchored scalar may be needed as a number at the place that defines it.
     const node = isSeq(resolved(written)) ? resolved(written) : written;
     if (isSeq(node)) node.items.forEach(keep);
     if (isScalar(node) && typeof node.value !== 'string' && node.source) node.value = node.source;
@@ -139,7 +148,7 @@ function keepWordsAsWritten(document: Document): void {
     if (section === 'tools' || section === 'servers') for (const [, entry] of pairsIn(entries)) keepIn(entry);
 }
 
-/** The node at a place, or the key of the nearest one above it that exists. */
+/** Returns the node at a YAML path. If the path does not exist, returns the key of its nearest existing ancestor. */
 function nodeAt(document: Document, place: Place, atKey = false): Node | undefined {
   let node: unknown = document.contents;
   let key: unknown;

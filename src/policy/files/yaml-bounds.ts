@@ -1,4 +1,4 @@
-/** Limits on YAML that keep a small file from taking a long time. */
+/** Checks YAML for common mistakes, and enforces limits that keep a small file from taking a long time to load. */
 import {
   CST,
   type Document,
@@ -20,19 +20,19 @@ const MAX_WRITTEN = 200_000;
 
 export type Slip = [offset: number, message: string];
 
-/** Lexing is many times quicker than parsing. */
+/** Returns an error if the text has too many keys and values. It only lexes, which is much faster than parsing. */
 export function findTooMany(text: string): Slip | undefined {
   if (text.length <= MAX_WRITTEN) return undefined;
   let count = 0;
   for (const lexeme of new Lexer().lex(text))
     if ((lexeme === CST.SCALAR || /^["'\]}*]/.test(lexeme) || lexeme === '-') && ++count > MAX_WRITTEN)
-      return [0, `A file has ${MAX_WRITTEN} keys and values at most. Split it, with "include".`];
+      return [0, `A file can have ${MAX_WRITTEN} keys and values at most. Split it, with "include".`];
   return undefined;
 }
 
-/** The parser itself has no limit, and what follows it recurses. */
+/** Returns an error if the text is nested too deeply. The parser has no depth limit, and the later stages recurse. */
 export function findTooDeep(text: string): Slip | undefined {
-  // Each level takes a bracket, a sign or a deeper indent, so most files need no second reading.
+  // Each level needs a bracket, an indicator (`-`, `?`, `:`) or more indentation, so most files can skip this parse.
   if ((text.match(/[[{]/g)?.length ?? 0) < MAX_DEPTH / 4 && !/^[ ?:-]{32}/m.test(text)) return undefined;
   const parser = new Parser();
   for (const lexeme of new Lexer().lex(text)) {
@@ -46,9 +46,13 @@ export function findTooDeep(text: string): Slip | undefined {
   return undefined;
 }
 
-/** One pass over the nodes, for what YAML reads as something else than its author meant, and for aliases that multiply. */
+/**
+ * Walks a document once, and returns up to 20 errors: duplicate keys, text that YAML reads differently than its author
+ * intended, and aliases that expand to too many values.
+ */
 export function findSlips(document: Document, text: string, onRepeatedKey?: (key: string) => void): Slip[] {
   const slips: Slip[] = [];
+  /** The expanded size of each anchor. It is `Infinity` while the anchor's own node is being measured. */
   const sizes = new Map<string, number>();
   let aliases = 0;
 
@@ -58,8 +62,8 @@ export function findSlips(document: Document, text: string, onRepeatedKey?: (key
     const at = node.range?.[0] ?? 0;
     if (isAlias(node)) {
       const size = sizes.get(node.source);
-      if (++aliases === MAX_ALIASES + 1) slips.push([at, `A file has ${MAX_ALIASES} aliases at most.`]);
-      if (size === Infinity) slips.push([at, 'This alias stands inside its own anchor.']);
+      if (++aliases === MAX_ALIASES + 1) slips.push([at, `A file can have ${MAX_ALIASES} aliases at most.`]);
+      if (size === Infinity) slips.push([at, 'This alias is inside its own anchor.']);
       else if (size === undefined)
         slips.push([
           at,
@@ -83,7 +87,7 @@ export function findSlips(document: Document, text: string, onRepeatedKey?: (key
       1 + (isScalar(node) ? (node.source?.length ?? 0) / 64 : 0),
     );
     if (size > MAX_VALUES) {
-      slips.push([at, `With its aliases written out, this has more than ${MAX_VALUES} values.`]);
+      slips.push([at, `With its aliases expanded, this has more than ${MAX_VALUES} values.`]);
       size = 0;
     }
     if (node.anchor) sizes.set(node.anchor, size);
@@ -94,9 +98,14 @@ export function findSlips(document: Document, text: string, onRepeatedKey?: (key
   return slips.slice(0, 20);
 }
 
-/** The parser's own check takes the square of the number of keys. */
+/** Finds duplicate keys in linear time. The parser's own check takes quadratic time. */
 function repeatedKeys(pairs: { key: unknown }[]): Scalar[] {
   const seen = new Set<string>();
   const keys = pairs.flatMap(({ key }) => (isScalar(key) && key.source !== '<<' ? key : []));
-  return keys.filter(({ value }) => seen.size === seen.add(String(value)).size);
+  const duplicates: Scalar[] = [];
+  for (const key of keys) {
+    if (seen.has(String(key.value))) duplicates.push(key);
+    seen.add(String(key.value));
+  }
+  return duplicates;
 }

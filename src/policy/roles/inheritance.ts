@@ -5,7 +5,10 @@ import type { RoleEntry } from '../schema/role.ts';
 
 const MAX_DEPTH = 16;
 
-/** A list adds to the parent's, so that no `deny` is lost. The child's items come first, to keep their places in its file. */
+/**
+ * Merges a role with its parent. Lists are concatenated, so that no `deny` is lost, and other keys are replaced. The
+ * child's items come first, so that their indexes in error reports still match its file.
+ */
 function fork(parent: RoleEntry, child: RoleEntry): RoleEntry {
   const own = Object.entries(child).flatMap(([key, value]) => {
     const inherited: unknown = Reflect.get(parent, key);
@@ -22,7 +25,7 @@ function fork(parent: RoleEntry, child: RoleEntry): RoleEntry {
   return { ...parent, ...Object.fromEntries(own) };
 }
 
-/** The roles with what they extend written in. One whose parent is missing is left out. */
+/** Returns the roles with their `extends` chains merged in. A role with a broken chain is reported and omitted. */
 export function withParents(
   { roles, removed }: Merged,
   builtIn: Merged['roles'],
@@ -60,7 +63,7 @@ export function withParents(
   );
 }
 
-/** Whether the role or one that it extends is a folder, whose errors then cost only that role. */
+/** Returns whether a role or an ancestor comes from a role directory. If so, its errors disable only that role. */
 export function comesFromAFolder(merged: Merged, name: string, depth = 0): boolean {
   const { document, value } = merged.roles.get(name) ?? {};
   if (document?.standsAlone) return true;

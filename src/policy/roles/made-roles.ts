@@ -1,25 +1,32 @@
-/** Roles that agents make at run time. Each is a part of a role of the policy, and shrinks with it. No I/O. */
+/**
+ * A dynamic role is one that an agent creates at run time. It has a subset of the permissions of a policy role, and
+ * loses any permission that the policy role loses. This module does no I/O.
+ */
 import picomatch from 'picomatch';
 import { Refusal } from '../../errors.ts';
 import { OPERATION_TOOLS } from '../built-ins.ts';
 import { didYouMean, quoted } from '../names.ts';
 import type { Policy, Role } from '../policy.ts';
 
+/** A dynamic role as it is stored in JSON, so its field names must not change. */
 export interface MadeRole {
   name: string;
-  /** The role of the policy that its maker had, or that its maker's was made from. */
+  /** The policy role that limits this one: its creator's role or, if that is dynamic too, that role's `root`. */
   root: string;
   description?: string;
   prompt?: string;
   capabilities: string[];
-  /** Exact names, so that it does not grow with the policy. */
+  /** Exact names and never globs, so that the role does not gain tools that are added to the policy later. */
   tools: string[];
   readOnly: boolean;
 }
 
 type Wanted = Omit<MadeRole, 'root'>;
 
-/** `wanted.tools` may hold globs, over the maker's own tools. */
+/**
+ * Creates a dynamic role. `request.tools` may contain globs, which match the creator's tools. Throws a `Refusal` if the
+ * policy already uses the name, or if the creator does not have a requested tool.
+ */
 export function makeRole(policy: Policy, maker: Role, wanted: Wanted): MadeRole {
   if (policy.roleNames.has(wanted.name))
     throw new Refusal('edit_conflict', `The policy has a role ${quoted(wanted.name)}. Choose another name.`);
@@ -27,7 +34,7 @@ export function makeRole(policy: Policy, maker: Role, wanted: Wanted): MadeRole 
   const tools = wanted.tools.flatMap((pattern) => {
     if (maker.tools.has(pattern) || (maker.serverTools.has(pattern) && !policy.commands.has(pattern)))
       return pattern;
-    // As in a policy, a bare star leaves out most built-in tools.
+    // As in a policy, a bare `*` matches only commands and workspace tools, and not the other built-in tools.
     const isOpen = (name: string) => policy.commands.has(name) || name.startsWith('workspace_');
     const found = /^[\w.-]*\*$/.test(pattern)
       ? held.filter(pattern === '*' ? isOpen : (name) => picomatch(pattern)(name))
@@ -35,7 +42,7 @@ export function makeRole(policy: Policy, maker: Role, wanted: Wanted): MadeRole 
     if (found.length > 0) return found;
     throw new Refusal(
       'permission_denied',
-      `Your role has no tool ${quoted(pattern)}, and so cannot give it.${didYouMean(pattern, held)}`,
+      `Your role has no tool ${quoted(pattern)}, so it cannot grant it.${didYouMean(pattern, held)}`,
     );
   });
   const implied = tools.some((name) => policy.commands.has(name))
@@ -49,7 +56,10 @@ export function makeRole(policy: Policy, maker: Role, wanted: Wanted): MadeRole 
   };
 }
 
-/** Nothing where the policy has lost its root, or has taken its name. */
+/**
+ * Returns a dynamic role's permissions under the current policy. Returns `undefined` if the policy no longer has its
+ * root role, or defines a role with the same name.
+ */
 export function roleUnder(policy: Policy, made: MadeRole): Role | undefined {
   const root = policy.roles.get(made.root);
   if (!root || policy.roleNames.has(made.name)) return undefined;

@@ -1,4 +1,4 @@
-/** A granted command with some of its arguments fixed, saved under a name for one room. No I/O. */
+/** A preset is a command with some of its arguments fixed, saved under a name in one room. This module does no I/O. */
 import { Refusal } from '../../errors.ts';
 import { checkArguments } from '../commands/arguments.ts';
 import { BUILT_INS } from '../built-ins.ts';
@@ -6,18 +6,20 @@ import { didYouMean, quoted } from '../names.ts';
 import type { Command, Policy, Role } from '../policy.ts';
 import { serverOf } from '../server-grants.ts';
 
+/** A preset as it is stored in JSON, so its field names must not change. */
 export interface Preset {
   name: string;
   tool: string;
   arguments: Record<string, unknown>;
   description?: string;
-  /** The role that saved it. */
+  /** The name of the role that created the preset. */
   maker: string;
 }
 
 const isTaken = ({ commands }: Policy, name: string) =>
   commands.has(name) || BUILT_INS.some((each) => each === name) || serverOf(name) !== undefined;
 
+/** Throws a `Refusal` if the creator does not have the command, the name is taken, or an argument is invalid. */
 export function makePreset(policy: Policy, maker: Role, wanted: Omit<Preset, 'maker'>): Preset {
   const command = maker.tools.has(wanted.tool) ? policy.commands.get(wanted.tool) : undefined;
   const held = [...maker.tools].filter((name) => policy.commands.has(name));
@@ -29,7 +31,7 @@ export function makePreset(policy: Policy, maker: Role, wanted: Omit<Preset, 'ma
   if (isTaken(policy, wanted.name))
     throw new Refusal(
       'edit_conflict',
-      `The name ${quoted(wanted.name)} is another tool’s. Choose another, without "__".`,
+      `The name ${quoted(wanted.name)} belongs to another tool. Choose another, without "__".`,
     );
   checkArguments(
     new Map([...command.parameters].map(([name, each]) => [name, { ...each, required: false }])),
@@ -38,7 +40,10 @@ export function makePreset(policy: Policy, maker: Role, wanted: Omit<Preset, 'ma
   return { ...wanted, maker: maker.name };
 }
 
-/** Its command with the parameters that are left, provided that both its maker and the caller have that. */
+/**
+ * Returns a preset's command without the parameters that the preset fixes. Returns `undefined` unless both the creator
+ * and the caller have the command, or if another tool has taken the preset's name.
+ */
 export function commandUnder(
   policy: Policy,
   preset: Preset,

@@ -1,4 +1,4 @@
-/** What a role tells its agent: its prompt, its skills, and settings for the client. */
+/** Compiles what a role tells its agent: the prompt, the skills, and settings for the client. */
 import { isText, mimeTypeOf, plainTypeOf } from '../media.ts';
 import { didYouMean } from '../names.ts';
 import type { Prompt, Resource, Role, Skill } from '../policy.ts';
@@ -8,7 +8,7 @@ import type { RoleEntry } from '../schema/role.ts';
 
 const MAX_PROMPT = 256 * 1024;
 const MAX_REFERENCES = 1000;
-/** A full stop after it ends the sentence. */
+/** Matches `@skill://name` and `@prompt://name`. A trailing period ends the sentence and is not part of the name. */
 const REFERENCE = /@(skill|prompt):\/\/(\w(?:[\w.-]*\w)?)/g;
 
 interface Texts {
@@ -16,9 +16,10 @@ interface Texts {
   prompts: ReadonlyMap<string, Prompt>;
 }
 
+/** Expands the references in a prompt, recursively. Reports unknown names, cycles and exceeded limits. */
 function expanded(prompt: string, { skills, prompts }: Texts, report: Report): string {
   const known = (kind: string) => (kind === 'skill' ? skills : prompts);
-  // A reference does not count: what it brings in does.
+  // A reference's own characters do not count toward the limit. The text that replaces it does.
   const ownLength = (text: string) =>
     text.replace(REFERENCE, (reference, kind: string, name: string) =>
       known(kind).has(name) ? '' : reference,
@@ -33,7 +34,7 @@ function expanded(prompt: string, { skills, prompts }: Texts, report: Report): s
           : parts && renderPrompt(parts, new Map(), (key) => `{{${key}}}`);
       if (left.characters < 0 || --left.references < 0) return '';
       if (found === undefined)
-        report.error(`${reference} names no ${kind}.${didYouMean(name, known(kind).keys())}`);
+        report.error(`${reference} does not match any ${kind}.${didYouMean(name, known(kind).keys())}`);
       else if (way.includes(reference))
         report.error(`These refer to each other in a circle: ${[...way, reference].join(', ')}.`);
       else {
@@ -44,7 +45,7 @@ function expanded(prompt: string, { skills, prompts }: Texts, report: Report): s
     });
   const text = expand(prompt, []);
   if (left.characters < 0 || left.references < 0)
-    report.error(`A prompt has ${MAX_PROMPT} characters and ${MAX_REFERENCES} references at most.`);
+    report.error(`A prompt can have ${MAX_PROMPT} characters and ${MAX_REFERENCES} references at most.`);
   return text;
 }
 
@@ -76,7 +77,7 @@ export function compileProfile(
 
 const made = new WeakMap<Skill, Resource[]>();
 
-/** Each of a skill's files, under `skill://name/path`. */
+/** Returns one MCP resource for each file of a skill, with the URI `skill://name/path`. */
 export function resourcesOf(skill: Skill): Resource[] {
   const resources =
     made.get(skill) ??

@@ -7,6 +7,7 @@ import type { RoleEntry } from '../schema/role.ts';
 import { SEPARATOR } from '../server-grants.ts';
 import { compileProfile, resourcesOf } from './profile.ts';
 
+/** What `compileRole` needs from the rest of the policy. */
 export interface RoleSurroundings extends Offer {
   merged: Merged;
   bundles: ReadonlyMap<string, Bundle>;
@@ -14,6 +15,7 @@ export interface RoleSurroundings extends Offer {
   skills: ReadonlyMap<string, Skill>;
 }
 
+/** Compiles a role whose `extends` has already been merged in. Problems are added to `report` and not thrown. */
 export function compileRole(
   name: string,
   entry: RoleEntry,

@@ -1,4 +1,4 @@
-/** The shape of one policy file. What one part says about another is checked when the files are compiled. */
+/** The schema of one policy file. References between entries are checked later, when the files are compiled. */
 import { z } from 'zod';
 import { NAME, NAME_RULE } from '../names.ts';
 import { MIB } from '../quantities.ts';
@@ -21,7 +21,7 @@ import {
 import { role, workspace } from './role.ts';
 import { tool, TOOL_NAME } from './tool.ts';
 
-/** For images with packages that stay on the engine that built them. */
+/** The default repository for images built with `packages`. Such an image stays on the engine that built it. */
 export const LOCAL_REPOSITORY = 'warroom-sandbox';
 
 const packages = z
@@ -37,7 +37,7 @@ const sandbox = mapping({
     .string()
     .regex(/^(?!.*\.\.)[A-Za-z0-9][\w.:/@-]{0,511}$/, 'Write an image name such as python:3.12-slim.')
     .optional()
-    .describe('Any Linux image. Left out, Warroom’s base image.'),
+    .describe('Any Linux image. Defaults to Warroom’s base image.'),
   packages: mapping({
     system: packages,
     npm: packages,
@@ -48,7 +48,7 @@ const sandbox = mapping({
       .default(LOCAL_REPOSITORY),
   })
     .optional()
-    .describe('"warroom image build" adds them to the image.'),
+    .describe('Packages that "warroom image build" adds to the image.'),
   cpus: z
     .number('Write a number of CPUs, such as 0.5 or 2.')
     .min(0.05, 'Write 0.05 or more.')
@@ -58,7 +58,12 @@ const sandbox = mapping({
   pids: z.int().min(16).max(4_000_000).default(256),
   disk: size(MIB, 2 ** 47).default(1024 * MIB),
   tmp: size(MIB, 2 ** 44).optional(),
-  warm: z.int().min(0).max(1000).default(2).describe('Started containers that wait for new rooms.'),
+  warm: z
+    .int()
+    .min(0)
+    .max(1000)
+    .default(2)
+    .describe('How many started containers are kept ready for new rooms.'),
   workspace: workspace.default('read-write'),
   network,
   runtime: z.string().min(1).optional(),
@@ -69,7 +74,10 @@ const bundle = mapping({ description: z.string().min(1), tools: patterns.min(1) 
 const content = {
   description: z.string().optional(),
   text: z.string().optional(),
-  file: text.min(1).optional().describe('In place of "text". It starts at this file’s folder.'),
+  file: text
+    .min(1)
+    .optional()
+    .describe('A file to read instead of "text", relative to this file’s directory.'),
 };
 
 const prompt = mapping({
@@ -85,19 +93,24 @@ const prompt = mapping({
       }),
     ),
   ),
-  attach: z.array(z.string()).default([]).describe('Resources that go before its text.'),
-  tool: z.boolean().default(true).describe('Whether get_prompt offers it.'),
+  attach: z.array(z.string()).default([]).describe('Resources to send before the prompt’s text.'),
+  tool: z.boolean().default(true).describe('Whether the get_prompt tool offers this prompt.'),
 });
 
 const resource = mapping({
   ...content,
   uri: z
     .string()
-    .regex(/^(?!workspace:)[a-z][a-z\d+.-]*:\S+$/, 'Write a URI such as docs://style, outside workspace:.')
+    .regex(
+      /^(?!workspace:)[a-z][a-z\d+.-]*:\S+$/,
+      'Write a URI such as docs://style, with a scheme other than workspace:.',
+    )
     .optional(),
   mimeType: mimeType.optional(),
-  tool: z.string().optional().describe('In place of "text": the command whose output it is.'),
-  arguments: anyMapping.optional().describe('For the command, beside the {variables} of "uri".'),
+  tool: z.string().optional().describe('A command whose output is the content, instead of "text".'),
+  arguments: anyMapping
+    .optional()
+    .describe('Arguments for the command, in addition to the {variables} of "uri".'),
 });
 
 const include = orShort(

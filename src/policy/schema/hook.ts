@@ -9,7 +9,7 @@ export const hook = mapping({
     .string()
     .regex(/^\/hooks(\/\w[\w.-]{0,62}){1,4}$/, 'Write a path such as /hooks/github.')
     .optional()
-    .describe('Left out, /hooks/ and its name.'),
+    .describe('The URL path. Defaults to /hooks/ followed by the webhook’s name.'),
   signature: z.enum(['github', 'slack', 'bearer']),
   secret: word,
   tenant: name,

@@ -2,16 +2,19 @@ import { z } from 'zod';
 import { policySchema } from './file.ts';
 import { shortForms } from './parts.ts';
 
-/** For editors. It describes what may be written, and leaves to `warroom check` what one part says of another. */
+/**
+ * Returns the policy's JSON Schema, for editors. It describes only the syntax: `warroom check` validates the references
+ * between entries.
+ */
 export function policyJsonSchema(): object {
   const schema = z.toJSONSchema(policySchema, {
     io: 'input',
     target: 'draft-7',
     override({ zodSchema, jsonSchema }) {
-      // Sizes and durations have their defaults in bytes and milliseconds, which is not how they are written.
+      // Drop the defaults of sizes and durations. They are in bytes and milliseconds, unlike what authors write.
       if (typeof jsonSchema.default === 'number' && jsonSchema.type === undefined) delete jsonSchema.default;
       if (zodSchema instanceof z.ZodObject) {
-        // zod counts a section as required, although it may be left out.
+        // zod marks a section as required even though it may be omitted, so compute the required keys here.
         const needed = Object.entries<z.ZodType>(zodSchema.shape).filter(
           ([, each]) => !each.safeParse(undefined).success,
         );

@@ -1,4 +1,4 @@
-/** The sections by which rooms reach the outside. */
+/** The schemas of the settings that give a room access to other systems: network, routes, repositories and servers. */
 import { z } from 'zod';
 import { parseHostRule } from '../hosts.ts';
 import { MIB } from '../quantities.ts';
@@ -21,10 +21,13 @@ export const network = orShort(
         .array(hostRule)
         .default([])
         .describe('Hosts, *.domains, addresses and ranges, each with or without a port.'),
-      routes: z.array(z.string()).default([]).describe('Names of routes and of repositories.'),
+      routes: z
+        .array(z.string())
+        .default([])
+        .describe('The names of the routes and repositories that the sandbox can use.'),
       maxBytes: size(1024, 2 ** 47)
         .default(4096 * MIB)
-        .describe('For one connection.'),
+        .describe('The most data that one connection can transfer.'),
     },
     'Write none, or { allow: [example.com] }.',
   ).optional(),
@@ -48,7 +51,7 @@ export const route = mapping({
 export const repository = mapping({
   url,
   ...credentials,
-  path: text.min(1).default('.').describe('Where in the workspace it goes.'),
+  path: text.min(1).default('.').describe('The workspace directory to clone into.'),
   branch: word.optional(),
   push: z.boolean().default(true),
 });
@@ -60,10 +63,13 @@ export const server = mapping({
   cwd: text.default('.'),
   sandbox: z.string().optional(),
   url: url.optional(),
-  transport: z.enum(['http', 'sse']).optional().describe('Left out, Streamable HTTP is tried first.'),
+  transport: z.enum(['http', 'sse']).optional().describe('By default, Streamable HTTP is tried first.'),
   headers,
   timeout: duration(1, DAY).default(600_000),
-  enabled: z.boolean().default(true).describe('With false, it waits in the catalogue for server_enable.'),
+  enabled: z
+    .boolean()
+    .default(true)
+    .describe('If false, the server stays off until server_enable is called.'),
 });
 
 export type RouteEntry = z.output<typeof route>;

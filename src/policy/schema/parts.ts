@@ -1,15 +1,16 @@
-/** What the schemas of a policy's sections are made of. */
+/** The zod building blocks that the schemas of a policy's sections share. */
 import { z } from 'zod';
 import { didYouMean } from '../names.ts';
 import { formatDuration, formatSize, parseDuration, parseSize } from '../quantities.ts';
 
 export const DAY = 86_400_000;
 
+/** Returns an object schema that rejects unknown keys with a suggestion. `typeError` is shown for a non-mapping. */
 export function mapping<Shape extends z.ZodRawShape>(shape: Shape, otherwise?: string) {
   const known = Object.keys(shape);
   const mend = (key: string) => didYouMean(key, known) || ` The keys here are: ${known.join(', ')}.`;
   return z.strictObject(shape, {
-    // A line for each key, which `document.ts` takes apart again.
+    // The message has one line per unknown key, which `convertIssue` splits into separate problems.
     error: (issue) =>
       issue.code === 'unrecognized_keys'
         ? issue.keys.map((key) => `Unknown key ${JSON.stringify(key)}.${mend(key)}`).join('\n')
@@ -17,10 +18,10 @@ export function mapping<Shape extends z.ZodRawShape>(shape: Shape, otherwise?: s
   });
 }
 
-/** Marks what a short form accepts, for the JSON Schema, which cannot see into a function. */
+/** Records the types that each short form accepts, because the JSON Schema generator cannot inspect a preprocessor. */
 export const shortForms = z.registry<{ anyOf: object[] }>();
 
-/** Takes a short form as well, which `expand` turns into the long one. */
+/** Extends a schema to accept a short form: a value of one of `types`, which `expand` converts to the long form. */
 export function orShort<Schema extends z.ZodType>(
   schema: Schema,
   types: string[],
@@ -33,15 +34,17 @@ export function orShort<Schema extends z.ZodType>(
   return either;
 }
 
-/** YAML reads a heading with nothing under it as null. */
+/** Extends a schema to treat null as an empty mapping, because YAML reads a key with nothing under it as null. */
 export function section<Schema extends z.ZodType>(schema: Schema) {
   return orShort(schema, ['null'], () => ({}));
 }
 
+/** Returns a list schema that also accepts a single string. */
 export function listOf<Schema extends z.ZodType>(item: Schema) {
   return orShort(z.array(item), ['string'], (one) => [one]);
 }
 
+/** Returns the schema of a mapping from names to entries. `nameRule` describes `pattern` in error messages. */
 export function named<Schema extends z.ZodType>(pattern: RegExp, rule: string, schema: Schema) {
   const error = (issue: { code: string }) =>
     issue.code === 'invalid_key' ? `A name here has ${rule}.` : undefined;
@@ -63,17 +66,17 @@ export const duration = quantity(parseDuration, formatDuration, 'a duration such
 
 export const anyMapping = z.record(z.string(), z.unknown(), 'Write a mapping.');
 export const text = z.string().refine((value) => !value.includes('\0'), 'This may not hold a NUL character.');
-/** The reader keeps `1.0` and `true` as they were typed where one of these stands. */
+/** Text that may look like a number or a boolean. In commands and `env`, `1.0` and `true` are kept as typed. */
 export const word = orShort(text, ['number', 'boolean'], (written) => written);
 export const mimeType = z
   .string()
   .regex(/^[\w.+-]+\/[\w.+-]+(\s*;[ -~]*)?$/, 'Write a media type such as image/png.');
 
-/** Each star multiplies the time that a failing match can take. */
+/** A list of names or globs. Stars are limited because each one multiplies the time that a failing match can take. */
 export const patterns = z.array(
   z
     .string()
     .min(1)
     .max(256)
-    .refine((text) => text.split(/\*+/).length <= 5, 'A glob has four stars at most.'),
+    .refine((text) => text.split(/\*+/).length <= 5, 'A glob can have four stars at most.'),
 );

@@ -49,7 +49,7 @@ const parameter = mapping({
   flag: z
     .union([text.min(1), z.array(text).min(1)], 'Write a flag, or a list of words.')
     .optional()
-    .describe('-m gives two words, and --name= one.'),
+    .describe('The option before the value. -m produces "-m VALUE", and --name= produces "--name=VALUE".'),
   stdin: z.boolean().default(false).describe('Sends the value to standard input.'),
   file: z
     .union(
@@ -59,8 +59,8 @@ const parameter = mapping({
     .default(false)
     .describe('Passes the path of a temporary file that holds the value.'),
   split: z.boolean().default(false).describe('Splits a string into words at white space.'),
-  join: text.optional().describe('Joins an array into one word, with this between the items.'),
-  omitEmpty: z.boolean().default(false).describe('Takes "", [] and null for left out.'),
+  join: text.optional().describe('Joins an array into one argument, with this separator.'),
+  omitEmpty: z.boolean().default(false).describe('Treats "", [] and null as omitted.'),
   items: items.optional(),
   schema: anyMapping.optional().describe('For an object: JSON Schema 2020-12.'),
   ...valueRules,
@@ -70,8 +70,8 @@ const program = {
   run: z
     .union([word, z.array(word).min(1)], 'Write a command line, or a list of words.')
     .optional()
-    .describe('The command. No shell sees it.'),
-  script: text.min(1).optional().describe('Text for /bin/sh -c. Arguments arrive as $ARG_<NAME>.'),
+    .describe('The command, which runs without a shell.'),
+  script: text.min(1).optional().describe('Text for /bin/sh -c. Arguments are passed as $ARG_<NAME>.'),
 };
 export const env = named(/^[A-Za-z_]\w*$/, 'letters, digits and underscores, no digit first', word);
 
@@ -80,7 +80,7 @@ const step = orShort(mapping({ ...program, cwd: text.optional(), env }), ['strin
 }));
 const body = {
   ...program,
-  steps: z.array(step).min(1).max(32).optional().describe('Commands in turn, up to the first that fails.'),
+  steps: z.array(step).min(1).max(32).optional().describe('Commands that run in order until one fails.'),
 };
 
 const condition = orShort(
@@ -90,7 +90,7 @@ const condition = orShort(
 );
 const variant = mapping({
   when: orShort(z.array(condition).min(1).max(16), ['string', 'object'], (one) => [one]).describe(
-    'Files, of which one must exist.',
+    'The variant applies if at least one of these files exists.',
   ),
   ...body,
 });
@@ -100,16 +100,23 @@ const output = orShort(
     type: z.enum(['text', 'json', 'image', 'audio', 'file', 'content']),
     mimeType: mimeType.optional(),
     name: text.min(1).max(255).optional(),
-    path: text.min(1).optional().describe('A file that the command writes, in place of its standard output.'),
+    path: text
+      .min(1)
+      .optional()
+      .describe('A file that the command writes, returned instead of its standard output.'),
   }),
   ['string'],
   (type) => ({ type }),
 );
 
 export const tool = mapping({
-  description: z.string().min(1).describe('What the model reads.'),
+  description: z.string().min(1).describe('The description that the model reads.'),
   ...body,
-  variants: z.array(variant).max(32).default([]).describe('The first whose files exist runs.'),
+  variants: z
+    .array(variant)
+    .max(32)
+    .default([])
+    .describe('Warroom runs the first variant whose "when" file exists.'),
   params: named(PARAMETER_NAME, 'up to 64 letters, digits, dots, dashes and underscores', section(parameter)),
   cwd: text.default('.'),
   env,
@@ -128,14 +135,14 @@ export const tool = mapping({
     .array(mapping({ pattern: z.string().min(1).optional(), hint: z.string().min(1).max(2000) }))
     .max(16)
     .default([])
-    .describe('Advice for a failure whose output matches.'),
+    .describe('Advice that is added to a failed result if the output matches the pattern.'),
   guidance: listOf(z.string())
     .default([])
-    .describe('Names of texts under "guidance", which follow the description.'),
+    .describe('The names of "guidance" entries to append to the description.'),
   acceptRisk: z
     .boolean()
     .default(false)
-    .describe('Silences the warnings of "warroom check" about what this can run.'),
+    .describe('Silences the warnings of "warroom check" about what this tool can run.'),
   annotations: mapping({
     title: z.string().optional(),
     readOnlyHint: z.boolean().optional(),
@@ -147,5 +154,6 @@ export const tool = mapping({
 
 export type ToolEntry = z.output<typeof tool>;
 export type ParameterEntry = z.output<typeof parameter>;
+/** The keys that say what a tool or a variant runs: `run`, `script` or `steps`. */
 export type BodyEntry = Pick<ToolEntry, keyof typeof body>;
 export type ProgramEntry = Pick<ToolEntry, keyof typeof program>;
