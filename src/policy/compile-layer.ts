@@ -3,13 +3,14 @@ import { packageFile } from '../package.ts';
 import { Compiler } from './compile.ts';
 import { PolicyReader } from './files/reader.ts';
 import { RoleFolders } from './files/role-folders.ts';
+import { profileOf } from './fingerprint.ts';
 import { groupHooks, type LayerHook } from './hooks.ts';
 import { entryOf, type Layer, layOver, type Merged } from './layers.ts';
 import type { Policy } from './policy.ts';
 import { isFatal, PolicyError, type Problem, Report } from './problems.ts';
 import type { References } from './references.ts';
 import { comesFromAFolder } from './roles/inheritance.ts';
-import { profileOf, sandboxesInUse } from './sandbox.ts';
+import { sandboxesInUse } from './sandbox.ts';
 
 export interface CompiledLayer {
   policy: Policy;

@@ -7,11 +7,11 @@ export { NAME, NAME_RULE } from './name-pattern.ts';
 export function didYouMean(name: string, known: Iterable<string>): string {
   const limit = Math.max(2, Math.floor(name.length / 3));
   const [best] = [...known]
-    .filter((each) => Math.abs(each.length - name.length) <= limit)
-    .map((each) => ({ each, apart: distance(name.toLowerCase(), each.toLowerCase()) }))
-    .filter(({ apart }) => apart <= limit && apart < name.length)
-    .sort((a, b) => a.apart - b.apart);
-  return best ? ` Did you mean ${JSON.stringify(best.each)}?` : '';
+    .filter((candidate) => Math.abs(candidate.length - name.length) <= limit)
+    .map((candidate) => ({ candidate, edits: distance(name.toLowerCase(), candidate.toLowerCase()) }))
+    .filter(({ edits }) => edits <= limit && edits < name.length)
+    .sort((a, b) => a.edits - b.edits);
+  return best ? ` Did you mean ${JSON.stringify(best.candidate)}?` : '';
 }
 
 /** Quotes a caller's text for use in a message, and truncates it if it is long. */
