@@ -8,6 +8,7 @@ WORKDIR /opt/warroom
 COPY package.json package-lock.json .npmrc ./
 RUN npm ci --ignore-scripts --include=dev
 COPY scripts/build.js scripts/
+COPY scripts/build scripts/build
 COPY src src
 COPY images images
 COPY policies policies

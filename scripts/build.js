@@ -2,21 +2,30 @@
 import { chmodSync, cpSync, rmSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { build } from 'esbuild';
+import { writeLicenses } from './build/licenses.js';
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 rmSync('dist', { recursive: true, force: true });
 
 const shared = { bundle: true, platform: 'node', target: 'node20', logLevel: 'warning' };
-await Promise.all([
+// `npm run coverage` sets this variable.
+const plugins = process.env.WARROOM_COVERAGE
+  ? [(await import('./coverage/instrument.js')).esbuildPlugin]
+  : [];
+const [gateway] = await Promise.all([
   build({
     ...shared,
     entryPoints: { warroom: 'src/cli/main.ts' },
     outdir: 'dist',
     format: 'esm',
-    // With the rest bundled, a command starts in half the time. These load files of their own, or are seldom needed.
-    external: ['@kubernetes/client-node', 'dockerode', 'libsql', 'pg', 'pino'],
+    plugins,
+    metafile: true,
+    // Bundling halves a command's start-up time, and users install only libsql, which has a binary for each platform.
+    // The others are optional native add-ons that their packages work without.
+    external: ['libsql', 'pg-native', 'cpu-features', '*.node', 'bufferutil', 'utf-8-validate'],
+    // The bundled CommonJS packages expect these globals.
     banner: {
-      js: 'import { createRequire as requireFrom } from "node:module"; const require = requireFrom(import.meta.url);',
+      js: 'import { createRequire as requireFrom } from "node:module"; const require = requireFrom(import.meta.url), __dirname = import.meta.dirname;',
     },
     // Each command loads only what it needs, so that `token` and `check` start quickly.
     splitting: true,
@@ -32,6 +41,7 @@ await Promise.all([
   }),
 ]);
 chmodSync('dist/warroom.js', 0o755);
+writeLicenses(gateway.metafile, 'dist/THIRD-PARTY-LICENSES.txt');
 
 // roomd runs on the engine's machine, so the package holds koffi's binary for each kind of Linux that it may meet.
 cpSync('node_modules/koffi/LICENSE.txt', 'dist/koffi/LICENSE.txt');
