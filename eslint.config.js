@@ -6,13 +6,15 @@ import typescript from 'typescript-eslint';
 /** A folder of `src` imports only from the rows below its own. */
 const ROWS = [
   ['cli'],
+  ['app'],
   ['http', 'importers', 'local'],
   ['mcp'],
-  ['tools', 'hooks', 'replicas'],
+  ['tools', 'webhooks', 'replicas'],
   ['calls'],
   ['rooms'],
   ['engines', 'egress', 'auth', 'secrets'],
   ['policy', 'store', 'telemetry', 'wire'],
+  ['util'],
 ];
 
 const restrict = (files, regex, message, allowTypeImports = false) => ({
@@ -39,7 +41,7 @@ const layers = ROWS.flatMap((row, index) =>
 );
 
 export default defineConfig(
-  { ignores: ['dist', '.warroom'] },
+  { ignores: ['dist', '.warroom', 'coverage/'] },
   js.configs.recommended,
   { languageOptions: { globals: globals.node } },
   { files: ['test/**/*.ts'], extends: [typescript.configs.recommended] },

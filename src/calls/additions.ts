@@ -14,20 +14,26 @@ export const presetsOf = ({ tenant, room }: Caller): Shelf<Preset> => ({
   scope: room,
 });
 
-/** In any of the tenant's rooms: a token with that role may name other rooms too. */
+/**
+ * Returns whether the policy defines this role in any of the tenant's rooms. All rooms count, because a token can
+ * name several.
+ */
 export const isPolicysRole = ({ roleNames, tenantsRoleNames }: Policy, tenant: string, name: string) =>
   roleNames.has(name) || tenantsRoleNames.get(tenant)?.has(name) === true;
 
 const grantsAnyone = ({ roles }: Policy, tool: string) =>
   [...roles.values()].some(({ tools }) => tools.has(tool));
 
-/** Reads what agents have added, as the policy bounds it now. A call of the policy's own roles and tools never asks the store. */
+/**
+ * Reads the roles, presets and prompts that agents created at run time, limited to what the current policy allows. A
+ * call that uses only the policy's own roles and tools never queries the store.
+ */
 export class Additions {
   constructor(readonly records: AdditionRecords) {}
 
-  /** The first of the names that the policy has, or else the first that an agent has made. */
+  /** Returns the first of `names` that is a role of the policy, or else the first that is a dynamic role. */
   async findRole(policy: Policy, tenant: string, names: string[]): Promise<Role | undefined> {
-    // One that is broken does not give way to the next, which may have more rights.
+    // A role that failed to load does not fall back to the next name, which might have more rights.
     const own = names.find((name) => policy.roleNames.has(name));
     if (own !== undefined) return policy.roles.get(own);
     const made = await this.madeRoles(policy, tenant, names.slice(0, 200));
@@ -40,7 +46,7 @@ export class Additions {
     );
   }
 
-  /** Those of the room that the caller can run. */
+  /** Returns the room's presets that the caller is allowed to run. */
   async presets(caller: Caller, name?: string): Promise<{ preset: Preset; command: Command }[]> {
     const { policy, tenant, role } = caller;
     if (!grantsAnyone(policy, 'command_set')) return [];
@@ -54,7 +60,10 @@ export class Additions {
     return (await Promise.all(found)).flat();
   }
 
-  /** The call that a preset stands for. */
+  /**
+   * Returns the call that a preset stands for, or `undefined` if there is no such preset. Throws a `Refusal` if
+   * `args` sets an argument that the preset fixes.
+   */
   async expand(
     caller: Caller,
     name: string,
@@ -65,7 +74,7 @@ export class Additions {
     if (fixed)
       throw new Refusal(
         'invalid_arguments',
-        `The preset has fixed "${fixed}". To choose it, call ${preset.tool}.`,
+        `The preset has fixed "${fixed}". To set it yourself, call ${preset.tool}.`,
       );
     return preset && { name: preset.tool, args: { ...args, ...preset.arguments } };
   }

@@ -6,7 +6,7 @@ import type { Alert } from './result.ts';
 import { cleanText } from './text.ts';
 
 const MAX_KEPT = 50;
-/** Of a longer line, only this many characters are matched and reported. */
+/** Only this many characters of a line are matched and reported. */
 const MAX_LINE = 1024;
 const NEWLINE = 0x0a;
 
@@ -18,9 +18,11 @@ export function compiledPattern(pattern: string): RE2JS {
   return found;
 }
 
-/** Finds the lines of an operation's output that match its tool's alerts. The first rule to match gives the level. */
+/**
+ * Finds the lines of an operation's output that match its tool's alert rules. The first matching rule sets the level.
+ */
 export class Alerts {
-  /** The latest, oldest first. */
+  /** The most recent alerts, oldest first. */
   readonly kept: Alert[] = [];
   count = 0;
   readonly #unfinished: Partial<Record<StreamName, Buffer>> = {};
@@ -38,14 +40,17 @@ export class Alerts {
     if (last < bytes.length - 1) this.#extend(stream, bytes.subarray(last + 1));
   }
 
-  /** Also for a last line without its newline, and for one that a gap in the output cuts short. */
+  /** Matches the buffered partial line. Call it also at the end of a stream, and before a gap in the output. */
   endLine(stream: StreamName): void {
     const bytes = this.#unfinished[stream];
     this.#unfinished[stream] = undefined;
     if (bytes) this.#match(stream, cleanText(bytes));
   }
 
-  /** A character has up to four bytes, and a line may hold terminal codes as well. */
+  /**
+   * Buffers 8 bytes per reported character: a character takes up to four, and a line may also hold terminal escape
+   * codes.
+   */
   #extend(stream: StreamName, bytes: Buffer): void {
     const before = this.#unfinished[stream] ?? Buffer.alloc(0);
     this.#unfinished[stream] = Buffer.concat([before, bytes.subarray(0, 8 * MAX_LINE - before.length)]);

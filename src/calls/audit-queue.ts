@@ -9,21 +9,22 @@ import { shared } from '../waiting.ts';
 
 const GATHER_MS = 100;
 const RETRY_MS = 1000;
-/** Calls wait while a batch is written, so it is short. */
+/** Writing a batch blocks tool calls, so batches are small. */
 const BATCH = 16;
 /** A write that takes longer than this counts as failing. */
 const STALLED_MS = 3000;
 
+/** An audit record that is waiting to be stored. */
 export interface AuditEntry {
   record: AuditRecord;
-  /** The end of the record's operation, which is stored with it. */
+  /** The result of the record's operation, which is stored in the same transaction. */
   ending?: Ending;
   onStored?: () => void;
 }
 
 const asAscii = (text: string | undefined) => text?.replace(/[^ -~]/g, '?');
 
-/** What to store in place of an entry that the store rejects. They are tried in this order. */
+/** Returns the entries to try, in order, in place of one that the store rejects. */
 function substitutesFor({ record, ending }: AuditEntry): AuditEntry[] {
   const { at, event, status, operationId } = record;
   const note = { code: 'record_rejected', message: 'The store rejected this record. The log says why.' };
@@ -50,8 +51,9 @@ function substitutesFor({ record, ending }: AuditEntry): AuditEntry[] {
 }
 
 /**
- * Holds all tenants' audit records for a moment, and stores them in order and in batches. While the store is
- * away they wait. One that the store rejects for its content is replaced, and so holds up no other.
+ * Buffers all tenants' audit records briefly, and stores them in order and in batches. While the store is down, they
+ * wait in memory. A record that the store rejects for its content is replaced by a shorter one, so that it does not
+ * block the others.
  */
 export class AuditQueue {
   readonly #entries: AuditEntry[] = [];
@@ -70,7 +72,7 @@ export class AuditQueue {
     return this.#entries.length;
   }
 
-  /** Whether the last write failed, or the present one hangs. */
+  /** True if the last write failed or the current one is hanging. */
   get isFailing(): boolean {
     return this.#hasFailed || performance.now() - this.#writingSince > STALLED_MS;
   }
@@ -86,7 +88,7 @@ export class AuditQueue {
     this.#timer ??= setTimeout(() => void this.flush(), GATHER_MS);
   }
 
-  /** Stores what is waiting. Where the store fails, it is tried again later. Never rejects. */
+  /** Stores all waiting records. If the store fails, it schedules a retry. Never rejects. */
   readonly flush = shared(async (): Promise<void> => {
     clearTimeout(this.#timer);
     try {
@@ -100,13 +102,19 @@ export class AuditQueue {
       this.#timer = undefined;
     } catch (error) {
       if (!this.#hasFailed)
-        this.log.error({ cause: messageOf(error) }, 'the store takes no records: they wait in memory');
+        this.log.error(
+          { cause: messageOf(error) },
+          'cannot write audit records: they are buffered in memory',
+        );
       this.#hasFailed = true;
       this.#timer = setTimeout(() => void this.flush(), RETRY_MS);
     }
   });
 
-  /** Throws where the store rejects every substitute too: the fault is then the store's and not the record's. */
+  /**
+   * Throws if the store also rejects every fallback, because the fault then lies with the store and not with the
+   * record.
+   */
   async #writeAlone(entry: AuditEntry): Promise<void> {
     const rejection = await this.#write([entry]);
     if (!rejection) return;
@@ -114,13 +122,13 @@ export class AuditQueue {
       if (await this.#write([substitute])) continue;
       const { tenant, room, subject, tool, status, operationId } = entry.record;
       const facts = { tenant, room, subject, tool, status, operationId, cause: rejection.message };
-      this.log.error(facts, 'the store rejected a record: a shorter one stands in its place');
+      this.log.error(facts, 'the store rejected an audit record: a shorter one was stored instead');
       return this.onRejected();
     }
     throw rejection;
   }
 
-  /** Resolves with the error where the store rejects a value, and throws any other. */
+  /** Returns the error if the store rejects a value, and throws any other error. */
   async #write(entries: AuditEntry[]): Promise<Error | undefined> {
     this.#writingSince = performance.now();
     try {

@@ -5,29 +5,29 @@ import type { Caller } from './caller.ts';
 
 const MAX_TEXT = 1024;
 const MAX_ITEMS = 256;
-/** For all the arguments of one record, and again for its argv. */
+/** The size limit for all the arguments of one record. Its argv gets the same limit separately. */
 const BUDGET = 16 * 1024;
 
-/** What the audit log says of a call, but for how it ended. */
+/** What an audit record says about a call, apart from its outcome: who called which tool, and with what. */
 export type CallFacts = Pick<AuditRecord, 'address' | 'arguments' | 'argv' | 'furtherArgv'> &
   Required<Pick<AuditRecord, 'tenant' | 'room' | 'subject' | 'role' | 'tool'>>;
 
 interface Clipping {
   left: number;
   redactor: Redactor;
-  /** The tool's own parameters, whose names are not the caller's text. */
+  /** The tool's declared parameters. Their names do not come from the caller, so they are not redacted. */
   parameters?: object;
 }
 
-/** A copy of a caller's value that is redacted, and bounded in size and depth, with `…` wherever something is left out. */
+/** Returns a redacted copy of a caller's value, limited in size and depth. `…` marks whatever was left out. */
 function clip(written: unknown, budget: Clipping, depth = 0): unknown {
-  // A secret is redacted before it can be cut in two.
+  // Redact before truncating, because half of a secret would not be recognized.
   const value = typeof written === 'object' ? written : budget.redactor.json(written);
   budget.left -= 8;
   if (typeof value === 'string') {
     const limit = Math.max(0, Math.min(MAX_TEXT, budget.left));
     budget.left -= Math.min(value.length, limit);
-    // A copy, since a slice would keep the whole of a large text in memory.
+    // Copy the text, because a slice would keep the whole of a large string in memory.
     return value.length <= limit ? value : `${Buffer.from(value.slice(0, limit)).toString()}…`;
   }
   if (typeof value !== 'object' || value === null) return value;
@@ -49,7 +49,10 @@ function clipKey(key: string | number, budget: Clipping, depth: number): string 
   return String(key);
 }
 
-/** `tool` must have been redacted where it is the caller's invention. */
+/**
+ * Builds a call's audit context from redacted and truncated arguments. If the name `tool` is the caller's own text,
+ * redact it first.
+ */
 export function factsOf(
   caller: Caller,
   tool: string,
@@ -63,7 +66,7 @@ export function factsOf(
     unaudited.length === 0
       ? args
       : Object.fromEntries(Object.entries(args).filter(([key]) => !unaudited.includes(key)));
-  // The cast is safe: `clip` keeps an object an object.
+  // The cast is safe: `truncate` returns an object for an object.
   const clipped = clip(shown, { left: BUDGET, redactor, parameters }) as Record<string, unknown>;
   return {
     tenant,
@@ -81,7 +84,7 @@ export function auditedArgv(
   redactor = Redactor.NONE,
 ): Pick<CallFacts, 'argv' | 'furtherArgv'> {
   const budget = { left: BUDGET, redactor };
-  // The cast is safe: `clip` keeps a list of strings one.
+  // The cast is safe: `truncate` returns an array of strings for an array of strings.
   const clipped = (words: string[]) => clip(words, budget) as string[];
   return {
     argv: clipped(argv),

@@ -1,13 +1,13 @@
 import type { Policy, Role } from '../policy/policy.ts';
 
-/** Who calls, and in which room. */
+/** The authenticated caller of a tool, and the room that the call is for. */
 export interface Caller {
   tenant: string;
   room: string;
   subject: string;
-  /** As a commit should name them. */
+  /** The author of the caller's git commits. */
   identity: { name: string; email: string };
-  /** As it was when the request came, with the room's layers. */
+  /** The room's effective policy, including its tenant's and its own layers, when the request arrived. */
   policy: Policy;
   role: Role;
   address: string | undefined;

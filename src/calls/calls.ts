@@ -1,8 +1,5 @@
 import { setMaxListeners } from 'node:events';
-import { stackOf, WarroomError } from '../errors.ts';
-import { isRecord } from '../policy/nesting.ts';
-import { BUILT_INS, type BuiltInName } from '../policy/built-ins.ts';
-import { quoted } from '../policy/names.ts';
+import type { BuiltInName } from '../policy/built-ins.ts';
 import type { RoomActivity } from '../rooms/activity.ts';
 import type { Admission } from '../rooms/admission.ts';
 import type { Tenure } from '../rooms/tenure.ts';
@@ -11,31 +8,33 @@ import type { SecretKeeper } from '../secrets/secret-keeper.ts';
 import type { Log } from '../telemetry/log.ts';
 import { FOREVER_MS, settlesWithin } from '../waiting.ts';
 import type { Additions } from './additions.ts';
-import { auditedArgv, factsOf } from './call-facts.ts';
+import { CallAudit } from './call-audit.ts';
+import { type Caller, roomOf } from './caller.ts';
 import type { OperationLookup } from './operation-lookup.ts';
 import { CANCEL_WAIT_MS, type Operation } from './operation.ts';
 import type { Operations } from './operations.ts';
 import type { Recorder } from './recorder.ts';
-import { type CallResult, INTERNAL_ERROR, resultOfVerdict, type Verdict, verdictOfError } from './result.ts';
-import { type Caller, roomOf } from './caller.ts';
-import type { Action, CallContext, Listing, Tool, ToolFinder } from './tool.ts';
+import type { CallResult } from './result.ts';
+import type {
+  Action,
+  Bound,
+  BoundCommand,
+  CallContext,
+  Listing,
+  RunnableTool,
+  Tool,
+  ToolCall,
+  ToolFinder,
+} from './tool.ts';
+import { UnknownTool } from './unknown-tool-error.ts';
 import { soleInvocation, withInput } from './variants.ts';
 
-/** With `wait: 0`, a call waits this long at most to see its command start, so that a refusal comes as one. */
+/** With `wait: 0`, a call still waits this long for its command to start, so that it can report a refusal. */
 const START_WAIT_MS = 1000;
-
-const UNKNOWN = '(unknown)';
-
-/** The same for a tool that does not exist and one that is not granted. */
-export class UnknownTool extends WarroomError {
-  constructor(name: string) {
-    super('unknown_tool', `Unknown tool: ${quoted(name)}`);
-  }
-}
 
 export interface CallsParts {
   find: ToolFinder;
-  /** The tools of other servers and the room's presets, which must be asked for. */
+  /** Lists the tools that the policy alone does not determine: those of upstream servers, and the room's presets. */
   listMore: (caller: Caller, redactor: Redactor) => Promise<Listing[]>;
   additions: Additions;
   secrets: SecretKeeper;
@@ -48,7 +47,10 @@ export interface CallsParts {
   log: Log;
 }
 
-/** The one path that every call takes, whether it came over MCP or as a file transfer. */
+/**
+ * Runs tool calls. Every call takes this one path, whether it came over MCP, from a webhook or as a file transfer.
+ * To follow a call, read `#dispatch`.
+ */
 export class Calls {
   readonly #stopping = new AbortController();
 
@@ -56,7 +58,43 @@ export class Calls {
     setMaxListeners(0, this.#stopping.signal);
   }
 
-  /** The tools of its bundles are left out. */
+  /**
+   * Calls a tool. A refusal or a failure is returned as a result with that status.
+   * Throws `UnknownToolError` if the tool does not exist or the caller's role is not granted it.
+   */
+  call(
+    caller: Caller,
+    name: string,
+    args: Record<string, unknown>,
+    context: CallContext,
+  ): Promise<CallResult> {
+    return this.#handle({ caller, name, args, context }, this.#granted(caller, name));
+  }
+
+  /**
+   * Like `call`, but never runs a policy's tool of the same name. If `action` is passed, it runs instead of the tool's
+   * own action: that is how a file transfer gets the grants, limits and audit record of a workspace tool.
+   */
+  callBuiltIn(
+    caller: Caller,
+    name: BuiltInName,
+    args: Record<string, unknown>,
+    context: CallContext,
+    action?: Action,
+  ): Promise<CallResult> {
+    const tool = this.hasBuiltIn(caller, name) ? this.#granted(caller, name) : undefined;
+    return this.#handle(
+      { caller, name, args, context },
+      tool && action ? { ...tool, bind: () => ({ kind: 'action', run: action }) } : tool,
+    );
+  }
+
+  /** Returns whether the role is granted this built-in tool, and no tool of the policy overrides it. */
+  hasBuiltIn(caller: Pick<Caller, 'policy' | 'role'>, name: BuiltInName): boolean {
+    return this.#granted(caller, name)?.builtIn === true;
+  }
+
+  /** Lists the role's commands and built-in tools, except those that it reaches through a bundle. */
   listFor({ policy, role }: Pick<Caller, 'policy' | 'role'>): Listing[] {
     const bundled = new Set(role.tools.has('bundle_list') ? role.bundles.flatMap(({ tools }) => tools) : []);
     return [...role.tools].flatMap((name) => {
@@ -65,48 +103,63 @@ export class Calls {
     });
   }
 
-  /** With the tools of other servers, and the presets. */
+  /** Also lists upstream servers' tools and the room's presets, unless the secrets to redact from them cannot be read. */
   async listAllFor(caller: Caller): Promise<Listing[]> {
     const { listMore, secrets } = this.parts;
     const redactor = await secrets.loadRedactor(caller).catch(() => undefined);
     return [...this.listFor(caller), ...(redactor ? await listMore(caller, redactor) : [])];
   }
 
-  /** False also where a tool of the policy hides the built-in one. */
-  hasBuiltIn(caller: Pick<Caller, 'policy' | 'role'>, name: BuiltInName): boolean {
-    return this.#granted(caller, name)?.builtIn === true;
-  }
-
-  call(
-    caller: Caller,
-    name: string,
-    args: Record<string, unknown>,
-    context: CallContext,
-  ): Promise<CallResult> {
-    return this.#pass(caller, name, this.#granted(caller, name), args, context);
-  }
-
-  /** A call of a built-in tool and of no other, which may do `action` in place of the tool's own. */
-  callBuiltIn(
-    caller: Caller,
-    name: BuiltInName,
-    args: Record<string, unknown>,
-    context: CallContext,
-    action?: Action,
-  ) {
-    const tool = this.hasBuiltIn(caller, name) ? this.#granted(caller, name) : undefined;
-    return this.#pass(
-      caller,
-      name,
-      tool && action ? { ...tool, bind: () => ({ kind: 'action', run: action }) } : tool,
-      args,
-      context,
-    );
-  }
-
-  /** Calls that are waiting answer with what they have. Their operations run on. */
+  /** For graceful shutdown: makes every waiting call return what it has so far. The operations keep running. */
   stopWaiting(): void {
     this.#stopping.abort();
+  }
+
+  /** Surrounds `#dispatch` with what is not its concern: presets, delegation, and turning errors into results. */
+  async #handle(call: ToolCall, tool: Tool | undefined): Promise<CallResult> {
+    const { additions, activity, secrets, recorder, log } = this.parts;
+    const { caller, name, args, context } = call;
+    if (!caller.role.oversees) activity.noteCall(roomOf(caller));
+    const callAudit = new CallAudit(call, tool, secrets.redactor(caller), recorder, log);
+    // The other call audits itself. It is returned without `await`, so that the `catch` does not record its errors again.
+    const redirect = (target: Pick<ToolCall, 'name' | 'args'>) =>
+      this.call(caller, target.name, target.args, context);
+    try {
+      await secrets.loadRedactor(caller);
+      callAudit.addArguments();
+      if (tool && 'delegate' in tool) return redirect(tool.delegate(args, caller.role));
+      const presetCall = tool ? undefined : await additions.expand(caller, name, args);
+      if (presetCall) return redirect(presetCall);
+      return await this.#dispatch(call, tool, callAudit);
+    } catch (error) {
+      return callAudit.recordError(error);
+    }
+  }
+
+  /** The life of a tool call, in five steps. */
+  async #dispatch(
+    call: ToolCall,
+    grantedTool: RunnableTool | undefined,
+    callAudit: CallAudit,
+  ): Promise<CallResult> {
+    // 1. Authorize: the caller's role must be granted the tool.
+    if (!grantedTool) throw new UnknownTool(call.name);
+
+    // 2. Bind: validate the arguments, and build a command's argv from them.
+    const bound = await this.#bind(call, grantedTool, callAudit);
+
+    // 3. Admit: apply the tenant's rate limit and concurrency limit.
+    const freeSlot = await this.#admit(call, grantedTool);
+
+    // 4. Run: a command runs in the room's container, and an action runs in the gateway.
+    const result =
+      bound.kind === 'command'
+        ? await this.#runCommand(call, bound, callAudit, freeSlot)
+        : await this.#runAction(call, bound.run, callAudit.redactor).finally(freeSlot);
+
+    // 5. Record: write the audit record and the metrics. A command may outlast the call, so `OperationRunner` records it.
+    if (bound.kind === 'action') callAudit.recordResult(result);
+    return result;
   }
 
   #granted({ policy, role }: Pick<Caller, 'policy' | 'role'>, name: string): Tool | undefined {
@@ -114,116 +167,78 @@ export class Calls {
     return isGranted ? this.parts.find(policy, name) : undefined;
   }
 
-  /** Authorise, bind, admit, run, record. */
-  async #pass(
-    caller: Caller,
-    name: string,
-    tool: Tool | undefined,
-    args: Record<string, unknown>,
-    context: CallContext,
-  ): Promise<CallResult> {
-    const { tenure, secrets, admission, operations, recorder, log } = this.parts;
-    const activity = caller.role.oversees ? undefined : this.parts.activity;
-    activity?.noteCall(roomOf(caller));
-    const began = performance.now();
-    const elapsed = () => Math.round(performance.now() - began);
-    const redactor = secrets.redactor(caller);
-    const isKnown = caller.policy.commands.has(name) || BUILT_INS.some((each) => each === name);
-    // Until the tenant's secrets are known, nothing that the caller sent can be recorded.
-    let facts = factsOf(caller, isKnown ? name : UNKNOWN, {}, []);
-    const record = (verdict: Verdict) => {
-      const label = isKnown ? name : redactor.text(tool?.label?.() ?? UNKNOWN);
-      recorder.call(facts, verdict, elapsed(), label);
-    };
-
-    const { stopping = this.#stopping.signal } = context;
-    let freeSlot: (() => void) | undefined;
-    try {
-      await secrets.loadRedactor(caller);
-      const { properties } = tool?.listing.inputSchema ?? {};
-      const parameters = isRecord(properties) ? properties : undefined;
-      facts = factsOf(
-        caller,
-        isKnown ? name : redactor.text(name),
-        tool ? args : {},
-        tool?.unaudited ?? [],
-        redactor,
-        parameters,
-      );
-      const preset = !tool && (await this.parts.additions.expand(caller, name, args));
-      if (preset) return this.call(caller, preset.name, preset.args, context);
-      if (!tool) throw new UnknownTool(name);
-      const vault = await secrets.resolve(caller.tenant, tool.vault ?? []);
-      const bound = tool.bind(args, caller.role, { vault, caller: caller.identity });
-      if (bound.kind === 'delegation') return this.call(caller, bound.name, bound.args, context);
-      const invocation = bound.kind === 'command' && soleInvocation(bound.variants);
-      if (invocation) Object.assign(facts, auditedArgv(invocation, redactor));
-
-      const room = roomOf(caller);
-      recorder.assertAvailable(caller.tenant);
-      tenure.assertServes(room);
-      freeSlot = await admission.admit(room, caller.policy.limits, tool.lane, context.signal);
-      activity?.noteAdmittedCall(room);
-      context.signal.throwIfAborted();
-
-      if (bound.kind === 'command') {
-        const { given, unattended } = context;
-        const variants = given ? withInput(bound.variants, given) : bound.variants;
-        const job = { ...bound, variants, caller, facts, unattended, operationId: given?.operationId };
-        const operation = await operations.start(job, freeSlot);
-        // The operation has the slot from here on, and is recorded when it ends.
-        freeSlot = undefined;
-        return this.#answerFor(operation, context.untilEnd ? FOREVER_MS : bound.command.waitMs, {
-          ...context,
-          stopping,
-        });
-      }
-      const result = await bound.run({ ...context, caller, redactor, stopping });
-      // The status of a built-in tool's result may be that of the operation which it was asked about.
-      record(
-        tool.builtIn ? { status: 'succeeded' } : { status: result.data.status, message: result.data.message },
-      );
-      return result;
-    } catch (error) {
-      if (error instanceof UnknownTool) {
-        record({ status: 'refused', code: error.code });
-        throw new UnknownTool(isKnown ? name : redactor.text(name));
-      }
-      recorder.noteError(error);
-      const redact = (message: string) => redactor.message(message, args);
-      const known = verdictOfError(error);
-      if (!known)
-        log.error({ cause: redact(stackOf(error)), tool: facts.tool }, 'a call failed in the gateway');
-      const verdict = known ? { ...known, message: redact(known.message ?? '') } : INTERNAL_ERROR;
-      record(verdict);
-      return resultOfVerdict(verdict, elapsed());
-    } finally {
-      freeSlot?.();
-    }
+  async #bind({ caller, args }: ToolCall, tool: RunnableTool, callAudit: CallAudit): Promise<Bound> {
+    const vault = await this.parts.secrets.resolve(caller.tenant, tool.vault ?? []);
+    const bound = tool.bind(args, caller.role, { vault, caller: caller.identity });
+    const invocation = bound.kind === 'command' && soleInvocation(bound.variants);
+    if (invocation) callAudit.addArgv(invocation);
+    return bound;
   }
 
-  async #answerFor(
-    operation: Operation,
-    waitMs: number,
-    { signal, progress, stopping }: CallContext & { stopping: AbortSignal },
+  /** Returns a function that releases the call's concurrency slot. Throws a `Refusal` if the call may not run now. */
+  async #admit({ caller, context }: ToolCall, tool: RunnableTool): Promise<() => void> {
+    const { recorder, tenure, admission, activity } = this.parts;
+    const room = roomOf(caller);
+    recorder.assertAvailable(caller.tenant);
+    tenure.assertServes(room);
+    const freeSlot = await admission.admit(room, caller.policy.limits, tool.lane, context.signal);
+    if (!caller.role.oversees) activity.noteAdmittedCall(room);
+    if (context.signal.aborted) freeSlot();
+    context.signal.throwIfAborted();
+    return freeSlot;
+  }
+
+  async #runAction({ caller, context }: ToolCall, action: Action, redactor: Redactor): Promise<CallResult> {
+    return action({
+      ...context,
+      caller,
+      redactor,
+      stopping: context.stopping ?? this.#stopping.signal,
+      callTool: (name, args) => this.call(caller, name, args, { ...context, untilEnd: true }),
+    });
+  }
+
+  /** Starts an operation, which keeps the concurrency slot until it ends, and waits for it as long as the tool says. */
+  async #runCommand(
+    { caller, context }: ToolCall,
+    { command, sandbox, variants }: BoundCommand,
+    callAudit: CallAudit,
+    freeSlot: () => void,
   ): Promise<CallResult> {
+    const { given, unattended, untilEnd } = context;
+    const job = {
+      command,
+      sandbox,
+      variants: given ? withInput(variants, given) : variants,
+      caller,
+      facts: callAudit.facts,
+      unattended,
+      operationId: given?.operationId,
+    };
+    const operation = await this.parts.operations.start(job, freeSlot).catch((error: unknown) => {
+      freeSlot();
+      throw error;
+    });
+    callAudit.leaveToOperation();
+    return this.#waitForResult(operation, untilEnd ? FOREVER_MS : command.waitMs, context);
+  }
+
+  /** Returns the operation's result, which has the status `running` if `waitMs` passes first. */
+  async #waitForResult(operation: Operation, waitMs: number, context: CallContext): Promise<CallResult> {
+    const { signal, progress, stopping = this.#stopping.signal } = context;
     progress.watch(operation, 'start');
-    await settlesWithin(
-      waitMs > 0 ? operation.ended : operation.underWay,
-      waitMs || START_WAIT_MS,
-      signal,
-      stopping,
-    );
+    if (waitMs > 0) await settlesWithin(operation.ended, waitMs, signal, stopping);
+    else await settlesWithin(operation.underWay, START_WAIT_MS, signal, stopping);
     if (signal.aborted) {
       operation.cancel();
       await settlesWithin(operation.ended, CANCEL_WAIT_MS, stopping);
     }
     const result = operation.result();
-    // A caller that asked not to wait gets the same answer however quick the command was.
-    const asRunning = waitMs === 0 && (result.status === 'succeeded' || result.status === 'failed');
+    // A caller that asked not to wait always gets `running`, however quickly the command finished.
+    const reportAsRunning = waitMs === 0 && (result.status === 'succeeded' || result.status === 'failed');
     return this.parts.lookup.present(
       { id: operation.id, live: operation, redactor: operation.redactor },
-      asRunning ? operation.asRunning() : result,
+      reportAsRunning ? operation.asRunning() : result,
     );
   }
 }

@@ -7,7 +7,10 @@ import type { Caller } from './caller.ts';
 import type { Operation } from './operation.ts';
 import type { Job } from './tool.ts';
 
-/** A folder that holds anything is left alone. The clone is made aside, and `.git` moves in last. */
+/**
+ * Clones URL `$1` into directory `$2`, on branch `$3`, unless the directory has content. It clones into a staging
+ * directory and moves `.git` last, so that an interrupted clone does not look complete.
+ */
 const CLONE = `set -e
 [ -z "$(ls -A "$2" 2>/dev/null | grep -v '^[.]warroom-staging-')" ] || exit 0
 stage=${WORKSPACE}/.warroom-staging-$WARROOM_OPERATION
@@ -18,7 +21,10 @@ find "$stage" -mindepth 1 -maxdepth 1 ! -name .git -exec sh -c 'mv -- "$@" "$0"'
 mv "$stage/.git" "$2/"`;
 const CLONE_MS = 30 * 60_000;
 
-/** Where a role has repositories, its commits are the caller's, unless the tool says otherwise. */
+/**
+ * Returns the environment variables that make the caller the author of commits, if the role has repositories. A tool
+ * can override them.
+ */
 export function gitIdentityOf({ role, identity: { name, email } }: Caller): Record<string, string> {
   if (role.repositories.length === 0) return {};
   return {
@@ -29,7 +35,10 @@ export function gitIdentityOf({ role, identity: { name, email } }: Caller): Reco
   };
 }
 
-/** It runs in the role's sandbox, where that can write also for a role that cannot. */
+/**
+ * Clones a repository into the workspace. It runs in the role's sandbox with a writable mount, even for a read-only
+ * role. Throws a `Refusal` on failure.
+ */
 export async function clone(
   caller: Caller,
   { name, repository }: Route,
@@ -70,7 +79,7 @@ export async function clone(
   await operation.ended;
   const { status, stderr, message, hints = [] } = operation.result();
   if (status !== 'succeeded') {
-    // git may have printed why the gateway denied it.
+    // Skip a hint that git has already printed, such as the reason why the proxy refused it.
     const causes = [stderr.trim(), message, ...hints.filter((hint) => !stderr.includes(hint.slice(0, -1)))];
     throw new Refusal(
       'clone_failed',

@@ -1,4 +1,4 @@
-/** Output that is a JSON list of MCP's content blocks. */
+/** Parses the output of a tool with `output: content`, which is a JSON array of MCP content blocks. */
 import { z } from 'zod';
 import type { Attachment } from './result.ts';
 
@@ -6,7 +6,7 @@ const MAX_BLOCKS = 64;
 
 const mimeType = z.string().max(256);
 const media = { mimeType, data: z.base64() };
-// Parsing a URL takes quadratic time in the length of its host.
+// This is a pattern because parsing a URL takes quadratic time in the length of its host.
 const uri = z
   .string()
   .max(2048)
@@ -27,7 +27,7 @@ const blocks = z.array(
   ]),
 );
 
-/** The blocks, or why there are none. */
+/** Returns the content blocks, or an error message if the JSON is not a valid list of them. */
 export function attachmentsIn(json: unknown): Attachment[] | string {
   if (Array.isArray(json) && json.length > MAX_BLOCKS)
     return `The output has more than ${MAX_BLOCKS} blocks.`;
@@ -35,6 +35,6 @@ export function attachmentsIn(json: unknown): Attachment[] | string {
   const { path = [], message = '' } = error?.issues[0] ?? {};
   return (
     data ??
-    `The output is no list of content blocks${path.length > 0 ? `, at ${path.join('.')}` : ''}: ${message}.`
+    `The output is not a list of content blocks${path.length > 0 ? `, at ${path.join('.')}` : ''}: ${message}.`
   );
 }

@@ -1,6 +1,7 @@
 import { z } from 'zod';
+import { TypedEmitter } from '../util/typed-emitter.ts';
 
-/** Something has changed that clients may be waiting to hear of. Without a room, it concerns the whole tenant. */
+/** An event announces a change that clients may be waiting for. Without `room`, it concerns the whole tenant. */
 export const notice = z.object({
   kind: z.enum(['tools', 'presets', 'channel', 'delivery']),
   tenant: z.string(),
@@ -8,27 +9,40 @@ export const notice = z.object({
 });
 export type Notice = z.infer<typeof notice>;
 
+/** Delivers events to the listeners in this gateway and on the other replicas. An event to a replica can be lost. */
 export class Notices {
-  /** Tells the other replicas, as far as they can be reached. */
-  spread: (notice: Notice) => void = () => {};
-  onDelivery: () => void = () => {};
   readonly #listeners = new Map<string, Set<(notice: Notice) => void>>();
+  readonly #webhooks = new TypedEmitter<{ delivery: [] }>();
 
-  publish(news: Notice): void {
-    this.deliver(news);
-    this.spread(news);
+  /** `sendToPeers` passes an event on to the other replicas, if there are any. */
+  constructor(private readonly sendToPeers: (notice: Notice) => void) {}
+
+  publish(notice: Notice): void {
+    this.deliver(notice);
+    this.sendToPeers(notice);
   }
 
-  deliver(news: Notice): void {
-    if (news.kind === 'delivery') return this.onDelivery();
-    for (const listener of [...(this.#listeners.get(news.tenant) ?? [])]) listener(news);
+  /** Calls the listeners in this gateway only. This is for an event that came from another replica. */
+  deliver(notice: Notice): void {
+    if (notice.kind === 'delivery') return this.#webhooks.emit('delivery');
+    for (const listener of [...(this.#listeners.get(notice.tenant) ?? [])]) listener(notice);
   }
 
-  /** Gives the function that stops the calls. */
+  /** Subscribes to the events of one room and of its whole tenant. Returns a function that unsubscribes. */
   listen(tenant: string, room: string, listener: (notice: Notice) => void): () => void {
-    const own = (news: Notice) => void (room === (news.room ?? room) && listener(news));
+    const filtered = (notice: Notice) => {
+      if (notice.room === undefined || notice.room === room) listener(notice);
+    };
     const listeners = this.#listeners.get(tenant) ?? new Set();
-    this.#listeners.set(tenant, listeners.add(own));
-    return () => void (listeners.delete(own) && listeners.size === 0 && this.#listeners.delete(tenant));
+    this.#listeners.set(tenant, listeners.add(filtered));
+    return () => {
+      const wasSubscribed = listeners.delete(filtered);
+      if (wasSubscribed && listeners.size === 0) this.#listeners.delete(tenant);
+    };
+  }
+
+  /** Subscribes to the arrival of webhook deliveries, for all tenants. */
+  onWebhookDelivery(listener: () => void): void {
+    this.#webhooks.on('delivery', listener);
   }
 }

@@ -13,24 +13,27 @@ import { presentOperation } from './typed-output.ts';
 const LIST_LIMIT = 50;
 const TRIMMED = '{"stdout":"","stderr":"","truncated":true}';
 
-/** An operation that a caller may see. `live` is set until its result is stored. */
+/** Refers to an operation that the caller may see. `live` is set until the operation's result has been stored. */
 export interface Found {
   id: string;
   live?: Operation;
-  /** Redacted. */
+  /** Returns the current result, redacted. */
   result: () => OperationResult;
-  /** For what is read of its output. */
+  /** Redacts any output that is read through this handle. */
   redactor: Redactor;
 }
 
-/** Contiguous output. `endsAtGap` where the bytes after it were not kept. */
+/** A contiguous range of output. `endsAtGap` is true if the bytes that follow it were not kept. */
 export interface Run {
   start: number;
   bytes: Buffer;
   endsAtGap: boolean;
 }
 
-/** Finds operations for a caller: those of its own room, and of tools that its role has. */
+/**
+ * Finds operations in memory or in the store. A caller sees only those of its own room, and of tools that its role is
+ * granted.
+ */
 export class OperationLookup {
   constructor(
     private readonly held: Map<string, Operation>,
@@ -38,6 +41,7 @@ export class OperationLookup {
     private readonly secrets: SecretKeeper,
   ) {}
 
+  /** Throws a `not_found` `Refusal` if there is no such operation or the caller may not see it. */
   async find(caller: Caller, id: string): Promise<Found> {
     const live = this.held.get(id);
     if (live && maySee(caller, live.spec.facts)) return this.#ofLive(caller, live);
@@ -60,7 +64,7 @@ export class OperationLookup {
       .map((live) => this.#ofLive(caller, live));
   }
 
-  /** All that run, and then the latest that have ended, each newest first. */
+  /** Returns the running operations and then the most recent finished ones, each group newest first. */
   async list(caller: Caller): Promise<Found[]> {
     const live = [...this.held.values()].filter(({ spec }) => maySee(caller, spec.facts)).reverse();
     const records = await this.records.latest(
@@ -77,7 +81,7 @@ export class OperationLookup {
     return [...live.filter(({ running }) => running).map(ofLive), ...ended.slice(0, LIST_LIMIT)];
   }
 
-  /** The result, with its output as the type that its tool declares. */
+  /** Converts an operation's result to a call's result, with the output in the type that the tool declares. */
   present(found: Omit<Found, 'result'>, result: OperationResult): Promise<CallResult<OperationResult>> {
     return presentOperation(result, found.redactor, async (limit) => {
       const run = await this.read(found, 'stdout', 0, limit).catch(() => undefined);
@@ -85,14 +89,14 @@ export class OperationLookup {
     });
   }
 
-  /** Up to `limit` kept bytes, from `offset` or from the first that was kept after it. */
+  /** Returns up to `limit` bytes of output from `offset`. If `offset` is in a gap, the range starts after the gap. */
   async read(
     { id, live }: Pick<Found, 'id' | 'live'>,
     stream: StreamName,
     offset: number,
     limit: number,
   ): Promise<Run | undefined> {
-    // Taken first: a chunk that is stored meanwhile is then in both places, and never in neither.
+    // Read memory before the store. A chunk that is stored in between is then found twice, and never missed.
     const unstored = live?.kept[stream].unstored() ?? [];
     const chunkAt = async (at: number): Promise<Chunk | undefined> =>
       (await this.records.chunkAt(id, stream, at)) ??
@@ -116,7 +120,7 @@ export class OperationLookup {
   }
 
   #ofRecord(caller: Caller, { id, result, excerpt }: OperationRecord): Found | undefined {
-    // The cast is safe: `Operations` wrote both.
+    // The cast is safe: `OperationRunner` wrote both.
     return result === null
       ? undefined
       : this.#found(

@@ -15,13 +15,17 @@ import { StreamView } from './stream-view.ts';
 import { isBinary } from './typed-output.ts';
 import { Veil } from './veil.ts';
 
-/** How long whoever cancels an operation waits to say how it ended. */
+/** How long a call that cancels an operation waits for it to end, so that it can report the outcome. */
 export const CANCEL_WAIT_MS = 10_000;
 
-/** Stored with an operation as JSON: all that a later gateway needs to finish it, whatever its policy then says. */
+/**
+ * Everything that a later gateway needs to finish an operation, whatever its policy says by then. It is stored as
+ * JSON, so its keys cannot be renamed.
+ */
 export interface OperationSpec {
+  /** The audit context of the call that started the operation. */
   facts: CallFacts;
-  /** Where the caller's role is a made one, the policy's role that it is a part of. */
+  /** If the caller has a dynamic role, the policy role that it derives from. */
   root?: string;
   image: string | undefined;
   timeoutMs: number;
@@ -31,25 +35,30 @@ export interface OperationSpec {
   alerts: AlertRule[];
   hints?: Hint[];
   output?: Output;
-  /** Kept for a hook's delivery until the command is about to be sent, so that one which was not can be tried again. */
+  /**
+   * True for a webhook's operation until just before its command is sent, so that a delivery that never ran can be
+   * retried.
+   */
   unsent?: boolean;
 }
 
-/** Ordered by time, so that the store's index grows at its end. */
+/** Returns an id that sorts by time, so that new rows are appended to the end of the store's index. */
 export function newOperationId(): string {
   return `op_${Date.now().toString(36)}${randomUUID().slice(-12)}`;
 }
 
-/** One run of a command, as the gateway knows it from its start until its result is stored. */
+/** The gateway's in-memory state of one run of a command, from its start until its result is stored. */
 export class Operation {
+  /** The output on its way to the store. */
   readonly kept: Record<StreamName, KeptOutput>;
+  /** The part of the output that results and progress notifications show. */
   readonly views: Record<StreamName, StreamView>;
   readonly alerts: Alerts;
-  /** What it is waiting for, until it has been sent to its room. */
+  /** What the operation is waiting for, such as a container start. It is unset once the command is sent. */
   phase: string | undefined;
 
   readonly #underWay = deferred();
-  /** Resolves when roomd has confirmed the start, or at the end. */
+  /** Resolves when roomd confirms that the command has started, or when the operation ends. */
   readonly underWay = this.#underWay.promise;
   isUnderWay = false;
   readonly #ended = deferred();
@@ -58,7 +67,7 @@ export class Operation {
   readonly #cancellation = new AbortController();
   readonly #veils: Record<StreamName, Veil>;
 
-  /** `handed` are the forms of the secrets that the caller's role has access to. */
+  /** `injectedSecrets` holds every encoding of the secrets that the caller's role has access to. */
   constructor(
     readonly id: string,
     readonly spec: OperationSpec,
@@ -76,7 +85,7 @@ export class Operation {
     this.alerts = new Alerts(spec.alerts);
   }
 
-  /** The streams that are text. */
+  /** The streams that hold text. Standard output does not if the tool's output is binary. */
   get textStreams(): readonly StreamName[] {
     return isBinary(this.spec.output) ? ['stderr'] : STREAMS;
   }
@@ -93,9 +102,10 @@ export class Operation {
     if (this.running) this.#cancellation.abort(new Cancelled('The operation was cancelled.'));
   }
 
-  /** Another gateway will finish it. Whoever waits for it here answers with what there is. */
+  /** Leaves the operation for another gateway to finish. Calls that wait for it here return what they have. */
   handOver(): void {
-    // This keeps a command that has not been sent from being sent. One that has is out of reach already.
+    // Cancelling keeps an unsent command from being sent. It cannot reach a running one, because the container is
+    // detached.
     this.cancel();
     this.#underWay.resolve();
     this.#ended.resolve();
@@ -119,7 +129,7 @@ export class Operation {
     this.views[stream].add(offset, bytes);
   }
 
-  /** Takes output that an earlier gateway stored. */
+  /** Adds output that an earlier gateway stored. */
   restore(stream: StreamName, chunk: Chunk): void {
     this.kept[stream].restore(chunk);
     this.alerts.scan(stream, chunk.bytes);
@@ -130,7 +140,10 @@ export class Operation {
     return { stdout: this.kept.stdout[which], stderr: this.kept.stderr[which] };
   }
 
-  /** `denials` are the connections that its container was refused meanwhile. */
+  /**
+   * Sets the final result. `egressRefusals` are the reasons why its container's connections were refused; they become
+   * hints.
+   */
   finish(verdict: Verdict, denials: string[] = []): OperationResult {
     for (const stream of STREAMS) {
       this.#veils[stream].end();
@@ -157,7 +170,8 @@ export class Operation {
 
   #describe({ status, exitCode = null, signal = null, durationMs, ...why }: Verdict): OperationResult {
     const { hints: rules = [], output } = this.spec;
-    // A command that fails may have printed its complaint in the place of the image.
+    // Binary output is not shown as text, unless the command failed: it may then have printed an error message
+    // instead.
     const hidden = isBinary(output) && status !== 'failed';
     const stdout = hidden ? { text: '', truncated: false } : this.views.stdout.render(status !== 'running');
     const stderr = this.views.stderr.render(status !== 'running');

@@ -15,7 +15,7 @@ import { gitIdentityOf } from './clones.ts';
 import { newOperationId, Operation, type OperationSpec } from './operation.ts';
 import { fromStore, type Recorder } from './recorder.ts';
 import { INTERNAL_ERROR, type Verdict, verdictOfError } from './result.ts';
-import type { RoomNetwork } from './room-network.ts';
+import type { RoomNetwork } from '../rooms/room-network.ts';
 import { RoomEntry } from './room-entry.ts';
 import { Supervision } from './supervision.ts';
 import type { Job } from './tool.ts';
@@ -32,7 +32,7 @@ const NOT_FOUND_AGAIN: Verdict = {
     'The room’s gateway changed, and no container of the room has the operation. It was not run again.',
 };
 
-/** What an operation holds while it runs. */
+/** What a running operation holds. It is filled in as the operation proceeds, and released when it ends. */
 interface Stay {
   container?: Container;
   leave?: () => void;
@@ -49,60 +49,56 @@ export interface OperationsParts {
   log: Log;
 }
 
-/** Starts operations, takes over those of another gateway, and records how each ends. */
+/** Runs operations: it starts them, resumes those of another gateway, and records how each one ends. */
 export class Operations {
-  /** From an operation's start until its result is stored. */
+  /** The operations by id, from their start until their result is stored. */
   readonly held = new Map<string, Operation>();
 
-  /** How calls get into rooms. */
+  /** Prepares a room for a command. The workspace tools and upstream servers use it too. */
   readonly entry: RoomEntry;
 
   constructor(private readonly parts: OperationsParts) {
     this.entry = new RoomEntry(parts.rooms, (job) => this.start(job, () => {}));
   }
 
-  /** The start is stored before anything runs. Unless this throws, `freeSlot` is called at the operation's end. */
-  async start(
-    { command, sandbox, variants, caller, facts, unattended, operationId }: Job,
-    freeSlot: () => void,
-  ): Promise<Operation> {
-    const { records } = this.parts;
+  /**
+   * Stores a new operation, starts running it in the background, and returns it. `releaseSlot` is called when the
+   * operation ends, but not if this method throws.
+   */
+  async start(job: Job, freeSlot: () => void): Promise<Operation> {
+    const { command, sandbox, caller, facts, operationId } = job;
     const { timeoutMs, maxOutput, alerts, hints, output } = command;
     const { image, memory, disk } = sandbox;
-    const unsent = operationId !== undefined || undefined;
+    const unsent = operationId === undefined ? undefined : true;
     const { root } = caller.role;
-    const spec = { facts, root, image, memory, disk, timeoutMs, maxOutput, alerts, hints, output, unsent };
+    const spec: OperationSpec = {
+      facts,
+      root,
+      image,
+      memory,
+      disk,
+      timeoutMs,
+      maxOutput,
+      alerts,
+      hints,
+      output,
+      unsent,
+    };
     const { tenant, room, tool } = facts;
-    const [id, startedAt] = [operationId ?? newOperationId(), Date.now()];
+    const id = operationId ?? newOperationId();
+    const startedAt = Date.now();
     const operation = this.#create(id, spec, startedAt, caller.policy, caller.role);
-    await fromStore(records.start({ id, tenant, room, tool, startedAt, call: JSON.stringify(spec) }));
-
-    void this.#drive(operation, freeSlot, async (stay) => {
-      const onProgress = (text: string) => (operation.phase = text);
-      const { link, ...visit } = await this.entry.enter(caller, sandbox, {
-        signal: operation.cancellation,
-        onProgress,
-        isAgentCall: !unattended,
-      });
-      Object.assign(stay, visit);
-      operation.phase = undefined;
-      const sole = soleInvocation(variants);
-      const invocation = sole ?? (await chooseVariant(variants, visit.container, operation.cancellation));
-      let current = link;
-      if (!sole || unsent) {
-        Object.assign(facts, auditedArgv(invocation, operation.redactor));
-        spec.unsent = undefined;
-        await fromStore(records.amend(id, JSON.stringify(spec)));
-        current = await visit.container.liveLink();
-      }
-      operation.cancellation.throwIfAborted();
-      const supervision = new Supervision(operation, visit.container, records);
-      return supervision.run(current, withVariables(invocation, gitIdentityOf(caller)));
-    });
+    await fromStore(
+      this.parts.records.start({ id, tenant, room, tool, startedAt, call: JSON.stringify(spec) }),
+    );
+    void this.#drive(operation, freeSlot, (stay) => this.#runInRoom(operation, job, stay));
     return operation;
   }
 
-  /** What other gateways left running, with the output that they stored: in one room, or in all. */
+  /**
+   * Loads the operations that other gateways left running, with their stored output: those of one room, or of all
+   * rooms.
+   */
   async unfinishedIn(room?: RoomKey): Promise<Operation[]> {
     const { records, policies, secrets } = this.parts;
     const operations = [];
@@ -111,7 +107,7 @@ export class Operations {
       const spec = JSON.parse(call) as OperationSpec;
       const { tenant, room: name, role } = spec.facts;
       const policy = policies.current.of({ tenant, name });
-      // This gateway may not have asked the tenant's vault yet.
+      // This gateway may not have read the tenant's vault yet.
       await secrets.loadRedactor({ tenant, policy });
       const operation = this.#create(id, spec, startedAt, policy, policy.roles.get(spec.root ?? role));
       for (const stream of STREAMS) {
@@ -123,7 +119,10 @@ export class Operations {
     return operations;
   }
 
-  /** It does not wait for the containers, so that a stuck one holds up no other room. */
+  /**
+   * Resumes unfinished operations, and lets the adopted containers discard any others. It does not wait for the
+   * containers, so that a frozen one does not delay other rooms.
+   */
   takeOver(unfinished: Operation[], adopted: Container[]): void {
     for (const operation of unfinished) if (!this.held.has(operation.id)) this.#resume(operation);
     for (const container of adopted) {
@@ -141,7 +140,7 @@ export class Operations {
     );
   }
 
-  /** Leaves what runs to the next gateway. The containers must have been detached. */
+  /** Leaves the running operations to the next gateway. Their containers must have been detached first. */
   abandon(): void {
     for (const operation of [...this.held.values()].filter(({ running }) => running)) {
       this.held.delete(operation.id);
@@ -160,6 +159,39 @@ export class Operations {
     const { tenant } = spec.facts;
     const handed = role ? secrets.namedForms(tenant, secretsHandedTo({ policy, role })) : [];
     return new Operation(id, spec, startedAt, secrets.redactor({ tenant, policy }), handed);
+  }
+
+  /** Leases the room's container, chooses the variant to run, and has an `OperationMonitor` run it there. */
+  async #runInRoom(
+    operation: Operation,
+    { sandbox, variants, caller, unattended }: Job,
+    stay: Stay,
+  ): Promise<Verdict> {
+    const { records } = this.parts;
+    const { spec, cancellation } = operation;
+    const visit = await this.entry.enter(caller, sandbox, {
+      signal: cancellation,
+      onProgress: (text) => (operation.phase = text),
+      unattended,
+    });
+    const { container } = visit;
+    stay.container = container;
+    stay.leave = visit.leave;
+    operation.phase = undefined;
+
+    const sole = soleInvocation(variants);
+    const invocation = sole ?? (await chooseVariant(variants, container, cancellation));
+    let { link } = visit;
+    if (!sole || spec.unsent) {
+      // Before the command is sent, the store must know which argv runs, and that it may have been sent.
+      Object.assign(spec.facts, auditedArgv(invocation, operation.redactor));
+      spec.unsent = undefined;
+      await fromStore(records.amend(operation.id, JSON.stringify(spec)));
+      link = await container.liveLink();
+    }
+    cancellation.throwIfAborted();
+    const supervision = new Supervision(operation, container, records);
+    return supervision.run(link, withVariables(invocation, gitIdentityOf(caller)));
   }
 
   #resume(operation: Operation): void {
@@ -182,6 +214,7 @@ export class Operations {
     });
   }
 
+  /** Awaits `run`, releases what the operation held, and records its result and its audit record. Never rejects. */
   async #drive(
     operation: Operation,
     freeSlot: () => void,

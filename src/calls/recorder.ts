@@ -9,13 +9,19 @@ import { type AuditEntry, AuditQueue } from './audit-queue.ts';
 import type { CallFacts } from './call-facts.ts';
 import type { Verdict } from './result.ts';
 
-/** With this many records waiting for the store, calls are refused. Their refusals are then only counted. */
+/** When this many records are waiting for the store, calls are refused. Those refusals are counted but not stored. */
 const MAX_BACKLOG = 5000;
-/** While the store works, a tenant with fewer records than this in a full backlog is not the cause, and is served. */
+/**
+ * While the store is working, a tenant with fewer records than this in a full backlog is not its cause, and is still
+ * served.
+ */
 const OWN_SHARE = 100;
-/** A refusal takes no allowance, and anyone can fail to authenticate. Neither may fill the store. */
+/**
+ * Refusals are not rate limited, and anyone can fail to authenticate, so this limit keeps them from filling the
+ * store.
+ */
 const MAX_REFUSALS_A_SECOND = 100;
-/** How long after a call was refused for the store the gateway says that it is not ready. */
+/** How long the gateway reports that it is not ready after a store failure caused a refusal. */
 const UNREADY_MS = 5000;
 
 export function storeUnavailable(cause?: unknown): Refusal {
@@ -23,7 +29,9 @@ export function storeUnavailable(cause?: unknown): Refusal {
   return new Refusal('store_unavailable', message, { cause, retryAfterSeconds: 5 });
 }
 
-/** A refusal stays as it is, and any other failure is the store's. */
+/**
+ * Returns the result of a store operation, and turns any error other than a `Refusal` into a `store_unavailable` one.
+ */
 export function fromStore<T>(work: Promise<T>): Promise<T> {
   return work.catch((cause: unknown) =>
     Promise.reject(cause instanceof Refusal ? cause : storeUnavailable(cause)),
@@ -31,8 +39,9 @@ export function fromStore<T>(work: Promise<T>): Promise<T> {
 }
 
 /**
- * Records how calls end: in the metrics at once, and in the store a moment later, in batches.
- * A command's record is safe meanwhile, since its start is stored and roomd holds its end.
+ * Writes the audit log and the call metrics. Metrics are updated immediately, and records are stored a moment later,
+ * in batches. A crash in between does not lose a command's record: its start is already stored, and roomd keeps its
+ * result.
  */
 export class Recorder {
   readonly recent = new RecentCalls();
@@ -48,12 +57,15 @@ export class Recorder {
     this.#queue = new AuditQueue(store, log, () => metrics.auditDropped.inc());
   }
 
-  /** Whether the store takes no records, or a call was refused just now because it had failed. */
+  /** True if audit records cannot be written, or if a store failure has just caused a refusal. */
   get isStoreFailing(): boolean {
     return this.#queue.isFailing || performance.now() - this.#storeFailedAt < UNREADY_MS;
   }
 
-  /** Throws a `Refusal` where the record of one more call of this tenant could not be kept. */
+  /**
+   * Throws a `Refusal` if the backlog has no space for another of this tenant's records. A call that cannot be
+   * audited must not run.
+   */
   assertAvailable(tenant: string): void {
     if (this.#hasSpaceFor(tenant)) return;
     if (this.#queue.isFailing) throw storeUnavailable();
@@ -62,13 +74,19 @@ export class Recorder {
     throw new Refusal('rate_limited', message, { retryAfterSeconds: 1 });
   }
 
-  /** Takes the error that ended a call. A value that the store rejects does not count, or one tenant could make every replica unready. */
+  /**
+   * Updates `isStoreFailing` from the error that ended a call. A value that the store rejects does not count, because
+   * one tenant could otherwise make every replica unready.
+   */
   noteError(error: unknown): void {
     if (error instanceof Refusal && error.code === 'store_unavailable' && !isRejectedValue(error.cause))
       this.#storeFailedAt = performance.now();
   }
 
-  /** `label` stands for the tool in metrics, where its name may be the caller's invention. */
+  /**
+   * Records a finished call. `metricLabel` replaces the tool's name in metrics if the name may be the caller's own
+   * text.
+   */
   call(
     facts: CallFacts,
     verdict: Verdict,
@@ -87,7 +105,7 @@ export class Recorder {
     this.#add({ record: { at: Date.now(), event: 'call', ...facts, ...outcome }, ...stored });
   }
 
-  connection(record: Omit<AuditRecord, 'at' | 'event'> & { tenant: string }): void {
+  recordConnection(record: Omit<AuditRecord, 'at' | 'event'> & { tenant: string }): void {
     const { tenant, status, bytesSent = 0, bytesReceived = 0 } = record;
     this.metrics.connections.inc({ tenant, status });
     this.metrics.egressBytes.inc({ tenant, direction: 'sent' }, bytesSent);
@@ -96,7 +114,7 @@ export class Recorder {
     else this.#add({ record: { at: Date.now(), event: 'connection', ...record } });
   }
 
-  /** What an operator did outside any room. */
+  /** Records something that an operator did outside any room. */
   action(record: Omit<AuditRecord, 'at' | 'event' | 'status'>): void {
     this.#add({ record: { at: Date.now(), event: 'call', status: 'succeeded', ...record } });
   }
@@ -106,7 +124,7 @@ export class Recorder {
     this.#add({ record: { at: Date.now(), event: 'authentication', status: 'refused', ...record } });
   }
 
-  /** Stores what is waiting. Where the store fails, it is tried again later. */
+  /** Stores all waiting records. If the store fails, it schedules a retry. */
   flush(): Promise<void> {
     return this.#queue.flush();
   }

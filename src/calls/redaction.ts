@@ -1,10 +1,16 @@
-/** Which fields of results and messages hold text from outside Warroom. Keys, enums, ids and times are left alone. */
+/**
+ * Redacts the fields of results and messages that hold text from outside Warroom. Keys, enums, ids and times are left
+ * alone.
+ */
 import type { Resource, Role } from '../policy/policy.ts';
 import type { Redactor } from '../secrets/redactor.ts';
 import type { Post } from '../store/channel-records.ts';
 import type { OperationResult } from './result.ts';
 
-/** The keys of MCP's content blocks and tool definitions, and of JSON Schema, that are long enough to hold a secret. */
+/**
+ * Keys that MCP and JSON Schema define, which must never be redacted. Only those long enough to contain a secret are
+ * listed.
+ */
 const PROTOCOL_KEYS = new Set(
   `mimeType resource description annotations audience priority lastModified inputSchema outputSchema readOnlyHint
   destructiveHint idempotentHint openWorldHint $schema $anchor $comment definitions properties patternProperties
@@ -33,13 +39,19 @@ function redactProtocolValue(value: unknown, key: string, redactor: Redactor): u
   );
 }
 
-/** For content blocks or tool definitions that a room or a server wrote. They stay valid MCP whatever the secrets are. */
+/**
+ * Redacts content blocks or tool definitions from a room or an upstream server. They stay valid MCP whatever the
+ * secrets are.
+ */
 export function redactMcp<Value>(value: Value, redactor: Redactor): Value {
   // The cast is safe: only the text of strings changes.
   return redactor.forms().length === 0 ? value : (redactProtocolValue(value, '', redactor) as Value);
 }
 
-/** Output was redacted as bytes, but terminal codes may have split a secret there, and a secret may be newer than it. */
+/**
+ * Redacts a result's text. The output was already redacted as bytes, but terminal escape codes may have split a
+ * secret there, and a secret may have been added since.
+ */
 export function redactOperation(result: OperationResult, redactor: Redactor): OperationResult {
   const { stdout, stderr, message, alerts } = result;
   return {
@@ -51,19 +63,19 @@ export function redactOperation(result: OperationResult, redactor: Redactor): Op
   };
 }
 
-/** For showing. An agent may have written these texts before one of their words became a secret. */
+/** Redacts a role for display. An agent may have written its texts before one of their words became a secret. */
 export function redactRole(role: Role, redactor: Redactor): Role {
   const capabilities = role.profile.capabilities.map((each) => redactor.text(each));
   const [description, prompt] = [redactor.text(role.description), redactor.text(role.prompt)];
   return { ...role, description, prompt, profile: { ...role.profile, capabilities } };
 }
 
-/** For a file of the policy, such as a skill's. */
+/** Redacts a file that is part of the policy, such as a skill's. */
 export function redactContent(content: Resource['content'], redactor: Redactor): Resource['content'] {
   return 'text' in content ? { text: redactor.text(content.text) } : content;
 }
 
-/** Its author and role come from the token. */
+/** Redacts a channel message. Its author and role come from the token, so they are left alone. */
 export function redactPost<Message extends Post>(post: Message, redactor: Redactor): Message {
   const { type, to, text, state } = post;
   return {

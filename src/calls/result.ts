@@ -4,10 +4,10 @@ import { ContainerGone } from '../rooms/container-gone.ts';
 import { RequestError, type StreamName } from '../wire/requests.ts';
 import { type Status, STATUSES } from './statuses.ts';
 
-/** The key in `_meta` of a result that is another server's, and so has none of Warroom's fields. */
+/** The `_meta` key that marks a result as an upstream server's. Such a result has none of Warroom's fields. */
 export const RELAYED = 'warroom/relayed';
 
-/** How a call or an operation stands. */
+/** The status of a call or an operation, with the details that explain it. */
 export type Verdict = {
   status: Status;
   exitCode?: number | null;
@@ -16,7 +16,7 @@ export type Verdict = {
   message?: string;
   retryAfterSeconds?: number;
   durationMs?: number;
-  /** Of several steps, the one at which it failed, from 1. */
+  /** For a tool with several steps, the step that failed, counted from 1. */
   step?: number;
 };
 
@@ -47,12 +47,12 @@ export type Attachment =
       resource: { uri: string; mimeType?: string } & ({ text: string } | { blob: string });
     };
 
-/** What a call answers: text for the model, and the same for programs. */
+/** The result of a tool call: `text` for the model, and `data` for programs. */
 export interface CallResult<Data = Record<string, unknown>> {
   text: string;
   data: Verdict & Data;
   attachments?: Attachment[];
-  /** Another server's result, which is passed on as it is. */
+  /** An upstream server's result, which is passed on unchanged. */
   foreign?: { content: unknown[]; structuredContent?: unknown; isError: boolean };
 }
 
@@ -60,10 +60,10 @@ export function isError({ status }: Verdict): boolean {
   return status !== 'succeeded' && status !== 'running';
 }
 
-/** Why a call was cancelled, as the reason of its abort signal. */
+/** The reason with which a cancelled call's signal aborts. */
 export class Cancelled extends Error {}
 
-/** The verdict for an error that Warroom knows, or nothing for a fault of its own. */
+/** Returns the outcome for an expected error, or `undefined` if the error is a bug in the gateway. */
 export function verdictOfError(error: unknown): Verdict | undefined {
   if (error instanceof Cancelled) return { status: 'cancelled', message: error.message };
   if (error instanceof ContainerGone) return { status: error.status, message: error.message };
@@ -81,10 +81,10 @@ export const INTERNAL_ERROR: Verdict = {
   status: 'lost',
   code: 'internal_error',
   message:
-    'The gateway met a fault of its own, which is in its log. Check the call’s effect before you repeat it.',
+    'The gateway had an internal error, which is in its log. Check the call’s effect before you repeat it.',
 };
 
-/** A call that ended without an operation has the same fields as one that had one. */
+/** Builds the result of a call that ended without an operation. It has the same fields as an operation's result. */
 export function resultOfVerdict(verdict: Verdict, durationMs: number): CallResult {
   const data = {
     exitCode: null,
@@ -122,7 +122,7 @@ export function resultOfOperation(result: OperationResult): CallResult<Operation
 const string = { type: 'string' };
 const integer = { type: 'integer' };
 
-/** The schema of a result that has `properties` where it is no refusal. */
+/** Returns the JSON Schema of a tool's result: the outcome's fields plus `properties`, which a refusal omits. */
 export function outputSchema(properties: Record<string, JsonSchema>): JsonSchema {
   const verdict = {
     status: { type: 'string', enum: STATUSES },

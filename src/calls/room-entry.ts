@@ -21,15 +21,18 @@ const WORKSPACE_LOST =
 export interface EntryOptions {
   signal: AbortSignal;
   onProgress: OnProgress;
-  /** Whether an agent reads the call's result. Only such a call is refused to report a lost workspace. */
-  isAgentCall: boolean;
+  /** True if no agent reads the call's result. A lost workspace is then not reported, so that the next agent's call is. */
+  unattended?: boolean;
 }
 
-/** Lets a call into its room, once the skills and repositories of its role are there. */
+/**
+ * Leases a room's container for a call, and first installs the role's skills and clones its repositories if they are
+ * missing.
+ */
 export class RoomEntry {
-  /** The folders that each container has found in place. */
+  /** The repositories that are known to be cloned, for each container. */
   readonly #ready = new WeakMap<Container, Set<string>>();
-  /** One clone at a time in a room, since one's folder may lie in another's. */
+  /** The latest clone in each room. Clones run one at a time, because one's directory may be inside another's. */
   readonly #cloning = new Map<string, Promise<void>>();
 
   constructor(
@@ -37,10 +40,11 @@ export class RoomEntry {
     private readonly start: (job: Job) => Promise<Operation>,
   ) {}
 
+  /** Returns a lease that the caller must release. Throws a `Refusal` if the room cannot be started or prepared. */
   async enter(
     caller: Caller,
     sandbox: Sandbox,
-    { signal, onProgress, isAgentCall }: EntryOptions,
+    { signal, onProgress, unattended }: EntryOptions,
   ): Promise<Visit> {
     const visit = await this.rooms.enter(
       roomOf(caller),
@@ -49,7 +53,7 @@ export class RoomEntry {
       onProgress,
     );
     const room = this.rooms.index.find(roomOf(caller));
-    if (room?.hasUnreportedLoss && isAgentCall) {
+    if (room?.hasUnreportedLoss && !unattended) {
       room.hasUnreportedLoss = false;
       visit.leave();
       throw new Refusal('workspace_lost', WORKSPACE_LOST);

@@ -3,10 +3,12 @@ import type { Container } from '../rooms/container.ts';
 
 const PLACE_MS = 60_000;
 
-/** Each container's skills by name. A reloaded policy has new objects, which are sent anew. */
+/**
+ * The skills in each container, by name. A policy reload creates new `Skill` objects, which are then installed again.
+ */
 const placed = new WeakMap<Container, Map<string, { skill: Skill; done: Promise<unknown> }>>();
 
-/** Copies skills into a container, since a warm one's mounts cannot change. */
+/** Copies skills into a container. They cannot be mounted, because a warm container's mounts are already fixed. */
 export async function placeSkills(container: Container, skills: Skill[]): Promise<void> {
   const own = placed.get(container) ?? new Map<string, { skill: Skill; done: Promise<unknown> }>();
   placed.set(container, own);

@@ -2,14 +2,14 @@ import { ByteWindow } from '../wire/byte-window.ts';
 import { KEPT_TAIL } from '../wire/output.ts';
 import { characterStart, cleanText, cutBefore } from './text.ts';
 
-/** The most that one progress notification carries of a stream. */
+/** The most bytes of one stream that a progress notification carries. */
 const LIVE_BYTES = 64 * 1024;
 
-/** The start and the latest of one stream, for results and for progress. */
+/** Keeps the head and the tail of one output stream, for results and progress notifications. */
 export class StreamView {
   total = 0;
   readonly #head: ByteWindow;
-  /** The bytes that end at `total`, with no gap in them. */
+  /** The most recent contiguous bytes. They end at `totalBytes`. */
   readonly #latest: ByteWindow;
   readonly #tailLimit: number;
 
@@ -19,7 +19,7 @@ export class StreamView {
     this.#latest = new ByteWindow(Math.max(LIVE_BYTES, this.#tailLimit + 1024));
   }
 
-  /** `offset` may lie before `total`: the kept end of a stream arrives after glimpses of it. */
+  /** `offset` can be less than `totalBytes`, because roomd sends a stream's final tail after the previews of it. */
   add(offset: number, bytes: Buffer): void {
     if (offset === this.#head.length) this.#head.push(bytes.subarray(0, this.limit - offset));
     if (offset !== this.total) this.#latest.clear();
@@ -27,7 +27,7 @@ export class StreamView {
     this.total = offset + bytes.length;
   }
 
-  /** All of the stream where it is within the limit, and otherwise its head and its tail. */
+  /** Returns the whole stream as text if it is within the limit, and otherwise its head and its tail. */
   render(finished: boolean): { text: string; truncated: boolean } {
     const whole = (bytes: Buffer) => (finished ? bytes : bytes.subarray(0, cutBefore(bytes)));
     const start = this.#head.view();
@@ -44,7 +44,10 @@ export class StreamView {
     };
   }
 
-  /** What has come after `offset`, or as much of its end as is still at hand. */
+  /**
+   * Returns the text after `offset`, or as much of its end as is still buffered. Returns `undefined` if there is
+   * nothing new.
+   */
   since(offset: number): { offset: number; nextOffset: number; text: string } | undefined {
     const latest = this.#latest.view();
     const base = this.total - latest.length;

@@ -16,9 +16,9 @@ import type { Operation } from './operation.ts';
 import type { Verdict } from './result.ts';
 import { verdictOfExit } from './verdict.ts';
 
-/** How long roomd gets, after a timeout or a cancellation, before its container is removed. */
+/** How long roomd gets to stop a command after a timeout or a cancellation. After that, its container is removed. */
 const GRACE_MS = 45_000;
-/** How long one operation's output may keep the gateway from other calls. */
+/** How long one operation's output may occupy the event loop before other calls get a turn. */
 const TURN_MS = 2;
 
 const NEVER_STARTED =
@@ -26,7 +26,10 @@ const NEVER_STARTED =
 
 type Following = Exchange<'run'> | Exchange<'follow'>;
 
-/** Follows one operation in its container to the end, through broken streams. The command is sent once. */
+/**
+ * Sends one operation's command to roomd, and reads its output until it exits. If the connection breaks, the monitor
+ * reattaches to the running command. It never sends the command twice.
+ */
 export class Supervision {
   #link: Link | undefined;
   #unguard = () => {};
@@ -38,7 +41,8 @@ export class Supervision {
     private readonly records: OperationRecords,
   ) {}
 
-  run(link: Link, { stdin, files, ...invocation }: Invocation): Promise<Verdict> {
+  /** Sends the command, and returns its outcome when it ends. */
+  run(link: Link, { stdin, files, further, ...invocation }: Invocation): Promise<Verdict> {
     const { operation, container } = this;
     const input = stdin === undefined ? undefined : Buffer.from(stdin);
     const contents = files.map(({ path, content }) => ({ path, content: Buffer.from(content) }));
@@ -47,13 +51,15 @@ export class Supervision {
       const exchange = link.open('run', {
         id: operation.id,
         ...invocation,
+        further,
         outputOnFailure: operation.spec.output?.type === 'json' || undefined,
         stdinBytes: input?.length ?? null,
         files: contents.map(({ path, content }) => ({ path, bytes: content.length })),
         timeoutMs: operation.spec.timeoutMs,
         release: [...container.releases],
       });
-      // Without an answer, roomd may not have received them, and would hold their output for good.
+      // If the request fails, roomd may not have received these releases and would keep their output forever, so
+      // queue them again.
       const released = container.releases.splice(0);
       exchange.reply.catch(() => container.releases.push(...released));
       this.#unguard = container.health.whenDown((error) => exchange.cancel(error));
@@ -61,14 +67,14 @@ export class Supervision {
         if (input) await exchange.sendContent(input);
         for (const { content } of contents) await exchange.sendContent(content);
       } catch (error) {
-        // roomd may have answered before it had all of it.
+        // roomd may have replied, for example with a refusal, before it received all the input.
         if (!exchange.isOver) throw error;
       }
       return this.#consume(exchange);
     });
   }
 
-  /** For an operation that an earlier gateway sent. */
+  /** Reattaches to a command that an earlier gateway sent, and returns its outcome when it ends. */
   resume(): Promise<Verdict> {
     return this.#supervise(() => this.#rejoin());
   }
@@ -116,13 +122,13 @@ export class Supervision {
     for (let item = await exchange.next(); item; item = await exchange.next()) {
       const piece = item.bytes && decodePiece(item.bytes);
       if (piece) {
-        // What is not kept has no other bound.
+        // Tail previews do not count towards the output limit, so their rate is limited here.
         if (piece.glimpse && ++glimpses > 100 + (2 * (performance.now() - began)) / GLIMPSE_EVERY_MS)
-          throw new WireError('output without end');
+          throw new WireError('sent output previews too often');
         operation.take(piece);
         if (operation.kept[piece.stream].due) await this.#store(operation.kept[piece.stream], exchange);
       } else {
-        if (++notices > 1) throw new WireError('two starts of one command');
+        if (++notices > 1) throw new WireError('reported two starts of one command');
         this.#unguard();
         operation.confirmStart();
       }
@@ -137,7 +143,10 @@ export class Supervision {
     return exchange.reply;
   }
 
-  /** Until the store is back, roomd holds the output, and then the command. What is left at the end goes with the result. */
+  /**
+   * Stores the full chunks, and retries while the store is down. Meanwhile roomd buffers the output, and pauses the
+   * command when its buffer is full. Whatever is left when the command ends is stored with its result.
+   */
   async #store(kept: KeptOutput, exchange: Following): Promise<void> {
     for (let chunk = kept.due; chunk; chunk = kept.due) {
       try {
@@ -146,14 +155,17 @@ export class Supervision {
         this.#acknowledge(exchange);
       } catch {
         if (exchange.isOver) return;
-        // The wait is not roomd's fault.
+        // The delay is not roomd's fault, so restart its deadlines.
         for (const deadline of this.#deadlines) deadline.refresh();
         await sleep(1000);
       }
     }
   }
 
-  /** Lets roomd drop what is stored. It fails only when the exchange is over, which its reader learns anyway. */
+  /**
+   * Tells roomd that it may discard the stored output. This fails only if the request has ended, which `#readOutput`
+   * notices anyway.
+   */
   #acknowledge(exchange: Following): void {
     exchange.sendJson(this.operation.offsets('stored')).catch(() => {});
   }
@@ -162,13 +174,13 @@ export class Supervision {
     try {
       this.#link?.open('kill', { id: this.operation.id });
     } catch {
-      // The link is closed. If there is a next one, the operation is killed there.
+      // The connection is closed. `#reattach` kills the command on the next one.
     }
   }
 
   #removeContainerIn(ms: number): void {
     const remove = () =>
-      this.container.end(ContainerGone.lost('was removed, since a command in it did not stop'));
+      this.container.end(ContainerGone.lost('was removed because a command in it did not stop'));
     this.#deadlines.push(setTimeout(remove, ms));
   }
 

@@ -1,13 +1,16 @@
-/** Output is kept as bytes, and becomes text a range at a time. A range must not split a character or an escape. */
+/**
+ * Output is kept as bytes and converted to text one range at a time. A range must not split a UTF-8 character or a
+ * terminal escape sequence.
+ */
 import stripAnsi from 'strip-ansi';
 
 const ESCAPE = 0x1b;
-/** How far back an unfinished escape sequence is looked for. */
+/** How far back to search for an unfinished escape sequence. */
 const ESCAPE_REACH = 512;
 
 /* eslint-disable no-control-regex -- these are about control characters */
 const UNFINISHED = /\x1b(?:\[[0-?]*[ -/]*|\][^\x07\x1b\n]*\x1b?|[ -/]*)$/;
-/** What strip-ansi leaves: short sequences, such as a change of character set, and bells. */
+/** The codes that strip-ansi does not remove: short sequences, such as a change of character set, and bells. */
 const LEFTOVERS = /\x1b[ -/]*[0-~]?|\x07/g;
 /* eslint-enable no-control-regex */
 
@@ -17,7 +20,7 @@ export function cleanText(bytes: Buffer): string {
 
 const continues = (byte = 0) => (byte & 0xc0) === 0x80;
 
-/** The last place at or before `end` where output can be cut. */
+/** Returns the last offset at or before `end` that is not inside a character or an escape sequence. */
 export function cutBefore(bytes: Buffer, end = bytes.length): number {
   let lead = end - 1;
   while (lead > 0 && end - lead < 4 && continues(bytes[lead])) lead--;
@@ -30,7 +33,7 @@ export function cutBefore(bytes: Buffer, end = bytes.length): number {
   return cut - (unfinished?.[0].length ?? 0);
 }
 
-/** The first place at or after `start` where a character begins. */
+/** Returns the first offset at or after `start` at which a character begins. */
 export function characterStart(bytes: Buffer, start = 0): number {
   let at = start;
   while (at - start < 3 && continues(bytes[at])) at++;

@@ -8,48 +8,63 @@ import type { Caller } from './caller.ts';
 import type { Operation } from './operation.ts';
 import type { CallResult } from './result.ts';
 
-/** How a call tells its client what is going on while it waits. */
+/** Sends progress notifications to the client while a call waits. */
 export interface Progress {
-  /** Text from outside Warroom must have been redacted. */
+  /** Sends a status message. The caller must first redact any text from outside Warroom. */
   note(text: string): void;
-  /** Streams an operation's alerts, and its output from the start or from now on. */
+  /** Streams an operation's alerts and output, either from its start or from now on. */
   watch(operation: Operation, from: 'start' | 'now'): void;
 }
 
 export const NO_PROGRESS: Progress = { note() {}, watch() {} };
 
+/** What the transport (MCP, HTTP or a webhook) supplies with a call. */
 export interface CallContext {
-  /** Aborts with a `Cancelled`. */
+  /** Aborts with a `CancelledError` when the client cancels the call. */
   signal: AbortSignal;
   progress: Progress;
-  /** In place of the gateway's own `stopping`, for a call that came through another replica. */
+  /** Replaces the gateway's own shutdown signal, for a call that another replica forwarded. */
   stopping?: AbortSignal;
-  /** A command is waited for, whatever its `wait`. */
+  /** Wait until a command ends, whatever its tool's `wait` setting is. */
   untilEnd?: boolean;
-  /** No agent asked for the call or reads its result: a client or a webhook made it by itself. */
+  /** True if no agent reads the result, because a client or a webhook made the call on its own. */
   unattended?: boolean;
-  /** What a hook's delivery brings to a command. */
+  /** The operation id, standard input and environment variables of a webhook delivery. */
   given?: { operationId: string; stdin: Buffer | undefined; env: Record<string, string> };
 }
 
+/** What an action receives when it runs. */
 export interface ActionContext extends CallContext {
   caller: Caller;
-  /** An action applies it to each text from a caller, a room or a server that it stores or puts in its result. */
+  /**
+   * The action must apply this to any text from a caller, a room or an upstream server before it stores or returns
+   * it.
+   */
   redactor: Redactor;
-  /** Aborts when the gateway is about to stop: a call that only waits answers with what it has. */
+  /** Aborts when the gateway is about to stop. An action that is only waiting should then return what it has. */
   stopping: AbortSignal;
+  /** Calls another tool as the same caller, with its own authorization, limits and audit record, and waits for its end. */
+  callTool: (name: string, args: Record<string, unknown>) => Promise<CallResult>;
 }
 
+/** The body of a tool that runs in the gateway itself: a built-in tool, or a call to an upstream server. */
 export type Action<Data = Record<string, unknown>> = (context: ActionContext) => Promise<CallResult<Data>>;
 
-/** A tool bound to arguments. A command becomes an operation, which may outlast the call; an action does not. */
-export type Bound =
-  | { kind: 'command'; command: Command; sandbox: Sandbox; variants: BoundVariant[] }
-  | { kind: 'action'; run: Action }
-  /** The call is one of another tool. */
-  | { kind: 'delegation'; name: string; args: Record<string, unknown> };
+/** A policy's command with its arguments filled in. */
+export interface BoundCommand {
+  kind: 'command';
+  command: Command;
+  sandbox: Sandbox;
+  variants: BoundVariant[];
+}
 
-/** All that an operation is started from. */
+/**
+ * A tool with validated arguments. A command becomes an operation, which can outlast the call. An action ends with
+ * the call.
+ */
+export type Bound = BoundCommand | { kind: 'action'; run: Action };
+
+/** Everything that is needed to start an operation. */
 export interface Job {
   command: Pick<Command, 'timeoutMs' | 'maxOutput' | 'alerts' | 'hints' | 'output'>;
   sandbox: Sandbox;
@@ -57,10 +72,11 @@ export interface Job {
   caller: Caller;
   facts: CallFacts;
   unattended?: boolean;
-  /** Chosen by a caller that tries again where the command was never sent. */
+  /** Set by the webhook worker, which retries a delivery if the operation with this id never sent its command. */
   operationId?: string;
 }
 
+/** A tool as MCP's `tools/list` describes it. */
 export interface Listing {
   name: string;
   title?: string;
@@ -72,18 +88,39 @@ export interface Listing {
 
 export type ToolFinder = (policy: Policy, name: string) => Tool | undefined;
 
-export interface Tool {
+/** What all tools have in common. */
+export interface ToolMetadata {
   listing: Listing;
-  /** Where the listing depends on who asks. */
+  /** Replaces `definition` for a tool whose description depends on the caller's role. */
   listingFor?: (role: Role) => Listing;
   builtIn: boolean;
   lane: Lane;
-  /** Arguments that hold content, which the audit log leaves out. */
+  /** The arguments that hold bulk content, which the audit log omits. */
   unaudited: string[];
-  /** The vault's secrets that `bind` needs. */
+  /** The names of the vault secrets that `bind` needs. */
   vault?: string[];
-  /** Its name for metrics, where that is not its own. */
+  /** Returns the tool's name for metrics, if that differs from the name that was called. */
   label?: () => string;
-  /** Does no I/O. Throws a `Refusal`. */
+}
+
+/** A tool that runs a command or an action. */
+export interface RunnableTool extends ToolMetadata {
+  /** Validates the arguments and returns what to run. Does no I/O. Throws a `Refusal` for invalid arguments. */
   bind(args: Record<string, unknown>, role: Role, late: LateValues): Bound;
+}
+
+/** A tool that only selects another tool, such as `bundle_call`. The call is admitted and audited under that tool's name. */
+export interface DelegatingTool extends ToolMetadata {
+  /** Validates the arguments and returns the call to make instead. Throws a `Refusal` for invalid arguments. */
+  delegate(args: Record<string, unknown>, role: Role): { name: string; args: Record<string, unknown> };
+}
+
+export type Tool = RunnableTool | DelegatingTool;
+
+/** One call of a tool, as it passes through the dispatcher. */
+export interface ToolCall {
+  caller: Caller;
+  name: string;
+  args: Record<string, unknown>;
+  context: CallContext;
 }

@@ -1,4 +1,4 @@
-/** A command's output as what its tool says that it is: parsed JSON, an image, audio, a file or several of them. */
+/** Converts a command's output to the type that its tool declares: JSON, an image, audio, a file or content blocks. */
 import { messageOf } from '../errors.ts';
 import { isText, plainTypeOf } from '../policy/media.ts';
 import { isDeeperThan } from '../policy/nesting.ts';
@@ -39,7 +39,7 @@ function attachmentOf(
   if (type === 'image' || type === 'audio') {
     if (bytes.length > 0 && found?.startsWith(`${type}/`))
       return { type, mimeType: found, data: bytes.toString('base64') };
-    return `The output is no ${type} that Warroom knows.`;
+    return `The output is not in a known ${type} format.`;
   }
   const uri = `warroom:///operations/${operationId}/${encodeURIComponent((name ?? 'output').toWellFormed())}`;
   const known = found ?? plainTypeOf(bytes);
@@ -50,14 +50,17 @@ function attachmentOf(
   return { type: 'resource', resource: { uri, mimeType: known, ...body } };
 }
 
-/** `read` gives up to so many bytes of the operation's standard output, from its start. */
+/**
+ * Builds the call's result, and falls back to plain text with a message if the output is not of the declared type.
+ * `readStdout` returns up to `limit` bytes from the start of standard output.
+ */
 export async function presentOperation(
   result: OperationResult,
   redactor: Redactor,
   read: (limit: number) => Promise<Buffer | undefined>,
 ): Promise<CallResult<OperationResult>> {
   const { output, status, stdoutBytes, operationId } = result;
-  // A linter's JSON comes with an exit code other than 0.
+  // A linter prints its JSON report and exits with a non-zero code, so a failed command's JSON is parsed too.
   const wanted = status === 'succeeded' || (status === 'failed' && output?.type === 'json');
   if (!output || output.type === 'text' || !wanted) return resultOfOperation(result);
   const without = (why: string) => resultOfOperation({ ...result, message: result.message ?? why });
@@ -66,7 +69,7 @@ export async function presentOperation(
       `The output is larger than ${formatSize(MAX_OUTPUT_FILE)}. Read it with operation_output.`,
     );
   const bytes = stdoutBytes === 0 ? Buffer.alloc(0) : await read(stdoutBytes);
-  if (bytes?.length !== stdoutBytes) return without('The output is no longer kept whole.');
+  if (bytes?.length !== stdoutBytes) return without('The full output is no longer available.');
 
   if (output.type !== 'json' && output.type !== 'content') {
     const attachment = attachmentOf(output, bytes, operationId, redactor);

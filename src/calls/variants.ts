@@ -4,12 +4,18 @@ import type { BoundVariant, Invocation } from '../policy/commands/bind.ts';
 import type { Container } from '../rooms/container.ts';
 import { WORKSPACE } from '../wire/requests.ts';
 
-/** The invocation that runs whatever the workspace holds, if there is just that. */
+/**
+ * Returns the first variant's invocation if it has no `when` condition, so that it runs whatever files the workspace
+ * has.
+ */
 export function soleInvocation(variants: BoundVariant[]): Invocation | undefined {
   return variants[0]?.when.length === 0 ? variants[0].invocation : undefined;
 }
 
-/** Asks the room which files it has. */
+/**
+ * Asks roomd for the first variant whose `when` file exists, and falls back to one without a condition. Throws a
+ * `Refusal` if none applies.
+ */
 export async function chooseVariant(
   variants: BoundVariant[],
   container: Container,
@@ -28,13 +34,13 @@ export async function chooseVariant(
   );
 }
 
-/** A step's own variables come before these. */
+/** Adds environment variables to every step. A step's own variables take precedence. */
 export function withVariables(invocation: Invocation, env: Record<string, string>): Invocation {
   const further = invocation.further.map((step) => ({ ...step, env: { ...env, ...step.env } }));
   return { ...invocation, env: { ...env, ...invocation.env }, further };
 }
 
-/** With what a hook's delivery brings. */
+/** Adds a webhook delivery's standard input and environment variables to every variant. */
 export function withInput(
   variants: BoundVariant[],
   { stdin, env }: { stdin: Buffer | undefined; env: Record<string, string> },

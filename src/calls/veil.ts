@@ -11,14 +11,17 @@ function encoded(forms: string[]): Buffer[] {
 }
 
 /**
- * Covers secrets in a stream from a room, which masks only those that it was handed.
- * Each byte gives one asterisk, so that offsets stay as the room has them.
+ * Redacts secrets in a stream of output. roomd can redact only the secrets that were injected into the room, so the
+ * gateway redacts the rest. Each byte becomes one asterisk, so that offsets still match roomd's.
  */
 export class Veil {
-  /** An end that may be the start of a secret. */
+  /** The end of the previous chunk, held back because it may be the start of a secret. */
   #held: { offset: number; bytes: Buffer } | undefined;
 
-  /** Only the start of one that is `handed` is held back: the delay would let a room guess any other, letter by letter. */
+  /**
+   * Only the start of an injected secret is held back. For any other secret, the delay would let code in the room
+   * guess it letter by letter.
+   */
   constructor(
     private readonly forms: () => string[],
     private readonly handed: Buffer[],
@@ -38,7 +41,7 @@ export class Veil {
   push(offset: number, chunk: Buffer): void {
     if (this.forms().length === 0) return this.take(offset, chunk);
     const held = this.#held ?? { offset, bytes: Buffer.alloc(0) };
-    // After a new link, the room sends again what was held.
+    // After a reconnect, roomd sends the bytes that were held back again.
     const before = offset - held.offset;
     if (before < 0 || before > held.bytes.length) {
       this.end();

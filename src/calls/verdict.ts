@@ -3,10 +3,10 @@ import type { Exit } from '../wire/replies.ts';
 import type { OperationSpec } from './operation.ts';
 import type { Verdict } from './result.ts';
 
-/** A shell reports a child that a signal killed as 128 and the signal's number. */
+/** A shell reports a child that was killed by a signal as 128 plus the signal's number. */
 const KILLED = 128 + 9;
 
-/** Says how a command ended, and names the limit where one was the cause. */
+/** Converts roomd's report of a command's exit to an outcome. If a limit stopped the command, the message names it. */
 export function verdictOfExit(exit: Exit, spec: OperationSpec): Verdict {
   const { step, unmet } = exit;
   const verdict = verdictOfProcess(exit, spec);
@@ -41,7 +41,7 @@ function verdictOfProcess(exit: Exit, spec: OperationSpec): Verdict {
   if (memoryKill && (signal === 'SIGKILL' || exitCode === KILLED)) {
     return { ...ended, status: 'out_of_memory', message: `The command was killed for passing ${limit}.` };
   }
-  // The victim may have been this command's child, or another operation's.
+  // The killed process may have been a child of this command, or of another operation.
   const message = memoryKill
     ? `While the command ran, a process was killed for passing ${limit}.`
     : undefined;

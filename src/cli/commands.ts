@@ -1,5 +1,6 @@
 /** Declares the CLI's commands and flags. To keep startup fast, a command's code is imported only when it runs. */
 import { type Command, Option } from 'commander';
+import type { ServeOptions } from '../app/settings.ts';
 import { STATUSES } from '../calls/statuses.ts';
 import type { AuditOptions } from './audit.ts';
 import type { CallOptions } from './call.ts';
@@ -21,7 +22,7 @@ import { addPolicyCommands } from './policy-command-line.ts';
 import type { RemoteOptions } from './remote.ts';
 import type { SecretOptions } from './secret.ts';
 import type { SendOptions } from './send.ts';
-import { addServeOptions, checkServeOptions, type ServeOptions } from './serve-options.ts';
+import { addServeOptions, checkServeOptions } from './serve-options.ts';
 import { addStoreCommands } from './store-command-line.ts';
 import type { TokenOptions } from './token.ts';
 

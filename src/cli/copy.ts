@@ -9,17 +9,22 @@ import { entryPage, fetchJson, type Place, placeOf, type RemoteOptions, routeTo,
 
 const aboutEntry = z.object({ entry: z.object({ path: z.string() }).optional() });
 
-/** A folder's entries are copied into the destination. A file is copied to it, or into it if it is a folder. */
+/**
+ * Runs `warroom cp`. A directory's entries are copied into the destination. A file is copied to the destination, or
+ * into it if that is a directory.
+ */
 export async function copy(from: string, to: string, options: RemoteOptions): Promise<void> {
   const [source, destination] = [placeOf(from), placeOf(to)];
   if (source && !destination) return download(source, to, options);
   if (destination && !source) return upload(from, destination, options);
-  throw new UsageError('Exactly one side is ROOM:PATH. Write a local name that holds a colon as ./NAME.');
+  throw new UsageError(
+    'Exactly one side must be ROOM:PATH. Write a local name that contains a colon as ./NAME.',
+  );
 }
 
 const namesFolder = (path: string) => path === '' || path === '.' || path.endsWith('/');
 
-/** Listing a file gives that file. Whatever makes the listing fail, the upload will say too. */
+/** Listing a file returns that file itself. An error is ignored here, because the upload will report it too. */
 async function isRemoteFolder(place: Place, options: RemoteOptions): Promise<boolean> {
   const page = await fetchJson(options, 'GET', routeTo('entries', place), entryPage).catch(() => undefined);
   return (
@@ -53,7 +58,7 @@ async function download(place: Place, to: string, options: RemoteOptions): Promi
   const file = namesFolder(place.path)
     ? undefined
     : await send(options, 'GET', routeTo('files', place)).catch((error: unknown) => {
-        // What is no file may be a folder.
+        // The path may be a directory, which is downloaded as an archive instead.
         if (codeOf(error) !== 'invalid_arguments' || !messageOf(error).includes('is a folder')) throw error;
       });
   const body = file ?? (await send(options, 'GET', routeTo('archive', place)));
@@ -64,7 +69,7 @@ async function download(place: Place, to: string, options: RemoteOptions): Promi
     else await saveTree(body, to);
   } catch (error) {
     if (codeOf(error) !== 'ECONNRESET') throw error;
-    throw new WarroomError('broken_off', 'The gateway broke the download off. Its audit log has the cause.');
+    throw new WarroomError('broken_off', 'The gateway aborted the download. Its audit log has the cause.');
   }
 }
 
@@ -72,10 +77,10 @@ function isFolder(path: string): boolean {
   return statSync(path, { throwIfNoEntry: false })?.isDirectory() ?? false;
 }
 
-/** A download that breaks off leaves the old file as it was. */
+/** Writes to a temporary file first, so that an interrupted download leaves the existing file unchanged. */
 async function saveFile(body: NodeJS.ReadableStream, path: string): Promise<void> {
   const old = statSync(path, { throwIfNoEntry: false });
-  // Such as /dev/null, which must be written to and not replaced.
+  // A special file such as /dev/null must be written to, and not replaced.
   if (old && !old.isFile()) return pipeline(body, createWriteStream(path));
   const draft = `${path}.part-${process.pid}`;
   mkdirSync(dirname(path), { recursive: true });
@@ -87,7 +92,7 @@ async function saveFile(body: NodeJS.ReadableStream, path: string): Promise<void
   }
 }
 
-/** tar leaves out what would lead outside the folder, such as a symlink that the room pointed there. */
+/** `tar` skips any entry that would lead outside the directory, such as a symlink that the room pointed there. */
 async function saveTree(body: NodeJS.ReadableStream, folder: string): Promise<void> {
   mkdirSync(folder, { recursive: true });
   const onwarn = (_: string, message: string, data: object) => {

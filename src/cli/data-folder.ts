@@ -2,8 +2,9 @@ import { existsSync, mkdirSync, readdirSync, writeFileSync } from 'node:fs';
 import { basename, join, resolve } from 'node:path';
 import { EmbeddedIssuer } from '../auth/embedded-issuer.ts';
 import { messageOf, WarroomError } from '../errors.ts';
+import { DATA_FOLDER } from '../app/settings.ts';
 import { isPostgresUrl } from '../store/place.ts';
-import { DATA_FOLDER, UsageError } from './options.ts';
+import { UsageError } from './options.ts';
 
 export function keyFile({ data, signingKey }: { data: string; signingKey?: string }): string {
   return signingKey === undefined ? resolve(data, 'signing-key.pem') : resolve(signingKey);

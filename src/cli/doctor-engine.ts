@@ -1,3 +1,5 @@
+import { openEngine } from '../app/open-engine.ts';
+import type { EngineName, ServeOptions } from '../app/settings.ts';
 import { DockerApi, missingLimits } from '../engines/docker/api.ts';
 import { DockerEngine } from '../engines/docker/docker-engine.ts';
 import { hardLimitFor } from '../engines/docker/volumes.ts';
@@ -6,14 +8,13 @@ import { messageOf } from '../errors.ts';
 import type { Sandbox } from '../policy/policy.ts';
 import { baseImageName } from '../policy/images.ts';
 import { formatSize } from '../policy/quantities.ts';
-import { profileOf } from '../policy/sandbox.ts';
+import { profileOf } from '../policy/fingerprint.ts';
 import { SOLE_TENURE } from '../rooms/tenure.ts';
 import { createLog } from '../telemetry/log.ts';
 import { unlessAborted } from '../waiting.ts';
-import { Requester } from '../wire/requester.ts';
-import { openEngine } from './open-engine.ts';
-import type { ServeOptions } from './serve-options.ts';
+import { describeRoomdError, Requester } from '../wire/requester.ts';
 
+/** The result of one of `warroom doctor`'s checks. */
 export interface Diagnosis {
   check: 'policy' | 'store' | 'keys' | 'engine' | 'cgroups' | 'images' | 'disk';
   verdict: 'ok' | 'warning' | 'failed' | 'skipped';
@@ -21,17 +22,17 @@ export interface Diagnosis {
   mend?: string;
 }
 
-/** Whether the capacity that the kernel reports for a new workspace is a limit on that workspace alone. */
+/** Returns whether the capacity that the kernel reports for a new workspace is a limit on that workspace alone. */
 type IsHardLimit = (capacity: number, disk: number) => boolean;
 
-/** XFS rounds a limit up to whole blocks, and this is the largest size of one. */
+/** XFS rounds a limit up to whole blocks, and this is the largest block size. */
 const MAX_BLOCK_BYTES = 64 * 1024;
 
 /** Any other capacity is that of the engine's disk, which all rooms share, however small it is. */
 const isProjectQuota: IsHardLimit = (capacity, disk) =>
   Math.abs(capacity - hardLimitFor(disk)) < MAX_BLOCK_BYTES;
 
-/** A claim that holds little more than twice the quota has a limit, or is a disk of its own. */
+/** A volume claim whose capacity is at most about twice the quota either has a limit or is a disk of its own. */
 const isBoundedClaim: IsHardLimit = (capacity, disk) => capacity > 0 && capacity <= 2.1 * disk;
 
 function describeDiskEnforcement(
@@ -46,7 +47,7 @@ function describeDiskEnforcement(
   return { check: 'disk', verdict: 'ok', text };
 }
 
-/** Starts a container of the sandbox as a room would, and removes it again. */
+/** Starts a container for the sandbox as a room would, checks its disk limit, and removes it again. */
 async function trySandbox(engine: Engine, sandbox: Sandbox, isHardLimit: IsHardLimit): Promise<Diagnosis[]> {
   const { name, cpus, memory, image = 'the base image' } = sandbox;
   const facts = {
@@ -73,9 +74,14 @@ async function trySandbox(engine: Engine, sandbox: Sandbox, isHardLimit: IsHardL
       describeDiskEnforcement(sandbox, isHardLimit, capacityBytes),
     ];
   } catch (error) {
-    const mend = `Mend the image or the runtime of the sandbox "${name}", or what the message names.`;
+    const mend = `Fix the image or the runtime of the sandbox "${name}", or the cause that the message names.`;
     return [
-      { check: 'images', verdict: 'failed', text: `${image}: ${complaints() || messageOf(error)}`, mend },
+      {
+        check: 'images',
+        verdict: 'failed',
+        text: `${image}: ${complaints() || describeRoomdError(error)}`,
+        mend,
+      },
     ];
   } finally {
     await engine
@@ -139,16 +145,24 @@ async function* checkCluster(options: ServeOptions, sandboxes: Sandbox[]): Async
   engine.close?.();
 }
 
+interface EngineCheck {
+  run: (options: ServeOptions, sandboxes: Sandbox[]) => AsyncGenerator<Diagnosis>;
+  /** The advice to print if `run` throws, which means that the engine cannot be reached. */
+  mend: string;
+}
+
+const ENGINE_CHECKS: Record<EngineName, EngineCheck> = {
+  docker: { run: checkDocker, mend: 'In a checkout, "npm start" installs and starts an engine.' },
+  kubernetes: { run: checkCluster, mend: 'The Helm chart creates the namespace and the permissions.' },
+};
+
 export async function* checkEngine(options: ServeOptions, sandboxes: Sandbox[]): AsyncGenerator<Diagnosis> {
   const writable = sandboxes.map((sandbox) => ({ ...sandbox, workspace: 'read-write' as const }));
   const distinct = [...new Map(writable.map((sandbox) => [profileOf(sandbox), sandbox])).values()];
+  const { run, mend } = ENGINE_CHECKS[options.engine];
   try {
-    yield* (options.engine === 'docker' ? checkDocker : checkCluster)(options, distinct);
+    yield* run(options, distinct);
   } catch (error) {
-    const mend =
-      options.engine === 'docker'
-        ? 'In a checkout, "npm start" installs and starts an engine.'
-        : 'The Helm chart makes the namespace and the rights.';
     yield { check: 'engine', verdict: 'failed', text: messageOf(error), mend };
     for (const check of ['cgroups', 'images'] as const)
       yield { check, verdict: 'skipped', text: 'It needs the engine.' };

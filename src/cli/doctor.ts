@@ -1,5 +1,6 @@
 import { accessSync, constants, existsSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
+import type { ServeOptions } from '../app/settings.ts';
 import { EmbeddedIssuer } from '../auth/embedded-issuer.ts';
 import { fetchIssuerKeys } from '../auth/discovery.ts';
 import { messageOf } from '../errors.ts';
@@ -12,26 +13,27 @@ import { Store } from '../store/store.ts';
 import { keyFile, storePlace } from './data-folder.ts';
 import { checkEngine, type Diagnosis } from './doctor-engine.ts';
 import { DEFAULT_POLICY, policyHere } from './options.ts';
-import type { ServeOptions } from './serve-options.ts';
 
-/** Throws unless the file can be written, or made. */
+/** Throws unless the file can be written or created. */
 function assertWritable(file: string): void {
   let path = file;
   while (!existsSync(path)) path = dirname(path);
-  if (path !== file && !statSync(path).isDirectory()) throw new Error(`${path} is not a folder`);
+  if (path !== file && !statSync(path).isDirectory()) throw new Error(`${path} is not a directory`);
   accessSync(path, constants.W_OK);
 }
 
 async function checkStore(options: ServeOptions): Promise<Diagnosis> {
   const place = storePlace(options);
   const mend = isPostgresUrl(place)
-    ? 'Start PostgreSQL, or mend --database.'
+    ? 'Start PostgreSQL, or fix --database.'
     : 'Give another --data, or restore a backup.';
   try {
     if (!isPostgresUrl(place)) assertWritable(place);
     const name = isPostgresUrl(place) ? describePostgres(place) : place;
     const state =
-      isPostgresUrl(place) || existsSync(place) ? await Store.examine(place) : 'is made at the first start';
+      isPostgresUrl(place) || existsSync(place)
+        ? await Store.examine(place)
+        : 'is created at the first start';
     return { check: 'store', verdict: 'ok', text: `${name} ${state}` };
   } catch (error) {
     return { check: 'store', verdict: 'failed', text: messageOf(error), mend };
@@ -47,19 +49,19 @@ async function checkKeys(options: ServeOptions): Promise<Diagnosis> {
     if (!existsSync(file)) {
       if (signingKey) throw new Error(`There is no signing key at ${file}.`);
       assertWritable(file);
-      return ok(`${file} is made at the first start`);
+      return ok(`${file} is created at the first start`);
     }
     EmbeddedIssuer.open(file);
     if (process.platform === 'win32' || !(statSync(file).mode & 0o007)) return ok(file);
     return {
       check: 'keys',
       verdict: 'warning',
-      text: `Every user can read ${file}, and so make tokens.`,
+      text: `Every user can read ${file}, and can therefore create tokens.`,
       mend: `chmod 600 ${file}`,
     };
   } catch (error) {
     const mend = issuer
-      ? 'Mend --issuer, or give --jwks-url.'
+      ? 'Fix --issuer, or pass --jwks-url.'
       : 'Restore the key. Or remove it, and hand out new tokens.';
     return { check: 'keys', verdict: 'failed', text: messageOf(error), mend };
   }
@@ -81,11 +83,14 @@ async function checkPolicy(path: string): Promise<{ diagnosis: Diagnosis; sandbo
   }
 }
 
-/** Looks at all that `serve` would need with these settings. It pulls no image, and makes no key or store. */
+/**
+ * Runs `warroom doctor`, which checks everything that `serve` needs with these settings. It pulls no image, and
+ * creates no key or store.
+ */
 export async function doctor(options: ServeOptions): Promise<void> {
   const print = ({ check, verdict, text, mend }: Diagnosis) => {
     console.log(
-      `${verdict.padEnd(8)}${check.padEnd(9)}${[text, ...(mend ? [`Mend: ${mend}`] : [])].join('\n').replaceAll('\n', `\n${' '.repeat(17)}`)}`,
+      `${verdict.padEnd(8)}${check.padEnd(9)}${[text, ...(mend ? [`Fix: ${mend}`] : [])].join('\n').replaceAll('\n', `\n${' '.repeat(17)}`)}`,
     );
     if (verdict === 'failed') process.exitCode = 1;
   };

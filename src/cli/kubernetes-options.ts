@@ -1,5 +1,6 @@
 import type { Option } from 'commander';
 import { z } from 'zod';
+import type { KubernetesOptions } from '../app/settings.ts';
 import { MIB } from '../policy/quantities.ts';
 import { asInterval, asList, asSize, asSwitch, parser, setting, UsageError } from './options.ts';
 
@@ -12,23 +13,6 @@ const tolerations = z.array(
     tolerationSeconds: z.int().optional(),
   }),
 );
-
-export interface KubernetesOptions {
-  roomsNamespace?: string;
-  runtimeImage?: string;
-  baseImage?: string;
-  storageClass?: string;
-  spaceStorageClass?: string;
-  runtimeClass?: string;
-  nodeSelector?: Record<string, string>;
-  tolerations?: z.infer<typeof tolerations>;
-  podAnnotations?: Record<string, string>;
-  pullSecrets?: string[];
-  cpuRequest: number;
-  memoryRequest: number;
-  startTimeout: number;
-  allowOpenNetwork?: boolean;
-}
 
 const asNamespace = parser(
   (text) => (/^[a-z\d]([a-z\d-]{0,61}[a-z\d])?$/.test(text) ? text : undefined),

@@ -1,5 +1,6 @@
 import { statSync } from 'node:fs';
 import { InvalidArgumentError, Option } from 'commander';
+import { DATA_FOLDER } from '../app/settings.ts';
 import { WarroomError } from '../errors.ts';
 import { packageFile } from '../package.ts';
 import { NAME, NAME_RULE } from '../policy/names.ts';
@@ -75,8 +76,6 @@ export function setting(flags: string, description: string): Option {
 }
 
 export const DEFAULT_POLICY = packageFile('policies/default.yaml');
-
-export const DATA_FOLDER = '.warroom';
 
 export const dataOption = () =>
   setting('--data <dir>', 'the directory for the store and the signing key').default(DATA_FOLDER);

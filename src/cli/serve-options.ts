@@ -1,7 +1,8 @@
 import type { Command } from 'commander';
+import { ENGINE_NAMES, type ServeOptions } from '../app/settings.ts';
 import { MIB } from '../policy/quantities.ts';
 import type { LogLevel } from '../telemetry/log.ts';
-import { checkKubernetesOptions, type KubernetesOptions, kubernetesOptions } from './kubernetes-options.ts';
+import { checkKubernetesOptions, kubernetesOptions } from './kubernetes-options.ts';
 import {
   asCount,
   asDuration,
@@ -20,43 +21,6 @@ import {
 } from './options.ts';
 
 const DAY = 86_400_000;
-
-export interface ServeOptions extends KubernetesOptions {
-  policy: string;
-  host: string;
-  port: number;
-  metricsHost?: string;
-  metricsPort: number;
-  data: string;
-  publicUrl?: string;
-  allowedHosts?: string[];
-  allowedOrigins?: string[];
-  bodyLimit: number;
-  issuer?: string;
-  audience?: string;
-  adminAudience?: string;
-  jwksUrl?: string;
-  tenantClaim?: string;
-  roleClaim?: string;
-  roomsClaim?: string;
-  signingKey?: string;
-  vaultKey?: string;
-  database?: string;
-  startEmpty?: boolean;
-  peerHost?: string;
-  peerPort: number;
-  lease: number;
-  engine: 'docker' | 'kubernetes';
-  nodeImage?: string;
-  maxContainers: number;
-  queueTimeout: number;
-  reconcileInterval: number;
-  drain: number;
-  auditRetention: number;
-  operationRetention: number;
-  outputLimit: number;
-  logLevel: LogLevel;
-}
 
 export function addServeOptions(command: Command): Command {
   const levels: LogLevel[] = ['debug', 'info', 'warn', 'error', 'silent'];
@@ -83,7 +47,7 @@ export function addServeOptions(command: Command): Command {
     setting('--lease <duration>', 'how long an unresponsive replica keeps its rooms')
       .argParser(asInterval)
       .default(10_000, '10s'),
-    setting('--engine <name>', 'the container engine').choices(['docker', 'kubernetes']).default('docker'),
+    setting('--engine <name>', 'the container engine').choices(ENGINE_NAMES).default('docker'),
     setting('--public-url <url>', 'the URL at which clients reach the gateway').argParser(asUrl),
     setting('--allowed-hosts <names>', 'more names to accept in the Host header, comma-separated').argParser(
       asList,

@@ -1,3 +1,7 @@
+import type { ServeOptions } from '../app/settings.ts';
+import { startGateway } from '../app/gateway.ts';
+import { openEngine } from '../app/open-engine.ts';
+import { openReplication } from '../app/replication.ts';
 import { trustOutsideIssuer } from '../auth/outside-issuer.ts';
 import type { Trust } from '../auth/verifier.ts';
 import { WarroomError } from '../errors.ts';
@@ -10,15 +14,11 @@ import { tryLock } from '../store/sqlite.ts';
 import { Store } from '../store/store.ts';
 import { createLog, type Log } from '../telemetry/log.ts';
 import { ensureDataFolder, openIssuer, storePlace, vaultKeyFile } from './data-folder.ts';
-import { startGateway } from './gateway.ts';
 import { type StoreIdentity, writeLastStore } from './last-store.ts';
-import { openEngine } from './open-engine.ts';
 import { remarkOnPolicy } from './options.ts';
-import { openReplication } from './replication.ts';
-import type { ServeOptions } from './serve-options.ts';
 import { checkStoreSwitch } from './store-guard.ts';
 
-/** `keyId` is the same for two gateways that take the same tokens. */
+/** Decides whose tokens the gateway accepts. `keyId` is equal for two gateways that accept the same tokens. */
 function trustOf(options: ServeOptions, log: Log): { trust: Trust; keyId: string } {
   const {
     issuer,
@@ -42,7 +42,7 @@ function trustOf(options: ServeOptions, log: Log): { trust: Trust; keyId: string
   };
 }
 
-/** Two gateways on one SQLite file would each take the other's containers for leftovers. */
+/** Two gateways on one SQLite file would each remove the other's containers as orphans, so the file is locked. */
 function lockFile(file: string, data: string): { release: () => void } {
   ensureDataFolder(data);
   const lock = tryLock(`${file}.lock`);
@@ -51,7 +51,10 @@ function lockFile(file: string, data: string): { release: () => void } {
   throw new WarroomError('store_unavailable', `Another gateway is using ${file}. ${mend}`);
 }
 
-/** Takes everything that can fail before anything is logged, so that a failure to start is one clear line. */
+/**
+ * Runs `warroom serve`. Every step that can fail comes before the first log line, so that a failed start prints one
+ * clear error.
+ */
 export async function serve(options: ServeOptions): Promise<void> {
   const log = createLog(options.logLevel);
   const place = storePlace(options);
@@ -84,7 +87,7 @@ export async function serve(options: ServeOptions): Promise<void> {
     replication: await openReplication(options, policies, store, keyId, log),
     log,
   });
-  // Only a start that succeeds makes this the installation's store.
+  // Record the store as this installation's only after a successful start.
   await store.usage.markServed(store.instance);
   writeLastStore(options.data, identity);
 
@@ -92,12 +95,12 @@ export async function serve(options: ServeOptions): Promise<void> {
   for (const remark of [remarkOnPolicy(options.policy), caveat, ...otherStores]) if (remark) log.warn(remark);
   const facts = { url: listener.url, metricsUrl: `${metricsListener.url}/metrics`, instance: store.instance };
   log.info({ ...facts, version: VERSION, policy: options.policy, engine: engineUrl }, 'listening');
-  // For a parent that started the gateway with an IPC channel.
+  // Tell a parent process that started the gateway with an IPC channel.
   process.send?.(facts);
 
   let stopping: Promise<void> | undefined;
   for (const signal of ['SIGTERM', 'SIGINT'] as const) {
-    // A second signal changes nothing: npm and a terminal each send one, and stopping takes a bounded time.
+    // A second signal is ignored: npm and the terminal each send one, and the shutdown has a time limit anyway.
     process.on(signal, () => {
       if (!stopping) log.info({ signal }, 'stopping; rooms and their operations run on');
       stopping ??= gateway.stop().then(() => {

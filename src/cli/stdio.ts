@@ -2,6 +2,7 @@ import { spawnSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { serveStdio } from '@modelcontextprotocol/server/stdio';
+import { openLocalRoom, projectRoot } from '../app/local-room.ts';
 import { WarroomError } from '../errors.ts';
 import { importConfig, isForeign } from '../importers/index.ts';
 import { formatNote } from '../importers/render.ts';
@@ -13,13 +14,13 @@ import {
   PROJECT_POLICY,
 } from '../local/project-policy.ts';
 import { Cancellations } from '../mcp/cancellations.ts';
-import { createServer } from '../mcp/server.ts';
+import type { McpExchange } from '../mcp/exchange.ts';
+import { createServer, type ServerParts } from '../mcp/server.ts';
 import { loadPolicy, loadPolicyText } from '../policy/load.ts';
 import { didYouMean } from '../policy/names.ts';
 import type { Policy, Role } from '../policy/policy.ts';
 import { formatProblem, PolicyError } from '../policy/problems.ts';
 import { shared } from '../waiting.ts';
-import { openLocalRoom, projectRoot } from './local-room.ts';
 import { DEFAULT_POLICY, UsageError } from './options.ts';
 
 export interface StdioOptions extends Allowances {
@@ -44,7 +45,7 @@ async function load({ path, environment, reader, inProject }: PolicyAccess, opti
     return { policy: policies.base, remarks: notes.map(formatNote) };
   } catch (error) {
     if (!(error instanceof PolicyError)) throw error;
-    // An editor shows one line.
+    // An editor shows only one line of the error.
     const [first, ...others] = error.problems.filter(({ severity }) => severity === 'error');
     const flag =
       inProject && first?.message.includes('is not set')
@@ -71,7 +72,7 @@ function roleOf({ roles }: Policy, name: string | undefined): Role {
   throw new WarroomError('invalid_policy', message);
 }
 
-/** Serves one editor. Standard output holds only the protocol. */
+/** Runs `warroom stdio`, which serves one editor. Standard output carries only the protocol. */
 export async function stdio(options: StdioOptions): Promise<void> {
   const root = projectRoot(options.workspace);
   const access = policyAccess(root, options.policy, DEFAULT_POLICY, options);
@@ -83,7 +84,7 @@ export async function stdio(options: StdioOptions): Promise<void> {
       `${access.path} has ${reach}, which a policy in the project gets only with --allow-network.`,
     );
   const { files, searched } = access.reader;
-  // A session that is started without --policy would take this one.
+  // The default policy path is protected too, because a later session without --policy would load it.
   const own = [...files, ...searched, PROJECT_POLICY];
   const room = await openLocalRoom(root, policy, roleOf(policy, options.role), own, options.data);
 
@@ -93,7 +94,7 @@ export async function stdio(options: StdioOptions): Promise<void> {
   for (const link of room.links)
     console.error(`warroom: ${link} is reached through a link, which the room can point elsewhere.`);
   const { calls, resources, additions, secrets } = room.core;
-  const parts = {
+  const parts: ServerParts = {
     calls,
     resources,
     additions,
@@ -101,7 +102,7 @@ export async function stdio(options: StdioOptions): Promise<void> {
     cancellations: new Cancellations(),
     retentionMs: 86_400_000,
   };
-  const exchange = {
+  const exchange: McpExchange = {
     caller: room.caller,
     body: undefined,
     session: undefined,
@@ -112,11 +113,9 @@ export async function stdio(options: StdioOptions): Promise<void> {
   };
   serveStdio(async ({ era }) => {
     const mcp = await createServer(parts, exchange, era);
-    room.core.notices.listen(
-      room.caller.tenant,
-      room.caller.room,
-      ({ kind }) => void (kind !== 'channel' && mcp.server.sendToolListChanged().catch(() => {})),
-    );
+    room.core.notices.listen(room.caller.tenant, room.caller.room, ({ kind }) => {
+      if (kind !== 'channel') mcp.server.sendToolListChanged().catch(() => {});
+    });
     return mcp;
   });
 

@@ -1,5 +1,6 @@
 /** Prevents a gateway from starting on an empty store by mistake, while its rooms are in another store. */
 import { existsSync, realpathSync } from 'node:fs';
+import type { ServeOptions } from '../app/settings.ts';
 import { messageOf, WarroomError } from '../errors.ts';
 import { withDatabase } from '../store/connect.ts';
 import { findFilledTables } from '../store/contents.ts';
@@ -8,7 +9,6 @@ import type { Store } from '../store/store.ts';
 import { storePlace } from './data-folder.ts';
 import { readLastStore, type StoreIdentity } from './last-store.ts';
 import type { OpenEngine } from '../app/open-engine.ts';
-import type { ServeOptions } from './serve-options.ts';
 
 const START_EMPTY =
   'To start without that data on purpose, pass --start-empty once (Helm: database.startEmpty=true).';

@@ -20,9 +20,9 @@ import { FOREVER_MS, repeat, settlesWithin } from '../waiting.ts';
 import { protectRequest, restoreRequest } from './stored-request.ts';
 
 const LOOK_EVERY_MS = 2000;
-/** With the waits between them, about half an hour. */
+/** With the backoff between them, these attempts take about half an hour. */
 const MAX_ATTEMPTS = 35;
-/** Nothing has run, and the cause may pass. */
+/** Refusals that mean that nothing ran, and whose cause may be temporary. */
 const PASSING = /_unavailable$|^(rate_limited|quota_exceeded|room_start_failed|clone_failed)$/;
 
 export interface DeliveriesParts {
@@ -32,13 +32,16 @@ export interface DeliveriesParts {
   lookup: OperationLookup;
   secrets: SecretKeeper;
   notices: Notices;
-  /** Whether the room is this gateway's, which it claims where it is nobody's. */
+  /** Returns whether this gateway owns the room, and acquires the room if it has no owner. */
   serves: (room: RoomKey) => Promise<boolean>;
   metrics: Metrics;
   log: Log;
 }
 
-/** Runs stored deliveries, each hook's in order. The gateway that holds the room does, whichever took the request. */
+/**
+ * Runs the tool for each stored webhook delivery, in order for each webhook, and posts its output to the room's
+ * channel. The gateway that owns the room does this, whichever replica received the request.
+ */
 export class Deliveries {
   readonly #underWay = new Set<number>();
 
@@ -49,7 +52,7 @@ export class Deliveries {
 
   begin(): void {
     const { notices, policies } = this.parts;
-    notices.onDelivery = () => this.#look();
+    notices.onWebhookDelivery(() => this.#look());
     repeat(
       LOOK_EVERY_MS,
       this.stopping,
@@ -58,7 +61,7 @@ export class Deliveries {
     );
   }
 
-  /** False for one that has come before. */
+  /** Stores a delivery to be run later. Returns false if it is a duplicate. */
   async accept(hook: Hook, digest: string, request: HookRequest): Promise<boolean> {
     const { records, policies, secrets, notices, metrics } = this.parts;
     const { tenant, room, name } = hook;
@@ -77,7 +80,7 @@ export class Deliveries {
 
   #look(): void {
     const { records, log } = this.parts;
-    const warn = (error: unknown) => log.warn({ cause: messageOf(error) }, 'a hook’s delivery must wait');
+    const warn = (error: unknown) => log.warn({ cause: messageOf(error) }, 'a webhook delivery is delayed');
     const run = async (delivery: Delivery) => {
       this.#underWay.add(delivery.id);
       const isDone = await this.#run(delivery).catch(warn);
@@ -97,7 +100,8 @@ export class Deliveries {
     const { post, status, code = '', message } = await this.#outcome(delivery, request);
     if (status === 'running') return false;
     if (status === 'refused' && PASSING.test(code) && attempts + 1 < MAX_ATTEMPTS) {
-      // Unless an operation has taken the id, it stays: the store may have the start whose answer was lost.
+      // Keep the id unless an operation already has it: the store may have saved the start even though its response
+      // was lost.
       const operation = (await this.parts.lookup.exists(delivery.operation))
         ? newOperationId()
         : delivery.operation;
@@ -108,7 +112,7 @@ export class Deliveries {
       return false;
     }
     const rejection = await records.finish(delivery, post).catch(async (error: unknown) => {
-      // A message that the store rejects must not hold up the hook's later deliveries.
+      // A message that the store rejects must not block the webhook's later deliveries.
       if (!post || !isRejectedValue(error)) throw error;
       await records.finish(delivery, undefined);
       return error.message;
@@ -117,7 +121,7 @@ export class Deliveries {
     const result = !hasRun ? 'failed' : post ? 'posted' : 'ignored';
     metrics.deliveries.inc({ tenant, hook, result });
     if (result === 'failed')
-      log.warn({ tenant, hook, status, cause: rejection ?? message }, 'a hook’s delivery has failed');
+      log.warn({ tenant, hook, status, cause: rejection ?? message }, 'a webhook delivery failed');
     if (post) notices.publish({ kind: 'channel', tenant, room });
     return true;
   }
@@ -130,13 +134,13 @@ export class Deliveries {
     const policy = policies.current.of({ tenant, name: room });
     const hook = policy.hooks.get(name);
     if (hook?.tenant !== tenant || hook.room !== room)
-      return { status: 'refused', code: 'not_found', message: 'The room no longer has the hook.' };
+      return { status: 'refused', code: 'not_found', message: 'The room no longer has the webhook.' };
     const role = policy.roles.get(hook.role);
     if (!role?.tools.has(hook.tool))
       return {
         status: 'refused',
         code: 'hook_unavailable',
-        message: 'The hook’s role is broken.',
+        message: 'The webhook’s role failed to load, or is not granted its tool.',
       };
     const subject = `hook:${name}`;
     const caller = {
@@ -175,7 +179,7 @@ export class Deliveries {
         ...hook.arguments,
         ...(input && { [input.name]: valueFromText(input, bytes.toString()) }),
       };
-      // An object goes as it was checked: in the body a key may stand twice.
+      // An object parameter is passed as it was validated, and not as the raw body, which could contain a key twice.
       const given = { operationId, stdin: input?.shape ? undefined : bytes, env };
       result = await calls.call(caller, hook.tool, args, { ...context, given });
     }

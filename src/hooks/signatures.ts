@@ -1,4 +1,4 @@
-/** Whether a delivery is its sender's. No I/O. */
+/** Verifies that a webhook delivery comes from its sender. No I/O. */
 import { createHash, createHmac, timingSafeEqual } from 'node:crypto';
 import type { IncomingHttpHeaders } from 'node:http';
 import type { Hook } from '../policy/policy.ts';
@@ -10,7 +10,10 @@ const digest = (...parts: (string | Buffer)[]) =>
 const isSame = (given: unknown, expected: string) =>
   typeof given === 'string' && timingSafeEqual(digest(given), digest(expected));
 
-/** The digest of what was signed, by which a repetition is known. Nothing for a delivery that is not signed right. */
+/**
+ * Returns a digest of the signed content, which identifies duplicate deliveries, or `undefined` if the signature is
+ * invalid.
+ */
 export function signedDigest(
   scheme: Hook['signature'],
   secret: string,

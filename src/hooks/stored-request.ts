@@ -1,6 +1,7 @@
 /**
- * A hook's tool must get its request exactly, so one that holds a secret cannot be redacted for the store. It is
- * encrypted instead, with the hook's own secret: every replica has that, and a copy of the store does not reveal it.
+ * A webhook's tool must receive the request unchanged, so a request that contains a secret cannot be redacted for the
+ * store. It is encrypted instead, with the webhook's own secret: every replica has that, and a copy of the store does
+ * not reveal it.
  */
 import { createHmac } from 'node:crypto';
 import { Refusal } from '../errors.ts';
@@ -11,12 +12,15 @@ import type { Redactor } from '../secrets/redactor.ts';
 import type { SecretKeeper } from '../secrets/secret-keeper.ts';
 import type { HookRequest, StoredRequest } from '../store/delivery-records.ts';
 
-/** Throws a `Refusal` where it is in the vault and cannot be read. */
+/** Throws a `Refusal` if the secret is in the vault and cannot be read. */
 export async function readHookSecret(hook: Hook, secrets: SecretKeeper): Promise<string> {
   return textOf(hook.secret, { vault: await secrets.resolve(hook.tenant, hook.secrets.vault) });
 }
 
-/** The secret comes second, since a sender's signature is an HMAC with the secret as its key. */
+/**
+ * The secret is the HMAC's message and not its key, so that no signature that a sender computes can equal the derived
+ * key.
+ */
 const deriveKey = (secret: string) => createHmac('sha256', 'warroom stored request').update(secret).digest();
 
 export async function protectRequest(
@@ -32,7 +36,7 @@ export async function protectRequest(
   };
 }
 
-/** Throws a `Refusal` where the hook's secret cannot be read, or has changed. */
+/** Throws a `Refusal` if the webhook's secret cannot be read or has changed. */
 export async function restoreRequest(
   stored: StoredRequest,
   hook: Hook,
@@ -41,10 +45,10 @@ export async function restoreRequest(
   if (!('encrypted' in stored)) return stored;
   const key = deriveKey(await readHookSecret(hook, secrets));
   try {
-    // The cast is safe: `protectRequest` wrote it.
+    // The cast is safe: `encryptIfSensitive` wrote it.
     return JSON.parse(decrypt(stored.encrypted, key, hook.name)) as HookRequest;
   } catch (cause) {
-    throw new Refusal('permission_denied', 'The hook’s secret has changed since the delivery came.', {
+    throw new Refusal('permission_denied', 'The webhook’s secret has changed since the delivery arrived.', {
       cause,
     });
   }

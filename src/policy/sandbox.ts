@@ -1,18 +1,14 @@
-import { createHash } from 'node:crypto';
 import { Refusal } from '../errors.ts';
+import { digestOf, profileOf, withoutSpaces } from './fingerprint.ts';
 import type { Policy, Role, Sandbox } from './policy.ts';
 
 const readOnlyForms = new WeakMap<Sandbox, Sandbox>();
 const inUse = new WeakMap<object, Sandbox[]>();
-const profiles = new WeakMap<Sandbox, string>();
 
-/** Raised when roomd learns a request or gains a protection, so that no call goes to a container that an earlier release started. */
-const ROOMD_REVISION = 4;
-
-const digestOf = (value: unknown, length: number) =>
-  createHash('sha256').update(JSON.stringify(value)).digest('hex').slice(0, length);
-
-/** Where a role's call runs. A read-only role gets a read-only mount, whichever sandbox the tool names. */
+/**
+ * Returns the sandbox in which a role's call runs. A read-only role gets a read-only mount, whichever sandbox the
+ * tool names.
+ */
 export function sandboxFor(role: Role, command?: { sandbox?: Sandbox }): Sandbox {
   const sandbox = command?.sandbox ?? role.sandbox;
   return role.readOnly ? readOnlyFormOf(sandbox) : sandbox;
@@ -20,19 +16,19 @@ export function sandboxFor(role: Role, command?: { sandbox?: Sandbox }): Sandbox
 
 function readOnlyFormOf(sandbox: Sandbox): Sandbox {
   if (sandbox.workspace === 'read-only') return sandbox;
-  // It is never warm: a new workspace that cannot be written is of little use.
+  // It is never kept warm, because a new workspace that cannot be written is of little use.
   const form = readOnlyForms.get(sandbox) ?? { ...sandbox, workspace: 'read-only', warm: 0 };
   readOnlyForms.set(sandbox, form);
   return form;
 }
 
-/** The sandbox with the caller's spaces, which makes it a container that no other user, or no other role, shares. */
+/** Adds the caller's spaces to a sandbox. Its container is then not shared with another user, or with another role. */
 export function withSpaces(
   sandbox: Sandbox,
   { tenant, subject, role }: { tenant: string; subject: string; role: Role },
 ): Sandbox {
   if (role.spaces.length === 0) return sandbox;
-  // A role that an agent has made must not get the space of one that had its name.
+  // `root` is included so that a dynamic role does not get the space of an earlier role with the same name.
   const owners = { user: [subject], role: [role.name, role.root] } as const;
   const spaces = role.spaces.map((kind) => ({
     kind,
@@ -42,23 +38,25 @@ export function withSpaces(
   return { ...sandbox, spaces, warm: 0 };
 }
 
-/** Whether a call can still reach a container of this profile. */
+/** Returns whether a call under this policy can still reach a container with this fingerprint. */
 export function isInUse(policy: Policy, profile: string): boolean {
   const makesRoles = [...policy.roles.values()].some(({ tools }) => tools.has('role_create'));
   const forms = sandboxesInUse(policy).flatMap((sandbox) =>
     makesRoles ? [sandbox, readOnlyFormOf(sandbox)] : sandbox,
   );
-  return forms.some((sandbox) => profileOf(sandbox) === profile.split('@').at(-1));
+  return forms.some((sandbox) => profileOf(sandbox) === withoutSpaces(profile));
 }
 
-/** Refuses a built-in tool that would change the workspace, for a role whose mount of it is read-only. */
+/**
+ * Throws a `Refusal` if the role's workspace mount is read-only. Built-in tools that change the workspace call this.
+ */
 export function assertWritable(role: Role): void {
   if (sandboxFor(role).workspace === 'read-only')
     throw new Refusal('read_only', `The workspace is read-only for the role "${role.name}".`);
 }
 
 export function sandboxesInUse({ roles, commands, servers }: Policy): Sandbox[] {
-  // Layers share their roles where they leave them, their tools and their sandboxes alone.
+  // Layers that change no role, tool or sandbox share the same `roles` map, so it serves as the cache key.
   const known = inUse.get(roles);
   if (known) return known;
   const ofRole = (role: Role) => [
@@ -70,37 +68,4 @@ export function sandboxesInUse({ roles, commands, servers }: Policy): Sandbox[] 
   const found = [...new Set([...roles.values()].flatMap(ofRole))];
   inUse.set(roles, found);
   return found;
-}
-
-/** Nothing for the profile of a sandbox without a network, and otherwise how it mounts the workspace. */
-export function reachOf(profile: string): string | undefined {
-  return profile.split('+')[1];
-}
-
-/** Equal for two sandboxes without a network whose containers are made alike, whatever their names. */
-export function profileOf(sandbox: Sandbox): string {
-  let profile = profiles.get(sandbox);
-  if (!profile) {
-    const { image, cpus, memory, pids, disk, tmp, workspace, runtime } = sandbox;
-    // What a network allows is looked up by the sandbox's name at each connection, and so can change under a container.
-    const name = sandbox.network && sandbox.name;
-    const settings = {
-      name,
-      image,
-      cpus,
-      memory,
-      pids,
-      disk,
-      tmp,
-      workspace,
-      runtime,
-      ROOMD_REVISION,
-    };
-    profile =
-      (sandbox.spaces ? `${digestOf(sandbox.spaces, 32)}@` : '') +
-      digestOf(settings, 16) +
-      (name ? `+${workspace}` : '');
-    profiles.set(sandbox, profile);
-  }
-  return profile;
 }

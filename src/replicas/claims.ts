@@ -4,26 +4,32 @@ import type { ClaimRecords, Holder } from '../store/claim-records.ts';
 import { roomId, type RoomKey } from '../store/room-records.ts';
 import type { Lease } from './lease.ts';
 
-/** Where a room is served. Nothing while it passes from one replica to the next. */
+/** Which replica owns a room: this one, another one, or `undefined` while the room is changing owners. */
 export type Place = 'here' | Holder | undefined;
 
+/** A room that is assigned to this replica. */
 export interface Claim extends RoomKey {
   askedAt: number;
-  /** The room's state as the store has it. */
+  /** The room's state as it was last written to the store. */
   state?: string;
 }
 
-/** Loads a room that has just been claimed. `assertHeld` throws if the lease has lapsed since. */
+/**
+ * Loads a room that this replica has just acquired. `inherited` is true if it had an owner before. `assertLeaseValid`
+ * throws if the lease has expired since.
+ */
 export type Load = (room: RoomKey, inherited: boolean, assertHeld: () => void) => Promise<void>;
 
-/** The rooms that this replica holds, and where it last found the others. */
+/**
+ * Tracks which rooms are assigned to this replica, acquires and releases them, and caches the owners of other rooms.
+ */
 export class Claims {
   readonly #held = new Map<string, Claim>();
-  /** Rooms that are being claimed or released. One of those happens at a time. */
+  /** Rooms that are being acquired or released. A room has only one such change at a time. */
   readonly #changing = new Map<string, Promise<Place>>();
   readonly #elsewhere = new LRUCache<string, Holder>({ max: 20_000, ttl: 60_000 });
 
-  /** Why the latest claims failed, for the calls that they were made for. */
+  /** Why recent attempts to acquire a room failed, so that the calls that caused them can report it. */
   readonly #failures = new LRUCache<string, Error>({ max: 1000, ttl: 2000 });
   #closed = false;
 
@@ -45,7 +51,10 @@ export class Claims {
     return [...this.#held.values()];
   }
 
-  /** Claims the room unless another replica has. With `doubt`, where it was last found does not count. */
+  /**
+   * Returns the room's owner, and acquires the room if it has none. `skipCache` asks the store even if the owner is
+   * cached.
+   */
   async place(room: RoomKey, doubt = false): Promise<Place> {
     const id = roomId(room);
     if (this.#closed) return undefined;
@@ -60,7 +69,7 @@ export class Claims {
     return this.#elsewhere.get(id) ?? this.#changing.get(id) ?? this.#change(id, this.#take(room, replica));
   }
 
-  /** The room must have been unloaded. */
+  /** Gives the room up. It must have been unloaded first. */
   async release(room: RoomKey): Promise<void> {
     const id = roomId(room);
     const replica = this.lease.current();
@@ -79,7 +88,7 @@ export class Claims {
     for (const [id, holder] of [...this.#elsewhere]) if (holder.id === replica) this.#elsewhere.delete(id);
   }
 
-  /** No room is claimed from here on. */
+  /** Stops acquiring rooms. */
   close(): void {
     this.#closed = true;
   }
@@ -91,7 +100,7 @@ export class Claims {
     return change;
   }
 
-  /** Where loading fails, the claim is left for a replica that fares better. */
+  /** If loading fails, the room is given up so that another replica can try. */
   async #take({ tenant, name }: RoomKey, replica: string): Promise<Place> {
     const room = { tenant, name };
     const taken = await this.records.take(room, replica);

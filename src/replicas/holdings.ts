@@ -13,7 +13,9 @@ export interface HoldingsParts {
   records: RoomRecords;
 }
 
-/** Brings rooms into this replica's memory as it claims them, and takes them out again. */
+/**
+ * Loads a room's containers and operations when this replica acquires the room, and unloads them when it releases it.
+ */
 export class Holdings {
   constructor(
     private readonly parts: HoldingsParts,
@@ -28,10 +30,11 @@ export class Holdings {
     const { engine, running, operations, records } = this.parts;
     const record = await records.find(key);
     const unfinished = await operations.unfinishedIn(key);
-    // Those of a deleted room are stored under no name, and its holder may have died before it ended them.
+    // A deleted room's operations are stored with an empty room name. The previous owner may have died before it
+    // finished them.
     const ofDeleted = inherited ? await operations.unfinishedIn({ ...key, name: '' }) : [];
     unfinished.push(...ofDeleted.filter(({ spec }) => spec.facts.room === key.name));
-    // A room without a claim has no containers.
+    // A room that had no owner has no containers.
     const listed =
       record && inherited ? await running.health.guard(engine.listContainers(record.workspace)) : [];
     if (record) await running.adoption.room(record, listed, assertHeld);
@@ -44,21 +47,26 @@ export class Holdings {
     return this.parts.running.rooms.index.find(key)?.state ?? 'stopped';
   }
 
-  /** Forgets a room of which the store has everything, and says whether it was one. */
+  /** Returns whether the room has been unused for its whole retention period. */
+  isExpired(room: RoomKey & { lastUsedAt: number }): boolean {
+    return Date.now() - room.lastUsedAt >= this.parts.policies.current.of(room).rooms.retainMs;
+  }
+
+  /** Drops the room from memory if the store has all of its state. Returns whether it did. */
   unload(key: RoomKey): boolean {
-    const { policies, running, operations } = this.parts;
+    const { running, operations } = this.parts;
     const room = running.rooms.index.find(key);
     if (room && (!room.atRest || room.berths.size > 0 || room.storedUseAt < room.lastUsedAt)) return false;
-    // Only this replica knows of the loss.
+    // Only this replica knows that the workspace was lost.
     if (room?.hasUnreportedLoss) return false;
-    // One that is due for deletion stays for the reaper.
-    if (room && Date.now() - room.lastUsedAt >= policies.current.of(room).rooms.retainMs) return false;
+    // An expired room stays loaded, so that the reaper deletes it.
+    if (room && this.isExpired(room)) return false;
     if (operations.holdsAnyOf(key) || running.rooms.activity.isAwaited(key)) return false;
     if (room) running.rooms.index.drop(room);
     return true;
   }
 
-  /** Leaves every container running for the next holder. */
+  /** Drops all rooms and operations from memory. The containers keep running for their next owner. */
   abandonAll(): void {
     this.parts.running.abandon();
     this.parts.operations.abandon();

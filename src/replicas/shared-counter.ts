@@ -7,13 +7,16 @@ import type { Lease } from './lease.ts';
 
 const POLL_MS = 20;
 const RETRY_MS = 500;
-/** The store forgets the counts when it crashes or fails over. */
+/** The store loses the counts when it crashes or fails over, so they are written again at this interval. */
 const RESTATE_MS = 5000;
 
-/** A tenant's calls over all replicas. Calls that arrive together get their slots from one statement. */
+/**
+ * Counts a tenant's calls across all replicas, in the store. Calls that arrive together get their slots from one SQL
+ * statement.
+ */
 export class SharedCounter implements CallCounter {
   running = 0;
-  /** Slots that the store has just granted, for the queue to take. */
+  /** Slots that the store has just granted and that waiting calls have not taken yet. */
   #granted = 0;
   #limit = 0;
   #stored: { replica: string; held: number } | undefined;
@@ -33,7 +36,7 @@ export class SharedCounter implements CallCounter {
 
   book(lane: Lane, perMinute: number, patienceMs: number): Promise<number> {
     return this.counts.book(this.tenant, lane, perMinute, patienceMs).catch((cause: unknown) => {
-      // What runs can still be watched and stopped.
+      // While the store is down, running operations can still be watched and cancelled.
       if (lane === 'control') return 0;
       throw storeUnavailable(cause);
     });
@@ -41,9 +44,10 @@ export class SharedCounter implements CallCounter {
 
   take(limit: number): boolean {
     this.#limit = limit;
-    if (this.#granted === 0) return this.#changed(0);
-    this.#granted--;
-    return this.#changed(1);
+    const isGranted = this.#granted !== 0;
+    if (isGranted) this.#granted--;
+    this.#changed(isGranted ? 1 : 0);
+    return isGranted;
   }
 
   occupy(): void {
@@ -54,17 +58,20 @@ export class SharedCounter implements CallCounter {
     this.#changed(-1);
   }
 
-  #changed(by: number): boolean {
+  #changed(by: number): void {
     this.running += by;
     if (!this.#syncing) queueMicrotask(() => void this.#sync());
     this.#syncing = true;
-    return by !== 0;
   }
 
-  /** At the limit a replica gives back what is freed, and asks again after a random time: none then keeps every slot. */
+  /**
+   * Writes this replica's slot count to the store, and requests slots for waiting calls. At the limit, it returns
+   * freed slots and asks again after a random delay, so that no replica keeps them all.
+   */
   async #sync(): Promise<void> {
     const { tenant, queue } = this;
-    for (let askAt = 0, replica; (replica = this.lease.current());) {
+    let askAt = 0;
+    for (let replica = this.lease.current(); replica; replica = this.lease.current()) {
       const inUse = this.running;
       const wanted = inUse + (performance.now() >= askAt ? queue.length : 0);
       if (wanted === inUse && this.#stored?.replica === replica && this.#stored.held === inUse) {

@@ -8,7 +8,7 @@ import type { Lease } from './lease.ts';
 
 const POLL_MS = 200;
 
-/** What each tenant has over all replicas. */
+/** Tracks quotas across all replicas, in the store. */
 export class SharedLedger implements Ledger {
   readonly #givenBack = new Set<string>();
 
@@ -26,7 +26,7 @@ export class SharedLedger implements Ledger {
       const limit = await this.claims
         .addShare(room, this.#self(), share, objection)
         .catch((cause: unknown) => {
-          // Only the answer may have been lost.
+          // The write may have succeeded even though the response was lost.
           release();
           return unrecorded(cause);
         });
@@ -45,14 +45,14 @@ export class SharedLedger implements Ledger {
     return this.claims.addRoom(room, this.#self(), limit);
   }
 
-  /** Removes the shares that were given back, also while the store was away. */
+  /** Deletes the reservations that could not be released while the store was down. */
   async settle(): Promise<void> {
     const ids = [...this.#givenBack];
     if (ids.length > 0) await this.claims.removeShares(ids);
     for (const id of ids) this.#givenBack.delete(id);
   }
 
-  /** No claim has the empty name for its holder. */
+  /** Returns an empty id while there is no lease. No room has that owner, so the store refuses the write. */
   #self(): string {
     return this.lease.current() ?? '';
   }

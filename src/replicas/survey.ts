@@ -1,17 +1,23 @@
 import type { ListedContainer } from '../engines/engine.ts';
-import type { Survey } from '../rooms/reconciler.ts';
+import type { Survey } from '../rooms/tenure.ts';
 import type { RoomKey, RoomRecord } from '../store/room-records.ts';
 import { makerOf } from './lease.ts';
 
-/** What the store held, read in this order: a replica that had gone by then adds no room afterwards. */
+/**
+ * The replicas and rooms in the store. The replicas are read first: one that had left by then cannot add a room
+ * afterwards.
+ */
 export interface Census {
   self: string;
-  /** In the order of their ids. The first looks after what belongs to nobody. */
+  /** Sorted by id. The first is the leader, which is responsible for whatever has no owner. */
   living: string[];
   rooms: (RoomRecord & { replica: string | null })[];
 }
 
-/** Says which replica decides about each container and workspace: its room's holder, else its maker, else the first. */
+/**
+ * Decides which replica is responsible for each container and workspace: its room's owner, or else its creator, or
+ * else the leader.
+ */
 export function surveyOf(
   census: Census,
   holds: (room: RoomKey) => boolean,
@@ -30,15 +36,17 @@ export function surveyOf(
   };
 }
 
-/** Rooms that no other replica holds and that need looking after: they have containers, or are due for deletion. */
+/**
+ * Returns the rooms that no other replica owns and that need an owner, because they have containers or have expired.
+ */
 export function roomsToClaim(
   { self, rooms }: Census,
   containers: ListedContainer[],
-  unusedSince: (room: RoomKey) => number,
+  isExpired: (room: RoomRecord) => boolean,
 ) {
   const inUse = new Set(containers.map(({ workspace }) => workspace));
   return rooms.filter(
-    ({ replica, workspace, lastUsedAt, ...room }) =>
-      replica === self || (replica === null && (inUse.has(workspace) || lastUsedAt < unusedSince(room))),
+    ({ replica, ...room }) =>
+      replica === self || (replica === null && (inUse.has(room.workspace) || isExpired(room))),
   );
 }

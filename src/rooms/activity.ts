@@ -2,31 +2,35 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { roomId, type RoomKey } from '../store/room-records.ts';
 import type { RoomIndex } from './room.ts';
 
-/** Calls wait while a batch is written. */
+/** Writing a batch blocks tool calls, so batches are small. */
 const BATCH = 16;
 
-/** Records use by calls that need no container, so that the reaper does not take their rooms for abandoned. */
+/** Tracks calls that need no container, such as reading the channel, so that the reaper does not delete their rooms. */
 export class RoomActivity {
   readonly #awaited = new Map<string, { room: RoomKey; calls: number }>();
   readonly #usedWithoutWorkspace = new Map<string, RoomKey>();
 
   constructor(private readonly index: RoomIndex) {}
 
-  /** Starts the room's retain period anew. Its containers can still go idle. */
+  /** Restarts the room's retention period. This does not keep its containers from going idle. */
   noteCall(key: RoomKey): void {
     const room = this.index.find(key);
     if (room) room.lastUsedAt = Date.now();
   }
 
-  /** The same, also for a room without a workspace. That takes a write, so the call must have passed the rate limit. */
+  /**
+   * Like `markUsed`, but also for a room that has no workspace. That costs a write to the store, so call it only
+   * after the call has passed the rate limit.
+   */
   noteAdmittedCall(key: RoomKey): void {
     this.noteCall(key);
     if (!this.index.find(key)?.workspace) this.#usedWithoutWorkspace.set(roomId(key), { ...key });
   }
 
   /**
-   * Keeps the room and its containers, also those that it gets later, until the returned function is called.
-   * Unlike `Rooms.hold`, it lets a full host take the containers, since nothing runs in them.
+   * Marks that a call is waiting on the room, until the returned function is called. Meanwhile the reaper keeps the
+   * room and its containers, including ones that start later. Unlike `RoomRegistry.keepActive`, this still lets a
+   * full host evict the containers, because nothing runs in them.
    */
   beginWait(room: RoomKey): () => void {
     const id = roomId(room);
@@ -43,23 +47,23 @@ export class RoomActivity {
     return this.#awaited.has(roomId(room));
   }
 
-  /** Whether a room without a workspace has a use that the store does not know yet. */
+  /** Returns whether a room without a workspace was used more recently than the store knows. */
   hasUnstoredUse(room: RoomKey): boolean {
     return this.isAwaited(room) || this.#usedWithoutWorkspace.has(roomId(room));
   }
 
-  /** Calls `store` with the rooms without a workspace that have such a use, a few at a time. */
+  /** Passes the recently used rooms that have no workspace to `store`, in batches. */
   async storeUseWithoutWorkspace(store: (rooms: RoomKey[]) => Promise<void>): Promise<void> {
     for (const used = [...this.#usedWithoutWorkspace]; used.length > 0; await nextTurn()) {
       const batch = used.splice(0, BATCH);
       await store(batch.map(([, room]) => room));
-      // A call that came meanwhile has put another object there.
+      // If another call used the room during the write, it replaced the entry, and that entry must stay.
       for (const [id, room] of batch)
         if (this.#usedWithoutWorkspace.get(id) === room) this.#usedWithoutWorkspace.delete(id);
     }
   }
 
-  /** Counts each wait that is under way as a call just now. */
+  /** Marks every room that has a waiting call as used now. */
   noteWaits(): void {
     for (const { room } of this.#awaited.values()) this.noteAdmittedCall(room);
   }

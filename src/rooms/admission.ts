@@ -8,7 +8,7 @@ import { limitRefusal } from './limit-refusal.ts';
 
 const RATE_WAIT_MS = 1000;
 const SLOT_WAIT_MS = 2000;
-/** Calls that only watch or stop work have at least this rate, however low the policy sets its own. */
+/** Control calls get at least this many calls per minute, however low the policy's rate limit is. */
 const MIN_CONTROL_RATE = 600;
 
 interface Tenant {
@@ -17,7 +17,7 @@ interface Tenant {
   seenAt: number;
 }
 
-/** Each tenant's rate of calls, and how many run at once. */
+/** Enforces each tenant's rate limit (`callsPerMinute`) and concurrency limit (`concurrentCalls`). */
 export class Admission {
   readonly #tenants = new Map<string, Tenant>();
 
@@ -26,7 +26,10 @@ export class Admission {
     private readonly counterFor: CounterFactory = (_, queue) => new OwnCounter(queue),
   ) {}
 
-  /** Resolves with the function that gives the call's slot back. */
+  /**
+   * Waits briefly until the call may run, and returns a function that releases its concurrency slot. Throws a
+   * `Refusal` if the tenant is over a limit.
+   */
   async admit(
     { tenant: name, name: room }: RoomKey,
     limits: Limits,
@@ -54,14 +57,14 @@ export class Admission {
     throw limitRefusal(this.metrics, name, 'concurrentCalls', message, SLOT_WAIT_MS);
   }
 
-  /** For an operation that another gateway started. */
+  /** Takes a slot even above the limit, for an operation that another gateway started. Returns its release function. */
   occupy(name: string): () => void {
     const { counter } = this.#tenant(name);
     counter.occupy();
     return () => counter.free();
   }
 
-  /** After a quiet minute a tenant's state is that of a new one. */
+  /** Frees the state of idle tenants. After a minute without calls, that state is the same as a new tenant's. */
   forgetQuietTenants(): void {
     for (const [name, { counter, seenAt }] of this.#tenants) {
       if (counter.running === 0 && performance.now() - seenAt > 120_000) this.#tenants.delete(name);

@@ -15,30 +15,35 @@ export interface AdoptionParts {
   loose: LooseWorkspaces;
 }
 
-/** Takes over what another gateway has left. */
+/** Takes over the rooms and containers that an earlier gateway, or another replica, left running. */
 export class Adoption {
-  /** The workspaces of left-over warm containers that are still being looked at. */
+  /** The workspaces that `removeOrphanedWarmContainer` is still inspecting. The reconciler leaves them alone. */
   readonly undecided = new Set<string>();
 
   constructor(private readonly parts: AdoptionParts) {}
 
-  /** Loads a room with those of its containers that still run. `assertWanted` is asked last before it does. */
+  /**
+   * Loads a room and its running containers into memory. `assertStillOwned` is called just before the room is added,
+   * and cancels the recovery by throwing.
+   */
   async room(record: RoomRecord, listed: ListedContainer[], assertWanted = () => {}): Promise<void> {
     const { host, index, ledger, provisioner } = this.parts;
-    // Of two with one profile, the first listed is the newer.
+    // If two containers have the same fingerprint, keep the one that is listed first, which is the newer.
     const running = listed.filter(({ state }) => state === 'running');
     const kept = [...new Map(running.toReversed().map((each) => [each.profile, each])).values()];
     const releases = await ledger.restore(record, kept);
     assertWanted();
     const room = index.add(new Room(record));
-    // Its last use may not have been stored, and its operations are about to be taken over.
+    // The room's last use may not have been stored, and its operations are about to be resumed, so it must not look
+    // idle.
     if (kept.length > 0) room.noteActivity();
     kept.forEach((facts, at) => provisioner.restore(room, host.adopt(facts), () => releases[at]?.()));
   }
 
   /**
-   * A warm container without a room is most likely unused, but a restored store may have forgotten its room.
-   * So its workspace goes at once only where roomd never ran, or says that nothing was ever asked of it.
+   * Removes a warm container that belongs to no room. It is most likely unused, but a store that was restored from a
+   * backup may have forgotten its room. So its workspace is deleted immediately only if roomd never ran, or reports
+   * that it never received a request.
    */
   async clearSpare(listed: ListedContainer): Promise<void> {
     const { host, loose } = this.parts;

@@ -16,13 +16,17 @@ import { Pool } from './pool.ts';
 import { Provisioner } from './provisioner.ts';
 import { Reaper } from './reaper.ts';
 import { Reconciler } from './reconciler.ts';
+import type { RoomNetwork } from './room-network.ts';
 import { ROOM_STATES, RoomIndex } from './room.ts';
 import { Rooms } from './rooms.ts';
 import { TenantQuota } from './tenant-quota.ts';
 import type { Tenure } from './tenure.ts';
 
 const POOL_CLOSE_MS = 20_000;
-/** Looking for rooms without a workspace reads every tenant's rows, however short one tenant's periods are. */
+/**
+ * The scan for rooms without a workspace reads every tenant's rows, so one tenant's short periods must not speed it
+ * up.
+ */
 const SCAN_EVERY_MS = 2000;
 
 export interface RoomsSetup {
@@ -32,37 +36,38 @@ export interface RoomsSetup {
   spaces: SpaceRecords;
   tenure: Tenure;
   ledger: Ledger;
+  egress: RoomNetwork;
   host: HostSettings;
   reconcileMs: number;
   metrics: Metrics;
   log: Log;
 }
 
+/** The objects that manage rooms and containers, and the controls for their background work. */
 export interface RunningRooms {
   pool: Pool;
   rooms: Rooms;
   health: EngineHealth;
-  provisioner: Provisioner;
   adoption: Adoption;
   reconciler: Reconciler;
-  /** Begins the background work. Until then nothing is started or removed for any room. */
+  /** Starts the background work: health checks, reaping, reconciling and filling the warm pool. */
   begin(): void;
-  /** Forgets every room and warm container, and leaves them running. */
+  /** Drops every room and warm container from memory. The containers keep running, for the next gateway. */
   abandon(): void;
-  /** Ends the background work, and stores what it has not yet. */
+  /** Stops the background work, and stores the rooms' last-use times. */
   halt(): Promise<void>;
   /** Removes the warm containers. */
   emptyPool(): Promise<void>;
 }
 
-/** Puts this folder's parts together. */
+/** Constructs and connects the objects that manage rooms and containers. */
 export function assembleRooms(setup: RoomsSetup): RunningRooms {
-  const { policies, engine, records, ledger, metrics, log } = setup;
+  const { policies, engine, records, ledger, tenure, metrics, log } = setup;
   const stopping = new AbortController();
   const index = new RoomIndex();
   const health = new EngineHealth(engine, log);
-  const host = new Host(setup.host, engine, health, setup.tenure, metrics, log);
-  // A workspace that the store does not know may be any room's.
+  const host = new Host(setup.host, engine, health, tenure, metrics, log);
+  // A workspace that the store does not know could belong to any room, so it gets the longest retention period.
   const loose = new LooseWorkspaces(engine, records, () => policies.current.longestRetainMs, log);
   const pool = new Pool(engine, host, loose, metrics, log);
   const quota = new TenantQuota(policies, ledger, index, metrics);
@@ -75,6 +80,7 @@ export function assembleRooms(setup: RoomsSetup): RunningRooms {
     quota,
     loose,
     spaces: setup.spaces,
+    egress: setup.egress,
     metrics,
     log,
   });
@@ -89,26 +95,27 @@ export function assembleRooms(setup: RoomsSetup): RunningRooms {
   });
   const complain = (error: unknown) => {
     if (!health.down && !stopping.signal.aborted)
-      log.warn({ cause: messageOf(error) }, 'upkeep failed, and is tried again');
+      log.warn({ cause: messageOf(error) }, 'room maintenance failed and will be retried');
   };
   const reaper = new Reaper(policies, rooms, records, complain);
   const adoption = new Adoption({ host, index, ledger, provisioner, loose });
-  const reconciler = new Reconciler({ engine, host, pool, index, adoption, loose, records }, stopping.signal);
+  const reconciler = new Reconciler(
+    { engine, host, pool, index, adoption, loose, records, tenure },
+    stopping.signal,
+  );
 
-  host.giveWay = () => pool.giveWay() || rooms.giveWay();
   metrics.onScrape(() => measure(index, metrics));
 
   return {
     rooms,
     health,
-    provisioner,
     adoption,
     reconciler,
     begin() {
-      host.onVacancy = () => pool.refillSoon();
-      health.onRecovery = () => void reconciler.reconcile().catch(complain);
+      const reconcileNow = () => void reconciler.reconcile().catch(complain);
+      health.events.on('recovered', reconcileNow);
       repeat(HEALTH_EVERY_MS, stopping.signal, async () => void (await health.check()), complain);
-      // Separate loops, since deleting a large workspace takes minutes and the store may hang.
+      // These are separate loops because deleting a large workspace takes minutes, and the store may hang.
       for (const work of [
         () => Promise.resolve().then(() => reaper.stopIdle()),
         () => reaper.storeUse(),
@@ -122,7 +129,7 @@ export function assembleRooms(setup: RoomsSetup): RunningRooms {
         complain,
       );
       repeat(setup.reconcileMs, stopping.signal, reconciler.reconcile, complain);
-      health.onRecovery();
+      reconcileNow();
       const stock = () =>
         pool.stock(engine.onOwnFolder ? [] : policies.current.forNewRooms().flatMap(sandboxesInUse));
       policies.onChange(() => {

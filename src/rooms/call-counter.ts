@@ -1,28 +1,38 @@
 import type { FairQueue } from './fair-queue.ts';
 
-/** `control` calls watch or stop work. They take no slot and have a rate of their own, so a busy tenant can cancel. */
+/**
+ * Decides which limits apply to a call. A `control` call only watches or stops work. It needs no concurrency slot and
+ * has its own rate limit, so that a tenant at its limits can still cancel an operation.
+ */
 export type Lane = 'work' | 'control';
 
-/** One tenant's calls, counted for its limits. */
+/** Counts one tenant's calls for its rate limit and its concurrency limit. */
 export interface CallCounter {
-  /** How many slots this gateway's calls have. */
+  /** The number of concurrency slots that this gateway's calls hold. */
   readonly running: number;
-  /** How long a call must wait for its turn. The turn is booked unless that is longer than `patienceMs`. */
+  /**
+   * Returns how many milliseconds the call must wait to stay within the rate. If that exceeds `maxWaitMs`, nothing is
+   * reserved.
+   */
   book(lane: Lane, perMinute: number, patienceMs: number): number | Promise<number>;
-  /** Takes a slot if there is one now. Otherwise the tenant's queue is woken when there may be. */
+  /**
+   * Takes a concurrency slot if one is free now. Otherwise returns false, and wakes the tenant's queue when one may
+   * be.
+   */
   take(limit: number): boolean;
-  /** Takes a slot whether or not there is one. */
+  /** Takes a concurrency slot even above the limit. */
   occupy(): void;
   free(): void;
 }
 
 export type CounterFactory = (tenant: string, queue: FairQueue) => CallCounter;
 
-/** A minute's calls may come at once, and the allowance then refills evenly. */
+/** Allows a burst of one minute's calls, and then refills at an even rate. */
 export class Allowance {
-  /** When the latest turn was due. */
+  /** The time for which the latest call was scheduled. */
   #dueAt = -Infinity;
 
+  /** Returns how many milliseconds the caller must wait. If that exceeds `maxWaitMs`, nothing is reserved. */
   book(now: number, perMinute: number, patienceMs: number): number {
     const next = Math.max(this.#dueAt, now - 60_000) + 60_000 / perMinute;
     if (next - now <= patienceMs) this.#dueAt = next;
@@ -30,7 +40,7 @@ export class Allowance {
   }
 }
 
-/** For a gateway that is the only one. */
+/** Counts calls in memory, for a gateway that has no replicas. */
 export class OwnCounter implements CallCounter {
   running = 0;
   readonly #allowances = { work: new Allowance(), control: new Allowance() };
@@ -42,7 +52,9 @@ export class OwnCounter implements CallCounter {
   }
 
   take(limit: number): boolean {
-    return this.running < limit && ++this.running > 0;
+    if (this.running >= limit) return false;
+    this.running++;
+    return true;
   }
 
   occupy(): void {

@@ -2,7 +2,7 @@ import type { Fate } from '../engines/engine.ts';
 import { WarroomError } from '../errors.ts';
 import { formatSize } from '../policy/quantities.ts';
 
-/** Why a container is no more. `status` is what its unfinished operations end as. */
+/** Explains why a container no longer exists. Its unfinished operations end with `status`. */
 export class ContainerGone extends WarroomError {
   constructor(
     readonly status: 'lost' | 'cancelled' | 'out_of_memory',
@@ -27,7 +27,7 @@ export class ContainerGone extends WarroomError {
 
   static of(fate: Fate, memory: number): ContainerGone {
     if (fate.cause === 'exit') {
-      // containerd can miss a kill for memory that takes the whole cgroup.
+      // containerd can fail to report an out-of-memory kill that takes the whole cgroup, so suggest that cause.
       const hint =
         fate.exitCode === 137 ? `, as when it is killed for passing its ${formatSize(memory)} of memory` : '';
       return ContainerGone.lost(`stopped with exit code ${fate.exitCode}${hint}`);

@@ -1,16 +1,21 @@
 import { type Engine, engineUnavailable } from '../engines/engine.ts';
 import { messageOf } from '../errors.ts';
 import type { Log } from '../telemetry/log.ts';
+import { TypedEmitter } from '../util/typed-emitter.ts';
 import { shared } from '../waiting.ts';
 
 export const HEALTH_EVERY_MS = 2000;
 const PING_MS = 3000;
 
-/** Whether the engine answers. A hung engine shows only as silence, so those who wait on it are told from here. */
+/**
+ * Tracks whether the engine responds. A hung engine never fails a request, so this class fails the callers that wait
+ * on it.
+ */
 export class EngineHealth {
   #down = false;
   readonly #waiters = new Set<(error: Error) => void>();
-  onRecovery = () => {};
+  /** `recovered` is emitted when the engine answers again after it was down. */
+  readonly events = new TypedEmitter<{ recovered: [] }>();
 
   constructor(
     private readonly engine: Engine,
@@ -21,10 +26,11 @@ export class EngineHealth {
     return this.#down;
   }
 
+  /** Pings the engine, and returns whether it is up. */
   readonly check = shared(async (): Promise<boolean> => {
     const wasDown = this.#down;
     try {
-      // Twice, since one missed deadline may be the gateway's own pause.
+      // Ping twice, because one timeout may be caused by a pause in the gateway itself.
       await this.engine.ping(PING_MS).catch(() => this.engine.ping(PING_MS));
       this.#down = false;
     } catch (error) {
@@ -36,7 +42,7 @@ export class EngineHealth {
     }
     if (wasDown && !this.#down) {
       this.log.info('the engine answers again');
-      this.onRecovery();
+      this.events.emit('recovered');
     }
     return !this.#down;
   });
@@ -45,13 +51,13 @@ export class EngineHealth {
     if (this.#down) throw engineUnavailable();
   }
 
-  /** Calls `listener` if the engine is found down, unless the function that this returns was called first. */
+  /** Calls `listener` once if the engine goes down. Returns a function that unsubscribes. */
   whenDown(listener: (error: Error) => void): () => void {
     this.#waiters.add(listener);
     return () => void this.#waiters.delete(listener);
   }
 
-  /** Stops waiting for `work` if the engine is found down. */
+  /** Returns the result of `work`, but rejects with `engine_unavailable` if the engine goes down first. */
   guard<T>(work: Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => void work.then(resolve, reject).finally(this.whenDown(reject)));
   }

@@ -1,9 +1,9 @@
 import { asError } from '../errors.ts';
 
-/** Tries to take what a waiter wants, and says whether it did. */
+/** Tries to acquire the resource that a waiter needs, and returns whether it succeeded. */
 type Take = () => boolean;
 
-/** A bounded queue in which lanes take turns, so that a long one does not hold up a short one. */
+/** A bounded queue that serves its keys (tenants or rooms) round-robin, so that a busy key cannot starve the others. */
 export class FairQueue {
   readonly #lanes = new Map<string, Set<Take>>();
   #length = 0;
@@ -17,10 +17,13 @@ export class FairQueue {
     return this.#length;
   }
 
-  /** Resolves with true once `take` has succeeded, and with false where the lane is full or `ms` have passed. */
+  /**
+   * Waits until `tryAcquire` succeeds, and returns true. Returns false if the key's queue is full or `maxWaitMs`
+   * passes. Rejects if `signal` aborts.
+   */
   wait(lane: string, take: Take, ms: number, signal: AbortSignal): Promise<boolean> {
     if (signal.aborted) return Promise.reject(asError(signal.reason));
-    // Whoever frees something wakes the queue at once, so what a newcomer gets, no waiter could use.
+    // This does not jump the queue: every release wakes the queue at once, so no waiter can use what is still free.
     if (take()) return Promise.resolve(true);
     const waiters = this.#lanes.get(lane) ?? new Set();
     if (waiters.size >= this.laneLimit) return Promise.resolve(false);
@@ -47,9 +50,9 @@ export class FairQueue {
     });
   }
 
-  /** Serves whoever can be served now. */
+  /** Serves every waiter that can be served now. Call it after releasing a resource. */
   wake(): void {
-    // A lane that is served goes to the back, where this loop meets it again.
+    // A key that was served moves to the end of the map, where this loop reaches it again.
     for (const [lane, waiters] of this.#lanes) {
       const [first] = waiters;
       if (first?.() && this.#lanes.delete(lane)) this.#lanes.set(lane, waiters);

@@ -1,9 +1,11 @@
 import type { Attachment, ContainerFacts, Engine, StartControl } from '../engines/engine.ts';
 import { messageOf, Refusal } from '../errors.ts';
 import type { Sandbox } from '../policy/policy.ts';
-import { profileOf } from '../policy/sandbox.ts';
+import { profileOf } from '../policy/fingerprint.ts';
 import type { Log } from '../telemetry/log.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
+import { TypedEmitter } from '../util/typed-emitter.ts';
+import { describeRoomdError } from '../wire/requester.ts';
 import { Container } from './container.ts';
 import { EngineHealth } from './engine-health.ts';
 import { FairQueue } from './fair-queue.ts';
@@ -14,19 +16,29 @@ const QUEUE_LIMIT = 256;
 
 export interface HostSettings {
   maxContainers: number;
-  /** Many more starts at once than the engine has CPUs only make each of them slow. */
+  /**
+   * The limit on concurrent starts. Starting many more containers than the engine has CPUs only slows each one down.
+   */
   maxStarting: number;
+  /** How long a start may wait in the queue. */
   queueMs: number;
 }
 
-/** Every container of this gateway, from its start to its removal, under one cap for all tenants. */
-export class Host {
-  /** Ends one idle container, and says whether there was one. */
-  giveWay = () => false;
-  /** Called when there may be a place for a warm container. */
-  onVacancy = () => {};
+interface SchedulerEvents {
+  /** Starts are queued. A listener evicts up to `shortage` of its idle containers. */
+  capacityNeeded: [];
+  /** A container has started or gone, so there may be capacity for a warm container. */
+  capacityChanged: [];
+}
 
-  /** The engine's health as it bears on containers that run. Where it does not, this is never found down. */
+/** Starts, tracks and removes all of this gateway's containers, and keeps their total within `--max-containers`. */
+export class Host {
+  readonly events = new TypedEmitter<SchedulerEvents>();
+
+  /**
+   * The engine's health for running containers. It never reports down if the streams to roomd bypass the engine, as
+   * they do on Kubernetes.
+   */
   readonly streams: EngineHealth;
   readonly #owned = new Set<string>();
   readonly #removals = new WeakMap<Container, Promise<void>>();
@@ -53,19 +65,22 @@ export class Host {
     return this.#owned.has(id);
   }
 
-  /** Waits for a place. Whoever gets one must `launch` or `cancel`. */
+  /**
+   * Waits for capacity for one container. The caller must then call `launch` or `cancelReservation`. Throws a
+   * `Refusal` on timeout.
+   */
   async reserve(tenant: string, signal: AbortSignal): Promise<void> {
     const turn = this.#queue.wait(tenant, () => this.#take(), this.settings.queueMs, signal);
     this.makeRoom();
     if (await turn) return;
     const full = this.#places >= this.settings.maxContainers;
     const message = full
-      ? 'The host runs as many containers as it may, and all are busy.'
+      ? 'The host is at its container limit, and all containers are busy.'
       : 'Many rooms are starting.';
     throw limitRefusal(this.metrics, tenant, 'host', message, 5000);
   }
 
-  /** A place for a warm container, only while no other container starts or waits to. */
+  /** Reserves capacity for a warm container, but only while no other container is starting or queued. */
   reserveSpare(): boolean {
     return this.#starting === 0 && this.#queue.length === 0 && this.#take();
   }
@@ -76,6 +91,10 @@ export class Host {
     this.#changed();
   }
 
+  /**
+   * Starts a container with a reservation, and waits until its roomd responds. Throws a `Refusal` if it does not
+   * start.
+   */
   async launch(
     sandbox: Sandbox,
     workspace: string,
@@ -103,7 +122,7 @@ export class Host {
       this.cancel();
       if (cause instanceof Refusal || cause === control.signal.reason) throw cause;
       this.engine.distrust(sandbox);
-      const why = attachment?.complaints() || messageOf(cause);
+      const why = attachment?.complaints() || describeRoomdError(cause);
       throw new Refusal('room_start_failed', `A container of the sandbox "${name}" did not start: ${why}`, {
         cause,
       });
@@ -114,7 +133,7 @@ export class Host {
     return container;
   }
 
-  /** Takes over a container that an earlier gateway left running, even above the cap. */
+  /** Takes over a container that an earlier gateway left running, even above the limit. */
   adopt(facts: ContainerFacts): Container {
     const container = new Container(facts, this.engine, this.streams, this.tenure);
     container.adopt();
@@ -129,14 +148,17 @@ export class Host {
     await this.#removals.get(container);
   }
 
-  /** Ends idle containers until those who wait have a place coming. */
+  /** The number of idle containers that must be evicted so that the queued starts can proceed. */
+  get shortage(): number {
+    const { maxStarting, maxContainers } = this.settings;
+    const beingRemoved = [...this.#running].filter(({ ended }) => ended).length;
+    const free = maxContainers - this.#places;
+    return Math.min(this.#queue.length, maxStarting) - beingRemoved - free;
+  }
+
+  /** Asks the owners of idle containers to evict some if starts are queued. */
   makeRoom(): void {
-    if (this.#queue.length === 0) return;
-    const leaving = [...this.#running].filter(({ ended }) => ended).length;
-    const wanted = Math.min(this.#queue.length, this.settings.maxStarting);
-    for (let short = wanted - leaving - (this.settings.maxContainers - this.#places); short > 0; short--) {
-      if (!this.giveWay()) return;
-    }
+    if (this.#queue.length > 0) this.events.emit('capacityNeeded');
   }
 
   detachAll(): void {
@@ -171,7 +193,7 @@ export class Host {
     this.#removals.set(container, removal);
   }
 
-  /** Where this fails the container is no longer owned, and reconciling tries again. */
+  /** Never throws. If the removal fails, the container is no longer owned, so the reconciler tries again. */
   async remove(id: string): Promise<void> {
     await this.health.guard(this.engine.removeContainer(id)).catch((error: unknown) => {
       this.log.warn({ container: id, cause: messageOf(error) }, 'cannot remove a container yet');
@@ -182,6 +204,6 @@ export class Host {
   #changed(): void {
     this.#queue.wake();
     this.makeRoom();
-    this.onVacancy();
+    this.events.emit('capacityChanged');
   }
 }

@@ -6,6 +6,7 @@ import { FairQueue } from './fair-queue.ts';
 export const SHARE_WAIT_MS = 1000;
 const QUEUE_LIMIT = 128;
 
+/** The CPUs and the bytes of memory that one container counts for. */
 export interface Size {
   cpus: number;
   memory: number;
@@ -14,28 +15,34 @@ export interface Size {
 export type Share = Size & { room: string };
 export type ShareLimit = 'rooms' | 'cpus' | 'memory';
 
-/** What each tenant has: workspaces, and containers that add up to rooms, CPUs and memory. */
+/** Tracks each tenant's workspaces, running rooms, CPUs and memory against its quotas. */
 export interface Ledger {
-  /** The function that gives the share back, or the limit that it would pass. It waits a moment for others to go. */
+  /**
+   * Reserves quota for one container, and waits briefly if none is free. Returns a function that releases the
+   * reservation, or the name of the quota that would be exceeded.
+   */
   reserve(room: RoomKey, size: Size, limits: Limits, signal: AbortSignal): Promise<(() => void) | ShareLimit>;
-  /** Takes a share for each container that runs already, whether or not it fits. */
+  /**
+   * Reserves quota for containers that are already running, even above the limits. Returns a release function for
+   * each.
+   */
   restore(room: RoomKey, sizes: Size[]): Promise<(() => void)[]>;
-  /** False where rooms that this gateway does not hold have used the limit up. */
+  /** Stores a new room. Returns false if rooms on other replicas have used up the tenant's `limit` on workspaces. */
   addRoom(room: RoomRecord, limit: number): Promise<boolean>;
 }
 
-/** The limit that one more container would pass, if any. */
+/** Returns the quota that one more container would exceed, or `undefined` if it fits. */
 export function exceededLimit(held: Share[], wanted: Share, limits: Limits): ShareLimit | undefined {
   const all = [...held, wanted];
   const total = (key: keyof Size) => all.reduce((sum, share) => sum + share[key], 0);
   const isNewRoom = !held.some(({ room }) => room === wanted.room);
   if (isNewRoom && new Set(all.map(({ room }) => room)).size > limits.rooms) return 'rooms';
-  // Tenths of a CPU do not add up exactly.
+  // Fractions of a CPU do not add up exactly in floating point.
   if (total('cpus') > (limits.cpus ?? Infinity) + 1e-9) return 'cpus';
   return total('memory') > (limits.memory ?? Infinity) ? 'memory' : undefined;
 }
 
-/** For a gateway that is the only one. */
+/** Tracks quotas in memory, for a gateway that has no replicas. */
 export class OwnLedger implements Ledger {
   readonly #held = new Map<string, Set<Share>>();
   readonly #queue: FairQueue;
@@ -53,10 +60,13 @@ export class OwnLedger implements Ledger {
     const exceeded = () =>
       exceededLimit([...(this.#held.get(room.tenant) ?? [])], { ...size, room: room.name }, limits);
     let release = () => {};
-    const take = () => !exceeded() && Boolean((release = this.#occupy(room, size)));
-    return (await this.#queue.wait(room.tenant, take, SHARE_WAIT_MS, signal))
-      ? release
-      : (exceeded() ?? 'rooms');
+    const take = () => {
+      if (exceeded()) return false;
+      release = this.#occupy(room, size);
+      return true;
+    };
+    const isReserved = await this.#queue.wait(room.tenant, take, SHARE_WAIT_MS, signal);
+    return isReserved ? release : (exceeded() ?? 'rooms');
   }
 
   restore(room: RoomKey, sizes: Size[]): Promise<(() => void)[]> {

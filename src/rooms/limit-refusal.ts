@@ -2,7 +2,9 @@ import { Refusal } from '../errors.ts';
 import type { Limits } from '../policy/policy.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
 
-/** Counts a refusal for a limit, and words it so that the caller knows when to come back. */
+/**
+ * Returns the refusal for a call that hit a limit, with the time after which to retry, and counts it in the metrics.
+ */
 export function limitRefusal(
   metrics: Metrics,
   tenant: string,

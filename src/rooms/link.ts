@@ -7,20 +7,21 @@ import type { EngineHealth } from './engine-health.ts';
 import type { Tenure } from './tenure.ts';
 
 const TICK_MS = 1000;
-/** In ticks, which unlike the clock stand still while the gateway itself is held up. */
+/** These are counted in timer ticks and not by the clock, so that a pause in the gateway is not blamed on roomd. */
 const ASK_WHEN_BUSY = 2;
 const ASK_WHEN_IDLE = 15;
 const SILENCE_LIMIT = 15;
 
+/** What a connection needs from its container. */
 export interface LinkOwner {
   health: EngineHealth;
   tenure: Tenure;
-  /** The operations that roomd may forget. The link takes them out. */
+  /** The operations whose output roomd may discard. The connection removes each one when it has told roomd. */
   releases: string[];
   onStatus(status: Replies['status']): void;
 }
 
-/** A session with roomd that asks after it, and closes when it no longer answers. */
+/** A connection to roomd with a heartbeat. It closes when roomd stops responding. */
 export class Link extends Requester {
   #sinceAsked = 0;
   #silentFor: number | undefined;
@@ -52,13 +53,15 @@ export class Link extends Requester {
   });
 
   #tick(): void {
-    if (!this.owner.tenure.holds()) return;
+    this.owner.tenure.releaseRoomsIfExpired();
+    if (!this.owner.tenure.isValid) return;
     if (this.#silentFor === undefined) {
       const due = ++this.#sinceAsked >= (this.outstanding > 0 ? ASK_WHEN_BUSY : ASK_WHEN_IDLE);
-      // While calls keep coming, each takes the releases along.
+      // Each new command carries the pending releases with it, so a separate request is needed only when none comes.
       const quiet = performance.now() - this.heardAt > TICK_MS / 2;
       if (due || (quiet && this.owner.releases.length > 0)) this.status().catch(() => {});
     } else if (this.owner.health.down) this.#silentFor = 0;
-    else if (++this.#silentFor > SILENCE_LIMIT) this.close(new Error(`no answer for ${SILENCE_LIMIT} s`));
+    else if (++this.#silentFor > SILENCE_LIMIT)
+      this.close(new Error(`did not answer for ${SILENCE_LIMIT} s`));
   }
 }

@@ -3,7 +3,7 @@ import { messageOf } from '../errors.ts';
 import type { RoomRecords } from '../store/room-records.ts';
 import type { Log } from '../telemetry/log.ts';
 
-/** Workspaces that belong to no room: those that are to be deleted, and those that the store does not know. */
+/** Deletes workspaces that belong to no room: those of deleted rooms, and those that the store does not know. */
 export class LooseWorkspaces {
   readonly #doomed = new Set<string>();
 
@@ -14,7 +14,7 @@ export class LooseWorkspaces {
     private readonly log: Log,
   ) {}
 
-  /** Deletes a workspace once `unused` resolves. Where that fails, reconciling tries again. */
+  /** Deletes a workspace after `containerRemoved` resolves. If that fails, the reconciler tries again. */
   async discard(workspace: string, unused?: Promise<void>): Promise<void> {
     this.#doomed.add(workspace);
     try {
@@ -28,7 +28,10 @@ export class LooseWorkspaces {
     }
   }
 
-  /** An unknown workspace may be someone's work that a restored store has forgotten, so it is kept for a while. */
+  /**
+   * Deletes the listed workspaces that are due. An unknown workspace may hold work that a restored store has
+   * forgotten, so it is first kept for the retention period.
+   */
   async reconcile(listed: string[], isWanted: (workspace: string) => boolean): Promise<void> {
     const marked = await this.records.looseWorkspaces();
     const present = new Set(listed);

@@ -1,7 +1,7 @@
 import type { Engine } from '../engines/engine.ts';
 import { messageOf } from '../errors.ts';
 import type { Sandbox } from '../policy/policy.ts';
-import { profileOf } from '../policy/sandbox.ts';
+import { profileOf } from '../policy/fingerprint.ts';
 import type { Log } from '../telemetry/log.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
 import { ContainerGone } from './container-gone.ts';
@@ -9,29 +9,33 @@ import type { Container } from './container.ts';
 import type { Host } from './host.ts';
 import type { LooseWorkspaces } from './loose-workspaces.ts';
 
-/** A start takes most of a CPU, so the call that has just claimed a container gets to finish first. */
+/** Starting a container takes most of a CPU, so the refill waits for the call that just took one to finish. */
 const REFILL_DELAY_MS = 100;
 const MAX_BACKOFF_MS = 5 * 60_000;
 
 const NOT_NEEDED = new ContainerGone('cancelled', 'The warm container is no longer needed.');
 
+/** The warm containers that have one fingerprint. */
 interface Shelf {
   sandbox: Sandbox;
-  /** Each ready container, with the image that it was started from. */
+  /** Maps each ready container to the id of the image that it was started from. */
   spares: Map<Container, string>;
   filling: boolean;
   failures: number;
   retryAt: number;
 }
 
-/** Started containers with empty workspaces. One that has been claimed never comes back. */
+/**
+ * Keeps started containers with empty workspaces ready, so that a new room need not wait. A container is never
+ * returned to the pool.
+ */
 export class Pool {
   readonly #shelves = new Map<string, Shelf>();
   readonly #workspaces = new Set<string>();
   readonly #underWay = new Set<Promise<unknown>>();
   #refillPlanned = false;
   #closed = false;
-  /** For the containers that are starting. */
+  /** Aborts the containers that are still starting. */
   #wanted = new AbortController();
 
   constructor(
@@ -41,13 +45,18 @@ export class Pool {
     private readonly metrics: Metrics,
     private readonly log: Log,
   ) {
+    host.events.on('capacityNeeded', () => this.#evict(host.shortage));
+    host.events.on('capacityChanged', () => this.refillSoon());
     metrics.onScrape(() => {
       metrics.poolReady.reset();
       for (const { sandbox, ready } of this.standings()) metrics.poolReady.inc({ sandbox }, ready);
     });
   }
 
-  /** Sandboxes that are alike share a shelf, which has the largest of their sizes. */
+  /**
+   * Sets the sandboxes to keep warm. Sandboxes with the same fingerprint share a bucket, which gets the largest
+   * `warm` size.
+   */
   stock(sandboxes: Sandbox[]): void {
     const bySize = sandboxes.filter(({ warm }) => warm > 0).toSorted((a, b) => a.warm - b.warm);
     const wanted = new Map(bySize.map((sandbox) => [profileOf(sandbox), sandbox]));
@@ -76,7 +85,10 @@ export class Pool {
     return this.#workspaces.has(workspace);
   }
 
-  /** Synchronous, so that no two rooms get the same container. */
+  /**
+   * Removes a ready container from the pool and returns it. It is synchronous, so that two rooms cannot get the same
+   * one.
+   */
   claim(sandbox: Sandbox): Container | undefined {
     const spares = this.#shelves.get(profileOf(sandbox))?.spares;
     const spare = [...(spares?.keys() ?? [])].find(({ ended }) => !ended);
@@ -89,23 +101,16 @@ export class Pool {
     return spare;
   }
 
-  /** Ends one warm container, and says whether there was one. */
-  giveWay(): boolean {
-    const spare = this.#spares().find(({ ended }) => !ended);
-    if (spare) this.discard(spare);
-    return spare !== undefined;
-  }
-
-  /** Removes a container that no room has used, with its workspace. */
+  /** Removes a warm container and its workspace. */
   discard(spare: Container): void {
     for (const { spares } of this.#shelves.values()) spares.delete(spare);
     spare.end(NOT_NEEDED);
-    // It has been left to another gateway.
+    // `end` had no effect, so the container was detached and now belongs to another gateway.
     if (!spare.ended) return;
     this.#discardWorkspace(spare.facts.workspace, this.host.removed(spare));
   }
 
-  /** Replaces containers whose image has changed, and starts those that are missing. */
+  /** After a short delay, replaces the containers whose image has changed and starts the missing ones. */
   refillSoon(): void {
     if (this.#refillPlanned) return;
     this.#refillPlanned = true;
@@ -122,12 +127,17 @@ export class Pool {
     while (this.#underWay.size > 0) await Promise.allSettled(this.#underWay);
   }
 
-  /** Forgets every container. The next reconciling, by any replica, removes them. */
+  /** Drops every container from memory. The next reconciler pass, on any replica, removes them. */
   abandon(): void {
     for (const spare of this.#spares()) this.#workspaces.delete(spare.facts.workspace);
     for (const { spares } of this.#shelves.values()) spares.clear();
     this.#wanted.abort(NOT_NEEDED);
     this.#wanted = new AbortController();
+  }
+
+  #evict(count: number): void {
+    const running = this.#spares().filter(({ ended }) => !ended);
+    for (const spare of running.slice(0, Math.max(0, count))) this.discard(spare);
   }
 
   #spares(): Container[] {
@@ -141,7 +151,7 @@ export class Pool {
     try {
       const image = await this.engine.prepare(sandbox, () => {});
       for (const [spare, madeFrom] of spares) if (madeFrom !== image) this.discard(spare);
-      const wanted = !this.#closed && spares.size < sandbox.warm && this.host.tenure.holds();
+      const wanted = !this.#closed && spares.size < sandbox.warm && this.host.tenure.isValid;
       if (!wanted || !this.host.reserveSpare()) return;
       await this.#track(this.#add(shelf, image));
       shelf.failures = 0;

@@ -1,7 +1,7 @@
 import { type Engine, EngineSaidNo, engineUnavailable, type OnProgress } from '../engines/engine.ts';
 import { messageOf, Refusal } from '../errors.ts';
 import type { Sandbox } from '../policy/policy.ts';
-import { profileOf } from '../policy/sandbox.ts';
+import { profileOf } from '../policy/fingerprint.ts';
 import type { SpaceRecords } from '../store/space-records.ts';
 import type { Log } from '../telemetry/log.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
@@ -12,6 +12,7 @@ import type { EngineHealth } from './engine-health.ts';
 import type { Host } from './host.ts';
 import type { LooseWorkspaces } from './loose-workspaces.ts';
 import type { Pool } from './pool.ts';
+import type { RoomNetwork } from './room-network.ts';
 import type { Berth, Room, RoomIndex } from './room.ts';
 import { type TenantQuota, unrecorded } from './tenant-quota.ts';
 
@@ -24,18 +25,22 @@ export interface ProvisionerParts {
   quota: TenantQuota;
   loose: LooseWorkspaces;
   spaces: SpaceRecords;
+  egress: RoomNetwork;
   metrics: Metrics;
   log: Log;
 }
 
-/** Gives rooms their containers, within the tenant's limits: from the pool where it can, and otherwise cold. */
+/**
+ * Gets containers for rooms within the tenant's quotas: from the warm pool if possible, and otherwise by a cold
+ * start.
+ */
 export class Provisioner {
-  /** Called for each container that a room gets. */
-  onMoored: (room: Room, container: Container) => void = () => {};
-
   constructor(private readonly parts: ProvisionerParts) {}
 
-  /** The start belongs to the room: it goes on when the call that asked for it gives up. */
+  /**
+   * Adds a slot to the room and starts its container. The start continues even if the call that asked for it is
+   * cancelled.
+   */
   open(room: Room, sandbox: Sandbox): Berth {
     const profile = profileOf(sandbox);
     const abort = new AbortController();
@@ -62,7 +67,7 @@ export class Provisioner {
     return berth;
   }
 
-  /** Gives a room the container that it had under an earlier gateway. */
+  /** Gives a room back a container that it had under an earlier gateway. */
   restore(room: Room, container: Container, release: () => void): void {
     const berth: Berth = {
       started: Promise.resolve(container),
@@ -75,8 +80,9 @@ export class Provisioner {
 
   #moor(room: Room, berth: Berth, container: Container, release: () => void): void {
     berth.container = container;
-    this.onMoored(room, container);
-    container.onCpuUsed = (seconds) => this.parts.metrics.tenantCpu.inc({ tenant: room.tenant }, seconds);
+    const { egress, metrics } = this.parts;
+    void egress.serve(room, container);
+    container.events.on('cpuUsed', (seconds) => metrics.tenantCpu.inc({ tenant: room.tenant }, seconds));
     void container.gone.then(() => {
       release();
       this.#vacate(room, container.facts.profile, berth);
@@ -101,7 +107,7 @@ export class Provisioner {
       return { container, release };
     } catch (error) {
       release();
-      // An engine that is going down fails its last requests with errors that seem to be the image's.
+      // An engine that is shutting down fails its last requests with errors that look like problems with the image.
       const doubtful =
         error instanceof Refusal && ['image_unavailable', 'room_start_failed'].includes(error.code);
       if (doubtful) this.parts.metrics.startFailures.inc();
@@ -109,7 +115,7 @@ export class Provisioner {
     }
   }
 
-  /** A container's mounts cannot change, so the pool serves only rooms that have no workspace yet. */
+  /** A container's mounts cannot change, so the pool can serve only a room that has no workspace yet. */
   async #fromPool(room: Room, sandbox: Sandbox): Promise<Container | undefined> {
     const { pool } = this.parts;
     if (room.workspace) return undefined;
@@ -126,7 +132,7 @@ export class Provisioner {
   async #cold(room: Room, sandbox: Sandbox, signal: AbortSignal, report: OnProgress): Promise<Container> {
     const { engine, health, host } = this.parts;
     await unlessAborted(health.guard(engine.prepare(sandbox, report)), signal);
-    report('Waiting for a place on the host');
+    report('Waiting for capacity on the host');
     await host.reserve(room.tenant, signal);
     report('Starting the room’s container');
     let workspace: string;
@@ -140,14 +146,17 @@ export class Provisioner {
     } catch (error) {
       host.cancel();
       if (!(error instanceof EngineSaidNo)) throw error;
-      throw new Refusal('room_start_failed', `The room’s workspace was not made: ${error.message}`, {
+      throw new Refusal('room_start_failed', `The room’s workspace could not be created: ${error.message}`, {
         cause: error,
       });
     }
     return host.launch(sandbox, workspace, false, { signal, onProgress: report });
   }
 
-  /** A workspace is made before the store has it. So one that the store has and the engine lacks has been lost. */
+  /**
+   * Returns the room's workspace, and creates one for a new room. A workspace is created in the engine before it is
+   * stored, so one that the store has and the engine lacks has been lost.
+   */
   async #ensureWorkspace(room: Room, sandbox: Sandbox): Promise<string> {
     const { engine, host, quota, loose, log } = this.parts;
     if (!room.workspace) {
@@ -172,7 +181,7 @@ export class Provisioner {
     return workspace;
   }
 
-  /** The store has the room before any call can write to its workspace. */
+  /** Gives the room its workspace and stores the room, which must happen before any call writes to the workspace. */
   #assign(room: Room, workspace: string, created = Promise.resolve()): Promise<void> {
     const { tenant, name, createdAt, lastUsedAt } = room;
     room.workspace = workspace;

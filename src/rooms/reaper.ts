@@ -5,7 +5,7 @@ import type { RoomRecords } from '../store/room-records.ts';
 import { ContainerGone } from './container-gone.ts';
 import type { Rooms } from './rooms.ts';
 
-/** Removes the containers of idle rooms, and deletes rooms that have not been used for the retain period. */
+/** Removes the containers of idle rooms, and deletes the rooms that have been unused for their retention period. */
 export class Reaper {
   constructor(
     private readonly policies: PolicySource,
@@ -18,7 +18,7 @@ export class Reaper {
     return Math.max(100, Math.min(this.policies.current.shortestPeriodMs / 4, 5000));
   }
 
-  /** No call can reach a container whose sandbox has changed since it was made, so that goes too. */
+  /** Also removes a container whose sandbox has changed in the policy, because no call can reach it any more. */
   stopIdle(): void {
     for (const room of this.rooms.index.all().filter(({ berths, atRest }) => berths.size > 0 && atRest)) {
       const policy = this.policies.current.of(room);
@@ -31,11 +31,11 @@ export class Reaper {
     }
   }
 
-  /** A room that cannot be deleted holds up no other. */
+  /** A room that cannot be deleted does not block the others. */
   async deleteExpired(): Promise<void> {
     for (const room of this.rooms.index.all()) {
       const { retainMs } = this.policies.current.of(room).rooms;
-      // While earlier ones were deleted, this one may have been too, and its name taken again.
+      // While earlier rooms were being deleted, this one may have been deleted too, and its name reused.
       if (this.rooms.index.find(room) !== room || !room.atRest || this.rooms.activity.isAwaited(room))
         continue;
       if (Date.now() - room.lastUsedAt >= retainMs)
@@ -45,7 +45,7 @@ export class Reaper {
     }
   }
 
-  /** Rooms without a workspace have no container, so any replica may delete them. */
+  /** A room without a workspace has no container, so any replica may delete it. */
   async deleteExpiredWithoutWorkspace(): Promise<void> {
     const askedAt = Date.now();
     for (const room of await this.records.withoutWorkspace()) {
@@ -56,7 +56,7 @@ export class Reaper {
     }
   }
 
-  /** The time of last use is stored behind the calls, which do not wait for it. */
+  /** Stores each room's last-use time. This is done in the background, so that calls do not wait for the write. */
   async storeUse(): Promise<void> {
     const { activity } = this.rooms;
     activity.noteWaits();

@@ -6,16 +6,7 @@ import type { Host } from './host.ts';
 import type { LooseWorkspaces } from './loose-workspaces.ts';
 import type { Pool } from './pool.ts';
 import type { RoomIndex } from './room.ts';
-
-/** What the store said of other replicas, after the engine had been asked. */
-export interface Survey {
-  /** Whether it is for another gateway to decide about a container or a workspace. */
-  leavesToOthers(thing: { id: string; workspace: string }): boolean;
-  /** Whether a container was made by a gateway that has gone, and belongs to no room. */
-  isLeftOver(container: ListedContainer): boolean;
-}
-
-const NO_OTHERS: Survey = { leavesToOthers: () => false, isLeftOver: () => false };
+import type { Tenure } from './tenure.ts';
 
 export interface ReconcilerParts {
   engine: Engine;
@@ -25,19 +16,24 @@ export interface ReconcilerParts {
   adoption: Adoption;
   loose: LooseWorkspaces;
   records: RoomRecords;
+  tenure: Tenure;
 }
 
-/** Holds what the engine has under this store's label against what the store knows. */
+/**
+ * Compares the engine's containers and workspaces with the rooms that the store knows, and removes those that belong
+ * to none.
+ */
 export class Reconciler {
-  survey: (containers: ListedContainer[]) => Promise<Survey> = () => Promise.resolve(NO_OTHERS);
-
-  /** Once `stopping` has aborted, nothing more is removed: the gateway is about to forget its rooms. */
+  /**
+   * After `stopping` aborts, nothing more is removed: the gateway is about to drop its rooms, so all would look
+   * orphaned.
+   */
   constructor(
     private readonly parts: ReconcilerParts,
     private readonly stopping: AbortSignal,
   ) {}
 
-  /** At the start of a gateway that is the only one: loads every room, with the containers that still run for it. */
+  /** Loads every room with its running containers. A gateway that has no replicas calls this at startup. */
   async adoptAll(): Promise<void> {
     const { engine, adoption, records } = this.parts;
     const left = new Map<string, ListedContainer[]>();
@@ -51,10 +47,10 @@ export class Reconciler {
   }
 
   readonly reconcile = shared(async (): Promise<void> => {
-    const { engine, host, pool, index, adoption, loose } = this.parts;
+    const { engine, host, pool, index, adoption, loose, tenure } = this.parts;
     const containers = await engine.listContainers();
     const workspaces = await engine.listWorkspaces();
-    const others = await this.survey(containers);
+    const others = await tenure.reconcile(containers);
     const isLeftAlone = (id: string, workspace: string) =>
       this.stopping.aborted || others.leavesToOthers({ id, workspace });
 
@@ -63,7 +59,7 @@ export class Reconciler {
       if (others.isLeftOver(listed) && isLeftOverSpare(listed)) void adoption.clearSpare(listed);
       else await host.remove(listed.id);
     }
-    // Rooms come and go meanwhile, so a miss in this set is looked up again.
+    // Rooms are created during this pass, so a workspace that is missing from this set is looked up again.
     const known = new Set(index.all().map(({ workspace }) => workspace));
     await loose.reconcile(
       workspaces,

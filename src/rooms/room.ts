@@ -5,44 +5,49 @@ import type { Container } from './container.ts';
 export const ROOM_STATES = ['starting', 'busy', 'idle', 'stopped'] as const;
 export type RoomState = (typeof ROOM_STATES)[number];
 
+/** What a list of rooms shows about each one. */
 export interface RoomOutline extends Pick<RoomRecord, 'name' | 'createdAt' | 'lastUsedAt'> {
   state: string;
 }
 
-/** The place of one container in a room, from the first call that needs it. */
+/**
+ * Holds one of a room's containers, from the moment that a call first needs it. `container` is unset while it starts.
+ */
 export interface Berth {
   started: Promise<Container>;
   container?: Container;
   abort: AbortController;
-  /** What the start is waiting for, and who wants to hear of it. */
+  /** The latest progress message of the start, for a call that begins waiting later. */
   progress?: string;
   listeners: Set<OnProgress>;
 }
 
+/** The in-memory state of one room: its workspace, its containers, and when it was last used. */
 export class Room implements RoomKey {
   readonly tenant: string;
   readonly name: string;
-  /** Unset until its first container has a place. */
+  /** The workspace's id. It is unset until the room's first container is about to start. */
   workspace: string | undefined;
-  /** Resolves once the store has the room with that workspace. */
+  /** Resolves when the room has been stored with that workspace. */
   recorded: Promise<void> = Promise.resolve();
   readonly createdAt: number;
-  /** When any call last came. The retain period runs from here. */
+  /** When the room last received any call. The retention period counts from here. */
   lastUsedAt: number;
   storedUseAt: number;
-  /** When a call last used or kept its containers. The idle period runs from here. */
+  /** When a call last used the room's containers. The idle period counts from here. */
   lastActiveAt: number;
 
-  /** By the profile of their sandbox. */
+  /** One slot for each sandbox in use, keyed by the sandbox's fingerprint. */
   readonly berths = new Map<string, Berth>();
-  /** Calls and operations that are under way. */
+  /** The number of calls and operations that are using the room's containers. */
   users = 0;
+  /** Is set while the room is being closed, and resolves when that ends. */
   closing: Promise<void> | undefined;
-  /** Its deletion failed, though perhaps only the store's answer did. */
+  /** The store returned an error for the room's deletion, but may have carried it out anyway. */
   mayBeDeleted = false;
-  /** Its workspace was missing from the engine and was made again, and no agent has been told yet. */
+  /** The workspace was missing from the engine and was replaced by an empty one, and no agent has been told yet. */
   hasUnreportedLoss = false;
-  /** Why its latest start failed. */
+  /** The error message of the latest container start, if it failed. */
   failure: string | undefined;
 
   constructor({
@@ -75,13 +80,13 @@ export class Room implements RoomKey {
     return this.users > 0 ? 'busy' : 'idle';
   }
 
-  /** Nothing is under way in it, and nothing would be lost if it were stopped or deleted by its age. */
+  /** True if nothing is running, starting or closing, so that the reaper may stop or delete the room. */
   get atRest(): boolean {
     return this.users === 0 && !this.closing && this.state !== 'starting';
   }
 }
 
-/** Rooms by tenant and name. Names are compared exactly, and are never joined into one. */
+/** The rooms in memory, by tenant and name. The two are never joined into one key, so they cannot collide. */
 export class RoomIndex {
   readonly #tenants = new Map<string, Map<string, Room>>();
 
@@ -95,7 +100,7 @@ export class RoomIndex {
     return room;
   }
 
-  /** A room without a workspace exists only while something is under way in it. */
+  /** Drops a room that has no workspace, no container and no call in progress. */
   dropIfEmpty(room: Room): void {
     if (room.workspace || room.berths.size > 0 || !room.atRest || this.find(room) !== room) return;
     this.drop(room);

@@ -1,8 +1,9 @@
 import type { OnProgress } from '../engines/engine.ts';
 import { Refusal } from '../errors.ts';
 import type { Sandbox } from '../policy/policy.ts';
-import { profileOf } from '../policy/sandbox.ts';
+import { profileOf } from '../policy/fingerprint.ts';
 import type { RoomKey, RoomRecords } from '../store/room-records.ts';
+import { TypedEmitter } from '../util/typed-emitter.ts';
 import { unlessAborted } from '../waiting.ts';
 import { RoomActivity } from './activity.ts';
 import { ContainerGone } from './container-gone.ts';
@@ -15,7 +16,7 @@ import type { Provisioner } from './provisioner.ts';
 import { type Berth, Room, type RoomIndex } from './room.ts';
 import { unrecorded } from './tenant-quota.ts';
 
-/** A room's container, which is not removed for idleness until `leave` is called. */
+/** The right to use one of a room's containers. The container is not removed as idle until `release` is called. */
 export interface Visit {
   container: Container;
   link: Link;
@@ -32,24 +33,30 @@ export interface RoomsParts {
   onOwnFolder: boolean;
 }
 
-/** How calls get into rooms, and how rooms are stopped and deleted. */
+/** The entry point to rooms: it leases their containers to calls, and closes and deletes rooms. */
 export class Rooms {
   readonly index: RoomIndex;
   readonly activity: RoomActivity;
   readonly onOwnFolder: boolean;
-  /** Called when a room is closed, whether or not it had a container. */
-  onClose: (room: RoomKey) => void = () => {};
+  /** `closing` is emitted when a room is about to be closed, whether or not it has a container. */
+  readonly events = new TypedEmitter<{ closing: [room: RoomKey] }>();
 
   constructor(private readonly parts: RoomsParts) {
     this.index = parts.index;
     this.activity = new RoomActivity(parts.index);
     this.onOwnFolder = parts.onOwnFolder;
+    // The warm pool is constructed first and so is asked first: its containers are evicted before any room's.
+    parts.host.events.on('capacityNeeded', () => this.#evict(parts.host.shortage));
   }
 
-  /** Makes the room and its container where they do not exist. */
+  /**
+   * Returns a lease on the room's container for this sandbox, and creates the room and the container if necessary.
+   * Throws a `Refusal` if a limit or a failure prevents that.
+   */
   async enter(key: RoomKey, sandbox: Sandbox, signal: AbortSignal, onProgress: OnProgress): Promise<Visit> {
     for (let attempt = 1; ; attempt++) {
-      for (let closing; (closing = this.index.find(key)?.closing);) await unlessAborted(closing, signal);
+      for (let closing = this.#pendingClose(key); closing; closing = this.#pendingClose(key))
+        await unlessAborted(closing, signal);
       this.parts.host.tenure.assertServes(key);
       this.parts.host.streams.assertUp();
       const room = this.index.find(key) ?? this.index.add(new Room(key));
@@ -61,13 +68,13 @@ export class Rooms {
         return { container, link: await container.liveLink(), leave };
       } catch (error) {
         leave();
-        // Nothing has been sent to a container that turned out to be lost, so a new one can take the call.
+        // Nothing was sent to the lost container, so it is safe to retry once with a new one.
         if (!(error instanceof ContainerGone) || error.status === 'cancelled' || attempt === 2) throw error;
       }
     }
   }
 
-  /** Keeps a room from being idle until the returned function is called. */
+  /** Keeps a room from going idle until the returned function is called. */
   hold(room: Room): () => void {
     room.users++;
     room.noteActivity();
@@ -79,15 +86,18 @@ export class Rooms {
     };
   }
 
-  /** Removes a room's containers, and ends what runs in them. Calls that arrive meanwhile wait, and start afresh. */
+  /**
+   * Removes a room's containers, which ends their operations. Calls that arrive meanwhile wait, and then get new
+   * containers.
+   */
   async close(key: RoomKey, deleteWorkspace: boolean, why: string): Promise<void> {
-    for (let closing; (closing = this.index.find(key)?.closing);) await closing;
+    for (let closing = this.#pendingClose(key); closing; closing = this.#pendingClose(key)) await closing;
     this.parts.host.tenure.assertServes(key);
-    this.onClose(key);
+    this.events.emit('closing', key);
     const known = this.index.find(key);
     if (known) this.parts.health.assertUp();
     else if (!deleteWorkspace) return;
-    // A room that never had a workspace can still have a channel and presets.
+    // A room that never had a workspace can still have channel messages and presets to delete.
     const room = known ?? this.index.add(new Room(key));
     const closed = this.#close(room, deleteWorkspace, new ContainerGone('cancelled', why));
     const reopen = () => {
@@ -99,7 +109,7 @@ export class Rooms {
     await room.closing;
   }
 
-  /** Forgets every room, and leaves its containers running. Those that are still starting are given up. */
+  /** Drops every room from memory and leaves its containers running. Starts that are in progress are aborted. */
   abandon(): void {
     this.parts.host.detachAll();
     for (const room of this.index.all()) {
@@ -108,14 +118,17 @@ export class Rooms {
     }
   }
 
-  /** Ends the containers of the room that has rested longest, and says whether there was one. */
-  giveWay(): boolean {
-    const resting = this.index.all().filter((room) => room.atRest && room.containers.length > 0);
-    const [oldest] = resting.sort((a, b) => a.lastActiveAt - b.lastActiveAt);
-    oldest?.containers[0]?.end(
-      new ContainerGone('cancelled', 'The idle container gave way to another room.'),
-    );
-    return oldest !== undefined;
+  /** Removes up to `count` containers of idle rooms, beginning with the room that has been idle longest. */
+  #evict(count: number): void {
+    if (count <= 0) return;
+    const idleRooms = this.index.all().filter((room) => room.atRest);
+    idleRooms.sort((a, b) => a.lastActiveAt - b.lastActiveAt);
+    for (const container of idleRooms.flatMap((room) => room.containers).slice(0, count))
+      container.end(new ContainerGone('cancelled', 'The idle container was evicted for another room.'));
+  }
+
+  #pendingClose(key: RoomKey): Promise<void> | undefined {
+    return this.index.find(key)?.closing;
   }
 
   #berthFor(room: Room, sandbox: Sandbox): Berth {
@@ -125,7 +138,7 @@ export class Rooms {
     return this.parts.provisioner.open(room, sandbox);
   }
 
-  /** Work in a workspace that the store has marked for deletion would be lost. */
+  /** Asks the store whether a failed deletion took effect. If it did, work in the old workspace would be lost. */
   async #settleDeletion(room: Room): Promise<void> {
     const record = await this.parts.records.find(room).catch(unrecorded);
     this.parts.host.tenure.assertServes(room);

@@ -12,7 +12,10 @@ export function unrecorded(cause: unknown): never {
   throw new Refusal('store_unavailable', 'The room cannot be recorded just now. Try again shortly.', options);
 }
 
-/** Holds a tenant's containers and workspaces to its limits, and says when to come back. */
+/**
+ * Applies the policy's quotas to a tenant's containers and workspaces, and builds the refusals with their retry
+ * times.
+ */
 export class TenantQuota {
   constructor(
     private readonly policies: PolicySource,
@@ -21,7 +24,10 @@ export class TenantQuota {
     private readonly metrics: Metrics,
   ) {}
 
-  /** Resolves with the function that gives the container's share back. */
+  /**
+   * Reserves quota for a container, and returns a function that releases it. Throws a `Refusal` if a quota is used
+   * up.
+   */
   async reserve(room: RoomKey, size: Size, signal: AbortSignal): Promise<() => void> {
     const { limits, rooms } = this.policies.current.of({ tenant: room.tenant });
     const outcome = await this.ledger.reserve(room, size, limits, signal);
@@ -38,7 +44,7 @@ export class TenantQuota {
     throw limitRefusal(this.metrics, room.tenant, outcome, message, waitMs);
   }
 
-  /** Counts the rooms that this gateway holds. `addRoom` counts the others too. */
+  /** Counts only the rooms in this gateway's memory. `addRoom` also counts those on other replicas. */
   assertWorkspaceFits(tenant: string): void {
     const held = this.index.of(tenant).filter((room) => room.workspace);
     if (held.length >= this.policies.current.of({ tenant }).limits.workspaces)
@@ -61,7 +67,10 @@ export class TenantQuota {
     return limitRefusal(this.metrics, tenant, 'workspaces', message, waitMs);
   }
 
-  /** How long until the first of the tenant's rooms has rested for `ms`. `restingSince` is Infinity for one that does not count. */
+  /**
+   * Returns the time until the first of the tenant's idle rooms has been idle for `periodMs`. `idleSince` returns
+   * Infinity to leave a room out.
+   */
   #untilOldest(tenant: string, ms: number, restingSince: (room: Room) => number): number {
     const rooms = this.index.of(tenant).filter(({ atRest }) => atRest);
     return rooms.reduce((soonest, room) => Math.min(soonest, restingSince(room) + ms - Date.now()), ms);

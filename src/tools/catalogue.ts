@@ -1,6 +1,5 @@
 import { randomBytes } from 'node:crypto';
 import type { Additions } from '../calls/additions.ts';
-import type { Calls } from '../calls/calls.ts';
 import type { Notices } from '../calls/notices.ts';
 import type { OperationLookup } from '../calls/operation-lookup.ts';
 import { OPERATION_FIELDS, outputSchema } from '../calls/result.ts';
@@ -69,11 +68,9 @@ export interface CatalogueParts {
   additions: Additions;
   notices: Notices;
   store: Store;
-  /** They are made of the catalogue, and so come later. */
-  calls: () => Calls;
 }
 
-/** Finds a tool by name. A tool of the policy hides a built-in one of the same name. */
+/** Returns a function that finds a tool by name. A tool of the policy overrides a built-in tool of the same name. */
 export function catalogue({
   rooms,
   workspace,
@@ -82,7 +79,6 @@ export function catalogue({
   additions,
   notices,
   store,
-  calls,
 }: CatalogueParts): ToolFinder {
   const commands = new WeakMap<Command, Tool>();
   const find: ToolFinder = (policy, name) => {
@@ -101,7 +97,7 @@ export function catalogue({
     ...memoryTools(store.memories),
     ...roleTools(additions),
     ...presetTools(additions, notices),
-    room_run_gates: gatesTool(calls),
+    room_run_gates: gatesTool,
     skill_read: skillRead,
     ...serverTools(servers),
     ...bundleTools(find),

@@ -47,7 +47,7 @@ export class WorkspaceAccess {
     const { container, leave } = await this.entry.enter(caller, sandbox, {
       signal,
       onProgress: (text) => progress.note(text),
-      isAgentCall: !unattended && !caller.role.oversees,
+      unattended: unattended || caller.role.oversees,
     });
     try {
       return await container.request(kind, request, signal, use);

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import type { Duplex } from 'node:stream';
-import { asError } from '../errors.ts';
+import { asError, messageOf } from '../errors.ts';
 import { deferred } from '../waiting.ts';
 import { Channel, WINDOW } from './channel.ts';
 import { frameWriter, type WriteFrame } from './frame-writer.ts';
@@ -201,4 +201,10 @@ export class Requester {
     exchange.settle(frame.payload);
     this.#exchanges.delete(frame.channel);
   }
+}
+
+/** Returns the message of an error from a request to roomd, and completes a `WireError`'s with its subject. */
+export function describeRoomdError(error: unknown): string {
+  if (error instanceof WireError) return `the room’s supervisor ${error.message}`;
+  return messageOf(error);
 }

@@ -1,4 +1,4 @@
-import { profileOf } from '../../src/policy/sandbox.ts';
+import { profileOf } from '../../src/policy/fingerprint.ts';
 import { decodePiece } from '../../src/wire/output.ts';
 import { Requester } from '../../src/wire/requester.ts';
 import { newId } from './engines.js';

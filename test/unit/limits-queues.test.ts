@@ -1,6 +1,6 @@
 import { expect, test, vi } from 'vitest';
-import { RoomNetwork } from '../../src/calls/room-network.ts';
-import { profileOf } from '../../src/policy/sandbox.ts';
+import { RoomNetwork } from '../../src/rooms/room-network.ts';
+import { profileOf } from '../../src/policy/fingerprint.ts';
 import { Admission } from '../../src/rooms/admission.ts';
 import { Host } from '../../src/rooms/host.ts';
 import { OwnLedger } from '../../src/rooms/ledger.ts';

@@ -1,6 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { parseDuration, parseSize } from '../../src/policy/quantities.ts';
-import { profileOf, sandboxFor } from '../../src/policy/sandbox.ts';
+import { profileOf } from '../../src/policy/fingerprint.ts';
+import { sandboxFor } from '../../src/policy/sandbox.ts';
 import { load } from '../support/policy-text.js';
 
 const MIB = 2 ** 20;

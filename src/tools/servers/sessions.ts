@@ -153,7 +153,7 @@ export class Sessions {
       const { link, leave } = await this.entry.enter(caller, sandbox, {
         signal: AbortSignal.timeout(ENTER_MS),
         onProgress() {},
-        isAgentCall: false,
+        unattended: true,
       });
       // Release the lease at once, so that a running server does not keep an idle container alive.
       leave();

@@ -6,11 +6,10 @@ import {
   type Transport,
 } from '@modelcontextprotocol/client';
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
-import { messageOf } from '../../errors.ts';
 import { formatSize, MIB } from '../../policy/quantities.ts';
 import { Allowance } from '../../rooms/call-counter.ts';
 import { ByteWindow } from '../../wire/byte-window.ts';
-import type { Exchange } from '../../wire/requester.ts';
+import { describeRoomdError, type Exchange } from '../../wire/requester.ts';
 
 const MAX_MESSAGE_BYTES = 16 * MIB;
 const MESSAGES_A_MINUTE = 30_000;
@@ -35,7 +34,7 @@ export class RoomTransport implements Transport {
       .then(
         ({ exitCode, complaints }) =>
           `it ended${exitCode === null ? '' : ` with exit code ${exitCode}`}. ${complaints.trim()}`,
-        messageOf,
+        describeRoomdError,
       )
       .then((why) => {
         this.ending = why.trim();

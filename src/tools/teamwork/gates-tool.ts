@@ -1,5 +1,4 @@
 import { z } from 'zod';
-import type { Calls } from '../../calls/calls.ts';
 import { resultOfVerdict } from '../../calls/result.ts';
 import { Refusal } from '../../errors.ts';
 import { didYouMean, quoted } from '../../policy/names.ts';
@@ -11,62 +10,54 @@ const NOT_GRANTED = resultOfVerdict(
   0,
 );
 
-/** Each gate is a call of its own, with the caller's grants, limits and audit record. */
-export function gatesTool(calls: () => Calls) {
-  return builtIn({
-    description:
-      'Run a role’s quality gates, one after another, and give one verdict: passed, failed, or none where no gate names a command.',
-    input: { role: z.string().max(64).optional().describe('Whose gates. Left out, your own.') },
-    output: { verdict: 'string', gates: 'array', unchecked: 'array' },
-    annotations: CHANGES,
-    // It would hold a slot that its gates wait for.
-    lane: 'control',
-    async run({ role: named }, context) {
-      const { caller, signal } = context;
-      const { roles, commands } = caller.policy;
-      const role = named === undefined ? caller.role : roles.get(named);
-      if (!role)
-        throw new Refusal(
-          'not_found',
-          `There is no role ${quoted(named ?? '')}.${didYouMean(named ?? '', roles.keys())}`,
-        );
-      const all = [...new Set(role.profile.quality_gates)];
-      const gates = [];
-      for (const name of all.filter((each) => commands.has(each))) {
-        const { text, data } = caller.role.tools.has(name)
-          ? await calls().call(caller, name, {}, { ...context, untilEnd: true })
-          : NOT_GRANTED;
-        signal.throwIfAborted();
-        if (data.status === 'running')
-          throw new Refusal(
-            'replica_unavailable',
-            `The gateway is stopping, and the gate ${name} has not ended. Run the gates again.`,
-            { retryAfterSeconds: 5 },
-          );
-        const { status, exitCode, operationId } = data;
-        gates.push({
-          name,
-          status,
-          exitCode,
-          operationId,
-          output: status === 'succeeded' ? undefined : text.slice(-TAIL),
-        });
-      }
-      const unchecked = all.filter((each) => !commands.has(each));
-      const verdict =
-        gates.length === 0
-          ? 'none'
-          : gates.every(({ status }) => status === 'succeeded')
-            ? 'passed'
-            : 'failed';
-      const lines = gates.map(
-        ({ name, status, output }) => `${name}: ${status}${output ? `\n${output.replace(/^/gm, '  ')}` : ''}`,
+/** Each gate runs as a separate call, with the caller's grants and limits and with its own audit record. */
+export const gatesTool = builtIn({
+  description:
+    'Run a role’s quality gates in order and return one verdict: passed, failed, or none if no gate names a command.',
+  input: {
+    role: z.string().max(64).optional().describe('The role whose gates to run. Defaults to your own.'),
+  },
+  output: { verdict: 'string', gates: 'array', unchecked: 'array' },
+  annotations: CHANGES,
+  // As a `work` call, it would hold a concurrency slot that its own gates are waiting for.
+  lane: 'control',
+  async run({ role: named }, context) {
+    const { caller, signal } = context;
+    const { roles, commands } = caller.policy;
+    const role = named === undefined ? caller.role : roles.get(named);
+    if (!role)
+      throw new Refusal(
+        'not_found',
+        `There is no role ${quoted(named ?? '')}.${didYouMean(named ?? '', roles.keys())}`,
       );
-      const rest =
-        unchecked.length > 0
-          ? [`These name no command, and are yours to judge: ${unchecked.join(', ')}.`]
-          : [];
-      return succeeded([`Verdict: ${verdict}.`, ...lines, ...rest].join('\n'), { verdict, gates, unchecked });
-    },
-  });
-}
+    const all = [...new Set(role.profile.quality_gates)];
+    const gates = [];
+    for (const name of all.filter((each) => commands.has(each))) {
+      const { text, data } = caller.role.tools.has(name) ? await context.callTool(name, {}) : NOT_GRANTED;
+      signal.throwIfAborted();
+      if (data.status === 'running')
+        throw new Refusal(
+          'replica_unavailable',
+          `The gateway is stopping, and the gate ${name} has not ended. Run the gates again.`,
+          { retryAfterSeconds: 5 },
+        );
+      const { status, exitCode, operationId } = data;
+      gates.push({
+        name,
+        status,
+        exitCode,
+        operationId,
+        output: status === 'succeeded' ? undefined : text.slice(-TAIL),
+      });
+    }
+    const unchecked = all.filter((each) => !commands.has(each));
+    const verdict =
+      gates.length === 0 ? 'none' : gates.every(({ status }) => status === 'succeeded') ? 'passed' : 'failed';
+    const lines = gates.map(
+      ({ name, status, output }) => `${name}: ${status}${output ? `\n${output.replace(/^/gm, '  ')}` : ''}`,
+    );
+    const rest =
+      unchecked.length > 0 ? [`These name no command, and are yours to judge: ${unchecked.join(', ')}.`] : [];
+    return succeeded([`Verdict: ${verdict}.`, ...lines, ...rest].join('\n'), { verdict, gates, unchecked });
+  },
+});

@@ -16,7 +16,7 @@ import { Store } from '../store/store.ts';
 import { createLog } from '../telemetry/log.ts';
 import { repeat, settlesWithin } from '../waiting.ts';
 import { type Core, type CoreOptions, startCore } from './core.ts';
-import { DATA_FOLDER } from './options.ts';
+import { DATA_FOLDER } from './settings.ts';
 
 const DAY = 86_400_000;
 const GUARD_EVERY_MS = 200;
@@ -30,15 +30,16 @@ const OPTIONS: CoreOptions = {
   outputLimit: 128 * MIB,
 };
 
+/** The single room that `warroom stdio` serves. */
 export interface LocalRoom {
   core: Core;
   caller: Caller;
-  /** Protected paths that are links, and so can be pointed elsewhere. */
+  /** Protected paths that are symlinks, which code in the room could therefore point elsewhere. */
   links: string[];
   close(): Promise<void>;
 }
 
-/** The user's own, as git has it for the project. */
+/** Returns the user's git identity for the project. */
 function gitIdentity(root: string): Caller['identity'] {
   const setting = (name: string) =>
     spawnSync('git', ['-C', root, 'config', name], { encoding: 'utf8' }).stdout?.trim();
@@ -47,10 +48,13 @@ function gitIdentity(root: string): Caller['identity'] {
 
 export function projectRoot(folder: string): string {
   if (statSync(folder, { throwIfNoEntry: false })?.isDirectory()) return realpathSync(folder);
-  throw new WarroomError('not_found', `The workspace ${folder} is not a folder.`);
+  throw new WarroomError('not_found', `The workspace ${folder} is not a directory.`);
 }
 
-/** One room on the local engine, with a folder of the user's as its workspace. `own` are the policy's paths. */
+/**
+ * Opens one room on the local Docker engine, with the user's project directory mounted as its workspace. The room
+ * cannot modify `policyPaths`.
+ */
 export async function openLocalRoom(
   root: string,
   policy: Policy,
@@ -63,7 +67,8 @@ export async function openLocalRoom(
   const state = data ?? stateFolderOf(root);
   const seat = takeStore(state);
   const store = await Store.open(seat.file);
-  // A project may hold Warroom itself, this session's state, and the keys of a gateway that is started in it.
+  // The project directory may contain Warroom itself, this session's state, and the keys of a gateway that was
+  // started there.
   const ours = ['dist', 'policies', 'package.json'].map(packageFile);
   const secret = [resolve(state), DATA_FOLDER, process.env.WARROOM_DATA || DATA_FOLDER];
   const protection = new Protection(root, [...own, ...ours], secret, user, join(state, 'placeholders'));
@@ -81,13 +86,14 @@ export async function openLocalRoom(
       vaultKey: join(state, 'vault-key'),
       engine,
       maxStarting: 4,
+      replication: undefined,
       log: createLog('warn'),
     },
     stopping.signal,
   );
   const closeRoom = (why: string) => core.rooms.close(ROOM, false, why);
-  // What an earlier session left has that session's mounts.
-  await closeRoom('The editor has started anew.');
+  // A container that an earlier session left behind has that session's mounts, so replace it.
+  await closeRoom('The editor has restarted.');
 
   const removeRedirections = () => {
     for (const file of protection.removeRedirections())
@@ -97,7 +103,7 @@ export async function openLocalRoom(
     removeRedirections();
     if (protection.hasSlipped())
       await closeRoom(
-        'A protected file was made or replaced, so the container is replaced to protect it. Try again.',
+        'A protected file was created or replaced, so the container is replaced to protect it. Try again.',
       );
   };
   repeat(GUARD_EVERY_MS, stopping.signal, guard, (error) => console.error(`warroom: ${messageOf(error)}`));

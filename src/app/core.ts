@@ -5,15 +5,13 @@ import { Notices } from '../calls/notices.ts';
 import { OperationLookup } from '../calls/operation-lookup.ts';
 import { Operations } from '../calls/operations.ts';
 import { Recorder } from '../calls/recorder.ts';
-import { RoomNetwork } from '../calls/room-network.ts';
 import type { Engine } from '../engines/engine.ts';
-import { messageOf } from '../errors.ts';
 import { Resources } from '../mcp/resources.ts';
 import type { PolicySource } from '../policy/policies.ts';
-import type { Replica } from '../replicas/replica.ts';
 import { Admission } from '../rooms/admission.ts';
 import { assembleRooms } from '../rooms/assembly.ts';
 import { OwnLedger } from '../rooms/ledger.ts';
+import { RoomNetwork } from '../rooms/room-network.ts';
 import { SOLE_TENURE } from '../rooms/tenure.ts';
 import { KeyRing } from '../secrets/key-ring.ts';
 import type { Redactor } from '../secrets/redactor.ts';
@@ -27,8 +25,11 @@ import { catalogue, commandTool } from '../tools/catalogue.ts';
 import { Servers } from '../tools/servers/servers.ts';
 import { Sessions } from '../tools/servers/sessions.ts';
 import { WorkspaceAccess } from '../tools/workspace-access.ts';
-import { repeat } from '../waiting.ts';
-import type { ServeOptions } from './serve-options.ts';
+import { startMaintenance } from './maintenance.ts';
+import type { Replication } from './replication.ts';
+import type { ServeOptions } from './settings.ts';
+
+const SWEEP_SESSIONS_EVERY_MS = 5000;
 
 export type CoreOptions = Pick<
   ServeOptions,
@@ -47,19 +48,30 @@ export interface CoreSetup {
   engine: Engine;
   /** How many containers the engine should start at once. */
   maxStarting: number;
-  replica?: Replica;
-  /** The file of the vault's keys, which need not exist. */
+  /** Undefined for a gateway that has no replicas. */
+  replication: Replication | undefined;
+  /** The path of the file with the vault's keys. The file need not exist. */
   vaultKey: string;
   log: Log;
 }
 
 export type Core = Awaited<ReturnType<typeof startCore>>;
 
-/** Wires together all that lies behind a call, however it arrives. Upkeep goes on until `stopping` aborts. */
+/**
+ * The composition root: constructs everything that a tool call needs, whether it arrives over HTTP or stdio. It then
+ * takes over the rooms and operations of an earlier gateway, and starts the background work, which runs until `stopping` aborts.
+ */
 export async function startCore(setup: CoreSetup, stopping: AbortSignal) {
-  const { options, policies, store, engine, maxStarting, replica, log } = setup;
+  const { options, policies, store, engine, maxStarting, replication, log } = setup;
+  const replica = replication?.replica;
   const tenure = replica ?? SOLE_TENURE;
   const metrics = createMetrics();
+  const recorder = new Recorder(store, metrics, log);
+  const secrets = new SecretKeeper(new Vault(store.secrets, new KeyRing(setup.vaultKey)));
+  const notices = new Notices((notice) => replication?.sendToPeers(notice));
+
+  // Rooms and their containers.
+  const network = new RoomNetwork(policies, secrets, recorder);
   const running = assembleRooms({
     policies,
     engine,
@@ -67,18 +79,16 @@ export async function startCore(setup: CoreSetup, stopping: AbortSignal) {
     spaces: store.spaces,
     tenure,
     ledger: replica?.ledger ?? new OwnLedger(store.rooms, metrics),
+    egress: network,
     host: { maxContainers: options.maxContainers, maxStarting, queueMs: options.queueTimeout },
     reconcileMs: options.reconcileInterval,
     metrics,
     log,
   });
   const { rooms } = running;
-
-  const recorder = new Recorder(store, metrics, log);
   const admission = new Admission(metrics, replica?.counterFor);
-  const secrets = new SecretKeeper(new Vault(store.secrets, new KeyRing(setup.vaultKey)));
-  const network = new RoomNetwork(policies, secrets, recorder);
-  running.provisioner.onMoored = (room, container) => void network.serve(room, container);
+
+  // Operations: commands that run in those containers.
   const operations = new Operations({
     rooms,
     network,
@@ -90,40 +100,34 @@ export async function startCore(setup: CoreSetup, stopping: AbortSignal) {
     log,
   });
   const lookup = new OperationLookup(operations.held, store.operations, secrets);
-  const workspace = new WorkspaceAccess(operations.entry);
+  metrics.onScrape(() =>
+    metrics.operations.set([...operations.held.values()].filter((operation) => operation.running).length),
+  );
 
-  const notices = new Notices();
+  // Upstream MCP servers.
   const toolsChanged = ({ tenant, name }: RoomKey) => notices.publish({ kind: 'tools', tenant, room: name });
   const sessions = new Sessions(operations.entry, secrets, toolsChanged);
   const servers = new Servers(sessions, store.switches, rooms, toolsChanged);
-  rooms.onClose = (room) => sessions.end(room);
+  rooms.events.on('closing', (room) => sessions.end(room));
   const sweepSessions = () => sessions.sweep((room, name) => policies.current.of(room).servers.has(name));
   policies.onChange(sweepSessions);
-  setInterval(sweepSessions, 5000).unref();
+  setInterval(sweepSessions, SWEEP_SESSIONS_EVERY_MS).unref();
   metrics.onScrape(() => {
     metrics.servers.reset();
     for (const { server, health } of sessions.standings()) metrics.servers.inc({ server, health });
   });
 
+  // Tools, and the dispatcher that runs them.
+  const workspace = new WorkspaceAccess(operations.entry);
   const additions = new Additions(store.additions);
-  const find = catalogue({
-    rooms,
-    workspace,
-    lookup,
-    servers,
-    additions,
-    notices,
-    store,
-    calls: () => calls,
-  });
   const listMore = async (caller: Caller, redactor: Redactor) => [
     ...(await servers.listFor(caller, redactor)),
     ...(await additions.presets(caller).catch(() => [])).map(
       ({ command }) => commandTool({ ...command, description: redactor.text(command.description) }).listing,
     ),
   ];
-  const calls: Calls = new Calls({
-    find,
+  const calls = new Calls({
+    find: catalogue({ rooms, workspace, lookup, servers, additions, notices, store }),
     listMore,
     additions,
     secrets,
@@ -135,10 +139,8 @@ export async function startCore(setup: CoreSetup, stopping: AbortSignal) {
     recorder,
     log,
   });
-  metrics.onScrape(() =>
-    metrics.operations.set([...operations.held.values()].filter((each) => each.running).length),
-  );
 
+  // Recovery: a replica takes rooms over one at a time, and a single gateway takes all of them now.
   if (replica) await replica.join({ policies, engine, running, operations, records: store.rooms }, metrics);
   else {
     await running.reconciler.adoptAll();
@@ -146,21 +148,8 @@ export async function startCore(setup: CoreSetup, stopping: AbortSignal) {
     operations.takeOver(await operations.unfinishedIn(), adopted);
   }
   running.begin();
+  startMaintenance({ options, store, admission, replica, log }, stopping);
 
-  const cleanUps = [
-    () => store.audit.expire(Date.now() - options.auditRetention),
-    () => store.operations.expire(Date.now() - options.operationRetention),
-    ...[store.channels, store.memories, store.deliveries].map((records) => () => records.expire()),
-    async () => {
-      if (replica?.isFirst ?? true) await store.operations.trimOutput(options.outputLimit);
-    },
-  ];
-  const warn = (error: unknown) => log.warn({ cause: messageOf(error) }, 'cannot remove old records');
-  const expire = async () => {
-    admission.forgetQuietTenants();
-    for (const cleanUp of cleanUps) await cleanUp().catch(warn);
-  };
-  repeat(options.reconcileInterval, stopping, expire, warn);
   return {
     running,
     rooms,
@@ -176,6 +165,5 @@ export async function startCore(setup: CoreSetup, stopping: AbortSignal) {
     recorder,
     operations,
     calls,
-    store,
   };
 }

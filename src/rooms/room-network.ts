@@ -2,23 +2,31 @@ import type { Duplex } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Origin, type Passage, RoomProxy } from '../egress/proxy.ts';
 import type { PolicySource } from '../policy/policies.ts';
-import { reachOf } from '../policy/sandbox.ts';
-import { Allowance } from '../rooms/call-counter.ts';
-import type { Container } from '../rooms/container.ts';
+import { reachOf } from '../policy/fingerprint.ts';
 import type { SecretKeeper } from '../secrets/secret-keeper.ts';
+import type { AuditRecord } from '../store/audit-records.ts';
 import type { RoomKey } from '../store/room-records.ts';
 import { streamOf } from '../wire/channel-stream.ts';
 import { WireError } from '../wire/frames.ts';
 import type { Exchange } from '../wire/requester.ts';
-import type { Recorder } from './recorder.ts';
+import { Allowance } from './call-counter.ts';
+import type { Container } from './container.ts';
 
-/** More wait in the room. */
+/** The limit for one container. Further connections wait inside it. */
 const CONNECTIONS_AT_ONCE = 64;
 const CONNECTIONS_A_MINUTE = 3000;
 const IDLE_MS = 5 * 60_000;
 const KEPT_DENIALS = 8;
 
-/** Takes the connections of the containers that have a network, and serves each as their proxy. */
+/** Writes the audit record of a connection that has ended or was refused. */
+export interface ConnectionAudit {
+  recordConnection(record: Omit<AuditRecord, 'at' | 'event'> & { tenant: string }): void;
+}
+
+/**
+ * Gives containers their network access. roomd tunnels each outbound connection to the gateway, where this class
+ * passes it to the egress proxy, and audits it.
+ */
 export class RoomNetwork {
   readonly #open = new Set<{ stillAllowed: () => boolean; cut: () => void }>();
   readonly #denials = new WeakMap<Container, Map<string, number>>();
@@ -26,20 +34,25 @@ export class RoomNetwork {
   constructor(
     private readonly policies: PolicySource,
     private readonly secrets: SecretKeeper,
-    private readonly recorder: Recorder,
+    private readonly recorder: ConnectionAudit,
   ) {
     policies.onChange(() => {
       for (const { stillAllowed, cut } of this.#open) if (!stillAllowed()) cut();
     });
   }
 
-  /** What the container was denied from a time on. Most programs do not print a proxy's reasons. */
+  /**
+   * Returns why the container's connections were refused since `time`. Results include this, because most programs do
+   * not print a proxy's reason.
+   */
   denialsSince(container: Container | undefined, time: number): string[] {
     const denials = container && this.#denials.get(container);
     return [...(denials ?? [])].flatMap(([message, at]) => (at >= time ? message : []));
   }
 
-  /** For as long as the container lasts, through any number of links. */
+  /**
+   * Accepts the container's connections until it ends, across reconnects. Does nothing if its sandbox has no network.
+   */
   async serve({ tenant, name }: RoomKey, container: Container): Promise<void> {
     const reach = reachOf(container.facts.profile);
     if (!reach) return;
@@ -48,12 +61,14 @@ export class RoomNetwork {
       void (await sleep(allowance.book(performance.now(), CONNECTIONS_A_MINUTE, Infinity)));
     const proxy = new RoomProxy(this.#originOf({ tenant, name }, container, reach === 'read-only'));
     const open = new Set<Promise<void>>();
-    for (let link; (link = await container.link().catch(() => undefined));) {
+    for (;;) {
+      const link = await container.link().catch(() => undefined);
+      if (!link) return;
       try {
         while (open.size >= CONNECTIONS_AT_ONCE) await Promise.race(open);
         await pace();
         const exchange = link.open('tunnel', {});
-        if (!(await exchange.next())?.json) throw new WireError('a tunnel without a connection');
+        if (!(await exchange.next())?.json) throw new WireError('opened a tunnel without a connection');
         const carried: Promise<void> = carry(exchange, (connection) => proxy.serve(connection)).then(
           () => void open.delete(carried),
         );
@@ -94,10 +109,11 @@ export class RoomNetwork {
       );
     }
     const policy = this.policies.current.of(room);
-    // Where the secrets cannot be read, the record goes without the room's own text.
+    // If the secrets cannot be read, the record omits the text that came from the room, because it cannot be
+    // redacted.
     const redactor = await this.secrets.loadRedactor({ tenant: room.tenant, policy }).catch(() => undefined);
     const status = !denial ? 'succeeded' : denial.status < 500 ? 'refused' : 'failed';
-    this.recorder.connection({
+    this.recorder.recordConnection({
       tenant: room.tenant,
       room: room.name,
       status,
@@ -109,7 +125,7 @@ export class RoomNetwork {
   }
 }
 
-/** Resolves when the tunnel is over, which it also is once nothing has moved in it for a long while. */
+/** Serves one tunnel, and resolves when it closes. A tunnel that stays idle for `IDLE_TIMEOUT_MS` is closed. */
 async function carry(exchange: Exchange<'tunnel'>, serve: (connection: Duplex) => void): Promise<void> {
   const idle = setTimeout(() => connection.destroy(), IDLE_MS);
   const connection: Duplex = streamOf(exchange, () => idle.refresh());
@@ -117,7 +133,8 @@ async function carry(exchange: Exchange<'tunnel'>, serve: (connection: Duplex) =
   serve(connection);
   await closed;
   clearTimeout(idle);
-  // What the room has yet to read is lost with a cancellation, so a connection that has ended well gets a moment.
+  // Cancelling discards the bytes that the room has not read yet, so a connection that ended normally gets time to
+  // drain.
   if (connection.writableEnded)
     await Promise.race([exchange.reply.catch(() => {}), sleep(30_000, undefined, { ref: false })]);
   exchange.cancel(new Error('the connection is over'));

@@ -1,8 +1,7 @@
 import { Revocations } from '../auth/revocations.ts';
 import type { Trust } from '../auth/verifier.ts';
-import { fromStore } from '../calls/recorder.ts';
 import { Deliveries } from '../hooks/deliveries.ts';
-import { createApp, createMetricsApp, createPeerApp } from '../http/app.ts';
+import { type AppParts, createApp, createMetricsApp, createPeerApp } from '../http/app.ts';
 import { Door } from '../http/door.ts';
 import { publicEntrance } from '../http/entrance.ts';
 import type { Listener } from '../http/listener.ts';
@@ -17,8 +16,7 @@ import type { Log } from '../telemetry/log.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
 import { repeat, settlesWithin, shared } from '../waiting.ts';
 import { type CoreSetup, startCore } from './core.ts';
-import type { Replication } from './replication.ts';
-import type { ServeOptions } from './serve-options.ts';
+import type { ServeOptions } from './settings.ts';
 import { shutDown } from './shutdown.ts';
 
 const STORE_PING_MS = 3000;
@@ -30,7 +28,6 @@ export interface GatewaySetup extends CoreSetup {
   trust: Trust;
   listener: Listener;
   metricsListener: Listener;
-  replication: Replication | undefined;
 }
 
 function followPolicy(policies: LivePolicy, metrics: Metrics, log: Log, stopping: AbortSignal): void {
@@ -49,19 +46,23 @@ function followPolicy(policies: LivePolicy, metrics: Metrics, log: Log, stopping
   );
 }
 
-/** Puts the HTTP routes before the core. */
+/**
+ * Starts the core, and serves it on the public, peer and metrics HTTP servers. Returns a function for graceful
+ * shutdown.
+ */
 export async function startGateway(setup: GatewaySetup): Promise<{ stop: () => Promise<void> }> {
   const { options, policies, store, listener, replication, log } = setup;
   const replica = replication?.replica;
   const stopping = new AbortController();
-  const core = await startCore({ ...setup, replica }, stopping.signal);
-  const { calls, rooms, metrics, running } = core;
+  const core = await startCore(setup, stopping.signal);
+  const { calls, rooms, running, operations, lookup, sessions, workspace, resources } = core;
+  const { additions, notices, secrets, tenure, recorder, metrics } = core;
   followPolicy(policies, metrics, log, stopping.signal);
 
   const ping = shared(() => store.ping());
   const storeAnswers = async () => {
     const answer = ping().then(
-      () => core.tenure.holds() && !core.recorder.isStoreFailing,
+      () => tenure.isValid && !recorder.isStoreFailing,
       () => false,
     );
     return (await settlesWithin(answer, STORE_PING_MS)) && answer;
@@ -75,7 +76,7 @@ export async function startGateway(setup: GatewaySetup): Promise<{ stop: () => P
   const site = new Site({ publicUrl, allowedHosts, allowedOrigins });
   const revocations = new Revocations(store.revocations);
   await revocations.refresh();
-  // A replica is told of each change, and that can be lost.
+  // Replicas notify each other of revocations, but a notification can be lost, so each replica also polls.
   if (replica)
     repeat(
       REVOCATIONS_EVERY_MS,
@@ -83,52 +84,52 @@ export async function startGateway(setup: GatewaySetup): Promise<{ stop: () => P
       () => revocations.refresh(),
       () => {},
     );
-  const askPeers = async (method: string, path: string) =>
-    replication
-      ? Promise.all(
-          (await fromStore(replication.replica.peers())).map((peer) =>
-            replication.forwarder.ask(peer, method, path),
-          ),
-        )
-      : [];
-  const door = new Door(setup.trust, revocations, policies, site, core.recorder, core.additions);
+  const door = new Door(setup.trust, revocations, policies, site, recorder, additions);
   const serves = async (room: RoomKey) => !replica || (await replica.claims.place(room, true)) === 'here';
   const deliveries = new Deliveries(
-    { ...core, records: store.deliveries, policies, serves, log },
+    { records: store.deliveries, policies, calls, lookup, secrets, notices, serves, metrics, log },
     stopping.signal,
   );
   deliveries.begin();
-  const changes = new ListChanges(policies, calls, core.notices);
-  if (replication)
-    core.notices.spread = (news) =>
-      void replica?.peers().then(
-        (peers) => replication.forwarder.tell(peers, news),
-        () => {},
-      );
-  const parts = {
+  const changes = new ListChanges(policies, calls, notices);
+  const parts: AppParts = {
     site,
     door,
     entrance: publicEntrance(door, replication?.forwarder),
-    endpoint: new McpEndpoint(core, changes, options.operationRetention, log),
+    endpoint: new McpEndpoint(
+      { calls, resources, additions, secrets },
+      changes,
+      options.operationRetention,
+      log,
+    ),
     streams: new NoticeStreams(changes),
-    notices: core.notices,
-    hooks: { ...core, policies, deliveries },
+    notices,
+    hooks: { policies, deliveries, secrets, recorder },
     admin: {
-      ...core,
+      calls,
+      running,
+      operations,
+      lookup,
+      sessions,
+      workspace,
+      additions,
+      secrets,
+      recorder,
+      store,
       engine: setup.engine,
       policies,
       door,
       revocations,
-      askPeers,
+      askPeers: async (method: string, path: string) => replication?.askPeers(method, path) ?? [],
       forwarder: replication?.forwarder,
     },
     calls,
-    workspace: core.workspace,
+    workspace,
     roomsOf: async (tenant: string) => replica?.roomsOf(tenant) ?? rooms.index.of(tenant),
     issuer,
     bodyLimit,
     readiness: async (withEngine: boolean) => ({
-      // A gateway whose base policy does not load does not start, and a broken layer concerns only its tenant.
+      // Always true: the gateway does not start without its base policy, and a broken layer affects only its tenant.
       policy: true,
       store: await storeAnswers(),
       ...(withEngine && { engine: await running.health.check() }),
@@ -144,7 +145,10 @@ export async function startGateway(setup: GatewaySetup): Promise<{ stop: () => P
     stop() {
       stopping.abort();
       parts.streams.close();
-      return shutDown({ ...core, listener, replication }, options.drain);
+      return shutDown(
+        { listener, replication, calls, operations, running, recorder, sessions, store },
+        options.drain,
+      );
     },
   };
 }

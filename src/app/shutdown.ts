@@ -9,9 +9,9 @@ import type { Sessions } from '../tools/servers/sessions.ts';
 import { settlesWithin } from '../waiting.ts';
 import type { Replication } from './replication.ts';
 
-/** How long answers get to leave once calls have stopped waiting. */
+/** How long the responses get to be sent after the calls have stopped waiting. */
 const LAST_ANSWERS_MS = 2000;
-/** How long each last write may take, where the store hangs. */
+/** The time limit for each final write, in case the store hangs. */
 const STORE_MS = 5000;
 
 export interface Stoppable {
@@ -30,11 +30,14 @@ async function until(condition: () => boolean, ms: number): Promise<void> {
     await sleep(20);
 }
 
-/** Gives calls `drainMs` to finish, and leaves rooms and their operations running for the next gateway. */
+/**
+ * Shuts down gracefully. Calls get `drainMs` to finish, and rooms and their operations keep running for the next
+ * gateway.
+ */
 export async function shutDown(parts: Stoppable, drainMs: number): Promise<void> {
   const { listener, replication, calls, operations, running, recorder, sessions, store } = parts;
   const isQuiet = () => listener.isQuiet && (replication?.listener.isQuiet ?? true);
-  // An operation that has not reached its room would be lost.
+  // An operation whose command has not reached its container yet would be lost.
   const allSent = () => [...operations.held.values()].every(({ isUnderWay }) => isUnderWay);
 
   const isDone = () => isQuiet() && allSent();

@@ -2,27 +2,36 @@ import type { Engine } from '../engines/engine.ts';
 import { messageOf, Refusal, WarroomError } from '../errors.ts';
 import type { Store } from '../store/store.ts';
 import type { Log } from '../telemetry/log.ts';
-import type { ServeOptions } from './serve-options.ts';
+import type { EngineName, ServeOptions } from './settings.ts';
 
-/** Starts are spread over the cluster's nodes, and mostly wait for them. */
+/** This is high because Pod starts are spread over the cluster's nodes, and the gateway mostly waits for them. */
 const PODS_STARTING = 64;
 
 type Identity = Pick<Store, 'instance' | 'keyFor'>;
 
+/** An engine that is ready for use, with what the gateway needs to know about it. */
 export interface OpenEngine {
   engine: Engine;
   url: string;
-  /** How many containers it should start at once. */
+  /** How many containers the engine should start at once. */
   maxStarting: number;
-  /** What the operator should know of it. */
+  /** A warning about the engine's configuration, to log at startup. */
   caveat: string | false;
-  /** Finds other stores that have workspaces here. A Docker engine is meant to be shared, so it has no such check. */
+  /**
+   * Finds other Warroom stores that have workspaces in this engine. Docker has no such check, because its engine is
+   * meant to be shared.
+   */
   findOtherInstances?: () => Promise<string[]>;
 }
 
-/** Loads only the client that is needed: the one for Kubernetes alone takes tens of megabytes. */
+type EngineOpener = (options: ServeOptions, store: Identity, log: Log) => Promise<OpenEngine>;
+
+/** Each opener imports its engine lazily, because the Kubernetes client alone takes tens of megabytes of memory. */
+const OPENERS: Record<EngineName, EngineOpener> = { docker: openDocker, kubernetes: openKubernetes };
+
+/** Connects to the engine that `--engine` names. Throws a `WarroomError` if it cannot be used. */
 export function openEngine(options: ServeOptions, store: Identity, log: Log): Promise<OpenEngine> {
-  return options.engine === 'docker' ? openDocker(options, store, log) : openKubernetes(options, store, log);
+  return OPENERS[options.engine](options, store, log);
 }
 
 async function openDocker(options: ServeOptions, store: Identity, log: Log): Promise<OpenEngine> {
@@ -48,38 +57,27 @@ async function openKubernetes(options: ServeOptions, store: Identity, log: Log):
   const { KubernetesEngine } = await import('../engines/kubernetes/kubernetes-engine.ts');
   const { findOtherInstances } = await import('../engines/kubernetes/other-instances.ts');
   const api = KubernetesApi.open();
-  const {
-    roomsNamespace: namespace = '',
-    runtimeImage = '',
-    pullSecrets = [],
-    allowOpenNetwork = false,
-  } = options;
-  const { baseImage, storageClass, runtimeClass, nodeSelector, tolerations, cpuRequest, memoryRequest } =
-    options;
+  const { roomsNamespace: namespace = '', allowOpenNetwork = false } = options;
   const engine = await KubernetesEngine.open({
     api,
     instance: store.instance,
     settings: {
-      ...{
-        namespace,
-        runtimeImage,
-        baseImage,
-        storageClass,
-        spaceStorageClass: options.spaceStorageClass,
-        runtimeClass,
-        nodeSelector,
-        tolerations,
-        pullSecrets,
-      },
-      ...{
-        cpuRequest,
-        memoryRequest,
-        allowOpenNetwork,
-        podAnnotations: options.podAnnotations,
-        gatewayPorts: [options.port].filter(Boolean),
-        scheduleMs: options.queueTimeout,
-        startMs: options.startTimeout,
-      },
+      namespace,
+      allowOpenNetwork,
+      runtimeImage: options.runtimeImage ?? '',
+      pullSecrets: options.pullSecrets ?? [],
+      baseImage: options.baseImage,
+      storageClass: options.storageClass,
+      spaceStorageClass: options.spaceStorageClass,
+      runtimeClass: options.runtimeClass,
+      nodeSelector: options.nodeSelector,
+      tolerations: options.tolerations,
+      cpuRequest: options.cpuRequest,
+      memoryRequest: options.memoryRequest,
+      podAnnotations: options.podAnnotations,
+      gatewayPorts: [options.port].filter(Boolean),
+      scheduleMs: options.queueTimeout,
+      startMs: options.startTimeout,
     },
     keyFor: (id) => store.keyFor(`container ${id}`),
     warn: (message) => log.error(message),
@@ -95,6 +93,6 @@ async function openKubernetes(options: ServeOptions, store: Identity, log: Log):
     url: api.url,
     maxStarting: PODS_STARTING,
     findOtherInstances: () => findOtherInstances(api, namespace, store.instance),
-    caveat: allowOpenNetwork && 'rooms are served without a check that they are off the network',
+    caveat: allowOpenNetwork && 'rooms are served without checking that they are isolated from the network',
   };
 }
