@@ -1,4 +1,4 @@
-# The gateway. On Kubernetes, each room's Pod also copies its supervisor out of this image.
+# Builds the gateway's image. On Kubernetes, each room's Pod also copies roomd, its supervisor, out of this image.
 # BASE is any Debian or Ubuntu image with Node 20.19 or later, and npm.
 ARG BASE=node:24-bookworm-slim
 

@@ -1,4 +1,4 @@
-# One host: the gateway in a container, and its rooms beside it on the same engine.
+# Runs Warroom on one host. The gateway runs in a container, and creates its rooms on the same Docker engine.
 #
 #   DOCKER_GID=$(stat -c %g /var/run/docker.sock) docker compose up --build --wait
 #   docker exec warroom warroom token --tenant local --role engineer --room demo
@@ -8,7 +8,7 @@ services:
     image: warroom
     build: .
     restart: unless-stopped
-    # Docker Desktop's socket belongs to group 0.
+    # The group that owns the Docker socket. On Docker Desktop, that is group 0.
     group_add: ["${DOCKER_GID:-0}"]
     ports:
       - 127.0.0.1:8787:8787
@@ -16,7 +16,7 @@ services:
     environment:
       WARROOM_POLICY: /policy/${POLICY_FILE:-default.yaml}
     volumes:
-      # Whoever has this socket is root on the host. Rooms do not get it.
+      # Access to this socket is equivalent to root on the host. It is not mounted in rooms.
       - ${DOCKER_SOCKET:-/var/run/docker.sock}:/var/run/docker.sock
       - ${POLICY_FOLDER:-./policies}:/policy:ro
       - data:/data

@@ -61,7 +61,7 @@ export default defineConfig(
   restrict(['src/console/**'], '^(?!\\./)', 'The console is browser code, and speaks only to the admin API.'),
   restrict(
     ['src/roomd/**'],
-    '^(?!node:|\\./|\\.\\./wire/(?!replies|requester))',
+    '^(?!node:|\\./|\\.\\./(commands|files|limits|network|processes|system)/|(\\.\\./){1,2}wire/(?!replies|requester))',
     'roomd runs in any image: it imports only the standard library and the parts of wire that need no more.',
     true,
   ),

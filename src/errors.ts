@@ -42,21 +42,21 @@ export class Refusal extends WarroomError {
   }
 }
 
-export function messageOf(error: unknown): string {
+export function getErrorMessage(error: unknown): string {
   // Connecting to a host name with several addresses fails with one error per address, and has no message of its own.
-  if (error instanceof AggregateError && !error.message) return messageOf(error.errors[0]);
+  if (error instanceof AggregateError && !error.message) return getErrorMessage(error.errors[0]);
   return error instanceof Error ? error.message : String(error);
 }
 
-export function stackOf(error: unknown): string {
-  return (error instanceof Error && error.stack) || messageOf(error);
+export function getErrorStack(error: unknown): string {
+  return (error instanceof Error && error.stack) || getErrorMessage(error);
 }
 
-export function asError(error: unknown): Error {
+export function toError(error: unknown): Error {
   return error instanceof Error ? error : new Error(String(error));
 }
 
 /** Returns an error's `code` property, such as ENOENT, or `undefined` if it has none. */
-export function codeOf(error: unknown): unknown {
+export function getErrorCode(error: unknown): unknown {
   return error instanceof Error && 'code' in error ? error.code : undefined;
 }

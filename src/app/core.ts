@@ -1,30 +1,30 @@
-import { Additions } from '../calls/additions.ts';
+import { RuntimeDefinitions } from '../calls/runtime-definitions.ts';
 import type { Caller } from '../calls/caller.ts';
-import { Calls } from '../calls/calls.ts';
-import { Notices } from '../calls/notices.ts';
-import { OperationLookup } from '../calls/operation-lookup.ts';
-import { Operations } from '../calls/operations.ts';
-import { Recorder } from '../calls/recorder.ts';
+import { ToolDispatcher } from '../calls/tool-dispatcher.ts';
+import { EventBus } from '../calls/event-bus.ts';
+import { OperationLookup } from '../calls/operations/operation-lookup.ts';
+import { OperationRunner } from '../calls/operations/operation-runner.ts';
+import { AuditWriter } from '../calls/audit/audit-writer.ts';
 import type { Engine } from '../engines/engine.ts';
-import { Resources } from '../mcp/resources.ts';
-import type { PolicySource } from '../policy/policies.ts';
-import { Admission } from '../rooms/admission.ts';
-import { assembleRooms } from '../rooms/assembly.ts';
-import { OwnLedger } from '../rooms/ledger.ts';
-import { RoomNetwork } from '../rooms/room-network.ts';
-import { SOLE_TENURE } from '../rooms/tenure.ts';
+import { ResourceService } from '../mcp/resources/resource-service.ts';
+import type { PolicySource } from '../policy/policy-set.ts';
+import { AdmissionController } from '../rooms/limits/admission-controller.ts';
+import { createRoomServices } from '../rooms/room-services.ts';
+import { LocalQuotaTracker } from '../rooms/limits/quota-tracker.ts';
+import { EgressService } from '../rooms/egress-service.ts';
+import { SINGLE_GATEWAY_OWNERSHIP } from '../rooms/room-ownership.ts';
 import { KeyRing } from '../secrets/key-ring.ts';
 import type { Redactor } from '../secrets/redactor.ts';
-import { SecretKeeper } from '../secrets/secret-keeper.ts';
+import { SecretResolver } from '../secrets/secret-resolver.ts';
 import { Vault } from '../secrets/vault.ts';
-import type { RoomKey } from '../store/room-records.ts';
+import type { RoomKey } from '../store/table-stores/room-store.ts';
 import type { Store } from '../store/store.ts';
 import type { Log } from '../telemetry/log.ts';
 import { createMetrics } from '../telemetry/metrics.ts';
-import { catalogue, commandTool } from '../tools/catalogue.ts';
-import { Servers } from '../tools/servers/servers.ts';
-import { Sessions } from '../tools/servers/sessions.ts';
-import { WorkspaceAccess } from '../tools/workspace-access.ts';
+import { createToolRegistry, createCommandTool } from '../tools/tool-registry.ts';
+import { UpstreamProxy } from '../tools/upstreams/upstream-proxy.ts';
+import { UpstreamSessionRegistry } from '../tools/upstreams/upstream-session-registry.ts';
+import { WorkspaceClient } from '../tools/workspace/workspace-client.ts';
 import { startMaintenance } from './maintenance.ts';
 import type { Replication } from './replication.ts';
 import type { ServeOptions } from './settings.ts';
@@ -41,7 +41,7 @@ export type CoreOptions = Pick<
   | 'outputLimit'
 >;
 
-export interface CoreSetup {
+export interface CoreDeps {
   options: CoreOptions;
   policies: PolicySource;
   store: Store;
@@ -51,7 +51,7 @@ export interface CoreSetup {
   /** Undefined for a gateway that has no replicas. */
   replication: Replication | undefined;
   /** The path of the file with the vault's keys. The file need not exist. */
-  vaultKey: string;
+  vaultKeyFile: string;
   log: Log;
 }
 
@@ -61,109 +61,120 @@ export type Core = Awaited<ReturnType<typeof startCore>>;
  * The composition root: constructs everything that a tool call needs, whether it arrives over HTTP or stdio. It then
  * takes over the rooms and operations of an earlier gateway, and starts the background work, which runs until `stopping` aborts.
  */
-export async function startCore(setup: CoreSetup, stopping: AbortSignal) {
-  const { options, policies, store, engine, maxStarting, replication, log } = setup;
+export async function startCore(deps: CoreDeps, stopping: AbortSignal) {
+  const { options, policies, store, engine, maxStarting, replication, log } = deps;
   const replica = replication?.replica;
-  const tenure = replica ?? SOLE_TENURE;
+  const ownership = replica ?? SINGLE_GATEWAY_OWNERSHIP;
   const metrics = createMetrics();
-  const recorder = new Recorder(store, metrics, log);
-  const secrets = new SecretKeeper(new Vault(store.secrets, new KeyRing(setup.vaultKey)));
-  const notices = new Notices((notice) => replication?.sendToPeers(notice));
+  const audit = new AuditWriter(store, metrics, log);
+  const secrets = new SecretResolver(new Vault(store.secrets, new KeyRing(deps.vaultKeyFile)));
+  const events = new EventBus((notice) => replication?.sendToPeers(notice));
 
   // Rooms and their containers.
-  const network = new RoomNetwork(policies, secrets, recorder);
-  const running = assembleRooms({
+  const egress = new EgressService(policies, secrets, audit);
+  const roomServices = createRoomServices({
     policies,
     engine,
-    records: store.rooms,
+    roomStore: store.rooms,
     spaces: store.spaces,
-    tenure,
-    ledger: replica?.ledger ?? new OwnLedger(store.rooms, metrics),
-    egress: network,
-    host: { maxContainers: options.maxContainers, maxStarting, queueMs: options.queueTimeout },
+    ownership,
+    quotaTracker: replica?.quotaTracker ?? new LocalQuotaTracker(store.rooms, metrics),
+    egress,
+    schedulerSettings: { maxContainers: options.maxContainers, maxStarting, queueMs: options.queueTimeout },
     reconcileMs: options.reconcileInterval,
     metrics,
     log,
   });
-  const { rooms } = running;
-  const admission = new Admission(metrics, replica?.counterFor);
+  const { rooms } = roomServices;
+  const admission = new AdmissionController(metrics, replica?.createCallCounter);
 
   // Operations: commands that run in those containers.
-  const operations = new Operations({
+  const operations = new OperationRunner({
     rooms,
-    network,
+    egress,
     admission,
-    records: store.operations,
-    recorder,
+    store: store.operations,
+    audit,
     policies,
     secrets,
     log,
   });
-  const lookup = new OperationLookup(operations.held, store.operations, secrets);
+  const lookup = new OperationLookup(operations.active, store.operations, secrets);
   metrics.onScrape(() =>
-    metrics.operations.set([...operations.held.values()].filter((operation) => operation.running).length),
+    metrics.operations.set([...operations.active.values()].filter((operation) => operation.isRunning).length),
   );
 
   // Upstream MCP servers.
-  const toolsChanged = ({ tenant, name }: RoomKey) => notices.publish({ kind: 'tools', tenant, room: name });
-  const sessions = new Sessions(operations.entry, secrets, toolsChanged);
-  const servers = new Servers(sessions, store.switches, rooms, toolsChanged);
-  rooms.events.on('closing', (room) => sessions.end(room));
-  const sweepSessions = () => sessions.sweep((room, name) => policies.current.of(room).servers.has(name));
+  const toolsChanged = ({ tenant, name }: RoomKey) => events.publish({ kind: 'tools', tenant, room: name });
+  const sessions = new UpstreamSessionRegistry(operations.preparer, secrets, toolsChanged);
+  const servers = new UpstreamProxy(sessions, store.serverSwitches, rooms, toolsChanged);
+  rooms.events.on('closing', (room) => sessions.endForRoom(room));
+  const sweepSessions = () =>
+    sessions.sweep((room, name) => policies.current.resolve(room).servers.has(name));
   policies.onChange(sweepSessions);
   setInterval(sweepSessions, SWEEP_SESSIONS_EVERY_MS).unref();
   metrics.onScrape(() => {
     metrics.servers.reset();
-    for (const { server, health } of sessions.standings()) metrics.servers.inc({ server, health });
+    for (const { server, health } of sessions.listHealth()) metrics.servers.inc({ server, health });
   });
 
   // Tools, and the dispatcher that runs them.
-  const workspace = new WorkspaceAccess(operations.entry);
-  const additions = new Additions(store.additions);
-  const listMore = async (caller: Caller, redactor: Redactor) => [
-    ...(await servers.listFor(caller, redactor)),
-    ...(await additions.presets(caller).catch(() => [])).map(
-      ({ command }) => commandTool({ ...command, description: redactor.text(command.description) }).listing,
+  const workspace = new WorkspaceClient(operations.preparer);
+  const definitions = new RuntimeDefinitions(store.definitions);
+  const listDynamicTools = async (caller: Caller, redactor: Redactor) => [
+    ...(await servers.listTools(caller, redactor)),
+    ...(await definitions.listPresets(caller).catch(() => [])).map(
+      ({ command }) =>
+        createCommandTool({ ...command, description: redactor.redactText(command.description) }).definition,
     ),
   ];
-  const calls = new Calls({
-    find: catalogue({ rooms, workspace, lookup, servers, additions, notices, store }),
-    listMore,
-    additions,
+  const dispatcher = new ToolDispatcher({
+    findTool: createToolRegistry({
+      rooms,
+      workspace,
+      lookup,
+      upstreams: servers,
+      definitions,
+      events,
+      store,
+    }),
+    listDynamicTools,
+    definitions,
     secrets,
     lookup,
-    tenure,
+    ownership,
     activity: rooms.activity,
     admission,
     operations,
-    recorder,
+    audit,
     log,
   });
 
   // Recovery: a replica takes rooms over one at a time, and a single gateway takes all of them now.
-  if (replica) await replica.join({ policies, engine, running, operations, records: store.rooms }, metrics);
+  if (replica)
+    await replica.join({ policies, engine, roomServices, operations, roomStore: store.rooms }, metrics);
   else {
-    await running.reconciler.adoptAll();
+    await roomServices.reconciler.recoverAllRooms();
     const adopted = rooms.index.all().flatMap(({ containers }) => containers);
-    operations.takeOver(await operations.unfinishedIn(), adopted);
+    operations.takeOver(await operations.loadUnfinished(), adopted);
   }
-  running.begin();
+  roomServices.start();
   startMaintenance({ options, store, admission, replica, log }, stopping);
 
   return {
-    running,
+    roomServices,
     rooms,
     workspace,
-    resources: new Resources(calls, rooms, workspace),
-    notices,
+    resources: new ResourceService(dispatcher, rooms, workspace),
+    events,
     sessions,
-    additions,
+    definitions,
     secrets,
     lookup,
-    tenure,
+    ownership,
     metrics,
-    recorder,
+    audit,
     operations,
-    calls,
+    dispatcher,
   };
 }

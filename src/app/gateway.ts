@@ -1,43 +1,43 @@
-import { Revocations } from '../auth/revocations.ts';
-import type { Trust } from '../auth/verifier.ts';
-import { Deliveries } from '../hooks/deliveries.ts';
-import { type AppParts, createApp, createMetricsApp, createPeerApp } from '../http/app.ts';
-import { Door } from '../http/door.ts';
-import { publicEntrance } from '../http/entrance.ts';
-import type { Listener } from '../http/listener.ts';
-import { NoticeStreams } from '../http/notice-streams.ts';
-import { Site } from '../http/site.ts';
-import { McpEndpoint } from '../mcp/endpoint.ts';
-import { ListChanges } from '../mcp/list-changes.ts';
-import type { LivePolicy } from '../policy/live.ts';
+import { RevocationCache } from '../auth/revocation-cache.ts';
+import type { IssuerConfig } from '../auth/token-verifier.ts';
+import { WebhookWorker } from '../webhooks/webhook-worker.ts';
+import { type AppDeps, createPublicApp, createMetricsApp, createPeerApp } from '../http/app.ts';
+import { Authenticator } from '../http/auth/authenticator.ts';
+import { createAgentAuthentication } from '../http/auth/authenticate-request.ts';
+import type { HttpServer } from '../http/http-server.ts';
+import { NotificationStreamRegistry } from '../http/mcp/notification-stream-registry.ts';
+import { HostOriginGuard } from '../http/auth/host-origin-guard.ts';
+import { McpEndpoint } from '../mcp/mcp-endpoint.ts';
+import { ListChangeWatcher } from '../mcp/list-change-watcher.ts';
+import type { LivePolicy } from '../policy/live-policy.ts';
 import { formatProblem } from '../policy/problems.ts';
-import type { RoomKey } from '../store/room-records.ts';
+import type { RoomKey } from '../store/table-stores/room-store.ts';
 import type { Log } from '../telemetry/log.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
-import { repeat, settlesWithin, shared } from '../waiting.ts';
-import { type CoreSetup, startCore } from './core.ts';
+import { runPeriodically, settlesWithin, singleFlight } from '../util/async.ts';
+import { type CoreDeps, startCore } from './core.ts';
 import type { ServeOptions } from './settings.ts';
 import { shutDown } from './shutdown.ts';
 
-const STORE_PING_MS = 3000;
-const REVOCATIONS_EVERY_MS = 2000;
+const STORE_PING_TIMEOUT_MS = 3000;
+const REVOCATION_POLL_INTERVAL_MS = 2000;
 
-export interface GatewaySetup extends CoreSetup {
+export interface GatewayDeps extends CoreDeps {
   options: ServeOptions;
   policies: LivePolicy;
-  trust: Trust;
-  listener: Listener;
-  metricsListener: Listener;
+  issuerConfig: IssuerConfig;
+  server: HttpServer;
+  metricsServer: HttpServer;
 }
 
-function followPolicy(policies: LivePolicy, metrics: Metrics, log: Log, stopping: AbortSignal): void {
+function watchPolicy(policies: LivePolicy, metrics: Metrics, log: Log, stopping: AbortSignal): void {
   for (const result of ['succeeded', 'failed']) metrics.policyReloads.inc({ result }, 0);
-  metrics.onScrape(() => metrics.policyCurrent.set(Number(policies.isCurrent)));
-  policies.follow(
+  metrics.onScrape(() => metrics.policyCurrent.set(Number(policies.isUpToDate)));
+  policies.watch(
     {
-      warning: (problem) => log.warn(formatProblem(problem)),
-      failure: ({ message, ...facts }) => log.error(facts, message),
-      reloaded(result) {
+      onWarning: (problem) => log.warn(formatProblem(problem)),
+      onFailure: ({ message, ...fields }) => log.error(fields, message),
+      onReload(result) {
         metrics.policyReloads.inc({ result });
         if (result === 'succeeded') log.info('the policy was reloaded');
       },
@@ -50,103 +50,111 @@ function followPolicy(policies: LivePolicy, metrics: Metrics, log: Log, stopping
  * Starts the core, and serves it on the public, peer and metrics HTTP servers. Returns a function for graceful
  * shutdown.
  */
-export async function startGateway(setup: GatewaySetup): Promise<{ stop: () => Promise<void> }> {
-  const { options, policies, store, listener, replication, log } = setup;
+export async function startGateway(deps: GatewayDeps): Promise<{ stop: () => Promise<void> }> {
+  const { options, policies, store, server, replication, log } = deps;
   const replica = replication?.replica;
   const stopping = new AbortController();
-  const core = await startCore(setup, stopping.signal);
-  const { calls, rooms, running, operations, lookup, sessions, workspace, resources } = core;
-  const { additions, notices, secrets, tenure, recorder, metrics } = core;
-  followPolicy(policies, metrics, log, stopping.signal);
+  const core = await startCore(deps, stopping.signal);
+  const { dispatcher, rooms, roomServices, operations, lookup, sessions, workspace, resources } = core;
+  const { definitions, events, secrets, ownership, audit, metrics } = core;
+  watchPolicy(policies, metrics, log, stopping.signal);
 
-  const ping = shared(() => store.ping());
-  const storeAnswers = async () => {
-    const answer = ping().then(
-      () => tenure.isValid && !recorder.isStoreFailing,
+  const ping = singleFlight(() => store.ping());
+  const isStoreHealthy = async () => {
+    const isHealthy = ping().then(
+      () => ownership.isValid && !audit.isStoreFailing,
       () => false,
     );
-    return (await settlesWithin(answer, STORE_PING_MS)) && answer;
+    return (await settlesWithin(isHealthy, STORE_PING_TIMEOUT_MS)) && isHealthy;
   };
   metrics.onScrape(async () => {
-    metrics.dependencyUp.set({ dependency: 'engine' }, Number(!running.health.down));
-    metrics.dependencyUp.set({ dependency: 'store' }, Number(await storeAnswers()));
+    metrics.dependencyUp.set({ dependency: 'engine' }, Number(!roomServices.health.isDown));
+    metrics.dependencyUp.set({ dependency: 'store' }, Number(await isStoreHealthy()));
   });
 
   const { publicUrl, allowedHosts = [], allowedOrigins = [], issuer, bodyLimit } = options;
-  const site = new Site({ publicUrl, allowedHosts, allowedOrigins });
-  const revocations = new Revocations(store.revocations);
+  const hostOriginGuard = new HostOriginGuard({ publicUrl, allowedHosts, allowedOrigins });
+  const revocations = new RevocationCache(store.revocations);
   await revocations.refresh();
   // Replicas notify each other of revocations, but a notification can be lost, so each replica also polls.
   if (replica)
-    repeat(
-      REVOCATIONS_EVERY_MS,
+    runPeriodically(
+      REVOCATION_POLL_INTERVAL_MS,
       stopping.signal,
       () => revocations.refresh(),
       () => {},
     );
-  const door = new Door(setup.trust, revocations, policies, site, recorder, additions);
-  const serves = async (room: RoomKey) => !replica || (await replica.claims.place(room, true)) === 'here';
-  const deliveries = new Deliveries(
-    { records: store.deliveries, policies, calls, lookup, secrets, notices, serves, metrics, log },
+  const authenticator = new Authenticator(
+    deps.issuerConfig,
+    revocations,
+    policies,
+    hostOriginGuard,
+    audit,
+    definitions,
+  );
+  const ownsRoom = async (room: RoomKey) =>
+    !replica || (await replica.assignments.locateOrAcquire(room, true)) === 'here';
+  const webhookWorker = new WebhookWorker(
+    { store: store.deliveries, policies, dispatcher, lookup, secrets, events, ownsRoom, metrics, log },
     stopping.signal,
   );
-  deliveries.begin();
-  const changes = new ListChanges(policies, calls, notices);
-  const parts: AppParts = {
-    site,
-    door,
-    entrance: publicEntrance(door, replication?.forwarder),
+  webhookWorker.start();
+  const changes = new ListChangeWatcher(policies, dispatcher, events);
+  const appDeps: AppDeps = {
+    hostOriginGuard,
+    authenticator,
+    authenticateRequest: createAgentAuthentication(authenticator, replication?.forwarder),
     endpoint: new McpEndpoint(
-      { calls, resources, additions, secrets },
+      { dispatcher, resources, definitions, secrets },
       changes,
       options.operationRetention,
       log,
     ),
-    streams: new NoticeStreams(changes),
-    notices,
-    hooks: { policies, deliveries, secrets, recorder },
+    notificationStreams: new NotificationStreamRegistry(changes),
+    events,
+    webhooks: { policies, webhookWorker, secrets, audit },
     admin: {
-      calls,
-      running,
+      dispatcher,
+      roomServices,
       operations,
       lookup,
       sessions,
       workspace,
-      additions,
+      definitions,
       secrets,
-      recorder,
+      audit,
       store,
-      engine: setup.engine,
+      engine: deps.engine,
       policies,
-      door,
+      authenticator,
       revocations,
-      askPeers: async (method: string, path: string) => replication?.askPeers(method, path) ?? [],
+      queryPeers: async (method: string, path: string) => replication?.queryPeers(method, path) ?? [],
       forwarder: replication?.forwarder,
     },
-    calls,
+    dispatcher,
     workspace,
-    roomsOf: async (tenant: string) => replica?.roomsOf(tenant) ?? rooms.index.of(tenant),
+    listRooms: async (tenant: string) => replica?.listRooms(tenant) ?? rooms.index.listByTenant(tenant),
     issuer,
     bodyLimit,
-    readiness: async (withEngine: boolean) => ({
+    checkReadiness: async (withEngine: boolean) => ({
       // Always true: the gateway does not start without its base policy, and a broken layer affects only its tenant.
       policy: true,
-      store: await storeAnswers(),
-      ...(withEngine && { engine: await running.health.check() }),
+      store: await isStoreHealthy(),
+      ...(withEngine && { engine: await roomServices.health.check() }),
       serving: !stopping.signal.aborted,
     }),
     log,
   };
-  replication?.listener.serve(createPeerApp(replication.door, parts));
-  listener.serve(createApp(parts));
-  setup.metricsListener.serve(createMetricsApp(metrics, log));
+  replication?.server.serve(createPeerApp(replication.authenticator, appDeps));
+  server.serve(createPublicApp(appDeps));
+  deps.metricsServer.serve(createMetricsApp(metrics, log));
 
   return {
     stop() {
       stopping.abort();
-      parts.streams.close();
+      appDeps.notificationStreams.close();
       return shutDown(
-        { listener, replication, calls, operations, running, recorder, sessions, store },
+        { server, replication, dispatcher, operations, roomServices, audit, sessions, store },
         options.drain,
       );
     },

@@ -2,24 +2,24 @@ import { spawnSync } from 'node:child_process';
 import { realpathSync, statSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import type { Caller } from '../calls/caller.ts';
-import { DockerApi } from '../engines/docker/api.ts';
+import { DockerApi } from '../engines/docker/client/docker-api.ts';
 import { DockerEngine } from '../engines/docker/docker-engine.ts';
-import { userFor } from '../engines/docker/own-folder.ts';
-import { messageOf, WarroomError } from '../errors.ts';
+import { resolveBindMountUser } from '../engines/docker/bind-mount.ts';
+import { getErrorMessage, WarroomError } from '../errors.ts';
 import { Protection } from '../local/protection.ts';
 import { stateFolderOf, takeStore } from '../local/state.ts';
-import { packageFile } from '../package.ts';
-import { fixedPolicies, Policies } from '../policy/policies.ts';
+import { resolvePackageFile } from '../package.ts';
+import { createStaticPolicySource, PolicySet } from '../policy/policy-set.ts';
 import type { Policy, Role } from '../policy/policy.ts';
-import { MIB } from '../policy/quantities.ts';
+import { MIB } from '../util/quantities.ts';
 import { Store } from '../store/store.ts';
 import { createLog } from '../telemetry/log.ts';
-import { repeat, settlesWithin } from '../waiting.ts';
+import { runPeriodically, settlesWithin } from '../util/async.ts';
 import { type Core, type CoreOptions, startCore } from './core.ts';
-import { DATA_FOLDER } from './settings.ts';
+import { DEFAULT_DATA_DIRECTORY } from './settings.ts';
 
 const DAY = 86_400_000;
-const GUARD_EVERY_MS = 200;
+const PROTECTION_CHECK_INTERVAL_MS = 200;
 const ROOM = { tenant: 'local', name: 'project' };
 const OPTIONS: CoreOptions = {
   maxContainers: 16,
@@ -35,20 +35,20 @@ export interface LocalRoom {
   core: Core;
   caller: Caller;
   /** Protected paths that are symlinks, which code in the room could therefore point elsewhere. */
-  links: string[];
+  symlinks: string[];
   close(): Promise<void>;
 }
 
 /** Returns the user's git identity for the project. */
-function gitIdentity(root: string): Caller['identity'] {
+function readGitIdentity(root: string): Caller['identity'] {
   const setting = (name: string) =>
     spawnSync('git', ['-C', root, 'config', name], { encoding: 'utf8' }).stdout?.trim();
   return { name: setting('user.name') || 'Warroom', email: setting('user.email') || 'warroom@localhost' };
 }
 
-export function projectRoot(folder: string): string {
-  if (statSync(folder, { throwIfNoEntry: false })?.isDirectory()) return realpathSync(folder);
-  throw new WarroomError('not_found', `The workspace ${folder} is not a directory.`);
+export function resolveProjectRoot(directory: string): string {
+  if (statSync(directory, { throwIfNoEntry: false })?.isDirectory()) return realpathSync(directory);
+  throw new WarroomError('not_found', `The workspace ${directory} is not a directory.`);
 }
 
 /**
@@ -59,31 +59,41 @@ export async function openLocalRoom(
   root: string,
   policy: Policy,
   role: Role,
-  own: string[],
-  data?: string,
+  policyPaths: string[],
+  dataDirectory?: string,
 ): Promise<LocalRoom> {
   const api = await DockerApi.connect(process.env);
-  const user = userFor(api, root);
-  const state = data ?? stateFolderOf(root);
-  const seat = takeStore(state);
-  const store = await Store.open(seat.file);
+  const user = resolveBindMountUser(api, root);
+  const stateDirectory = dataDirectory ?? stateFolderOf(root);
+  const storeLock = takeStore(stateDirectory);
+  const store = await Store.open(storeLock.file);
   // The project directory may contain Warroom itself, this session's state, and the keys of a gateway that was
   // started there.
-  const ours = ['dist', 'policies', 'package.json'].map(packageFile);
-  const secret = [resolve(state), DATA_FOLDER, process.env.WARROOM_DATA || DATA_FOLDER];
-  const protection = new Protection(root, [...own, ...ours], secret, user, join(state, 'placeholders'));
+  const packagePaths = ['dist', 'policies', 'package.json'].map(resolvePackageFile);
+  const secretPaths = [
+    resolve(stateDirectory),
+    DEFAULT_DATA_DIRECTORY,
+    process.env.WARROOM_DATA || DEFAULT_DATA_DIRECTORY,
+  ];
+  const protection = new Protection(
+    root,
+    [...policyPaths, ...packagePaths],
+    secretPaths,
+    user,
+    join(stateDirectory, 'placeholders'),
+  );
   const engine = new DockerEngine(api, store.instance, {
-    ownFolder: { root, user, mounts: () => protection.mounts() },
+    bindMount: { root, user, listProtectedMounts: () => protection.mounts() },
   });
 
   const stopping = new AbortController();
-  const policies = fixedPolicies(new Policies(policy));
+  const policies = createStaticPolicySource(new PolicySet(policy));
   const core = await startCore(
     {
       options: OPTIONS,
       policies,
       store,
-      vaultKey: join(state, 'vault-key'),
+      vaultKeyFile: join(stateDirectory, 'vault-key'),
       engine,
       maxStarting: 4,
       replication: undefined,
@@ -91,7 +101,7 @@ export async function openLocalRoom(
     },
     stopping.signal,
   );
-  const closeRoom = (why: string) => core.rooms.close(ROOM, false, why);
+  const closeRoom = (reason: string) => core.rooms.close(ROOM, false, reason);
   // A container that an earlier session left behind has that session's mounts, so replace it.
   await closeRoom('The editor has restarted.');
 
@@ -99,14 +109,16 @@ export async function openLocalRoom(
     for (const file of protection.removeRedirections())
       console.error(`warroom: removed ${file}, through which git would read another config.`);
   };
-  const guard = async () => {
+  const checkProtection = async () => {
     removeRedirections();
     if (protection.hasSlipped())
       await closeRoom(
         'A protected file was created or replaced, so the container is replaced to protect it. Try again.',
       );
   };
-  repeat(GUARD_EVERY_MS, stopping.signal, guard, (error) => console.error(`warroom: ${messageOf(error)}`));
+  runPeriodically(PROTECTION_CHECK_INTERVAL_MS, stopping.signal, checkProtection, (error) =>
+    console.error(`warroom: ${getErrorMessage(error)}`),
+  );
 
   return {
     core,
@@ -114,20 +126,20 @@ export async function openLocalRoom(
       tenant: ROOM.tenant,
       room: ROOM.name,
       subject: process.env.USER || 'editor',
-      identity: gitIdentity(root),
+      identity: readGitIdentity(root),
       policy,
       role,
       address: undefined,
     },
-    links: protection.links,
+    symlinks: protection.links,
     async close() {
       await settlesWithin(closeRoom('The editor has closed the connection.'), 10_000);
       stopping.abort();
-      await core.running.halt();
+      await core.roomServices.stop();
       removeRedirections();
-      await core.recorder.flush();
+      await core.audit.flush();
       await store.close();
-      if (seat.release().isLast) protection.removePlaceholders();
+      if (storeLock.release().isLast) protection.removePlaceholders();
     },
   };
 }

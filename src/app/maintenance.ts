@@ -1,15 +1,15 @@
-import { messageOf } from '../errors.ts';
+import { getErrorMessage } from '../errors.ts';
 import type { Replica } from '../replicas/replica.ts';
-import type { Admission } from '../rooms/admission.ts';
+import type { AdmissionController } from '../rooms/limits/admission-controller.ts';
 import type { Store } from '../store/store.ts';
 import type { Log } from '../telemetry/log.ts';
-import { repeat } from '../waiting.ts';
+import { runPeriodically } from '../util/async.ts';
 import type { ServeOptions } from './settings.ts';
 
 interface MaintenanceDeps {
   options: Pick<ServeOptions, 'reconcileInterval' | 'auditRetention' | 'operationRetention' | 'outputLimit'>;
   store: Store;
-  admission: Admission;
+  admission: AdmissionController;
   replica: Replica | undefined;
   log: Log;
 }
@@ -26,13 +26,13 @@ export function startMaintenance(
     () => store.memories.expire(),
     () => store.deliveries.expire(),
     async () => {
-      if (replica?.isFirst ?? true) await store.operations.trimOutput(options.outputLimit);
+      if (replica?.isLeader ?? true) await store.operations.trimOutput(options.outputLimit);
     },
   ];
-  const warn = (error: unknown) => log.warn({ cause: messageOf(error) }, 'cannot remove old records');
+  const warn = (error: unknown) => log.warn({ cause: getErrorMessage(error) }, 'cannot remove old records');
   const runAll = async () => {
-    admission.forgetQuietTenants();
+    admission.pruneIdleTenants();
     for (const cleanUp of cleanUps) await cleanUp().catch(warn);
   };
-  repeat(options.reconcileInterval, stopping, runAll, warn);
+  runPeriodically(options.reconcileInterval, stopping, runAll, warn);
 }

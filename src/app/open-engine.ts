@@ -1,22 +1,22 @@
 import type { Engine } from '../engines/engine.ts';
-import { messageOf, Refusal, WarroomError } from '../errors.ts';
+import { getErrorMessage, Refusal, WarroomError } from '../errors.ts';
 import type { Store } from '../store/store.ts';
 import type { Log } from '../telemetry/log.ts';
 import type { EngineName, ServeOptions } from './settings.ts';
 
 /** This is high because Pod starts are spread over the cluster's nodes, and the gateway mostly waits for them. */
-const PODS_STARTING = 64;
+const MAX_STARTING_PODS = 64;
 
-type Identity = Pick<Store, 'instance' | 'keyFor'>;
+type StoreIdentitySource = Pick<Store, 'instance' | 'deriveKey'>;
 
 /** An engine that is ready for use, with what the gateway needs to know about it. */
-export interface OpenEngine {
+export interface ConnectedEngine {
   engine: Engine;
   url: string;
   /** How many containers the engine should start at once. */
   maxStarting: number;
   /** A warning about the engine's configuration, to log at startup. */
-  caveat: string | false;
+  warning: string | false;
   /**
    * Finds other Warroom stores that have workspaces in this engine. Docker has no such check, because its engine is
    * meant to be shared.
@@ -24,18 +24,26 @@ export interface OpenEngine {
   findOtherInstances?: () => Promise<string[]>;
 }
 
-type EngineOpener = (options: ServeOptions, store: Identity, log: Log) => Promise<OpenEngine>;
+type EngineOpener = (options: ServeOptions, store: StoreIdentitySource, log: Log) => Promise<ConnectedEngine>;
 
 /** Each opener imports its engine lazily, because the Kubernetes client alone takes tens of megabytes of memory. */
 const OPENERS: Record<EngineName, EngineOpener> = { docker: openDocker, kubernetes: openKubernetes };
 
 /** Connects to the engine that `--engine` names. Throws a `WarroomError` if it cannot be used. */
-export function openEngine(options: ServeOptions, store: Identity, log: Log): Promise<OpenEngine> {
+export function openEngine(
+  options: ServeOptions,
+  store: StoreIdentitySource,
+  log: Log,
+): Promise<ConnectedEngine> {
   return OPENERS[options.engine](options, store, log);
 }
 
-async function openDocker(options: ServeOptions, store: Identity, log: Log): Promise<OpenEngine> {
-  const { DockerApi } = await import('../engines/docker/api.ts');
+async function openDocker(
+  options: ServeOptions,
+  store: StoreIdentitySource,
+  log: Log,
+): Promise<ConnectedEngine> {
+  const { DockerApi } = await import('../engines/docker/client/docker-api.ts');
   const { DockerEngine } = await import('../engines/docker/docker-engine.ts');
   const api = await DockerApi.connect(process.env);
   return {
@@ -46,14 +54,18 @@ async function openDocker(options: ServeOptions, store: Identity, log: Log): Pro
     }),
     url: api.url,
     maxStarting: 2 * api.info.NCPU,
-    caveat:
+    warning:
       api.info.SwapLimit === false &&
       'the engine cannot limit swap: a room can pass its memory limit where the host has some',
   };
 }
 
-async function openKubernetes(options: ServeOptions, store: Identity, log: Log): Promise<OpenEngine> {
-  const { KubernetesApi } = await import('../engines/kubernetes/api.ts');
+async function openKubernetes(
+  options: ServeOptions,
+  store: StoreIdentitySource,
+  log: Log,
+): Promise<ConnectedEngine> {
+  const { KubernetesApi } = await import('../engines/kubernetes/kubernetes-api.ts');
   const { KubernetesEngine } = await import('../engines/kubernetes/kubernetes-engine.ts');
   const { findOtherInstances } = await import('../engines/kubernetes/other-instances.ts');
   const api = KubernetesApi.open();
@@ -76,13 +88,13 @@ async function openKubernetes(options: ServeOptions, store: Identity, log: Log):
       memoryRequest: options.memoryRequest,
       podAnnotations: options.podAnnotations,
       gatewayPorts: [options.port].filter(Boolean),
-      scheduleMs: options.queueTimeout,
-      startMs: options.startTimeout,
+      scheduleTimeoutMs: options.queueTimeout,
+      startTimeoutMs: options.startTimeout,
     },
-    keyFor: (id) => store.keyFor(`container ${id}`),
+    deriveKey: (id) => store.deriveKey(`container ${id}`),
     warn: (message) => log.error(message),
   }).catch((error: unknown) => {
-    const cause = messageOf(error instanceof Refusal ? error.cause : error);
+    const cause = getErrorMessage(error instanceof Refusal ? error.cause : error);
     throw new WarroomError(
       'engine_unavailable',
       `Cannot use the namespace ${namespace} at ${api.url}: ${cause}.`,
@@ -91,8 +103,8 @@ async function openKubernetes(options: ServeOptions, store: Identity, log: Log):
   return {
     engine,
     url: api.url,
-    maxStarting: PODS_STARTING,
+    maxStarting: MAX_STARTING_PODS,
     findOtherInstances: () => findOtherInstances(api, namespace, store.instance),
-    caveat: allowOpenNetwork && 'rooms are served without checking that they are isolated from the network',
+    warning: allowOpenNetwork && 'rooms are served without checking that they are isolated from the network',
   };
 }

@@ -2,7 +2,7 @@ import type { V1Toleration } from '@kubernetes/client-node';
 import type { LogLevel } from '../telemetry/log.ts';
 
 /** The default of `--data`. */
-export const DATA_FOLDER = '.warroom';
+export const DEFAULT_DATA_DIRECTORY = '.warroom';
 
 /** The values of `--engine`. After a name is added, the compiler points to each table that needs an entry for it. */
 export const ENGINE_NAMES = ['docker', 'kubernetes'] as const;

@@ -1,31 +1,31 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Calls } from '../calls/calls.ts';
-import type { Operations } from '../calls/operations.ts';
-import type { Recorder } from '../calls/recorder.ts';
-import type { Listener } from '../http/listener.ts';
-import type { RunningRooms } from '../rooms/assembly.ts';
+import type { ToolDispatcher } from '../calls/tool-dispatcher.ts';
+import type { OperationRunner } from '../calls/operations/operation-runner.ts';
+import type { AuditWriter } from '../calls/audit/audit-writer.ts';
+import type { HttpServer } from '../http/http-server.ts';
+import type { RoomServices } from '../rooms/room-services.ts';
 import type { Store } from '../store/store.ts';
-import type { Sessions } from '../tools/servers/sessions.ts';
-import { settlesWithin } from '../waiting.ts';
+import type { UpstreamSessionRegistry } from '../tools/upstreams/upstream-session-registry.ts';
+import { settlesWithin } from '../util/async.ts';
 import type { Replication } from './replication.ts';
 
 /** How long the responses get to be sent after the calls have stopped waiting. */
-const LAST_ANSWERS_MS = 2000;
+const FINAL_RESPONSES_MS = 2000;
 /** The time limit for each final write, in case the store hangs. */
-const STORE_MS = 5000;
+const STORE_TIMEOUT_MS = 5000;
 
-export interface Stoppable {
-  listener: Listener;
+export interface ShutdownDeps {
+  server: HttpServer;
   replication: Replication | undefined;
-  calls: Calls;
-  operations: Operations;
-  running: RunningRooms;
-  recorder: Recorder;
-  sessions: Sessions;
+  dispatcher: ToolDispatcher;
+  operations: OperationRunner;
+  roomServices: RoomServices;
+  audit: AuditWriter;
+  sessions: UpstreamSessionRegistry;
   store: Store;
 }
 
-async function until(condition: () => boolean, ms: number): Promise<void> {
+async function waitUntil(condition: () => boolean, ms: number): Promise<void> {
   for (const deadline = performance.now() + ms; !condition() && performance.now() < deadline;)
     await sleep(20);
 }
@@ -34,32 +34,32 @@ async function until(condition: () => boolean, ms: number): Promise<void> {
  * Shuts down gracefully. Calls get `drainMs` to finish, and rooms and their operations keep running for the next
  * gateway.
  */
-export async function shutDown(parts: Stoppable, drainMs: number): Promise<void> {
-  const { listener, replication, calls, operations, running, recorder, sessions, store } = parts;
-  const isQuiet = () => listener.isQuiet && (replication?.listener.isQuiet ?? true);
+export async function shutDown(deps: ShutdownDeps, drainMs: number): Promise<void> {
+  const { server, replication, dispatcher, operations, roomServices, audit, sessions, store } = deps;
+  const hasNoRequests = () => server.isIdle && (replication?.server.isIdle ?? true);
   // An operation whose command has not reached its container yet would be lost.
-  const allSent = () => [...operations.held.values()].every(({ isUnderWay }) => isUnderWay);
+  const haveAllStarted = () => [...operations.active.values()].every(({ hasStarted }) => hasStarted);
 
-  const isDone = () => isQuiet() && allSent();
+  const isDone = () => hasNoRequests() && haveAllStarted();
 
-  listener.drain();
-  replication?.replica.retire();
-  await until(isDone, drainMs);
+  server.drain();
+  replication?.replica.beginDrain();
+  await waitUntil(isDone, drainMs);
 
-  calls.stopWaiting();
-  replication?.door.close();
+  dispatcher.stopWaiting();
+  replication?.authenticator.close();
   replication?.forwarder.stopWaiting();
-  await until(isDone, LAST_ANSWERS_MS);
+  await waitUntil(isDone, FINAL_RESPONSES_MS);
 
-  await settlesWithin(Promise.all([running.halt(), sessions.endAll()]), STORE_MS);
-  const emptied = running.emptyPool();
-  const flush = async () => void (await settlesWithin(recorder.flush(), STORE_MS));
-  if (replication) await settlesWithin(replication.replica.leave(flush), 2 * STORE_MS);
+  await settlesWithin(Promise.all([roomServices.stop(), sessions.endAll()]), STORE_TIMEOUT_MS);
+  const poolEmptied = roomServices.emptyPool();
+  const flush = async () => void (await settlesWithin(audit.flush(), STORE_TIMEOUT_MS));
+  if (replication) await settlesWithin(replication.replica.leave(flush), 2 * STORE_TIMEOUT_MS);
   else {
-    running.abandon();
+    roomServices.abandon();
     operations.abandon();
   }
-  await emptied;
+  await poolEmptied;
   await flush();
-  await settlesWithin(store.close(), STORE_MS);
+  await settlesWithin(store.close(), STORE_TIMEOUT_MS);
 }

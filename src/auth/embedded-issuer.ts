@@ -8,9 +8,9 @@ import {
 } from 'node:crypto';
 import { existsSync, linkSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { SignJWT } from 'jose';
-import { codeOf, messageOf, WarroomError } from '../errors.ts';
-import { OWN_CLAIMS } from './principal.ts';
-import type { Trust } from './verifier.ts';
+import { getErrorCode, getErrorMessage, WarroomError } from '../errors.ts';
+import { DEFAULT_CLAIM_PATHS } from './principal.ts';
+import type { IssuerConfig } from './token-verifier.ts';
 
 // The issuer and the audiences are not URLs, so a token stays valid if the gateway's address changes.
 const ISSUER = 'warroom';
@@ -19,7 +19,7 @@ const ADMIN_AUDIENCE = 'warroom-admin';
 const ALGORITHM = 'ES256';
 
 /** The claims that say what a token allows: a tenant, role and rooms for an agent, or tenants for an operator. */
-export type Grant = { tenant: string; role: string; rooms: string[] } | { tenants: string[] };
+export type TokenGrant = { tenant: string; role: string; rooms: string[] } | { tenants: string[] };
 
 /** Issues tokens that are signed with the gateway's own key, so that no external identity provider is needed. */
 export class EmbeddedIssuer {
@@ -28,19 +28,23 @@ export class EmbeddedIssuer {
   /** Loads the signing key from `file`, and creates the file if it is missing. Throws if the key is unusable. */
   static open(file: string): EmbeddedIssuer {
     try {
-      if (!existsSync(file)) createKey(file);
+      if (!existsSync(file)) createKeyFile(file);
       const key = createPrivateKey(readFileSync(file));
       if (key.asymmetricKeyDetails?.namedCurve !== 'prime256v1') throw new Error('it is not a P-256 key');
       return new EmbeddedIssuer(key);
     } catch (cause) {
-      throw new WarroomError('invalid_key', `Cannot use the signing key ${file}: ${messageOf(cause)}.`, {
-        cause,
-      });
+      throw new WarroomError(
+        'invalid_key',
+        `Cannot use the signing key ${file}: ${getErrorMessage(cause)}.`,
+        {
+          cause,
+        },
+      );
     }
   }
 
   /** Returns a signed JWT. A grant with `tenants` produces an operator token, which the agent routes do not accept. */
-  sign(grant: Grant, subject: string, ttlMs: number): Promise<string> {
+  sign(grant: TokenGrant, subject: string, ttlMs: number): Promise<string> {
     return new SignJWT(grant)
       .setProtectedHeader({ alg: ALGORITHM, typ: 'JWT' })
       .setIssuer(ISSUER)
@@ -60,7 +64,7 @@ export class EmbeddedIssuer {
   }
 
   /** Returns the configuration with which a `TokenVerifier` accepts this issuer's tokens. */
-  trust(): Trust {
+  toIssuerConfig(): IssuerConfig {
     const publicKey = createPublicKey(this.key);
     return {
       issuer: ISSUER,
@@ -68,21 +72,24 @@ export class EmbeddedIssuer {
       adminAudience: ADMIN_AUDIENCE,
       algorithms: [ALGORITHM],
       getKey: () => publicKey,
-      claims: OWN_CLAIMS,
+      claims: DEFAULT_CLAIM_PATHS,
     };
   }
 }
 
 /** Creates the key file atomically. If two processes race to create it, both use the key that was linked first. */
-function createKey(file: string): void {
+function createKeyFile(file: string): void {
   const { privateKey } = generateKeyPairSync('ec', { namedCurve: 'P-256' });
-  const draft = `${file}.${randomUUID()}`;
-  writeFileSync(draft, privateKey.export({ type: 'pkcs8', format: 'pem' }), { mode: 0o600, flush: true });
+  const temporaryFile = `${file}.${randomUUID()}`;
+  writeFileSync(temporaryFile, privateKey.export({ type: 'pkcs8', format: 'pem' }), {
+    mode: 0o600,
+    flush: true,
+  });
   try {
-    linkSync(draft, file);
+    linkSync(temporaryFile, file);
   } catch (error) {
-    if (codeOf(error) !== 'EEXIST') throw error;
+    if (getErrorCode(error) !== 'EEXIST') throw error;
   } finally {
-    rmSync(draft);
+    rmSync(temporaryFile);
   }
 }

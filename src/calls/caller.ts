@@ -13,4 +13,4 @@ export interface Caller {
   address: string | undefined;
 }
 
-export const roomOf = ({ tenant, room }: Caller) => ({ tenant, name: room });
+export const toRoomKey = ({ tenant, room }: Caller) => ({ tenant, name: room });

@@ -2,9 +2,9 @@
  * Redacts the fields of results and messages that hold text from outside Warroom. Keys, enums, ids and times are left
  * alone.
  */
-import type { Resource, Role } from '../policy/policy.ts';
+import type { StaticResource, Role } from '../policy/policy.ts';
 import type { Redactor } from '../secrets/redactor.ts';
-import type { Post } from '../store/channel-records.ts';
+import type { ChannelPost } from '../store/table-stores/channel-store.ts';
 import type { OperationResult } from './result.ts';
 
 /**
@@ -23,17 +23,17 @@ const PROTOCOL_ENUMS = new Map([
   ['type', ['resource', 'resource_link', 'object', 'string', 'number', 'integer', 'boolean']],
   ['audience', ['assistant']],
 ]);
-const OWN_POST_TYPES = ['message', 'status', 'hook'];
+const BUILT_IN_POST_TYPES = ['message', 'status', 'hook'];
 
 function redactProtocolValue(value: unknown, key: string, redactor: Redactor): unknown {
-  if (key === '_meta') return redactor.json(value);
+  if (key === '_meta') return redactor.redactJson(value);
   if (typeof value === 'string')
-    return PROTOCOL_ENUMS.get(key)?.includes(value) ? value : redactor.text(value);
+    return PROTOCOL_ENUMS.get(key)?.includes(value) ? value : redactor.redactText(value);
   if (typeof value !== 'object' || value === null) return value;
   if (Array.isArray(value)) return value.map((each) => redactProtocolValue(each, key, redactor));
   return Object.fromEntries(
     Object.entries(value).map(([name, each]) => [
-      PROTOCOL_KEYS.has(name) ? name : redactor.text(name),
+      PROTOCOL_KEYS.has(name) ? name : redactor.redactText(name),
       redactProtocolValue(each, name, redactor),
     ]),
   );
@@ -45,7 +45,7 @@ function redactProtocolValue(value: unknown, key: string, redactor: Redactor): u
  */
 export function redactMcp<Value>(value: Value, redactor: Redactor): Value {
   // The cast is safe: only the text of strings changes.
-  return redactor.forms().length === 0 ? value : (redactProtocolValue(value, '', redactor) as Value);
+  return redactor.getEncodings().length === 0 ? value : (redactProtocolValue(value, '', redactor) as Value);
 }
 
 /**
@@ -56,33 +56,36 @@ export function redactOperation(result: OperationResult, redactor: Redactor): Op
   const { stdout, stderr, message, alerts } = result;
   return {
     ...result,
-    stdout: redactor.text(stdout),
-    stderr: redactor.text(stderr),
-    ...(message && { message: redactor.text(message) }),
-    ...(alerts && { alerts: alerts.map((alert) => ({ ...alert, line: redactor.text(alert.line) })) }),
+    stdout: redactor.redactText(stdout),
+    stderr: redactor.redactText(stderr),
+    ...(message && { message: redactor.redactText(message) }),
+    ...(alerts && { alerts: alerts.map((alert) => ({ ...alert, line: redactor.redactText(alert.line) })) }),
   };
 }
 
 /** Redacts a role for display. An agent may have written its texts before one of their words became a secret. */
 export function redactRole(role: Role, redactor: Redactor): Role {
-  const capabilities = role.profile.capabilities.map((each) => redactor.text(each));
-  const [description, prompt] = [redactor.text(role.description), redactor.text(role.prompt)];
+  const capabilities = role.profile.capabilities.map((each) => redactor.redactText(each));
+  const [description, prompt] = [redactor.redactText(role.description), redactor.redactText(role.prompt)];
   return { ...role, description, prompt, profile: { ...role.profile, capabilities } };
 }
 
 /** Redacts a file that is part of the policy, such as a skill's. */
-export function redactContent(content: Resource['content'], redactor: Redactor): Resource['content'] {
-  return 'text' in content ? { text: redactor.text(content.text) } : content;
+export function redactContent(
+  content: StaticResource['content'],
+  redactor: Redactor,
+): StaticResource['content'] {
+  return 'text' in content ? { text: redactor.redactText(content.text) } : content;
 }
 
 /** Redacts a channel message. Its author and role come from the token, so they are left alone. */
-export function redactPost<Message extends Post>(post: Message, redactor: Redactor): Message {
+export function redactPost<Message extends ChannelPost>(post: Message, redactor: Redactor): Message {
   const { type, to, text, state } = post;
   return {
     ...post,
-    type: OWN_POST_TYPES.includes(type) ? type : redactor.text(type),
-    text: redactor.text(text),
-    ...(to && { to: redactor.text(to) }),
-    ...(state && { state: redactor.text(state) }),
+    type: BUILT_IN_POST_TYPES.includes(type) ? type : redactor.redactText(type),
+    text: redactor.redactText(text),
+    ...(to && { to: redactor.redactText(to) }),
+    ...(state && { state: redactor.redactText(state) }),
   };
 }

@@ -1,14 +1,14 @@
 import { Refusal } from '../errors.ts';
-import type { AlertRule, JsonSchema, Output } from '../policy/policy.ts';
-import { ContainerGone } from '../rooms/container-gone.ts';
+import type { AlertRule, JsonSchema, OutputFormat } from '../policy/policy.ts';
+import { ContainerGoneError } from '../rooms/containers/container-gone-error.ts';
 import { RequestError, type StreamName } from '../wire/requests.ts';
 import { type Status, STATUSES } from './statuses.ts';
 
 /** The `_meta` key that marks a result as an upstream server's. Such a result has none of Warroom's fields. */
-export const RELAYED = 'warroom/relayed';
+export const UPSTREAM_RESULT_META_KEY = 'warroom/relayed';
 
 /** The status of a call or an operation, with the details that explain it. */
-export type Verdict = {
+export type Outcome = {
   status: Status;
   exitCode?: number | null;
   signal?: string | null;
@@ -22,7 +22,7 @@ export type Verdict = {
 
 export type Alert = { level: AlertRule['level']; stream: StreamName; line: string };
 
-export type OperationResult = Verdict & {
+export type OperationResult = Outcome & {
   operationId: string;
   tool: string;
   startedAt: string;
@@ -35,11 +35,11 @@ export type OperationResult = Verdict & {
   alerts?: Alert[];
   alertCount?: number;
   hints?: string[];
-  output?: Output;
+  output?: OutputFormat;
   json?: unknown;
 };
 
-export type Attachment =
+export type ContentBlock =
   | { type: 'text'; text: string }
   | { type: 'image' | 'audio'; mimeType: string; data: string }
   | {
@@ -50,23 +50,23 @@ export type Attachment =
 /** The result of a tool call: `text` for the model, and `data` for programs. */
 export interface CallResult<Data = Record<string, unknown>> {
   text: string;
-  data: Verdict & Data;
-  attachments?: Attachment[];
+  data: Outcome & Data;
+  contentBlocks?: ContentBlock[];
   /** An upstream server's result, which is passed on unchanged. */
-  foreign?: { content: unknown[]; structuredContent?: unknown; isError: boolean };
+  upstreamResult?: { content: unknown[]; structuredContent?: unknown; isErrorOutcome: boolean };
 }
 
-export function isError({ status }: Verdict): boolean {
+export function isErrorOutcome({ status }: Outcome): boolean {
   return status !== 'succeeded' && status !== 'running';
 }
 
 /** The reason with which a cancelled call's signal aborts. */
-export class Cancelled extends Error {}
+export class CancelledError extends Error {}
 
 /** Returns the outcome for an expected error, or `undefined` if the error is a bug in the gateway. */
-export function verdictOfError(error: unknown): Verdict | undefined {
-  if (error instanceof Cancelled) return { status: 'cancelled', message: error.message };
-  if (error instanceof ContainerGone) return { status: error.status, message: error.message };
+export function errorToOutcome(error: unknown): Outcome | undefined {
+  if (error instanceof CancelledError) return { status: 'cancelled', message: error.message };
+  if (error instanceof ContainerGoneError) return { status: error.status, message: error.message };
   if (error instanceof RequestError) return { status: 'refused', code: error.code, message: error.message };
   if (!(error instanceof Refusal)) return undefined;
   return {
@@ -77,7 +77,7 @@ export function verdictOfError(error: unknown): Verdict | undefined {
   };
 }
 
-export const INTERNAL_ERROR: Verdict = {
+export const INTERNAL_ERROR: Outcome = {
   status: 'lost',
   code: 'internal_error',
   message:
@@ -85,36 +85,38 @@ export const INTERNAL_ERROR: Verdict = {
 };
 
 /** Builds the result of a call that ended without an operation. It has the same fields as an operation's result. */
-export function resultOfVerdict(verdict: Verdict, durationMs: number): CallResult {
+export function outcomeToResult(outcome: Outcome, durationMs: number): CallResult {
   const data = {
     exitCode: null,
     signal: null,
     stdout: '',
     stderr: '',
     truncated: false,
-    ...verdict,
+    ...outcome,
     durationMs,
   };
-  return { text: headline(verdict), data };
+  return { text: formatStatusLine(outcome), data };
 }
 
-function headline({ status, code, message, exitCode, signal }: Verdict): string {
+function formatStatusLine({ status, code, message, exitCode, signal }: Outcome): string {
   const detail = code ?? signal ?? (typeof exitCode === 'number' ? `exit code ${exitCode}` : undefined);
   return `${status}${detail ? ` (${detail})` : ''}${message ? `: ${message}` : ''}`;
 }
 
-export function resultOfOperation(result: OperationResult): CallResult<OperationResult> {
+export function operationToResult(result: OperationResult): CallResult<OperationResult> {
   const { status, stdout, stderr, operationId, alerts = [], hints = [] } = result;
   const notes = alerts.map(({ level, line }) => `[alert, ${level}] ${line}`);
   if (status !== 'succeeded' || (result.output && result.message) || (stdout === '' && stderr === ''))
-    notes.push(`[${headline(result)}]`);
+    notes.push(`[${formatStatusLine(result)}]`);
   notes.push(...hints.map((hint) => `[hint] ${hint}`));
   if (status === 'running')
     notes.push(`[Use operation_wait or operation_cancel with operationId ${operationId}.]`);
   if (result.truncated) notes.push(`[operation_output gives more, with operationId ${operationId}.]`);
-  const parts = [stdout, stderr && `[stderr]\n${stderr}`, ...notes].filter((part) => part !== '');
-  const text = parts
-    .map((part, index) => (part.endsWith('\n') || index === parts.length - 1 ? part : `${part}\n`))
+  const sections = [stdout, stderr && `[stderr]\n${stderr}`, ...notes].filter((section) => section !== '');
+  const text = sections
+    .map((section, index) =>
+      section.endsWith('\n') || index === sections.length - 1 ? section : `${section}\n`,
+    )
     .join('');
   return { text, data: result };
 }
@@ -123,14 +125,14 @@ const string = { type: 'string' };
 const integer = { type: 'integer' };
 
 /** Returns the JSON Schema of a tool's result: the outcome's fields plus `properties`, which a refusal omits. */
-export function outputSchema(properties: Record<string, JsonSchema>): JsonSchema {
-  const verdict = {
+export function buildOutputSchema(properties: Record<string, JsonSchema>): JsonSchema {
+  const outcomeFields = {
     status: { type: 'string', enum: STATUSES },
     code: string,
     message: string,
     retryAfterSeconds: integer,
   };
-  return { type: 'object', properties: { ...verdict, ...properties }, required: ['status'] };
+  return { type: 'object', properties: { ...outcomeFields, ...properties }, required: ['status'] };
 }
 
 export const OPERATION_FIELDS: Record<string, JsonSchema> = {

@@ -1,36 +1,36 @@
-import type { BoundVariant } from '../policy/commands/bind.ts';
-import type { Annotations, Command, JsonSchema, Policy, Role, Sandbox } from '../policy/policy.ts';
-import type { LateValues } from '../policy/references.ts';
-import type { Lane } from '../rooms/call-counter.ts';
+import type { BoundVariant } from '../policy/commands/bind-variants.ts';
+import type { CommandAnnotations, Command, JsonSchema, Policy, Role, Sandbox } from '../policy/policy.ts';
+import type { DeferredValues } from '../policy/references/reference-resolver.ts';
+import type { CallClass } from '../rooms/limits/call-counter.ts';
 import type { Redactor } from '../secrets/redactor.ts';
-import type { CallFacts } from './call-facts.ts';
+import type { AuditContext } from './audit/audit-context.ts';
 import type { Caller } from './caller.ts';
-import type { Operation } from './operation.ts';
+import type { Operation } from './operations/operation.ts';
 import type { CallResult } from './result.ts';
 
 /** Sends progress notifications to the client while a call waits. */
-export interface Progress {
+export interface ProgressReporter {
   /** Sends a status message. The caller must first redact any text from outside Warroom. */
-  note(text: string): void;
+  report(text: string): void;
   /** Streams an operation's alerts and output, either from its start or from now on. */
   watch(operation: Operation, from: 'start' | 'now'): void;
 }
 
-export const NO_PROGRESS: Progress = { note() {}, watch() {} };
+export const NO_PROGRESS: ProgressReporter = { report() {}, watch() {} };
 
 /** What the transport (MCP, HTTP or a webhook) supplies with a call. */
 export interface CallContext {
   /** Aborts with a `CancelledError` when the client cancels the call. */
   signal: AbortSignal;
-  progress: Progress;
+  progress: ProgressReporter;
   /** Replaces the gateway's own shutdown signal, for a call that another replica forwarded. */
   stopping?: AbortSignal;
   /** Wait until a command ends, whatever its tool's `wait` setting is. */
-  untilEnd?: boolean;
+  waitUntilDone?: boolean;
   /** True if no agent reads the result, because a client or a webhook made the call on its own. */
   unattended?: boolean;
   /** The operation id, standard input and environment variables of a webhook delivery. */
-  given?: { operationId: string; stdin: Buffer | undefined; env: Record<string, string> };
+  webhookInput?: { operationId: string; stdin: Buffer | undefined; env: Record<string, string> };
 }
 
 /** What an action receives when it runs. */
@@ -62,51 +62,51 @@ export interface BoundCommand {
  * A tool with validated arguments. A command becomes an operation, which can outlast the call. An action ends with
  * the call.
  */
-export type Bound = BoundCommand | { kind: 'action'; run: Action };
+export type BoundTool = BoundCommand | { kind: 'action'; run: Action };
 
 /** Everything that is needed to start an operation. */
-export interface Job {
+export interface OperationRequest {
   command: Pick<Command, 'timeoutMs' | 'maxOutput' | 'alerts' | 'hints' | 'output'>;
   sandbox: Sandbox;
   variants: BoundVariant[];
   caller: Caller;
-  facts: CallFacts;
+  auditContext: AuditContext;
   unattended?: boolean;
   /** Set by the webhook worker, which retries a delivery if the operation with this id never sent its command. */
   operationId?: string;
 }
 
 /** A tool as MCP's `tools/list` describes it. */
-export interface Listing {
+export interface ToolDefinition {
   name: string;
   title?: string;
   description: string;
   inputSchema: JsonSchema;
   outputSchema?: JsonSchema;
-  annotations?: Annotations;
+  annotations?: CommandAnnotations;
 }
 
 export type ToolFinder = (policy: Policy, name: string) => Tool | undefined;
 
 /** What all tools have in common. */
 export interface ToolMetadata {
-  listing: Listing;
+  definition: ToolDefinition;
   /** Replaces `definition` for a tool whose description depends on the caller's role. */
-  listingFor?: (role: Role) => Listing;
-  builtIn: boolean;
-  lane: Lane;
+  definitionForRole?: (role: Role) => ToolDefinition;
+  isBuiltIn: boolean;
+  callClass: CallClass;
   /** The arguments that hold bulk content, which the audit log omits. */
-  unaudited: string[];
+  unauditedArguments: string[];
   /** The names of the vault secrets that `bind` needs. */
-  vault?: string[];
+  vaultSecrets?: string[];
   /** Returns the tool's name for metrics, if that differs from the name that was called. */
-  label?: () => string;
+  metricLabel?: () => string;
 }
 
 /** A tool that runs a command or an action. */
 export interface RunnableTool extends ToolMetadata {
   /** Validates the arguments and returns what to run. Does no I/O. Throws a `Refusal` for invalid arguments. */
-  bind(args: Record<string, unknown>, role: Role, late: LateValues): Bound;
+  bind(args: Record<string, unknown>, role: Role, deferredValues: DeferredValues): BoundTool;
 }
 
 /** A tool that only selects another tool, such as `bundle_call`. The call is admitted and audited under that tool's name. */

@@ -1,8 +1,8 @@
 #!/usr/bin/env node
 import { Command, CommanderError } from 'commander';
-import { codeOf, WarroomError } from '../errors.ts';
+import { getErrorCode, WarroomError } from '../errors.ts';
 import { VERSION } from '../package.ts';
-import { addCommands } from './commands.ts';
+import { registerCommands } from './register-commands.ts';
 import { UsageError } from './options.ts';
 
 // Treat empty settings as unset. Compose passes an unset environment variable as an empty string, and an empty --host
@@ -22,20 +22,23 @@ const program = new Command('warroom')
   .version(VERSION)
   .showHelpAfterError('Add --help to see what the command takes.')
   .exitOverride();
-addCommands(program);
+registerCommands(program);
 
 // EPIPE is not a failure: it means that the reader has all that it wants, as in `warroom audit | head`.
-process.stdout.on('error', (error) => process.exit(process.exitCode ?? (codeOf(error) === 'EPIPE' ? 0 : 1)));
+process.stdout.on('error', (error) =>
+  process.exit(process.exitCode ?? (getErrorCode(error) === 'EPIPE' ? 0 : 1)),
+);
 
 try {
   await program.parseAsync();
 } catch (error) {
   if (error instanceof CommanderError) process.exitCode = error.exitCode === 0 ? 0 : 2;
   else {
-    const known = error instanceof WarroomError || (error instanceof Error && 'syscall' in error);
+    const isExpected = error instanceof WarroomError || (error instanceof Error && 'syscall' in error);
     // Policy problems already start with their file and position, so they get no prefix.
-    const placed = codeOf(error) === 'invalid_policy' && error instanceof Error && 'problems' in error;
-    console.error(known ? `${placed ? '' : 'warroom: '}${error.message}` : error);
+    const hasPositions =
+      getErrorCode(error) === 'invalid_policy' && error instanceof Error && 'problems' in error;
+    console.error(isExpected ? `${hasPositions ? '' : 'warroom: '}${error.message}` : error);
     // Exit explicitly, because a server that failed partway through startup still has open ports and timers.
     process.exit(error instanceof UsageError ? 2 : 1);
   }

@@ -1,11 +1,11 @@
 import { statSync } from 'node:fs';
 import { InvalidArgumentError, Option } from 'commander';
-import { DATA_FOLDER } from '../app/settings.ts';
+import { DEFAULT_DATA_DIRECTORY } from '../app/settings.ts';
 import { WarroomError } from '../errors.ts';
-import { packageFile } from '../package.ts';
-import { NAME, NAME_RULE } from '../policy/names.ts';
-import { isRecord } from '../policy/nesting.ts';
-import { parseDuration, parseSize } from '../policy/quantities.ts';
+import { resolvePackageFile } from '../package.ts';
+import { NAME_PATTERN, NAME_RULE } from '../policy/name-pattern.ts';
+import { isRecord } from '../util/json-values.ts';
+import { parseDuration, parseSize } from '../util/quantities.ts';
 
 /** Reports invalid command-line arguments. The process exits with code 2. */
 export class UsageError extends WarroomError {
@@ -15,41 +15,53 @@ export class UsageError extends WarroomError {
 }
 
 /** Creates a commander argument parser that fails with `hint` if `parse` returns `undefined`. */
-export function parser<T>(read: (text: string) => T | undefined, mend: string): (text: string) => T {
+export function createArgParser<T>(
+  parse: (text: string) => T | undefined,
+  hint: string,
+): (text: string) => T {
   return (text) => {
-    const value = read(text);
-    if (value === undefined) throw new InvalidArgumentError(mend);
+    const value = parse(text);
+    if (value === undefined) throw new InvalidArgumentError(hint);
     return value;
   };
 }
 
-export const asName = parser((text) => (NAME.test(text) ? text : undefined), `A name has ${NAME_RULE}.`);
-export const asDuration = parser(
+export const parseNameArg = createArgParser(
+  (text) => (NAME_PATTERN.test(text) ? text : undefined),
+  `A name has ${NAME_RULE}.`,
+);
+export const parseDurationArg = createArgParser(
   (text) => parseDuration(text) || undefined,
   'Write a duration such as 30s, 1h or 7d.',
 );
-export const asSize = parser((text) => parseSize(text) || undefined, 'Write a size such as 512Ki or 8Mi.');
-export const asCount = parser(
+export const parseSizeArg = createArgParser(
+  (text) => parseSize(text) || undefined,
+  'Write a size such as 512Ki or 8Mi.',
+);
+export const parseCountArg = createArgParser(
   (text) => (/^[1-9]\d{0,8}$/.test(text) ? Number(text) : undefined),
   'Write a whole number, 1 or more.',
 );
-export const asPort = parser(
+export const parsePortArg = createArgParser(
   (text) => (/^\d+$/.test(text) && Number(text) < 65_536 ? Number(text) : undefined),
   'Write a port, from 0 to 65535.',
 );
-export const asSwitch = parser((text) => ({ true: true, false: false })[text], 'Write true or false.');
-export const asUrl = parser(
+export const parseBooleanArg = createArgParser(
+  (text) => ({ true: true, false: false })[text],
+  'Write true or false.',
+);
+export const parseUrlArg = createArgParser(
   (text) => (/^https?:$/.test(URL.parse(text)?.protocol ?? '') ? text : undefined),
   'Write a URL that starts with http:// or https://.',
 );
 
 /** Parses a duration for a timer. It is limited to one day, because a timer cannot be set for more than 24 days. */
-export const asInterval = parser((text) => {
+export const parseIntervalArg = createArgParser((text) => {
   const ms = parseDuration(text);
   return ms !== undefined && ms <= 86_400_000 ? ms : undefined;
 }, 'Write a duration of a day at most, such as 10s.');
 
-const asArguments = parser((text): Record<string, unknown> | undefined => {
+const parseJsonObjectArg = createArgParser((text): Record<string, unknown> | undefined => {
   try {
     const value: unknown = JSON.parse(text);
     return isRecord(value) ? { ...value } : undefined;
@@ -59,53 +71,61 @@ const asArguments = parser((text): Record<string, unknown> | undefined => {
 }, 'Write a JSON object, such as \'{"path": "a.txt"}\'.');
 
 /** Splits a comma-separated value, and appends it to the values of earlier occurrences of the flag. */
-export function asList(text: string, earlier: string[] = []): string[] {
+export function parseListArg(text: string, previous: string[] = []): string[] {
   return [
-    ...earlier,
+    ...previous,
     ...text
       .split(',')
-      .map((each) => each.trim())
+      .map((item) => item.trim())
       .filter(Boolean),
   ];
 }
 
 /** Creates an option that can also be set by an environment variable: WARROOM_METRICS_PORT for `--metrics-port`. */
-export function setting(flags: string, description: string): Option {
+export function createEnvOption(flags: string, description: string): Option {
   const option = new Option(flags, description);
   return option.env(`WARROOM_${option.name().toUpperCase().replaceAll('-', '_')}`);
 }
 
-export const DEFAULT_POLICY = packageFile('policies/default.yaml');
+export const DEFAULT_POLICY_PATH = resolvePackageFile('policies/default.yaml');
 
-export const dataOption = () =>
-  setting('--data <dir>', 'the directory for the store and the signing key').default(DATA_FOLDER);
-export const signingKeyOption = () =>
-  setting('--signing-key <file>', 'a P-256 private key in PEM (default: one that is created in --data)');
-export const vaultKeyOption = () =>
-  setting('--vault-key <file>', 'the vault’s keys (default: a file in --data)');
+export const createDataOption = () =>
+  createEnvOption('--data <dir>', 'the directory for the store and the signing key').default(
+    DEFAULT_DATA_DIRECTORY,
+  );
+export const createSigningKeyOption = () =>
+  createEnvOption(
+    '--signing-key <file>',
+    'a P-256 private key in PEM (default: one that is created in --data)',
+  );
+export const createVaultKeyOption = () =>
+  createEnvOption('--vault-key <file>', 'the vault’s keys (default: a file in --data)');
 /**
  * Returns `policy.yaml` if the working directory has that file, and otherwise the default policy. A directory with that
  * name does not count, because it is a placeholder that "warroom stdio" created.
  */
-export const policyHere = () =>
-  statSync('policy.yaml', { throwIfNoEntry: false })?.isFile() ? 'policy.yaml' : DEFAULT_POLICY;
+export const findLocalOrDefaultPolicy = () =>
+  statSync('policy.yaml', { throwIfNoEntry: false })?.isFile() ? 'policy.yaml' : DEFAULT_POLICY_PATH;
 /**
  * Returns a hint if the default policy is in use although the working directory has a `policy.yaml`. `serve` loads that
  * file only if `--policy` names it, and `explain` does the same.
  */
-export const remarkOnPolicy = (policy: string) =>
-  policy === DEFAULT_POLICY && policyHere() !== DEFAULT_POLICY
+export const getIgnoredPolicyHint = (policy: string) =>
+  policy === DEFAULT_POLICY_PATH && findLocalOrDefaultPolicy() !== DEFAULT_POLICY_PATH
     ? 'This is the default policy. For the policy.yaml in this directory, add --policy policy.yaml.'
     : undefined;
-export const policyOption = () =>
-  setting('--policy <path>', 'a policy file or directory').default(DEFAULT_POLICY, 'the default policy');
-export const argumentsOption = () =>
-  new Option('--args <json>', 'the tool’s arguments').argParser(asArguments).default({});
-export const urlOption = () =>
-  setting('--url <url>', 'the gateway, or a room’s MCP endpoint')
-    .argParser(asUrl)
+export const createPolicyOption = () =>
+  createEnvOption('--policy <path>', 'a policy file or directory').default(
+    DEFAULT_POLICY_PATH,
+    'the default policy',
+  );
+export const createArgsOption = () =>
+  new Option('--args <json>', 'the tool’s arguments').argParser(parseJsonObjectArg).default({});
+export const createUrlOption = () =>
+  createEnvOption('--url <url>', 'the gateway, or a room’s MCP endpoint')
+    .argParser(parseUrlArg)
     .default('http://127.0.0.1:8787');
-export const tokenOption = () =>
-  setting('--token <jwt>', 'the token to call with')
+export const createTokenOption = () =>
+  createEnvOption('--token <jwt>', 'the token to call with')
     .argParser((text) => text.trim().replace(/^Bearer\s+/i, ''))
     .makeOptionMandatory();

@@ -6,14 +6,14 @@ import type { Sandbox } from '../policy/policy.ts';
  * What an engine stores with each container (see labels.ts), so that a later gateway can adopt it. Warroom generates
  * the ids, so they never contain user input.
  */
-export interface ContainerFacts {
+export interface ContainerMetadata {
   id: string;
   /** The id of the workspace that the container mounts. */
   workspace: string;
   /** The sandbox's name. */
   sandbox: string;
   /** The sandbox's fingerprint at the time when the container was created. */
-  profile: string;
+  fingerprint: string;
   cpus: number;
   /** The memory limit in bytes. */
   memory: number;
@@ -22,7 +22,7 @@ export interface ContainerFacts {
 }
 
 /** A container that exists in the engine, with its current state. */
-export interface ListedContainer extends ContainerFacts {
+export interface ListedContainer extends ContainerMetadata {
   state: 'unstarted' | 'running' | 'ended';
 }
 
@@ -30,29 +30,31 @@ export interface ListedContainer extends ContainerFacts {
 export interface ListedSpace {
   id: string;
   /** The workspace ids of the containers that mount the space. */
-  mountedWith: string[];
+  mountingWorkspaces: string[];
 }
 
 /** Why a container stopped: it was removed, it ran out of memory, roomd exited, or the cluster evicted it. */
-export type Fate =
-  { cause: 'removed' | 'memory' } | { cause: 'exit'; exitCode: number } | { cause: 'eviction'; why: string };
+export type ExitReason =
+  | { cause: 'removed' | 'memory' }
+  | { cause: 'exit'; exitCode: number }
+  | { cause: 'eviction'; reason: string };
 
 /** An open connection to the roomd in a container. */
-export interface Attachment {
+export interface RoomdStream {
   /** Carries the wire protocol in both directions. The caller destroys it when it is done. */
   stream: Duplex;
   /** Returns the end of what the container has written outside the protocol, such as why roomd did not start. */
-  complaints(): string;
+  stderrTail(): string;
 }
 
 /** Receives a line of progress for whoever is waiting, such as "Pulling python:3.12". */
-export type OnProgress = (text: string) => void;
+export type ProgressCallback = (text: string) => void;
 
 /** Lets the caller follow and cancel a container's start. */
-export interface StartControl {
+export interface StartOptions {
   /** If the engine's starts can be slow, it gives up when this signal aborts, and throws the signal's reason. */
   signal: AbortSignal;
-  onProgress: OnProgress;
+  onProgress: ProgressCallback;
 }
 
 /**
@@ -66,35 +68,35 @@ export interface StartControl {
  */
 export interface Engine {
   /** Whether the streams to roomd pass through the backend, and therefore stall when it does. */
-  readonly carriesStreams: boolean;
+  readonly proxiesStreams: boolean;
   /** Whether every workspace is a bind mount of one existing directory of the user's, which is never removed. */
-  readonly onOwnFolder?: boolean;
+  readonly usesBindMount?: boolean;
 
   /** Checks that the backend works. Throws if it does not answer within `timeoutMs`. */
-  ping(ms: number): Promise<void>;
+  ping(timeoutMs: number): Promise<void>;
 
   /**
    * Gets the sandbox's image ready, for example by pulling it. Returns an id for the image: the warm pool replaces its
    * containers when that id changes. Throws an `image_unavailable` refusal if the image cannot be used.
    * It is called before every start, so it should cache its result.
    */
-  prepare(sandbox: Sandbox, onProgress: OnProgress): Promise<string>;
+  prepareImage(sandbox: Sandbox, onProgress: ProgressCallback): Promise<string>;
 
   /** Drops what `prepareImage` cached for the sandbox, so that it checks again. It is called after a failed start. */
-  distrust(sandbox: Sandbox): void;
+  invalidateImageCache(sandbox: Sandbox): void;
 
   /**
    * Creates a container with the sandbox's limits and with roomd as PID 1, starts it, and connects to roomd. Stores
    * `metadata` with the container, and creates the workspace and the sandbox's spaces if they do not exist.
    * If this throws, the caller cleans up with `removeContainer`.
    */
-  start(facts: ContainerFacts, sandbox: Sandbox, control: StartControl): Promise<Attachment>;
+  start(metadata: ContainerMetadata, sandbox: Sandbox, options: StartOptions): Promise<RoomdStream>;
 
   /** Opens a new stream to the roomd of a running container, which an earlier gateway may have started. */
-  attach(id: string): Promise<Attachment>;
+  attach(id: string): Promise<RoomdStream>;
 
   /** Returns why a container stopped, or `undefined` while it runs. An unknown container counts as `removed`. */
-  fate(id: string): Promise<Fate | undefined>;
+  getExitReason(id: string): Promise<ExitReason | undefined>;
 
   /** Lists the instance's containers, including stopped ones. With a `workspace` id, lists only those that mount it. */
   listContainers(workspace?: string): Promise<ListedContainer[]>;
@@ -127,14 +129,14 @@ export interface Engine {
    * Does periodic maintenance: drops the cached results for images that have changed, and removes whatever the engine
    * created for its own use and no longer needs. It never removes a room's container, a workspace or a space.
    */
-  tidy(): Promise<void>;
+  prune(): Promise<void>;
 
   /** Releases what the engine keeps open in the background, such as watches. Containers keep running. */
   close?(): void;
 }
 
 /** The backend answered a request with an error. `status` is the HTTP status. */
-export class EngineSaidNo extends WarroomError {
+export class EngineApiError extends WarroomError {
   constructor(
     readonly status: number,
     message: string,
@@ -144,16 +146,16 @@ export class EngineSaidNo extends WarroomError {
 }
 
 /** A space cannot be removed, because a container mounts it. */
-export class SpaceInUse extends WarroomError {
+export class SpaceInUseError extends WarroomError {
   constructor() {
     super('space_in_use', 'A container mounts the space.');
   }
 }
 
 /** Returns a `catch` handler that turns an `EngineApiError` with one of these statuses into `undefined`. */
-export function ignoring(...statuses: number[]): (error: unknown) => undefined {
+export function ignoreStatus(...statuses: number[]): (error: unknown) => undefined {
   return (error) => {
-    if (error instanceof EngineSaidNo && statuses.includes(error.status)) return undefined;
+    if (error instanceof EngineApiError && statuses.includes(error.status)) return undefined;
     throw error;
   };
 }

@@ -6,52 +6,59 @@ import {
   ProtocolErrorCode,
 } from '@modelcontextprotocol/server';
 import { redactContent } from '../calls/redaction.ts';
-import { messageOf } from '../errors.ts';
-import { quoted } from '../policy/names.ts';
-import type { Resource, Role } from '../policy/policy.ts';
+import { getErrorMessage } from '../errors.ts';
+import { quoteForMessage } from '../util/message-text.ts';
+import type { StaticResource, Role } from '../policy/policy.ts';
 import type { Redactor } from '../secrets/redactor.ts';
-import { promptText } from '../tools/prompt-tool.ts';
+import { renderPromptWithArguments } from '../tools/prompt-tool.ts';
 
-const PLATFORM =
+const PLATFORM_INSTRUCTIONS =
   'These tools run in your war room: a container whose files are in /workspace. ' +
   'Paths start there. A command that takes long answers "running" with an operationId: pass it to operation_wait.';
 
 /** The name of the prompt that repeats the server instructions, for clients that do not show those to their model. */
-const ROLE_PROMPT = 'role';
+const ROLE_PROMPT_NAME = 'role';
 
 /** Builds the server instructions: Warroom's own text, then the role's prompt, then the user's prompt. */
-export function instructionsFor({ description, prompt, spaces }: Role, own: string | undefined): string {
-  const kept = spaces.map((kind) => `/spaces/${kind} is kept for your ${kind}, in every room.`);
-  const platform = [PLATFORM, ...kept, description && `Your role: ${description}`].filter(Boolean).join('\n');
-  return [platform, prompt, own].filter(Boolean).join('\n\n');
+export function buildInstructions(
+  { description, prompt, spaces }: Role,
+  userPrompt: string | undefined,
+): string {
+  const spaceNotes = spaces.map((kind) => `/spaces/${kind} is kept for your ${kind}, in every room.`);
+  const platform = [PLATFORM_INSTRUCTIONS, ...spaceNotes, description && `Your role: ${description}`]
+    .filter(Boolean)
+    .join('\n');
+  return [platform, prompt, userPrompt].filter(Boolean).join('\n\n');
 }
 
 /**
  * Returns the built-in `role` prompt. Returns `undefined` if the role has neither a prompt nor a profile, or if the
  * policy gives it another prompt with that name.
  */
-function rolePrompt({ name, description, prompt, prompts, profile }: Role): Prompt | undefined {
-  const saysAnything =
+function buildRolePrompt({ name, description, prompt, prompts, profile }: Role): Prompt | undefined {
+  const hasContent =
     prompt ??
     Object.values(profile)
       .flat()
       .some((each) => each !== undefined);
-  return saysAnything && !prompts.has(ROLE_PROMPT)
-    ? { name: ROLE_PROMPT, description, _meta: { 'warroom/role': { name, ...profile } } }
+  return hasContent && !prompts.has(ROLE_PROMPT_NAME)
+    ? { name: ROLE_PROMPT_NAME, description, _meta: { 'warroom/role': { name, ...profile } } }
     : undefined;
 }
 
 export function listPrompts(role: Role): Prompt[] {
-  const own = [...role.prompts.values()].map(({ name, description, arguments: all }) => ({
-    name,
-    description,
-    arguments: all.map((each) => ({ ...each, suggestions: undefined })),
-  }));
-  return [rolePrompt(role) ?? [], own].flat();
+  const policyPrompts = [...role.prompts.values()].map(
+    ({ name, description, arguments: promptArguments }) => ({
+      name,
+      description,
+      arguments: promptArguments.map((each) => ({ ...each, suggestions: undefined })),
+    }),
+  );
+  return [buildRolePrompt(role) ?? [], policyPrompts].flat();
 }
 
-function messageFor(
-  { uri, mimeType, content }: Resource,
+function toPromptMessage(
+  { uri, mimeType, content }: StaticResource,
   redactor: Redactor,
 ): GetPromptResult['messages'][number] {
   const type = (['image', 'audio'] as const).find((each) => mimeType.startsWith(`${each}/`));
@@ -71,23 +78,23 @@ export function getPrompt(
   { name, arguments: values = {} }: GetPromptRequest['params'],
   redactor: Redactor,
 ): GetPromptResult {
-  const messagesOf = (text: string) => [{ role: 'user', content: { type: 'text', text } } as const];
-  const { description, _meta } = (name === ROLE_PROMPT && rolePrompt(role)) || {};
-  if (_meta) return { description, _meta, messages: messagesOf(instructions) };
+  const toTextMessages = (text: string) => [{ role: 'user', content: { type: 'text', text } } as const];
+  const { description, _meta } = (name === ROLE_PROMPT_NAME && buildRolePrompt(role)) || {};
+  if (_meta) return { description, _meta, messages: toTextMessages(instructions) };
   const prompt = role.prompts.get(name);
   try {
-    if (!prompt) throw new Error(`Unknown prompt: ${quoted(name)}`);
+    if (!prompt) throw new Error(`Unknown prompt: ${quoteForMessage(name)}`);
     return {
       description: prompt.description,
       messages: [
-        ...prompt.attached.map((each) => messageFor(each, redactor)),
-        ...messagesOf(redactor.text(promptText(prompt, values, true))),
+        ...prompt.attachedResources.map((each) => toPromptMessage(each, redactor)),
+        ...toTextMessages(redactor.redactText(renderPromptWithArguments(prompt, values, true))),
       ],
     };
   } catch (error) {
     throw new ProtocolError(
       ProtocolErrorCode.InvalidParams,
-      redactor.message(messageOf(error), [name, values]),
+      redactor.redactErrorMessage(getErrorMessage(error), [name, values]),
     );
   }
 }

@@ -1,30 +1,43 @@
 import { type CallToolResult, ProtocolError, ProtocolErrorCode } from '@modelcontextprotocol/server';
-import { UnknownTool } from '../calls/unknown-tool-error.ts';
-import { type CallResult, isError, RELAYED } from '../calls/result.ts';
+import { UnknownToolError } from '../calls/unknown-tool-error.ts';
+import { type CallResult, isErrorOutcome, UPSTREAM_RESULT_META_KEY } from '../calls/result.ts';
 
-const CALLERS_FAULT = new Set(['invalid_arguments', 'path_not_allowed', 'not_found', 'permission_denied']);
+const CALLER_ERROR_CODES = new Set([
+  'invalid_arguments',
+  'path_not_allowed',
+  'not_found',
+  'permission_denied',
+]);
 
 /** Converts the dispatcher's result to the result of an MCP `tools/call`. */
-export function toolResult({ text, data, attachments = [], foreign }: CallResult): CallToolResult {
+export function toCallToolResult({
+  text,
+  data,
+  contentBlocks = [],
+  upstreamResult,
+}: CallResult): CallToolResult {
   // The cast is safe because the gateway's MCP client validated the upstream result against the same schema.
-  if (foreign) return { ...foreign, _meta: { [RELAYED]: true } } as CallToolResult;
+  if (upstreamResult)
+    return { ...upstreamResult, _meta: { [UPSTREAM_RESULT_META_KEY]: true } } as CallToolResult;
   return {
-    content: [{ type: 'text', text }, ...attachments],
+    content: [{ type: 'text', text }, ...contentBlocks],
     structuredContent: data,
-    isError: isError(data),
+    isError: isErrorOutcome(data),
   };
 }
 
 /** Converts an unsuccessful result to a JSON-RPC error, for MCP methods whose results cannot express a refusal. */
-export function asProtocolError({ text, data }: CallResult): ProtocolError {
+export function toProtocolError({ text, data }: CallResult): ProtocolError {
   const { code = data.status, message = text, retryAfterSeconds } = data;
-  const kind = CALLERS_FAULT.has(code) ? ProtocolErrorCode.InvalidParams : ProtocolErrorCode.InternalError;
-  return new ProtocolError(kind, message, { code, retryAfterSeconds });
+  const protocolCode = CALLER_ERROR_CODES.has(code)
+    ? ProtocolErrorCode.InvalidParams
+    : ProtocolErrorCode.InternalError;
+  return new ProtocolError(protocolCode, message, { code, retryAfterSeconds });
 }
 
 /** Rethrows the error, converting an unknown-tool error to the `ProtocolError` that MCP specifies for it. */
 export function rethrowUnknownTool(error: unknown): never {
-  throw error instanceof UnknownTool
+  throw error instanceof UnknownToolError
     ? new ProtocolError(ProtocolErrorCode.InvalidParams, error.message)
     : error;
 }

@@ -1,20 +1,20 @@
 /** The types of a compiled policy, which the rest of Warroom uses. It is validated, and has every default filled in. */
 import type { RE2JS } from 're2js';
 import type { Template } from './commands/template.ts';
-import type { HostRule } from './hosts.ts';
-import type { ImageRecipe } from './images.ts';
+import type { HostRule } from './sandboxes/host-allowlist.ts';
+import type { ImageRecipe } from './sandboxes/image-recipe.ts';
 import type { Problem } from './problems.ts';
-import type { PromptPart } from './prompt-text.ts';
-import type { Secrets, Text } from './references.ts';
-import type { HookEntry } from './schema/hook.ts';
-import type { ServerGrants } from './server-grants.ts';
+import type { PromptPart } from './content/prompt-template.ts';
+import type { PolicySecrets, InterpolatedString } from './references/reference-resolver.ts';
+import type { WebhookEntry } from './schema/webhook.ts';
+import type { ServerGrants } from './roles/server-grants.ts';
 
 export type WorkspaceMode = 'read-write' | 'read-only';
 
 export type SpaceKind = 'user' | 'role';
 
 /** What a sandbox may reach through the egress proxy. */
-export interface Network {
+export interface SandboxNetwork {
   allow: HostRule[];
   /** The names of the routes and repositories that the sandbox may use. */
   routes: string[];
@@ -22,30 +22,36 @@ export interface Network {
 }
 
 /** An HTTP upstream or git repository. The gateway adds credentials to the requests that a room sends to it. */
-export interface Route {
+export interface UpstreamRoute {
   name: string;
-  url: Text;
-  headers: Map<string, Text>;
+  url: InterpolatedString;
+  headers: Map<string, InterpolatedString>;
   /** The credentials for HTTP Basic authentication, as `user:password`. */
-  basic: Text | undefined;
-  secrets: Secrets;
+  basicAuth: InterpolatedString | undefined;
+  secrets: PolicySecrets;
   methods?: string[];
   repository?: { path: string; branch: string | undefined; push: boolean };
 }
 
 /** Another MCP server whose tools the gateway offers. A `local` one runs in the room, and a `remote` one has a URL. */
-export type Server = {
+export type UpstreamMcpServer = {
   name: string;
   description: string | undefined;
   timeoutMs: number;
   enabled: boolean;
-  secrets: Secrets;
+  secrets: PolicySecrets;
 } & (
-  | { kind: 'local'; argv: Text[]; env: Map<string, Text>; cwd: string; sandbox: Sandbox | undefined }
+  | {
+      kind: 'local';
+      argv: InterpolatedString[];
+      env: Map<string, InterpolatedString>;
+      cwd: string;
+      sandbox: Sandbox | undefined;
+    }
   | {
       kind: 'remote';
-      url: Text;
-      headers: Map<string, Text>;
+      url: InterpolatedString;
+      headers: Map<string, InterpolatedString>;
       transport: 'http' | 'sse' | undefined;
       sandbox?: undefined;
     }
@@ -70,11 +76,11 @@ export interface Sandbox {
   warm: number;
   workspace: WorkspaceMode;
   runtime: string | undefined;
-  network: Network | undefined;
+  network: SandboxNetwork | undefined;
 }
 
 export type Scalar = string | number | boolean;
-export type Value = Scalar | Scalar[];
+export type ArgumentValue = Scalar | Scalar[];
 
 /** The validation rules for a scalar parameter, or for each item of an array parameter. */
 export interface ScalarRules {
@@ -91,12 +97,12 @@ export interface ScalarRules {
 export type JsonSchema = Record<string, unknown>;
 
 /** The compiled JSON Schema of an object parameter. */
-export interface Shape {
+export interface ObjectSchema {
   schema: JsonSchema;
   /** The schema's `$defs`, which are moved to the root of the tool's input schema. */
   definitions: JsonSchema;
   /** Returns why a value is invalid, or `undefined`. The value must already be within the depth and size limits. */
-  problemOf(value: unknown): string | undefined;
+  findProblem(value: unknown): string | undefined;
 }
 
 /** A parameter of a command: how its value is validated, and how it is passed to the program. */
@@ -104,7 +110,7 @@ export interface Parameter {
   name: string;
   description?: string;
   required: boolean;
-  default?: Value;
+  default?: ArgumentValue;
   /** The flag that precedes the value. A list is passed as separate argv entries, and is never joined to the value. */
   flag?: string | string[];
   stdin: boolean;
@@ -113,12 +119,12 @@ export interface Parameter {
   join?: string;
   omitEmpty: boolean;
   /** True if the value can expand to any number of argv entries. */
-  many: boolean;
+  isVariadic: boolean;
   rules: ScalarRules;
   /** Set for an array parameter: the bounds on its number of items. */
   array?: { min?: number; max?: number };
   /** Set for an object parameter, whose value and default are then held as JSON text. */
-  shape?: Shape;
+  objectSchema?: ObjectSchema;
 }
 
 /** Raises an alert when a line of a command's output matches `pattern`. */
@@ -128,7 +134,7 @@ export interface AlertRule {
 }
 
 /** A tool's MCP annotations. */
-export interface Annotations {
+export interface CommandAnnotations {
   title?: string;
   readOnlyHint?: boolean;
   destructiveHint?: boolean;
@@ -137,28 +143,28 @@ export interface Annotations {
 }
 
 /** Advice that is added to the result of a failed command, if `pattern` is absent or matches its output. */
-export interface Hint {
+export interface FailureHint {
   pattern?: string;
   hint: string;
 }
 
 /** How a command's result is returned, if it is not plain text on standard output. */
-export interface Output {
+export interface OutputFormat {
   type: 'text' | 'json' | 'image' | 'audio' | 'file' | 'content';
   mimeType?: string;
   name?: string;
 }
 
 /** One process that a command runs. */
-export interface Step {
+export interface CommandStep {
   /** `argv` contains every parameter, including those that are appended because the policy does not place them. */
-  program: { kind: 'run'; words: Template[] } | { kind: 'script'; script: string };
+  program: { kind: 'run'; argv: Template[] } | { kind: 'script'; script: string };
   cwd: Template;
   env: Map<string, Template>;
 }
 
 /** Is met if `file` exists and, when `contains` is set, contains that text. */
-export interface Condition {
+export interface FileCondition {
   file: string;
   contains?: string;
 }
@@ -171,19 +177,19 @@ export interface Command {
    * The first variant runs that has no conditions, or that has at least one condition that is met. Most commands have
    * one variant with one step.
    */
-  variants: { when: Condition[]; steps: Step[] }[];
+  variants: { when: FileCondition[]; steps: CommandStep[] }[];
   parameters: Map<string, Parameter>;
   cwd: Template;
-  output: Output | undefined;
+  output: OutputFormat | undefined;
   outputPath: Template | undefined;
-  hints: Hint[];
-  secrets: Secrets;
+  hints: FailureHint[];
+  secrets: PolicySecrets;
   sandbox: Sandbox | undefined;
   timeoutMs: number;
   waitMs: number;
   maxOutput: number;
   alerts: AlertRule[];
-  annotations: Annotations | undefined;
+  annotations: CommandAnnotations | undefined;
 }
 
 /** A group of commands that a role calls through `bundle_call`, so that they do not appear in its tool list. */
@@ -198,14 +204,14 @@ export interface Prompt {
   name: string;
   description: string | undefined;
   arguments: { name: string; description?: string; required: boolean; suggestions?: string[] }[];
-  attached: Resource[];
+  attachedResources: StaticResource[];
   parts: PromptPart[];
   /** True if the `get_prompt` tool also offers the prompt. */
   asTool: boolean;
 }
 
 /** An MCP resource with fixed content. */
-export interface Resource {
+export interface StaticResource {
   name: string;
   description: string | undefined;
   uri: string;
@@ -222,7 +228,7 @@ export interface ToolResource {
   uri: string;
   mimeType: string | undefined;
   command: Command;
-  fixed: Record<string, unknown>;
+  fixedArguments: Record<string, unknown>;
   variables: string[];
   /** Matches the resource's URIs, with one capture group for each variable. */
   matcher: RE2JS;
@@ -238,13 +244,13 @@ export interface Skill {
 }
 
 /** An HTTP route whose authenticated requests each call a command in a room. */
-export interface Hook extends Omit<HookEntry, 'secret' | 'route'> {
+export interface Webhook extends Omit<WebhookEntry, 'secret' | 'route'> {
   name: string;
   route: string;
-  secret: Text;
-  secrets: Secrets;
+  secret: InterpolatedString;
+  secrets: PolicySecrets;
   /** Creates a problem that points at one of the webhook's keys in the policy file. */
-  problem(severity: Problem['severity'], key: string, message: string): Problem;
+  createProblem(severity: Problem['severity'], key: string, message: string): Problem;
 }
 
 /** What a caller may use, with all globs and inheritance resolved. */
@@ -259,7 +265,7 @@ export interface Role {
   profile: { model?: string; capabilities: string[]; quality_gates: string[]; timeout?: number };
   spaces: SpaceKind[];
   /** True for an operator's role, which can also see the operations of tools that it may not call. */
-  oversees?: boolean;
+  isOperator?: boolean;
   description: string | undefined;
   /** The names of the commands and built-in tools that the role may call. */
   tools: ReadonlySet<string>;
@@ -267,15 +273,15 @@ export interface Role {
   bundles: Bundle[];
   serverTools: ServerGrants;
   /** The repositories of the role and of its room. An outer directory comes before those nested in it. */
-  repositories: Route[];
+  repositories: UpstreamRoute[];
   prompts: ReadonlyMap<string, Prompt>;
-  resources: ReadonlyMap<string, Resource | ToolResource>;
+  resources: ReadonlyMap<string, StaticResource | ToolResource>;
   sandbox: Sandbox;
   readOnly: boolean;
 }
 
 /** The quotas of one tenant. */
-export interface Limits {
+export interface TenantLimits {
   rooms: number;
   workspaces: number;
   concurrentCalls: number;
@@ -293,20 +299,20 @@ export interface Policy {
   /** The names of all roles, including those that are broken or removed. */
   roleNames: ReadonlySet<string>;
   /** For each tenant, the role names of all of its layers. */
-  tenantsRoleNames: ReadonlyMap<string, ReadonlySet<string>>;
+  roleNamesByTenant: ReadonlyMap<string, ReadonlySet<string>>;
   /** Both keys and values are lowercase. */
   capabilityAliases: ReadonlyMap<string, string>;
-  hooks: Map<string, Hook>;
+  webhooks: Map<string, Webhook>;
   sandboxes: Map<string, Sandbox>;
   /** Includes the repositories. */
-  routes: Map<string, Route>;
-  servers: Map<string, Server>;
+  routes: Map<string, UpstreamRoute>;
+  servers: Map<string, UpstreamMcpServer>;
   /** Every secret that the policy references. */
-  secrets: Secrets;
+  secrets: PolicySecrets;
   rooms: { idleMs: number; retainMs: number };
-  limits: Limits;
+  limits: TenantLimits;
   /** Returns the layer and the `file:line` that define an entry, or `undefined` if there is no such entry. */
-  originOf(
+  findOrigin(
     section: 'tools' | 'roles' | 'sandboxes',
     name: string,
   ): { layer: string; file: string } | undefined;

@@ -1,12 +1,12 @@
 import { WarroomError } from '../errors.ts';
 
 /** The path of keys to a value in a policy, such as `['tools', 'build', 'run']`. */
-export type Place = readonly PropertyKey[];
+export type YamlPath = readonly PropertyKey[];
 
 /** A problem that is identified by its key path, and has not yet been mapped to a file and line. */
-export interface Finding {
+export interface UnlocatedProblem {
   severity: 'error' | 'warning';
-  place: Place;
+  yamlPath: YamlPath;
   message: string;
   /** If true, the reported position is that of the key instead of its value. */
   atKey?: boolean;
@@ -16,14 +16,14 @@ export interface Finding {
 
 /** An error or a warning at a position in a policy file. */
 export interface Problem {
-  severity: Finding['severity'];
+  severity: UnlocatedProblem['severity'];
   file: string;
   line: number;
   column: number;
-  place?: Place;
+  yamlPath?: YamlPath;
   message: string;
   /** If true, an error disables only its own role or skill, and the rest of the policy still loads. */
-  standsAlone?: boolean;
+  isIsolated?: boolean;
 }
 
 export function formatProblem({ file, line, column, severity, message }: Problem): string {
@@ -31,46 +31,48 @@ export function formatProblem({ file, line, column, severity, message }: Problem
 }
 
 /** Returns the problems grouped by file, and sorted by position within each file. */
-export function inOrder(problems: Problem[]): Problem[] {
-  const files = new Map([...new Set(problems.map(({ file }) => file))].map((file, at) => [file, at]));
-  const rank = ({ file }: Problem) => files.get(file) ?? 0;
+export function sortProblems(problems: Problem[]): Problem[] {
+  const fileOrder = new Map(
+    [...new Set(problems.map(({ file }) => file))].map((file, index) => [file, index]),
+  );
+  const rank = ({ file }: Problem) => fileOrder.get(file) ?? 0;
   return problems.toSorted((a, b) => rank(a) - rank(b) || a.line - b.line || a.column - b.column);
 }
 
 /** Returns whether a problem prevents its layer from loading. */
-export const isFatal = ({ severity, standsAlone }: Problem) => severity === 'error' && !standsAlone;
+export const isFatal = ({ severity, isIsolated }: Problem) => severity === 'error' && !isIsolated;
 
 /** Thrown for an invalid policy. Its message lists all of the problems, one per line. */
 export class PolicyError extends WarroomError {
   readonly problems: Problem[];
 
   constructor(problems: Problem[]) {
-    super('invalid_policy', inOrder(problems).map(formatProblem).join('\n'));
-    this.problems = inOrder(problems);
+    super('invalid_policy', sortProblems(problems).map(formatProblem).join('\n'));
+    this.problems = sortProblems(problems);
   }
 }
 
 /** Collects the problems at one key path of a policy. */
-export class Report {
+export class ProblemReport {
   constructor(
-    readonly findings: Finding[] = [],
-    private readonly place: Place = [],
+    readonly problems: UnlocatedProblem[] = [],
+    private readonly yamlPath: YamlPath = [],
   ) {}
 
   /** Returns a report for a nested key path. It adds its problems to the same list as this one. */
-  at(...keys: PropertyKey[]): Report {
-    return new Report(this.findings, [...this.place, ...keys]);
+  at(...keys: PropertyKey[]): ProblemReport {
+    return new ProblemReport(this.problems, [...this.yamlPath, ...keys]);
   }
 
   error(message: string): void {
-    this.findings.push({ severity: 'error', place: this.place, message });
+    this.problems.push({ severity: 'error', yamlPath: this.yamlPath, message });
   }
 
-  risk(message: string): void {
-    this.findings.push({ severity: 'warning', place: this.place, message, isRisk: true });
+  warnAboutRisk(message: string): void {
+    this.problems.push({ severity: 'warning', yamlPath: this.yamlPath, message, isRisk: true });
   }
 
   warn(message: string): void {
-    this.findings.push({ severity: 'warning', place: this.place, message });
+    this.problems.push({ severity: 'warning', yamlPath: this.yamlPath, message });
   }
 }

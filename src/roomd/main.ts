@@ -4,89 +4,94 @@
  */
 import { type ListenOptions, Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
-import type { Replies } from '../wire/replies.ts';
-import { KEY_VARIABLE, type RequestKind, type Requests } from '../wire/requests.ts';
-import { type Answer, type Asked, Responder } from '../wire/responder.ts';
-import { resourceUse } from './cgroup.ts';
-import { Children } from './children.ts';
-import { choose } from './choose.ts';
-import { DiskGuard } from './disk-guard.ts';
-import { diskUsage, MEASURED, volumeCapacity } from './disk-usage.ts';
-import { editFile } from './edit.ts';
-import { explained } from './file-errors.ts';
-import { list } from './list.ts';
-import { Operations } from './operations.ts';
-import { pack } from './pack.ts';
-import { killEverything } from './processes.ts';
-import { ProxyPort } from './proxy.ts';
-import { readFile } from './read.ts';
-import { deletePath } from './remove.ts';
-import { search } from './search.ts';
-import { protectSelf } from './self-protection.ts';
-import { readSettings } from './settings.ts';
-import { placeSkill } from './skills.ts';
-import { removeStaleStaging } from './staging.ts';
-import { unpack } from './unpack.ts';
-import { writeFile } from './write.ts';
+import type { RoomdReplies } from '../wire/replies.ts';
+import { ROOM_KEY_VARIABLE, type RequestKind, type RoomdRequests } from '../wire/requests.ts';
+import { type RoomdRequestHandler, type IncomingRequest, Responder } from '../wire/responder.ts';
+import { readResourceUsage } from './limits/cgroup.ts';
+import { ProcessManager } from './processes/process-manager.ts';
+import { chooseVariant } from './commands/choose-variant.ts';
+import { DiskGuard } from './limits/disk-guard.ts';
+import { measureDiskUsage, MEASURED_DIRECTORIES, readVolumeCapacity } from './limits/disk-usage.ts';
+import { editFile } from './files/edit.ts';
+import { toRequestError } from './files/file-errors.ts';
+import { listEntries } from './files/list.ts';
+import { CommandManager } from './commands/command-manager.ts';
+import { packTree } from './files/pack.ts';
+import { killAllProcesses } from './processes/process-tree.ts';
+import { ProxyListener } from './network/proxy-listener.ts';
+import { readWorkspaceFile } from './files/read.ts';
+import { deletePath } from './files/remove.ts';
+import { searchFiles } from './files/search.ts';
+import { protectSelf } from './system/self-protection.ts';
+import { readRoomdSettings } from './settings.ts';
+import { installSkill } from './files/install-skill.ts';
+import { removeStaleStaging } from './files/staging.ts';
+import { unpackTree } from './files/unpack.ts';
+import { writeWorkspaceFile } from './files/write.ts';
 
 /** The gateway counts as away after this much silence. It polls every few seconds while operations are running. */
-const AWAY_MS = 15_000;
+const GATEWAY_AWAY_MS = 15_000;
 
 /** This module is loaded on demand, because loading TLS costs memory in every room that does so. */
-const network = () => import('./network.ts');
+const loadPodNetwork = () => import('./network/pod-network.ts');
 
-const children = new Children();
+const processManager = new ProcessManager();
 protectSelf();
 // On exit, Node waits for its threads, and one of them is blocked until a child exits. Killing the children frees it.
-process.on('exit', killEverything);
+process.on('exit', killAllProcesses);
 
-const settings = readSettings(process.env);
-MEASURED.push(...(settings.spaces ?? []));
+const settings = readRoomdSettings(process.env);
+MEASURED_DIRECTORIES.push(...(settings.spaces ?? []));
 let responder: Responder | undefined;
-const disk = new DiskGuard(settings.unmetered ? null : settings.disk, () => operations.stopAllFor('disk'));
-const operations: Operations = new Operations(
-  settings,
-  disk,
-  () => performance.now() - (responder?.heardAt ?? 0) > AWAY_MS,
-  children,
+const diskGuard = new DiskGuard(settings.unmetered ? null : settings.disk, () =>
+  commands.killAllOverQuota('disk'),
 );
-const proxy = new ProxyPort();
+const commands: CommandManager = new CommandManager(
+  settings,
+  diskGuard,
+  () => performance.now() - (responder?.lastReceivedAt ?? 0) > GATEWAY_AWAY_MS,
+  processManager,
+);
+const proxy = new ProxyListener();
 let hasBeenUsed = false;
 
 type Handlers = {
-  [Kind in RequestKind]: (request: Requests[Kind], channel: Asked) => Replies[Kind] | Promise<Replies[Kind]>;
+  [Kind in RequestKind]: (
+    request: RoomdRequests[Kind],
+    channel: IncomingRequest,
+  ) => RoomdReplies[Kind] | Promise<RoomdReplies[Kind]>;
 };
 
 const handlers: Handlers = {
   status: ({ release }) => {
-    operations.release(release);
-    return { operations: operations.ids(), used: hasBeenUsed, ...resourceUse() };
+    commands.release(release);
+    return { operations: commands.operationIds(), used: hasBeenUsed, ...readResourceUsage() };
   },
-  run: (request, channel) => operations.run(request, channel),
-  follow: (request, channel) => operations.follow(request, channel),
-  choose,
-  skill: placeSkill,
+  run: (request, channel) => commands.run(request, channel),
+  follow: (request, channel) => commands.follow(request, channel),
+  choose: chooseVariant,
+  skill: installSkill,
   tunnel: (_, channel) => proxy.tunnel(channel),
-  serve: (request, channel) => operations.serve(request, channel),
-  kill: ({ id }) => operations.kill(id),
-  read: readFile,
-  write: (request, channel) => writeFile(request, channel, disk),
-  edit: (request, channel) => editFile(request, channel, disk),
-  list,
-  search,
-  delete: (request) => deletePath(request, disk),
-  pack,
-  unpack: (request, channel) => unpack(request, channel, disk),
-  usage: async () => ({ diskBytes: (await diskUsage()).bytes, capacityBytes: volumeCapacity() }),
-  dial: async (request) => (await network()).dial(request),
+  serve: (request, channel) => commands.serve(request, channel),
+  kill: ({ id }) => commands.kill(id),
+  read: readWorkspaceFile,
+  write: (request, channel) => writeWorkspaceFile(request, channel, diskGuard),
+  edit: (request, channel) => editFile(request, channel, diskGuard),
+  list: listEntries,
+  search: searchFiles,
+  delete: (request) => deletePath(request, diskGuard),
+  pack: packTree,
+  unpack: (request, channel) => unpackTree(request, channel, diskGuard),
+  usage: async () => ({ diskBytes: (await measureDiskUsage()).bytes, capacityBytes: readVolumeCapacity() }),
+  dial: async (request) => (await loadPodNetwork()).dial(request),
 };
 
-const answer: Answer = async (kind, request, channel) => {
+const handleRequest: RoomdRequestHandler = async (kind, request, channel) => {
   hasBeenUsed ||= !['status', 'dial', 'tunnel'].includes(kind);
   try {
     return await handlers[kind](request, channel);
   } catch (error) {
-    throw explained(error, 'path' in request ? request.path : undefined);
+    throw toRequestError(error, 'path' in request ? request.path : undefined);
   }
 };
 
@@ -95,19 +100,23 @@ function serveStandardStreams(): void {
   const input = new Socket({ fd: 0, readable: true, writable: false });
   const output = new Socket({ fd: 1, readable: false, writable: true });
   input.on('close', () => process.exit(0));
-  responder = new Responder(input, output, answer);
+  responder = new Responder(input, output, handleRequest);
 }
 
 /** Serves one gateway at a time over TLS. A new connection replaces the previous one. */
-async function serveNetwork(place: ListenOptions): Promise<void> {
-  let current: Duplex | undefined;
-  (await network()).listen(place, Buffer.from(process.env[KEY_VARIABLE] ?? '', 'hex'), (socket) => {
-    current?.destroy();
-    responder?.endSession();
-    current = socket;
-    const session = (responder = new Responder(socket, socket, answer));
-    socket.on('close', () => session.endSession());
-  });
+async function serveNetwork(address: ListenOptions): Promise<void> {
+  let currentSocket: Duplex | undefined;
+  (await loadPodNetwork()).listenForGateway(
+    address,
+    Buffer.from(process.env[ROOM_KEY_VARIABLE] ?? '', 'hex'),
+    (socket) => {
+      currentSocket?.destroy();
+      responder?.endSession();
+      currentSocket = socket;
+      const session = (responder = new Responder(socket, socket, handleRequest));
+      socket.on('close', () => session.endSession());
+    },
+  );
 }
 
 if (settings.proxy) proxy.listen();

@@ -1,25 +1,25 @@
-import type { OnProgress } from '../engines/engine.ts';
-import type { RoomKey, RoomRecord } from '../store/room-records.ts';
-import type { Container } from './container.ts';
+import type { ProgressCallback } from '../engines/engine.ts';
+import type { RoomKey, RoomRecord } from '../store/table-stores/room-store.ts';
+import type { Container } from './containers/container.ts';
 
 export const ROOM_STATES = ['starting', 'busy', 'idle', 'stopped'] as const;
 export type RoomState = (typeof ROOM_STATES)[number];
 
 /** What a list of rooms shows about each one. */
-export interface RoomOutline extends Pick<RoomRecord, 'name' | 'createdAt' | 'lastUsedAt'> {
+export interface RoomSummary extends Pick<RoomRecord, 'name' | 'createdAt' | 'lastUsedAt'> {
   state: string;
 }
 
 /**
  * Holds one of a room's containers, from the moment that a call first needs it. `container` is unset while it starts.
  */
-export interface Berth {
+export interface ContainerSlot {
   started: Promise<Container>;
   container?: Container;
-  abort: AbortController;
+  abortStart: AbortController;
   /** The latest progress message of the start, for a call that begins waiting later. */
   progress?: string;
-  listeners: Set<OnProgress>;
+  progressListeners: Set<ProgressCallback>;
 }
 
 /** The in-memory state of one room: its workspace, its containers, and when it was last used. */
@@ -29,18 +29,18 @@ export class Room implements RoomKey {
   /** The workspace's id. It is unset until the room's first container is about to start. */
   workspace: string | undefined;
   /** Resolves when the room has been stored with that workspace. */
-  recorded: Promise<void> = Promise.resolve();
+  persisted: Promise<void> = Promise.resolve();
   readonly createdAt: number;
   /** When the room last received any call. The retention period counts from here. */
   lastUsedAt: number;
-  storedUseAt: number;
+  persistedLastUsedAt: number;
   /** When a call last used the room's containers. The idle period counts from here. */
   lastActiveAt: number;
 
   /** One slot for each sandbox in use, keyed by the sandbox's fingerprint. */
-  readonly berths = new Map<string, Berth>();
+  readonly slots = new Map<string, ContainerSlot>();
   /** The number of calls and operations that are using the room's containers. */
-  users = 0;
+  leaseCount = 0;
   /** Is set while the room is being closed, and resolves when that ends. */
   closing: Promise<void> | undefined;
   /** The store returned an error for the room's deletion, but may have carried it out anyway. */
@@ -48,7 +48,7 @@ export class Room implements RoomKey {
   /** The workspace was missing from the engine and was replaced by an empty one, and no agent has been told yet. */
   hasUnreportedLoss = false;
   /** The error message of the latest container start, if it failed. */
-  failure: string | undefined;
+  lastStartError: string | undefined;
 
   constructor({
     tenant,
@@ -61,28 +61,28 @@ export class Room implements RoomKey {
     this.name = name;
     this.workspace = workspace;
     this.createdAt = createdAt;
-    this.lastUsedAt = this.storedUseAt = this.lastActiveAt = lastUsedAt;
+    this.lastUsedAt = this.persistedLastUsedAt = this.lastActiveAt = lastUsedAt;
   }
 
-  noteActivity(): void {
+  markActive(): void {
     this.lastUsedAt = this.lastActiveAt = Date.now();
   }
 
   get containers(): Container[] {
-    return [...this.berths.values()].flatMap(({ container }) =>
-      container && !container.ended ? container : [],
+    return [...this.slots.values()].flatMap(({ container }) =>
+      container && !container.endReason ? container : [],
     );
   }
 
   get state(): RoomState {
-    if ([...this.berths.values()].some(({ container }) => !container)) return 'starting';
+    if ([...this.slots.values()].some(({ container }) => !container)) return 'starting';
     if (this.containers.length === 0) return 'stopped';
-    return this.users > 0 ? 'busy' : 'idle';
+    return this.leaseCount > 0 ? 'busy' : 'idle';
   }
 
   /** True if nothing is running, starting or closing, so that the reaper may stop or delete the room. */
-  get atRest(): boolean {
-    return this.users === 0 && !this.closing && this.state !== 'starting';
+  get isIdle(): boolean {
+    return this.leaseCount === 0 && !this.closing && this.state !== 'starting';
   }
 }
 
@@ -102,7 +102,7 @@ export class RoomIndex {
 
   /** Drops a room that has no workspace, no container and no call in progress. */
   dropIfEmpty(room: Room): void {
-    if (room.workspace || room.berths.size > 0 || !room.atRest || this.find(room) !== room) return;
+    if (room.workspace || room.slots.size > 0 || !room.isIdle || this.find(room) !== room) return;
     this.drop(room);
   }
 
@@ -111,7 +111,7 @@ export class RoomIndex {
     if (rooms?.delete(room.name) && rooms.size === 0) this.#tenants.delete(room.tenant);
   }
 
-  of(tenant: string): Room[] {
+  listByTenant(tenant: string): Room[] {
     return [...(this.#tenants.get(tenant)?.values() ?? [])];
   }
 

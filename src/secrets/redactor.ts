@@ -1,24 +1,24 @@
-import { formsOf, MASK } from '../wire/mask.ts';
+import { secretEncodings, REDACTION_PLACEHOLDER } from '../wire/redaction.ts';
 
-const CUT = '…';
+const ELLIPSIS = '…';
 /** A shorter prefix of a secret is not redacted: it reveals nothing, and ordinary text may happen to end with it. */
-const SHORTEST_CUT_SECRET = 4;
+const MIN_PREFIX_LENGTH = 4;
 
 /** Yields every string in a JSON value, including keys. It does not recurse, because the caller controls the depth. */
-function* stringsIn(value: unknown): Generator<string> {
+function* walkStrings(value: unknown): Generator<string> {
   for (const pending = [value]; pending.length > 0;) {
-    const each = pending.pop();
-    if (typeof each === 'string') yield each;
-    else if (typeof each === 'object' && each !== null)
-      for (const [key, member] of Object.entries(each)) pending.push(key, member);
+    const current = pending.pop();
+    if (typeof current === 'string') yield current;
+    else if (typeof current === 'object' && current !== null)
+      for (const [key, member] of Object.entries(current)) pending.push(key, member);
   }
 }
 
 /** Redacts the end of `text` if it is the beginning of one of the secrets. */
-function redactCutEnd(text: string, secrets: string[]): string {
+function redactTruncatedSecret(text: string, secrets: string[]): string {
   for (const secret of secrets)
-    for (let length = Math.min(secret.length, text.length); length >= SHORTEST_CUT_SECRET; length--)
-      if (text.endsWith(secret.slice(0, length))) return text.slice(0, -length) + MASK;
+    for (let length = Math.min(secret.length, text.length); length >= MIN_PREFIX_LENGTH; length--)
+      if (text.endsWith(secret.slice(0, length))) return text.slice(0, -length) + REDACTION_PLACEHOLDER;
   return text;
 }
 
@@ -34,24 +34,32 @@ export class Redactor {
    * `getEncodings` returns the strings to redact, as `secretEncodings` produces them. It is called on every use, so a
    * long call also redacts a secret that was set after the call started.
    */
-  constructor(readonly forms: () => string[]) {}
+  constructor(readonly getEncodings: () => string[]) {}
 
-  text(text: string): string;
-  text(text: string | undefined): string | undefined;
-  text(text: string | undefined): string | undefined {
-    return text && this.forms().reduce((each, form) => each.replaceAll(form, MASK), text);
+  redactText(input: string): string;
+  redactText(input: string | undefined): string | undefined;
+  redactText(input: string | undefined): string | undefined {
+    return (
+      input &&
+      this.getEncodings().reduce(
+        (redacted, encoding) => redacted.replaceAll(encoding, REDACTION_PLACEHOLDER),
+        input,
+      )
+    );
   }
 
   /**
    * Redacts a whole JSON value, including its keys, so use it only if no part of the value is Warroom's own. It
    * recurses, so the value's depth must already be bounded.
    */
-  json(value: unknown): unknown {
-    if (typeof value === 'string') return this.text(value);
-    if (typeof value === 'number') return this.findsSecretIn(String(value)) ? MASK : value;
-    if (typeof value !== 'object' || value === null || this.forms().length === 0) return value;
-    if (Array.isArray(value)) return value.map((each) => this.json(each));
-    return Object.fromEntries(Object.entries(value).map(([key, each]) => [this.text(key), this.json(each)]));
+  redactJson(value: unknown): unknown {
+    if (typeof value === 'string') return this.redactText(value);
+    if (typeof value === 'number') return this.hasSecret(String(value)) ? REDACTION_PLACEHOLDER : value;
+    if (typeof value !== 'object' || value === null || this.getEncodings().length === 0) return value;
+    if (Array.isArray(value)) return value.map((member) => this.redactJson(member));
+    return Object.fromEntries(
+      Object.entries(value).map(([key, member]) => [this.redactText(key), this.redactJson(member)]),
+    );
   }
 
   /**
@@ -59,19 +67,21 @@ export class Redactor {
    * partial secret is redacted only if `callerInput` contains the whole secret. Otherwise a caller could use the
    * redaction to guess a secret one character at a time.
    */
-  message(message: string, sent: unknown): string {
-    const [last = '', ...cut] = this.text(message).split(CUT).reverse();
-    const secrets = cut.length > 0 ? formsOf(this.#secretsIn(sent)) : [];
-    return [...cut.reverse().map((part) => redactCutEnd(part, secrets)), last].join(CUT);
+  redactErrorMessage(errorMessage: string, callerInput: unknown): string {
+    const [lastPart = '', ...truncatedParts] = this.redactText(errorMessage).split(ELLIPSIS).reverse();
+    const secrets = truncatedParts.length > 0 ? secretEncodings(this.#findSecrets(callerInput)) : [];
+    return [...truncatedParts.reverse().map((part) => redactTruncatedSecret(part, secrets)), lastPart].join(
+      ELLIPSIS,
+    );
   }
 
-  findsSecretIn(value: unknown): boolean {
-    return this.#secretsIn(value).length > 0;
+  hasSecret(value: unknown): boolean {
+    return this.#findSecrets(value).length > 0;
   }
 
-  #secretsIn(value: unknown): string[] {
-    const forms = this.forms();
-    const texts = forms.length > 0 ? [...stringsIn(value)] : [];
-    return forms.filter((form) => texts.some((text) => text.includes(form)));
+  #findSecrets(value: unknown): string[] {
+    const encodings = this.getEncodings();
+    const texts = encodings.length > 0 ? [...walkStrings(value)] : [];
+    return encodings.filter((encoding) => texts.some((candidate) => candidate.includes(encoding)));
   }
 }

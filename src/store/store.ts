@@ -1,55 +1,59 @@
 import { createHmac, randomInt, randomUUID } from 'node:crypto';
-import { messageOf, WarroomError } from '../errors.ts';
-import { AdditionRecords } from './addition-records.ts';
-import { addAuditRecords, type AuditRecord, AuditRecords } from './audit-records.ts';
-import { CallCounts } from './call-counts.ts';
-import { ChannelRecords } from './channel-records.ts';
-import { ClaimRecords } from './claim-records.ts';
-import { connect, withDatabase } from './connect.ts';
-import { type Database, write } from './database.ts';
-import { DeliveryRecords } from './delivery-records.ts';
-import { MemoryRecords } from './memory-records.ts';
-import { bringUpToDate, migrationState } from './migrations/index.ts';
-import { assertNotMoved } from './move-marker.ts';
-import { type Ending, endOperations, OperationRecords } from './operation-records.ts';
-import { describePostgres, isPostgresUrl } from './place.ts';
-import type { PoolSettings } from './postgres.ts';
-import { ReplicaRecords } from './replica-records.ts';
-import { RevocationRecords } from './revocation-records.ts';
-import { RoomRecords } from './room-records.ts';
-import { SecretRecords } from './secret-records.ts';
-import { SpaceRecords } from './space-records.ts';
-import { SwitchRecords } from './switch-records.ts';
-import { UsageRecords } from './usage-records.ts';
+import { getErrorMessage, WarroomError } from '../errors.ts';
+import { DefinitionStore } from './table-stores/definition-store.ts';
+import { insertAuditRecords, type AuditRecord, AuditStore } from './table-stores/audit-store.ts';
+import { CallCountStore } from './replica-stores/call-count-store.ts';
+import { ChannelStore } from './table-stores/channel-store.ts';
+import { RoomAssignmentStore } from './replica-stores/room-assignment-store.ts';
+import { connectDatabase, withDatabase } from './drivers/connect.ts';
+import { type Database, writeTransaction } from './database.ts';
+import { WebhookDeliveryStore } from './table-stores/webhook-delivery-store.ts';
+import { AgentMemoryStore } from './table-stores/agent-memory-store.ts';
+import { migrateToLatest, describeMigrationState } from './migrations/index.ts';
+import { assertNotMoved } from './sqlite-to-postgres/move-marker.ts';
+import {
+  type OperationCompletion,
+  completeOperations,
+  OperationStore,
+} from './table-stores/operation-store.ts';
+import { describePostgresUrl, isPostgresUrl } from './drivers/postgres-url.ts';
+import type { PoolSettings } from './drivers/postgres.ts';
+import { ReplicaStore } from './replica-stores/replica-store.ts';
+import { RevocationStore } from './table-stores/revocation-store.ts';
+import { RoomStore } from './table-stores/room-store.ts';
+import { SecretStore } from './table-stores/secret-store.ts';
+import { SpaceStore } from './table-stores/space-store.ts';
+import { ServerSwitchStore } from './table-stores/server-switch-store.ts';
+import { StoreLifecycle } from './store-lifecycle.ts';
 
-const FOR_MIGRATING: PoolSettings = { connections: 1 };
-const FOR_CALLS: PoolSettings = { connections: 10, statementMs: 15_000 };
+const MIGRATION_POOL: PoolSettings = { connections: 1 };
+const MAIN_POOL: PoolSettings = { connections: 10, statementTimeoutMs: 15_000 };
 /** A replica renews its lease on a dedicated connection, so that it does not lose the lease when it is busy. */
-const FOR_THE_LEASE: PoolSettings = { connections: 1, statementMs: 3000 };
+const LEASE_POOL: PoolSettings = { connections: 1, statementTimeoutMs: 3000 };
 
 /** The stores through which a gateway's replicas coordinate. */
-export interface SharedRecords {
-  replicas: ReplicaRecords;
-  claims: ClaimRecords;
-  calls: CallCounts;
+export interface SharedStores {
+  replicas: ReplicaStore;
+  assignments: RoomAssignmentStore;
+  callCounts: CallCountStore;
 }
 
 /** Connects to the gateway's SQLite or PostgreSQL database, and provides one store for each kind of data. */
 export class Store {
-  readonly rooms: RoomRecords;
-  readonly operations: OperationRecords;
-  readonly audit: AuditRecords;
-  readonly secrets: SecretRecords;
-  readonly switches: SwitchRecords;
-  readonly channels: ChannelRecords;
-  readonly memories: MemoryRecords;
-  readonly additions: AdditionRecords;
-  readonly deliveries: DeliveryRecords;
-  readonly revocations: RevocationRecords;
-  readonly spaces: SpaceRecords;
-  readonly usage: UsageRecords;
+  readonly rooms: RoomStore;
+  readonly operations: OperationStore;
+  readonly audit: AuditStore;
+  readonly secrets: SecretStore;
+  readonly serverSwitches: ServerSwitchStore;
+  readonly channels: ChannelStore;
+  readonly memories: AgentMemoryStore;
+  readonly definitions: DefinitionStore;
+  readonly deliveries: WebhookDeliveryStore;
+  readonly revocations: RevocationStore;
+  readonly spaces: SpaceStore;
+  readonly lifecycle: StoreLifecycle;
   /** It is `undefined` on SQLite, because only PostgreSQL supports replicas. */
-  readonly shared: SharedRecords | undefined;
+  readonly shared: SharedStores | undefined;
   /** A random id that distinguishes this store's containers and workspaces from other gateways' on the same engine. */
   readonly instance: string;
 
@@ -58,72 +62,76 @@ export class Store {
     private readonly leaseDb: Database | undefined,
     private readonly settings: Map<string, string>,
   ) {
-    this.rooms = new RoomRecords(db);
-    this.operations = new OperationRecords(db);
-    this.audit = new AuditRecords(db);
-    this.secrets = new SecretRecords(db);
-    this.switches = new SwitchRecords(db);
-    this.channels = new ChannelRecords(db);
-    this.memories = new MemoryRecords(db);
-    this.additions = new AdditionRecords(db);
-    this.deliveries = new DeliveryRecords(db);
-    this.revocations = new RevocationRecords(db);
-    this.spaces = new SpaceRecords(db);
-    this.usage = new UsageRecords(db);
+    this.rooms = new RoomStore(db);
+    this.operations = new OperationStore(db);
+    this.audit = new AuditStore(db);
+    this.secrets = new SecretStore(db);
+    this.serverSwitches = new ServerSwitchStore(db);
+    this.channels = new ChannelStore(db);
+    this.memories = new AgentMemoryStore(db);
+    this.definitions = new DefinitionStore(db);
+    this.deliveries = new WebhookDeliveryStore(db);
+    this.revocations = new RevocationStore(db);
+    this.spaces = new SpaceStore(db);
+    this.lifecycle = new StoreLifecycle(db);
     this.shared = leaseDb && {
-      replicas: new ReplicaRecords(leaseDb),
-      claims: new ClaimRecords(db),
-      calls: new CallCounts(db),
+      replicas: new ReplicaStore(leaseDb),
+      assignments: new RoomAssignmentStore(db),
+      callCounts: new CallCountStore(db),
     };
-    this.instance = this.#setting('instance');
+    this.instance = this.#requireSetting('instance');
   }
 
   /**
    * Opens and migrates the store at `location`, which is the path of a SQLite file or a PostgreSQL URL. A caller that
    * only reads can turn `migrate` off. Throws a `store_unavailable` error if the store cannot be opened.
    */
-  static async open(place: string, { migrate = true } = {}): Promise<Store> {
-    const remote = isPostgresUrl(place);
+  static async open(location: string, { migrate = true } = {}): Promise<Store> {
+    const isPostgres = isPostgresUrl(location);
     let db: Database | undefined;
     try {
-      if (migrate && remote) {
-        const migrating = connect(place, FOR_MIGRATING);
-        await bringUpToDate(migrating).finally(() => migrating.destroy());
+      if (migrate && isPostgres) {
+        const migrationDb = connectDatabase(location, MIGRATION_POOL);
+        await migrateToLatest(migrationDb).finally(() => migrationDb.destroy());
       }
-      db = connect(place, FOR_CALLS);
-      if (!remote) await assertNotMoved(db);
+      db = connectDatabase(location, MAIN_POOL);
+      if (!isPostgres) await assertNotMoved(db);
       // Migrate SQLite on the main connection, because opening the file twice in one process would release its locks.
-      if (migrate && !remote) await bringUpToDate(db);
+      if (migrate && !isPostgres) await migrateToLatest(db);
       const rows = await db.selectFrom('settings').selectAll().execute();
       const settings = new Map(rows.map(({ name, value }) => [name, value]));
-      return new Store(db, remote ? connect(place, FOR_THE_LEASE) : undefined, settings);
+      return new Store(db, isPostgres ? connectDatabase(location, LEASE_POOL) : undefined, settings);
     } catch (cause) {
       await db?.destroy();
-      const message = `Cannot open the store ${remote ? describePostgres(place) : place}: ${messageOf(cause)}.`;
+      const message = `Cannot open the store ${isPostgres ? describePostgresUrl(location) : location}: ${getErrorMessage(cause)}.`;
       throw new WarroomError('store_unavailable', message, { cause });
     }
   }
 
   /** Returns a phrase that describes the store's migration state, without changing it. Throws if it is unusable. */
-  static async examine(place: string): Promise<string> {
-    return withDatabase(place, (db) => assertNotMoved(db).then(() => migrationState(db)), FOR_CALLS);
+  static async describeState(location: string): Promise<string> {
+    return withDatabase(
+      location,
+      (db) => assertNotMoved(db).then(() => describeMigrationState(db)),
+      MAIN_POOL,
+    );
   }
 
   /** Derives a key from the store's secret. All gateways on this store get the same key, and nobody else can get it. */
-  keyFor(purpose: string): Buffer {
-    return createHmac('sha256', this.#setting('secret')).update(purpose).digest();
+  deriveKey(purpose: string): Buffer {
+    return createHmac('sha256', this.#requireSetting('secret')).update(purpose).digest();
   }
 
   /**
    * Stores operations' completions and audit records in one transaction. If an operation had already ended, its
    * completion and its audit record are skipped, so that each is stored only once.
    */
-  record(endings: Ending[], records: AuditRecord[]): Promise<void> {
-    return write(this.db, async (transaction) => {
-      const repeated = await endOperations(transaction, endings);
-      await addAuditRecords(
+  record(completions: OperationCompletion[], records: AuditRecord[]): Promise<void> {
+    return writeTransaction(this.db, async (transaction) => {
+      const alreadyEnded = await completeOperations(transaction, completions);
+      await insertAuditRecords(
         transaction,
-        records.filter(({ operationId = '' }) => !repeated.has(operationId)),
+        records.filter(({ operationId = '' }) => !alreadyEnded.has(operationId)),
       );
     });
   }
@@ -134,7 +142,7 @@ export class Store {
    */
   async ping(): Promise<void> {
     const id = `ping_${randomUUID()}`;
-    await write(this.db, async (db) => {
+    await writeTransaction(this.db, async (db) => {
       const operation = { id, tenant: '', room: '', tool: '', call: '{}', started_at: 0, output_bytes: 0 };
       await db.insertInto('operations').values(operation).execute();
       await db.deleteFrom('operations').where('id', '=', id).execute();
@@ -149,7 +157,7 @@ export class Store {
     await Promise.all([this.db.destroy(), this.leaseDb?.destroy()]);
   }
 
-  #setting(name: string): string {
+  #requireSetting(name: string): string {
     const value = this.settings.get(name);
     if (value === undefined) throw new Error(`its settings table has no "${name}" row`);
     return value;

@@ -1,6 +1,8 @@
 import { collectDefaultMetrics, Counter, Gauge, Histogram, Registry } from 'prom-client';
 
-const SECONDS = [0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300, 900];
+const DURATION_BUCKETS_SECONDS = [
+  0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300, 900,
+];
 
 /**
  * Creates the gateway's Prometheus metrics. A label's value is a constant, a tenant from a signed token or a name from
@@ -8,18 +10,18 @@ const SECONDS = [0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10
  */
 export function createMetrics() {
   const registry = new Registry();
-  const options = <Label extends string>(name: string, help: string, labelNames: Label[]) => ({
+  const buildOptions = <Label extends string>(name: string, help: string, labelNames: Label[]) => ({
     name: `warroom_${name}`,
     help,
     labelNames,
     registers: [registry],
   });
   const counter = <Label extends string>(name: string, help: string, ...labels: Label[]) =>
-    new Counter(options(name, help, labels));
+    new Counter(buildOptions(name, help, labels));
   const gauge = <Label extends string>(name: string, help: string, ...labels: Label[]) =>
-    new Gauge(options(name, help, labels));
+    new Gauge(buildOptions(name, help, labels));
   const histogram = <Label extends string>(name: string, help: string, ...labels: Label[]) =>
-    new Histogram({ ...options(name, help, labels), buckets: SECONDS });
+    new Histogram({ ...buildOptions(name, help, labels), buckets: DURATION_BUCKETS_SECONDS });
 
   collectDefaultMetrics({ register: registry, eventLoopMonitoringPrecision: 200 });
   // Remove these gauges, because Prometheus' linter allows the suffix `_total` only on counters.
@@ -40,7 +42,7 @@ export function createMetrics() {
     startFailures: counter('room_start_failures_total', 'Room containers that failed to start.'),
     dependencyUp: gauge('dependency_up', 'Whether the store or the engine is responding.', 'dependency'),
     operations: gauge('operations_running', 'Operations that have not ended.'),
-    poolClaims: counter(
+    poolRequests: counter(
       'pool_claims_total',
       'Requests for a warm container, by hit or miss.',
       'sandbox',
@@ -54,11 +56,7 @@ export function createMetrics() {
       'tenant',
       'limit',
     ),
-    memoryKills: counter(
-      'oom_kills_total',
-      'Operations that were killed for running out of memory.',
-      'tenant',
-    ),
+    oomKills: counter('oom_kills_total', 'Operations that were killed for running out of memory.', 'tenant'),
     containersLost: counter('containers_lost_total', 'Containers that exited or failed unexpectedly.'),
     tenantCpu: counter('tenant_cpu_seconds_total', 'CPU time of a tenant’s containers.', 'tenant'),
     tenantMemory: gauge('tenant_memory_bytes', 'Memory that a tenant’s containers use.', 'tenant'),

@@ -1,15 +1,15 @@
 import { z } from 'zod';
-import { roomOf } from '../calls/caller.ts';
+import { toRoomKey } from '../calls/caller.ts';
 import { Refusal } from '../errors.ts';
-import { formatDuration, formatSize } from '../policy/quantities.ts';
-import { assertWritable, sandboxFor } from '../policy/sandbox.ts';
-import type { Room, RoomOutline } from '../rooms/room.ts';
-import type { Rooms } from '../rooms/rooms.ts';
-import { builtIn, CHANGES, READS, succeeded } from './built-in.ts';
+import { formatDuration, formatSize } from '../util/quantities.ts';
+import { assertWritable, resolveSandbox } from '../policy/sandboxes/resolve-sandbox.ts';
+import type { Room, RoomSummary } from '../rooms/room.ts';
+import type { RoomRegistry } from '../rooms/room-registry.ts';
+import { defineBuiltInTool, DESTRUCTIVE_HINTS, READ_ONLY_HINTS, successResult } from './define-tool.ts';
 
-const MEASURE_MS = 5000;
+const DISK_USAGE_TIMEOUT_MS = 5000;
 
-export function summaryOf({ name, state, createdAt, lastUsedAt }: RoomOutline) {
+export function summarizeRoom({ name, state, createdAt, lastUsedAt }: RoomSummary) {
   return {
     room: name,
     state,
@@ -19,18 +19,18 @@ export function summaryOf({ name, state, createdAt, lastUsedAt }: RoomOutline) {
 }
 
 /** Returns the workspace's disk usage, or `undefined` if no container is running or it cannot be measured in time. */
-async function diskBytesOf(room: Room | undefined): Promise<number | undefined> {
+async function measureDiskUsage(room: Room | undefined): Promise<number | undefined> {
   const usage = room?.containers[0]?.request(
     'usage',
     {},
-    AbortSignal.timeout(MEASURE_MS),
+    AbortSignal.timeout(DISK_USAGE_TIMEOUT_MS),
     ({ reply }) => reply,
   );
   return (await usage?.catch(() => undefined))?.diskBytes;
 }
 
-export function roomTools(rooms: Rooms) {
-  const info = builtIn({
+export function createRoomTools(rooms: RoomRegistry) {
+  const infoTool = defineBuiltInTool({
     description:
       'Show this room: its state, your role, and the limits of your sandbox. It does not start a container.',
     input: {},
@@ -48,12 +48,12 @@ export function roomTools(rooms: Rooms) {
       lastFailure: 'string',
       limits: 'object',
     },
-    annotations: READS,
-    lane: 'control',
+    annotations: READ_ONLY_HINTS,
+    callClass: 'control',
     async run(_, { caller, redactor }) {
       const { tenant, role, policy } = caller;
-      const room = rooms.index.find(roomOf(caller));
-      const diskBytes = await diskBytesOf(room);
+      const room = rooms.index.find(toRoomKey(caller));
+      const diskBytes = await measureDiskUsage(room);
       const {
         name,
         image = 'Warroom’s base image',
@@ -64,32 +64,32 @@ export function roomTools(rooms: Rooms) {
         tmp,
         workspace,
         network,
-      } = sandboxFor(role);
-      const reach = network && { allow: network.allow.map(({ text }) => text), routes: network.routes };
-      const outside = !reach
+      } = resolveSandbox(role);
+      const egress = network && { allow: network.allow.map(({ text }) => text), routes: network.routes };
+      const networkText = !egress
         ? 'no network'
-        : `a proxy to ${reach.allow.join(', ') || 'no host'}${reach.routes.map((each) => `, and $WARROOM_ROUTES/${each}`).join('')}`;
-      const summary = room ? summaryOf(room) : { room: caller.room, state: 'new' };
-      const used = diskBytes === undefined ? '' : `, of which ${formatSize(diskBytes)} is used`;
+        : `a proxy to ${egress.allow.join(', ') || 'no host'}${egress.routes.map((each) => `, and $WARROOM_ROUTES/${each}`).join('')}`;
+      const summary = room ? summarizeRoom(room) : { room: caller.room, state: 'new' };
+      const diskUsageText = diskBytes === undefined ? '' : `, of which ${formatSize(diskBytes)} is used`;
       const { idleMs, retainMs } = policy.rooms;
-      const lastFailure = redactor.text(room?.failure);
+      const lastFailure = redactor.redactText(room?.lastStartError);
       const lines = [
         `Room ${caller.room} of ${tenant} is ${summary.state}. Your role is ${role.name}.`,
-        `Sandbox ${name} (${image}): CPUs ${cpus}, memory ${formatSize(memory)}, ${pids} processes, ${outside}.`,
-        `/workspace is ${workspace}, and may hold ${formatSize(disk)}${used}.`,
+        `Sandbox ${name} (${image}): CPUs ${cpus}, memory ${formatSize(memory)}, ${pids} processes, ${networkText}.`,
+        `/workspace is ${workspace}, and may hold ${formatSize(disk)}${diskUsageText}.`,
         `Containers go after ${formatDuration(idleMs)} without use, and the files after ${formatDuration(retainMs)}.`,
         ...(lastFailure ? [`Its last start failed: ${lastFailure}`] : []),
       ];
-      return succeeded(lines.join('\n'), {
+      return successResult(lines.join('\n'), {
         tenant,
         ...summary,
         role: role.name,
         profile: role.profile,
-        sandbox: { name, image, cpus, memory, pids, disk, tmp, workspace, network: reach ?? 'none' },
+        sandbox: { name, image, cpus, memory, pids, disk, tmp, workspace, network: egress ?? 'none' },
         containers:
-          room?.containers.map(({ facts, status }) => ({
-            id: facts.id,
-            sandbox: facts.sandbox,
+          room?.containers.map(({ metadata, status }) => ({
+            id: metadata.id,
+            sandbox: metadata.sandbox,
             memoryBytes: status?.memoryBytes,
           })) ?? [],
         diskBytes,
@@ -99,27 +99,27 @@ export function roomTools(rooms: Rooms) {
     },
   });
 
-  const close = builtIn({
+  const closeTool = defineBuiltInTool({
     description:
       'Remove this room’s containers, which cancels what runs in them. The files stay unless deleteWorkspace is set.',
     input: {
       deleteWorkspace: z.boolean().default(false).describe('Also delete the room’s files, permanently.'),
     },
     output: { room: 'string', workspaceDeleted: 'boolean' },
-    annotations: { ...CHANGES, idempotentHint: true },
-    lane: 'control',
+    annotations: { ...DESTRUCTIVE_HINTS, idempotentHint: true },
+    callClass: 'control',
     async run({ deleteWorkspace }, { caller }) {
       if (deleteWorkspace) assertWritable(caller.role);
-      if (deleteWorkspace && rooms.onOwnFolder)
+      if (deleteWorkspace && rooms.usesBindMount)
         throw new Refusal(
           'permission_denied',
           'The workspace is the user’s own directory, so it cannot be deleted with the room.',
         );
-      await rooms.close(roomOf(caller), deleteWorkspace, 'The room was closed.');
+      await rooms.close(toRoomKey(caller), deleteWorkspace, 'The room was closed.');
       const text = `Closed ${caller.room}. Its files are ${deleteWorkspace ? 'deleted' : 'kept'}.`;
-      return succeeded(text, { room: caller.room, workspaceDeleted: deleteWorkspace });
+      return successResult(text, { room: caller.room, workspaceDeleted: deleteWorkspace });
     },
   });
 
-  return { room_info: info, room_close: close };
+  return { room_info: infoTool, room_close: closeTool };
 }

@@ -20,8 +20,8 @@ export class ByteWindow {
     this.#start = Math.max(this.#start, this.#end + added.length - this.capacity);
     if (this.#end + added.length > this.#buffer.length) {
       const needed = this.length + added.length;
-      const roomy = this.#buffer.length >= Math.min(2 * needed, 2 * this.capacity);
-      const target = roomy ? this.#buffer : Buffer.allocUnsafe(Math.min(4 * needed, 2 * this.capacity));
+      const hasSpace = this.#buffer.length >= Math.min(2 * needed, 2 * this.capacity);
+      const target = hasSpace ? this.#buffer : Buffer.allocUnsafe(Math.min(4 * needed, 2 * this.capacity));
       this.#end = this.#buffer.copy(target, 0, this.#start, this.#end);
       this.#start = 0;
       this.#buffer = target;

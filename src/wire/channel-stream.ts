@@ -1,5 +1,5 @@
 import { Duplex } from 'node:stream';
-import type { Channel } from './channel.ts';
+import type { WireChannel } from './wire-channel.ts';
 
 const asError = (error: unknown) => (error instanceof Error ? error : new Error(String(error)));
 
@@ -7,10 +7,10 @@ const asError = (error: unknown) => (error instanceof Error ? error : new Error(
  * Wraps a channel's bytes in a duplex stream whose two directions end independently.
  * Calls `onActivity` on every read and write.
  */
-export function streamOf(channel: Channel, onMove: () => void): Duplex {
+export function createChannelStream(channel: WireChannel, onActivity: () => void): Duplex {
   return new Duplex({
     read() {
-      onMove();
+      onActivity();
       channel.next().then(
         (item) =>
           item && !item.bytes?.length
@@ -20,7 +20,7 @@ export function streamOf(channel: Channel, onMove: () => void): Duplex {
       );
     },
     write(chunk: Buffer, _, done) {
-      onMove();
+      onActivity();
       // A failed send means that the peer has gone. The failure is ignored here because the peer's last bytes may
       // still be unread, and destroying the stream would lose them. The read side reports the end.
       channel.sendContent(chunk).then(

@@ -7,15 +7,15 @@ export type WriteFrame = (type: number, channel: number, payload?: Uint8Array) =
  * Returns a function that writes frames to `output`. Frames written in the same tick are batched into one system call,
  * because every write wakes three processes on its way to the peer.
  */
-export function frameWriter(output: Writable): WriteFrame {
-  let waiting: Buffer[] = [];
+export function createFrameWriter(output: Writable): WriteFrame {
+  let pendingFrames: Buffer[] = [];
   const flush = () => {
-    const frames = waiting;
-    waiting = [];
+    const frames = pendingFrames;
+    pendingFrames = [];
     if (!output.destroyed) output.write(frames.length === 1 ? frames[0] : Buffer.concat(frames));
   };
   return (type, channel, payload) => {
-    waiting.push(encodeFrame(type, channel, payload));
-    if (waiting.length === 1) process.nextTick(flush);
+    pendingFrames.push(encodeFrame(type, channel, payload));
+    if (pendingFrames.length === 1) process.nextTick(flush);
   };
 }

@@ -6,11 +6,11 @@
  * Containers outlive gateways, so later releases must keep supporting every version that has shipped.
  */
 const WIRE_VERSION = 1;
-export const MAX_PAYLOAD = 1024 * 1024;
+export const MAX_PAYLOAD_BYTES = 1024 * 1024;
 
-const START = 0xa5;
-const STOP = 0x5a;
-const HEADER = 11;
+const START_BYTE = 0xa5;
+const STOP_BYTE = 0x5a;
+const HEADER_BYTES = 11;
 
 export const FrameType = {
   /** Starts a session. roomd ends the previous session and echoes the frame. */
@@ -41,16 +41,16 @@ export interface Frame {
 export class WireError extends Error {}
 
 export function encodeFrame(type: number, channel: number, payload: Uint8Array = Buffer.alloc(0)): Buffer {
-  if (payload.length > MAX_PAYLOAD)
-    throw new RangeError(`a frame's payload is limited to ${MAX_PAYLOAD} bytes`);
-  const frame = Buffer.allocUnsafe(HEADER + payload.length + 1);
-  frame[0] = START;
+  if (payload.length > MAX_PAYLOAD_BYTES)
+    throw new RangeError(`a frame's payload is limited to ${MAX_PAYLOAD_BYTES} bytes`);
+  const frame = Buffer.allocUnsafe(HEADER_BYTES + payload.length + 1);
+  frame[0] = START_BYTE;
   frame[1] = WIRE_VERSION;
   frame[2] = type;
   frame.writeUInt32BE(channel, 3);
   frame.writeUInt32BE(payload.length, 7);
-  frame.set(payload, HEADER);
-  frame[frame.length - 1] = STOP;
+  frame.set(payload, HEADER_BYTES);
+  frame[frame.length - 1] = STOP_BYTE;
   return frame;
 }
 
@@ -58,11 +58,11 @@ export function encodeFrame(type: number, channel: number, payload: Uint8Array =
  * Returns the zeros that a gateway sends first when it reconnects, because the previous gateway may have stopped in the
  * middle of a frame. The zeros complete such a frame with an invalid stop byte, so roomd drops it whatever its payload.
  */
-export function padding(): Buffer {
-  return Buffer.alloc(HEADER + MAX_PAYLOAD + 1);
+export function createResyncPadding(): Buffer {
+  return Buffer.alloc(HEADER_BYTES + MAX_PAYLOAD_BYTES + 1);
 }
 
-export function jsonPayload(value: unknown): Buffer {
+export function encodeJsonPayload(value: unknown): Buffer {
   return Buffer.from(JSON.stringify(value));
 }
 
@@ -76,34 +76,34 @@ export function parseJsonPayload(payload: Buffer): unknown {
 
 /** Decodes frames from a byte stream that arrives in chunks of any size. It buffers at most one frame. */
 export class FrameDecoder {
-  readonly #header = Buffer.alloc(HEADER);
+  readonly #header = Buffer.alloc(HEADER_BYTES);
   #body: Buffer | undefined;
-  #filled = 0;
+  #filledBytes = 0;
 
   /** On invalid input, `skip` moves on to the next frame (for roomd), and `fail` throws (for the gateway). */
-  constructor(private readonly onDamage: 'skip' | 'fail') {}
+  constructor(private readonly invalidInputMode: 'skip' | 'fail') {}
 
   *push(chunk: Buffer): Generator<Frame> {
-    let at = 0;
-    while (at < chunk.length) {
-      if (!this.#body && this.#filled === 0 && chunk[at] !== START) {
-        this.#damaged('sent data that is not a frame');
-        at = chunk.indexOf(START, at);
-        if (at < 0) return;
+    let offset = 0;
+    while (offset < chunk.length) {
+      if (!this.#body && this.#filledBytes === 0 && chunk[offset] !== START_BYTE) {
+        this.#handleInvalidInput('sent data that is not a frame');
+        offset = chunk.indexOf(START_BYTE, offset);
+        if (offset < 0) return;
       }
       const target = this.#body ?? this.#header;
-      const copied = chunk.copy(target, this.#filled, at);
-      at += copied;
-      this.#filled += copied;
-      if (this.#filled < target.length) return;
+      const copied = chunk.copy(target, this.#filledBytes, offset);
+      offset += copied;
+      this.#filledBytes += copied;
+      if (this.#filledBytes < target.length) return;
 
-      this.#filled = 0;
+      this.#filledBytes = 0;
       if (!this.#body) {
-        this.#body = this.#bodyForHeader();
+        this.#body = this.#allocateBody();
         continue;
       }
       this.#body = undefined;
-      if (target.at(-1) !== STOP) this.#damaged('sent a frame without a stop byte');
+      if (target.at(-1) !== STOP_BYTE) this.#handleInvalidInput('sent a frame without a stop byte');
       else {
         const header = this.#header;
         yield { type: header.readUInt8(2), channel: header.readUInt32BE(3), payload: target.subarray(0, -1) };
@@ -112,16 +112,17 @@ export class FrameDecoder {
   }
 
   /** Returns a buffer for the payload and the stop byte, or `undefined` if the header is invalid. */
-  #bodyForHeader(): Buffer | undefined {
+  #allocateBody(): Buffer | undefined {
     const length = this.#header.readUInt32BE(7);
     if (this.#header[1] !== WIRE_VERSION)
-      this.#damaged(`sent a frame of the unsupported version ${this.#header[1]}`);
-    else if (length > MAX_PAYLOAD) this.#damaged(`sent a frame that is too long (${length} bytes)`);
+      this.#handleInvalidInput(`sent a frame of the unsupported version ${this.#header[1]}`);
+    else if (length > MAX_PAYLOAD_BYTES)
+      this.#handleInvalidInput(`sent a frame that is too long (${length} bytes)`);
     else return Buffer.allocUnsafe(length + 1);
     return undefined;
   }
 
-  #damaged(what: string): void {
-    if (this.onDamage === 'fail') throw new WireError(what);
+  #handleInvalidInput(message: string): void {
+    if (this.invalidInputMode === 'fail') throw new WireError(message);
   }
 }

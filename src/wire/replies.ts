@@ -6,7 +6,7 @@ import { RequestError, type RequestKind } from './requests.ts';
 const count = z.int().nonnegative();
 const path = z.string().max(8192);
 
-const exit = z.object({
+const commandExitSchema = z.object({
   exitCode: z.int().min(0).max(255).nullable(),
   signal: z
     .string()
@@ -22,73 +22,77 @@ const exit = z.object({
   /** The failure reason, if a later step could not start or the output file could not be read. */
   unmet: z.string().max(4096).optional(),
 });
-export type Exit = z.infer<typeof exit>;
+export type CommandExit = z.infer<typeof commandExitSchema>;
 
-const listed = z.object({
+const directoryEntrySchema = z.object({
   path,
   type: z.enum(['file', 'directory', 'symlink', 'other']),
   size: count,
   modifiedMs: z.number().min(-8e15).max(8e15),
   target: path.optional(),
 });
-export type Listed = z.infer<typeof listed>;
+export type DirectoryEntry = z.infer<typeof directoryEntrySchema>;
 
-const match = z.object({ path, line: count, text: z.string().max(4096) });
-export type Match = z.infer<typeof match>;
+const searchMatchSchema = z.object({ path, line: count, text: z.string().max(4096) });
+export type SearchMatch = z.infer<typeof searchMatchSchema>;
 
 /**
  * The byte range that a `read` returns. The content runs from `start` to `end`. `wanted` is the end of the requested
  * range, and is greater than `end` if `maxBytes` truncated the content.
  */
-export const fileRange = z.object({ size: count, start: count, end: count, wanted: count });
-export type FileRange = z.infer<typeof fileRange>;
+export const fileRangeSchema = z.object({ size: count, start: count, end: count, wanted: count });
+export type FileRange = z.infer<typeof fileRangeSchema>;
 
 /** One entry of the directory tree that `pack` or `unpack` transfers. The type `link` is a hard link. */
-export const treeEntry = z.object({
+export const treeEntrySchema = z.object({
   path,
   type: z.enum(['file', 'directory', 'symlink', 'link']),
   size: count,
   mode: count.max(0o777),
-  modifiedMs: listed.shape.modifiedMs,
+  modifiedMs: directoryEntrySchema.shape.modifiedMs,
   target: path.optional(),
 });
-export type TreeEntry = z.infer<typeof treeEntry>;
+export type TreeEntry = z.infer<typeof treeEntrySchema>;
 
-const nothing = z.object({});
+const emptyReplySchema = z.object({});
 
 /**
  * Returns a schema for an array that stops at the first invalid row. `z.array` alone would report every invalid row,
  * which takes seconds and gigabytes for a frame that is full of them.
  */
-function rows<Row>(row: z.ZodType<Row>, max: number) {
-  const allFit = (all: unknown) =>
-    Array.isArray(all) && all.length <= max && all.every((each) => row.safeParse(each).success);
-  return z.custom<unknown[]>(allFit).pipe(z.array(row));
+function boundedArray<Row>(rowSchema: z.ZodType<Row>, max: number) {
+  const isValid = (value: unknown) =>
+    Array.isArray(value) && value.length <= max && value.every((row) => rowSchema.safeParse(row).success);
+  return z.custom<unknown[]>(isValid).pipe(z.array(rowSchema));
 }
 
-const REPLIES = {
+const REPLY_SCHEMAS = {
   status: z.object({
-    operations: rows(z.string().max(64), 20_000),
+    operations: boundedArray(z.string().max(64), 20_000),
     /** Whether roomd has ever received a request other than `status`, `dial` and `tunnel`. */
     used: z.boolean(),
     cpuSeconds: z.number().nonnegative().max(1e9),
     memoryBytes: count,
   }),
-  run: exit,
-  follow: exit,
+  run: commandExitSchema,
+  follow: commandExitSchema,
   choose: z.object({ index: count.nullable() }),
-  skill: nothing,
-  tunnel: nothing,
+  skill: emptyReplySchema,
+  tunnel: emptyReplySchema,
   /** `complaints` is the end of the program's standard error. */
   serve: z.object({ exitCode: z.int().nullable(), complaints: z.string().max(8192) }),
-  kill: nothing,
-  read: nothing,
+  kill: emptyReplySchema,
+  read: emptyReplySchema,
   write: z.object({ size: count, created: z.boolean() }),
   edit: z.object({ size: count, replacements: count }),
-  list: z.object({ entries: rows(listed, 5000), truncated: z.boolean() }),
-  search: z.object({ matches: rows(match, 2000), truncated: z.boolean(), skippedFiles: count }),
+  list: z.object({ entries: boundedArray(directoryEntrySchema, 5000), truncated: z.boolean() }),
+  search: z.object({
+    matches: boundedArray(searchMatchSchema, 2000),
+    truncated: z.boolean(),
+    skippedFiles: count,
+  }),
   delete: z.object({ deleted: count }),
-  pack: nothing,
+  pack: emptyReplySchema,
   unpack: z.object({ entries: count, bytes: count }),
   /**
    * `capacityBytes` is the size that the kernel reports for the workspace's volume, capped at 2^53.
@@ -99,9 +103,9 @@ const REPLIES = {
 } satisfies Record<RequestKind, z.ZodType>;
 
 /** The reply type for each kind of request. */
-export type Replies = { [Kind in RequestKind]: z.infer<(typeof REPLIES)[Kind]> };
+export type RoomdReplies = { [Kind in RequestKind]: z.infer<(typeof REPLY_SCHEMAS)[Kind]> };
 
-const envelope = z.object({
+const envelopeSchema = z.object({
   value: z.unknown().optional(),
   error: z.object({ code: z.enum(RequestError.CODES), message: z.string().max(16_384) }).optional(),
 });
@@ -118,9 +122,9 @@ export function parseFromRoomd<T>(schema: z.ZodType<T>, value: unknown): T {
 export function parseReply<Kind extends RequestKind>(
   kind: Kind,
   reply: unknown,
-): Replies[Kind] | RequestError {
-  const { value, error } = parseFromRoomd(envelope, reply);
+): RoomdReplies[Kind] | RequestError {
+  const { value, error } = parseFromRoomd(envelopeSchema, reply);
   if (error) return new RequestError(error.code, error.message);
   // The cast is needed because indexing `REPLY_SCHEMAS` loses the link between a kind and its schema.
-  return parseFromRoomd<unknown>(REPLIES[kind], value) as Replies[Kind];
+  return parseFromRoomd<unknown>(REPLY_SCHEMAS[kind], value) as RoomdReplies[Kind];
 }

@@ -3,17 +3,17 @@
  * roomd trusts the gateway, so requests are plain types with no schemas to validate them.
  */
 
-export const WORKSPACE = '/workspace';
-export const HOME = '/home/warroom';
-export const SPACES = '/spaces';
-export const SKILLS = `${HOME}/skills`;
+export const WORKSPACE_DIR = '/workspace';
+export const HOME_DIR = '/home/warroom';
+export const SPACES_DIR = '/spaces';
+export const SKILLS_DIR = `${HOME_DIR}/skills`;
 export const ROOM_UID = 1000;
 
 /** The environment variable that holds `RoomdSettings` as JSON. */
 export const SETTINGS_VARIABLE = 'WARROOM_ROOMD';
 
 /** The environment variable that holds a Pod's own pre-shared TLS key, in hex. */
-export const KEY_VARIABLE = 'WARROOM_ROOM_KEY';
+export const ROOM_KEY_VARIABLE = 'WARROOM_ROOM_KEY';
 /** The port on which roomd listens in a Pod. It is above the kernel's ephemeral port range. */
 export const ROOMD_PORT = 61_787;
 
@@ -40,10 +40,10 @@ export interface RoomdSettings {
   listen?: { host?: string; port: number };
 }
 
-export const STREAMS = ['stdout', 'stderr'] as const;
-export type StreamName = (typeof STREAMS)[number];
+export const STREAM_NAMES = ['stdout', 'stderr'] as const;
+export type StreamName = (typeof STREAM_NAMES)[number];
 /** A byte position in each output stream. */
-export type Offsets = Record<StreamName, number>;
+export type StreamOffsets = Record<StreamName, number>;
 
 /** A path argument that roomd checks just before it runs a step. The path must resolve to inside the workspace. */
 export interface PathCheck {
@@ -61,18 +61,18 @@ export interface StepRequest {
 }
 
 /** The longest supported path, in characters. A directory with a longer path is listed, but its entries are not. */
-export const MAX_PATH = 4096;
-export const MAX_OUTPUT_FILE = 8 * 1024 * 1024;
+export const MAX_PATH_LENGTH = 4096;
+export const MAX_OUTPUT_FILE_BYTES = 8 * 1024 * 1024;
 
 /** One search-and-replace in a text file. */
-export interface Edit {
+export interface TextEdit {
   oldText: string;
   newText: string;
   replaceAll?: boolean;
 }
 
 /** The payload of each kind of request. "Content" means the byte items that follow on the request's channel. */
-export interface Requests {
+export interface RoomdRequests {
   /** Reports roomd's state. `release` lists finished operations whose results are stored, which roomd may forget. */
   status: { release: string[] };
   /**
@@ -104,7 +104,7 @@ export interface Requests {
   /** Runs a program whose standard input and output are connected to the channel. */
   serve: StepRequest & { secrets: string[] };
   /** Resumes streaming the output of an operation that roomd already has, starting at `from`. */
-  follow: { id: string; from: Offsets };
+  follow: { id: string; from: StreamOffsets };
   kill: { id: string };
   /** Sends a `FileRange` item, then that content. Line numbers start at 1, and the line range is inclusive. */
   read: { path: string; offset?: number; startLine?: number; endLine?: number; maxBytes?: number };
@@ -125,7 +125,7 @@ export interface Requests {
   dial: { host: string; port: number; timeoutMs: number };
 }
 
-export type RequestKind = keyof Requests;
+export type RequestKind = keyof RoomdRequests;
 
 const ERROR_CODES = [
   'invalid_arguments',

@@ -25,7 +25,7 @@ test('an image that has been replaced, and is gone, gives way to the one with it
   context.onTestFinished(() => docker.getImage(image).remove({ force: true }));
   const { engine, start } = await engineBench(context, ENGINES.Docker);
   await make('first');
-  await docker.getImage(await engine.prepare({ image }, () => {})).remove();
+  await docker.getImage(await engine.prepareImage({ image }, () => {})).remove();
   await make('second');
   expect((await (await start({ image })).session.sh('cat /edition')).stdout).toBe(`second${image}`);
 });

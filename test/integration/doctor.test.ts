@@ -47,7 +47,7 @@ test('doctor gives every failure its mend', async () => {
     1,
     ['failed policy', 'failed store', 'failed keys', 'failed engine', 'skipped cgroups', 'skipped images'],
   ]);
-  expect(stdout.match(/Mend: /g)).toHaveLength(4);
+  expect(stdout.match(/Fix: /g)).toHaveLength(4);
 });
 
 test('doctor tries each sandbox, and warns of a missing image and of a key that all can read', async () => {

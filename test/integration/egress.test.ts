@@ -84,7 +84,7 @@ test('large bodies pass whole both ways, many connections take turns, and one pa
   const cut = await room.sh(`curl -fsS -o /dev/null ${server.url}/endless`);
   expect(cut).toMatchObject({
     status: 'failed',
-    hints: [expect.stringContaining('passed network.maxBytes')],
+    hints: [expect.stringContaining('exceeded network.maxBytes')],
   });
 });
 
@@ -147,8 +147,10 @@ test('a route adds credentials that the room never sees, also in an echo and aft
 
   expect(await asReceived('$WARROOM_ROUTES/api/away')).toContain('hello');
   expect(JSON.stringify(elsewhere.seen)).not.toContain(token);
-  expect(await asReceived('$WARROOM_ROUTES/api/../admin')).toContain('may not hold ".."');
-  expect(await asReceived('-X DELETE $WARROOM_ROUTES/api/echo')).toContain('takes no DELETE');
+  expect(await asReceived('$WARROOM_ROUTES/api/../admin')).toContain('must not contain ".."');
+  expect(await asReceived('-X DELETE $WARROOM_ROUTES/api/echo')).toContain(
+    'does not allow the method DELETE',
+  );
   expect(await asReceived('$WARROOM_ROUTES/unused')).toContain('has no route unused');
   expect(api.seen).toHaveLength(3);
 });

@@ -17,12 +17,15 @@ describe.each(Object.keys(ENGINES))('%s', (name) => {
       await engine.listContainers(facts.workspace),
       await engine.listContainers(newId()),
     ]).toMatchObject([[facts], []]);
-    expect(await engine.fate(facts.id)).toBeUndefined();
+    expect(await engine.getExitReason(facts.id)).toBeUndefined();
     expect([await other.engine.listContainers(), await other.engine.listWorkspaces()]).toEqual([[], []]);
 
     for (let twice = 0; twice < 2; twice++) await engine.removeContainer(facts.id);
     await session.closed;
-    expect([await engine.listContainers(), await engine.fate(facts.id)]).toEqual([[], { cause: 'removed' }]);
+    expect([await engine.listContainers(), await engine.getExitReason(facts.id)]).toEqual([
+      [],
+      { cause: 'removed' },
+    ]);
   });
 
   test('a workspace is shared by its containers, outlives them, and goes when it is removed', async (context) => {
@@ -62,10 +65,10 @@ describe.each(Object.keys(ENGINES))('%s', (name) => {
     const { engine, start } = await bench(context);
     const id = newId();
     const { facts } = await start({ spaces: [{ kind: 'user', id }] });
-    expect(await engine.listSpaces()).toEqual([{ id, mountedWith: [facts.workspace] }]);
+    expect(await engine.listSpaces()).toEqual([{ id, mountingWorkspaces: [facts.workspace] }]);
     await expect(engine.removeSpace(id)).rejects.toMatchObject({ code: 'space_in_use' });
     await engine.removeContainer(facts.id);
-    expect(await engine.listSpaces()).toEqual([{ id, mountedWith: [] }]);
+    expect(await engine.listSpaces()).toEqual([{ id, mountingWorkspaces: [] }]);
     for (let twice = 0; twice < 2; twice++) await engine.removeSpace(id);
     expect([await engine.listSpaces(), await engine.listWorkspaces()]).toEqual([[], [facts.workspace]]);
   });
@@ -139,14 +142,14 @@ describe.each(Object.keys(ENGINES))('%s', (name) => {
     // Where the kernel kills the whole cgroup, the engine has the cause.
     const hog = await session.sh('tail /dev/zero').catch(() => undefined);
     if (hog) expect(hog.memoryKill).toBe(true);
-    else await expect.poll(() => engine.fate(facts.id)).toEqual({ cause: 'memory' });
+    else await expect.poll(() => engine.getExitReason(facts.id)).toEqual({ cause: 'memory' });
   });
 
   test('a container that is killed whole for memory says so', async (context) => {
     const { engine, start } = await bench(context);
     const { facts, session } = await start({ memory: 64 * MIB, tmp: 512 * MIB, disk: 512 * MIB });
     session.send(STARVE_ROOMD);
-    await expect.poll(() => engine.fate(facts.id)).toEqual({ cause: 'memory' });
+    await expect.poll(() => engine.getExitReason(facts.id)).toEqual({ cause: 'memory' });
     expect(await engine.listContainers()).toMatchObject([{ state: 'ended' }]);
   });
 
@@ -156,7 +159,7 @@ describe.each(Object.keys(ENGINES))('%s', (name) => {
     const { facts, session } = await start();
     await ENGINES[name].kill(instance, facts.id);
     await session.closed;
-    await expect.poll(() => engine.fate(facts.id)).toEqual({ cause: 'exit', exitCode: 137 });
+    await expect.poll(() => engine.getExitReason(facts.id)).toEqual({ cause: 'exit', exitCode: 137 });
   });
 
   test('another gateway attaches, and follows an operation to its end', async (context) => {

@@ -3,9 +3,9 @@ import { GenericContainer, Wait } from 'testcontainers';
 import { expect, test } from 'vitest';
 import { buildGatewayImage } from '../../scripts/setup/gateway-image.js';
 import { has } from '../../scripts/setup/shell.js';
-import { dial } from '../../src/engines/kubernetes/dial.ts';
-import { podFor } from '../../src/engines/kubernetes/manifests.ts';
-import { reachesGateway } from '../../src/engines/kubernetes/network-check.ts';
+import { dialRoomd } from '../../src/engines/kubernetes/dial-roomd.ts';
+import { buildPod } from '../../src/engines/kubernetes/manifests.ts';
+import { canReachGateway } from '../../src/engines/kubernetes/network-isolation-check.ts';
 import { connect, RoomClient } from '../support/clients.js';
 import { busyboxRoot, connectDocker, importImage } from '../support/docker.js';
 import { Session } from '../support/engine-bench.js';
@@ -95,8 +95,8 @@ test(
       cpuRequest: 1,
       memoryRequest: MIB,
     };
-    const { spec } = podFor(
-      { instance: 'i', leaving: [] },
+    const { spec } = buildPod(
+      { instance: 'i', terminatingPodIds: [] },
       { id: 'c', workspace: 'w', sandbox: 's' },
       sandbox,
       settings,
@@ -139,11 +139,11 @@ test(
       { User: '1000', Env },
       { NetworkMode: 'host', Init: true, PidsLimit: 1000 },
     );
-    const reach = () => dial('127.0.0.1', port, key);
+    const reach = () => dialRoomd('127.0.0.1', port, key);
     await expect.poll(async () => (await reach()).destroy()).toBeDefined();
 
-    await expect(dial('127.0.0.1', port, Buffer.alloc(16))).rejects.toThrow();
-    expect(await reachesGateway(await reach(), [], 0)).toBe(true);
+    await expect(dialRoomd('127.0.0.1', port, Buffer.alloc(16))).rejects.toThrow();
+    expect(await canReachGateway(await reach(), [], 0)).toBe(true);
     const session = new Session(await reach(), true);
     expect(await session.open('status', { release: [] }).reply).toMatchObject({ used: false });
     const { stdout } = await session.sh('ulimit -f; tr "\\0" "\\n" < /proc/$$/environ; true');

@@ -2,8 +2,8 @@
 import { once } from 'node:events';
 import { CoreV1Api, KubeConfig } from '@kubernetes/client-node';
 import { expect, test } from 'vitest';
-import { dial } from '../../src/engines/kubernetes/dial.ts';
-import { nameOf } from '../../src/engines/kubernetes/manifests.ts';
+import { dialRoomd } from '../../src/engines/kubernetes/dial-roomd.ts';
+import { buildObjectName } from '../../src/engines/kubernetes/manifests.ts';
 import { ROOMD_PORT } from '../../src/wire/requests.ts';
 import { engineBench } from '../support/engine-bench.js';
 import { CLUSTER, ENGINES, newId } from '../support/engines.js';
@@ -12,22 +12,25 @@ async function onCluster(context, settings) {
   const bench = await engineBench(context, ENGINES.Kubernetes, settings);
   const config = new KubeConfig();
   config.loadFromFile(CLUSTER.kubeconfig);
-  const placeOf = (id) => ({ namespace: CLUSTER.namespace, name: nameOf(bench.instance, id) });
+  const placeOf = (id) => ({ namespace: CLUSTER.namespace, name: buildObjectName(bench.instance, id) });
   return { ...bench, core: config.makeApiClient(CoreV1Api), placeOf };
 }
 
 test('a Pod that no node takes is refused with the scheduler’s reason, which is its progress meanwhile', async (context) => {
-  const { start } = await onCluster(context, { nodeSelector: { 'no-such': 'label' }, scheduleMs: 20_000 });
+  const { start } = await onCluster(context, {
+    nodeSelector: { 'no-such': 'label' },
+    scheduleTimeoutMs: 20_000,
+  });
   const heard = [];
   await expect(start({}, newId(), { onProgress: (text) => heard.push(text) })).rejects.toMatchObject({
     code: 'room_start_failed',
-    message: expect.stringMatching(/no node took it in 20s.*selector/),
+    message: expect.stringMatching(/could not be scheduled within 20s.*selector/),
   });
   expect(heard.join()).toMatch(/Waiting for a node: .*selector/);
 });
 
 test('a volume that cannot be made is named as the cause', async (context) => {
-  const { start } = await onCluster(context, { storageClass: 'no-such-class', scheduleMs: 10_000 });
+  const { start } = await onCluster(context, { storageClass: 'no-such-class', scheduleTimeoutMs: 10_000 });
   await expect(start()).rejects.toThrow(/Its volume: .*no-such-class/);
 });
 
@@ -55,9 +58,9 @@ test('an evicted Pod says so', async (context) => {
   await expect.poll(async () => (await core.readNamespacedPod(place)).status.phase).toBe('Running');
   await core.createNamespacedPodEviction({ ...place, body: { metadata: place } });
   await session.closed;
-  expect(await engine.fate(facts.id)).toEqual({
+  expect(await engine.getExitReason(facts.id)).toEqual({
     cause: 'eviction',
-    why: expect.stringContaining('Eviction API'),
+    reason: expect.stringContaining('Eviction API'),
   });
 });
 
@@ -69,9 +72,9 @@ test('a Pod’s key is in a Secret that goes with it, and roomd takes no other',
   const key = Buffer.from((await core.readNamespacedSecret(place)).data.key, 'base64').toString();
   expect(JSON.stringify(pod)).not.toContain(key);
 
-  await expect(dial(pod.status.podIP, ROOMD_PORT, Buffer.alloc(32))).rejects.toThrow();
+  await expect(dialRoomd(pod.status.podIP, ROOMD_PORT, Buffer.alloc(32))).rejects.toThrow();
   expect((await session.sh('echo undisturbed')).stdout).toBe('undisturbed\n');
-  const rightful = await dial(pod.status.podIP, ROOMD_PORT, Buffer.from(key, 'hex'));
+  const rightful = await dialRoomd(pod.status.podIP, ROOMD_PORT, Buffer.from(key, 'hex'));
   await session.closed;
   await once(rightful.destroy(), 'close');
 

@@ -128,7 +128,7 @@ test('a connection is cut once it has passed maxBytes, and not just short of tha
   // By the time that this one is cut, the first has been checked as well.
   expect(await room.sh(`curl -fsS -o /dev/null ${server.url}/${MIB}`)).toMatchObject({
     status: 'failed',
-    hints: [expect.stringContaining('passed network.maxBytes')],
+    hints: [expect.stringContaining('exceeded network.maxBytes')],
   });
   held[0].end();
   expect(await room.wait(under)).toMatchObject({ status: 'succeeded', stdoutBytes: MIB - KIB });

@@ -2,7 +2,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { BUILT_INS } from '../../src/policy/built-ins.ts';
+import { BUILT_IN_TOOL_NAMES } from '../../src/policy/built-in-tools.ts';
 import { startEveryField } from '../support/every-field.js';
 import { ownGateway } from '../support/fixtures.js';
 import { folderWith } from '../support/folders.js';
@@ -29,7 +29,7 @@ test('a secret that is planted in every field is in no answer, record, log or me
   const { gateway, setSecrets, run, deliver } = await startEveryField(SECRET);
   await setSecrets('acme', [SECRET]);
   const { calls, answers } = await run('acme', SECRET);
-  expect(calls.map(([name]) => name)).toEqual(expect.arrayContaining(BUILT_INS));
+  expect(calls.map(([name]) => name)).toEqual(expect.arrayContaining(BUILT_IN_TOOL_NAMES));
   const audit = await auditOf(gateway, 'acme');
   await deliver(SECRET);
   const room = await gateway.room({ name: 'hooked' });

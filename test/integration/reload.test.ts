@@ -169,6 +169,6 @@ test('a URL is included only with the content that its checksum pins', async (co
   });
   expect(await check('/reads')).toMatchObject({
     code: 1,
-    stderr: expect.stringContaining('no file of this machine'),
+    stderr: expect.stringContaining('cannot refer to local files'),
   });
 });

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { request } from 'node:http';
 import { get } from 'node:https';
 import { expect, test } from 'vitest';
-import { pskClientOptions } from '../../src/wire/psk.ts';
+import { pskClientOptions } from '../../src/wire/tls-psk.ts';
 import { MIB } from '../support/fixtures.js';
 import { SHELL, shellPolicy, untilFile } from '../support/policies.js';
 import { query } from '../support/postgres.js';

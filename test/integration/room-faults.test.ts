@@ -20,7 +20,7 @@ describe.concurrent(
   () => {
     test.for([
       ['roomd is killed', signal('KILL'), 'exit code 137'],
-      ['roomd is stopped', signal('STOP'), 'no answer for'],
+      ['roomd is stopped', signal('STOP'), 'did not answer for'],
       ['roomd sends garbage', privileged('echo garbage > /proc/1/fd/1'), 'not a frame'],
       [
         'roomd answers what was not asked',

@@ -115,7 +115,10 @@ describe('a remote server', () => {
       });
       await expect.poll(() => underWay).toBe(true);
       await server.stop();
-      expect(await broken).toMatchObject({ status: 'lost', message: expect.stringContaining('went away') });
+      expect(await broken).toMatchObject({
+        status: 'lost',
+        message: expect.stringContaining('disconnected during the call'),
+      });
       expect((await rooms[0].callTool({ name: 'all__echo', arguments: { message: 'x' } })).isError).toBe(
         true,
       );

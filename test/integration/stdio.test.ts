@@ -167,7 +167,7 @@ test('another program’s configuration is served as it is, and is protected too
 });
 
 test.for([
-  [{}, ['--workspace', '/no/such/folder'], {}, 'is not a folder'],
+  [{}, ['--workspace', '/no/such/folder'], {}, 'is not a directory'],
   [{ 'policy.yaml': 'version: 1\ntols: {}\nrols: {}' }, [], {}, 'policy.yaml:2:1'],
   [{}, ['--role', 'enginer'], {}, 'Did you mean "engineer"'],
   [{}, [], { DOCKER_HOST: 'unix:///no/such.sock' }, 'No Docker engine answers'],

@@ -85,7 +85,7 @@ describe.concurrent.each(Object.keys(STORES))('on %s', (name) => {
     const { gateway, reject, accept, flags } = await STORES[name](context);
     await reject('insert on audit', '1 = 1');
     await (await gateway.room()).call('room_info');
-    await expect.poll(() => gateway.logs).toContain('the store takes no records');
+    await expect.poll(() => gateway.logs).toContain('cannot write audit records');
     expect(await readiness(gateway)).toBe(503);
     await accept();
     await expect.poll(() => readiness(gateway)).toBe(200);

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
-import { KubernetesApi } from '../../src/engines/kubernetes/api.ts';
+import { KubernetesApi } from '../../src/engines/kubernetes/kubernetes-api.ts';
 import { folderWith } from './folders.js';
 
 /** The real client, on a server of this test's own. */

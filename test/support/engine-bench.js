@@ -1,5 +1,5 @@
-import { profileOf } from '../../src/policy/fingerprint.ts';
-import { decodePiece } from '../../src/wire/output.ts';
+import { sandboxFingerprint } from '../../src/policy/sandboxes/fingerprint.ts';
+import { decodeOutputChunk } from '../../src/wire/output-chunk.ts';
 import { Requester } from '../../src/wire/requester.ts';
 import { newId } from './engines.js';
 import { MIB } from './fixtures.js';
@@ -37,7 +37,7 @@ export class Session extends Requester {
 export async function outcomeOf(exchange) {
   const output = { stdout: '', stderr: '' };
   for await (const { bytes } of exchange) {
-    const piece = bytes && decodePiece(bytes);
+    const piece = bytes && decodeOutputChunk(bytes);
     if (piece) output[piece.stream] += piece.bytes;
   }
   return { ...output, ...(await exchange.reply) };
@@ -62,12 +62,12 @@ export async function engineBench(context, kind, settings) {
       id: newId(),
       workspace,
       sandbox: name,
-      profile: profileOf(sandbox),
+      fingerprint: sandboxFingerprint(sandbox),
       cpus,
       memory,
       pooled: false,
     };
-    await engine.prepare(sandbox, () => {});
+    await engine.prepareImage(sandbox, () => {});
     const { stream } = await engine.start(facts, sandbox, {
       signal: context.signal,
       onProgress() {},

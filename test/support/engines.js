@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
-import { DockerApi } from '../../src/engines/docker/api.ts';
+import { DockerApi } from '../../src/engines/docker/client/docker-api.ts';
 import { DockerEngine } from '../../src/engines/docker/docker-engine.ts';
-import { MIB } from '../../src/policy/quantities.ts';
+import { MIB } from '../../src/util/quantities.ts';
 import { BUSYBOX, connectDocker } from './docker.js';
 
 const setting = (name, fallback) => process.env[`WARROOM_TEST_${name}`] || fallback;
@@ -15,9 +15,14 @@ export const CLUSTER = setting('KUBECONFIG') && {
 };
 
 async function openKubernetes(instance, secret, settings) {
-  const { KubernetesApi } = await import('../../src/engines/kubernetes/api.ts');
+  const { KubernetesApi } = await import('../../src/engines/kubernetes/kubernetes-api.ts');
   const { KubernetesEngine } = await import('../../src/engines/kubernetes/kubernetes-engine.ts');
-  const sizes = { cpuRequest: 0.01, memoryRequest: 32 * MIB, scheduleMs: 120_000, startMs: 170_000 };
+  const sizes = {
+    cpuRequest: 0.01,
+    memoryRequest: 32 * MIB,
+    scheduleTimeoutMs: 120_000,
+    startTimeoutMs: 170_000,
+  };
   return KubernetesEngine.open({
     api: KubernetesApi.open(CLUSTER.kubeconfig),
     instance,
@@ -29,7 +34,7 @@ async function openKubernetes(instance, secret, settings) {
       gatewayPorts: [],
       ...settings,
     },
-    keyFor: (id) => Buffer.from(secret + id),
+    deriveKey: (id) => Buffer.from(secret + id),
     warn() {},
   });
 }

@@ -225,7 +225,7 @@ export async function startEveryField(policyText) {
 
   async function setSecrets(tenant, values) {
     const ring = new KeyRing(`${gateway.data}/vault-key`);
-    ring.ensure();
+    ring.createIfMissing();
     const store = await Store.open(`${gateway.data}/warroom.db`);
     const vault = new Vault(store.secrets, ring);
     for (const [index, value] of values.entries()) await vault.set(tenant, `a/${index}`, value);

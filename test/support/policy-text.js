@@ -1,4 +1,4 @@
-import { parsePolicy } from '../../src/policy/load.ts';
+import { parsePolicy } from '../../src/policy/load-policy.ts';
 
 /** Loads YAML text, bytes, or a value as JSON. */
 export function load(source, environment = {}) {

@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { Refusal } from '../../src/errors.ts';
-import { makeRole, roleUnder } from '../../src/policy/roles/made-roles.ts';
-import { commandUnder, makePreset } from '../../src/policy/roles/presets.ts';
+import { createDynamicRole, resolveDynamicRole } from '../../src/policy/roles/dynamic-role.ts';
+import { resolvePreset, createPreset } from '../../src/policy/roles/preset.ts';
 import { load } from '../support/policy-text.js';
 
 const COMMANDS = ['a', 'ab', 'b'];
@@ -55,9 +55,9 @@ test('a made role, however far down a chain, takes no name and holds nothing tha
       (policy, later, wishes) => {
         let [maker, makerLater] = [policy, later].map((each) => each.roles.get('maker'));
         for (const wanted of wishes) {
-          const made = unlessRefused(() => makeRole(policy, maker, wanted));
+          const made = unlessRefused(() => createDynamicRole(policy, maker, wanted));
           if (!made) continue;
-          const [role, roleLater] = [policy, later].map((each) => roleUnder(each, made));
+          const [role, roleLater] = [policy, later].map((each) => resolveDynamicRole(each, made));
           expect(policy.roles.has(made.name)).toBe(false);
           expect(holdings(maker)).toEqual(
             expect.arrayContaining([...holdings(role), ...holdings(roleLater)]),
@@ -83,7 +83,7 @@ test('a preset takes no name, and runs only while both its maker and its caller 
       fc.constantFrom(...COMMANDS, 'room_close'),
       (policy, later, name, tool) => {
         const preset = unlessRefused(() =>
-          makePreset(policy, policy.roles.get('maker'), { name, tool, arguments: {} }),
+          createPreset(policy, policy.roles.get('maker'), { name, tool, arguments: {} }),
         );
         if (!preset) return;
         expect([['quick', 'fast'].includes(name), policy.roles.get('maker').tools.has(tool)]).toEqual([
@@ -91,7 +91,7 @@ test('a preset takes no name, and runs only while both its maker and its caller 
           true,
         ]);
         const [maker, caller] = [later.roles.get('maker'), later.roles.get('other')];
-        const runs = commandUnder(later, preset, maker, caller) !== undefined;
+        const runs = resolvePreset(later, preset, maker, caller) !== undefined;
         expect(runs).toBe(maker.tools.has(tool) && caller.tools.has(tool));
         ran += Number(runs);
       },

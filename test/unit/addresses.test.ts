@@ -2,13 +2,17 @@ import { createHash } from 'node:crypto';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { credentialsFor } from '../../src/engines/docker/credentials.ts';
-import { findEndpoint } from '../../src/engines/docker/endpoint.ts';
-import { Site } from '../../src/http/site.ts';
+import { findRegistryCredentials } from '../../src/engines/docker/client/registry-credentials.ts';
+import { findDockerEndpoint } from '../../src/engines/docker/client/endpoint.ts';
+import { HostOriginGuard } from '../../src/http/auth/host-origin-guard.ts';
 import { tempFolder } from '../support/fixtures.js';
 
 test('a Host is allowed by its name or as an address, and nothing else passes for one', () => {
-  const site = new Site({ publicUrl: 'https://a.example', allowedHosts: ['B.example'], allowedOrigins: [] });
+  const site = new HostOriginGuard({
+    publicUrl: 'https://a.example',
+    allowedHosts: ['B.example'],
+    allowedOrigins: [],
+  });
   const good = ['localhost:8787', 'A.EXAMPLE', 'b.example:1', '192.0.2.1:80', '[2001:db8::1]:80'];
   const bad = [
     '',
@@ -19,7 +23,7 @@ test('a Host is allowed by its name or as an address, and nothing else passes fo
     'localhost:1"x',
     '127.0.0.1.c.example',
   ];
-  expect([...good, ...bad].filter((host) => site.allowsHost(host))).toEqual(good);
+  expect([...good, ...bad].filter((host) => site.isHostAllowed(host))).toEqual(good);
   const origins = [
     'https://a.example',
     'http://localhost:6274',
@@ -27,7 +31,7 @@ test('a Host is allowed by its name or as an address, and nothing else passes fo
     'https://b.example',
     'http://localhost.c.example',
   ];
-  expect(origins.filter((origin) => site.allowsOrigin(origin))).toEqual(origins.slice(0, 2));
+  expect(origins.filter((origin) => site.isOriginAllowed(origin))).toEqual(origins.slice(0, 2));
 });
 
 test('DOCKER_HOST comes before the current context, which brings its own certificates', async () => {
@@ -42,7 +46,7 @@ test('DOCKER_HOST comes before the current context, which brings its own certifi
   );
   writeFileSync(join(DOCKER_CONFIG, `contexts/tls/${id}/docker/ca.pem`), 'authority');
 
-  const options = async (env) => (await findEndpoint({ DOCKER_CONFIG, ...env })).options;
+  const options = async (env) => (await findDockerEndpoint({ DOCKER_CONFIG, ...env })).options;
   expect(await options()).toMatchObject({
     protocol: 'https',
     host: 'engine.invalid',
@@ -54,7 +58,7 @@ test('DOCKER_HOST comes before the current context, which brings its own certifi
     host: undefined,
   });
   await expect(options({ DOCKER_CONTEXT: 'none' })).rejects.toThrow('no Docker context "none"');
-  await expect(options({ DOCKER_HOST: 'ftp://x' })).rejects.toThrow('no Docker address');
+  await expect(options({ DOCKER_HOST: 'ftp://x' })).rejects.toThrow('not a valid Docker address');
 });
 
 test('a credential helper is asked for its own registry, and no other registry gets its answer', async () => {
@@ -66,9 +70,9 @@ test('a credential helper is asked for its own registry, and no other registry g
     { mode: 0o755 },
   );
   const env = { DOCKER_CONFIG: folder, PATH: `${folder}:${process.env.PATH}` };
-  expect(await credentialsFor('registry.invalid/a:1', env)).toMatchObject({
+  expect(await findRegistryCredentials('registry.invalid/a:1', env)).toMatchObject({
     username: 'registry.invalid',
     password: 's',
   });
-  expect(await credentialsFor('other.invalid/a:1', env)).toBeUndefined();
+  expect(await findRegistryCredentials('other.invalid/a:1', env)).toBeUndefined();
 });

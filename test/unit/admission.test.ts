@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
-import { Turnstile } from '../../src/http/turnstile.ts';
-import { Allowance } from '../../src/rooms/call-counter.ts';
-import { FairQueue } from '../../src/rooms/fair-queue.ts';
-import { exceededLimit } from '../../src/rooms/ledger.ts';
+import { TenantConcurrencyLimiter } from '../../src/http/mcp/tenant-concurrency-limiter.ts';
+import { RateLimiter } from '../../src/rooms/limits/call-counter.ts';
+import { FairQueue } from '../../src/rooms/limits/fair-queue.ts';
+import { findExceededQuota } from '../../src/rooms/limits/quota-tracker.ts';
 
 const NEVER = new AbortController().signal;
 
@@ -33,27 +33,29 @@ test('a waiter leaves when its lane is full, its time is up, or it is cancelled'
 });
 
 test('a busy tenant’s requests begin a few at a time, another’s at once, and none waits for a slow one to end', async () => {
-  const turnstile = new Turnstile(2);
+  const turnstile = new TenantConcurrencyLimiter(2);
   const begun = [];
   for (const name of ['a1', 'a2', 'a3', 'a4', 'a5', 'b1'])
-    void turnstile.pass(name[0], () => new Promise(() => begun.push(name)));
+    void turnstile.run(name[0], () => new Promise(() => begun.push(name)));
   expect(begun).toEqual(['a1', 'a2', 'b1']);
   await expect.poll(() => begun.slice(3)).toEqual(['a3', 'a4', 'a5']);
 });
 
 test('an allowance gives a minute’s calls at once, then books turns, and charges no refused call', () => {
-  const allowance = new Allowance();
-  const waits = Array.from({ length: 124 }, () => allowance.book(0, 120, 1000));
+  const allowance = new RateLimiter();
+  const waits = Array.from({ length: 124 }, () => allowance.reserve(0, 120, 1000));
   expect(waits.slice(119)).toEqual([0, 500, 1000, 1500, 1500]);
-  expect(allowance.book(1500, 120, 1000)).toBe(0);
-  expect(Array.from({ length: 121 }, () => allowance.book(3_600_000, 120, 0)).slice(119)).toEqual([0, 500]);
+  expect(allowance.reserve(1500, 120, 1000)).toBe(0);
+  expect(Array.from({ length: 121 }, () => allowance.reserve(3_600_000, 120, 0)).slice(119)).toEqual([
+    0, 500,
+  ]);
 });
 
 test('a room’s second container counts for CPUs and memory, and not as another room', () => {
   const share = (room) => ({ room, cpus: 0.1, memory: 10 });
   const held = [share('a'), share('b')];
-  expect(exceededLimit(held, share('a'), { rooms: 2, cpus: 0.3, memory: 30 })).toBeUndefined();
-  expect(exceededLimit(held, share('c'), { rooms: 2 })).toBe('rooms');
-  expect(exceededLimit(held, share('a'), { rooms: 2, cpus: 0.25 })).toBe('cpus');
-  expect(exceededLimit(held, share('a'), { rooms: 2, memory: 29 })).toBe('memory');
+  expect(findExceededQuota(held, share('a'), { rooms: 2, cpus: 0.3, memory: 30 })).toBeUndefined();
+  expect(findExceededQuota(held, share('c'), { rooms: 2 })).toBe('rooms');
+  expect(findExceededQuota(held, share('a'), { rooms: 2, cpus: 0.25 })).toBe('cpus');
+  expect(findExceededQuota(held, share('a'), { rooms: 2, memory: 29 })).toBe('memory');
 });

@@ -3,12 +3,12 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { SignJWT } from 'jose';
 import { afterEach, beforeEach, expect, onTestFinished, test, vi } from 'vitest';
-import { fetchIssuerKeys } from '../../src/auth/discovery.ts';
-import { trustOutsideIssuer } from '../../src/auth/outside-issuer.ts';
-import { OWN_CLAIMS, principalOf } from '../../src/auth/principal.ts';
-import { Revocations } from '../../src/auth/revocations.ts';
-import { Verifier } from '../../src/auth/verifier.ts';
-import { asColumn } from '../../src/store/bounds.ts';
+import { fetchIssuerKeys } from '../../src/auth/oidc-discovery.ts';
+import { createOidcIssuerConfig } from '../../src/auth/oidc-issuer.ts';
+import { DEFAULT_CLAIM_PATHS, parsePrincipal } from '../../src/auth/principal.ts';
+import { RevocationCache } from '../../src/auth/revocation-cache.ts';
+import { TokenVerifier } from '../../src/auth/token-verifier.ts';
+import { sanitizeText } from '../../src/store/query-helpers.ts';
 
 const HOUR = 3_600_000;
 const APPENDED = '/realm/.well-known/openid-configuration';
@@ -35,9 +35,9 @@ async function provider(keys, metadataPath = APPENDED) {
   const publish = (all) => (documents['/keys'] = all && { keys: all.map(({ jwk }) => jwk) });
   documents[metadataPath] = { issuer, jwks_uri: `${origin}/keys` };
   publish(keys);
-  const verifier = new Verifier(
-    trustOutsideIssuer({ issuer, audience: 'rooms', claims: OWN_CLAIMS }, { warn() {} }),
-    (payload, token) => principalOf(payload, token, OWN_CLAIMS),
+  const verifier = new TokenVerifier(
+    createOidcIssuerConfig({ issuer, audience: 'rooms', claims: DEFAULT_CLAIM_PATHS }, { warn() {} }),
+    (payload, token) => parsePrincipal(payload, token, DEFAULT_CLAIM_PATHS),
   );
   const check = async ({ header, privateKey }) => {
     const claims = { iss: issuer, aud: 'rooms', sub: 's', tenant: 't', role: 'r', rooms: [] };
@@ -108,13 +108,13 @@ test('metadata of another issuer is refused, and so is a document over 1 MiB', a
   keys.padding += 'x';
   await expect(fetchIssuerKeys({ issuer })).rejects.toThrow('more than 1 MiB');
   documents[APPENDED].issuer += '/';
-  await expect(fetchIssuerKeys({ issuer })).rejects.toThrow('calls itself');
+  await expect(fetchIssuerKeys({ issuer })).rejects.toThrow('reports its issuer as');
 });
 
 test('a subject that no column can hold as it is can be revoked', async () => {
   const subject = ' a\0\uD800';
-  const stored = [{ tenant: 't', kind: 'subject', value: asColumn(subject.trim()) }];
-  const revocations = new Revocations({ version: async () => '1', all: async () => stored });
+  const stored = [{ tenant: 't', kind: 'subject', value: sanitizeText(subject.trim()) }];
+  const revocations = new RevocationCache({ readVersion: async () => '1', list: async () => stored });
   await revocations.refresh();
-  expect(() => revocations.assertStands({ tenant: 't', subject, tokenId: 'id' })).toThrow('revoked');
+  expect(() => revocations.assertNotRevoked({ tenant: 't', subject, tokenId: 'id' })).toThrow('revoked');
 });

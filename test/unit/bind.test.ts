@@ -3,9 +3,9 @@ import { posix } from 'node:path';
 import { Ajv2020 } from 'ajv/dist/2020.js';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { bindVariants } from '../../src/policy/commands/bind.ts';
-import { inputSchemaOf } from '../../src/policy/commands/input-schema.ts';
-import { splitWords } from '../../src/policy/commands/words.ts';
+import { bindVariants } from '../../src/policy/commands/bind-variants.ts';
+import { buildInputSchema } from '../../src/policy/commands/input-schema.ts';
+import { splitCommandLine } from '../../src/policy/commands/split-command-line.ts';
 import { commandOf } from '../support/policy-text.js';
 
 const SEEDED = { seed: 20_260_728, numRuns: 500 };
@@ -152,7 +152,7 @@ test('a script stays as written, and gets variables and input', () => {
   });
   expect(bind(command, { 'my-list': ['a b', 'c'], flag: false, text: '-in' })).toEqual({
     files: [],
-    further: [],
+    nextSteps: [],
     secrets: [],
     argv: ['/bin/sh', '-c', 'echo "$ARG_MY_LIST"'],
     cwd: '/workspace/sub',
@@ -223,7 +223,7 @@ describe('for any value', () => {
       toggle: { type: 'boolean', flag: '-b' },
     };
     const command = commandOf({ run: 'x', params });
-    const validate = new Ajv2020().compile(inputSchemaOf(command));
+    const validate = new Ajv2020().compile(buildInputSchema(command));
     const value = fc.constantFrom(
       'a',
       '',
@@ -263,7 +263,7 @@ describe('for any value', () => {
       const words = execFileSync('sh', ['-c', `printf '%s\\0' first ${text}`], { encoding: 'utf8' }).split(
         '\0',
       );
-      expect(splitWords(`first ${text}`)).toEqual(words.slice(0, -1));
+      expect(splitCommandLine(`first ${text}`)).toEqual(words.slice(0, -1));
     });
     fc.assert(property, { ...SEEDED, numRuns: 150 });
   });

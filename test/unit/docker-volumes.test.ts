@@ -1,15 +1,15 @@
 /** How Docker's answers decide whether volumes get a hard limit. A real engine cannot be made to give each of them. */
 import { expect, test } from 'vitest';
-import { Volumes } from '../../src/engines/docker/volumes.ts';
-import { EngineSaidNo } from '../../src/engines/engine.ts';
+import { VolumeManager } from '../../src/engines/docker/volumes/volume-manager.ts';
+import { EngineApiError } from '../../src/engines/engine.ts';
 
 function volumesFailingOnce(status, message) {
-  const [sizes, reasons, failures] = [[], [], [new EngineSaidNo(status, message)]];
+  const [sizes, reasons, failures] = [[], [], [new EngineApiError(status, message)]];
   const createVolume = async ({ DriverOpts }) => {
     if (failures.length > 0) throw failures.pop();
     return sizes.push(DriverOpts?.size);
   };
-  const volumes = new Volumes({ ask: (request) => request({ createVolume }) }, 'i', (why) =>
+  const volumes = new VolumeManager({ request: (request) => request({ createVolume }) }, 'i', (why) =>
     reasons.push(why),
   );
   return { volumes, sizes, reasons };

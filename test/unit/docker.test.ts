@@ -1,19 +1,19 @@
 import { PassThrough } from 'node:stream';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { containerOptions } from '../../src/engines/docker/container-options.ts';
-import { ensureImage } from '../../src/engines/docker/images.ts';
-import { followEvents } from '../../src/engines/docker/pull.ts';
+import { buildContainerOptions } from '../../src/engines/docker/container-options.ts';
+import { ensureImage } from '../../src/engines/docker/images/image-preparer.ts';
+import { followProgressEvents } from '../../src/engines/docker/images/pull-image.ts';
 
 describe('a container', () => {
   const sandbox = { cpus: 1, workspace: 'read-write', spaces: [{ kind: 'team', id: 'one' }] };
-  const image = { env: [], volumes: [], runtimeVolume: 'run', etcVolume: 'etc', handoverVolume: 'over' };
-  const folder = { root: '/project', user: { uid: 501, gid: 20 }, mounts: () => [] };
+  const image = { env: [], volumes: [], runtimeVolume: 'run', etcVolume: 'etc', chownVolume: 'over' };
+  const folder = { root: '/project', user: { uid: 501, gid: 20 }, listProtectedMounts: () => [] };
   const hostConfig = (engine, ownFolder) =>
-    containerOptions(sandbox, image, {
+    buildContainerOptions(sandbox, image, {
       workspaceVolume: 'work',
-      spaceVolume: (id) => id,
-      engine: { NCPU: 2, ...engine },
-      ownFolder,
+      getSpaceVolume: (id) => id,
+      dockerInfo: { NCPU: 2, ...engine },
+      bindMount: ownFolder,
     }).HostConfig;
   const hardened = { SecurityOptions: ['name=selinux', 'name=userns'] };
 
@@ -41,7 +41,7 @@ describe('ten minutes of events', () => {
     vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
     onTestFinished(() => void vi.useRealTimers());
     const body = new PassThrough();
-    const outcome = followEvents(body, () => {}).then(() => 'finished', String);
+    const outcome = followProgressEvents(body, () => {}).then(() => 'finished', String);
     for (let minute = 0; minute < 10; minute++) {
       for (const each of eventsAt(minute)) body.write(`${JSON.stringify(each)}\r\n`);
       await new Promise(setImmediate);
@@ -65,7 +65,7 @@ describe('ten minutes of events', () => {
 test('an image with packages and no repository of its own is never pulled', async () => {
   const asked = [];
   const api = {
-    ask: async (request) => request({ getImage: (name) => ({ inspect: () => void asked.push(name) }) }),
+    request: async (call) => call({ getImage: (name) => ({ inspect: () => void asked.push(name) }) }),
   };
   await expect(ensureImage(api, 'warroom-sandbox:0123', () => {})).rejects.toThrow('has not been built');
   expect(asked).toEqual(['warroom-sandbox:0123']);

@@ -3,10 +3,10 @@ import { dirname, join } from 'node:path';
 import { Command } from 'commander';
 import { expect, test } from 'vitest';
 import { ROOT } from '../../scripts/setup/shell.js';
-import { addServeOptions } from '../../src/cli/serve-options.ts';
-import { BUILT_INS } from '../../src/policy/built-ins.ts';
-import { REFERENCES } from '../../src/policy/environment.ts';
-import { loadPolicyText } from '../../src/policy/load.ts';
+import { addServeOptions } from '../../src/cli/serve/serve-options.ts';
+import { BUILT_IN_TOOL_NAMES } from '../../src/policy/built-in-tools.ts';
+import { PLACEHOLDER_ENVIRONMENT } from '../../src/policy/references/environment.ts';
+import { loadPolicyFromBytes } from '../../src/policy/load-policy.ts';
 import { createMetrics } from '../../src/telemetry/metrics.ts';
 
 const PAGES = [
@@ -30,7 +30,9 @@ test('every policy in the docs loads without a warning', async () => {
   );
   expect(examples).not.toEqual([]);
   for (const text of examples)
-    expect((await loadPolicyText('example', Buffer.from(text), REFERENCES)).warnings).toEqual([]);
+    expect(
+      (await loadPolicyFromBytes('example', Buffer.from(text), PLACEHOLDER_ENVIRONMENT)).warnings,
+    ).toEqual([]);
 });
 
 test.each(PAGES)('every link in %s leads somewhere', (page) => {
@@ -51,7 +53,10 @@ test('every flag of serve, built-in tool and metric is documented', async () => 
   expect(metrics).not.toEqual([]);
   expect([
     ...missing(flags, 'docs/cli.md'),
-    ...missing(BUILT_INS, ...['tools', 'servers', 'roles', 'teamwork'].map((name) => `docs/${name}.md`)),
+    ...missing(
+      BUILT_IN_TOOL_NAMES,
+      ...['tools', 'servers', 'roles', 'teamwork'].map((name) => `docs/${name}.md`),
+    ),
     ...missing(metrics, 'docs/operating.md'),
   ]).toEqual([]);
 });

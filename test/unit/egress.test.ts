@@ -1,7 +1,7 @@
 import { describe, expect, test, vi } from 'vitest';
-import { permittedAddresses } from '../../src/egress/guard.ts';
-import { routeUrl, targetOf } from '../../src/egress/route.ts';
-import { allowsHost, isPublic, parseHostRule } from '../../src/policy/hosts.ts';
+import { resolveAllowedAddresses } from '../../src/egress/ssrf-guard.ts';
+import { buildRouteUrl, resolveRouteTarget } from '../../src/egress/route-target.ts';
+import { isHostAllowed, isPublicAddress, parseHostRule } from '../../src/policy/sandboxes/host-allowlist.ts';
 import { load } from '../support/policy-text.js';
 
 const rules = (...texts) => texts.map(parseHostRule);
@@ -19,7 +19,7 @@ describe('the list of hosts', () => {
     ['10.0.0.0/8', '11.2.3.4', 443, false],
     ['[fd00::1]:443', 'fd00::1', 443, true],
   ])('%s against %s:%i gives %s', ([rule, host, port, allowed]) => {
-    expect(allowsHost(rules(rule), host, port)).toBe(allowed);
+    expect(isHostAllowed(rules(rule), host, port)).toBe(allowed);
   });
 
   test.for([
@@ -59,25 +59,24 @@ describe('the guard', () => {
       '2002:a00:1::',
     ],
   ])('refuses a name that resolves to %s, also under *', async (address) => {
-    expect(isPublic(address)).toBe(false);
-    await expect(permittedAddresses(rules('*'), 'example.com', 80, async () => [address])).rejects.toThrow(
-      'example.com:80 has a private address',
-    );
+    expect(isPublicAddress(address)).toBe(false);
+    await expect(
+      resolveAllowedAddresses(rules('*'), 'example.com', 80, async () => [address]),
+    ).rejects.toThrow('example.com:80 has a private address');
   });
 
   test('keeps the public addresses, and the private ones that the policy names', async () => {
     const resolve = async () => ['10.0.0.1', '192.168.0.1', '93.184.216.34'];
-    expect(await permittedAddresses(rules('example.com', '10.0.0.0/8'), 'example.com', 80, resolve)).toEqual([
-      '10.0.0.1',
-      '93.184.216.34',
-    ]);
+    expect(
+      await resolveAllowedAddresses(rules('example.com', '10.0.0.0/8'), 'example.com', 80, resolve),
+    ).toEqual(['10.0.0.1', '93.184.216.34']);
   });
 
   test('does not look up a host that is not allowed', async () => {
     const resolve = vi.fn();
-    await expect(permittedAddresses(rules('example.com'), 'data.example.org', 80, resolve)).rejects.toThrow(
-      'data.example.org:80 is not in',
-    );
+    await expect(
+      resolveAllowedAddresses(rules('example.com'), 'data.example.org', 80, resolve),
+    ).rejects.toThrow('data.example.org:80 is not in');
     expect(resolve).not.toHaveBeenCalled();
   });
 });
@@ -89,7 +88,11 @@ describe('a route', () => {
     repositories: { code: { url: 'https://example.com/code.git' } },
   }).policy;
   const target = (name, rest, method = 'GET') =>
-    targetOf(routes.get(name), { vault: new Map() }, { method, rest, readOnly: false });
+    resolveRouteTarget(
+      routes.get(name),
+      { vault: new Map() },
+      { method, pathAndQuery: rest, readOnly: false },
+    );
 
   test('keeps a request under its URL', () => {
     expect(target('api', '/a%2Fb?x=1').url.href).toBe('https://example.com/v1/a%2Fb?x=1&key=k');
@@ -100,14 +103,14 @@ describe('a route', () => {
   test.for(['/..', '/a/%2e%2E/b', '/%252e%252e/', '/..;/', '/..%2f', '/a\\b'])(
     'refuses the path %s',
     (path) => {
-      expect(() => target('api', path)).toThrow('may not hold');
+      expect(() => target('api', path)).toThrow('must not contain');
     },
   );
 
   test('takes back only the redirects that stay under its URL', () => {
-    const { relocate } = target('api', '/a');
-    expect(['b', '/v1x', '//example.org/v1/'].map(relocate)).toEqual([
-      `${routeUrl('api')}/b`,
+    const { rewriteLocation } = target('api', '/a');
+    expect(['b', '/v1x', '//example.org/v1/'].map(rewriteLocation)).toEqual([
+      `${buildRouteUrl('api')}/b`,
       'https://example.com/v1x',
       'https://example.org/v1/',
     ]);

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { profileOf } from '../../src/policy/fingerprint.ts';
+import { sandboxFingerprint } from '../../src/policy/sandboxes/fingerprint.ts';
 
 const SANDBOX = {
   name: 'default',
@@ -15,7 +15,7 @@ const SANDBOX = {
   runtime: undefined,
   network: undefined,
 };
-const fingerprintWith = (settings) => profileOf({ ...SANDBOX, ...settings });
+const fingerprintWith = (settings) => sandboxFingerprint({ ...SANDBOX, ...settings });
 
 // These values change only when ROOMD_REVISION does. Any other change would replace every running container at an upgrade.
 test.each([
@@ -47,7 +47,9 @@ test('a new sandbox key that is not set keeps the fingerprint', () => {
 
 test('the order of a sandbox’s keys does not affect its fingerprint', () => {
   const sandbox = { ...SANDBOX, a: 1, b: 2 };
-  expect(profileOf(Object.fromEntries(Object.entries(sandbox).reverse()))).toBe(profileOf(sandbox));
+  expect(sandboxFingerprint(Object.fromEntries(Object.entries(sandbox).reverse()))).toBe(
+    sandboxFingerprint(sandbox),
+  );
 });
 
 test('the name affects the fingerprint only if the sandbox has a network', () => {

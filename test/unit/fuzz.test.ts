@@ -7,8 +7,8 @@ import { parse, stringify } from 'yaml';
 import { ROOT } from '../../scripts/setup/shell.js';
 import { WarroomError } from '../../src/errors.ts';
 import { importConfig } from '../../src/importers/index.ts';
-import { REFERENCES } from '../../src/policy/environment.ts';
-import { loadPolicyText } from '../../src/policy/load.ts';
+import { PLACEHOLDER_ENVIRONMENT } from '../../src/policy/references/environment.ts';
+import { loadPolicyFromBytes } from '../../src/policy/load-policy.ts';
 import { encodeFrame, FrameDecoder, FrameType, WireError } from '../../src/wire/frames.ts';
 import { folderWith } from '../support/folders.js';
 import { BESIDE, FOREIGN } from '../support/foreign-configs.js';
@@ -136,7 +136,7 @@ test('the policy loader gives a policy or a clear error', { timeout: PATIENCE },
     fc.oneof(fc.constant([]), scribbles),
     async (seed, changes, marks) => {
       const bytes = scribbled(Buffer.from(stringify(edited(seed, changes))), marks);
-      if (await loadPolicyText(file, bytes, REFERENCES).catch(unlessClear)) loaded++;
+      if (await loadPolicyFromBytes(file, bytes, PLACEHOLDER_ENVIRONMENT).catch(unlessClear)) loaded++;
     },
   );
   await fc.assert(property, BUDGET);
@@ -158,7 +158,8 @@ test('an importer gives a policy that loads, or a clear error', { timeout: PATIE
   const property = fc.asyncProperty(fc.constantFrom(...seeds), edits, async ({ file, config }, changes) => {
     writeFileSync(join(folder, file), JSON.stringify(edited(config, changes)));
     const result = await importConfig(join(folder, file), { program: 'show' }).catch(unlessClear);
-    if (result && (await loadPolicyText('imported', Buffer.from(result.text), REFERENCES))) imported++;
+    if (result && (await loadPolicyFromBytes('imported', Buffer.from(result.text), PLACEHOLDER_ENVIRONMENT)))
+      imported++;
   });
   await fc.assert(property, BUDGET);
   expect(imported).toBeGreaterThan(0);

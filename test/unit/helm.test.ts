@@ -2,7 +2,7 @@ import { createPrivateKey } from 'node:crypto';
 import { Command } from 'commander';
 import { beforeEach, expect, test, vi } from 'vitest';
 import { parse } from 'yaml';
-import { addServeOptions, checkServeOptions } from '../../src/cli/serve-options.ts';
+import { addServeOptions, validateServeOptions } from '../../src/cli/serve/serve-options.ts';
 import { VERSION } from '../../src/package.ts';
 import { ROOMD_PORT } from '../../src/wire/requests.ts';
 import { needs } from '../support/fixtures.js';
@@ -81,7 +81,7 @@ function optionsOf(deployment) {
   const options = command.parse(args.slice(1), { from: 'user' }).opts();
   vi.unstubAllEnvs();
   expect(env.filter(({ name }) => name.startsWith('WARROOM_') && !known.includes(name))).toEqual([]);
-  return checkServeOptions(options);
+  return validateServeOptions(options);
 }
 
 test.for(Object.keys(VALUES))(

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { toolFromHelp } from '../../src/local/help-text.ts';
-import { bindVariants } from '../../src/policy/commands/bind.ts';
+import { bindVariants } from '../../src/policy/commands/bind-variants.ts';
 import { commandOf } from '../support/policy-text.js';
 
 const draft = (lines) => toolFromHelp(['p'], lines.join('\n')).tool;

@@ -1,7 +1,7 @@
 /** The Kubernetes engine against a scripted API server: what a healthy cluster without SELinux does not show. */
 import { expect, test } from 'vitest';
 import { KubernetesEngine } from '../../src/engines/kubernetes/kubernetes-engine.ts';
-import { Mirror } from '../../src/engines/kubernetes/mirror.ts';
+import { Informer } from '../../src/engines/kubernetes/informer.ts';
 import { apiServer } from '../support/api-server.js';
 
 /** What the first release gives the workspace `w1`. */
@@ -29,8 +29,8 @@ async function engineWith(context, { pods = [], spaces = [] }) {
   const engine = await KubernetesEngine.open({
     api,
     instance: 'i',
-    settings: { namespace: 'rooms', pullSecrets: [], allowOpenNetwork: true, startMs: 600_000 },
-    keyFor: () => Buffer.alloc(32),
+    settings: { namespace: 'rooms', pullSecrets: [], allowOpenNetwork: true, startTimeoutMs: 600_000 },
+    deriveKey: () => Buffer.alloc(32),
     warn: (message) => warnings.push(message),
   });
   context.onTestFinished(async () => {
@@ -91,7 +91,7 @@ test.for([
 ])('a request that meets %i %j is made again', async (refusal, context) => {
   const answers = [refusal, [200, { metadata: { name: 'a' } }]];
   const api = await apiServer(context, ({ send }) => send(...answers.shift()));
-  expect((await api.ask(readPod)).metadata.name).toBe('a');
+  expect((await api.request(readPod)).metadata.name).toBe('a');
 });
 
 test.for([
@@ -105,7 +105,7 @@ test.for([
     [200, {}],
   ];
   const api = await apiServer(context, ({ send }) => send(...answers.shift()));
-  await expect(api.ask(readPod)).rejects.toMatchObject({ code });
+  await expect(api.request(readPod)).rejects.toMatchObject({ code });
 });
 
 test('a watch that is throttled goes on from its version, and only one that has expired lists again', async (context) => {
@@ -128,20 +128,20 @@ test('a watch that is throttled goes on from its version, and only one that has 
     asked.push(request.query.watch ? `watch ${request.query.resourceVersion}` : 'list');
     script.shift()(request);
   });
-  const mirror = new Mirror(
+  const mirror = new Informer(
     api,
     {
       path: '/api/v1/namespaces/rooms/pods',
       labelSelector: 'a=b',
       list: (page) =>
-        api.ask((core, options) => core.listNamespacedPod({ namespace: 'rooms', ...page }, options)),
-      viewOf: ({ metadata }) => metadata.name,
+        api.request((core, options) => core.listNamespacedPod({ namespace: 'rooms', ...page }, options)),
+      toView: ({ metadata }) => metadata.name,
     },
     1,
   );
   context.onTestFinished(() => mirror.close());
   await mirror.open();
-  await mirror.until('third', Boolean, 60_000);
+  await mirror.waitUntil('third', Boolean, 60_000);
   expect(asked).toEqual(['list', 'watch 1', 'list', 'watch 5', 'watch 5']);
   expect(mirror.all()).toEqual(['second', 'third']);
 });

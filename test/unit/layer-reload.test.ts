@@ -3,10 +3,10 @@ import { createHash } from 'node:crypto';
 import { mkdirSync, rmSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { isPolicysRole } from '../../src/calls/additions.ts';
-import { LivePolicy } from '../../src/policy/live.ts';
-import { loadPolicy } from '../../src/policy/load.ts';
-import { deferred } from '../../src/waiting.ts';
+import { isPolicyRole } from '../../src/calls/runtime-definitions.ts';
+import { LivePolicy } from '../../src/policy/live-policy.ts';
+import { loadPolicy } from '../../src/policy/load-policy.ts';
+import { createDeferred } from '../../src/util/async.ts';
 import { folderWith, writeFiles } from '../support/folders.js';
 
 const tool = (description, more) => ({ description, run: 'true', ...more });
@@ -30,12 +30,12 @@ async function open(files) {
   const live = await LivePolicy.open(folder, {});
   const heard = { failures: [], results: [], warnings: [] };
   const events = {
-    warning: ({ message }) => heard.warnings.push(message),
-    failure: (failure) => heard.failures.push(failure),
-    reloaded: (result) => heard.results.push(result),
+    onWarning: ({ message }) => heard.warnings.push(message),
+    onFailure: (failure) => heard.failures.push(failure),
+    onReload: (result) => heard.results.push(result),
   };
   const poll = () => live.poll(events);
-  const of = (tenant, name) => live.current.of({ tenant, name });
+  const of = (tenant, name) => live.current.resolve({ tenant, name });
   /** `change` is files to write, or a function of the folder. */
   const edit = async (change) => {
     for (const list of Object.values(heard)) list.length = 0;
@@ -46,7 +46,7 @@ async function open(files) {
   const says = (...room) =>
     of(...room).unavailable ? 'unavailable' : of(...room).commands.get('say').description;
   const holder = (route) =>
-    live.current.hooks
+    live.current.webhooksByRoute
       .get(route)
       ?.map(({ tenant }) => tenant)
       .join();
@@ -70,8 +70,8 @@ const BROKEN = [
     { [ACME]: { tools: { t: tool('x', { env: { A: '{env:UNSET}' } }) } } },
     /UNSET is not set/,
   ],
-  ['a misspelt folder', { 'tenants/acme/Room/lab/policy.yaml': {} }, /named rooms\/ counts/],
-  ['a misplaced role', { 'tenants/acme/roles/dev.yaml': {} }, /A role is a folder/],
+  ['a misspelt folder', { 'tenants/acme/Room/lab/policy.yaml': {} }, /named rooms\/ is read/],
+  ['a misplaced role', { 'tenants/acme/roles/dev.yaml': {} }, /A role must be a directory/],
   ['a file beside the folder', { 'tenants/acme.yaml': {} }, /Move this to acme\/policy.yaml/],
   [
     'a hook of an unknown tool',
@@ -79,9 +79,9 @@ const BROKEN = [
     /no command "say"/,
   ],
   ['the route of a base hook', { [ACME]: hook('acme', '/hooks/base') }, /has this route too/],
-  ['a folder for a file', inPlaceOf(ACME, mkdirSync), /it is a folder/],
+  ['a folder for a file', inPlaceOf(ACME, mkdirSync), /it is a directory/],
   ['a pipe for a file', inPlaceOf(ACME, (path) => execFileSync('mkfifo', [path])), /it is a pipe/],
-  ['a link to nowhere', inPlaceOf('tenants/acme', (path) => symlinkSync('absent', path)), /leads nowhere/],
+  ['a link to nowhere', inPlaceOf('tenants/acme', (path) => symlinkSync('absent', path)), /broken symlink/],
   ['a link to itself', inPlaceOf('tenants/acme', (path) => symlinkSync('acme', path)), /ELOOP/],
 ];
 
@@ -101,7 +101,7 @@ describe.each(BROKEN)('a layer that is broken by %s', (_, change, cause) => {
     });
     await edit({ [GLOBEX]: saying('two') });
     expect(heard).toMatchObject({ failures: [], results: ['succeeded'] });
-    expect([says('acme'), says('acme', 'lab'), says('globex'), live.isCurrent]).toEqual([
+    expect([says('acme'), says('acme', 'lab'), says('globex'), live.isUpToDate]).toEqual([
       'good',
       'lab',
       'two',
@@ -113,7 +113,7 @@ describe.each(BROKEN)('a layer that is broken by %s', (_, change, cause) => {
     const first = await open(others);
     await first.edit(change);
     for (const { live, says } of [first, await open(first.folder)])
-      expect([says('acme'), says('acme', 'lab'), says('globex'), live.isCurrent]).toEqual([
+      expect([says('acme'), says('acme', 'lab'), says('globex'), live.isUpToDate]).toEqual([
         'unavailable',
         'unavailable',
         'one',
@@ -132,7 +132,7 @@ test('an unavailable tenant has nothing, keeps its workspaces, and is served aga
   expect([roles.size, commands.size, sandboxes.size, holder('/hooks/a')]).toEqual([0, 0, 0, undefined]);
   expect(rooms.retainMs).toBe(36_500 * 86_400_000);
   await edit({ [ACME]: saying('fixed') });
-  expect([says('acme'), holder('/hooks/a'), live.isCurrent]).toEqual(['fixed', 'acme', true]);
+  expect([says('acme'), holder('/hooks/a'), live.isUpToDate]).toEqual(['fixed', 'acme', true]);
 });
 
 test('an edit compiles only its own layer and those on it, and a new layer only itself', async () => {
@@ -166,7 +166,7 @@ test('a layer that is removed gives way to the one below', async () => {
   await edit(remove('tenants/acme/rooms/lab'));
   expect(says('acme', 'lab')).toBe('acme');
   await edit(remove('tenants'));
-  expect([says('acme'), says('globex'), live.isCurrent]).toEqual(['base', 'base', true]);
+  expect([says('acme'), says('globex'), live.isUpToDate]).toEqual(['base', 'base', true]);
 });
 
 test('a broken room layer costs only its room, and a new one closes only its room', async () => {
@@ -213,7 +213,7 @@ test('a base edit applies to all but the tenants whose layers it makes invalid',
     results: ['failed', 'succeeded'],
   });
   await edit({ [ACME]: {}, [GLOBEX]: {} });
-  expect([says('acme'), live.isCurrent]).toEqual(['two', true]);
+  expect([says('acme'), live.isUpToDate]).toEqual(['two', true]);
 });
 
 test('a broken base holds back every edit until it is fixed, and does not start', async () => {
@@ -234,9 +234,9 @@ test('a broken base holds back every edit until it is fixed, and does not start'
 test('a policy folder that vanishes stays in force', async () => {
   const { folder, live, edit, says } = await open({ [LAB]: saying('lab') });
   await edit(remove('.'));
-  expect([says('acme', 'lab'), live.isCurrent]).toEqual(['lab', false]);
+  expect([says('acme', 'lab'), live.isUpToDate]).toEqual(['lab', false]);
   await edit(() => writeFiles(folder, { 'policy.yaml': base(), [LAB]: saying('back') }));
-  expect([says('acme', 'lab'), live.isCurrent]).toEqual(['back', true]);
+  expect([says('acme', 'lab'), live.isUpToDate]).toEqual(['back', true]);
 });
 
 test('a hook’s route stays with its tenant, and passes to the one that waits when it is given up', async () => {
@@ -246,12 +246,12 @@ test('a hook’s route stays with its tenant, and passes to the one that waits w
   });
   await edit({ [ACME]: { ...saying('new'), ...hook('acme', '/hooks/x') } });
   expect(heard.failures).toMatchObject([
-    { tenant: 'acme', cause: expect.stringContaining('of globex has this route') },
+    { tenant: 'acme', cause: expect.stringContaining('of the tenant globex has this route') },
   ]);
   await edit({ [GLOBEX]: { ...saying('edited'), ...hook('globex', '/hooks/x', 'moved') } });
   expect([says('acme'), says('globex'), holder('/hooks/x')]).toEqual(['old', 'edited', 'globex']);
   await edit({ [GLOBEX]: {} });
-  expect([says('acme'), holder('/hooks/x'), live.isCurrent]).toEqual(['new', 'acme', true]);
+  expect([says('acme'), holder('/hooks/x'), live.isUpToDate]).toEqual(['new', 'acme', true]);
 });
 
 test('a route that two tenants have at a start is shared, and both keep their tools', async () => {
@@ -259,7 +259,7 @@ test('a route that two tenants have at a start is shared, and both keep their to
     [ACME]: hook('acme', '/hooks/x'),
     [GLOBEX]: hook('globex', '/hooks/x'),
   });
-  expect([says('acme'), says('globex'), holder('/hooks/x'), live.isCurrent]).toEqual([
+  expect([says('acme'), says('globex'), holder('/hooks/x'), live.isUpToDate]).toEqual([
     'base',
     'base',
     'acme,globex',
@@ -267,7 +267,7 @@ test('a route that two tenants have at a start is shared, and both keep their to
   ]);
   await expect(loadPolicy(folder, {})).rejects.toThrow('has this route too');
   await edit({ [ACME]: {} });
-  expect([holder('/hooks/x'), live.isCurrent]).toEqual(['globex', true]);
+  expect([holder('/hooks/x'), live.isUpToDate]).toEqual(['globex', true]);
 });
 
 test('a tenant that was broken at the start is served once it is fixed, though another has taken its route', async () => {
@@ -331,7 +331,7 @@ test('a layer follows its includes, its role folders, its {file:} and the .env f
 test('a room’s new role is known in its tenant’s other rooms', async () => {
   const { edit, of } = await open({ [ACME]: {} });
   await edit({ [LAB]: { roles: { guest: { tools: ['say'] } } } });
-  expect(['acme', 'globex'].map((tenant) => isPolicysRole(of(tenant, 'other'), tenant, 'guest'))).toEqual([
+  expect(['acme', 'globex'].map((tenant) => isPolicyRole(of(tenant, 'other'), tenant, 'guest'))).toEqual([
     true,
     false,
   ]);
@@ -364,7 +364,7 @@ test('a URL that hangs holds back no other tenant, and is tried again without a 
     url: 'https://example.invalid/',
     sha256: createHash('sha256').update(text).digest('hex'),
   };
-  const answer = deferred();
+  const answer = createDeferred();
   const fetch = vi.fn(() => answer.promise);
   vi.stubGlobal('fetch', fetch);
   const { heard, edit, says } = await open({ [ACME]: saying('old') });

@@ -1,7 +1,7 @@
 import { lookup } from 'node:dns/promises';
 import { EventEmitter } from 'node:events';
 import { expect, test, vi } from 'vitest';
-import { dialGuarded } from '../../src/egress/guard.ts';
+import { dialAllowedHost } from '../../src/egress/ssrf-guard.ts';
 import { load } from '../support/policy-text.js';
 import { nothing, times } from '../support/stand-ins.js';
 
@@ -22,7 +22,7 @@ test('the third address of a host is tried, and not the fourth', async () => {
   const dial = (place) => {
     const addresses = [...times(place - 1, (at) => `127.0.0.${at + 2}`), ANSWERS];
     vi.mocked(lookup).mockResolvedValue(addresses.map((address) => ({ address })));
-    return dialGuarded(policy.sandboxes.get('default').network.allow, 'example.invalid', 443);
+    return dialAllowedHost(policy.sandboxes.get('default').network.allow, 'example.invalid', 443);
   };
   expect((await dial(3)).address).toBe(ANSWERS);
   await expect(dial(4)).rejects.toThrow('does not answer');

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
-import { bindVariants } from '../../src/policy/commands/bind.ts';
+import { bindVariants } from '../../src/policy/commands/bind-variants.ts';
 import { Redactor } from '../../src/secrets/redactor.ts';
-import { catalogue } from '../../src/tools/catalogue.ts';
+import { createToolRegistry } from '../../src/tools/tool-registry.ts';
 import { MIB } from '../support/fixtures.js';
 import { commandOf, load } from '../support/policy-text.js';
 import { x } from '../support/stand-ins.js';
@@ -31,7 +31,7 @@ const { policy } = load({
 });
 const role = policy.roles.get('all');
 const additions = { records: { add: () => Promise.resolve() } };
-const find = catalogue({ rooms: {}, store: {}, additions, notices: { publish() {} } });
+const find = createToolRegistry({ rooms: {}, store: {}, definitions: additions, events: { publish() {} } });
 const EDIT = { oldText: 'a', newText: 'b' };
 const REQUIRED = {
   workspace_read: { path: 'a' },

@@ -1,6 +1,6 @@
 import { expect, test, vi } from 'vitest';
-import { auditedArgv, factsOf } from '../../src/calls/call-facts.ts';
-import { Recorder, storeUnavailable } from '../../src/calls/recorder.ts';
+import { buildAuditArgv, buildAuditContext } from '../../src/calls/audit/audit-context.ts';
+import { AuditWriter, storeUnavailable } from '../../src/calls/audit/audit-writer.ts';
 import { fakeClock, log, metrics, times, x } from '../support/stand-ins.js';
 
 vi.mock('node:timers/promises', async () => (await import('../support/stand-ins.js')).timerPromises);
@@ -10,8 +10,8 @@ const pass = fakeClock();
 
 // Each key and each value counts 8 more than its text.
 test.each([
-  ['arguments', 25, (a) => factsOf({ role: {} }, 'tool', { a }, []).arguments.a],
-  ['argv', 8, (argv) => auditedArgv({ argv, further: [] }).argv],
+  ['arguments', 25, (a) => buildAuditContext({ role: {} }, 'tool', { a }, []).arguments.a],
+  ['argv', 8, (argv) => buildAuditArgv({ argv, nextSteps: [] }).argv],
 ])('a record keeps 16 KiB of its %s, and cuts one character more', (_, frame, kept) => {
   const last = x(16 * KIB - frame - 16 * 16 - 15 * KIB);
   const words = (end) => [...times(15, () => x(KIB)), end];
@@ -25,8 +25,8 @@ function recording() {
     if (store.isAway) throw new Error('the store is away');
     stored.push(...records);
   };
-  const recorder = new Recorder(store, metrics, log);
-  const call = (status, tenant = 't') => recorder.call({ tenant, tool: 'a' }, { status }, 0);
+  const recorder = new AuditWriter(store, metrics, log);
+  const call = (status, tenant = 't') => recorder.recordCall({ tenant, tool: 'a' }, { status }, 0);
   return { recorder, store, stored, call };
 }
 
@@ -76,9 +76,9 @@ test('a tenant that fills the backlog of a working store is slowed, and another 
 
 test('a refusal for the store counts as its failure for 5 s, unless the store rejected a value', async () => {
   const { recorder } = recording();
-  recorder.noteError(storeUnavailable(Object.assign(new Error('bad text'), { code: '22P05' })));
+  recorder.trackStoreError(storeUnavailable(Object.assign(new Error('bad text'), { code: '22P05' })));
   expect(recorder.isStoreFailing).toBe(false);
-  recorder.noteError(storeUnavailable(new Error('the disk is full')));
+  recorder.trackStoreError(storeUnavailable(new Error('the disk is full')));
   await pass(4999);
   expect(recorder.isStoreFailing).toBe(true);
   await pass(1);

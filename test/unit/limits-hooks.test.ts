@@ -1,5 +1,5 @@
 import { expect, test, vi } from 'vitest';
-import { Deliveries } from '../../src/hooks/deliveries.ts';
+import { WebhookWorker } from '../../src/webhooks/webhook-worker.ts';
 import { fakeClock, log, metrics, nothing, signal } from '../support/stand-ins.js';
 
 vi.mock('node:timers/promises', async () => (await import('../support/stand-ins.js')).timerPromises);
@@ -17,8 +17,8 @@ async function deliver(data) {
   const delivery = { id: 1, tenant: 't', room: 'r', hook: 'h', attempts: 0, dueAt: 0 };
   const [finished, notices, call] = [[], { publish: nothing }, vi.fn(() => ({ data }))];
   const records = {
-    next: () => Promise.resolve(finished.length > 0 ? [] : [delivery]),
-    requestOf: () => ({ body: '' }),
+    listNextPending: () => Promise.resolve(finished.length > 0 ? [] : [delivery]),
+    readRequest: () => ({ body: '' }),
     postpone: (_, change) => Object.assign(delivery, change, { attempts: delivery.attempts + 1 }),
     finish: async (_, post) => {
       if (post?.text === 'rejected') throw Object.assign(new Error('bad text'), { code: '22P05' });
@@ -27,10 +27,10 @@ async function deliver(data) {
   };
   const parts = {
     ...{ records, notices, metrics, log, calls: { call }, serves: () => true },
-    policies: { current: { of: () => policy, hooks: new Map() } },
+    policies: { current: { resolve: () => policy, webhooksByRoute: new Map() } },
     lookup: { exists: () => false },
   };
-  new Deliveries(parts, signal()).begin();
+  new WebhookWorker(parts, signal()).start();
   for (let looks = 0; looks < 40 && finished.length === 0; looks++) {
     vi.setSystemTime(Date.now() + 60_000);
     notices.onDelivery();

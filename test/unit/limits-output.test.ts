@@ -1,22 +1,22 @@
 import { expect, test, vi } from 'vitest';
-import { OperationLookup } from '../../src/calls/operation-lookup.ts';
-import { StreamView } from '../../src/calls/stream-view.ts';
-import { ProgressStream } from '../../src/mcp/progress.ts';
-import { Backlog } from '../../src/roomd/backlog.ts';
-import { Operation } from '../../src/roomd/operation.ts';
-import { Operations } from '../../src/roomd/operations.ts';
+import { OperationLookup } from '../../src/calls/operations/operation-lookup.ts';
+import { OutputPreview } from '../../src/calls/output/output-preview.ts';
+import { ProgressStream } from '../../src/mcp/tool-calls/progress-stream.ts';
+import { OutputBuffer } from '../../src/roomd/commands/output-buffer.ts';
+import { CommandRun } from '../../src/roomd/commands/command-run.ts';
+import { CommandManager } from '../../src/roomd/commands/command-manager.ts';
 import { Redactor } from '../../src/secrets/redactor.ts';
-import { operationOutput } from '../../src/tools/operation-output.ts';
-import { gatesTool } from '../../src/tools/teamwork/gates-tool.ts';
-import { KEPT_TAIL } from '../../src/wire/output.ts';
+import { createOperationOutputTool } from '../../src/tools/operations/output-tool.ts';
+import { createGatesTool } from '../../src/tools/teamwork/gates-tool.ts';
+import { KEPT_TAIL_BYTES } from '../../src/wire/output-chunk.ts';
 import { MIB } from '../support/fixtures.js';
 import { fakeClock, nothing, signal, times, x } from '../support/stand-ins.js';
 
 // Nothing of roomd's may start a process here.
-vi.mock('../../src/roomd/operation.ts', () => ({ Operation: vi.fn() }));
-vi.mock('../../src/roomd/plan.ts', () => ({
-  Plan: class {
-    receive() {}
+vi.mock('../../src/roomd/commands/command-run.ts', () => ({ CommandRun: vi.fn() }));
+vi.mock('../../src/roomd/commands/run-plan.ts', () => ({
+  RunPlan: class {
+    receiveInputs() {}
     cleanUp() {}
   },
 }));
@@ -30,28 +30,28 @@ test.each([
 ])(
   'with the gateway away, a container of %d MiB holds %d MiB, and then only the end',
   async (memory, held) => {
-    const operations = new Operations(
+    const operations = new CommandManager(
       { env: {}, memory: memory * MIB },
       { beforeCommand: nothing },
       () => true,
     );
-    await operations.run({ id: 'a', secrets: [], release: [] }, { abandoned: true });
-    const [, , budget] = vi.mocked(Operation).mock.lastCall;
-    const [backlog, limit] = [new Backlog(budget), held * MIB];
+    await operations.run({ id: 'a', secrets: [], release: [] }, { isAbandoned: true });
+    const [, , budget] = vi.mocked(CommandRun).mock.lastCall;
+    const [backlog, limit] = [new OutputBuffer(budget), held * MIB];
     backlog.append(Buffer.alloc(limit - 1));
     backlog.append(Buffer.from('a'));
     backlog.append(Buffer.from('b'));
-    expect(backlog.next(limit - 1).bytes.toString()).toBe('a');
-    expect(backlog.next(limit)).toBeUndefined();
-    expect(backlog.mustPause).toBe(false);
-    backlog.append(Buffer.alloc(KEPT_TAIL));
-    backlog.keepTail();
-    expect(backlog.next(limit).offset).toBe(limit + 1);
+    expect(backlog.peek(limit - 1).bytes.toString()).toBe('a');
+    expect(backlog.peek(limit)).toBeUndefined();
+    expect(backlog.shouldPause).toBe(false);
+    backlog.append(Buffer.alloc(KEPT_TAIL_BYTES));
+    backlog.commitTail();
+    expect(backlog.peek(limit).offset).toBe(limit + 1);
   },
 );
 
 function progress() {
-  const [view, sent] = [new StreamView(KIB), []];
+  const [view, sent] = [new OutputPreview(KIB), []];
   const stream = new ProgressStream(
     1,
     ({ params }) => sent.push(params),
@@ -59,10 +59,10 @@ function progress() {
   );
   const alerts = { count: 0, kept: [] };
   stream.watch(
-    { id: 'a', views: { stdout: view }, textStreams: ['stdout'], alerts, redactor: Redactor.NONE },
+    { id: 'a', previews: { stdout: view }, textStreams: ['stdout'], alerts, redactor: Redactor.NONE },
     'start',
   );
-  return { sent, write: (text) => view.add(view.total, Buffer.from(text)) };
+  return { sent, write: (text) => view.add(view.totalBytes, Buffer.from(text)) };
 }
 
 test('progress is sent 10 times a second, however often there is output', () => {
@@ -88,7 +88,7 @@ test.each(['', 'a'])('a failed gate shows the last 4,000 characters, after %j', 
   const role = { tools: new Set(['gate']), profile: { quality_gates: ['gate'] } };
   const caller = { role, policy: { commands: new Map([['gate', {}]]) } };
   const call = () => ({ text: `${before}b${x(3999)}`, data: { status: 'failed' } });
-  const tool = gatesTool(() => ({ call }))('room_run_gates');
+  const tool = createGatesTool(() => ({ call }))('room_run_gates');
   const { data } = await tool.bind({}, role).run({ caller, signal: signal() });
   expect(data.gates[0].output).toBe(`b${x(3999)}`);
 });
@@ -102,15 +102,15 @@ test.each(['running', 'succeeded'])(
         new Map(),
         {
           find: () => ({ tenant: 't', room: 'r', result: JSON.stringify({ status, stdoutBytes }) }),
-          chunkAt: (_id, _stream, at) => (at < stdoutBytes ? chunk : undefined),
+          findChunk: (_id, _stream, at) => (at < stdoutBytes ? chunk : undefined),
         },
-        { redactor: () => Redactor.NONE },
+        { getCachedRedactor: () => Redactor.NONE },
       );
-      const read = operationOutput(lookup)('operation_output').bind({
+      const read = createOperationOutputTool(lookup)('operation_output').bind({
         operationId: 'a',
         maxBytes: 256 * KIB,
       });
-      return (await read.run({ caller: { tenant: 't', room: 'r', role: { oversees: true } } })).data.more;
+      return (await read.run({ caller: { tenant: 't', room: 'r', role: { isOperator: true } } })).data.more;
     };
     expect([await hasMore(256 * KIB), await hasMore(256 * KIB + 1)]).toEqual([false, true]);
   },

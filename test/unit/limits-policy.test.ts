@@ -2,11 +2,11 @@ import { createHash } from 'node:crypto';
 import { join } from 'node:path';
 import { expect, test, vi } from 'vitest';
 import { parseDocument } from 'yaml';
-import { printHelmValues } from '../../src/cli/policy-commands.ts';
-import { download } from '../../src/policy/files/download.ts';
-import { PolicyReader } from '../../src/policy/files/reader.ts';
-import { findSlips, findTooMany } from '../../src/policy/files/yaml-bounds.ts';
-import { loadPolicy } from '../../src/policy/load.ts';
+import { printHelmValues } from '../../src/cli/policy/policy-commands.ts';
+import { downloadPolicyFile } from '../../src/policy/files/download.ts';
+import { PolicyReader } from '../../src/policy/files/policy-reader.ts';
+import { findYamlProblems, findTooManyValues } from '../../src/policy/files/yaml-limits.ts';
+import { loadPolicy } from '../../src/policy/load-policy.ts';
 import { formatProblem } from '../../src/policy/problems.ts';
 import { MIB } from '../support/fixtures.js';
 import { folderWith } from '../support/folders.js';
@@ -104,8 +104,18 @@ test.each([
   ['a role’s timeout', 365 * DAY, (n) => role({ timeout: `${n}ms` }), 'must be from'],
   ['rooms.idle', 365 * DAY, (n) => ({ rooms: { idle: `${n}ms` } }), 'must be from'],
   ['rooms.retain', 36_500 * DAY, (n) => ({ rooms: { retain: `${n}ms` } }), 'must be from'],
-  ['a secret’s name', 63, (n) => tool({ env: { A: `\${vault:${x(n)}/a}` } }), 'names no secret'],
-  ['a secret’s key', 63, (n) => tool({ env: { A: `\${vault:a/${x(n)}}` } }), 'names no secret'],
+  [
+    'a secret’s name',
+    63,
+    (n) => tool({ env: { A: `\${vault:${x(n)}/a}` } }),
+    'is not a valid secret reference',
+  ],
+  [
+    'a secret’s key',
+    63,
+    (n) => tool({ env: { A: `\${vault:a/${x(n)}}` } }),
+    'is not a valid secret reference',
+  ],
   ['a capability’s alias', 128, (n) => ({ capability_aliases: { [x(n)]: 'a' } }), 'up to 128'],
   ['a role’s prompt', 262_144, (n) => role({ prompt: x(n) }), '262144 characters'],
   [
@@ -168,7 +178,7 @@ test.each([200, 201])('of %d faults in a file, 200 are reported', (count) => {
 
 test.each([20, 21])('of %d slips in its YAML, 20 are reported', (count) => {
   const text = `[${'*missing,'.repeat(count)}]`;
-  expect(findSlips(parseDocument(text), text)).toHaveLength(20);
+  expect(findYamlProblems(parseDocument(text), text)).toHaveLength(20);
 });
 
 const SKILL = '---\ndescription: x\n---\nx';
@@ -201,15 +211,15 @@ test.each([
 
 test('a file has 200,000 keys and values, of which a list is one', () => {
   const list = (n) => `[${'1,'.repeat(n - 1)}]`;
-  expect(findTooMany(list(200_000))).toBeUndefined();
-  expect(findTooMany(list(200_001))[1]).toContain('200000 keys and values');
+  expect(findTooManyValues(list(200_000))).toBeUndefined();
+  expect(findTooManyValues(list(200_001))[1]).toContain('200000 keys and values');
 });
 
 test('a file has a million values with its aliases written out', () => {
   // Empty lists, since a scalar's text counts too.
   const text = (n) => `[&a [${'[],'.repeat(999)}], ${'*a,'.repeat(998)} ${'[],'.repeat(n - 999_001)}]`;
-  expect(findSlips(parseDocument(text(1_000_000)), '')).toEqual([]);
-  expect(() => load(text(1_000_001))).toThrow('aliases written out');
+  expect(findYamlProblems(parseDocument(text(1_000_000)), '')).toEqual([]);
+  expect(() => load(text(1_000_001))).toThrow('aliases expanded');
 });
 
 test('a layer has 10,000 files, of 64 MiB in all', () => {
@@ -225,14 +235,16 @@ test('a layer has 10,000 files, of 64 MiB in all', () => {
 test('a policy has more than 10,000 files where they are in different layers', async () => {
   const layers = keyed(10_000, (at) => [`tenants/t${at}/policy.yaml`, { limits: { rooms: at + 1 } }]);
   const { policies } = await loadPolicy(folderWith({ 'policy.yaml': BASE, ...layers }), {});
-  expect([policies.layers.size, policies.of({ tenant: 't9999' }).limits.rooms]).toEqual([10_000, 10_000]);
+  expect([policies.layers.size, policies.resolve({ tenant: 't9999' }).limits.rooms]).toEqual([
+    10_000, 10_000,
+  ]);
 }, 600_000);
 
 test('an included URL has 4 MiB', async ({ onTestFinished }) => {
   onTestFinished(() => void vi.unstubAllGlobals());
   const fetched = (n) => {
     vi.stubGlobal('fetch', () => Promise.resolve(new Response(x(n))));
-    return download('https://example.invalid/', createHash('sha256').update(x(n)).digest('hex'));
+    return downloadPolicyFile('https://example.invalid/', createHash('sha256').update(x(n)).digest('hex'));
   };
   expect((await fetched(4 * MIB)).length).toBe(4 * MIB);
   await expect(fetched(4 * MIB + 1)).rejects.toThrow('larger than 4 MiB');

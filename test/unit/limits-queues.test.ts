@@ -1,11 +1,11 @@
 import { expect, test, vi } from 'vitest';
-import { RoomNetwork } from '../../src/rooms/room-network.ts';
-import { profileOf } from '../../src/policy/fingerprint.ts';
-import { Admission } from '../../src/rooms/admission.ts';
-import { Host } from '../../src/rooms/host.ts';
-import { OwnLedger } from '../../src/rooms/ledger.ts';
-import { TenantQuota } from '../../src/rooms/tenant-quota.ts';
-import { deferred } from '../../src/waiting.ts';
+import { EgressService } from '../../src/rooms/egress-service.ts';
+import { sandboxFingerprint } from '../../src/policy/sandboxes/fingerprint.ts';
+import { AdmissionController } from '../../src/rooms/limits/admission-controller.ts';
+import { ContainerScheduler } from '../../src/rooms/containers/container-scheduler.ts';
+import { LocalQuotaTracker } from '../../src/rooms/limits/quota-tracker.ts';
+import { TenantQuota } from '../../src/rooms/limits/tenant-quota.ts';
+import { createDeferred } from '../../src/util/async.ts';
 import { load } from '../support/policy-text.js';
 import { fakeClock, log, metrics, nothing, signal, times } from '../support/stand-ins.js';
 
@@ -17,18 +17,23 @@ const pass = fakeClock();
 
 /** Each of these has no place left, and gives a way to ask for one. */
 const calls = (concurrentCalls) => () => {
-  const admission = new Admission(metrics);
-  times(concurrentCalls, () => admission.occupy('t'));
+  const admission = new AdmissionController(metrics);
+  times(concurrentCalls, () => admission.forceAcquire('t'));
   return () => admission.admit(ROOM, { concurrentCalls, callsPerMinute: 6000 }, 'work', signal());
 };
 const tenantsRooms = () => {
-  const policies = { current: { of: () => ({ limits: { rooms: 0 }, rooms: { idleMs: 1000 } }) } };
-  const quota = new TenantQuota(policies, new OwnLedger({}, metrics), { of: () => [] }, metrics);
+  const policies = { current: { resolve: () => ({ limits: { rooms: 0 }, rooms: { idleMs: 1000 } }) } };
+  const quota = new TenantQuota(
+    policies,
+    new LocalQuotaTracker({}, metrics),
+    { listByTenant: () => [] },
+    metrics,
+  );
   return (at) => quota.reserve({ tenant: 't', name: `r${at}` }, { cpus: 1, memory: 1 }, signal());
 };
 const hostsRooms = () => {
   const settings = { maxContainers: 0, maxStarting: 1, queueMs: 1000 };
-  const host = new Host(settings, { carriesStreams: true }, {}, {}, metrics, log);
+  const host = new ContainerScheduler(settings, { proxiesStreams: true }, {}, {}, metrics, log);
   return () => host.reserve('t', signal());
 };
 
@@ -55,7 +60,7 @@ function connections({ lasting }) {
   const { policy } = load({ ...BASE, sandboxes: { default: { network: { allow: ['example.invalid'] } } } });
   const taken = [];
   const open = () => {
-    const { promise, resolve } = deferred();
+    const { promise, resolve } = createDeferred();
     taken.push(resolve);
     let reads = 0;
     const next = async () => {
@@ -65,9 +70,9 @@ function connections({ lasting }) {
     };
     return { next, cancel: nothing };
   };
-  const facts = { profile: profileOf(policy.sandboxes.get('default')) };
+  const facts = { fingerprint: sandboxFingerprint(policy.sandboxes.get('default')) };
   const link = () => Promise.resolve(taken.length < 4000 ? { open } : undefined);
-  void new RoomNetwork({ onChange: nothing }, {}, {}).serve(ROOM, { facts, link });
+  void new EgressService({ onChange: nothing }, {}, {}).serve(ROOM, { metadata: facts, getConnection: link });
   return taken;
 }
 

@@ -1,22 +1,22 @@
 import { EventEmitter } from 'node:events';
 import { afterEach, expect, test, vi } from 'vitest';
-import { isRoomPattern, OWN_CLAIMS, principalOf } from '../../src/auth/principal.ts';
-import { Additions } from '../../src/calls/additions.ts';
-import { Alerts } from '../../src/calls/alerts.ts';
-import { factsOf } from '../../src/calls/call-facts.ts';
-import { hintsFor } from '../../src/calls/hints.ts';
-import { StreamView } from '../../src/calls/stream-view.ts';
-import { presentOperation } from '../../src/calls/typed-output.ts';
-import { NoticeStreams } from '../../src/http/notice-streams.ts';
-import { complete } from '../../src/mcp/completion.ts';
-import { Cancellations } from '../../src/mcp/cancellations.ts';
-import { Admission } from '../../src/rooms/admission.ts';
+import { isRoomPattern, DEFAULT_CLAIM_PATHS, parsePrincipal } from '../../src/auth/principal.ts';
+import { RuntimeDefinitions } from '../../src/calls/runtime-definitions.ts';
+import { AlertScanner } from '../../src/calls/output/alert-scanner.ts';
+import { buildAuditContext } from '../../src/calls/audit/audit-context.ts';
+import { matchHints } from '../../src/calls/output/hints.ts';
+import { OutputPreview } from '../../src/calls/output/output-preview.ts';
+import { buildTypedResult } from '../../src/calls/output/typed-output.ts';
+import { NotificationStreamRegistry } from '../../src/http/mcp/notification-stream-registry.ts';
+import { completeArgument } from '../../src/mcp/completion.ts';
+import { CancellationRegistry } from '../../src/mcp/cancellation-registry.ts';
+import { AdmissionController } from '../../src/rooms/limits/admission-controller.ts';
 import { Redactor } from '../../src/secrets/redactor.ts';
-import { SecretKeeper } from '../../src/secrets/secret-keeper.ts';
+import { SecretResolver } from '../../src/secrets/secret-resolver.ts';
 import { createMetrics } from '../../src/telemetry/metrics.ts';
-import { Connection } from '../../src/tools/servers/connection.ts';
-import { remoteTransport } from '../../src/tools/servers/transports.ts';
-import { formsOf } from '../../src/wire/mask.ts';
+import { UpstreamConnection } from '../../src/tools/upstreams/upstream-connection.ts';
+import { createRemoteTransport } from '../../src/tools/upstreams/transports.ts';
+import { secretEncodings } from '../../src/wire/redaction.ts';
 import { MIB } from '../support/fixtures.js';
 import { times, x } from '../support/stand-ins.js';
 
@@ -39,28 +39,28 @@ async function isParsed(text) {
     stdoutBytes: text.length,
   };
   return (
-    (await presentOperation(result, Redactor.NONE, () => Promise.resolve(Buffer.from(text)))).data.json !==
+    (await buildTypedResult(result, Redactor.NONE, () => Promise.resolve(Buffer.from(text)))).data.json !==
     undefined
   );
 }
 
 function alertsOf(text) {
-  const alerts = new Alerts([{ pattern: '!', level: 'error' }]);
+  const alerts = new AlertScanner([{ pattern: '!', level: 'error' }]);
   alerts.scan('stdout', Buffer.from(text));
-  return alerts.kept;
+  return alerts.latest;
 }
 
 function isShownWhole(length) {
-  const view = new StreamView(32_768);
+  const view = new OutputPreview(32_768);
   view.add(0, Buffer.from(x(length)));
   return !view.render(true).truncated;
 }
 
 const isAudited = (args) =>
-  JSON.stringify(factsOf({ role: {} }, 't', args, []).arguments) === JSON.stringify(args);
+  JSON.stringify(buildAuditContext({ role: {} }, 't', args, []).arguments) === JSON.stringify(args);
 
 const principalWith = (claims) =>
-  principalOf({ sub: 'a', tenant: 't', role: 'r', rooms: ['*'], ...claims }, 'a.b.c', OWN_CLAIMS);
+  parsePrincipal({ sub: 'a', tenant: 't', role: 'r', rooms: ['*'], ...claims }, 'a.b.c', DEFAULT_CLAIM_PATHS);
 
 const isAccepted = (claims, words) =>
   Promise.resolve(claims)
@@ -69,27 +69,28 @@ const isAccepted = (claims, words) =>
 
 async function areLookedUp(count) {
   const all = vi.fn(() => Promise.resolve([]));
-  await new Additions({ all }).findRole({ roleNames: new Set() }, 't', times(count, String));
+  await new RuntimeDefinitions({ list: all }).findRole({ roleNames: new Set() }, 't', times(count, String));
   return all.mock.lastCall[1].length === count;
 }
 
 async function isFirstMasked(count) {
   let version = 0;
-  const keeper = new SecretKeeper({ read: () => Promise.resolve(new Map([['a/b', `value-${version}.`]])) });
+  const keeper = new SecretResolver({ read: () => Promise.resolve(new Map([['a/b', `value-${version}.`]])) });
   while (++version <= count) await keeper.resolve('t', ['a/b']);
   return (
-    keeper.redactor({ tenant: 't', policy: { secrets: { values: [] } } }).text('value-1.') !== 'value-1.'
+    keeper.getCachedRedactor({ tenant: 't', policy: { secrets: { values: [] } } }).redactText('value-1.') !==
+    'value-1.'
   );
 }
 
 function isCancelled(requestId) {
-  const cancellations = new Cancellations();
+  const cancellations = new CancellationRegistry();
   const exchange = {
     caller: { role: {} },
     body: { method: 'notifications/cancelled', params: { requestId } },
   };
   return cancellations.run(exchange, 'legacy', requestId, (signal) => {
-    cancellations.hear(exchange);
+    cancellations.applyCancellations(exchange);
     return signal.aborted;
   });
 }
@@ -97,7 +98,8 @@ function isCancelled(requestId) {
 function areSuggested(count) {
   const prompts = new Map([['p', { arguments: [{ name: 'a', suggestions: times(count, String) }] }]]);
   return (
-    complete({ prompts }, { type: 'ref/prompt', name: 'p' }, { name: 'a', value: '' }).values.length === count
+    completeArgument({ prompts }, { type: 'ref/prompt', name: 'p' }, { name: 'a', value: '' }).values
+      .length === count
   );
 }
 
@@ -107,12 +109,12 @@ function listing(length = 100) {
 }
 
 async function areListed(pages) {
-  const connection = new Connection({}, vi.fn(), vi.fn());
+  const connection = new UpstreamConnection({}, vi.fn(), vi.fn());
   vi.spyOn(connection.client, 'getServerCapabilities').mockReturnValue({ tools: {} });
   vi.spyOn(connection.client, 'request').mockImplementation(({ params: { cursor = 0 } }) =>
     Promise.resolve({ tools: pages[cursor], nextCursor: pages[cursor + 1] && cursor + 1 }),
   );
-  return (await connection.tools()).length === pages.flat().length;
+  return (await connection.listTools()).length === pages.flat().length;
 }
 
 function isAnswered({ length = 100, redirects = 0 }, words) {
@@ -124,16 +126,16 @@ function isAnswered({ length = 100, redirects = 0 }, words) {
         : new Response(answer, { headers: { 'content-type': 'application/json' } }),
     ),
   );
-  return remoteTransport('http', new URL('https://example.invalid/'), {})
+  return createRemoteTransport('http', new URL('https://example.invalid/'), {})
     .send({ jsonrpc: '2.0', id: 1, method: 'ping' })
     .then(() => true, failing(words));
 }
 
 async function areOpened(count) {
-  const streams = new NoticeStreams({});
+  const streams = new NotificationStreamRegistry({});
   const responses = times(count, () => new EventEmitter());
   return Promise.resolve()
-    .then(() => responses.map((each) => streams.admit({ tenant: 't' }, Infinity, each)))
+    .then(() => responses.map((each) => streams.register({ tenant: 't' }, Infinity, each)))
     .then(() => true, failing('2000 streams'))
     .finally(() => responses.map((each) => each.emit('close')));
 }
@@ -148,12 +150,12 @@ test.each([
   [
     'characters that hints see at the start',
     32_768,
-    (n) => hintsFor([{ pattern: '!' }], `${x(n - 1)}!${x(40_000)}`).length === 1,
+    (n) => matchHints([{ pattern: '!' }], `${x(n - 1)}!${x(40_000)}`).length === 1,
   ],
   [
     'characters that hints see at the end',
     32_768,
-    (n) => hintsFor([{ pattern: '!' }], `${x(40_000)}!${x(n - 1)}`).length === 1,
+    (n) => matchHints([{ pattern: '!' }], `${x(40_000)}!${x(n - 1)}`).length === 1,
   ],
   ['characters of an audited text', 1024, (n) => isAudited({ a: x(n) })],
   ['items of an audited list', 256, (n) => isAudited({ a: times(n, Number) })],
@@ -197,14 +199,14 @@ test.each([
 });
 
 test('a secret is masked from 6 characters', () => {
-  expect(formsOf([x(5), x(6)])).toEqual([x(6)]);
+  expect(secretEncodings([x(5), x(6)])).toEqual([x(6)]);
 });
 
 test('calls that watch or stop have 600 a minute under a lower rate, and the next waits', async () => {
   vi.spyOn(performance, 'now').mockReturnValue(1000);
   const metrics = createMetrics();
   const waited = vi.spyOn(metrics.queueWait, 'observe');
-  const admission = new Admission(metrics);
+  const admission = new AdmissionController(metrics);
   const admit = () =>
     admission.admit({ tenant: 't', name: 'r' }, { callsPerMinute: 1, concurrentCalls: 1 }, 'control');
   await Promise.all(times(600, admit));

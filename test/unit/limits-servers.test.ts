@@ -1,10 +1,10 @@
 import { expect, test, vi } from 'vitest';
 import { Redactor } from '../../src/secrets/redactor.ts';
-import { Connection } from '../../src/tools/servers/connection.ts';
-import { callServer } from '../../src/tools/servers/server-call.ts';
-import { Servers } from '../../src/tools/servers/servers.ts';
-import { Sessions } from '../../src/tools/servers/sessions.ts';
-import { RoomTransport } from '../../src/tools/servers/transports.ts';
+import { UpstreamConnection } from '../../src/tools/upstreams/upstream-connection.ts';
+import { callUpstreamTool } from '../../src/tools/upstreams/call-upstream-tool.ts';
+import { UpstreamProxy } from '../../src/tools/upstreams/upstream-proxy.ts';
+import { UpstreamSessionRegistry } from '../../src/tools/upstreams/upstream-session-registry.ts';
+import { RoomStdioTransport } from '../../src/tools/upstreams/transports.ts';
 import { MIB } from '../support/fixtures.js';
 import { load } from '../support/policy-text.js';
 import { fakeClock, nothing, signal, times, x } from '../support/stand-ins.js';
@@ -23,7 +23,7 @@ async function roomServer(chunks) {
     yield* chunks;
     await never();
   };
-  const transport = new RoomTransport({ content, cancel, sendContent: never });
+  const transport = new RoomStdioTransport({ content, cancel, sendContent: never });
   transport.onmessage = (message) => messages.push(message);
   await transport.start();
   await pass();
@@ -45,7 +45,7 @@ test.each([
   expect(fits.cancel).not.toHaveBeenCalled();
   const over = await send(16 * MIB + 1);
   expect(over.messages).toHaveLength(1);
-  expect(over.transport.ending).toContain('a message of over 16');
+  expect(over.transport.closeReason).toContain('a message of over 16');
   expect(over.cancel).toHaveBeenCalled();
 });
 
@@ -69,22 +69,22 @@ test('a room’s server may leave 256 messages unread, and is stopped at one mor
 
 test('a tenant has 1,000 sessions, and one more ends the longest idle or is refused', async () => {
   const { policy } = load({ ...BASE, servers: { s: { url: 'https://example.invalid/' } } });
-  const sessions = new Sessions({}, { resolve: () => new Map() }, nothing);
+  const sessions = new UpstreamSessionRegistry({}, { resolve: () => new Map() }, nothing);
   const open = async (room, tenant = 't') =>
-    (await sessions.of({ tenant, room, policy }, policy.servers.get('s'))).session;
+    (await sessions.getOrCreate({ tenant, room, policy }, policy.servers.get('s'))).session;
   const all = await Promise.all(times(1000, (at) => open(`r${at}`)));
-  expect(sessions.standings()).toHaveLength(1000);
+  expect(sessions.listHealth()).toHaveLength(1000);
 
-  for (const session of all) session.calls = 1;
+  for (const session of all) session.activeCalls = 1;
   await expect(open('more')).rejects.toMatchObject({ code: 'quota_exceeded' });
   await open('more', 'other');
 
-  Object.assign(all[3], { calls: 0, usedAt: 2 });
-  Object.assign(all[7], { calls: 0, usedAt: 1 });
+  Object.assign(all[3], { activeCalls: 0, lastUsedAt: 2 });
+  Object.assign(all[7], { activeCalls: 0, lastUsedAt: 1 });
   const end = vi.spyOn(all[7], 'end');
   await open('more');
   expect(end).toHaveBeenCalledOnce();
-  expect(sessions.standings().filter(({ tenant }) => tenant === 't')).toHaveLength(1000);
+  expect(sessions.listHealth().filter(({ tenant }) => tenant === 't')).toHaveLength(1000);
 });
 
 const redactor = new Redactor(() => ['a-secret']);
@@ -106,13 +106,18 @@ async function relayed(members, { args = {}, message } = {}) {
     const answer = method === 'tools/call' ? members : `"result":${JSON.stringify(greeting)}`;
     receive(`{"jsonrpc":"2.0","id":${JSON.stringify(id)},${answer}}`);
   };
-  const transport = Object.assign(new RoomTransport({}), { start: () => Promise.resolve(), send });
-  const connection = new Connection(transport, nothing, nothing);
+  const transport = Object.assign(new RoomStdioTransport({}), { start: () => Promise.resolve(), send });
+  const connection = new UpstreamConnection(transport, nothing, nothing);
   await connection.open();
-  const session = { tools: [{ name: 'a', inputSchema: { type: 'object' } }], drop: nothing };
+  const session = { tools: [{ name: 'a', inputSchema: { type: 'object' } }], dropConnection: nothing };
   const notes = [];
   const context = { signal: signal(), progress: { note: (text) => notes.push(text) }, redactor };
-  const result = await callServer({ server: { timeoutMs: 1000 }, session, connection }, 'a', args, context);
+  const result = await callUpstreamTool(
+    { server: { timeoutMs: 1000 }, session, connection },
+    'a',
+    args,
+    context,
+  );
   // As the gateway does with it.
   return { ...JSON.parse(JSON.stringify(result)), notes };
 }
@@ -143,11 +148,16 @@ test.each([0, 1])('a server’s error and progress are cut at their limits, with
 
 test('200 tools of a server have their own label in the metrics, and the next has none', async () => {
   const { policy } = load({ ...BASE, servers: { s: { url: 'https://example.invalid/' } } });
-  const connection = () => Promise.resolve({ client: { callTool: () => ({ content: [] }) } });
-  const session = { calls: 0, tools: times(201, (at) => ({ name: `t${at + 1}` })), connection };
-  const switches = { of: () => Promise.resolve(new Map()) };
-  const servers = new Servers({ of: () => ({ session }) }, switches, { index: { find: nothing } }, nothing);
-  const tools = session.tools.map(({ name }) => servers.find(policy, `s__${name}`));
+  const getConnection = () => Promise.resolve({ client: { callTool: () => ({ content: [] }) } });
+  const session = { activeCalls: 0, tools: times(201, (at) => ({ name: `t${at + 1}` })), getConnection };
+  const switches = { readSwitches: () => Promise.resolve(new Map()) };
+  const servers = new UpstreamProxy(
+    { getOrCreate: () => ({ session }) },
+    switches,
+    { index: { find: nothing } },
+    nothing,
+  );
+  const tools = session.tools.map(({ name }) => servers.findTool(policy, `s__${name}`));
   for (const tool of tools) await tool.bind({}).run({ caller: {}, signal: signal(), redactor });
-  expect(tools.slice(-2).map((tool) => tool.label())).toEqual(['s__t200', 's__*']);
+  expect(tools.slice(-2).map((tool) => tool.metricLabel())).toEqual(['s__t200', 's__*']);
 });

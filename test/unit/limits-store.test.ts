@@ -1,11 +1,11 @@
 import { join } from 'node:path';
 import { sql } from 'kysely';
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
-import { adminApi } from '../../src/http/admin/api.ts';
-import { survey } from '../../src/http/admin/survey.ts';
+import { createAdminRoutes } from '../../src/http/admin/admin-routes.ts';
+import { takeGatewaySnapshot } from '../../src/http/admin/gateway-snapshot.ts';
 import { Redactor } from '../../src/secrets/redactor.ts';
 import { Store } from '../../src/store/store.ts';
-import { channelTools } from '../../src/tools/teamwork/channel-tools.ts';
+import { createChannelTools } from '../../src/tools/teamwork/channel-tools.ts';
 import { tempFolder } from '../support/fixtures.js';
 
 const NOW = 1_800_000_000_000;
@@ -61,7 +61,7 @@ const deliver = (digest = fresh()) =>
     { tenant: 't', hook: 'h', room: 'r', operation: fresh(), digest },
     { body: '', env: {} },
   );
-const add = (kind, scope) => () => store.additions.add({ tenant: 't', kind, scope }, fresh(), 1);
+const add = (kind, scope) => () => store.definitions.add({ tenant: 't', kind, scope }, fresh(), 1);
 const revoke = () =>
   store.revocations.add({ tenant: 't', kind: 'token', value: fresh(), author: 'a', at: 0 });
 
@@ -126,7 +126,7 @@ test.each([
 });
 
 test.each([
-  ['channels', 30, post, async () => (await store.channels.after(ROOM, 0, 1)).length === 1],
+  ['channels', 30, post, async () => (await store.channels.listAfter(ROOM, 0, 1)).length === 1],
   ['memories', 365, publish, async () => (await store.memories.search('t', 'needle', 1)).length === 1],
   ['deliveries', 30, () => deliver('same'), async () => !(await deliver('same'))],
 ])('%s keep a record for %d days', async (records, days, act, isKept) => {
@@ -151,14 +151,14 @@ test('a channel keeps its last 5,000 messages', async () => {
   await seed(1, ['channels (tenant, room, last, at)', `'t', 'r', 4999, 0`]);
   for (const oldest of [1, 2]) {
     await post();
-    expect(await store.channels.after(ROOM, 0, 1)).toMatchObject([{ id: oldest }]);
+    expect(await store.channels.listAfter(ROOM, 0, 1)).toMatchObject([{ id: oldest }]);
   }
 });
 
 test('a page of a channel has 262,144 characters', async () => {
   for (let turn = 0; turn < 8; turn++) await post('r', 'x'.repeat(32_768));
   await post();
-  const read = channelTools(store.channels, { listen: () => () => {} }).channel_read('channel_read');
+  const read = createChannelTools(store.channels, { subscribe: () => () => {} }).channel_read('channel_read');
   const { data } = await read.bind({}).run({ caller: { tenant: 't', room: 'r' }, redactor: Redactor.NONE });
   expect([data.messages.length, data.more]).toEqual([8, true]);
 });
@@ -172,9 +172,9 @@ test('a search takes the first 32 words', async () => {
 test('a page of the audit log has 1,000 records, and one more is on the next', async () => {
   const record = { at: 1, event: 'call', status: 'succeeded' };
   await store.record([], Array(1001).fill(record));
-  const first = await store.audit.read({}, {});
+  const first = await store.audit.readPage({}, {});
   expect([first.records.length, first.more]).toEqual([1000, true]);
-  expect(await store.audit.read({}, { after: first.after })).toMatchObject({
+  expect(await store.audit.readPage({}, { after: first.after })).toMatchObject({
     records: [{ id: 1001 }],
     more: false,
   });
@@ -188,7 +188,7 @@ test('a tenant’s output is kept up to its limit, and the oldest is dropped at 
     await store.operations.trimOutput(100);
   };
   const kept = (...ids) =>
-    Promise.all(ids.map(async (id) => (await store.operations.chunkAt(id, 'stdout', 0))?.bytes.length));
+    Promise.all(ids.map(async (id) => (await store.operations.findChunk(id, 'stdout', 0))?.bytes.length));
   await add('other', 'other', 1, 100);
   await add('a', 't', 2, 40);
   await add('b', 't', 3, 60);
@@ -198,10 +198,10 @@ test('a tenant’s output is kept up to its limit, and the oldest is dropped at 
 });
 
 test('the console gets the latest 2,000 stored rooms, and is told of more', async () => {
-  const api = adminApi({
-    ...{ store, askPeers: () => [], door: { operator: () => ({ tenants: ['t'] }) } },
-    ...{ running: { rooms: { index: { all: () => [] } } }, operations: { held: new Map() } },
-    ...{ sessions: { standings: () => [] }, recorder: { recent: { all: () => [] } } },
+  const api = createAdminRoutes({
+    ...{ store, queryPeers: () => [], authenticator: { authenticateOperator: () => ({ tenants: ['t'] }) } },
+    ...{ roomServices: { rooms: { index: { all: () => [] } } }, operations: { active: new Map() } },
+    ...{ sessions: { listHealth: () => [] }, audit: { recent: { all: () => [] } } },
   });
   const overviewWith = async (from, to) => {
     const numbers = `with recursive n(i) as (select ${from} union all select i + 1 from n where i < ${to})`;
@@ -229,11 +229,11 @@ test.each([200, 201])('of %d containers, the console measures the 200 that were 
       containers: [{ facts: {}, request }],
     };
   });
-  await survey(
+  await takeGatewaySnapshot(
     {
-      ...{ running: { rooms: { index: { all: () => rooms } } }, operations: { held: new Map() } },
-      ...{ sessions: { standings: () => [] }, recorder: { recent: { all: () => [] } } },
-      policies: { current: { of: () => ({ sandboxes: new Map() }) } },
+      ...{ roomServices: { rooms: { index: { all: () => rooms } } }, operations: { active: new Map() } },
+      ...{ sessions: { listHealth: () => [] }, audit: { recent: { all: () => [] } } },
+      policies: { current: { resolve: () => ({ sandboxes: new Map() }) } },
     },
     ['t'],
   );

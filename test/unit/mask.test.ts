@@ -1,13 +1,13 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { KeptOutput } from '../../src/calls/kept-output.ts';
-import { Veil } from '../../src/calls/veil.ts';
+import { OutputSpool } from '../../src/calls/output/output-spool.ts';
+import { StreamRedactor } from '../../src/calls/output/stream-redactor.ts';
 import { Redactor } from '../../src/secrets/redactor.ts';
-import { SecretKeeper } from '../../src/secrets/secret-keeper.ts';
-import { formsOf, StreamMask } from '../../src/wire/mask.ts';
+import { SecretResolver } from '../../src/secrets/secret-resolver.ts';
+import { secretEncodings, ByteStreamRedactor } from '../../src/wire/redaction.ts';
 
 function streamed(secrets, chunks) {
-  const mask = new StreamMask(formsOf(secrets).map((form) => Buffer.from(form)));
+  const mask = new ByteStreamRedactor(secretEncodings(secrets).map((form) => Buffer.from(form)));
   return chunks.map((chunk) => mask.push(Buffer.from(chunk)).toString()).join('') + mask.end().toString();
 }
 
@@ -28,7 +28,7 @@ test('however a stream is cut, no secret comes out whole, and text without one c
 });
 
 test('only what may begin a secret is held back', () => {
-  const mask = new StreamMask([Buffer.from('hunter-two')]);
+  const mask = new ByteStreamRedactor([Buffer.from('hunter-two')]);
   expect(['a hun', 'gry hunter', '-two!'].map((chunk) => mask.push(Buffer.from(chunk)).toString())).toEqual([
     'a ',
     'hungry ',
@@ -37,9 +37,9 @@ test('only what may begin a secret is held back', () => {
 });
 
 test('a value is masked also as JSON and a URL have it, in keys too, unless it is short', () => {
-  const redactor = new Redactor(() => formsOf(['a "b" c/d', 'short', '123456']));
+  const redactor = new Redactor(() => secretEncodings(['a "b" c/d', 'short', '123456']));
   expect(
-    redactor.json({ 'a "b" c/d': ['a \\"b\\" c/d', '?q=a%20%22b%22%20c%2Fd', 'short', 1, 123456] }),
+    redactor.redactJson({ 'a "b" c/d': ['a \\"b\\" c/d', '?q=a%20%22b%22%20c%2Fd', 'short', 1, 123456] }),
   ).toEqual({
     '***': ['***', '?q=***', 'short', 1, '***'],
   });
@@ -47,7 +47,7 @@ test('a value is masked also as JSON and a URL have it, in keys too, unless it i
 
 test('a veil keeps every offset, also where held bytes come again or a gap follows them', () => {
   const taken = [];
-  const veil = new Veil(
+  const veil = new StreamRedactor(
     () => ['hunter-two'],
     [Buffer.from('hunter-two')],
     (offset, bytes) => taken.push([offset, bytes.toString()]),
@@ -71,7 +71,7 @@ test('a veil keeps every offset, also where held bytes come again or a gap follo
 
 test('a veil does not hold back the start of a secret that the role is not handed, since the delay would give it away', () => {
   const taken = [];
-  new Veil(
+  new StreamRedactor(
     () => ['hunter-two'],
     [],
     (_, bytes) => taken.push(bytes.toString()),
@@ -80,24 +80,24 @@ test('a veil does not hold back the start of a secret that the role is not hande
 });
 
 test('a secret that was not held back is still covered in the chunk that is stored', () => {
-  const veil = new Veil(
+  const veil = new StreamRedactor(
     () => ['hunter-two'],
     [],
     (offset, bytes) => kept.add(offset, bytes),
   );
-  const kept = new KeptOutput('stdout', (bytes) => veil.cover(bytes));
+  const kept = new OutputSpool('stdout', (bytes) => veil.redact(bytes));
   veil.push(0, Buffer.from('a hunt'));
   veil.push(6, Buffer.from('er-two'));
-  expect(kept.unstored()[0].bytes.toString()).toBe('a **********');
+  expect(kept.listUnstored()[0].bytes.toString()).toBe('a **********');
 });
 
 test('a message that quotes the start of a secret hides it, but only from a caller who sent all of it', () => {
-  const redactor = new Redactor(() => formsOf(['hunter-"two"']));
+  const redactor = new Redactor(() => secretEncodings(['hunter-"two"']));
   const message = String.raw`"../hunter-\"t…" leads outside. "hunt…"`;
-  expect(redactor.message(message, { a: [{ b: '../hunter-"two"' }] })).toBe(
+  expect(redactor.redactErrorMessage(message, { a: [{ b: '../hunter-"two"' }] })).toBe(
     '"../***…" leads outside. "***…"',
   );
-  expect(redactor.message(message, { a: '../hunter-"t' })).toBe(message);
+  expect(redactor.redactErrorMessage(message, { a: '../hunter-"t' })).toBe(message);
 });
 
 /** A vault whose secrets are the entries of `values`, and whose store is away while `state.isAway` is set. */
@@ -106,8 +106,8 @@ function keeperOf(values, state = {}) {
     if (state.isAway) throw new Error('the store is away');
     return new Map(entries);
   };
-  return new SecretKeeper({
-    versions: () => answer(Object.entries(values)),
+  return new SecretResolver({
+    readVersions: () => answer(Object.entries(values)),
     read: (_, names) => answer(names.map((name) => [name, values[name]])),
   });
 }
@@ -117,7 +117,7 @@ test('every current value of the vault is masked, however many the policy names'
   const vault = Array.from({ length: 300 }, (_, index) => `a/${index}`);
   const keeper = keeperOf(Object.fromEntries(vault.map((name) => [name, `<value ${name}>`])));
   const redactor = await keeper.loadRedactor(naming(...vault));
-  expect(redactor.text('<value a/0> <value a/299>')).toBe('*** ***');
+  expect(redactor.redactText('<value a/0> <value a/299>')).toBe('*** ***');
 });
 
 test('a secret is redacted from the first call after it was set, also in calls that had begun', async () => {
@@ -126,16 +126,16 @@ test('a secret is redacted from the first call after it was set, also in calls t
   const earlier = await keeper.loadRedactor(naming('demo/a'));
   Object.assign(values, { 'demo/a': 'second-value', 'demo/b': 'other-value' });
   for (const redactor of [await keeper.loadRedactor(naming('demo/b')), earlier])
-    expect(redactor.text('first-value second-value other-value')).toBe('*** *** ***');
+    expect(redactor.redactText('first-value second-value other-value')).toBe('*** *** ***');
 });
 
 test('while the store is away known secrets are redacted, and a call is refused if none could be', async () => {
   const state = { isAway: true };
   const keeper = keeperOf({ 'demo/a': 'first-value' }, state);
   await expect(keeper.loadRedactor(naming('demo/a'))).rejects.toMatchObject({ code: 'store_unavailable' });
-  expect((await keeper.loadRedactor(naming())).text('no secret')).toBe('no secret');
+  expect((await keeper.loadRedactor(naming())).redactText('no secret')).toBe('no secret');
   state.isAway = false;
   await keeper.loadRedactor(naming('demo/a'));
   state.isAway = true;
-  expect((await keeper.loadRedactor(naming('demo/a'))).text('first-value')).toBe('***');
+  expect((await keeper.loadRedactor(naming('demo/a'))).redactText('first-value')).toBe('***');
 });

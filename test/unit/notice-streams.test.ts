@@ -1,9 +1,9 @@
 import { expect, test } from 'vitest';
-import { NoticeStreams } from '../../src/http/notice-streams.ts';
+import { NotificationStreamRegistry } from '../../src/http/mcp/notification-stream-registry.ts';
 
 test('a change goes to the newest stream of each session, and to no second one', () => {
   const watchers = new Set();
-  const streams = new NoticeStreams({
+  const streams = new NotificationStreamRegistry({
     watch: (_, hear) => (watchers.add(hear), () => watchers.delete(hear)),
   });
   const open = (session, subject = 'a') => {
@@ -13,7 +13,7 @@ test('a change goes to the newest stream of each session, and to no second one',
       end() {},
       write: (text) => (stream.heard += text.includes('list_changed')),
     };
-    streams.serve({ tenant: 't', room: 'r', subject, role: {} }, session, stream.signal, response);
+    streams.serveGetStream({ tenant: 't', room: 'r', subject, role: {} }, session, stream.signal, response);
     return stream;
   };
   const all = [open('one'), open('one'), open('one', 'b'), open('two'), open(), open()];

@@ -1,8 +1,8 @@
 import { Ajv2020 } from 'ajv/dist/2020.js';
 import { expect, test } from 'vitest';
-import { bindVariants } from '../../src/policy/commands/bind.ts';
-import { inputSchemaOf } from '../../src/policy/commands/input-schema.ts';
-import { MAX_OBJECT_DEPTH, MAX_OBJECT_VALUES } from '../../src/policy/commands/shape.ts';
+import { bindVariants } from '../../src/policy/commands/bind-variants.ts';
+import { buildInputSchema } from '../../src/policy/commands/input-schema.ts';
+import { MAX_OBJECT_DEPTH, MAX_OBJECT_VALUES } from '../../src/policy/commands/object-schema.ts';
 import { commandOf } from '../support/policy-text.js';
 
 const taking = (more, others) =>
@@ -30,7 +30,7 @@ test('an object arrives as JSON text, in a word, a variable, a file or standard 
   expect(bound(commandOf({ script: 'x', params: { p: { type: 'object' } } }), { p }).env.ARG_P).toBe(json);
   const defaulted = taking({ default: { a: 1 } });
   expect(bound(defaulted, {}).argv).toEqual(['x', '{"a":1}']);
-  expect(inputSchemaOf(defaulted).properties.p).toEqual({ type: 'object', default: { a: 1 } });
+  expect(buildInputSchema(defaulted).properties.p).toEqual({ type: 'object', default: { a: 1 } });
 });
 
 test.for([
@@ -54,7 +54,7 @@ test.for([
   ],
 ])('the gateway and the listed schema agree on %j', ([p, problem]) => {
   const command = taking({ schema });
-  expect(new Ajv2020({ strict: false }).validate(inputSchemaOf(command), { p })).toBe(!problem);
+  expect(new Ajv2020({ strict: false }).validate(buildInputSchema(command), { p })).toBe(!problem);
   if (problem) expect(() => bound(command, { p })).toThrow(`"p" ${problem}`);
   else expect(bound(command, { p }).argv).toEqual(['x', JSON.stringify(p)]);
 });
@@ -87,7 +87,7 @@ test.for([
   [{ schema: { properties: { a: { min: 1 } } } }, 'has minimum'],
   [{ schema: { type: 'array' } }, 'must be "object"'],
   [{ schema: { $schema: 'http://json-schema.org/draft-07/schema#' } }, '2020-12'],
-  [{ schema: { $ref: 'https://example.com/a.json' } }, 'none of its $defs'],
+  [{ schema: { $ref: 'https://example.com/a.json' } }, 'not one of its $defs'],
   [{ schema: { $id: 'a' } }, '$id cannot be used'],
   [{ schema: { $id: 'https://json-schema.org/draft/2020-12/schema' } }, '$id cannot be used'],
   [{ schema: { properties: { a: { $anchor: 'a' } } } }, '$anchor cannot be used'],
@@ -108,14 +108,14 @@ test.for([
 
 test('two parameters may share a definition only if it is the same', () => {
   const other = (tag) => ({ q: { type: 'object', schema: { $defs: { tag } } } });
-  expect(inputSchemaOf(taking({ schema }, other(schema.$defs.tag))).$defs).toEqual(schema.$defs);
+  expect(buildInputSchema(taking({ schema }, other(schema.$defs.tag))).$defs).toEqual(schema.$defs);
   expect(() => taking({ schema }, other({ type: 'number' }))).toThrow('defines this differently');
 });
 
 test('a number that cannot be written again and a key that names a method are refused', () => {
   const command = taking({ schema: { properties: { e: { enum: [{ x: 1 }] }, contains: {} } } });
   expect(() => bound(command, JSON.parse('{"p": {"n": [1e999]}}'))).toThrow('too large');
-  expect(() => bound(command, { p: { e: { valueOf: 1 } } })).toThrow('none of the values');
+  expect(() => bound(command, { p: { e: { valueOf: 1 } } })).toThrow('not one of the values');
 });
 
 test('a key of an object is no placeholder', () => {

@@ -1,5 +1,5 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { OutputPrinter } from '../../src/cli/output-printer.ts';
+import { OutputPrinter } from '../../src/cli/client/output-printer.ts';
 
 test('the output of one operation after another is printed whole', async () => {
   const write = vi.spyOn(process.stdout, 'write').mockReturnValue(true);
@@ -10,7 +10,7 @@ test('the output of one operation after another is printed whole', async () => {
     ['second', 'FAIL: x\n'],
   ]) {
     const piece = { operationId, stream: 'stdout', offset: 0, nextOffset: text.length, text };
-    printer.progress({ _meta: { 'warroom/output': [piece], 'warroom/alerts': [] } });
+    printer.printProgress({ _meta: { 'warroom/output': [piece], 'warroom/alerts': [] } });
   }
   await expect.poll(() => write.mock.calls.flat()).toEqual(['ok\n', 'FAIL: x\n']);
 });

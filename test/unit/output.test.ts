@@ -1,12 +1,12 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { Alerts } from '../../src/calls/alerts.ts';
-import { KeptOutput } from '../../src/calls/kept-output.ts';
-import { StreamView } from '../../src/calls/stream-view.ts';
-import { Backlog } from '../../src/roomd/backlog.ts';
+import { AlertScanner } from '../../src/calls/output/alert-scanner.ts';
+import { OutputSpool } from '../../src/calls/output/output-spool.ts';
+import { OutputPreview } from '../../src/calls/output/output-preview.ts';
+import { OutputBuffer } from '../../src/roomd/commands/output-buffer.ts';
 import { ByteWindow } from '../../src/wire/byte-window.ts';
 import { WireError } from '../../src/wire/frames.ts';
-import { KEPT_HEAD, KEPT_TAIL } from '../../src/wire/output.ts';
+import { KEPT_HEAD_BYTES, KEPT_TAIL_BYTES } from '../../src/wire/output-chunk.ts';
 
 const SEEDED = { seed: 20_260_728, numRuns: 300 };
 const CODES = ['\x1b[1;31m', '\x1b[0m', '\x1b]0;title\x07', '\x1b]8;;link\x1b\\', '\x1b(B'];
@@ -32,11 +32,11 @@ test('a window holds the last bytes of whatever it was given', () => {
 test('streamed text adds up to the clean whole, wherever the writes end', () => {
   const property = fc.property(pieces, fc.integer({ min: 1, max: 9 }), (parts, step) => {
     const bytes = Buffer.from(parts.join(''));
-    const view = new StreamView(1024);
+    const view = new OutputPreview(1024);
     let [text, offset] = ['', 0];
     for (let at = 0; at < bytes.length; at += step) {
       view.add(at, bytes.subarray(at, at + step));
-      const piece = view.since(offset);
+      const piece = view.readSince(offset);
       [text, offset] = [text + (piece?.text ?? ''), piece?.nextOffset ?? offset];
     }
     expect(text).toBe(visible(parts));
@@ -47,7 +47,7 @@ test('streamed text adds up to the clean whole, wherever the writes end', () => 
 test('a result is the clean whole, or a clean start and a clean end of it', () => {
   const property = fc.property(pieces, fc.integer({ min: 40, max: 400 }), (parts, limit) => {
     const bytes = Buffer.from(parts.join(''));
-    const view = new StreamView(limit);
+    const view = new OutputPreview(limit);
     view.add(0, bytes);
     const { text, truncated } = view.render(true);
     const [head, tail = ''] = text.split(/\n\[… \d+ bytes left out …\]\n/);
@@ -60,48 +60,48 @@ test('a result is the clean whole, or a clean start and a clean end of it', () =
 
 /** Writes 40 MiB, and moves what roomd keeps to the gateway only when the command would have to pause. */
 function flood(gatewayIsAway) {
-  const budget = { free: 2 ** 20, gatewayIsAway: () => gatewayIsAway };
-  const [backlog, kept] = [new Backlog(budget), new KeptOutput('stdout')];
+  const budget = { freeBytes: 2 ** 20, isGatewayAway: () => gatewayIsAway };
+  const [backlog, kept] = [new OutputBuffer(budget), new OutputSpool('stdout')];
   const relay = () => {
-    for (let piece = backlog.next(kept.received); piece; piece = backlog.next(kept.received))
+    for (let piece = backlog.peek(kept.received); piece; piece = backlog.peek(kept.received))
       kept.add(piece.offset, piece.bytes);
-    while (kept.due) kept.noteStored(kept.due);
-    backlog.forgetBefore(kept.stored);
+    while (kept.nextToStore) kept.markStored(kept.nextToStore);
+    backlog.discardBefore(kept.stored);
   };
-  let least = budget.free;
-  while (backlog.total < 40 * 2 ** 20) {
+  let least = budget.freeBytes;
+  while (backlog.totalBytes < 40 * 2 ** 20) {
     backlog.append(Buffer.alloc(60_001));
-    least = Math.min(least, budget.free);
-    if (backlog.mustPause) relay();
+    least = Math.min(least, budget.freeBytes);
+    if (backlog.shouldPause) relay();
   }
-  backlog.keepTail();
+  backlog.commitTail();
   relay();
-  backlog.forgetBefore(Infinity);
-  return { kept: kept.size, complete: kept.received === backlog.total, least, free: budget.free };
+  backlog.discardBefore(Infinity);
+  return { kept: kept.size, complete: kept.received === backlog.totalBytes, least, free: budget.freeBytes };
 }
 
 test('however slow the gateway is, exactly the head and the tail are kept, within the budget', () => {
   const { least, ...rest } = flood(false);
-  expect(rest).toEqual({ kept: KEPT_HEAD + KEPT_TAIL, complete: true, free: 2 ** 20 });
+  expect(rest).toEqual({ kept: KEPT_HEAD_BYTES + KEPT_TAIL_BYTES, complete: true, free: 2 ** 20 });
   expect(least).toBeGreaterThan(-60_001);
 });
 
 test('with the gateway away, the command is never paused, and what fits is kept with the tail', () => {
-  expect(flood(true)).toMatchObject({ kept: 18 * 60_001 + KEPT_TAIL, complete: true });
+  expect(flood(true)).toMatchObject({ kept: 18 * 60_001 + KEPT_TAIL_BYTES, complete: true });
 });
 
 test('a roomd cannot make the gateway keep output twice, or without end', () => {
-  const kept = new KeptOutput('stdout');
+  const kept = new OutputSpool('stdout');
   kept.add(0, Buffer.alloc(10));
   expect(() => kept.add(5, Buffer.alloc(10))).toThrow(WireError);
-  expect(() => kept.add(10, Buffer.alloc(KEPT_HEAD + KEPT_TAIL))).toThrow(WireError);
+  expect(() => kept.add(10, Buffer.alloc(KEPT_HEAD_BYTES + KEPT_TAIL_BYTES))).toThrow(WireError);
 });
 
 test('alerts keep the latest lines, count all, and bound a line', () => {
-  const alerts = new Alerts([{ pattern: '^bad', level: 'error' }]);
+  const alerts = new AlertScanner([{ pattern: '^bad', level: 'error' }]);
   alerts.scan('stdout', Buffer.from('bad\r\nnot bad\n'.repeat(60)));
   for (let turn = 0; turn < 100; turn++) alerts.scan('stderr', Buffer.from('bad€'.repeat(100)));
   alerts.endLine('stderr');
-  expect([alerts.count, alerts.kept.length, alerts.kept[0].line]).toEqual([61, 50, 'bad']);
-  expect(alerts.kept.at(-1).line).toBe('bad€'.repeat(256));
+  expect([alerts.count, alerts.latest.length, alerts.latest[0].line]).toEqual([61, 50, 'bad']);
+  expect(alerts.latest.at(-1).line).toBe('bad€'.repeat(256));
 });

@@ -1,8 +1,12 @@
 import { expect, test } from 'vitest';
-import { claimFor, podFor, secretFor } from '../../src/engines/kubernetes/manifests.ts';
-import { standingOf } from '../../src/engines/kubernetes/pod-start.ts';
-import { viewOf } from '../../src/engines/kubernetes/pod-view.ts';
-import { ContainerGone } from '../../src/rooms/container-gone.ts';
+import {
+  buildWorkspaceVolumeClaim,
+  buildPod,
+  buildKeySecret,
+} from '../../src/engines/kubernetes/manifests.ts';
+import { getPodStartStatus } from '../../src/engines/kubernetes/pod-start.ts';
+import { toPodView } from '../../src/engines/kubernetes/pod-view.ts';
+import { ContainerGoneError } from '../../src/rooms/containers/container-gone-error.ts';
 import { MIB } from '../support/fixtures.js';
 import { restrictedViolations, validateObject } from '../support/kubernetes-schemas.js';
 
@@ -20,7 +24,7 @@ const facts = {
   id: 'c1',
   workspace: 'w1',
   sandbox: sandbox.name,
-  profile: 'p',
+  fingerprint: 'p',
   cpus: 0.02,
   memory: 32 * MIB,
   pooled: false,
@@ -34,18 +38,18 @@ const settings = {
   pullSecrets: ['pull'],
   cpuRequest: 0.05,
   memoryRequest: 64 * MIB,
-  scheduleMs: 60_000,
+  scheduleTimeoutMs: 60_000,
 };
-const pod = podFor(
-  { instance: 'i', claimUid: 'u', leaving: ['c0'], level: 's0:c1,c2' },
+const pod = buildPod(
+  { instance: 'i', volumeClaimUid: 'u', terminatingPodIds: ['c0'], selinuxLevel: 's0:c1,c2' },
   facts,
   sandbox,
   settings,
 );
 
 test('a room’s objects fit the schemas, and its Pod is restricted and has the settings', async () => {
-  const claim = claimFor('i', 'w1', sandbox.disk, settings);
-  for (const object of [pod, claim, secretFor(pod, Buffer.alloc(32))])
+  const claim = buildWorkspaceVolumeClaim('i', 'w1', sandbox.disk, settings);
+  for (const object of [pod, claim, buildKeySecret(pod, Buffer.alloc(32))])
     await validateObject(JSON.parse(JSON.stringify(object)));
   expect(claim.spec).toMatchObject({
     storageClassName: 'fast',
@@ -64,7 +68,7 @@ test('a room’s objects fit the schemas, and its Pod is restricted and has the 
   expect(resources.requests).toMatchObject(resources.limits);
   expect(volumeMounts.find(({ mountPath }) => mountPath === '/workspace').readOnly).toBe(true);
   expect(pod.metadata.labels).toMatchObject({ 'warroom.instance': 'i', 'warroom.sandbox': 'Odd.name' });
-  expect(viewOf(pod).facts).toEqual(facts);
+  expect(toPodView(pod).metadata).toEqual(facts);
 });
 
 const ended = (terminated) => [{ state: { terminated } }];
@@ -98,7 +102,9 @@ test.for([
     'was removed',
   ],
 ])('a Pod that has ended gives its cause: %j', ([status, expected, message]) => {
-  expect(ContainerGone.of(viewOf({ ...pod, status }).fate, facts.memory)).toMatchObject({
+  expect(
+    ContainerGoneError.fromExitReason(toPodView({ ...pod, status }).exitReason, facts.memory),
+  ).toMatchObject({
     status: expected,
     message: expect.stringContaining(message),
   });
@@ -107,19 +113,21 @@ test.for([
 test('a kill for memory is the cause only where the Pod was not deleted first', () => {
   const metadata = { deletionTimestamp: '2026-01-01T00:00:11Z', deletionGracePeriodSeconds: 1 };
   const causeAt = (finishedAt) =>
-    viewOf({ metadata, status: { containerStatuses: ended({ reason: 'OOMKilled', finishedAt }) } }).fate
-      .cause;
+    toPodView({ metadata, status: { containerStatuses: ended({ reason: 'OOMKilled', finishedAt }) } })
+      .exitReason.cause;
   expect(causeAt('2026-01-01T00:00:10Z')).toBe('memory');
   expect(causeAt(new Date('2026-01-01T00:00:11Z'))).toBe('removed');
 });
 
 test('what the kubelet will try again is waited for, but not for ever', () => {
-  const view = viewOf({
+  const view = toPodView({
     ...pod,
     status: { containerStatuses: waiting('ErrImagePull', 'pull QPS exceeded') },
   });
-  expect(standingOf(view, 'default', 1000, settings)).toEqual({ progress: expect.stringContaining('QPS') });
-  expect(standingOf(view, 'default', 61_000, settings).failure.code).toBe('image_unavailable');
+  expect(getPodStartStatus(view, 'default', 1000, settings)).toEqual({
+    progress: expect.stringContaining('QPS'),
+  });
+  expect(getPodStartStatus(view, 'default', 61_000, settings).failure.code).toBe('image_unavailable');
 });
 
 test('a disruption that was only announced, and an init container that has finished, end nothing', () => {
@@ -128,7 +136,7 @@ test('a disruption that was only announced, and an init container that has finis
     conditions: disrupted('maybe'),
     initContainerStatuses: ended({ exitCode: 0 }),
   };
-  expect(viewOf({ ...pod, status }).fate).toBeUndefined();
+  expect(toPodView({ ...pod, status }).exitReason).toBeUndefined();
 });
 
 test.for([
@@ -154,8 +162,10 @@ test.for([
     'Insufficient cpu',
   ],
 ])('a Pod that cannot start gives its cause: %j', ([status, code, message]) => {
-  expect(standingOf(viewOf({ ...pod, status }), 'default', 61_000, settings).failure).toMatchObject({
-    code,
-    message: expect.stringContaining(message),
-  });
+  expect(getPodStartStatus(toPodView({ ...pod, status }), 'default', 61_000, settings).failure).toMatchObject(
+    {
+      code,
+      message: expect.stringContaining(message),
+    },
+  );
 });

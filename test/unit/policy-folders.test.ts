@@ -1,10 +1,10 @@
 import { symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { PACKS } from '../../src/policy/files/includes.ts';
-import { LayerLoader } from '../../src/policy/layer-loader.ts';
-import { LayerTree } from '../../src/policy/layer-tree.ts';
-import { loadPolicy } from '../../src/policy/load.ts';
+import { PACKS } from '../../src/policy/files/include-loader.ts';
+import { LayerLoader } from '../../src/policy/layers/layer-loader.ts';
+import { LayerTree } from '../../src/policy/layers/layer-tree.ts';
+import { loadPolicy } from '../../src/policy/load-policy.ts';
 import { folderWith, writeFiles } from '../support/folders.js';
 
 const tool = (run) => ({ description: 'x', run });
@@ -24,7 +24,7 @@ test('includes take files, globs and packs, each once', async () => {
     'tools/d.yaml': 'tools:\n  d: { description: x, run: d }',
   });
   expect([...policies.base.commands.keys()]).toEqual(expect.arrayContaining(['a', 'c', 'd', 'git_log']));
-  expect(policies.base.originOf('tools', 'd')).toEqual({
+  expect(policies.base.findOrigin('tools', 'd')).toEqual({
     layer: 'base',
     file: expect.stringMatching(/tools\/d.yaml:2$/),
   });
@@ -43,20 +43,19 @@ test('layers override by name, null removes, and each tenant and room sees only 
     'tenants/globex/rooms/lab/policy.yaml': { roles: { dev: null } },
   });
   const layersIn = (tenant, name) =>
-    ['a', 'b'].map((each) => policies.of({ tenant, name }).originOf('tools', each)?.layer);
+    ['a', 'b'].map((each) => policies.resolve({ tenant, name }).findOrigin('tools', each)?.layer);
   expect(warnings).toEqual([]);
   expect(layersIn('other', 'lab')).toEqual(['base', 'base']);
   expect(layersIn('acme', 'Lab')).toEqual(['tenants/acme', undefined]);
   expect(layersIn('acme', 'lab')).toEqual(['tenants/acme', 'tenants/acme/rooms/lab']);
-  expect(policies.of({ tenant: 'acme' }).roles.get('dev').tools.has('b')).toBe(false);
-  expect(policies.of({ tenant: 'acme', name: 'lab' })).toMatchObject({
+  expect(policies.resolve({ tenant: 'acme' }).roles.get('dev').tools.has('b')).toBe(false);
+  expect(policies.resolve({ tenant: 'acme', name: 'lab' })).toMatchObject({
     limits: { rooms: 9, concurrentCalls: 6 },
     rooms: { idleMs: 1000 },
   });
-  expect(['lab', 'other'].map((name) => policies.of({ tenant: 'globex', name }).roles.has('dev'))).toEqual([
-    false,
-    true,
-  ]);
+  expect(
+    ['lab', 'other'].map((name) => policies.resolve({ tenant: 'globex', name }).roles.has('dev')),
+  ).toEqual([false, true]);
 });
 
 test.for([
@@ -74,8 +73,8 @@ test.for([
     [],
     /policy.yaml:1:.*no sandbox "big".*arises in the layer tenants\/acme/,
   ],
-  [{ 'tenants/acme/rooms/r/policy.yaml': { limits: { rooms: 1 } } }, [], /Limits are a tenant’s/],
-  [{ 'tenants/acme/roles.yaml': {} }, [], /A layer begins with policy.yaml/],
+  [{ 'tenants/acme/rooms/r/policy.yaml': { limits: { rooms: 1 } } }, [], /Limits apply to a whole tenant/],
+  [{ 'tenants/acme/roles.yaml': {} }, [], /A layer’s main file must be policy.yaml/],
   [{ 'tenants/acme.yaml': {} }, [], /Move this to acme\/policy.yaml/],
   [{ 'tenants/a b/policy.yaml': {} }, [], /A name here has/],
   [{ 'tenants/acme/policy.yaml': 'tols: {}' }, [], /acme\/policy.yaml:1:1: .*Did you mean "tools"/],
@@ -111,7 +110,10 @@ test('a ConfigMap’s links and hidden folders load as the plain folder does', a
   symlinkSync('..2026', join(folder, '..data'));
   for (const name of ['policy.yaml', 'tools', 'tenants']) symlinkSync(`..data/${name}`, join(folder, name));
   const { policies } = await loadPolicy(folder, {});
-  expect(['acme', 'other'].map((tenant) => policies.of({ tenant }).commands.has('c'))).toEqual([false, true]);
+  expect(['acme', 'other'].map((tenant) => policies.resolve({ tenant }).commands.has('c'))).toEqual([
+    false,
+    true,
+  ]);
 });
 
 test('all the packs load together, with no warning and no risk that they have not accepted', async () => {
@@ -129,7 +131,7 @@ test('a glob passes over other layers, however it reaches them', async () => {
     'tenants/acme/rooms/lab/policy.yaml': { include: ['own.yaml'] },
     'tenants/acme/rooms/lab/own.yaml': { tools: { deploy: tool('deploy') } },
   });
-  const has = (tenant, name) => policies.of({ tenant, name }).commands.has('deploy');
+  const has = (tenant, name) => policies.resolve({ tenant, name }).commands.has('deploy');
   expect([has('acme', 'lab'), has('acme', 'other'), has('other', 'lab')]).toEqual([true, false, false]);
 });
 
@@ -141,7 +143,7 @@ test('a glob follows a link from its own layer into another’s folder', async (
   });
   symlinkSync('../globex/common', join(folder, 'tenants/acme/common'));
   const { policies } = await loadPolicy(folder, {});
-  expect(policies.of({ tenant: 'acme' }).commands.has('b')).toBe(false);
+  expect(policies.resolve({ tenant: 'acme' }).commands.has('b')).toBe(false);
 });
 
 test('null never widens a role', async () => {
@@ -153,7 +155,7 @@ test('null never widens a role', async () => {
     },
     'tenants/acme/policy.yaml': { tools: { workspace_write: null, workspace_delete: null } },
   });
-  expect([...policies.of({ tenant: 'acme' }).roles.get('dev').tools]).toEqual([
+  expect([...policies.resolve({ tenant: 'acme' }).roles.get('dev').tools]).toEqual([
     'workspace_read',
     'workspace_edit',
     'workspace_list',
@@ -180,7 +182,8 @@ test('a layer removes a server, with the grants of its tools', async () => {
     },
     'tenants/acme/policy.yaml': { servers: { files: null } },
   });
-  const grants = (tenant, role) => policies.of({ tenant }).roles.get(role).serverTools.has('files__read');
+  const grants = (tenant, role) =>
+    policies.resolve({ tenant }).roles.get(role).serverTools.has('files__read');
   expect([grants('other', 'dev'), grants('other', 'all'), grants('acme', 'dev')]).toEqual([
     true,
     false,

@@ -3,10 +3,10 @@ import { Ajv } from 'ajv';
 import { describe, expect, test } from 'vitest';
 import { parse } from 'yaml';
 import { ROOT } from '../../scripts/setup/shell.js';
-import { bindVariants } from '../../src/policy/commands/bind.ts';
-import { MAX_ALIASES, MAX_DEPTH } from '../../src/policy/files/yaml-bounds.ts';
-import { policyJsonSchema } from '../../src/policy/schema/json-schema.ts';
-import { promptText } from '../../src/tools/prompt-tool.ts';
+import { bindVariants } from '../../src/policy/commands/bind-variants.ts';
+import { MAX_YAML_ALIASES, MAX_YAML_DEPTH } from '../../src/policy/files/yaml-limits.ts';
+import { buildPolicyJsonSchema } from '../../src/policy/schema/json-schema.ts';
+import { renderPromptWithArguments } from '../../src/tools/prompt-tool.ts';
 import { commandOf, load } from '../support/policy-text.js';
 
 const invocationOf = (tool, args) => bindVariants(commandOf(tool), args)[0].invocation;
@@ -53,7 +53,7 @@ test('braces can be written out, and steps keep their words as they were typed',
   const [{ invocation }] = bindVariants(load(text).policy.commands.get('t'), {});
   expect(invocation).toMatchObject({
     argv: ['true'],
-    further: [
+    nextSteps: [
       { argv: ['chmod', '0755'] },
       { argv: ['py', '3.10'], env: { A: '1.0' }, cwd: '/workspace/sub' },
     ],
@@ -63,11 +63,11 @@ test('braces can be written out, and steps keep their words as they were typed',
 test.for([
   [{ run: 'a', steps: ['b'] }, 'only one of them'],
   [{ steps: ['a'], params: { p: {} } }, 'No step uses "p"'],
-  [{ steps: ['a | b'] }, 'tools.t.steps.0.run: No shell sees'],
+  [{ steps: ['a | b'] }, 'tools.t.steps.0.run: "run" does not use a shell'],
   [{ variants: [{ when: '../x', run: 'a' }] }, 'inside /workspace'],
   [{ run: 'a', guidance: 'slow' }, 'no guidance "slow"'],
   [{ run: 'a', hints: [{ pattern: '(?=x)', hint: 'x' }] }, 'RE2'],
-  [{ run: 'a', output: { type: 'image', mimeType: 'text/plain' } }, 'not a type of image'],
+  [{ run: 'a', output: { type: 'image', mimeType: 'text/plain' } }, 'not an image type'],
   [{ run: 'a', params: { p: { file: true, stdin: true } } }, 'only one of'],
 ])('%j is an error', ([tool, message]) => {
   expect(() => load(withTool(tool))).toThrow(message);
@@ -99,9 +99,9 @@ test('a prompt fills in its own arguments, and reads no value for tags', () => {
     .roles.get('r')
     .prompts.get('p');
   const rest = ' {{#if other}}{{other}}{{else}}x{{/if}}';
-  expect(promptText(prompt, { a: '{{b}}', b: '$&' }, true)).toBe(`{{b}} b=$&${rest}`);
-  expect(promptText(prompt, {}, false)).toBe(`{{a}} no b${rest}`);
-  expect(() => promptText(prompt, {}, true)).toThrow('needs: a');
+  expect(renderPromptWithArguments(prompt, { a: '{{b}}', b: '$&' }, true)).toBe(`{{b}} b=$&${rest}`);
+  expect(renderPromptWithArguments(prompt, {}, false)).toBe(`{{a}} no b${rest}`);
+  expect(() => renderPromptWithArguments(prompt, {}, true)).toThrow('needs: a');
   expect(() => policy({ text: '{{#if a}}', arguments: { a: null } })).toThrow('has no {{/if}}');
 });
 
@@ -111,13 +111,13 @@ describe('YAML is refused past its limits, and taken at them', () => {
   const laughs = Array.from({ length: 30 }, (_, at) => `k${at + 1}: &k${at + 1} [${`*k${at},`.repeat(9)}]`);
 
   test.for([
-    ['nesting', nested(MAX_DEPTH), 'Unknown key "x"'],
-    ['more nesting', nested(MAX_DEPTH + 1), 'levels deep'],
+    ['nesting', nested(MAX_YAML_DEPTH), 'Unknown key "x"'],
+    ['more nesting', nested(MAX_YAML_DEPTH + 1), 'levels deep'],
     ['a million brackets', '['.repeat(1e6), 'levels deep'],
     ['nested lists', `${'- '.repeat(1e5)}1`, 'levels deep'],
-    ['aliases', aliases(MAX_ALIASES), 'Unknown key "x"'],
-    ['more aliases', aliases(MAX_ALIASES + 1), 'aliases at most'],
-    ['aliases that multiply', ['k0: &k0 1', ...laughs].join('\n'), 'With its aliases written out'],
+    ['aliases', aliases(MAX_YAML_ALIASES), 'Unknown key "x"'],
+    ['more aliases', aliases(MAX_YAML_ALIASES + 1), 'aliases at most'],
+    ['aliases that multiply', ['k0: &k0 1', ...laughs].join('\n'), 'With its aliases expanded'],
     ['an alias of itself', 'x: &a [*a]', 'inside its own anchor'],
   ])('%s', ([, text, message]) => {
     expect(() => load(text)).toThrow(message);
@@ -125,10 +125,10 @@ describe('YAML is refused past its limits, and taken at them', () => {
 });
 
 describe('the JSON Schema', () => {
-  const validate = new Ajv({ allowUnionTypes: true }).compile(policyJsonSchema());
+  const validate = new Ajv({ allowUnionTypes: true }).compile(buildPolicyJsonSchema());
 
   test('is the one that ships: "warroom schema > policies/schema.json" renews it', () => {
-    expect(JSON.parse(readFileSync(`${ROOT}policies/schema.json`, 'utf8'))).toEqual(policyJsonSchema());
+    expect(JSON.parse(readFileSync(`${ROOT}policies/schema.json`, 'utf8'))).toEqual(buildPolicyJsonSchema());
   });
 
   test.for(readdirSync(`${ROOT}policies`).filter((name) => name.endsWith('.yaml')))('takes %s', (name) => {

@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
-import { parseDuration, parseSize } from '../../src/policy/quantities.ts';
-import { profileOf } from '../../src/policy/fingerprint.ts';
-import { sandboxFor } from '../../src/policy/sandbox.ts';
+import { parseDuration, parseSize } from '../../src/util/quantities.ts';
+import { sandboxFingerprint } from '../../src/policy/sandboxes/fingerprint.ts';
+import { resolveSandbox } from '../../src/policy/sandboxes/resolve-sandbox.ts';
 import { load } from '../support/policy-text.js';
 
 const MIB = 2 ** 20;
@@ -109,7 +109,7 @@ test('words and variables stay as they were typed', () => {
   const [{ steps }] = load(
     withTool('run: [chmod, 0755, 3.10, true, ~]\nenv: { V: 1.0 }'),
   ).policy.commands.get('t').variants;
-  expect([steps[0].program.words.flat(), steps[0].env.get('V')]).toEqual([
+  expect([steps[0].program.argv.flat(), steps[0].env.get('V')]).toEqual([
     ['chmod', '0755', '3.10', 'true', '~'],
     ['1.0'],
   ]);
@@ -171,6 +171,6 @@ test('sandboxes that are alike share a profile, and a read-only role never share
     c: { tools: [], workspace: 'read-only' },
   };
   const { policy } = load({ version: 1, sandboxes: { twin: { warm: 9 } }, roles });
-  const [a, b, c] = [...policy.roles.values()].map((role) => profileOf(sandboxFor(role)));
+  const [a, b, c] = [...policy.roles.values()].map((role) => sandboxFingerprint(resolveSandbox(role)));
   expect([a === b, a === c]).toEqual([true, false]);
 });

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { loadPolicy } from '../../src/policy/load.ts';
+import { loadPolicy } from '../../src/policy/load-policy.ts';
 import { formatProblem } from '../../src/policy/problems.ts';
 import { folderWith } from '../support/folders.js';
 
@@ -14,7 +14,7 @@ async function load(files, base) {
     {},
   );
   return {
-    roleIn: (name, tenant = 'any', room) => policies.of({ tenant, name: room }).roles.get(name),
+    roleIn: (name, tenant = 'any', room) => policies.resolve({ tenant, name: room }).roles.get(name),
     said: warnings.map(formatProblem).join('\n'),
   };
 }
@@ -76,8 +76,8 @@ test.for([
   ],
   [{ 'role.yaml': 'tools: [biuld]' }, 'There is no tool "biuld"'],
   [{ 'role.yaml': 'extends: nobody' }, 'no role "nobody" to extend'],
-  [{ 'role.yaml': 'prompt_file: ../../x' }, 'inside the role’s folder'],
-  [{ 'ROLE.md': 'See @skill://absent.' }, '@skill://absent names no skill'],
+  [{ 'role.yaml': 'prompt_file: ../../x' }, 'inside the role’s directory'],
+  [{ 'ROLE.md': 'See @skill://absent.' }, '@skill://absent does not match any skill'],
   [{ 'ROLE.md': 'See @skill://round.' }, 'in a circle: @skill://round, @prompt://back, @skill://round'],
 ])(
   'the broken role %j is named, hides no other, and does not leave the one below in force',
@@ -155,7 +155,7 @@ test.for([
   [{ ...HOOK, secret: '' }, 'a secret that is not empty'],
   [{ ...HOOK, tool: 'deploy' }, 'does not have this tool'],
   [{ ...HOOK, role: 'deb' }, 'Did you mean "dev"'],
-  [{ ...HOOK, tenant: 'other' }, 'no other tenant or room'],
+  [{ ...HOOK, tenant: 'other' }, 'cannot serve another tenant or room'],
   [{ ...HOOK, route: '/hooks/first' }, 'has this route too'],
 ])('the hook %j is an error', async ([hook, message]) => {
   const base = { roles: { dev: { tools: ['build'] } }, hooks: { first: HOOK } };

@@ -9,7 +9,7 @@ test.each([
   ['nothing has happened', () => {}, 0],
   [
     'it has been used',
-    (store, { lastUsedAt }) => store.rooms.noteUseWithoutWorkspace([ROOM], lastUsedAt + 1),
+    (store, { lastUsedAt }) => store.rooms.updateLastUsedWithoutWorkspace([ROOM], lastUsedAt + 1),
     1,
   ],
   [
@@ -21,8 +21,8 @@ test.each([
   const store = await Store.open(join(tempFolder(), 'warroom.db'));
   onTestFinished(() => store.close());
   await store.channels.post(ROOM, { author: 'a', role: 'r', type: 'message', text: 'hello' }, 10);
-  const [found] = await store.rooms.withoutWorkspace();
+  const [found] = await store.rooms.listWithoutWorkspace();
   await meanwhile(store, found);
   await store.rooms.removeIfUnused(found);
-  expect(await store.channels.after(ROOM, 0, 10)).toHaveLength(kept);
+  expect(await store.channels.listAfter(ROOM, 0, 10)).toHaveLength(kept);
 });

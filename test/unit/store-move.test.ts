@@ -2,10 +2,10 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import Database from 'libsql';
 import { beforeEach, expect, test } from 'vitest';
-import { withDatabase } from '../../src/store/connect.ts';
-import { listTables } from '../../src/store/contents.ts';
-import { bringUpToDate } from '../../src/store/migrations/index.ts';
-import { tryLock } from '../../src/store/sqlite.ts';
+import { withDatabase } from '../../src/store/drivers/connect.ts';
+import { listTables } from '../../src/store/introspection.ts';
+import { migrateToLatest } from '../../src/store/migrations/index.ts';
+import { tryLockFile } from '../../src/store/drivers/sqlite.ts';
 import { Store } from '../../src/store/store.ts';
 import { MIB, needs, tempFolder } from '../support/fixtures.js';
 import { startWarroom, warroom } from '../support/gateway.js';
@@ -23,7 +23,7 @@ async function withStore(place, work = () => {}) {
   return Promise.resolve(work(store)).finally(() => store.close());
 }
 
-const roomsIn = (place) => withStore(place, (store) => store.rooms.all());
+const roomsIn = (place) => withStore(place, (store) => store.rooms.list());
 
 /** A SQLite store with one room, and an empty database. */
 async function setUp(fill = (store) => store.rooms.add(ROOM)) {
@@ -73,7 +73,7 @@ test('every column of every table arrives, whichever migration made it', async (
 });
 
 test('the copy has the same instance and keys, finds its memories, and reuses no audit id', async () => {
-  const identity = (store) => [store.instance, store.keyFor('container')];
+  const identity = (store) => [store.instance, store.deriveKey('container')];
   const memory = {
     title: 'Deploying',
     text: 'See src/deploy.ts',
@@ -95,7 +95,7 @@ test('the copy has the same instance and keys, finds its memories, and reuses no
     expect(await store.memories.search('a', 'deploy', 5)).toMatchObject([memory]);
     expect(await store.memories.publish('a', { ...memory, title: 'Another' })).toBe(false);
     await store.record([], [RECORD]);
-    expect(await store.audit.lastId()).toBe(1202);
+    expect(await store.audit.getLastId()).toBe(1202);
   });
 });
 
@@ -113,7 +113,7 @@ test('text that PostgreSQL rejects is repaired, kept whole and reported', async 
   sqlite.exec(`insert into audit (at, status, subject, tool, detail)
     values (1, 'ok', cast(x'610062' as text), cast(x'63ff64' as text), '{"message":"\\u0000"}')`);
   expect(await move()).toMatchObject({ code: 0, stderr: expect.stringContaining('In audit, 2 texts') });
-  expect(await withStore(database, (store) => store.audit.page({}, 0, 1, 1))).toMatchObject([
+  expect(await withStore(database, (store) => store.audit.listRange({}, 0, 1, 1))).toMatchObject([
     { subject: 'a\uFFFDb', tool: 'c\uFFFDd', message: '\0' },
   ]);
 });
@@ -137,7 +137,7 @@ test('rooms and running operations get claims, also an operation whose room was 
     await store.operations.start({ id: 'op', tenant: 'a', room: '', tool: 't', startedAt: 1, call });
   });
   await move();
-  const claims = await withStore(database, (store) => store.shared.claims.withoutHolder(9));
+  const claims = await withStore(database, (store) => store.shared.assignments.listUnowned(9));
   expect(claims.map(({ name }) => name).sort()).toEqual(['deleted', 'r']);
 });
 
@@ -148,7 +148,7 @@ test('a move that fails half way leaves the file in service and the database new
   await query(database, 'create table only_here (id integer check (id > 1))');
   expect(await move()).toMatchObject(failed(/table only_here was not copied.*Nothing was moved/));
   expect(await roomsIn(file)).toEqual([ROOM]);
-  expect(await withStore(database, (store) => store.usage.isNew())).toBe(true);
+  expect(await withStore(database, (store) => store.lifecycle.isNew())).toBe(true);
 });
 
 test('a move that is killed can be repeated', async (context) => {
@@ -194,7 +194,7 @@ test('of two moves at once one copies, a later one changes nothing, and the wait
 
 test('a move is refused while a gateway has the file, and with --wait begins when it lets go', async () => {
   const { file, database, args, move } = await setUp();
-  const lock = tryLock(`${file}.lock`);
+  const lock = tryLockFile(`${file}.lock`);
   expect(await move()).toMatchObject(failed(/a gateway is using the file/));
   const { child, finished } = startWarroom([...args(), '--wait', '5m']);
   child.stderr.once('readable', lock.release);
@@ -210,7 +210,7 @@ test('a store without data is replaced once its gateway has gone, and other appl
     expect(await move()).toMatchObject(failed(/a gateway is running on the database/));
     await store.shared.replicas.leave('one');
     expect(await move()).toMatchObject({ code: 0 });
-    await expect(store.usage.markServed(store.instance)).rejects.toThrow('moved into the database');
+    await expect(store.lifecycle.markServed(store.instance)).rejects.toThrow('moved into the database');
   });
   expect([await roomsIn(database), await query(database, 'table invoices')]).toEqual([[ROOM], [{ id: 1 }]]);
 });
@@ -230,9 +230,9 @@ test('a moved file is neither served nor moved elsewhere until it is reverted', 
   const elsewhere = await server.database();
   await move();
   await expect(Store.open(file)).rejects.toThrow(/it was moved to postgres:\/\/127.*store revert/);
-  await expect(Store.examine(file)).rejects.toThrow('it was moved');
+  await expect(Store.describeState(file)).rejects.toThrow('it was moved');
   // This is all that a release without moves does with the file.
-  await expect(withDatabase(file, bringUpToDate)).rejects.toThrow('a later release');
+  await expect(withDatabase(file, migrateToLatest)).rejects.toThrow('a later release');
   expect(await move(elsewhere)).toMatchObject(failed(/already moved.*store revert/));
   expect(await withDatabase(elsewhere, listTables)).toEqual([]);
 

@@ -3,9 +3,9 @@ import { join } from 'node:path';
 import { Kysely, sql } from 'kysely';
 import Database from 'libsql';
 import { describe, expect, test, vi } from 'vitest';
-import { factsOf } from '../../src/calls/call-facts.ts';
-import { describePostgres } from '../../src/store/place.ts';
-import { postgresDialect } from '../../src/store/postgres.ts';
+import { buildAuditContext } from '../../src/calls/audit/audit-context.ts';
+import { describePostgresUrl } from '../../src/store/drivers/postgres-url.ts';
+import { createPostgresDialect } from '../../src/store/drivers/postgres.ts';
 import { Store } from '../../src/store/store.ts';
 import { needs, tempFolder } from '../support/fixtures.js';
 import { blocked, holding, POSTGRES, query } from '../support/postgres.js';
@@ -69,14 +69,15 @@ describe.each(Object.keys(DIALECTS))('on %s', (name) => {
     const store = await open(context, where);
     await store.rooms.add(room);
     await expect(store.rooms.add({ ...room, workspace: 'other' })).rejects.toThrow(/unique/i);
-    await store.rooms.noteUse([{ workspace: 'w', lastUsedAt: 1_900_000_000_000 }]);
+    await store.rooms.updateLastUsed([{ workspace: 'w', lastUsedAt: 1_900_000_000_000 }]);
 
     const [again, other] = [await open(context, where), await fresh(context)];
-    expect(await again.rooms.all()).toEqual([{ ...room, lastUsedAt: 1_900_000_000_000 }]);
+    expect(await again.rooms.list()).toEqual([{ ...room, lastUsedAt: 1_900_000_000_000 }]);
     expect(await again.rooms.find({ ...room, name: room.name.toUpperCase() })).toBeUndefined();
-    expect([again.instance, again.keyFor('x')]).toEqual([store.instance, store.keyFor('x')]);
+    expect([again.instance, again.deriveKey('x')]).toEqual([store.instance, store.deriveKey('x')]);
     expect(other.instance).not.toBe(store.instance);
-    for (const key of [other.keyFor('x'), store.keyFor('y')]) expect(key).not.toEqual(store.keyFor('x'));
+    for (const key of [other.deriveKey('x'), store.deriveKey('y')])
+      expect(key).not.toEqual(store.deriveKey('x'));
   });
 
   test('a store that a later release wrote is refused with the reason', async (context) => {
@@ -92,15 +93,15 @@ describe.each(Object.keys(DIALECTS))('on %s', (name) => {
     const end = ending('op', { chunks: [{ stream: 'stdout', start: 0, bytes: Buffer.from([0, 255]) }] });
     const record = { at: 2, event: 'call', status: 'succeeded', operationId: 'op' };
     await expect(store.record([end], [{ ...record, status: null }])).rejects.toThrow();
-    expect(await store.operations.unfinished(room)).toHaveLength(1);
-    expect(await store.operations.unfinished({ ...room, tenant: 'b' })).toEqual([]);
+    expect(await store.operations.listUnfinished(room)).toHaveLength(1);
+    expect(await store.operations.listUnfinished({ ...room, tenant: 'b' })).toEqual([]);
 
     await store.record([end], [record]);
     await store.record([{ ...end, result: '"again"' }], [record]);
-    expect(await store.operations.unfinished()).toEqual([]);
+    expect(await store.operations.listUnfinished()).toEqual([]);
     expect(await store.operations.find('op')).toMatchObject({ result: '{}', endedAt: 2 });
-    expect(await store.operations.chunkAt('op', 'stdout', 1)).toEqual(end.chunks[0]);
-    expect(await store.audit.page({}, 0, 99, 99)).toEqual([{ id: expect.any(Number), ...record }]);
+    expect(await store.operations.findChunk('op', 'stdout', 1)).toEqual(end.chunks[0]);
+    expect(await store.audit.listRange({}, 0, 99, 99)).toEqual([{ id: expect.any(Number), ...record }]);
   });
 
   test('audit records take any text, and are filtered, paged and expired', async (context) => {
@@ -115,12 +116,12 @@ describe.each(Object.keys(DIALECTS))('on %s', (name) => {
       ...odd,
     }));
     await store.record([], records);
-    const all = await audit.page({}, 0, await audit.lastId(), 99);
+    const all = await audit.listRange({}, 0, await audit.getLastId(), 99);
     expect(all[0]).toMatchObject({ subject: 'a\uFFFD\uFFFD', arguments: odd.arguments });
-    expect(await audit.page({ tenant: 'b', since: 3 }, 0, 99, 99)).toEqual([all[3]]);
-    expect(await audit.idBeforeLast({ tenant: 'a' }, 1)).toBe(all[0].id);
+    expect(await audit.listRange({ tenant: 'b', since: 3 }, 0, 99, 99)).toEqual([all[3]]);
+    expect(await audit.findIdBeforeLast({ tenant: 'a' }, 1)).toBe(all[0].id);
     await audit.expire(4);
-    expect(await audit.page({}, 0, 99, 99)).toEqual([all[3]]);
+    expect(await audit.listRange({}, 0, 99, 99)).toEqual([all[3]]);
   });
 
   test('the oldest output goes past the limit, and a deleted room’s operations go with it', async (context) => {
@@ -133,16 +134,16 @@ describe.each(Object.keys(DIALECTS))('on %s', (name) => {
       await store.record([ending(id, { endedAt: 10 + at, outputBytes: 100 })], []);
     }
     await operations.trimOutput(150);
-    expect(await operations.latest('a', room.name, ['t'], 9)).toMatchObject([
+    expect(await operations.listLatest('a', room.name, ['t'], 9)).toMatchObject([
       { excerpt: '{}' },
       { id: 'old', excerpt: null },
     ]);
-    expect(await operations.chunkAt('old', 'stdout', 0)).toBeUndefined();
+    expect(await operations.findChunk('old', 'stdout', 0)).toBeUndefined();
 
     await rooms.remove(room);
     await operations.expire(1);
-    expect([await operations.find('new'), await rooms.all()]).toEqual([undefined, []]);
-    expect(await rooms.looseWorkspaces()).toEqual(new Map([['w', 0]]));
+    expect([await operations.find('new'), await rooms.list()]).toEqual([undefined, []]);
+    expect(await rooms.listOrphanedWorkspaces()).toEqual(new Map([['w', 0]]));
   });
 });
 
@@ -150,13 +151,13 @@ test('a store of the first release opens whole', async (context) => {
   const file = DIALECTS.SQLite.place();
   new Database(file).exec(readFileSync(new URL('../fixtures/store-0001.sql', import.meta.url), 'utf8'));
   const { instance, rooms, operations, audit } = await open(context, file);
-  expect([instance, await rooms.all()]).toMatchObject([
+  expect([instance, await rooms.list()]).toMatchObject([
     '14b470190e1d',
     [{ name: 'kept', workspace: '9792821eae04767e' }],
   ]);
-  expect(await operations.unfinished()).toMatchObject([{ tool: 'start' }]);
-  expect(String((await operations.chunkAt('op_mxuzeq227e7a60e6cc2d', 'stdout', 0)).bytes)).toBe('hello\n');
-  expect(await audit.page({}, 0, 99, 99)).toHaveLength(3);
+  expect(await operations.listUnfinished()).toMatchObject([{ tool: 'start' }]);
+  expect(String((await operations.findChunk('op_mxuzeq227e7a60e6cc2d', 'stdout', 0)).bytes)).toBe('hello\n');
+  expect(await audit.listRange({}, 0, 99, 99)).toHaveLength(3);
 });
 
 test('writes to SQLite commit again after one met another process’s lock', async (context) => {
@@ -192,7 +193,7 @@ describe('PostgreSQL', () => {
     const { message } = await Store.open(`${url}_absent`).catch((error) => error);
     expect(message).toMatch(/postgres:\/\/127.0.0.1:\d+\/test_\d+_absent: .* does not exist/);
     expect(message).not.toContain('not-checked');
-    expect(describePostgres('postgres://user:12/unescaped@host/name')).toBe('on PostgreSQL');
+    expect(describePostgresUrl('postgres://user:12/unescaped@host/name')).toBe('on PostgreSQL');
   });
 
   test('migrating waits for the lock of earlier releases, and takes none that a pooler would lose', async (context) => {
@@ -200,7 +201,7 @@ describe('PostgreSQL', () => {
     const earlier = await holding(context, url, 'select pg_advisory_lock(3853314791062309107)');
     const asPlain = url.replace('warroom:', 'plain:');
     await query(url, 'create role plain login; revoke create on schema public from public');
-    await expect(Store.examine(asPlain)).rejects.toThrow('may not create tables');
+    await expect(Store.describeState(asPlain)).rejects.toThrow('may not create tables');
     await query(
       url,
       'create schema authorization plain; revoke execute on function pg_advisory_lock(bigint) from public',
@@ -209,20 +210,20 @@ describe('PostgreSQL', () => {
     await Promise.race([opening, expect.poll(() => blocked(url)).toBe(1)]);
     expect(await query(url, "select from pg_tables where schemaname = 'plain'")).toEqual([]);
     await earlier.end();
-    expect(await (await opening).rooms.all()).toEqual([]);
+    expect(await (await opening).rooms.list()).toEqual([]);
   });
 
   test('a database that cannot hold every character is refused, unless it has a store', async (context) => {
     needs(context, ...POSTGRES);
     const url = await server.database('template template0 encoding LATIN1');
     await expect(Store.open(url)).rejects.toThrow('LATIN1');
-    await expect(Store.examine(url)).rejects.toThrow('LATIN1');
+    await expect(Store.describeState(url)).rejects.toThrow('LATIN1');
     // As an earlier release would have begun it.
     await query(
       url,
       'create table kysely_migration (name varchar(255) primary key, timestamp varchar(255) not null)',
     );
-    expect(await (await open(context, url)).rooms.all()).toEqual([]);
+    expect(await (await open(context, url)).rooms.list()).toEqual([]);
   });
 
   test('a connection to a server that takes no writes is not used again', async (context) => {
@@ -235,14 +236,16 @@ describe('PostgreSQL', () => {
     await expect(join()).rejects.toThrow('read-only');
     await admin.query(`${database} reset all`);
     await join();
-    expect(await replicas.living()).toHaveLength(1);
+    expect(await replicas.pruneAndListLive()).toHaveLength(1);
   });
 
   test('a statement that has timed out does not go on waiting in the server', async (context) => {
     const url = await DIALECTS.PostgreSQL.place(context);
     await holding(context, url, 'select pg_advisory_lock(1)');
     const statementMs = 170_001;
-    const db = new Kysely({ dialect: postgresDialect(url, { connections: 1, statementMs }) });
+    const db = new Kysely({
+      dialect: createPostgresDialect(url, { connections: 1, statementTimeoutMs: statementMs }),
+    });
     const timers = vi.spyOn(globalThis, 'setTimeout');
     context.onTestFinished(() => (timers.mockRestore(), db.destroy()));
     const failure = sql`select pg_advisory_lock(1)`.execute(db).catch(String);
@@ -275,7 +278,7 @@ describe('PostgreSQL', () => {
     const outcomes = Promise.all([
       race((name) => store.channels.post({ tenant: 'a', name }, { type: 'note', text: '' }, 9)),
       race((value) => store.revocations.add({ tenant: 'a', kind: 'token', value, author: '', at: 0 })),
-      race(() => store.shared.calls.book('a', 'work', 9, 0)),
+      race(() => store.shared.callCounts.reserveRate('a', 'work', 9, 0)),
     ]);
     await expect.poll(() => blocked(url)).toBe(9);
     await gate.end();
@@ -302,36 +305,45 @@ describe('PostgreSQL', () => {
 
   test('a replica that froze in a transaction does not hold up the others’ leases', async (context) => {
     const url = await DIALECTS.PostgreSQL.place(context);
-    const { replicas, claims } = (await open(context, url)).shared;
+    const { replicas, assignments } = (await open(context, url)).shared;
     await replicas.join({ id: 'frozen', url: '', keyId: '' }, 0);
-    await claims.take(room, 'frozen');
+    await assignments.tryAcquire(room, 'frozen');
     const frozen = await holding(context, url, 'select from claims for share');
-    expect(await replicas.living()).toEqual([{ id: 'frozen', url: '', keyId: '' }]);
+    expect(await replicas.pruneAndListLive()).toEqual([{ id: 'frozen', url: '', keyId: '' }]);
     await frozen.query('rollback');
-    expect([await replicas.living(), await claims.holderOf(room)]).toEqual([[], undefined]);
+    expect([await replicas.pruneAndListLive(), await assignments.findOwner(room)]).toEqual([[], undefined]);
   });
 
   test('replicas that race get one claim, and no more slots or turns than the limits', async (context) => {
-    const { replicas, claims, calls } = (await open(context, await DIALECTS.PostgreSQL.place(context)))
-      .shared;
+    const { replicas, assignments, callCounts } = (
+      await open(context, await DIALECTS.PostgreSQL.place(context))
+    ).shared;
     const ids = ['a', 'b', 'c', 'd', 'e', 'f'];
     for (const id of ids) await replicas.join({ id, url: id, keyId: '' }, 600_000);
     const each = (work) => Promise.all(ids.map(work));
-    const slots = (replica, wanted) => calls.holdSlots({ tenant: 't', replica, inUse: 0, wanted, limit: 7 });
+    const slots = (replica, wanted) =>
+      callCounts.syncSlots({ tenant: 't', replica, inUse: 0, wanted, limit: 7 });
 
-    expect((await each((id) => claims.take(room, id))).filter(Boolean)).toEqual([{ inherited: false }]);
+    expect((await each((id) => assignments.tryAcquire(room, id))).filter(Boolean)).toEqual([
+      { inherited: false },
+    ]);
     expect((await each((id) => slots(id, 2))).sort()).toEqual([0, 0, 1, 2, 2, 2]);
-    expect((await each(() => calls.book('t', 'work', 2, 0))).filter((wait) => wait === 0)).toHaveLength(2);
+    expect(
+      (await each(() => callCounts.reserveRate('t', 'work', 2, 0))).filter((wait) => wait === 0),
+    ).toHaveLength(2);
 
-    const { id: holder } = await claims.holderOf(room);
+    const { id: holder } = await assignments.findOwner(room);
     const next = ids.find((id) => id !== holder);
-    await expect(claims.addRoom(room, next, 9)).rejects.toThrow('another replica');
+    await expect(assignments.addRoom(room, next, 9)).rejects.toThrow('another replica');
     for (const id of ids.filter((other) => other !== next)) await replicas.leave(id);
-    expect(await claims.withoutHolder(9)).toEqual([{ tenant: room.tenant, name: room.name }]);
-    expect([await claims.take(room, next), await slots(next, 9)]).toEqual([{ inherited: true }, 7]);
-    expect(await calls.holdSlots({ tenant: 't', replica: next, inUse: 0, wanted: 9, limit: 2 ** 40 })).toBe(
-      9,
-    );
+    expect(await assignments.listUnowned(9)).toEqual([{ tenant: room.tenant, name: room.name }]);
+    expect([await assignments.tryAcquire(room, next), await slots(next, 9)]).toEqual([
+      { inherited: true },
+      7,
+    ]);
+    expect(
+      await callCounts.syncSlots({ tenant: 't', replica: next, inUse: 0, wanted: 9, limit: 2 ** 40 }),
+    ).toBe(9);
   });
 });
 
@@ -345,7 +357,9 @@ test('what a caller sends cannot make an audit record large', () => {
     many: Array(1e5).fill('y'.repeat(999)),
     content: 'secret',
   };
-  const facts = JSON.stringify(factsOf({ role: { name: 'r' } }, 't'.repeat(1e6), args, ['content']));
+  const facts = JSON.stringify(
+    buildAuditContext({ role: { name: 'r' } }, 't'.repeat(1e6), args, ['content']),
+  );
   expect(facts.length).toBeLessThan(20_000);
   expect(facts).not.toContain('secret');
 });

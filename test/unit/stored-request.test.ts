@@ -1,10 +1,10 @@
 import { expect, test } from 'vitest';
-import { protectRequest, restoreRequest } from '../../src/hooks/stored-request.ts';
+import { encryptIfSensitive, decryptStoredRequest } from '../../src/webhooks/stored-request.ts';
 import { Redactor } from '../../src/secrets/redactor.ts';
-import { SecretKeeper } from '../../src/secrets/secret-keeper.ts';
+import { SecretResolver } from '../../src/secrets/secret-resolver.ts';
 
 const hookWith = (secret) => ({ name: 'h', tenant: 't', secret: [secret], secrets: { vault: [] } });
-const [secrets, redactor] = [new SecretKeeper({}), new Redactor(() => ['a-secret'])];
+const [secrets, redactor] = [new SecretResolver({}), new Redactor(() => ['a-secret'])];
 
 test.each([
   ['body', { body: btoa('with a-secret'), env: {} }],
@@ -12,14 +12,16 @@ test.each([
 ])(
   'a delivery with a secret in its %s is stored encrypted, and opens only with the hook’s secret',
   async (_, request) => {
-    const stored = await protectRequest(request, hookWith('one'), secrets, redactor);
+    const stored = await encryptIfSensitive(request, hookWith('one'), secrets, redactor);
     expect(Object.keys(stored)).toEqual(['encrypted']);
-    expect(await restoreRequest(stored, hookWith('one'), secrets)).toEqual(request);
-    await expect(restoreRequest(stored, hookWith('two'), secrets)).rejects.toThrow('secret has changed');
+    expect(await decryptStoredRequest(stored, hookWith('one'), secrets)).toEqual(request);
+    await expect(decryptStoredRequest(stored, hookWith('two'), secrets)).rejects.toThrow(
+      'secret has changed',
+    );
   },
 );
 
 test('any other delivery is stored as it is', async () => {
   const request = { body: btoa('plain'), env: {} };
-  expect(await protectRequest(request, hookWith('one'), secrets, redactor)).toBe(request);
+  expect(await encryptIfSensitive(request, hookWith('one'), secrets, redactor)).toBe(request);
 });

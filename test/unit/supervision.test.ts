@@ -1,7 +1,7 @@
 import { PassThrough } from 'node:stream';
 import { expect, test } from 'vitest';
-import { Supervision } from '../../src/calls/supervision.ts';
-import { ContainerGone } from '../../src/rooms/container-gone.ts';
+import { OperationMonitor } from '../../src/calls/operations/operation-monitor.ts';
+import { ContainerGoneError } from '../../src/rooms/containers/container-gone-error.ts';
 import { Requester } from '../../src/wire/requester.ts';
 import { nothing, signal } from '../support/stand-ins.js';
 
@@ -10,10 +10,10 @@ test('operations that a command was to release are released later where its link
   const container = {
     releases: ['op_1', 'op_2'],
     health: { whenDown: () => nothing },
-    link: () => Promise.reject(ContainerGone.lost('was lost')),
+    link: () => Promise.reject(ContainerGoneError.lost('was lost')),
   };
   const operation = { id: 'op_3', spec: { timeoutMs: 1000 }, cancellation: signal() };
-  const ran = new Supervision(operation, container, {}).run(link, { files: [] });
+  const ran = new OperationMonitor(operation, container, {}).run(link, { files: [] });
   expect(container.releases).toEqual([]);
   link.close(new Error('the stream broke'));
   await expect(ran).rejects.toThrow('was lost');

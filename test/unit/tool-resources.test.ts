@@ -1,9 +1,9 @@
 import { expect, test } from 'vitest';
-import { attachmentsIn } from '../../src/calls/content-output.ts';
-import { listPolicyResources, readPolicyResource } from '../../src/mcp/policy-resources.ts';
-import { forRevision } from '../../src/mcp/revisions.ts';
-import { loadPolicy } from '../../src/policy/load.ts';
-import { argumentsIn } from '../../src/policy/tool-resources.ts';
+import { parseContentBlocks } from '../../src/calls/output/content-blocks.ts';
+import { listPolicyResources, readPolicyResource } from '../../src/mcp/resources/policy-resources.ts';
+import { downgradeResult } from '../../src/mcp/tool-calls/downgrade-result.ts';
+import { loadPolicy } from '../../src/policy/load-policy.ts';
+import { parseResourceArguments } from '../../src/policy/content/tool-resource.ts';
 import { folderWith } from '../support/folders.js';
 import { load } from '../support/policy-text.js';
 
@@ -27,7 +27,7 @@ test.for([
   ['git://a.b/7/%E0', undefined],
 ])('%s gives the arguments %j', ([uri, args]) => {
   const { roles } = load(policyWith({ uri: 'git://a.b/{count}/{+path}' })).policy;
-  expect(argumentsIn(uri, roles.get('a').resources.get('r'))).toEqual(args);
+  expect(parseResourceArguments(uri, roles.get('a').resources.get('r'))).toEqual(args);
 });
 
 test.for([
@@ -58,7 +58,7 @@ test('a layer that removes the command removes the resource there alone', async 
     {},
   );
   const templatesOf = (tenant) =>
-    listPolicyResources(policies.of({ tenant, name: 'x' }).roles.get('a')).templates;
+    listPolicyResources(policies.resolve({ tenant, name: 'x' }).roles.get('a')).templates;
   expect(templatesOf('acme')).toEqual([]);
   expect(templatesOf('other')).toMatchObject([{ uriTemplate: 'git://log/{+path}' }]);
 });
@@ -73,16 +73,16 @@ test('a URI of up to 8,192 characters is held against templates', async () => {
 
 test('an output has up to 64 blocks, of which only the known keys pass', () => {
   const blocks = (length) => Array(length).fill({ type: 'text', text: 'a', _meta: { forged: true } });
-  expect(attachmentsIn(blocks(64))).toEqual(Array(64).fill({ type: 'text', text: 'a' }));
-  expect(attachmentsIn(blocks(65))).toContain('more than 64');
-  expect(attachmentsIn([{ type: 'image', mimeType: 'image/png', data: '!' }])).toContain('at 0.data');
+  expect(parseContentBlocks(blocks(64))).toEqual(Array(64).fill({ type: 'text', text: 'a' }));
+  expect(parseContentBlocks(blocks(65))).toContain('more than 64');
+  expect(parseContentBlocks([{ type: 'image', mimeType: 'image/png', data: '!' }])).toContain('at 0.data');
   const placed = (uri, mimeType) =>
-    attachmentsIn([{ type: 'resource', resource: { uri, mimeType, text: '' } }]);
+    parseContentBlocks([{ type: 'resource', resource: { uri, mimeType, text: '' } }]);
   expect(placed('a:'.padEnd(2048, 'b'), 'c'.repeat(256))).toHaveLength(1);
   expect(placed('a:'.padEnd(2049, 'b'))).toContain('at 0.resource');
   expect(placed('a:b', 'c'.repeat(257))).toContain('at 0.resource');
   const largest = { type: 'image', mimeType: 'image/png', data: 'AAAA'.repeat(2 ** 21) };
-  expect(attachmentsIn([largest])).toHaveLength(1);
+  expect(parseContentBlocks([largest])).toHaveLength(1);
 });
 
 test.for([
@@ -94,5 +94,5 @@ test.for([
     { type: 'resource_link', name: 'a', uri: 'b://c' },
     { type: 'audio', mimeType: 'audio/wav', data: 'AA==' },
   ];
-  expect(forRevision({ content }, revision).content.map(({ type }) => type)).toEqual(types);
+  expect(downgradeResult({ content }, revision).content.map(({ type }) => type)).toEqual(types);
 });

@@ -3,13 +3,13 @@ import { Duplex, PassThrough } from 'node:stream';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { CHUNK, WINDOW } from '../../src/wire/channel.ts';
+import { CHUNK_BYTES, FLOW_WINDOW_BYTES } from '../../src/wire/wire-channel.ts';
 import {
   encodeFrame,
   FrameDecoder,
   FrameType,
-  MAX_PAYLOAD,
-  padding,
+  MAX_PAYLOAD_BYTES,
+  createResyncPadding,
   WireError,
 } from '../../src/wire/frames.ts';
 import { Requester } from '../../src/wire/requester.ts';
@@ -50,18 +50,18 @@ describe('the frame decoder', () => {
   test('drops a frame that was cut anywhere, and nothing else, once padding has followed it', () => {
     const property = fc.property(frame, frame, frame, fc.nat(), (before, torn, after, cut) => {
       const part = encode(torn).subarray(0, cut % encode(torn).length);
-      expect(plain(decode('skip', Buffer.concat([encode(before), part, padding(), encode(after)])))).toEqual(
-        plain([before, after]),
-      );
+      expect(
+        plain(decode('skip', Buffer.concat([encode(before), part, createResyncPadding(), encode(after)]))),
+      ).toEqual(plain([before, after]));
     });
     fc.assert(property, SEEDED);
   });
 
   test('recovers from the start of the largest frame', () => {
-    const start = encodeFrame(FrameType.bytes, 1, Buffer.alloc(MAX_PAYLOAD)).subarray(0, 11);
-    expect(decode('skip', Buffer.concat([start, padding(), encodeFrame(FrameType.end, 7)]))).toMatchObject([
-      { channel: 7 },
-    ]);
+    const start = encodeFrame(FrameType.bytes, 1, Buffer.alloc(MAX_PAYLOAD_BYTES)).subarray(0, 11);
+    expect(
+      decode('skip', Buffer.concat([start, createResyncPadding(), encodeFrame(FrameType.end, 7)])),
+    ).toMatchObject([{ channel: 7 }]);
   });
 
   test('meets a damaged stream with a wire error or with frames that it holds, never with anything else', () => {
@@ -88,7 +88,7 @@ describe('the frame decoder', () => {
 
   test('refuses a length past the limit from the header alone', () => {
     const header = encodeFrame(FrameType.bytes, 1).subarray(0, 11);
-    header.writeUInt32BE(MAX_PAYLOAD + 1, 7);
+    header.writeUInt32BE(MAX_PAYLOAD_BYTES + 1, 7);
     expect(() => decode('fail', header)).toThrow(WireError);
   });
 });
@@ -115,7 +115,7 @@ describe('a session', () => {
       for await (const part of channel.content()) await channel.sendBytes(part);
       return {};
     }).attach();
-    const content = randomBytes(3 * WINDOW + 1);
+    const content = randomBytes(3 * FLOW_WINDOW_BYTES + 1);
     const exchange = requester.open('pack', {});
     void exchange.sendContent(content).then(() => exchange.end());
     const parts = [];
@@ -130,13 +130,13 @@ describe('a session', () => {
   test('holds a sender back while nobody reads, and no other request', async () => {
     let sent = 0;
     const requester = room(async (kind, _, channel) => {
-      for (; kind === 'pack'; sent += CHUNK) await channel.sendBytes(Buffer.alloc(CHUNK));
+      for (; kind === 'pack'; sent += CHUNK_BYTES) await channel.sendBytes(Buffer.alloc(CHUNK_BYTES));
       return { diskBytes: 1 };
     }).attach();
     requester.open('pack', {});
     for (let turn = 0; turn < 20; turn++)
       expect(await requester.open('usage', {}).reply).toEqual({ diskBytes: 1 });
-    expect(sent).toBe(WINDOW);
+    expect(sent).toBe(FLOW_WINDOW_BYTES);
   });
 
   test('begins cleanly after one that ended in the middle of a frame, in both directions', async () => {
@@ -174,7 +174,7 @@ describe('a session', () => {
   test.each([
     [
       'more than it has credit for',
-      Array(20).fill(encodeFrame(FrameType.bytes, 1, Buffer.alloc(CHUNK))),
+      Array(20).fill(encodeFrame(FrameType.bytes, 1, Buffer.alloc(CHUNK_BYTES))),
       'pack',
     ],
     ['data for a request that has none', [encodeFrame(FrameType.bytes, 1)]],

@@ -1,11 +1,17 @@
 import { posix } from 'node:path';
 import type { ContainerCreateOptions } from 'dockerode';
 import type { Sandbox } from '../../policy/policy.ts';
-import { HOME, type RoomdSettings, SETTINGS_VARIABLE, SPACES, WORKSPACE } from '../../wire/requests.ts';
-import { diskSettings, ROOMD_COMMAND, RUNTIME } from '../runtime.ts';
-import { type EngineInfo, hasMode } from './api.ts';
-import type { ReadyImage } from './images.ts';
-import { mountsOf, type OwnFolder, ROOM_USER } from './own-folder.ts';
+import {
+  HOME_DIR,
+  type RoomdSettings,
+  SETTINGS_VARIABLE,
+  SPACES_DIR,
+  WORKSPACE_DIR,
+} from '../../wire/requests.ts';
+import { buildDiskSettings, ROOMD_COMMAND, RUNTIME_DIRECTORY } from '../roomd-runtime.ts';
+import { type DockerInfo, hasSecurityOption } from './client/docker-api.ts';
+import type { PreparedImage } from './images/image-preparer.ts';
+import { buildBindMounts, type BindMount, ROOM_USER } from './bind-mount.ts';
 
 /**
  * The mount point through which new volumes are given to the room's user.
@@ -15,58 +21,58 @@ import { mountsOf, type OwnFolder, ROOM_USER } from './own-folder.ts';
  * into. So the workspace is mounted a second time, as a subdirectory of an empty volume at this path. The empty volume
  * belongs to root, so no room can write to it.
  */
-export const HANDOVER = '/.warroom-handover';
+export const CHOWN_MOUNT = '/.warroom-handover';
 
 /** Returns the subdirectories of `CHOWN_MOUNT` whose owner must be changed to the room's user. */
-export function handedOver({ workspace, spaces = [] }: Sandbox, image: ReadyImage): string[] {
+export function listChownTargets({ workspace, spaces = [] }: Sandbox, image: PreparedImage): string[] {
   return [
-    ...(workspace === 'read-write' && !image.hasWorkspace ? [posix.basename(WORKSPACE)] : []),
+    ...(workspace === 'read-write' && !image.hasUserOwnedWorkspace ? [posix.basename(WORKSPACE_DIR)] : []),
     ...spaces.map(({ kind }) => kind),
   ];
 }
 
 /** What a container's options depend on, besides its sandbox and its image. */
-export interface Placement {
+export interface ContainerContext {
   name: string;
   labels: Record<string, string>;
   workspaceVolume: string;
-  spaceVolume: (id: string) => string;
-  engine: EngineInfo;
-  ownFolder: OwnFolder | undefined;
+  getSpaceVolume: (id: string) => string;
+  dockerInfo: DockerInfo;
+  bindMount: BindMount | undefined;
 }
 
 /** Returns Docker's options for a room's container. All of the container's isolation and limits are set here. */
-export function containerOptions(
+export function buildContainerOptions(
   sandbox: Sandbox,
-  image: ReadyImage,
-  placement: Placement,
+  image: PreparedImage,
+  context: ContainerContext,
 ): ContainerCreateOptions {
   const readOnly = sandbox.workspace === 'read-only';
-  const { ownFolder, engine } = placement;
-  const { uid, gid } = ownFolder?.user ?? ROOM_USER;
+  const { bindMount, dockerInfo } = context;
+  const { uid, gid } = bindMount?.user ?? ROOM_USER;
   const env = Object.fromEntries(
     image.env
-      .filter((each) => each.includes('='))
-      .map((each) => [each.split('=', 1)[0] ?? '', each.replace(/^[^=]*=/, '')]),
+      .filter((variable) => variable.includes('='))
+      .map((variable) => [variable.split('=', 1)[0] ?? '', variable.replace(/^[^=]*=/, '')]),
   );
   const settings: RoomdSettings = {
     env,
     memory: sandbox.memory,
-    ...diskSettings(sandbox),
+    ...buildDiskSettings(sandbox),
     proxy: sandbox.network && true,
-    unmetered: ownFolder && true,
+    unmetered: bindMount && true,
   };
 
-  const scratch = `rw,exec,nosuid,nodev,size=${sandbox.tmp}`;
-  const own = `${scratch},uid=${uid},gid=${gid},mode=700`;
+  const tmpfsOptions = `rw,exec,nosuid,nodev,size=${sandbox.tmp}`;
+  const privateTmpfsOptions = `${tmpfsOptions},uid=${uid},gid=${gid},mode=700`;
   // Docker would back each VOLUME of the image with a writable volume of unlimited size, so these get a tmpfs instead.
-  const covered = image.volumes
+  const imageVolumePaths = image.volumes
     .map((path) => posix.resolve('/', path))
-    .filter((path) => path !== WORKSPACE && path !== '/etc');
+    .filter((path) => path !== WORKSPACE_DIR && path !== '/etc');
 
   return {
-    name: placement.name,
-    Labels: placement.labels,
+    name: context.name,
+    Labels: context.labels,
     Image: image.id,
     Entrypoint: ROOMD_COMMAND,
     Cmd: [],
@@ -83,7 +89,7 @@ export function containerOptions(
     // Standard input stays open when a gateway disconnects, so that the next one can attach. With a bind mount it
     // closes instead, so that no container outlives the user's session.
     OpenStdin: true,
-    StdinOnce: ownFolder !== undefined,
+    StdinOnce: bindMount !== undefined,
     // The container has only loopback. With this option it also starts much faster than with `NetworkMode` alone.
     NetworkDisabled: true,
     HostConfig: {
@@ -95,14 +101,14 @@ export function containerOptions(
       // SELinux would deny access to the user's directory, and relabelling that directory would outlast the session.
       SecurityOpt: [
         'no-new-privileges',
-        ...(ownFolder && hasMode(engine, 'selinux') ? ['label=disable'] : []),
+        ...(bindMount && hasSecurityOption(dockerInfo, 'selinux') ? ['label=disable'] : []),
       ],
       // With userns-remap, no user in the container would map to the owner of the user's directory.
-      ...(ownFolder && hasMode(engine, 'userns') && { UsernsMode: 'host' }),
+      ...(bindMount && hasSecurityOption(dockerInfo, 'userns') && { UsernsMode: 'host' }),
       // Some daemons default to the host's cgroup namespace, in which roomd would read the whole machine's usage.
-      ...(engine.CgroupVersion === '2' && { CgroupnsMode: 'private' }),
+      ...(dockerInfo.CgroupVersion === '2' && { CgroupnsMode: 'private' }),
       Runtime: sandbox.runtime,
-      NanoCpus: Math.round(Math.min(sandbox.cpus, engine.NCPU) * 1e9),
+      NanoCpus: Math.round(Math.min(sandbox.cpus, dockerInfo.NCPU) * 1e9),
       Memory: sandbox.memory,
       MemorySwap: sandbox.memory,
       PidsLimit: sandbox.pids,
@@ -114,34 +120,35 @@ export function containerOptions(
       // The stream carries users' files and output, which must not accumulate in the daemon's logs.
       LogConfig: { Type: 'none', Config: {} },
       Tmpfs: {
-        ...Object.fromEntries(covered.map((path) => [path, own])),
-        '/tmp': `${scratch},mode=1777`,
-        [HOME]: own,
+        ...Object.fromEntries(imageVolumePaths.map((path) => [path, privateTmpfsOptions])),
+        '/tmp': `${tmpfsOptions},mode=1777`,
+        [HOME_DIR]: privateTmpfsOptions,
       },
       // Docker adds SELinux's shared label, `z`, automatically only if a bind has no mode, and these all have one.
       Binds: [
-        `${image.runtimeVolume}:${RUNTIME}:ro,nocopy`,
+        `${image.runtimeVolume}:${RUNTIME_DIRECTORY}:ro,nocopy`,
         `${image.etcVolume}:/etc:ro,nocopy`,
-        ...(ownFolder ? [] : workspaceBinds(sandbox, image, placement)),
+        ...(bindMount ? [] : buildWorkspaceBinds(sandbox, image, context)),
       ].map((bind) => `${bind},z`),
-      Mounts: ownFolder && mountsOf(ownFolder, readOnly),
+      Mounts: bindMount && buildBindMounts(bindMount, readOnly),
     },
   };
 }
 
-function workspaceBinds(
+function buildWorkspaceBinds(
   sandbox: Sandbox,
-  image: ReadyImage,
-  { workspaceVolume, spaceVolume }: Placement,
+  image: PreparedImage,
+  { workspaceVolume, getSpaceVolume }: ContainerContext,
 ): string[] {
-  const mode = sandbox.workspace === 'read-only' ? 'ro,nocopy' : image.hasWorkspace ? 'rw' : 'rw,nocopy';
-  const spaces = new Map<string, string>(sandbox.spaces?.map(({ kind, id }) => [kind, spaceVolume(id)]));
-  const handover = handedOver(sandbox, image).map(
-    (name) => `${spaces.get(name) ?? workspaceVolume}:${HANDOVER}/${name}:rw,nocopy`,
+  const mode =
+    sandbox.workspace === 'read-only' ? 'ro,nocopy' : image.hasUserOwnedWorkspace ? 'rw' : 'rw,nocopy';
+  const spaces = new Map<string, string>(sandbox.spaces?.map(({ kind, id }) => [kind, getSpaceVolume(id)]));
+  const chownBinds = listChownTargets(sandbox, image).map(
+    (name) => `${spaces.get(name) ?? workspaceVolume}:${CHOWN_MOUNT}/${name}:rw,nocopy`,
   );
   return [
-    `${workspaceVolume}:${WORKSPACE}:${mode}`,
-    ...[...spaces].map(([kind, volume]) => `${volume}:${SPACES}/${kind}:rw,nocopy`),
-    ...(handover.length > 0 ? [`${image.handoverVolume}:${HANDOVER}:rw,nocopy`, ...handover] : []),
+    `${workspaceVolume}:${WORKSPACE_DIR}:${mode}`,
+    ...[...spaces].map(([kind, volume]) => `${volume}:${SPACES_DIR}/${kind}:rw,nocopy`),
+    ...(chownBinds.length > 0 ? [`${image.chownVolume}:${CHOWN_MOUNT}:rw,nocopy`, ...chownBinds] : []),
   ];
 }

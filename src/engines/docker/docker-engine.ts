@@ -3,36 +3,41 @@ import { Refusal } from '../../errors.ts';
 import type { Sandbox } from '../../policy/policy.ts';
 import { ROOM_UID } from '../../wire/requests.ts';
 import {
-  type Attachment,
-  type ContainerFacts,
+  type RoomdStream,
+  type ContainerMetadata,
   type Engine,
-  EngineSaidNo,
-  type Fate,
-  ignoring,
+  EngineApiError,
+  type ExitReason,
+  ignoreStatus,
   type ListedContainer,
   type ListedSpace,
-  type OnProgress,
+  type ProgressCallback,
 } from '../engine.ts';
-import { factsOf, INSTANCE, labelsOf, WORKSPACE_LABEL } from '../labels.ts';
-import type { DockerApi } from './api.ts';
-import { putEntries } from './archive.ts';
-import { attachTo } from './attachment.ts';
-import { containerOptions, handedOver, HANDOVER, type Placement } from './container-options.ts';
-import { Images, type ReadyImage, supportVolumesOf } from './images.ts';
-import { type OwnFolder, ROOM_USER } from './own-folder.ts';
-import { Volumes } from './volumes.ts';
+import { labelsToMetadata, INSTANCE_LABEL, metadataToLabels, WORKSPACE_LABEL } from '../labels.ts';
+import type { DockerApi } from './client/docker-api.ts';
+import { writeContainerFiles } from './client/archive.ts';
+import { attachToContainer } from './container-stream.ts';
+import {
+  buildContainerOptions,
+  listChownTargets,
+  CHOWN_MOUNT,
+  type ContainerContext,
+} from './container-options.ts';
+import { ImagePreparer, type PreparedImage, listSupportVolumes } from './images/image-preparer.ts';
+import { type BindMount, ROOM_USER } from './bind-mount.ts';
+import { VolumeManager } from './volumes/volume-manager.ts';
 
-const STATES: Record<string, ListedContainer['state']> = {
+const CONTAINER_STATES: Record<string, ListedContainer['state']> = {
   created: 'unstarted',
   running: 'running',
   paused: 'running',
 };
 
-export interface DockerOptions {
+export interface DockerEngineOptions {
   /** The image from which Node is copied for roomd. By default, the gateway's own Node is used if possible. */
   nodeImage?: string;
   /** A directory of this machine to use as every room's workspace, instead of a volume. */
-  ownFolder?: OwnFolder;
+  bindMount?: BindMount;
   /** Called once, with the daemon's error message, if the daemon cannot limit the size of volumes. */
   onNoHardLimits?: (reason: string) => void;
 }
@@ -42,33 +47,33 @@ export interface DockerOptions {
  * container's standard input and output.
  */
 export class DockerEngine implements Engine {
-  readonly carriesStreams = true;
-  readonly onOwnFolder: boolean;
-  readonly #images: Images;
-  readonly #volumes: Volumes;
+  readonly proxiesStreams = true;
+  readonly usesBindMount: boolean;
+  readonly #images: ImagePreparer;
+  readonly #volumes: VolumeManager;
   /** A container's name is this prefix followed by its id. */
-  readonly #prefix: string;
+  readonly #namePrefix: string;
 
   constructor(
     private readonly api: DockerApi,
     private readonly instance: string,
-    private readonly options: DockerOptions = {},
+    private readonly options: DockerEngineOptions = {},
   ) {
-    this.#images = new Images(api, instance, options.nodeImage, options.ownFolder?.user ?? ROOM_USER);
-    this.#volumes = new Volumes(api, instance, (reason) => options.onNoHardLimits?.(reason));
-    this.onOwnFolder = options.ownFolder !== undefined;
-    this.#prefix = `warroom-${instance}-`;
+    this.#images = new ImagePreparer(api, instance, options.nodeImage, options.bindMount?.user ?? ROOM_USER);
+    this.#volumes = new VolumeManager(api, instance, (reason) => options.onNoHardLimits?.(reason));
+    this.usesBindMount = options.bindMount !== undefined;
+    this.#namePrefix = `warroom-${instance}-`;
   }
 
-  async ping(ms: number): Promise<void> {
+  async ping(timeoutMs: number): Promise<void> {
     // dockerode's `ping` accepts options, but its type declaration omits them.
-    type Pings = { ping(options: object): Promise<unknown> };
-    await this.api.ask((docker, abortSignal) => (docker as Pings).ping({ abortSignal }), ms);
+    type Pingable = { ping(options: object): Promise<unknown> };
+    await this.api.request((docker, abortSignal) => (docker as Pingable).ping({ abortSignal }), timeoutMs);
   }
 
-  async prepare(sandbox: Sandbox, onProgress: OnProgress): Promise<string> {
+  async prepareImage(sandbox: Sandbox, onProgress: ProgressCallback): Promise<string> {
     try {
-      return (await this.#images.ready(sandbox.image, onProgress)).id;
+      return (await this.#images.prepare(sandbox.image, onProgress)).id;
     } catch (error) {
       if (!sandbox.recipe || !(error instanceof Refusal) || error.code !== 'image_unavailable') throw error;
       throw new Refusal(
@@ -78,90 +83,99 @@ export class DockerEngine implements Engine {
     }
   }
 
-  distrust(sandbox: Sandbox): void {
-    this.#images.forget(sandbox.image);
+  invalidateImageCache(sandbox: Sandbox): void {
+    this.#images.invalidate(sandbox.image);
   }
 
-  async start(facts: ContainerFacts, sandbox: Sandbox): Promise<Attachment> {
+  async start(metadata: ContainerMetadata, sandbox: Sandbox): Promise<RoomdStream> {
     const { api } = this;
-    const name = this.#prefix + facts.id;
-    const workspaceVolume = this.#volumes.workspaceName(facts.workspace);
-    const spaceVolume = (id: string) => this.#volumes.spaceName(id);
-    const [known] = await Promise.all([
-      this.#intactImage(sandbox),
-      this.createWorkspace(facts.workspace, sandbox),
-      ...(sandbox.spaces ?? []).map(({ id }) => this.#volumes.ensure(spaceVolume(id), sandbox.disk)),
+    const name = this.#namePrefix + metadata.id;
+    const workspaceVolume = this.#volumes.workspaceName(metadata.workspace);
+    const getSpaceVolume = (id: string) => this.#volumes.spaceName(id);
+    const [cachedImage] = await Promise.all([
+      this.#getVerifiedImage(sandbox),
+      this.createWorkspace(metadata.workspace, sandbox),
+      ...(sandbox.spaces ?? []).map(({ id }) => this.#volumes.ensure(getSpaceVolume(id), sandbox.disk)),
     ]);
-    const placement: Placement = {
+    const context: ContainerContext = {
       name,
       workspaceVolume,
-      spaceVolume,
-      labels: labelsOf(this.instance, facts),
-      engine: api.info,
-      ownFolder: this.options.ownFolder,
+      getSpaceVolume,
+      labels: metadataToLabels(this.instance, metadata),
+      dockerInfo: api.info,
+      bindMount: this.options.bindMount,
     };
-    const image = await this.#create(sandbox, known, placement);
+    const image = await this.#createContainer(sandbox, cachedImage, context);
 
     // The owners must be changed before the start, which mounts an /etc/hostname. To unpack an archive, Debian's
     // Docker 26 opens every mount point for writing, and that fails for this one, because /etc is read-only.
-    const roots = handedOver(sandbox, image).map(
-      (folder) => ({ name: folder, type: 'directory', mode: 0o755, uid: ROOM_UID, gid: ROOM_UID }) as const,
+    const chownEntries = listChownTargets(sandbox, image).map(
+      (directory) =>
+        ({ name: directory, type: 'directory', mode: 0o755, uid: ROOM_UID, gid: ROOM_UID }) as const,
     );
-    if (!this.onOwnFolder && roots.length > 0) await putEntries(api, name, HANDOVER, roots);
+    if (!this.usesBindMount && chownEntries.length > 0)
+      await writeContainerFiles(api, name, CHOWN_MOUNT, chownEntries);
 
-    const attachment = await attachTo(api, name);
+    const roomdStream = await attachToContainer(api, name);
     try {
-      await api.ask((docker) => docker.getContainer(name).start());
-      return attachment;
+      await api.request((docker) => docker.getContainer(name).start());
+      return roomdStream;
     } catch (error) {
-      attachment.stream.destroy();
+      roomdStream.stream.destroy();
       throw error;
     }
   }
 
-  attach(id: string): Promise<Attachment> {
-    return attachTo(this.api, this.#prefix + id);
+  attach(id: string): Promise<RoomdStream> {
+    return attachToContainer(this.api, this.#namePrefix + id);
   }
 
-  async fate(id: string): Promise<Fate | undefined> {
-    const found = await this.api
-      .ask((docker) => docker.getContainer(this.#prefix + id).inspect(), 10_000)
-      .catch(ignoring(404));
-    if (!found || found.State.Status === 'removing' || found.State.Dead) return { cause: 'removed' };
-    const { Running, OOMKilled, ExitCode } = found.State;
+  async getExitReason(id: string): Promise<ExitReason | undefined> {
+    const container = await this.api
+      .request((docker) => docker.getContainer(this.#namePrefix + id).inspect(), 10_000)
+      .catch(ignoreStatus(404));
+    if (!container || container.State.Status === 'removing' || container.State.Dead)
+      return { cause: 'removed' };
+    const { Running, OOMKilled, ExitCode } = container.State;
     if (Running) return undefined;
     return OOMKilled && ExitCode === 137 ? { cause: 'memory' } : { cause: 'exit', exitCode: ExitCode };
   }
 
   async listContainers(workspace?: string): Promise<ListedContainer[]> {
     const filters = {
-      label: [`${INSTANCE}=${this.instance}`, ...(workspace ? [`${WORKSPACE_LABEL}=${workspace}`] : [])],
+      label: [
+        `${INSTANCE_LABEL}=${this.instance}`,
+        ...(workspace ? [`${WORKSPACE_LABEL}=${workspace}`] : []),
+      ],
     };
-    const found = await this.api.ask((docker) => docker.listContainers({ all: true, filters }));
-    return found.map(({ Labels, State }) => ({ ...factsOf(Labels), state: STATES[State] ?? 'ended' }));
+    const containers = await this.api.request((docker) => docker.listContainers({ all: true, filters }));
+    return containers.map(({ Labels, State }) => ({
+      ...labelsToMetadata(Labels),
+      state: CONTAINER_STATES[State] ?? 'ended',
+    }));
   }
 
   async removeContainer(id: string): Promise<void> {
     for (let attempt = 1; ; attempt++) {
       try {
         await this.api
-          .ask((docker) => docker.getContainer(this.#prefix + id).remove({ force: true, v: true }))
-          .catch(ignoring(404));
+          .request((docker) => docker.getContainer(this.#namePrefix + id).remove({ force: true, v: true }))
+          .catch(ignoreStatus(404));
         return;
       } catch (error) {
         // 409 means that another removal is in progress. Wait for it, because the workspace is in use until it ends.
-        if (!(error instanceof EngineSaidNo) || error.status !== 409 || attempt === 50) throw error;
+        if (!(error instanceof EngineApiError) || error.status !== 409 || attempt === 50) throw error;
         await sleep(200);
       }
     }
   }
 
   async createWorkspace(id: string, { disk }: Sandbox): Promise<void> {
-    if (!this.onOwnFolder) await this.#volumes.ensure(this.#volumes.workspaceName(id), disk);
+    if (!this.usesBindMount) await this.#volumes.ensure(this.#volumes.workspaceName(id), disk);
   }
 
   async hasWorkspace(id: string): Promise<boolean> {
-    return this.onOwnFolder || this.#volumes.exists(this.#volumes.workspaceName(id));
+    return this.usesBindMount || this.#volumes.exists(this.#volumes.workspaceName(id));
   }
 
   listWorkspaces(): Promise<string[]> {
@@ -180,33 +194,39 @@ export class DockerEngine implements Engine {
     return this.#volumes.removeSpace(id);
   }
 
-  tidy(): Promise<void> {
-    return this.#images.tidy();
+  prune(): Promise<void> {
+    return this.#images.prune();
   }
 
   /**
    * Creates the container, and returns the image that was used. If the cached image no longer exists, it is prepared
    * again: the containerd image store deletes an image when a new build takes over its tag.
    */
-  async #create(sandbox: Sandbox, known: ReadyImage, placement: Placement): Promise<ReadyImage> {
-    const create = (image: ReadyImage) =>
-      this.api.ask((docker) => docker.createContainer(containerOptions(sandbox, image, placement)));
-    if (await create(known).catch(ignoring(404))) return known;
-    this.distrust(sandbox);
-    const present = await this.#images.ready(sandbox.image);
-    await create(present);
-    return present;
+  async #createContainer(
+    sandbox: Sandbox,
+    cachedImage: PreparedImage,
+    context: ContainerContext,
+  ): Promise<PreparedImage> {
+    const create = (image: PreparedImage) =>
+      this.api.request((docker) => docker.createContainer(buildContainerOptions(sandbox, image, context)));
+    if (await create(cachedImage).catch(ignoreStatus(404))) return cachedImage;
+    this.invalidateImageCache(sandbox);
+    const freshImage = await this.#images.prepare(sandbox.image);
+    await create(freshImage);
+    return freshImage;
   }
 
   /**
    * Returns the prepared image, and prepares it again if one of its support volumes is missing, as after
    * `docker volume prune`. Otherwise Docker would silently mount an empty volume in its place.
    */
-  async #intactImage(sandbox: Sandbox): Promise<ReadyImage> {
-    const image = await this.#images.ready(sandbox.image);
-    const present = await Promise.all(supportVolumesOf(image).map((name) => this.#volumes.exists(name)));
-    if (present.every(Boolean)) return image;
-    this.distrust(sandbox);
-    return this.#images.ready(sandbox.image);
+  async #getVerifiedImage(sandbox: Sandbox): Promise<PreparedImage> {
+    const image = await this.#images.prepare(sandbox.image);
+    const volumesExist = await Promise.all(
+      listSupportVolumes(image).map((name) => this.#volumes.exists(name)),
+    );
+    if (volumesExist.every(Boolean)) return image;
+    this.invalidateImageCache(sandbox);
+    return this.#images.prepare(sandbox.image);
   }
 }

@@ -1,43 +1,43 @@
 import type { V1PersistentVolumeClaim, V1Pod, V1Secret, V1SecurityContext } from '@kubernetes/client-node';
 import type { Sandbox } from '../../policy/policy.ts';
-import { MIB } from '../../policy/quantities.ts';
+import { MIB } from '../../util/quantities.ts';
 import {
-  HOME,
-  KEY_VARIABLE,
+  HOME_DIR,
+  ROOM_KEY_VARIABLE,
   ROOM_UID,
   ROOMD_PORT,
   type RoomdSettings,
   SETTINGS_VARIABLE,
-  SPACES,
-  WORKSPACE,
+  SPACES_DIR,
+  WORKSPACE_DIR,
 } from '../../wire/requests.ts';
-import type { ContainerFacts } from '../engine.ts';
-import { ID_LABEL, INSTANCE, labelsOf, WORKSPACE_LABEL } from '../labels.ts';
-import { diskSettings, ROOMD_COMMAND, RUNTIME } from '../runtime.ts';
+import type { ContainerMetadata } from '../engine.ts';
+import { ID_LABEL, INSTANCE_LABEL, metadataToLabels, WORKSPACE_LABEL } from '../labels.ts';
+import { buildDiskSettings, ROOMD_COMMAND, RUNTIME_DIRECTORY } from '../roomd-runtime.ts';
 import type { KubernetesSettings } from './settings.ts';
 
 /** The directory in Warroom's image that the init container copies to `RUNTIME_DIRECTORY`. */
-const RUNTIME_SOURCE = '/opt/warroom/runtime';
+const RUNTIME_SOURCE_DIRECTORY = '/opt/warroom/runtime';
 /** A room sees only this subdirectory of a volume, because the top level belongs to root and may hold `lost+found`. */
-const FILES = 'files';
+const FILES_SUBPATH = 'files';
 
-const CONFINED: V1SecurityContext = {
+const RESTRICTED_SECURITY_CONTEXT: V1SecurityContext = {
   allowPrivilegeEscalation: false,
   readOnlyRootFilesystem: true,
   capabilities: { drop: ['ALL'] },
 };
 
 /** Returns the name of a container's Pod and Secret, or of a workspace's volume claim. */
-export const nameOf = (instance: string, id: string) => `warroom-${instance}-${id}`;
+export const buildObjectName = (instance: string, id: string) => `warroom-${instance}-${id}`;
 
-export const spaceNameOf = (instance: string, id: string) => nameOf(instance, `space-${id}`);
+export const buildSpaceClaimName = (instance: string, id: string) => buildObjectName(instance, `space-${id}`);
 
 /** A space's volume claim has the instance id under this label, instead of under `INSTANCE_LABEL`. */
 export const SPACE_LABEL = 'warroom.space';
 
-const millis = (cpus: number) => `${Math.max(1, Math.round(cpus * 1000))}m`;
+const toMillicores = (cpus: number) => `${Math.max(1, Math.round(cpus * 1000))}m`;
 
-export function claimFor(
+export function buildWorkspaceVolumeClaim(
   instance: string,
   workspace: string,
   disk: number,
@@ -47,8 +47,8 @@ export function claimFor(
     apiVersion: 'v1',
     kind: 'PersistentVolumeClaim',
     metadata: {
-      name: nameOf(instance, workspace),
-      labels: { [INSTANCE]: instance, [WORKSPACE_LABEL]: workspace },
+      name: buildObjectName(instance, workspace),
+      labels: { [INSTANCE_LABEL]: instance, [WORKSPACE_LABEL]: workspace },
     },
     spec: {
       accessModes: ['ReadWriteOnce'],
@@ -62,7 +62,7 @@ export function claimFor(
  * Builds a space's volume claim. It lacks the labels of a workspace, so it is removed only when an operator deletes it.
  * Rooms on different nodes can share it only if `spaceStorageClass` is set.
  */
-export function spaceClaimFor(
+export function buildSpaceVolumeClaim(
   instance: string,
   id: string,
   disk: number,
@@ -71,7 +71,7 @@ export function spaceClaimFor(
   return {
     apiVersion: 'v1',
     kind: 'PersistentVolumeClaim',
-    metadata: { name: spaceNameOf(instance, id), labels: { [SPACE_LABEL]: instance } },
+    metadata: { name: buildSpaceClaimName(instance, id), labels: { [SPACE_LABEL]: instance } },
     spec: {
       accessModes: [spaceStorageClass ? 'ReadWriteMany' : 'ReadWriteOnce'],
       storageClassName: spaceStorageClass ?? storageClass,
@@ -81,7 +81,10 @@ export function spaceClaimFor(
 }
 
 /** Builds the Secret that keeps roomd's key out of the Pod's spec. Kubernetes deletes it together with the Pod. */
-export function secretFor({ metadata: { name = '', uid = '', labels } = {} }: V1Pod, key: Buffer): V1Secret {
+export function buildKeySecret(
+  { metadata: { name = '', uid = '', labels } = {} }: V1Pod,
+  key: Buffer,
+): V1Secret {
   return {
     apiVersion: 'v1',
     kind: 'Secret',
@@ -92,56 +95,59 @@ export function secretFor({ metadata: { name = '', uid = '', labels } = {} }: V1
 }
 
 /** What a Pod's manifest depends on, besides its metadata, its sandbox and the engine's settings. */
-export interface Placement {
+export interface PodContext {
   instance: string;
   /** The uid of the workspace's volume claim, which owns the Pod. */
-  claimUid: string;
+  volumeClaimUid: string;
   /**
    * The container ids of the workspace's Pods that are being deleted. The affinity rule ignores them, so that a Pod
    * that is stuck on a lost node does not tie the new Pod to that node.
    */
-  leaving: string[];
-  level: string;
+  terminatingPodIds: string[];
+  selinuxLevel: string;
 }
 
 /**
  * Builds a room's Pod. All of its isolation and limits are set here, and it meets the `restricted` Pod Security
  * Standard.
  */
-export function podFor(
-  { instance, claimUid, leaving, level }: Placement,
-  facts: ContainerFacts,
+export function buildPod(
+  { instance, volumeClaimUid, terminatingPodIds, selinuxLevel }: PodContext,
+  metadata: ContainerMetadata,
   sandbox: Sandbox,
   settings: KubernetesSettings,
 ): V1Pod {
-  const name = nameOf(instance, facts.id);
+  const name = buildObjectName(instance, metadata.id);
   const readOnly = sandbox.workspace === 'read-only';
   const { memory, pids, disk, cpus, spaces = [] } = sandbox;
-  const folders = ['/volume', ...spaces.map(({ kind }) => `${SPACES}/${kind}`)].map(
-    (volume) => `${volume}/${FILES}`,
+  const directories = ['/volume', ...spaces.map(({ kind }) => `${SPACES_DIR}/${kind}`)].map(
+    (volume) => `${volume}/${FILES_SUBPATH}`,
   );
-  const roomd: RoomdSettings = {
+  const roomdSettings: RoomdSettings = {
     env: {},
     memory,
-    ...diskSettings(sandbox),
+    ...buildDiskSettings(sandbox),
     pids,
     proxy: sandbox.network && true,
     listen: { port: ROOMD_PORT },
   };
   const requests = {
-    cpu: millis(Math.min(settings.cpuRequest, cpus)),
+    cpu: toMillicores(Math.min(settings.cpuRequest, cpus)),
     memory: String(Math.min(settings.memoryRequest, memory)),
     // This is for the Pod's copy of Node.
     'ephemeral-storage': '160Mi',
   };
-  const claim = nameOf(instance, facts.workspace);
-  const staying = leaving.length > 0 ? [{ key: ID_LABEL, operator: 'NotIn', values: leaving }] : undefined;
-  const scratch = { tmp: '/tmp', home: HOME, shm: '/dev/shm' };
-  const sameWorkspace = { [INSTANCE]: instance, [WORKSPACE_LABEL]: facts.workspace };
-  const common = {
+  const volumeClaimName = buildObjectName(instance, metadata.workspace);
+  const excludeTerminating =
+    terminatingPodIds.length > 0
+      ? [{ key: ID_LABEL, operator: 'NotIn', values: terminatingPodIds }]
+      : undefined;
+  const tmpfsMounts = { tmp: '/tmp', home: HOME_DIR, shm: '/dev/shm' };
+  const workspaceLabels = { [INSTANCE_LABEL]: instance, [WORKSPACE_LABEL]: metadata.workspace };
+  const containerDefaults = {
     imagePullPolicy: 'IfNotPresent',
     terminationMessagePolicy: 'FallbackToLogsOnError',
-    securityContext: CONFINED,
+    securityContext: RESTRICTED_SECURITY_CONTEXT,
   };
 
   return {
@@ -151,13 +157,15 @@ export function podFor(
       name,
       // The full metadata is in annotations, because not every sandbox name is a valid label value.
       labels: {
-        ...sameWorkspace,
-        [ID_LABEL]: facts.id,
-        'warroom.sandbox': facts.sandbox.slice(0, 63).replace(/^[\W_]+|[\W_]+$/g, ''),
+        ...workspaceLabels,
+        [ID_LABEL]: metadata.id,
+        'warroom.sandbox': metadata.sandbox.slice(0, 63).replace(/^[\W_]+|[\W_]+$/g, ''),
       },
-      annotations: { ...settings.podAnnotations, ...labelsOf(instance, facts) },
+      annotations: { ...settings.podAnnotations, ...metadataToLabels(instance, metadata) },
       // The Pod needs an owner, because the network policy agent of Amazon's VPC CNI plugin skips Pods without one.
-      ownerReferences: [{ apiVersion: 'v1', kind: 'PersistentVolumeClaim', name: claim, uid: claimUid }],
+      ownerReferences: [
+        { apiVersion: 'v1', kind: 'PersistentVolumeClaim', name: volumeClaimName, uid: volumeClaimUid },
+      ],
     },
     spec: {
       restartPolicy: 'Never',
@@ -181,7 +189,7 @@ export function podFor(
         podAffinity: {
           requiredDuringSchedulingIgnoredDuringExecution: [
             {
-              labelSelector: { matchLabels: sameWorkspace, matchExpressions: staying },
+              labelSelector: { matchLabels: workspaceLabels, matchExpressions: excludeTerminating },
               topologyKey: 'kubernetes.io/hostname',
             },
           ],
@@ -194,41 +202,51 @@ export function podFor(
         fsGroup: ROOM_UID,
         fsGroupChangePolicy: 'OnRootMismatch',
         seccompProfile: { type: 'RuntimeDefault' },
-        seLinuxOptions: { level },
+        seLinuxOptions: { level: selinuxLevel },
       },
       initContainers: [
         {
-          ...common,
+          ...containerDefaults,
           name: 'runtime',
           image: settings.runtimeImage,
-          command: ['sh', '-c', `cp -L ${RUNTIME_SOURCE}/* ${RUNTIME}/ && mkdir -p ${folders.join(' ')}`],
+          command: [
+            'sh',
+            '-c',
+            `cp -L ${RUNTIME_SOURCE_DIRECTORY}/* ${RUNTIME_DIRECTORY}/ && mkdir -p ${directories.join(' ')}`,
+          ],
           // The copied files count against the memory limit until they are flushed to disk.
           resources: {
             requests,
-            limits: { cpu: millis(Math.max(cpus, 1)), memory: String(Math.max(memory, 256 * MIB)) },
+            limits: { cpu: toMillicores(Math.max(cpus, 1)), memory: String(Math.max(memory, 256 * MIB)) },
           },
           volumeMounts: [
-            { name: 'runtime', mountPath: RUNTIME },
+            { name: 'runtime', mountPath: RUNTIME_DIRECTORY },
             { name: 'workspace', mountPath: '/volume' },
-            ...spaces.map(({ kind }) => ({ name: kind, mountPath: `${SPACES}/${kind}` })),
+            ...spaces.map(({ kind }) => ({ name: kind, mountPath: `${SPACES_DIR}/${kind}` })),
           ],
         },
       ],
       containers: [
         {
-          ...common,
+          ...containerDefaults,
           name: 'room',
           image: sandbox.image ?? settings.baseImage,
-          command: [`${RUNTIME}/busybox`, 'sh', `${RUNTIME}/start.sh`, String(disk), ...ROOMD_COMMAND],
+          command: [
+            `${RUNTIME_DIRECTORY}/busybox`,
+            'sh',
+            `${RUNTIME_DIRECTORY}/start.sh`,
+            String(disk),
+            ...ROOMD_COMMAND,
+          ],
           workingDir: '/',
           env: [
-            { name: SETTINGS_VARIABLE, value: JSON.stringify(roomd) },
-            { name: KEY_VARIABLE, valueFrom: { secretKeyRef: { name, key: 'key' } } },
+            { name: SETTINGS_VARIABLE, value: JSON.stringify(roomdSettings) },
+            { name: ROOM_KEY_VARIABLE, valueFrom: { secretKeyRef: { name, key: 'key' } } },
           ],
           ports: [{ name: 'roomd', containerPort: ROOMD_PORT }],
-          resources: { requests, limits: { cpu: millis(cpus), memory: String(memory) } },
+          resources: { requests, limits: { cpu: toMillicores(cpus), memory: String(memory) } },
           volumeMounts: [
-            { name: 'runtime', mountPath: RUNTIME, readOnly: true },
+            { name: 'runtime', mountPath: RUNTIME_DIRECTORY, readOnly: true },
             // git and Python look up the user's name.
             ...['passwd', 'group'].map((file) => ({
               name: 'runtime',
@@ -236,20 +254,24 @@ export function podFor(
               mountPath: `/etc/${file}`,
               readOnly: true,
             })),
-            { name: 'workspace', subPath: FILES, mountPath: WORKSPACE, readOnly },
-            ...spaces.map(({ kind }) => ({ name: kind, subPath: FILES, mountPath: `${SPACES}/${kind}` })),
-            ...Object.entries(scratch).map(([volume, mountPath]) => ({ name: volume, mountPath })),
+            { name: 'workspace', subPath: FILES_SUBPATH, mountPath: WORKSPACE_DIR, readOnly },
+            ...spaces.map(({ kind }) => ({
+              name: kind,
+              subPath: FILES_SUBPATH,
+              mountPath: `${SPACES_DIR}/${kind}`,
+            })),
+            ...Object.entries(tmpfsMounts).map(([volume, mountPath]) => ({ name: volume, mountPath })),
           ],
         },
       ],
       volumes: [
         { name: 'runtime', emptyDir: {} },
-        { name: 'workspace', persistentVolumeClaim: { claimName: claim } },
+        { name: 'workspace', persistentVolumeClaim: { claimName: volumeClaimName } },
         ...spaces.map(({ kind, id }) => ({
           name: kind,
-          persistentVolumeClaim: { claimName: spaceNameOf(instance, id) },
+          persistentVolumeClaim: { claimName: buildSpaceClaimName(instance, id) },
         })),
-        ...Object.keys(scratch).map((volume) => ({
+        ...Object.keys(tmpfsMounts).map((volume) => ({
           name: volume,
           emptyDir: { medium: 'Memory', sizeLimit: String(sandbox.tmp) },
         })),

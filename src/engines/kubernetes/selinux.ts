@@ -9,7 +9,7 @@
 import { createHash } from 'node:crypto';
 
 /** The volumes and SELinux level of a Pod that is running or starting. */
-export interface Holder {
+export interface PodMounts {
   workspace: string;
   /** The names of the volume claims of the spaces that the Pod mounts. */
   spaces: string[];
@@ -17,31 +17,31 @@ export interface Holder {
 }
 
 /** Hashes `name` to a level with two categories: one below `rangeSize`, and one in the next range of that size. */
-function levelOf(name: string, width: number): string {
+function hashToLevel(name: string, rangeSize: number): string {
   const hash = createHash('sha256').update(name).digest();
-  return `s0:c${hash.readUInt16BE(0) % width},c${width + (hash.readUInt16BE(2) % width)}`;
+  return `s0:c${hash.readUInt16BE(0) % rangeSize},c${rangeSize + (hash.readUInt16BE(2) % rangeSize)}`;
 }
 
 /**
  * Returns the level for a workspace's next Pod. A workspace keeps its level while any Pod mounts it. A Pod does not
  * inherit a level from a space, because a space that is always in use would then preserve an old level forever.
  */
-export function levelFor(
+export function chooseSelinuxLevel(
   workspace: string,
-  holders: Holder[],
+  runningPods: PodMounts[],
   { instance, hasSpaces }: { instance: string; hasSpaces: boolean },
 ): string {
-  const held = holders.find((each) => each.workspace === workspace && each.level)?.level;
+  const currentLevel = runningPods.find((pod) => pod.workspace === workspace && pod.level)?.level;
   // With these range sizes, the common level never equals a workspace's own level.
-  return held ?? (hasSpaces ? levelOf(instance, 256) : levelOf(workspace, 512));
+  return currentLevel ?? (hasSpaces ? hashToLevel(instance, 256) : hashToLevel(workspace, 512));
 }
 
 /**
  * Returns the spaces that running Pods lose access to when `newPod` starts. This can happen only while some room still
  * has its own level.
  */
-export function contestedSpaces(next: Holder, holders: Holder[]): string[] {
-  return next.spaces.filter((space) =>
-    holders.some(({ spaces, level }) => level !== next.level && spaces.includes(space)),
+export function findContestedSpaces(newPod: PodMounts, runningPods: PodMounts[]): string[] {
+  return newPod.spaces.filter((space) =>
+    runningPods.some(({ spaces, level }) => level !== newPod.level && spaces.includes(space)),
   );
 }

@@ -20,9 +20,9 @@ export interface KubernetesSettings {
   cpuRequest: number;
   memoryRequest: number;
   /** How long a Pod may wait for a node, or for another temporary problem to clear. */
-  scheduleMs: number;
+  scheduleTimeoutMs: number;
   /** How long a Pod's whole start may take. */
-  startMs: number;
+  startTimeoutMs: number;
   /** Whether rooms may run even if the cluster does not isolate them from the network. */
   allowOpenNetwork: boolean;
   /** The ports that the gateway listens on, which a room must not be able to reach. */

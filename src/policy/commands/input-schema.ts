@@ -1,15 +1,15 @@
 import type { Command, JsonSchema, Parameter, ScalarRules } from '../policy.ts';
-import { DIALECT } from './shape.ts';
+import { JSON_SCHEMA_DIALECT } from './object-schema.ts';
 
-function defined(schema: JsonSchema): JsonSchema {
+function omitUndefined(schema: JsonSchema): JsonSchema {
   return Object.fromEntries(Object.entries(schema).filter(([, value]) => value !== undefined));
 }
 
-function scalarSchema({ type, min, max, pattern, enum: choices }: ScalarRules): JsonSchema {
+function buildScalarSchema({ type, min, max, pattern, enum: choices }: ScalarRules): JsonSchema {
   if (type === 'integer' || type === 'number')
-    return defined({ type, enum: choices, minimum: min, maximum: max });
-  if (type === 'boolean') return defined({ type, enum: choices });
-  return defined({
+    return omitUndefined({ type, enum: choices, minimum: min, maximum: max });
+  if (type === 'boolean') return omitUndefined({ type, enum: choices });
+  return omitUndefined({
     type: 'string',
     enum: choices,
     pattern: pattern && `^(?:${pattern.pattern()})$`,
@@ -18,32 +18,36 @@ function scalarSchema({ type, min, max, pattern, enum: choices }: ScalarRules): 
   });
 }
 
-function parameterSchema({
+function buildParameterSchema({
   rules,
   array,
-  shape: object,
+  objectSchema,
   description,
-  default: fallback,
+  default: defaultValue,
 }: Parameter): JsonSchema {
-  if (object)
+  if (objectSchema)
     return {
-      ...object.schema,
-      ...defined({ description, default: fallback && JSON.parse(String(fallback)) }),
+      ...objectSchema.schema,
+      ...omitUndefined({ description, default: defaultValue && JSON.parse(String(defaultValue)) }),
     };
-  const scalar = scalarSchema(rules);
-  const shape = array ? { type: 'array', items: scalar, minItems: array.min, maxItems: array.max } : scalar;
-  return defined({ ...shape, description, default: fallback });
+  const scalar = buildScalarSchema(rules);
+  const valueSchema = array
+    ? { type: 'array', items: scalar, minItems: array.min, maxItems: array.max }
+    : scalar;
+  return omitUndefined({ ...valueSchema, description, default: defaultValue });
 }
 
 /** Returns the JSON Schema of a command's arguments, which MCP clients receive as the tool's `inputSchema`. */
-export function inputSchemaOf({ parameters }: Command): JsonSchema {
-  const all = [...parameters.values()];
-  const required = all.filter((each) => each.required).map(({ name }) => name);
-  const definitions = all.flatMap(({ shape }) => Object.entries(shape?.definitions ?? {}));
-  return defined({
-    ...(definitions.length > 0 && { $schema: DIALECT, $defs: Object.fromEntries(definitions) }),
+export function buildInputSchema({ parameters }: Command): JsonSchema {
+  const allParameters = [...parameters.values()];
+  const required = allParameters.filter((each) => each.required).map(({ name }) => name);
+  const definitions = allParameters.flatMap(({ objectSchema }) =>
+    Object.entries(objectSchema?.definitions ?? {}),
+  );
+  return omitUndefined({
+    ...(definitions.length > 0 && { $schema: JSON_SCHEMA_DIALECT, $defs: Object.fromEntries(definitions) }),
     type: 'object',
-    properties: Object.fromEntries(all.map((each) => [each.name, parameterSchema(each)])),
+    properties: Object.fromEntries(allParameters.map((each) => [each.name, buildParameterSchema(each)])),
     required: required.length > 0 ? required : undefined,
     additionalProperties: false,
   });

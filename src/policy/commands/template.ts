@@ -1,10 +1,10 @@
-import type { Text } from '../references.ts';
+import type { InterpolatedString } from '../references/reference-resolver.ts';
 
 /** Parsed text with `{{name}}` placeholders. Other braces, as in `--format {{.Names}}`, are plain text. */
-export type Template = readonly (Text[number] | { parameter: string })[];
+export type Template = readonly (InterpolatedString[number] | { parameter: string })[];
 
 /** The escape sequence for a literal `{{`. */
-export const BRACES = "{{'{{'}}";
+export const ESCAPED_BRACES = "{{'{{'}}";
 
 /**
  * Parses text into literal parts and placeholders. A name that contains a dot or does not start with a letter counts as
@@ -15,21 +15,21 @@ export function parseTemplate(text: string, parameters?: ReadonlyMap<string, unk
     .split(/(\{\{'\{\{'\}\}|\{\{\s*[\w.-]+\s*\}\})/)
     .map((part, index) => {
       const name = part.slice(2, -2).trim();
-      if (index % 2 === 0 || part === BRACES) return part === BRACES ? '{{' : part;
+      if (index % 2 === 0 || part === ESCAPED_BRACES) return part === ESCAPED_BRACES ? '{{' : part;
       return /^[A-Za-z][\w-]*$/.test(name) || parameters?.has(name) ? { parameter: name } : part;
     })
     .filter((part) => part !== '');
 }
 
-export function isParameter(part: Template[number]): part is { parameter: string } {
+export function isPlaceholder(part: Template[number]): part is { parameter: string } {
   return typeof part !== 'string' && 'parameter' in part;
 }
 
-export function parametersOf(template: Template): string[] {
-  return template.flatMap((part) => (isParameter(part) ? part.parameter : []));
+export function listPlaceholderNames(template: Template): string[] {
+  return template.flatMap((part) => (isPlaceholder(part) ? part.parameter : []));
 }
 
 /** Returns a template's text, or `undefined` if the template contains a placeholder or a reference. */
-export function literalOf(template: Template | undefined): string | undefined {
+export function getLiteralText(template: Template | undefined): string | undefined {
   return template?.every((part) => typeof part === 'string') ? template.join('') : undefined;
 }

@@ -1,16 +1,16 @@
-import type { Entry, Merged } from '../layers.ts';
-import { didYouMean } from '../names.ts';
-import type { Report } from '../problems.ts';
+import type { LayerEntry, MergedEntries } from '../layers/layer.ts';
+import { didYouMean } from '../../util/message-text.ts';
+import type { ProblemReport } from '../problems.ts';
 import type { RoleEntry } from '../schema/role.ts';
 
-const MAX_DEPTH = 16;
+const MAX_EXTENDS_DEPTH = 16;
 
 /**
  * Merges a role with its parent. Lists are concatenated, so that no `deny` is lost, and other keys are replaced. The
  * child's items come first, so that their indexes in error reports still match its file.
  */
-function fork(parent: RoleEntry, child: RoleEntry): RoleEntry {
-  const own = Object.entries(child).flatMap(([key, value]) => {
+function mergeWithParent(parent: RoleEntry, child: RoleEntry): RoleEntry {
+  const overrides = Object.entries(child).flatMap(([key, value]) => {
     const inherited: unknown = Reflect.get(parent, key);
     if (value === undefined) return [];
     return [
@@ -22,38 +22,42 @@ function fork(parent: RoleEntry, child: RoleEntry): RoleEntry {
       ] as const,
     ];
   });
-  return { ...parent, ...Object.fromEntries(own) };
+  return { ...parent, ...Object.fromEntries(overrides) };
 }
 
 /** Returns the roles with their `extends` chains merged in. A role with a broken chain is reported and omitted. */
-export function withParents(
-  { roles, removed }: Merged,
-  builtIn: Merged['roles'],
-  report: Report,
-): Merged['roles'] {
+export function resolveInheritance(
+  { roles, removed }: MergedEntries,
+  builtInRoles: MergedEntries['roles'],
+  report: ProblemReport,
+): MergedEntries['roles'] {
   const resolve = (
     name: string,
-    entry: Entry<RoleEntry>,
-    at: Report,
-    seen: Entry[],
+    entry: LayerEntry<RoleEntry>,
+    extendsReport: ProblemReport,
+    descendants: LayerEntry[],
   ): RoleEntry | undefined => {
-    const wanted = entry.value.extends;
-    if (wanted === undefined) return entry.value;
-    if (seen.includes(entry) || seen.length === MAX_DEPTH)
-      return void at.error(`These roles extend each other in a circle, or over ${MAX_DEPTH} deep.`);
-    const nearest = wanted === name ? entry.hides : roles.get(wanted);
-    if (!nearest && removed.has(`roles ${wanted}`))
-      return void at.warn(`The role "${wanted}" is broken or removed, so this one is left out too.`);
-    const parent = nearest ?? builtIn.get(wanted);
+    const parentName = entry.value.extends;
+    if (parentName === undefined) return entry.value;
+    if (descendants.includes(entry) || descendants.length === MAX_EXTENDS_DEPTH)
+      return void extendsReport.error(
+        `These roles extend each other in a circle, or over ${MAX_EXTENDS_DEPTH} deep.`,
+      );
+    const policyParent = parentName === name ? entry.overrides : roles.get(parentName);
+    if (!policyParent && removed.has(`roles ${parentName}`))
+      return void extendsReport.warn(
+        `The role "${parentName}" is broken or removed, so this one is left out too.`,
+      );
+    const parent = policyParent ?? builtInRoles.get(parentName);
     if (!parent)
-      return void at.error(
-        `There is no role "${wanted}" to extend.${didYouMean(
-          wanted,
+      return void extendsReport.error(
+        `There is no role "${parentName}" to extend.${didYouMean(
+          parentName,
           [...roles.keys()].filter((each) => each !== name),
         )}`,
       );
-    const inherited = resolve(wanted, parent, at, [...seen, entry]);
-    return inherited && fork(inherited, entry.value);
+    const inherited = resolve(parentName, parent, extendsReport, [...descendants, entry]);
+    return inherited && mergeWithParent(inherited, entry.value);
   };
   return new Map(
     [...roles].flatMap(([name, entry]) => {
@@ -64,10 +68,12 @@ export function withParents(
 }
 
 /** Returns whether a role or an ancestor comes from a role directory. If so, its errors disable only that role. */
-export function comesFromAFolder(merged: Merged, name: string, depth = 0): boolean {
+export function isFromRoleDirectory(merged: MergedEntries, name: string, depth = 0): boolean {
   const { document, value } = merged.roles.get(name) ?? {};
-  if (document?.standsAlone) return true;
+  if (document?.isRoleDirectory) return true;
   return (
-    value?.extends !== undefined && depth < MAX_DEPTH && comesFromAFolder(merged, value.extends, depth + 1)
+    value?.extends !== undefined &&
+    depth < MAX_EXTENDS_DEPTH &&
+    isFromRoleDirectory(merged, value.extends, depth + 1)
   );
 }

@@ -1,12 +1,12 @@
 import { z } from 'zod';
-import { policySchema } from './file.ts';
-import { shortForms } from './parts.ts';
+import { policySchema } from './policy-file.ts';
+import { shortForms } from './building-blocks.ts';
 
 /**
  * Returns the policy's JSON Schema, for editors. It describes only the syntax: `warroom check` validates the references
  * between entries.
  */
-export function policyJsonSchema(): object {
+export function buildPolicyJsonSchema(): object {
   const schema = z.toJSONSchema(policySchema, {
     io: 'input',
     target: 'draft-7',
@@ -15,16 +15,16 @@ export function policyJsonSchema(): object {
       if (typeof jsonSchema.default === 'number' && jsonSchema.type === undefined) delete jsonSchema.default;
       if (zodSchema instanceof z.ZodObject) {
         // zod marks a section as required even though it may be omitted, so compute the required keys here.
-        const needed = Object.entries<z.ZodType>(zodSchema.shape).filter(
-          ([, each]) => !each.safeParse(undefined).success,
+        const requiredEntries = Object.entries<z.ZodType>(zodSchema.shape).filter(
+          ([, keySchema]) => !keySchema.safeParse(undefined).success,
         );
-        jsonSchema.required = needed.length > 0 ? needed.map(([key]) => key) : undefined;
+        jsonSchema.required = requiredEntries.length > 0 ? requiredEntries.map(([key]) => key) : undefined;
       }
-      const short = shortForms.get(zodSchema);
-      if (!short) return;
-      const { description, ...long } = jsonSchema;
-      for (const key of Object.keys(long)) delete jsonSchema[key];
-      Object.assign(jsonSchema, { description, anyOf: [long, ...short.anyOf] });
+      const shortForm = shortForms.get(zodSchema);
+      if (!shortForm) return;
+      const { description, ...longForm } = jsonSchema;
+      for (const key of Object.keys(longForm)) delete jsonSchema[key];
+      Object.assign(jsonSchema, { description, anyOf: [longForm, ...shortForm.anyOf] });
     },
   });
   return { title: 'A Warroom policy', ...schema };

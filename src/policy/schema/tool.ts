@@ -1,28 +1,28 @@
 import { z } from 'zod';
-import { MIB } from '../quantities.ts';
+import { MIB } from '../../util/quantities.ts';
 import {
-  anyMapping,
-  DAY,
-  duration,
-  listOf,
-  mapping,
-  mimeType,
-  named,
-  orShort,
-  section,
-  size,
-  text,
-  word,
-} from './parts.ts';
+  anyMappingSchema,
+  DAY_MS,
+  durationBetween,
+  stringOrList,
+  strictMapping,
+  mimeTypeSchema,
+  namedEntries,
+  withShortForm,
+  optionalSection,
+  sizeBetween,
+  textSchema,
+  scalarTextSchema,
+} from './building-blocks.ts';
 
 export const TOOL_NAME = /^[A-Za-z0-9][\w.-]{0,127}$/;
 const PARAMETER_NAME = /^(?!__proto__$)(?=.*[A-Za-z0-9])[\w.-]{1,64}$/;
 
 const SCALAR_TYPES = ['string', 'integer', 'number', 'boolean', 'path'] as const;
-const scalar = z.union([z.string(), z.number(), z.boolean()], 'Write a string, a number or a boolean.');
+const scalarSchema = z.union([z.string(), z.number(), z.boolean()], 'Write a string, a number or a boolean.');
 
-const valueRules = {
-  enum: z.array(scalar).min(1).optional().describe('The allowed values.'),
+const valueRuleKeys = {
+  enum: z.array(scalarSchema).min(1).optional().describe('The allowed values.'),
   pattern: z.string().optional().describe('An RE2 expression that the whole value must match.'),
   min: z.number().optional(),
   max: z.number().optional(),
@@ -31,23 +31,23 @@ const valueRules = {
   absolute: z.boolean().optional().describe('Passes a path as /workspace/….'),
 };
 
-export const VALUE_RULES = z.object(valueRules).keyof().options;
+export const VALUE_RULE_NAMES = z.object(valueRuleKeys).keyof().options;
 
-const items = orShort(
-  mapping({ type: z.enum(SCALAR_TYPES).default('string'), ...valueRules }),
+const itemsSchema = withShortForm(
+  strictMapping({ type: z.enum(SCALAR_TYPES).default('string'), ...valueRuleKeys }),
   ['string'],
   (type) => ({ type }),
 );
 
-const parameter = mapping({
+const parameterSchema = strictMapping({
   type: z.enum([...SCALAR_TYPES, 'array', 'object']).default('string'),
   description: z.string().optional(),
   required: z.boolean().default(false),
   default: z
-    .union([scalar, z.array(scalar), anyMapping], 'Write a value of the parameter’s type.')
+    .union([scalarSchema, z.array(scalarSchema), anyMappingSchema], 'Write a value of the parameter’s type.')
     .optional(),
   flag: z
-    .union([text.min(1), z.array(text).min(1)], 'Write a flag, or a list of words.')
+    .union([textSchema.min(1), z.array(textSchema).min(1)], 'Write a flag, or a list of words.')
     .optional()
     .describe('The option before the value. -m produces "-m VALUE", and --name= produces "--name=VALUE".'),
   stdin: z.boolean().default(false).describe('Sends the value to standard input.'),
@@ -59,48 +59,61 @@ const parameter = mapping({
     .default(false)
     .describe('Passes the path of a temporary file that holds the value.'),
   split: z.boolean().default(false).describe('Splits a string into words at white space.'),
-  join: text.optional().describe('Joins an array into one argument, with this separator.'),
+  join: textSchema.optional().describe('Joins an array into one argument, with this separator.'),
   omitEmpty: z.boolean().default(false).describe('Treats "", [] and null as omitted.'),
-  items: items.optional(),
-  schema: anyMapping.optional().describe('For an object: JSON Schema 2020-12.'),
-  ...valueRules,
+  items: itemsSchema.optional(),
+  schema: anyMappingSchema.optional().describe('For an object: JSON Schema 2020-12.'),
+  ...valueRuleKeys,
 });
 
-const program = {
+const programKeys = {
   run: z
-    .union([word, z.array(word).min(1)], 'Write a command line, or a list of words.')
+    .union([scalarTextSchema, z.array(scalarTextSchema).min(1)], 'Write a command line, or a list of words.')
     .optional()
     .describe('The command, which runs without a shell.'),
-  script: text.min(1).optional().describe('Text for /bin/sh -c. Arguments are passed as $ARG_<NAME>.'),
+  script: textSchema.min(1).optional().describe('Text for /bin/sh -c. Arguments are passed as $ARG_<NAME>.'),
 };
-export const env = named(/^[A-Za-z_]\w*$/, 'letters, digits and underscores, no digit first', word);
+export const envSchema = namedEntries(
+  /^[A-Za-z_]\w*$/,
+  'letters, digits and underscores, no digit first',
+  scalarTextSchema,
+);
 
-const step = orShort(mapping({ ...program, cwd: text.optional(), env }), ['string', 'array'], (run) => ({
-  run,
-}));
-const body = {
-  ...program,
-  steps: z.array(step).min(1).max(32).optional().describe('Commands that run in order until one fails.'),
+const stepSchema = withShortForm(
+  strictMapping({ ...programKeys, cwd: textSchema.optional(), env: envSchema }),
+  ['string', 'array'],
+  (run) => ({
+    run,
+  }),
+);
+const bodyKeys = {
+  ...programKeys,
+  steps: z
+    .array(stepSchema)
+    .min(1)
+    .max(32)
+    .optional()
+    .describe('Commands that run in order until one fails.'),
 };
 
-const condition = orShort(
-  mapping({ file: text.min(1), contains: text.min(1).max(1024).optional() }),
+const conditionSchema = withShortForm(
+  strictMapping({ file: textSchema.min(1), contains: textSchema.min(1).max(1024).optional() }),
   ['string'],
   (file) => ({ file }),
 );
-const variant = mapping({
-  when: orShort(z.array(condition).min(1).max(16), ['string', 'object'], (one) => [one]).describe(
+const variantSchema = strictMapping({
+  when: withShortForm(z.array(conditionSchema).min(1).max(16), ['string', 'object'], (one) => [one]).describe(
     'The variant applies if at least one of these files exists.',
   ),
-  ...body,
+  ...bodyKeys,
 });
 
-const output = orShort(
-  mapping({
+const outputSchema = withShortForm(
+  strictMapping({
     type: z.enum(['text', 'json', 'image', 'audio', 'file', 'content']),
-    mimeType: mimeType.optional(),
-    name: text.min(1).max(255).optional(),
-    path: text
+    mimeType: mimeTypeSchema.optional(),
+    name: textSchema.min(1).max(255).optional(),
+    path: textSchema
       .min(1)
       .optional()
       .describe('A file that the command writes, returned instead of its standard output.'),
@@ -109,41 +122,50 @@ const output = orShort(
   (type) => ({ type }),
 );
 
-export const tool = mapping({
+export const toolSchema = strictMapping({
   description: z.string().min(1).describe('The description that the model reads.'),
-  ...body,
+  ...bodyKeys,
   variants: z
-    .array(variant)
+    .array(variantSchema)
     .max(32)
     .default([])
     .describe('Warroom runs the first variant whose "when" file exists.'),
-  params: named(PARAMETER_NAME, 'up to 64 letters, digits, dots, dashes and underscores', section(parameter)),
-  cwd: text.default('.'),
-  env,
+  params: namedEntries(
+    PARAMETER_NAME,
+    'up to 64 letters, digits, dots, dashes and underscores',
+    optionalSection(parameterSchema),
+  ),
+  cwd: textSchema.default('.'),
+  env: envSchema,
   sandbox: z.string().optional(),
-  timeout: duration(1, 7 * DAY).default(600_000),
-  wait: duration(0, DAY).default(25_000).describe('How long a call blocks before it answers "running".'),
-  maxOutput: size(256, 16 * MIB).default(32 * 1024),
-  output: output.optional(),
+  timeout: durationBetween(1, 7 * DAY_MS).default(600_000),
+  wait: durationBetween(0, DAY_MS)
+    .default(25_000)
+    .describe('How long a call blocks before it answers "running".'),
+  maxOutput: sizeBetween(256, 16 * MIB).default(32 * 1024),
+  output: outputSchema.optional(),
   alerts: z
     .array(
-      mapping({ pattern: z.string().min(1), level: z.enum(['info', 'warning', 'error']).default('warning') }),
+      strictMapping({
+        pattern: z.string().min(1),
+        level: z.enum(['info', 'warning', 'error']).default('warning'),
+      }),
     )
     .max(16)
     .default([]),
   hints: z
-    .array(mapping({ pattern: z.string().min(1).optional(), hint: z.string().min(1).max(2000) }))
+    .array(strictMapping({ pattern: z.string().min(1).optional(), hint: z.string().min(1).max(2000) }))
     .max(16)
     .default([])
     .describe('Advice that is added to a failed result if the output matches the pattern.'),
-  guidance: listOf(z.string())
+  guidance: stringOrList(z.string())
     .default([])
     .describe('The names of "guidance" entries to append to the description.'),
   acceptRisk: z
     .boolean()
     .default(false)
     .describe('Silences the warnings of "warroom check" about what this tool can run.'),
-  annotations: mapping({
+  annotations: strictMapping({
     title: z.string().optional(),
     readOnlyHint: z.boolean().optional(),
     destructiveHint: z.boolean().optional(),
@@ -152,8 +174,8 @@ export const tool = mapping({
   }).optional(),
 });
 
-export type ToolEntry = z.output<typeof tool>;
-export type ParameterEntry = z.output<typeof parameter>;
+export type ToolEntry = z.output<typeof toolSchema>;
+export type ParameterEntry = z.output<typeof parameterSchema>;
 /** The keys that say what a tool or a variant runs: `run`, `script` or `steps`. */
-export type BodyEntry = Pick<ToolEntry, keyof typeof body>;
-export type ProgramEntry = Pick<ToolEntry, keyof typeof program>;
+export type BodyEntry = Pick<ToolEntry, keyof typeof bodyKeys>;
+export type ProgramEntry = Pick<ToolEntry, keyof typeof programKeys>;

@@ -1,20 +1,26 @@
 import { z } from 'zod';
-import { type Additions, presetsOf } from '../../calls/additions.ts';
+import { type RuntimeDefinitions, presetScope } from '../../calls/runtime-definitions.ts';
 import type { Caller } from '../../calls/caller.ts';
-import type { Notices } from '../../calls/notices.ts';
-import { fromStore } from '../../calls/recorder.ts';
+import type { EventBus } from '../../calls/event-bus.ts';
+import { refuseOnStoreError } from '../../calls/audit/audit-writer.ts';
 import { Refusal } from '../../errors.ts';
-import { quoted } from '../../policy/names.ts';
-import { makePreset } from '../../policy/roles/presets.ts';
+import { quoteForMessage } from '../../util/message-text.ts';
+import { createPreset } from '../../policy/roles/preset.ts';
 import { TOOL_NAME } from '../../policy/schema/tool.ts';
-import { ADDS, assertNoSecret, builtIn, CHANGES, succeeded } from '../built-in.ts';
+import {
+  ADDITIVE_HINTS,
+  assertNoSecret,
+  defineBuiltInTool,
+  DESTRUCTIVE_HINTS,
+  successResult,
+} from '../define-tool.ts';
 
-const MAX_BYTES = 16 * 1024;
+const MAX_ARGUMENT_BYTES = 16 * 1024;
 
-export function presetTools({ records }: Additions, notices: Notices) {
-  const changed = ({ tenant, room }: Caller) => notices.publish({ kind: 'presets', tenant, room });
+export function createPresetTools({ store }: RuntimeDefinitions, events: EventBus) {
+  const publishChange = ({ tenant, room }: Caller) => events.publish({ kind: 'presets', tenant, room });
 
-  const set = builtIn({
+  const setTool = defineBuiltInTool({
     description:
       'Save one of your commands, with some arguments fixed, as a new tool for everyone in this room who has that command.',
     input: {
@@ -24,36 +30,36 @@ export function presetTools({ records }: Additions, notices: Notices) {
       description: z.string().max(1000).optional(),
     },
     output: { name: 'string' },
-    annotations: ADDS,
-    async run(wanted, { caller, redactor }) {
-      const preset = makePreset(caller.policy, caller.role, {
-        ...wanted,
-        description: redactor.text(wanted.description),
+    annotations: ADDITIVE_HINTS,
+    async run(args, { caller, redactor }) {
+      const preset = createPreset(caller.policy, caller.role, {
+        ...args,
+        description: redactor.redactText(args.description),
       });
       assertNoSecret(redactor, 'the preset’s name or arguments', [
         preset.name,
         Object.values(preset.arguments),
       ]);
-      if (Buffer.byteLength(JSON.stringify(preset.arguments)) > MAX_BYTES)
+      if (Buffer.byteLength(JSON.stringify(preset.arguments)) > MAX_ARGUMENT_BYTES)
         throw new Refusal('invalid_arguments', 'A preset’s arguments must not exceed 16 KiB.');
-      await fromStore(records.add(presetsOf(caller), preset.name, preset));
-      changed(caller);
-      return succeeded(`${preset.name} is now a tool of this room.`, { name: preset.name });
+      await refuseOnStoreError(store.add(presetScope(caller), preset.name, preset));
+      publishChange(caller);
+      return successResult(`${preset.name} is now a tool of this room.`, { name: preset.name });
     },
   });
 
-  const remove = builtIn({
+  const deleteTool = defineBuiltInTool({
     description: 'Delete a preset of this room.',
     input: { name: z.string().max(128) },
     output: {},
-    annotations: CHANGES,
+    annotations: DESTRUCTIVE_HINTS,
     async run({ name }, { caller }) {
-      if (!(await fromStore(records.remove(presetsOf(caller), name))))
-        throw new Refusal('not_found', `The room has no preset ${quoted(name)}.`);
-      changed(caller);
-      return succeeded('Deleted.', {});
+      if (!(await refuseOnStoreError(store.remove(presetScope(caller), name))))
+        throw new Refusal('not_found', `The room has no preset ${quoteForMessage(name)}.`);
+      publishChange(caller);
+      return successResult('Deleted.', {});
     },
   });
 
-  return { command_set: set, command_delete: remove };
+  return { command_set: setTool, command_delete: deleteTool };
 }

@@ -1,49 +1,60 @@
 import { z } from 'zod';
 import { Refusal } from '../../errors.ts';
-import { SKILL_FILE } from '../../policy/files/role-folders.ts';
-import { didYouMean, quoted } from '../../policy/names.ts';
-import { resourcesOf } from '../../policy/roles/profile.ts';
-import { SKILLS } from '../../wire/requests.ts';
-import { type BuiltIn, builtIn, READS, succeeded } from '../built-in.ts';
+import { SKILL_FILE } from '../../policy/files/role-directory-reader.ts';
+import { didYouMean, quoteForMessage } from '../../util/message-text.ts';
+import { listSkillResources } from '../../policy/roles/role-profile.ts';
+import { SKILLS_DIR } from '../../wire/requests.ts';
+import {
+  type BuiltInToolFactory,
+  defineBuiltInTool,
+  READ_ONLY_HINTS,
+  successResult,
+} from '../define-tool.ts';
 
 /** The `skill_read` tool. Its description lists the skills of the caller's role. */
-export const skillRead: BuiltIn = (toolName) => {
-  const tool = builtIn({
-    description: `Read a skill: instructions and files for one kind of task. Commands find its files in ${SKILLS}/<skill>. Your skills are:`,
+export const createSkillReadTool: BuiltInToolFactory = (toolName) => {
+  const tool = defineBuiltInTool({
+    description: `Read a skill: instructions and files for one kind of task. Commands find its files in ${SKILLS_DIR}/<skill>. Your skills are:`,
     input: { skill: z.string(), path: z.string().default(SKILL_FILE) },
     output: { content: 'string', encoding: 'string', files: 'array' },
-    annotations: READS,
-    lane: 'control',
-    run({ skill: wanted, path }, { caller: { role }, redactor }) {
-      const skill = role.skills.find(({ name }) => name === wanted);
+    annotations: READ_ONLY_HINTS,
+    callClass: 'control',
+    run({ skill: skillName, path }, { caller: { role }, redactor }) {
+      const skill = role.skills.find(({ name }) => name === skillName);
       if (!skill)
         throw new Refusal(
           'not_found',
-          `You have no skill ${quoted(wanted)}.${didYouMean(
-            wanted,
+          `You have no skill ${quoteForMessage(skillName)}.${didYouMean(
+            skillName,
             role.skills.map(({ name }) => name),
           )}`,
         );
       const files = skill.files.map((file) => file.path);
-      const found = resourcesOf(skill)[files.indexOf(path)]?.content;
-      const listed = `[The skill’s files: ${files.join(', ')}.]`;
-      if (!found) throw new Refusal('not_found', `There is no file ${quoted(path)}. ${listed}`);
+      const fileContent = listSkillResources(skill)[files.indexOf(path)]?.content;
+      const fileListNote = `[The skill’s files: ${files.join(', ')}.]`;
+      if (!fileContent)
+        throw new Refusal('not_found', `There is no file ${quoteForMessage(path)}. ${fileListNote}`);
       const [content, encoding] =
-        'text' in found ? [redactor.text(found.text), 'utf8'] : [found.blob, 'base64'];
-      return succeeded(path === SKILL_FILE && files.length > 1 ? `${content}\n${listed}` : content, {
-        content,
-        encoding,
-        files,
-      });
+        'text' in fileContent
+          ? [redactor.redactText(fileContent.text), 'utf8']
+          : [fileContent.blob, 'base64'];
+      return successResult(
+        path === SKILL_FILE && files.length > 1 ? `${content}\n${fileListNote}` : content,
+        {
+          content,
+          encoding,
+          files,
+        },
+      );
     },
   })(toolName);
-  const { listing } = tool;
+  const { definition } = tool;
   return {
     ...tool,
-    listingFor: ({ skills }) => ({
-      ...listing,
+    definitionForRole: ({ skills }) => ({
+      ...definition,
       description:
-        listing.description +
+        definition.description +
         skills.map(({ name, description }) => `\n- ${name}${description ? `: ${description}` : ''}`).join(''),
     }),
   };

@@ -1,0 +1,37 @@
+/** A request gives up its slot after this long, because by then it is waiting for I/O rather than using a CPU. */
+const MAX_HOLD_MS = 25;
+
+interface TenantQueue {
+  active: number;
+  waiting: (() => void)[];
+}
+
+/**
+ * Limits how many of each tenant's requests can start at once, to just enough to keep the CPUs busy. Any more would
+ * only queue up in the event loop, the engine and the kernel, ahead of other tenants' requests.
+ */
+export class TenantConcurrencyLimiter {
+  readonly #queues = new Map<string, TenantQueue>();
+
+  constructor(private readonly slotsPerTenant: number) {}
+
+  /** Waits for one of the tenant's slots, then runs `work` and returns its result. */
+  async run<T>(tenant: string, work: () => Promise<T>): Promise<T> {
+    const queue: TenantQueue = this.#queues.get(tenant) ?? { active: 0, waiting: [] };
+    this.#queues.set(tenant, queue);
+    if (queue.active < this.slotsPerTenant) queue.active++;
+    else await new Promise<void>((resolve) => queue.waiting.push(resolve));
+
+    let released = false;
+    const release = () => {
+      if (released) return;
+      released = true;
+      clearTimeout(timer);
+      const next = queue.waiting.shift();
+      if (next) setImmediate(next);
+      else if (--queue.active === 0) this.#queues.delete(tenant);
+    };
+    const timer = setTimeout(release, MAX_HOLD_MS);
+    return work().finally(release);
+  }
+}
