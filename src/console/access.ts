@@ -10,6 +10,7 @@ interface Revocation {
   at: string;
 }
 
+/** Renders the page on which an operator revokes tokens and subjects, and lifts revocations. */
 export function accessPage({ tenants }: Operator): Child {
   const list = live(async () => {
     const rows = (await ask<{ revocations: Revocation[] }>('revocations')).revocations.map(
@@ -21,13 +22,13 @@ export function accessPage({ tenants }: Operator): Child {
           h('code', {}, value),
           author,
           time(at),
-          action('Lift', path, `Let the ${kind} ${value} in again?`, () =>
+          action('Lift', path, `Lift the revocation of the ${kind} ${value}?`, () =>
             ask(path, 'DELETE').then(() => list.refresh()),
           ),
         ];
       },
     );
-    return table(['Tenant', 'Kind', 'Which', 'By', 'Since', 'Action'], rows, 'Nothing is revoked.');
+    return table(['Tenant', 'Kind', 'Value', 'By', 'Since', 'Action'], rows, 'Nothing is revoked.');
   });
 
   const [done, problem] = [h('p', { role: 'status' }), h('p', { role: 'alert' })];
@@ -42,7 +43,7 @@ export function accessPage({ tenants }: Operator): Child {
     patch(
       done,
       silent > 0
-        ? `Revoked. Replicas that have not confirmed it: ${silent}. They read it within seconds.`
+        ? `Revoked. Replicas that have not confirmed it: ${silent}. They will apply it within seconds.`
         : 'Revoked on every replica.',
     );
     value.value = '';
@@ -54,7 +55,7 @@ export function accessPage({ tenants }: Operator): Child {
   const fields = [
     field('Tenant', tenant),
     field('Kind', choice('kind', ['subject', 'token'])),
-    field('Subject, token or token’s id', value, true),
+    field('Subject, token or token ID', value, true),
     h('button', { class: 'danger' }, 'Revoke'),
   ];
   const submit = (values: Record<string, string>) =>
@@ -64,7 +65,9 @@ export function accessPage({ tenants }: Operator): Child {
     card(
       'Revoke',
       form(submit, fields),
-      quiet('It holds until it is lifted. Commands that run go on: cancel them, or close their room.'),
+      quiet(
+        'A revocation lasts until it is lifted. Running commands continue: to stop them, cancel them or close their room.',
+      ),
       done,
       problem,
     ),

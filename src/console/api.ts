@@ -1,4 +1,4 @@
-/** The admin API, as far as the page uses it. */
+/** A client for the parts of the admin API that the console uses. The interfaces mirror the API's JSON. */
 
 const KEY = 'warroom-token';
 
@@ -16,6 +16,7 @@ export interface Room {
   memory?: Gauge;
   disk?: Gauge;
 }
+/** The totals of the calls in one minute. `at` is the start of the minute, in milliseconds since the epoch. */
 export interface Minute {
   at: number;
   calls: number;
@@ -34,9 +35,12 @@ export interface Overview {
     startedAt: string;
   }[];
   servers: { tenant: string; room: string; server: string; health: string }[];
+  /** For each sandbox, the number of warm containers that are `ready`, and the target number (`wanted`). */
   pool: { sandbox: string; ready: number; wanted: number; failing: boolean }[];
   minutes: Minute[];
+  /** Whether older stopped rooms were left out of `rooms`. */
   moreRooms: boolean;
+  /** The number of replicas that did not respond. */
   silentReplicas: number;
 }
 
@@ -46,16 +50,23 @@ export interface Operator {
 }
 
 export const session = {
-  /** It lasts as long as the tab, and no cookie carries it to another page's requests. */
+  /** The token lasts as long as the tab. It is not a cookie, so requests from other pages do not carry it. */
   get token(): string {
     return sessionStorage.getItem(KEY) ?? '';
   },
   set token(value: string) {
     sessionStorage.setItem(KEY, value);
   },
-  onRefused: undefined as ((why: string) => void) | undefined,
 };
 
+const unauthorizedListeners: ((message: string) => void)[] = [];
+
+/** Calls `listener` with the gateway's message whenever the gateway refuses the token. */
+export function onUnauthorized(listener: (message: string) => void): void {
+  unauthorizedListeners.push(listener);
+}
+
+/** Appends a query string to `path`, leaving out values that are `undefined` or empty. */
 export function withQuery(path: string, query: Record<string, string | number | undefined>): string {
   const given = Object.entries(query).flatMap(([name, value]) =>
     value === undefined || value === '' ? [] : [[name, String(value)]],
@@ -66,6 +77,7 @@ export function withQuery(path: string, query: Record<string, string | number | 
 export const roomPath = (tenant: string, room: string) =>
   `tenants/${encodeURIComponent(tenant)}/rooms/${encodeURIComponent(room)}`;
 
+/** Sends a request to the admin API. If it fails, throws an error whose message can be shown to the operator. */
 export async function request(path: string, method = 'GET', body?: object): Promise<Response> {
   const headers = {
     authorization: `Bearer ${session.token}`,
@@ -76,18 +88,18 @@ export async function request(path: string, method = 'GET', body?: object): Prom
     headers,
     body: body && JSON.stringify(body),
   }).catch(() => {
-    throw new Error('The gateway does not answer.');
+    throw new Error('The gateway is not responding.');
   });
   if (response.ok) return response;
-  // The cast is safe: every error of the gateway has this form, and a proxy's is no JSON.
-  const { message = `The gateway answered ${response.status}.` } = (await response
+  // The cast is safe: every gateway error has this shape. A proxy's error is not JSON, and gets the default message.
+  const { message = `The gateway responded with status ${response.status}.` } = (await response
     .json()
     .catch(() => ({}))) as { message?: string };
-  if (response.status === 401) session.onRefused?.(message);
+  if (response.status === 401) for (const listener of unauthorizedListeners) listener(message);
   throw new Error(message);
 }
 
 export async function ask<T>(path: string, method?: string, body?: object): Promise<T> {
-  // The cast is safe: the gateway that answers has served this page.
+  // The cast is safe: the response comes from the same gateway that served this page.
   return (await (await request(path, method, body)).json()) as T;
 }

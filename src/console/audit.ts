@@ -51,11 +51,12 @@ function rowOf({
   ];
 }
 
+/** Renders the audit log with its search form. The filters are kept in the URL's hash. */
 export function auditPage(query: URLSearchParams): Child {
   const asked = Object.fromEntries(query);
   const input = (name: string) => h('input', { name, value: asked[name], autocomplete: 'off' });
   const load = async () => {
-    // One more than is shown tells whether there are older ones.
+    // Request one extra record to find out whether there are older ones.
     const found = await ask<{ records: AuditRecord[] }>(withQuery('audit', { ...asked, last: PAGE + 1 }));
     const records = found.records.slice(-PAGE);
     const older =

@@ -6,6 +6,7 @@ const MINUTES = 60;
 const svg = (tag: string, ...rest: Parameters<typeof fill> extends [unknown, ...infer Rest] ? Rest : never) =>
   fill(document.createElementNS('http://www.w3.org/2000/svg', tag), ...rest);
 
+/** Renders a bar chart with one bar per minute. A bar's `errors` are drawn over it in the error color. */
 function chart(
   title: string,
   summary: string,
@@ -33,6 +34,7 @@ function chart(
   );
 }
 
+/** Renders the charts of call counts and mean durations for the last hour. */
 export function charts(minutes: Minute[]): HTMLElement {
   const now = Math.max(Date.now() - (Date.now() % 60_000), ...minutes.map(({ at }) => at));
   const slots = Array.from({ length: MINUTES }, (_, index) =>
@@ -46,7 +48,7 @@ export function charts(minutes: Minute[]): HTMLElement {
     'div',
     { class: 'columns' },
     chart(
-      'Calls a minute',
+      'Calls per minute',
       hour.length > 0
         ? `${sum(hour, 'calls')} in the last hour, of which ${sum(hour, 'errors')} did not succeed.`
         : none,

@@ -1,4 +1,4 @@
-/** Elements from values. A string only ever becomes a text node. */
+/** Builds DOM elements from values. A string always becomes a text node, and is never parsed as markup. */
 
 export type Child = Node | string | number | false | undefined | Child[];
 type Attributes = Record<string, string | number | boolean | undefined | ((event: Event) => void)>;
@@ -10,6 +10,7 @@ const nodesOf = (child: Child): (Node | string)[] =>
       ? []
       : [typeof child === 'number' ? String(child) : child];
 
+/** Sets an element's attributes and replaces its children. A function, such as `onclick`, becomes a listener. */
 export function fill<Target extends Element>(
   element: Target,
   attributes: Attributes,
@@ -24,6 +25,7 @@ export function fill<Target extends Element>(
   return element;
 }
 
+/** Creates an HTML element. `h` is the conventional name from hyperscript. */
 export function h<Tag extends keyof HTMLElementTagNameMap>(
   tag: Tag,
   attributes: Attributes = {},
@@ -32,7 +34,7 @@ export function h<Tag extends keyof HTMLElementTagNameMap>(
   return fill(document.createElement(tag), attributes, children);
 }
 
-/** Changes only what differs, so that focus, a selection and a scroll position outlast a refresh. */
+/** Updates only the children that differ, so that focus, text selection and scroll position survive a refresh. */
 export function patch(parent: Element, ...children: Child[]): void {
   merge(parent, [...h('div', {}, children).childNodes]);
 }
@@ -42,7 +44,7 @@ function merge(parent: Element, wanted: ChildNode[]): void {
   wanted.forEach((fresh, at) => {
     const old = present[at];
     if (!old) return parent.append(fresh);
-    // What a control does is not in its markup, so `data-key` says whether it is the same one.
+    // This comparison ignores event listeners, so controls that look alike but act differently need a `data-key`.
     if (old.isEqualNode(fresh)) return;
     if (old instanceof Element && fresh instanceof Element && old.cloneNode().isEqualNode(fresh.cloneNode()))
       merge(old, [...fresh.childNodes]);

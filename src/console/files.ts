@@ -9,12 +9,18 @@ interface Listing {
   nextOffset?: number;
 }
 
+/** Renders a read-only browser for a room's workspace. `roomPath` is the room's route in the admin API. */
 export function filesCard(room: string): HTMLElement {
   const body = h('div', { tabindex: -1 });
   const route = (kind: string, path: string) =>
     [room, kind, ...path.split('/').filter(Boolean).map(encodeURIComponent)].join('/');
-  const opener = (text: string, load: () => Promise<Child>) =>
-    h('button', { class: 'link', onclick: () => (body.replaceChildren(live(load)), body.focus()) }, text);
+  const opener = (text: string, load: () => Promise<Child>) => {
+    const onclick = () => {
+      body.replaceChildren(live(load));
+      body.focus();
+    };
+    return h('button', { class: 'link', onclick }, text);
+  };
   const place = (path: string) =>
     h(
       'p',
@@ -26,10 +32,14 @@ export function filesCard(room: string): HTMLElement {
   const file = async (path: string, bytes: number): Promise<Child> => {
     const text = bytes > SHOWN_BYTES ? undefined : await (await request(route('files', path))).text();
     const why =
-      text === undefined ? `It has ${size(bytes)}.` : text.includes('\0') ? 'It is not text.' : undefined;
+      text === undefined
+        ? `The file is too large to show (${size(bytes)}).`
+        : text.includes('\0')
+          ? 'The file is not text.'
+          : undefined;
     return [
       place(path),
-      why ? quiet(`${why} "warroom rooms cp" downloads it.`) : h('pre', { tabindex: 0 }, text),
+      why ? quiet(`${why} Download it with "warroom rooms cp".`) : h('pre', { tabindex: 0 }, text),
     ];
   };
   const folder = async (path: string): Promise<Child> => {
@@ -46,14 +56,14 @@ export function filesCard(room: string): HTMLElement {
     });
     return [
       place(path),
-      table(['Name', 'Size', 'Changed'], rows, 'The folder is empty.'),
-      nextOffset !== undefined && quiet('It has more entries than are shown.'),
+      table(['Name', 'Size', 'Modified'], rows, 'The directory is empty.'),
+      nextOffset !== undefined && quiet('The directory has more entries than are shown.'),
     ];
   };
   patch(
     body,
     opener('Show the files', () => folder('')),
-    quiet('That is audited, and starts a container in a stopped room.'),
+    quiet('Browsing files is audited, and starts a container if the room is stopped.'),
   );
   return card('Files', body);
 }

@@ -1,5 +1,6 @@
+/** The console's entry point. Signs the operator in, and renders the page that the URL's hash names. */
 import { accessPage } from './access.ts';
-import { ask, type Operator, session } from './api.ts';
+import { ask, onUnauthorized, type Operator, session } from './api.ts';
 import { auditPage } from './audit.ts';
 import { type Child, fill, h } from './dom.ts';
 import { overviewPage } from './overview.ts';
@@ -10,8 +11,10 @@ import { roomPage } from './room.ts';
 const NAVIGATION = ['Overview', 'Audit', 'Roles', 'Access'];
 let operator: Operator | undefined;
 
+/** Forgets the token and shows the sign-in form, with `reason` as its error message. */
 function signOut(why = ''): void {
-  [operator, session.token] = [undefined, ''];
+  operator = undefined;
+  session.token = '';
   const token = h('input', { name: 'token', type: 'password', required: true, autocomplete: 'off' });
   const submit = ({ token: given = '' }: Record<string, string>) => {
     session.token = given.replace(/[^!-~]/g, '');
@@ -20,7 +23,7 @@ function signOut(why = ''): void {
   const help = h(
     'p',
     { class: 'quiet' },
-    'Make one with ',
+    'Create one with ',
     h('code', {}, "warroom token --admin --tenant '*'"),
   );
   const fields = form(
@@ -82,7 +85,9 @@ function show(): void {
   title?.focus();
 }
 
-session.onRefused = (why) => operator && signOut(why);
+onUnauthorized((message) => {
+  if (operator) signOut(message);
+});
 addEventListener('hashchange', show);
 if (session.token) void signIn();
 else signOut();

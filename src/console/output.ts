@@ -12,6 +12,7 @@ interface Page {
   more: boolean;
 }
 
+/** Removes `characters` characters from the start of `screen`, without leaving half of a surrogate pair. */
 function dropStart(screen: HTMLElement, characters: number): void {
   for (let left = characters; left > 0 && screen.firstChild;) {
     const text = screen.firstChild.textContent ?? '';
@@ -21,7 +22,7 @@ function dropStart(screen: HTMLElement, characters: number): void {
   }
 }
 
-/** Follows an operation's two streams, from their last page on. */
+/** Renders an operation's stdout and stderr, starting with the last page of each, and polls for more. */
 export function outputCard(room: string, operation: string): HTMLElement {
   const screen = h('pre', { tabindex: 0, 'aria-label': 'Output', hidden: true });
   const offsets: Record<string, number | undefined> = {};
@@ -45,10 +46,13 @@ export function outputCard(room: string, operation: string): HTMLElement {
         }),
       );
       if (page.offset > (offsets[stream] ?? 0))
-        show(`[${page.offset - (offsets[stream] ?? 0)} bytes of ${stream} are left out]\n`, 'quiet');
+        show(`[${page.offset - (offsets[stream] ?? 0)} bytes of ${stream} omitted]\n`, 'quiet');
       if (page.text) show(page.text, stream === 'stderr' ? 'warn' : undefined);
-      [offsets[stream], status, more] = [page.nextOffset, page.status, more || page.more];
+      offsets[stream] = page.nextOffset;
+      status = page.status;
+      more ||= page.more;
     }
+    // Output can arrive between the two requests, so stop only after a full poll that began after the operation ended.
     ended = wasOver && !more;
     return h('p', {}, state(status), ' ', h('code', {}, operation), screen.hidden && ' has printed nothing.');
   };

@@ -17,7 +17,7 @@ export const cancelButton = (
   room: string,
   { operationId, tool }: { operationId: string; tool: string },
 ) =>
-  action('Cancel', operationId, `Stop ${tool} in ${room}, with every process that it has started?`, () =>
+  action('Cancel', operationId, `Stop ${tool} in ${room}, and every process that it started?`, () =>
     ask(`${roomPath(tenant, room)}/operations/${operationId}/cancel`, 'POST'),
   );
 
@@ -26,7 +26,7 @@ function roomTables({ rooms, moreRooms }: Overview): Child {
   if (tenants.length === 0)
     return card(
       'Rooms',
-      quiet('No room yet. One is made when an agent first runs a command or touches a file.'),
+      quiet('No room yet. A room is created when an agent first runs a command or accesses a file.'),
     );
   const order = (room: Room) => `${Number(room.state === 'stopped')}${room.room}`;
   const rowOf = (room: Room) => [
@@ -46,10 +46,11 @@ function roomTables({ rooms, moreRooms }: Overview): Child {
     );
   return [
     tenants.map((tenant) => card(`Rooms of ${tenant}`, tableOf(tenant))),
-    moreRooms && quiet('Stopped rooms that were used longer ago are left out.'),
+    moreRooms && quiet('Older stopped rooms are not shown.'),
   ];
 }
 
+/** Renders the state of the warm pool, and the MCP servers grouped by name and health. */
 function health({ pool, servers }: Overview, withPool: boolean): Child {
   const shelves = pool.map(({ sandbox, ready, wanted, failing }) => [
     sandbox,
@@ -78,10 +79,11 @@ function health({ pool, servers }: Overview, withPool: boolean): Child {
     { class: 'columns' },
     withPool &&
       card('Warm pool', table(['Sandbox', 'State', 'Ready'], shelves, 'No sandbox keeps warm containers.')),
-    card('MCP servers', table(['Server', 'Health', 'In rooms'], rows, 'No room is using another server.')),
+    card('MCP servers', table(['Server', 'Health', 'In rooms'], rows, 'No room is using an MCP server.')),
   );
 }
 
+/** Renders the start page. Only an operator of all tenants sees the warm pool. */
 export function overviewPage(seesAll: boolean): Child {
   const load = async () => {
     const overview = await ask<Overview>('overview');
@@ -97,7 +99,7 @@ export function overviewPage(seesAll: boolean): Child {
         h(
           'p',
           { role: 'alert' },
-          `Replicas that do not answer: ${overview.silentReplicas}. Their rooms show as stopped.`,
+          `Replicas that are not responding: ${overview.silentReplicas}. Their rooms are shown as stopped.`,
         ),
       charts(overview.minutes),
       card(

@@ -1,6 +1,8 @@
+/** The UI components and formatters that the console's pages share. A component is named after what it renders. */
 import type { Gauge } from './api.ts';
 import { type Child, h, patch } from './dom.ts';
 
+/** The CSS class for each status. Any other status gets the class `bad`. */
 const TONES: [RegExp, string][] = [
   [/^(succeeded|online|idle|ready)$/, 'good'],
   [/^(running|busy|starting)$/, 'active'],
@@ -76,6 +78,7 @@ export function time(iso: string): HTMLElement {
   );
 }
 
+/** Renders the use of a resource against its limit, or a dash if there is no limit. */
 export function gauge(label: string, { used, limit }: Gauge = {}, format: (amount: number) => string): Child {
   if (limit === undefined) return h('span', { class: 'quiet' }, '–');
   const meter = h('meter', {
@@ -89,7 +92,10 @@ export function gauge(label: string, { used, limit }: Gauge = {}, format: (amoun
   return [`${used === undefined ? '…' : format(used)} of ${format(limit)}`, meter];
 }
 
-/** Keeps an element current for as long as it is on the page. A failure shows above what was there. */
+/**
+ * Returns an element that shows the result of `load`, and reloads it every `intervalMs` while the element is on the
+ * page and the tab is visible. An error is shown above the last content that loaded.
+ */
 export function live(
   load: () => Promise<Child>,
   everyMs?: number,
@@ -109,13 +115,19 @@ export function live(
     }
   };
   const element = Object.assign(h('div', {}, problem, body), { refresh });
-  const plan = () => void (everyMs !== undefined && setTimeout(tick, everyMs));
-  const tick = () => void (element.isConnected && (document.hidden ? plan() : refresh().then(plan)));
+  const plan = () => {
+    if (everyMs !== undefined) setTimeout(tick, everyMs);
+  };
+  const tick = () => {
+    if (!element.isConnected) return;
+    if (document.hidden) plan();
+    else void refresh().then(plan);
+  };
   void refresh().then(plan);
   return element;
 }
 
-/** A button that asks first. `key` tells it from another with the same label. */
+/** Renders a button that asks for confirmation. `key` lets `patchChildren` tell buttons with one label apart. */
 export function action(
   label: string,
   key: string,

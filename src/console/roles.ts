@@ -5,9 +5,11 @@ import { card, field, form, heading, live, quiet, table } from './parts.ts';
 interface Role {
   name: string;
   description?: string;
+  /** For a dynamic role, the role that it was derived from. */
   madeFrom?: string;
   sandbox: string;
   workspace: string;
+  /** The network destinations that the role may reach. */
   reaches: string[];
   commands: { name: string; runs: string[] }[];
   builtIn: string[];
@@ -31,18 +33,19 @@ function roleCard({
     name,
     description && h('p', {}, description),
     quiet(
-      `Sandbox ${sandbox}, ${workspace}, ${reaches.length > 0 ? `reaches ${reaches.join(', ')}` : 'no network'}.${madeFrom ? ` An agent made it from ${madeFrom}.` : ''}`,
+      `Sandbox ${sandbox}, ${workspace}, ${reaches.length > 0 ? `can reach ${reaches.join(', ')}` : 'no network'}.${madeFrom ? ` An agent created this role from ${madeFrom}.` : ''}`,
     ),
     table(
       ['Command', 'Runs'],
       commands.map((command) => [command.name, h('code', {}, command.runs.join('\n'))]),
-      'It has no commands.',
+      'This role has no commands.',
     ),
     listed('Built-in tools', builtIn),
     listed('Servers', servers),
   );
 }
 
+/** Renders what each role may run, in the base policy or for the tenant and room in `query`. */
 export function rolesPage(query: URLSearchParams): Child {
   const asked = Object.fromEntries(query);
   const load = async () => {
@@ -50,10 +53,10 @@ export function rolesPage(query: URLSearchParams): Child {
     return [
       quiet(
         tenant === '*'
-          ? 'These are the base policy’s. Name a tenant to see its layers.'
-          : `As ${tenant} has them.`,
+          ? 'These are the base policy’s roles. Enter a tenant to see them with its layers applied.'
+          : `These are the roles of ${tenant}, with its layers applied.`,
       ),
-      roles.length > 0 ? roles.map(roleCard) : quiet('The policy has no role.'),
+      roles.length > 0 ? roles.map(roleCard) : quiet('The policy has no roles.'),
     ];
   };
   const fields = ['Tenant', 'Room'].map((label) =>

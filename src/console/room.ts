@@ -37,6 +37,7 @@ function shown({ at, author, role, type, to, text, state: reported, progress }: 
   );
 }
 
+/** Renders one room: its resource use, operations, channel and files, and the output of a selected operation. */
 export function roomPage(query: URLSearchParams): Child {
   const [tenant, room, operation] = [
     query.get('tenant') ?? '',
@@ -55,19 +56,23 @@ export function roomPage(query: URLSearchParams): Child {
       'The room has no workspace.',
     );
   };
-  const operations = async () => {
+  const loadOperations = async () => {
     const rows = (await ask<{ operations: Operation[] }>(`${path}/operations`)).operations.map((each) => [
       h('a', { href: withQuery('#room', { tenant, room, operation: each.operationId }) }, each.tool),
       [
         state(each.status),
-        Boolean(each.exitCode) && ` with ${each.exitCode}`,
+        Boolean(each.exitCode) && ` with exit code ${each.exitCode}`,
         each.message && quiet(each.message),
       ],
       time(each.startedAt),
       duration(each.durationMs),
       each.status === 'running' && cancelButton(tenant, room, each),
     ]);
-    return table(['Tool', 'Status', 'Started', 'Took', 'Action'], rows, 'No command has run here lately.');
+    return table(
+      ['Tool', 'Status', 'Started', 'Duration', 'Action'],
+      rows,
+      'No command has run here recently.',
+    );
   };
   const channel = async () => {
     const { messages } = await ask<{ messages: Message[] }>(`${path}/channel`);
@@ -77,17 +82,17 @@ export function roomPage(query: URLSearchParams): Child {
   const close = action(
     'Close the room',
     room,
-    `Remove the containers of ${room}? That cancels what runs there. The files stay.`,
+    `Remove the containers of ${room}? Running commands are cancelled. The files are kept.`,
     () => ask(path, 'DELETE'),
   );
   const links = ['audit', 'roles'].map((page) =>
-    h('a', { href: withQuery(`#${page}`, { tenant, room }) }, `Its ${page}`),
+    h('a', { href: withQuery(`#${page}`, { tenant, room }) }, `View ${page}`),
   );
   return [
     heading(`${tenant} / ${room}`, links, close),
-    card('Use', live(usage, 2000)),
+    card('Resource use', live(usage, 2000)),
     operation !== null && outputCard(path, operation),
-    card('Operations', live(operations, 1000)),
+    card('Operations', live(loadOperations, 1000)),
     h('div', { class: 'columns' }, card('Channel', live(channel, 2000)), filesCard(path)),
   ];
 }

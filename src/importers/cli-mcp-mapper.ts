@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { variableOf } from '../policy/commands/parameter.ts';
+import { toScriptVariableName } from '../policy/commands/compile-parameter.ts';
 import {
   type Draft,
   type Fields,
@@ -35,7 +35,7 @@ type Parameter = z.output<z.ZodObject<typeof PARAMETER>>;
 function flagOf({ type, position, argName, argValue }: Parameter): string | string[] | undefined {
   if (position !== undefined || !argName) return undefined;
   if (type === 'boolean' && argValue) return [argName, argValue];
-  // Even after "=" the value is a word of its own.
+  // The original passes the value as a separate argument even after "=". The array form of `flag` does the same.
   return argName.endsWith('=') ? [argName] : argName;
 }
 
@@ -70,13 +70,13 @@ function convertCommand(name: string, value: unknown, draft: Draft): void {
     if (advertised)
       draft.note(
         name,
-        `The default of ${key} is only in its description, since the original never applied it.`,
+        `The default of ${key} appears only in its description, because the original never applied it.`,
       );
     if (used.includes(each)) continue;
-    env[variableOf(key)] = `{{${key}}}`;
+    env[toScriptVariableName(key)] = `{{${key}}}`;
     draft.note(
       name,
-      `${key} has neither a position nor an argName, so it gives no word. It arrives as $${variableOf(key)}.`,
+      `${key} has neither a position nor an argName, so it adds no argument. The command receives it as $${toScriptVariableName(key)}.`,
     );
   }
   if (all.some((each) => each.required ?? each.enum))

@@ -9,12 +9,12 @@ export const exocommand: Format = {
     basename(file) === '.exocommand' ||
     (fieldsIn(config).length > 0 && fieldsIn(config).every((each) => 'command' in each)),
   convert({ port, taskMode, ...commands }, draft) {
-    draft.note(undefined, 'Each command is a tool of its own, in the place of listCommands and execute.');
+    draft.note(undefined, 'Each command is a separate tool. These tools replace listCommands and execute.');
     draft.note(undefined, NO_TIMEOUT);
     if (port !== undefined)
-      draft.note(undefined, 'The port is no part of a policy. Give it to "warroom serve --port".');
+      draft.note(undefined, 'A policy does not set the port. Pass it to "warroom serve --port".');
     if (taskMode !== undefined)
-      draft.note(undefined, 'There is no taskMode: a client that takes tasks gets them.');
+      draft.note(undefined, 'Warroom has no taskMode: a client that supports tasks gets them.');
     for (const [name, value] of Object.entries(commands)) {
       const read = draft.read(COMMAND, value, name);
       if (read)

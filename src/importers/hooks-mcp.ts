@@ -1,7 +1,7 @@
 import { z } from 'zod';
-import { messageOf } from '../errors.ts';
-import { splitWords } from '../policy/commands/words.ts';
-import { decodeText } from '../policy/files/source.ts';
+import { getErrorMessage } from '../errors.ts';
+import { splitCommandLine } from '../policy/commands/split-command-line.ts';
+import { decodeText } from '../policy/files/yaml-source.ts';
 import { type Draft, type Fields, fieldsIn, type Format, literal, nameIn, toggle, word } from './draft.ts';
 import { shellQuoted, withVariables } from './shell-text.ts';
 
@@ -40,7 +40,7 @@ type Parameter = z.output<z.ZodObject<typeof PARAMETER>>;
 
 const isVariable = ({ type }: Parameter) => type.endsWith('_env_var');
 
-/** `$NAME` is found without regard to what follows it, longest name first. */
+/** Returns the parameter whose `$NAME` starts at `index`. Any text may follow the name, and the longest name wins. */
 function parameterAt(text: string, at: number, parameters: Parameter[]): Parameter | undefined {
   return text[at] === '$'
     ? parameters
@@ -49,6 +49,7 @@ function parameterAt(text: string, at: number, parameters: Parameter[]): Paramet
     : undefined;
 }
 
+/** Splits `text` into literal strings and the parameters that it refers to, in order. */
 function piecesOf(text: string, parameters: Parameter[]): (string | Parameter)[] {
   for (let at = text.indexOf('$'); at >= 0; at = text.indexOf('$', at + 1)) {
     const found = parameterAt(text, at, parameters);
@@ -62,19 +63,27 @@ function piecesOf(text: string, parameters: Parameter[]): (string | Parameter)[]
   return [text];
 }
 
+/** If `argv[scriptIndex]` is the script of a shell's `-c`, returns the index of that shell. */
+function findShellIndex(argv: string[], scriptIndex: number): number | undefined {
+  const shellIndex = argv.slice(0, scriptIndex).findLastIndex((arg) => /(^|\/)(ba|da|z|k)?sh$/.test(arg));
+  const options = argv.slice(shellIndex + 1, scriptIndex);
+  const isOption = (arg: string, index: number) =>
+    /^[-+]/.test(arg) || /^[-+]\w*o$/.test(options[index - 1] ?? '');
+  const isScript =
+    shellIndex >= 0 && options.every(isOption) && /^-[a-z]*c[a-z]*$/.test(options.at(-1) ?? '');
+  return isScript ? shellIndex : undefined;
+}
+
+/** Converts an action's argv to `run` or `script`. Returns `undefined`, with a note, if it cannot be converted. */
 function bodyOf(name: string, words: string[], parameters: Parameter[], draft: Draft): Fields | undefined {
-  const isScript = (at: number) => {
-    const shell = words.slice(0, at).findLastIndex((each) => /(^|\/)(ba|da|z|k)?sh$/.test(each));
-    const options = words.slice(shell + 1, at);
-    const isOption = (each: string, index: number) =>
-      /^[-+]/.test(each) || /^[-+]\w*o$/.test(options[index - 1] ?? '');
-    if (shell < 0 || !options.every(isOption) || !/^-[a-z]*c[a-z]*$/.test(options.at(-1) ?? '')) return false;
-    if (shell > 0 && piecesOf(words[at] ?? '', parameters).some((piece) => typeof piece !== 'string'))
-      draft.note(name, `Its script reads its values from variables, which ${words[0]} must pass on.`);
-    return true;
-  };
   const pieces = words.map((text, at) => {
-    if (!isScript(at)) return piecesOf(text, parameters);
+    const shellIndex = findShellIndex(words, at);
+    if (shellIndex === undefined) return piecesOf(text, parameters);
+    if (shellIndex > 0 && piecesOf(text, parameters).some((piece) => typeof piece !== 'string'))
+      draft.note(
+        name,
+        `Its script reads its values from environment variables, which ${words[0]} must pass on.`,
+      );
     const converted = withVariables(text, (index) => {
       const found = parameterAt(text, index, parameters);
       return found && { length: found.name.length + 1, variable: found.name };
@@ -82,13 +91,15 @@ function bodyOf(name: string, words: string[], parameters: Parameter[], draft: D
     for (const note of converted?.notes ?? []) draft.note(name, note);
     return converted && [converted.script];
   });
-  if (!pieces.every((each) => each !== undefined))
-    return void draft.note(
+  if (!pieces.every((each) => each !== undefined)) {
+    draft.note(
       name,
-      'Not imported: it pastes a value into a quoted here-document, where no variable reaches.',
+      'Not imported: it inserts a value into a quoted here-document, where variables are not expanded.',
     );
+    return undefined;
+  }
 
-  // `run` holds neither a variable of the gateway nor a program that the caller names.
+  // `run` cannot use the gateway's environment variables or let the caller choose the program, so both need a script.
   const needsShell = pieces.some((each, at) =>
     each.some((piece) => typeof piece !== 'string' && (isVariable(piece) || at === 0)),
   );
@@ -100,7 +111,7 @@ function bodyOf(name: string, words: string[], parameters: Parameter[], draft: D
     };
   const inShell = (piece: string | Parameter) => {
     if (typeof piece === 'string') return shellQuoted(piece);
-    // One that is unset stays as it was written.
+    // An optional environment variable that is not set stays in the command as the text `$NAME`.
     return piece.type === 'optional_env_var'
       ? `"\${${piece.name}:-\\$${piece.name}}"`
       : `"\${${piece.name}}"`;
@@ -115,9 +126,9 @@ function convertAction(value: unknown, draft: Draft): void {
   const { name, description, timeout } = action;
   let body: Fields | undefined;
   try {
-    body = bodyOf(name, splitWords(action.command, { shellSigns: 'text' }), parameters, draft);
+    body = bodyOf(name, splitCommandLine(action.command, { shellSyntax: 'text' }), parameters, draft);
   } catch (error) {
-    draft.note(name, `Not imported: ${messageOf(error)}`);
+    draft.note(name, `Not imported: ${getErrorMessage(error)}`);
   }
   if (!body) return;
 
@@ -141,18 +152,19 @@ function convertAction(value: unknown, draft: Draft): void {
   if (cwd && parameters.some(({ type }) => type === 'project_file_path'))
     draft.note(
       name,
-      `Its paths are passed as typed, and now must exist from ${cwd}, where the command reads them.`,
+      `Its path arguments are passed unchanged, and must now exist relative to ${cwd}, where the command reads them.`,
     );
   if (parameters.some(({ type, default: fallback }) => type === 'optional_env_var' && fallback === undefined))
-    draft.note(name, 'An optional variable that is not set now arrives empty.');
+    draft.note(name, 'An optional environment variable that is not set is now passed as an empty string.');
   if (parameters.some(isVariable))
     draft.note(
       undefined,
-      'Variables come from Warroom’s environment, or from a .env beside the policy. Their values are masked in output.',
+      'Environment variables come from Warroom’s environment, or from a .env file next to the policy. Their values are redacted in output.',
     );
   draft.add('tools', name, { description, ...body, params, env, cwd, timeout: `${timeout}s` });
 }
 
+/** Converts a prompt. If `toolFilter` is set, only the prompts that it names are also offered through a tool. */
 function convertPrompt(value: unknown, offered: string[] | undefined, draft: Draft, file: string): void {
   const prompt = draft.read(PROMPT, value, nameIn(value));
   const all = prompt && draft.readAll(ARGUMENT, prompt.arguments, prompt.name);
@@ -163,7 +175,7 @@ function convertPrompt(value: unknown, offered: string[] | undefined, draft: Dra
   if (bytes)
     draft.note(
       name,
-      `Its text is a copy of ${path}. To follow that file, write "file" in the place of "text".`,
+      `Its text is a copy of ${path}. To pick up later changes to that file, use "file" instead of "text".`,
     );
   draft.add('prompts', name, {
     description,
@@ -184,7 +196,7 @@ export const hooksMcp: Format = {
     if (Object.values(server).some(Boolean))
       draft.note(
         undefined,
-        'The server is called warroom, whatever server_name and server_description said.',
+        'The server is always named warroom, so server_name and server_description are ignored.',
       );
     for (const action of actions) convertAction(action, draft);
     for (const prompt of prompts) convertPrompt(prompt, offered, draft, file);

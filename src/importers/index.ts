@@ -1,12 +1,13 @@
+/** Converts other programs' configuration files to a Warroom policy. Each supported format is in `formats/`. */
 import { statSync } from 'node:fs';
 import { join } from 'node:path';
 import { parse as parseToml } from 'smol-toml';
-import { messageOf, WarroomError } from '../errors.ts';
-import { REFERENCES } from '../policy/environment.ts';
-import { PolicyReader, whyUnreadable } from '../policy/files/reader.ts';
-import { decodeText, readSource } from '../policy/files/source.ts';
-import { loadPolicyText } from '../policy/load.ts';
-import { isRecord } from '../policy/nesting.ts';
+import { getErrorMessage, WarroomError } from '../errors.ts';
+import { PLACEHOLDER_ENVIRONMENT } from '../policy/references/environment.ts';
+import { PolicyReader, describeReadError } from '../policy/files/policy-reader.ts';
+import { decodeText, parseYamlSource } from '../policy/files/yaml-source.ts';
+import { loadPolicyFromBytes } from '../policy/load-policy.ts';
+import { isRecord } from '../util/json-values.ts';
 import { PolicyError } from '../policy/problems.ts';
 import { ahma } from './ahma/index.ts';
 import { cliMcpMapper } from './cli-mcp-mapper.ts';
@@ -28,7 +29,7 @@ import { octomind } from './octomind.ts';
 import { renderPolicy } from './render.ts';
 import { smartShell } from './smart-shell.ts';
 
-/** In the order in which they are tried: the last two take almost any mapping of mappings. */
+/** The formats in the order in which they are tried. The last two match almost any mapping of mappings. */
 const FORMATS = [
   octomind,
   ostwin,
@@ -44,7 +45,9 @@ const FORMATS = [
 ];
 export const FORMAT_NAMES = FORMATS.map(({ name }) => name).join(', ');
 
+/** The generated policy, with notes about what the import changed or left out. */
 export interface Imported {
+  /** The name of the source format. */
   format: string;
   /** The policy, as YAML. */
   text: string;
@@ -55,7 +58,7 @@ const failure = (message: string) => new WarroomError('invalid_policy', message)
 const isPolicy = (config: Fields, file: string) =>
   !file.endsWith('.toml') && config.version === 1 && !config.actions && !config.commands;
 
-/** However it is spelt: HooksMCP, hooks_mcp or hooks-mcp. */
+/** Finds a format by name, ignoring case and punctuation: HooksMCP, hooks_mcp and hooks-mcp are the same. */
 export function formatNamed(name: string): Format | undefined {
   const plain = (text: string) => text.toLowerCase().replace(/[^a-z]/g, '');
   return FORMATS.find((each) => plain(each.name) === plain(name));
@@ -66,10 +69,11 @@ function tomlIn(file: string, bytes: Buffer): unknown {
   try {
     return parseToml(text);
   } catch (error) {
-    throw failure(`${file}: ${messageOf(error)}`);
+    throw failure(`${file}: ${getErrorMessage(error)}`);
   }
 }
 
+/** Parses the file at `path` or, if `path` is a directory, each of the Ahma files in it. */
 function configsAt(path: string, draft: Draft): { file: string; config: Fields }[] {
   const isFolder = statSync(path, { throwIfNoEntry: false })?.isDirectory();
   const files = isFolder
@@ -83,23 +87,26 @@ function configsAt(path: string, draft: Draft): { file: string; config: Fields }
     try {
       bytes = draft.reader.read(file);
     } catch (error) {
-      throw failure(`Cannot read ${file}: ${whyUnreadable(error)}.`);
+      throw failure(`Cannot read ${file}: ${describeReadError(error)}.`);
     }
     const value = file.endsWith('.toml')
       ? tomlIn(file, bytes)
-      : readSource(file, bytes, (key) =>
-          draft.note(undefined, `The key "${key}" appears twice. The last counts.`),
+      : parseYamlSource(file, bytes, (key) =>
+          draft.note(undefined, `The key "${key}" appears twice. The last value is used.`),
         ).value;
     if (!isFolder && !isRecord(value))
-      throw failure(`${file} is no configuration: it should hold a mapping of keys.`);
+      throw failure(`${file} is not a configuration file: it should contain a mapping of keys.`);
     if (isRecord(value) && (!isFolder || ahma.recognises(value, file))) return { file, config: value };
     if (!file.endsWith('tool_guidance.json'))
-      draft.note(undefined, `Not imported: ${file} is no tool of Ahma’s.`);
+      draft.note(undefined, `Not imported: ${file} is not an Ahma tool.`);
     return [];
   });
 }
 
-/** Whether a file, or a folder of Ahma's files, is another program's. One that cannot be read is not. */
+/**
+ * Returns whether `path` is another program's configuration file, or a directory of Ahma files. Returns false if it
+ * cannot be read.
+ */
 export function isForeign(path: string): boolean {
   try {
     const configs = configsAt(path, new Draft({}, new PolicyReader()));
@@ -111,6 +118,10 @@ export function isForeign(path: string): boolean {
   }
 }
 
+/**
+ * Converts the configuration at `path` to a valid policy. Detects the format unless `options.from` is set. Throws
+ * `invalid_policy` if the file cannot be read, has no known format, or is already a Warroom policy.
+ */
 export async function importConfig(
   path: string,
   options: ImportOptions & { from?: Format; image?: string },
@@ -124,11 +135,14 @@ export async function importConfig(
     if (!format) throw failure(`Cannot tell the format of ${file}. Name it with --from: ${FORMAT_NAMES}.`);
     format.convert(config, draft, file);
   }
-  if (!format) throw failure(`${path} holds no JSON files of Ahma’s. For another format, name the file.`);
+  if (!format)
+    throw failure(
+      `${path} contains no Ahma JSON files. For another format, pass the file and not its directory.`,
+    );
   if (!options.image)
     draft.note(
       undefined,
-      'The tools run in Warroom’s base image. For other programs, set sandboxes.default.image, or give --image.',
+      'The tools run in Warroom’s base image. If they need other programs, set sandboxes.default.image or pass --image.',
     );
   if (
     options.from &&
@@ -143,7 +157,10 @@ export async function importConfig(
   };
 }
 
-/** Whatever the policy's own rules refuse is taken out, with their reason. */
+/**
+ * Renders the draft as YAML and validates it. Entries that fail validation are removed, with a note that gives the
+ * reason, until the policy is valid. Throws if no entry can be removed to fix the errors.
+ */
 async function validText(draft: Draft, heading: string, image: string | undefined): Promise<string> {
   const { tools, prompts, resources, servers, roles } = draft.sections;
   const all = ({ size }: Map<string, Fields>) => (size > 0 ? ['*'] : undefined);
@@ -155,7 +172,7 @@ async function validText(draft: Draft, heading: string, image: string | undefine
       ...Object.fromEntries(
         Object.entries(draft.sections).map(([name, entries]) => [name, Object.fromEntries(entries)]),
       ),
-      // A format that has roles says itself who may do what.
+      // If the source format has roles, they define the permissions. Otherwise one role gets all imported entries.
       roles:
         roles.size > 0
           ? Object.fromEntries(roles)
@@ -169,20 +186,28 @@ async function validText(draft: Draft, heading: string, image: string | undefine
     };
     const text = renderPolicy(policy, heading, draft.notes);
     try {
-      await loadPolicyText('the imported policy', Buffer.from(text), REFERENCES, draft.reader);
+      await loadPolicyFromBytes(
+        'the imported policy',
+        Buffer.from(text),
+        PLACEHOLDER_ENVIRONMENT,
+        draft.reader,
+      );
       return text;
     } catch (error) {
       if (!(error instanceof PolicyError)) throw error;
       const errors = error.problems.filter(({ severity }) => severity === 'error');
-      const removed = errors.filter(({ place: [section, name] = [], message }) => {
+      let hasRemovedEntry = false;
+      for (const { yamlPath = [], message } of errors) {
+        const [section, name] = yamlPath;
         const known = (['tools', 'prompts', 'resources', 'servers', 'roles'] satisfies DraftSection[]).find(
           (each) => each === section,
         );
-        if (!known || !draft.sections[known].delete(String(name))) return false;
+        if (!known || !draft.sections[known].has(String(name))) continue;
+        draft.sections[known].delete(String(name));
         draft.note(String(name), `Not imported: ${message}`);
-        return true;
-      });
-      if (removed.length === 0) throw error;
+        hasRemovedEntry = true;
+      }
+      if (!hasRemovedEntry) throw error;
     }
   }
 }

@@ -12,18 +12,21 @@ const PARAMETER = {
   required: toggle.optional(),
 };
 
-/** The file does not name the program, but its tools' names usually begin with it. */
+/**
+ * Returns the program from `--program`, or else guesses it from the prefix that the tool names share, because the file
+ * does not name it. Throws if the names have no common prefix.
+ */
 function programOf(names: string[], draft: Draft): string {
   if (draft.options.program) return draft.options.program;
   const [prefix, ...others] = new Set(names.map((name) => /^([^_]+)_/.exec(name)?.[1]));
   if (!prefix || others.length > 0)
     throw new WarroomError(
       'invalid_policy',
-      'A file of mcp-cli-wrapper does not name its program. Give it with --program.',
+      'An mcp-cli-wrapper file does not name its program. Pass it with --program.',
     );
   draft.note(
     undefined,
-    `The file does not name its program. "${prefix}" is a guess from the tools’ names: --program names another.`,
+    `The file does not name its program, so "${prefix}" was guessed from the tools’ names. To use another, pass --program.`,
   );
   return prefix;
 }

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { isRecord } from '../policy/nesting.ts';
+import { isRecord } from '../util/json-values.ts';
 import { type Draft, type Fields, fieldsIn, type Format, toggle, word } from './draft.ts';
 
 const variables = z.record(z.string(), word).default({});
@@ -20,11 +20,14 @@ const SERVER = {
   disabled: toggle.optional(),
 };
 
-/** These describe the machine that the original ran on, and a room has its own. */
+/** Environment variables that describe the original machine. They are dropped, because a room sets its own. */
 const OF_THE_HOST = /^(PATH|HOME|USER|SHELL|TMPDIR)$/;
 const LOOKS_SECRET = /token|secret|password|key|authorization/i;
 
-/** `${X}`, `${X:-default}` and `${env:X}` become `{env:X}`. A vault's reference has the same form already. */
+/**
+ * Converts `${X}`, `${X:-default}`, `${env:X}` and `${input:x}` to `{env:…}` references, and `${workspaceFolder}` to
+ * `/workspace`. Vault references already use Warroom's syntax.
+ */
 function references(text: string): string {
   return text
     .replaceAll('${workspaceFolder}', '/workspace')
@@ -32,27 +35,33 @@ function references(text: string): string {
     .replace(/\$\{(?:env:)?([A-Za-z_]\w*(?::-[^}]*)?)\}/g, '{env:$1}');
 }
 
-/** Serves OSTwin's `mcp` and the `mcpServers` or `servers` of editors alike, whose entries differ only in their keys. */
+/**
+ * Adds one server to the draft and returns its sanitized name, or `undefined` if the entry is skipped. Accepts entries
+ * of OSTwin's `mcp` and of an editor's `mcpServers` or `servers`, which differ only in their key names.
+ */
 export function convertServer(wanted: string, value: unknown, draft: Draft): string | undefined {
   const name = wanted
     .replace(/[^A-Za-z0-9-]+/g, '_')
     .replace(/^[_-]+|_+$/g, '')
     .slice(0, 48);
-  if (value === null)
-    return void draft.note(wanted, 'Not imported: it is null. In a layer, "null" removes a server here too.');
+  if (value === null) {
+    draft.note(wanted, 'Not imported: it is null. In a Warroom layer, "null" also removes a server.');
+    return undefined;
+  }
   const server = draft.read(SERVER, value, name);
   if (!server) return undefined;
-  if (name !== wanted) draft.note(name, `It was "${wanted}", which cannot begin a tool’s name.`);
+  if (name !== wanted)
+    draft.note(name, `Renamed from "${wanted}", which is not a valid prefix for tool names.`);
   const converted = (written: Record<string, string>) => {
     const pairs = Object.entries(written).flatMap(([key, text]) => {
       if (OF_THE_HOST.test(key)) {
-        draft.note(name, `Its ${key} is left out: the room has its own.`);
+        draft.note(name, `Its ${key} is left out: the room sets its own.`);
         return [];
       }
       if (LOOKS_SECRET.test(key) && !text.includes('{') && text !== '')
         draft.note(
           name,
-          `${key} stands in the policy as it was written. Move it to the vault, or to {env:NAME}, and it is masked too.`,
+          `${key} was copied into the policy as plain text. Move it to the vault or to {env:NAME}, so that it is also redacted.`,
         );
       return [[key, references(text)] as const];
     });
@@ -74,7 +83,7 @@ export function convertServer(wanted: string, value: unknown, draft: Draft): str
     });
     return name;
   }
-  // A path or a program's name is nothing to mask.
+  // Paths and program names are not secret, so they use `{var:…}`, which is not redacted.
   const run = [server.command ?? [], ...server.args]
     .flat()
     .map((each) => references(each).replace(/\{env:(\w*(DIR|HOME|PATH|ROOT|PYTHON)\b)/g, '{var:$1'));
@@ -92,6 +101,7 @@ export function convertServer(wanted: string, value: unknown, draft: Draft): str
   return name;
 }
 
+/** Creates a format for files that list their servers under one of the top-level `keys`. */
 function formatUnder(name: string, keys: string[]): Format {
   const listIn = (config: Fields) => keys.find((key) => isRecord(config[key]));
   return {
@@ -102,6 +112,7 @@ function formatUnder(name: string, keys: string[]): Format {
       ),
     convert(config, draft) {
       const { [listIn(config) ?? '']: servers, ...rest } = config;
+      // Validating against an empty shape adds a note that lists the remaining keys.
       draft.read({}, rest);
       draft.note(undefined, 'A server’s tools are called <server>__<tool>.');
       for (const [key, value] of Object.entries(isRecord(servers) ? servers : {}))

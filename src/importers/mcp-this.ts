@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { variableOf } from '../policy/commands/parameter.ts';
+import { toScriptVariableName } from '../policy/commands/compile-parameter.ts';
 import { type Draft, fieldsIn, type Format, NO_TIMEOUT, toggle, word } from './draft.ts';
 import { withVariables } from './shell-text.ts';
 
@@ -8,6 +8,7 @@ const TOOL = { description: word.optional(), execution: z.unknown(), parameters:
 const PARAMETER = { description: word.optional(), required: toggle.optional() };
 const PROMPT = { description: word.optional(), template: word, arguments: named };
 
+/** Converts a tool's parameters or a prompt's arguments to entries. Returns `undefined` if any of them is invalid. */
 function parametersOf(written: Record<string, unknown>, about: string, draft: Draft) {
   const all = draft.readAll(PARAMETER, Object.values(written), about);
   return all?.map(
@@ -22,7 +23,7 @@ function convertTool(name: string, value: unknown, draft: Draft): void {
   const parameters = tool && parametersOf(tool.parameters, name, draft);
   if (!tool || !execution || !parameters) return;
   const keys = parameters.map(([key]) => key);
-  // A placeholder that is no parameter never has a value.
+  // A placeholder that is not a declared parameter never has a value, so it is removed.
   const template = execution.command
     .replace(/<<([\w-]+)>>/g, (whole, key: string) => (keys.includes(key) ? whole : ''))
     .replace(/\s+/g, ' ')
@@ -30,7 +31,7 @@ function convertTool(name: string, value: unknown, draft: Draft): void {
   const converted = withVariables(template, (at) => {
     const key =
       template[at] === '<' ? keys.find((each) => template.startsWith(`<<${each}>>`, at)) : undefined;
-    return key === undefined ? undefined : { length: key.length + 4, variable: variableOf(key) };
+    return key === undefined ? undefined : { length: key.length + 4, variable: toScriptVariableName(key) };
   });
   for (const note of converted?.notes ?? []) draft.note(name, note);
   for (const key of keys.filter((each) => !template.includes(`<<${each}>>`)))

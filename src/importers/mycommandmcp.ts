@@ -1,7 +1,7 @@
 import { dirname, resolve } from 'node:path';
 import { z } from 'zod';
-import { isText, mimeTypeOf } from '../policy/media.ts';
-import { decodeText } from '../policy/files/source.ts';
+import { isUtf8Text, lookupMimeType } from '../util/mime-type.ts';
+import { decodeText } from '../policy/files/yaml-source.ts';
 import {
   type Draft,
   type Fields,
@@ -43,11 +43,14 @@ function convertTool(value: unknown, draft: Draft): void {
   if (!tool) return;
   const { name, description, accepts_args: takesArgs, content_type: mimeType } = tool;
   if (!takesArgs && tool.default_args)
-    draft.note(name, 'Its default_args are left out, as the original left them out without accepts_args.');
+    draft.note(
+      name,
+      'Its default_args are left out, because the original also ignores them without accepts_args.',
+    );
   const words = [tool.command, ...((takesArgs && tool.default_args.match(/\S+/g)) || [])];
   const params = {
     args: takesArgs
-      ? { split: true, allowDash: true, description: 'More arguments. They are split at white space.' }
+      ? { split: true, allowDash: true, description: 'Extra arguments, split at white space.' }
       : undefined,
     input: tool.accept_input ? { stdin: true, description: 'Text for its standard input.' } : undefined,
   };
@@ -61,6 +64,7 @@ function convertTool(value: unknown, draft: Draft): void {
   draft.add('tools', name, { description, run, params, cwd: draft.folder(name, tool.path), output });
 }
 
+/** Converts a prompt or a resource. A text file is copied into the policy, and a binary resource keeps its path. */
 function convertContent(section: 'prompts' | 'resources', value: unknown, draft: Draft, file: string): void {
   const entry = draft.read(PROMPT, value, nameIn(value));
   if (!entry) return;
@@ -69,19 +73,20 @@ function convertContent(section: 'prompts' | 'resources', value: unknown, draft:
     return draft.add(section, name, { description, text: content });
   const bytes = draft.file(name, file, path);
   if (!bytes) return;
-  if (section === 'resources' && !isText(bytes))
+  if (section === 'resources' && !isUtf8Text(bytes))
     return draft.add(section, name, { description, file: resolve(dirname(file), path) });
   draft.note(
     name,
-    `Its text is a copy of ${path}. To follow that file, write "file" in the place of "text".`,
+    `Its text is a copy of ${path}. To pick up later changes to that file, use "file" instead of "text".`,
   );
   draft.add(section, name, {
     description,
     text: decodeText(path, bytes),
-    mimeType: section === 'resources' ? mimeTypeOf(path) : undefined,
+    mimeType: section === 'resources' ? lookupMimeType(path) : undefined,
   });
 }
 
+/** Converts one file and, if it is the root file, the files that it includes. */
 function convertFile(config: Fields | undefined, draft: Draft, file: string, isFirst: boolean): void {
   const read = config && draft.read(FILE, config);
   if (!read) return;
@@ -100,7 +105,7 @@ function convertFile(config: Fields | undefined, draft: Draft, file: string, isF
     else
       draft.note(
         undefined,
-        `Not imported: ${path}, since the original too follows only the first file’s external_configs.`,
+        `Not imported: ${path}, because the original also follows only the first file’s external_configs.`,
       );
   }
 }

@@ -1,7 +1,7 @@
 import { basename } from 'node:path';
 import picomatch from 'picomatch';
 import { z } from 'zod';
-import { isRecord } from '../policy/nesting.ts';
+import { isRecord } from '../util/json-values.ts';
 import { type Draft, type Fields, fieldsIn, type Format, nameIn, word } from './draft.ts';
 import { convertServer } from './mcp-servers.ts';
 
@@ -22,12 +22,15 @@ const ROLE = {
 };
 
 interface Known {
-  /** Its name here. A built-in one has none. */
+  /** The server's name in the policy. It is `undefined` for a server that is built into Octomind or was skipped. */
   name: string | undefined;
+  /** The patterns of the tools that the server offers. */
   tools: string[];
+  /** The roles that get this server without listing it (`auto_bind`). */
   boundTo: string[];
 }
 
+/** Adds the servers to the draft, and returns them by their Octomind names. */
 function convertServers(written: Fields[], draft: Draft): Map<string, Known> {
   const withReferences = (value: unknown): unknown =>
     JSON.parse(
@@ -49,7 +52,7 @@ function convertServers(written: Fields[], draft: Draft): Map<string, Known> {
   return new Map(servers);
 }
 
-/** An empty list means all, both for the role and for the server. */
+/** Returns the tool patterns that both the role and the server allow. On either side, an empty list allows all. */
 function patternsFor(server: string, { tools: offered }: Known, allowed: string[]): string[] {
   const own =
     allowed.length === 0
@@ -86,14 +89,15 @@ function convertRole(
     draft.note(
       name,
       isFiles
-        ? 'The workspace tools stand for the built-in server filesystem.'
-        : `The server ${key} is Octomind’s own or in another file. Grant tools in its place.`,
+        ? 'The workspace tools replace the built-in server "filesystem".'
+        : `The server ${key} is built into Octomind or defined in another file. Grant tools that replace it.`,
     );
     return isFiles ? ['workspace_*'] : [];
   });
   const prompt = role.system?.replace(/\{\{CWD\}\}|%\{CWD\}/g, '/workspace');
   const left = new Set(prompt?.match(/\{\{[A-Z_:]+\}\}|%\{[A-Z_]+\}/g));
-  if (left.size > 0) draft.note(name, `Nothing fills these in its prompt: ${[...left].join(', ')}.`);
+  if (left.size > 0)
+    draft.note(name, `These placeholders in its prompt are not filled in: ${[...left].join(', ')}.`);
   draft.add('roles', name, { description: role.description, model: role.model, capabilities, tools, prompt });
 }
 
@@ -115,7 +119,10 @@ export const octomind: Format = {
       config,
     ) ?? {};
     if (capabilities.length > 0)
-      draft.note(undefined, 'Capabilities become labels. Import each one’s own file for its servers.');
+      draft.note(
+        undefined,
+        'Capabilities become labels. To get a capability’s servers, import its own file.',
+      );
     const servers = convertServers(fieldsIn(isRecord(mcp) ? mcp.servers : []), draft);
     const all = [roles].flat();
     for (const role of all)

@@ -1,9 +1,14 @@
 import { Document, isMap, isScalar, type Node, visit } from 'yaml';
-import { isRecord } from '../policy/nesting.ts';
+import { isRecord } from '../util/json-values.ts';
 import { type Fields, type Note } from './draft.ts';
 
+/** A nested list or mapping is written on one line if its JSON is shorter than this. */
 const ONE_LINE = 100;
 
+/**
+ * Recursively removes keys whose values are `undefined` or empty. `keepEmptyValues` is set for the mappings `params`,
+ * `arguments` and `roles`, in which an entry has meaning even when it is empty.
+ */
 function withoutEmpty(value: unknown, isEntry = false): unknown {
   if (Array.isArray(value)) return value.map((each) => withoutEmpty(each));
   if (!isRecord(value)) return value;
@@ -13,7 +18,7 @@ function withoutEmpty(value: unknown, isEntry = false): unknown {
     ([key, each]) =>
       [key, withoutEmpty(each, !isEntry && ['params', 'arguments', 'roles'].includes(key))] as const,
   );
-  // A parameter with no settings is still a parameter.
+  // A parameter with no settings is still a parameter, and a role's empty `tools` list is kept too.
   return Object.fromEntries(
     pairs.filter(
       ([key, each]) =>
@@ -22,7 +27,7 @@ function withoutEmpty(value: unknown, isEntry = false): unknown {
   );
 }
 
-/** A policy as YAML, with each note as a comment: above its tool where there is one, and otherwise at the top. */
+/** Renders a policy as YAML. Each note becomes a comment above the entry that it names, or else at the top. */
 export function renderPolicy(policy: Fields, heading: string, notes: Note[] = []): string {
   const document = new Document(withoutEmpty(policy), { aliasDuplicateObjects: false });
   const shorten = (_: unknown, node: Node & { flow?: boolean }, path: readonly unknown[]) => {

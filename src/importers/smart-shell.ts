@@ -1,11 +1,11 @@
 import { z } from 'zod';
 import { WarroomError } from '../errors.ts';
-import { didYouMean } from '../policy/names.ts';
-import { isRecord } from '../policy/nesting.ts';
+import { didYouMean } from '../util/message-text.ts';
+import { isRecord } from '../util/json-values.ts';
 import { type Draft, type Fields, type Format, literal, NO_TIMEOUT } from './draft.ts';
 import { shellQuoted } from './shell-text.ts';
 
-const ARGS = { type: 'array', allowDash: true, description: 'More arguments. Each stays one word.' };
+const ARGS = { type: 'array', allowDash: true, description: 'Extra arguments. Each item is one argument.' };
 const USES_PYTHON = /(^|[|&;]\s*)(python|pip|pytest|uvicorn|flask|poetry|django-admin)/;
 const ACTIVATE =
   'for venv in .venv venv; do if [ -f $venv/bin/activate ]; then . $venv/bin/activate; break; fi; done\n';
@@ -13,7 +13,10 @@ const ACTIVATE =
 const projectsSchema = z.record(z.string(), z.record(z.string(), z.string()));
 const mapSchema = z.object({ base: z.record(z.string(), z.object({ linux: z.string().optional() })) });
 
-/** The first word of each part of a pipeline, as it is on Linux. */
+/**
+ * Returns a function that replaces each program name in a command line with its Linux equivalent. The names come from
+ * `command-map.json` next to the file, or else from a default for Python.
+ */
 function translator(draft: Draft, file: string): (command: string) => string {
   const own = mapSchema.safeParse(draft.sibling(file, 'command-map.json')).data?.base;
   const words = new Map(Object.entries(own ?? { python: { linux: 'python3' }, pip: { linux: 'pip3' } }));
@@ -27,7 +30,7 @@ function translator(draft: Draft, file: string): (command: string) => string {
       );
 }
 
-/** A word after such an end is a syntax error. */
+/** Matches a command that would be a syntax error if an argument followed it. */
 const TAKES_NO_ARGS = /(^|[|&;]\s*)\(.*\)$|[;\n]\s*(done|fi|esac|\})$|[;&]$/s;
 const scriptOf = (command: string) =>
   `${USES_PYTHON.test(command) ? ACTIVATE : ''}${command}${TAKES_NO_ARGS.test(command) ? '' : ' "$@"'}`;
@@ -42,7 +45,10 @@ function toolOf(command: string): Fields {
   };
 }
 
-/** Each command is in an `eval`, so that a syntax error in one spares the others. */
+/**
+ * Builds the `executeCommand` tool, which selects a command by project and key. Each command is wrapped in `eval`, so
+ * that a syntax error in one does not break the others.
+ */
 function dispatcherOf(projects: [string, [string, string][]][]): Fields {
   const ordered = projects.toSorted(([a], [b]) => Number(a === 'default') - Number(b === 'default'));
   const cases = ordered.flatMap(([project, commands]) =>
@@ -96,15 +102,15 @@ export const smartShell: Format = {
       draft.add('tools', key, toolOf(command));
     draft.note(
       undefined,
-      `The commands of "${project}" are also tools of their own. --project picks another project.`,
+      `The commands of "${project}" are also imported as separate tools. To choose another project, pass --project.`,
     );
     for (const [key, command] of Object.values(written).flatMap(translated))
       if (TAKES_NO_ARGS.test(command))
         draft.note(
           key,
-          'Its command cannot be followed by arguments, so "args" reach it only where it names "$@".',
+          'Its command cannot be followed by arguments, so it receives "args" only if it uses "$@".',
         );
-    draft.note('executeCommand', 'It takes no "options", and $ in its args is now text.');
+    draft.note('executeCommand', 'It takes no "options", and $ in its args is no longer expanded.');
     draft.note(
       undefined,
       'getProjectCommands, setProjectCommand, removeProjectCommand and translateCommand are left out: an agent cannot change a policy.',

@@ -1,23 +1,25 @@
-/** Drafts a tool from what a program prints for `--help`. It knows the layouts of GNU, argparse, clap, cobra and busybox. */
+/** Drafts a tool from a program's `--help` output. Supports the layouts of GNU, argparse, clap, cobra and busybox. */
 import { posix } from 'node:path';
 
 type Fields = Record<string, unknown>;
 
 interface HelpOption {
   flag: string;
-  /** What stands for its value, if it takes one. */
+  /** The placeholder for the option's value, such as `FILE`, or `undefined` if the option takes no value. */
   value: string | undefined;
   description: string;
 }
 
+/** Matches one spelling of an option, and captures its dashes, name, separator and value placeholder. */
 const FLAG =
   /(?<![\w-])(--?)(?:\[no-\])?([A-Za-z0-9][\w-]*)(\[?=|[ ]?\[?(?=[<{])| (?=\[[-+/]+\]\w)| \[?(?=[A-Za-z]))?(?:\[[-+/]+\])?(\{[^}]*\}|<[^>]*>|[\w:|.-]+)?/g;
-/** A description follows a gap, a colon, or in busybox one space after a long name of a value. */
+/** Matches what precedes a description: several spaces, a colon or, in busybox, one space after a long placeholder. */
 const DESCRIPTION = / {2,}(?!-)|\s+: |(?<= [A-Z][^ a-z]*) (?=[A-Z][a-z]+ )/;
-/** GNU find fills its lines with options, and describes none. */
+/** Matches a line with several options and no descriptions, as GNU find prints them. */
 const SEVERAL = /^-[a-z][\w-]+ (?:[^-]\S* )*-[a-z][\w-]+(?: |$)/;
 const RUNS_PROGRAMS = /command|cmd|prog|exec|script|shell|editor|pager|^pre$|^action$/i;
 
+/** Parses an option such as `-o, --output=FILE`, preferring its long form. Returns `undefined` for help and version. */
 function optionOf(spec: string, description: string): HelpOption | undefined {
   const forms = [...spec.matchAll(FLAG)].map(([, dashes, name, joint, value]) => ({
     flag: `${dashes}${name}`,
@@ -45,7 +47,8 @@ function optionsIn(help: string): HelpOption[] {
     const indent = line.search(/\S/);
     if (/^\s*--?[A-Za-z0-9[]/.test(line) && indent <= (current?.indent ?? 12) + 6) {
       const [spec = '', ...rest] = line.trim().split(DESCRIPTION);
-      entries.push((current = { spec, indent, lines: rest }));
+      current = { spec, indent, lines: rest };
+      entries.push(current);
     } else if (current && indent > current.indent) current.lines.push(line.trim());
     else current = undefined;
   }
@@ -54,13 +57,14 @@ function optionsIn(help: string): HelpOption[] {
   );
 }
 
-/** One that takes two values is left out, since a parameter has one. */
+/** Parses a line that lists several options. Skips options that take two values, because a parameter has only one. */
 function optionsInRow(row: string): HelpOption[] {
   return row
     .split(/ (?=-[a-z])/)
     .flatMap((spec) => (/^\S+ \w+ \w+$/.test(spec) ? [] : (optionOf(spec, '') ?? [])));
 }
 
+/** Guesses a parameter's `type` or `enum` from its value placeholder and its description. */
 function rulesFor(value: string, description = ''): Fields {
   const choices =
     /^[<{](.+[,|].+)[>}]$/.exec(value)?.[1] ?? /\[possible values: ([^\]]+)\]/.exec(description)?.[1];
@@ -72,7 +76,7 @@ function rulesFor(value: string, description = ''): Fields {
   return /(file(name)?|path|dir(ectory)?|folder)s?$/i.test(word) ? { type: 'path' } : {};
 }
 
-/** The first usage line, after the command itself. */
+/** Returns the first usage line, without the program and its subcommands. */
 function usageIn(help: string, words: string[]): string {
   const usage = /^\s*usage:\s*(\S.*(?:\n {6,}[[<A-Z].*)*)/im.exec(help)?.[1] ?? '';
   return usage.split(/\s+/).slice(words.length).join(' ');
@@ -81,7 +85,7 @@ function usageIn(help: string, words: string[]): string {
 function positionalsIn(usage: string): [string, Fields][] {
   const rest = usage
     .replace(/<[\w ]+>/g, (name) => name.replaceAll(' ', '_'))
-    // The brackets of such a value nest deeply, and do not always pair.
+    // Remove options whose values have deeply nested brackets first, because those brackets are not always balanced.
     .replace(/\[-\w \w+\[\S*\](?= |$)/g, ' ')
     .replace(/\[-(?:[^[\]]|\[[^[\]]*\])*\](\.\.\.)?|\{[^}]*\}/g, ' ');
   const found = [...rest.matchAll(/(?<![\w-]|-\w+ )(\[*)<?([A-Za-z][\w-]*)>?([\] ]*\.\.\.)?/g)];
@@ -109,17 +113,23 @@ function positionalsIn(usage: string): [string, Fields][] {
     });
 }
 
-/** As in `tar c|x|t`. */
+/** Matches a choice of modes at the start of a usage line, as in `tar c|x|t`. */
 const MODES = /^\w+(?:\|\w+)+(?= |$)/;
-/** As in `find [-L] [path...] [expression]`, where the options make up the expression and so follow the paths. */
+/**
+ * Matches the expression in a usage line such as `find [-L] [path...] [expression]`. The options form that expression,
+ * so they must come after the paths.
+ */
 const EXPRESSION = /(?<=\[path\]?\.\.\.\]?(?: \[options\])?) \[(?:expression|actions)\]$/i;
 
-/** `leftOut` are the options that seem to run other programs. */
+/**
+ * Drafts a tool for the command `argv` from its help text. Options that seem to run other programs are left out of the
+ * tool, and returned in `skippedOptions`.
+ */
 export function toolFromHelp(
   words: string[],
   help: string,
 ): { name: string; tool: Fields; leftOut: string[] } {
-  // An example further down may name an option again.
+  // Keep the first mention of each option, because an example later in the text may repeat it.
   const nameOf = ({ flag }: HelpOption) => flag.replace(/=$/, '');
   const options = optionsIn(help).filter(
     (each, at, all) => all.findIndex((other) => nameOf(other) === nameOf(each)) === at,
@@ -139,7 +149,7 @@ export function toolFromHelp(
   }
   const usage = usageIn(help, words);
   const [modes, hasExpression] = [MODES.exec(usage)?.[0], EXPRESSION.test(usage)];
-  // Parameters that `run` does not name follow it, options first.
+  // Parameters that `run` does not name are appended to it, options first. Those listed here must come before them.
   const leading: string[] = [];
   const addPositional = (wanted: string, rules: Fields, leads: boolean) => {
     const name = params.has(wanted) ? `${wanted}_argument` : wanted;

@@ -1,39 +1,45 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { z } from 'zod';
-import { messageOf, WarroomError } from '../errors.ts';
-import { decodeText } from '../policy/files/source.ts';
+import { getErrorMessage, WarroomError } from '../errors.ts';
+import { decodeText } from '../policy/files/yaml-source.ts';
 
-/** What runs until it is stopped, or reaches beyond the project, is for the user to add. */
+/** Matches scripts and targets that run until stopped or act outside the project. The user must add those by hand. */
 const LEFT_OUT =
   /(^|[:_. -])(start|dev|serve|server|storybook|watch|publish|push|release|deploy|(pre|post|un)?install|prepare|prepublishOnly)($|[:_. -])/;
 
-/** The files at a project's root. */
+/** Reads the files in a project's root directory, and selects the scripts and make targets that become tools. */
 export class Project {
+  /** The names that `selectTasks` has left out. */
   readonly leftOut: string[] = [];
 
   constructor(private readonly root: string) {}
 
-  wants(name: string): boolean {
-    if (LEFT_OUT.test(name)) this.leftOut.push(name);
-    return !LEFT_OUT.test(name);
+  /** Returns the scripts or make targets that should become tools, and records the others in `skippedTasks`. */
+  selectTasks<Task>(tasks: Task[], getName: (task: Task) => string): Task[] {
+    this.leftOut.push(...tasks.map(getName).filter((name) => LEFT_OUT.test(name)));
+    return tasks.filter((task) => !LEFT_OUT.test(getName(task)));
   }
 
   has(name: string): boolean {
     return existsSync(join(this.root, name));
   }
 
+  /** Returns a file's text, or `undefined` if the file does not exist. */
   text(name: string): string | undefined {
     return this.has(name) ? decodeText(name, readFileSync(join(this.root, name))) : undefined;
   }
 
+  /** Parses and validates a file. Returns `undefined` if it is missing, and throws `invalid_settings` if invalid. */
   parsed<T>(name: string, parse: (text: string) => unknown, schema: z.ZodType<T>): T | undefined {
     const text = this.text(name);
     try {
       return text === undefined ? undefined : schema.parse(parse(text));
     } catch (error) {
       const why =
-        error instanceof z.ZodError ? 'it does not have the usual shape' : messageOf(error).split('\n')[0];
+        error instanceof z.ZodError
+          ? 'it does not have the expected structure'
+          : getErrorMessage(error).split('\n')[0];
       throw new WarroomError('invalid_settings', `Cannot read ${name}: ${why}.`);
     }
   }

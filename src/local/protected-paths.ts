@@ -1,9 +1,9 @@
-/** The parts of a project through which an agent could widen its rights, or have the host run something. */
+/** Finds the paths in a project that an agent could modify to gain privileges, or to make the host run its code. */
 import { existsSync, lstatSync, readdirSync, readFileSync, realpathSync, statSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { dirname, isAbsolute, join, relative, resolve, sep } from 'node:path';
 
-/** The commonest are protected also where the project has none yet. */
+/** The most common editor and agent settings. They are protected even if the project does not have them yet. */
 const ALWAYS = ['.mcp.json', '.claude', '.cursor', '.vscode'];
 const IF_PRESENT = [
   ...[
@@ -25,24 +25,26 @@ const IF_PRESENT = [
   ),
 ];
 
-/** git itself refuses a config that goes deeper. */
+/** Git itself rejects a config whose includes nest deeper than this. */
 const MAX_INCLUDE_DEPTH = 10;
 const MAX_CONFIGS = 100;
 const MAX_MODULE_DEPTH = 64;
 
+/** A path that must be read-only in the room. */
 export interface Protected {
-  /** From the project's root, with no link in it. */
+  /** The path relative to the project root, with symlinks resolved. */
   path: string;
-  /** Where it is missing, an empty folder holds its place. */
+  /** Whether to create an empty placeholder directory if the path is missing, so that the room cannot create it. */
   always: boolean;
 }
 
+/** Returns whether `path` is `directory` or is below it. Does not resolve symlinks. */
 export function isInside(folder: string, path: string): boolean {
   const way = relative(folder, path);
   return way !== '..' && !way.startsWith(`..${sep}`) && !isAbsolute(way);
 }
 
-/** With every link followed, as far as the path exists. */
+/** Resolves the symlinks in the part of `path` that exists, and keeps the rest unchanged. */
 export function realPathOf(path: string): string {
   try {
     return realpathSync(path);
@@ -62,7 +64,7 @@ function textIn(file: string): string {
   }
 }
 
-/** A config with all that it includes, whatever the condition. */
+/** Returns a git config file and all the files that it includes, ignoring the conditions of `includeIf`. */
 function configsFrom(first: string): string[] {
   const depths = new Map([[first, 0]]);
   for (const [file, depth] of depths)
@@ -73,6 +75,7 @@ function configsFrom(first: string): string[] {
   return [...depths.keys()];
 }
 
+/** Returns every value of `key` in a git config file, from any section, with a leading `~` expanded. */
 function valuesIn(file: string, key: string): string[] {
   const text = textIn(file);
   return [
@@ -92,7 +95,7 @@ function entriesIn(folder: string, kind: 'isDirectory' | 'isSymbolicLink'): stri
   );
 }
 
-/** A repository's own folder, and those of its submodules, whose names may have slashes. */
+/** Returns a repository's git directory and those of its submodules. A submodule's name may contain slashes. */
 export function gitFolders(folder: string, depth = 0): string[] {
   if (depth > MAX_MODULE_DEPTH || !lstatSync(folder, { throwIfNoEntry: false })?.isDirectory()) return [];
   const isOne = existsSync(join(folder, 'config')) && existsSync(join(folder, 'HEAD'));
@@ -102,6 +105,7 @@ export function gitFolders(folder: string, depth = 0): string[] {
   return [...(isOne || depth === 0 ? [folder] : []), ...below.flatMap((each) => gitFolders(each, depth + 1))];
 }
 
+/** Returns git's hook directories and config files, and the files that could point git to other ones. */
 function ofGit(root: string): Protected[] {
   const git = join(root, '.git');
   const users = [
@@ -125,7 +129,7 @@ function ofGit(root: string): Protected[] {
     ...entriesIn(join(git, 'worktrees'), 'isDirectory').map((folder) =>
       resolve(folder, textIn(join(folder, 'gitdir')).trim()),
     ),
-    // A submodule's `.git` is a file that says where its repository is.
+    // A submodule's `.git` is usually a file that points to its repository.
     ...valuesIn(join(root, '.gitmodules'), 'path')
       .map((path) => resolve(root, path, '.git'))
       .flatMap((path) => (gitFolders(path).length > 0 ? [join(path, 'config'), join(path, 'hooks')] : path)),
@@ -136,7 +140,10 @@ function ofGit(root: string): Protected[] {
   ];
 }
 
-/** `own` are Warroom's: the policy's files and folders. `links` are those that a room could point elsewhere. */
+/**
+ * Returns the `paths` to protect in a project, and the `symlinks` among them, which a room could point elsewhere.
+ * `warroomPaths` are Warroom's own files and directories, such as the policy.
+ */
 export function protectedPaths(root: string, own: string[]): { paths: Protected[]; links: string[] } {
   const named = [
     ...[...ALWAYS, ...own].map((path) => ({ path: resolve(root, path), always: true })),

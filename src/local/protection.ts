@@ -9,7 +9,7 @@ import {
   writeFileSync,
 } from 'node:fs';
 import { dirname, join, relative, resolve } from 'node:path';
-import type { InnerMount, OwnFolder } from '../engines/docker/own-folder.ts';
+import type { ProtectedMount, BindMount } from '../engines/docker/bind-mount.ts';
 import { gitFolders, isInside, protectedPaths, realPathOf } from './protected-paths.ts';
 
 const statOf = (path: string) => {
@@ -20,20 +20,25 @@ const statOf = (path: string) => {
   }
 };
 
-/** Keeps a project's protected paths read-only in its room, by mounting each over itself. */
+/** Keeps a project's protected paths read-only in its room, by mounting each path over itself. */
 export class Protection {
   readonly #own: string[];
+  /** Identifies the files that were mounted, or is `undefined` until the next container starts. */
   #mounted: string | undefined;
-  /** git follows a `commondir` to another config and other hooks, and no mount can keep a file from being made. */
+  /**
+   * The `commondir` files that did not exist at the start. Such a file points git to another config and other hooks. A
+   * mount cannot prevent the room from creating one, so they are deleted instead.
+   */
   readonly #redirections: string[];
 
-  /** `record` is a folder that remembers the placeholders, for whichever session ends last. */
   constructor(
     private readonly root: string,
+    /** Warroom's own files and directories, such as the policy. */
     own: string[],
-    /** Folders that hold keys, which the room may not even read. */
+    /** Directories that contain keys, which the room must not even read. */
     private readonly secret: string[],
-    private readonly user: OwnFolder['user'],
+    private readonly user: BindMount['user'],
+    /** A directory with one marker file per placeholder, so that the session that ends last can remove them all. */
     private readonly record: string,
   ) {
     this.#own = [...own, ...secret];
@@ -42,12 +47,13 @@ export class Protection {
       .filter((file) => !statOf(file));
   }
 
+  /** The protected paths that go through a symlink, which the room could point elsewhere. */
   get links(): string[] {
     return protectedPaths(this.root, this.#own).links;
   }
 
-  /** For a container that is about to start. */
-  mounts(): InnerMount[] {
+  /** Creates any missing placeholders, and returns the mounts for a container that is about to start. */
+  mounts(): ProtectedMount[] {
     for (const { path, always } of protectedPaths(this.root, this.#own).paths)
       if (always) this.#holdPlace(join(this.root, path));
     const mounts = this.#plan();
@@ -55,40 +61,46 @@ export class Protection {
     return mounts;
   }
 
-  /** A file that the host replaces, as an editor's save and `git config` do, loses its mount. True once for each such change. */
+  /**
+   * Returns true, once per change, if a protected path was created, removed or replaced after it was mounted. A file
+   * loses its mount when the host replaces it, as an editor's save and `git config` do.
+   */
   hasSlipped(): boolean {
     if (this.#mounted === undefined || this.#mounted === this.#identify(this.#plan())) return false;
     this.#mounted = undefined;
     return true;
   }
 
-  /** Gives the files that it has removed. */
+  /** Deletes the `commondir` files that have appeared during the session, and returns their paths. */
   removeRedirections(): string[] {
     const found = this.#redirections.filter(statOf);
     for (const file of found) rmSync(file, { recursive: true, force: true });
     return found;
   }
 
-  /** Those that have been given content stay. */
+  /** Removes the placeholder directories that are still empty. */
   removePlaceholders(): void {
     for (const name of existsSync(this.record) ? readdirSync(this.record).sort().reverse() : []) {
       try {
         rmSync(join(this.record, name));
         rmdirSync(join(this.root, decodeURIComponent(name)));
       } catch {
-        // It is the user's by now.
+        // The placeholder has been filled or replaced, so it belongs to the user.
       }
     }
   }
 
-  /** An empty folder also stands for a file, since git would commit an empty file and passes a folder by. */
+  /**
+   * Creates an empty directory at `path` if nothing is there. A directory is used even in place of a file, because git
+   * would commit an empty file but ignores an empty directory.
+   */
   #holdPlace(path: string): void {
     if (statOf(path)) return;
     this.#holdPlace(dirname(path));
     try {
       mkdirSync(path);
     } catch {
-      // Then the room, which is the same user, cannot make it either.
+      // The room runs as the same user, so it cannot create the path either.
       return;
     }
     if (process.getuid?.() === 0) chownSync(path, this.user.uid, this.user.gid);
@@ -96,8 +108,11 @@ export class Protection {
     writeFileSync(join(this.record, encodeURIComponent(relative(this.root, path))), '');
   }
 
-  /** The folders above a protected path become mounts too, which cannot be renamed away from under it. */
-  #plan(): InnerMount[] {
+  /**
+   * Returns the mounts for the protected paths that exist. Their parent directories are mounted too, because a mount
+   * point cannot be renamed, and renaming a parent would move the protected path out of the way.
+   */
+  #plan(): ProtectedMount[] {
     const present = protectedPaths(this.root, this.#own)
       .paths.map(({ path }) => path)
       .filter((path) => {
@@ -114,7 +129,7 @@ export class Protection {
         statOf(join(this.root, path))?.isDirectory() &&
         !secret.some((other) => other !== path && present.includes(other) && isInside(other, path)),
     );
-    const mounts = new Map<string, InnerMount>();
+    const mounts = new Map<string, ProtectedMount>();
     for (const path of outermost) {
       mounts.set(path, { path, readOnly: true });
       for (let above = dirname(path); above !== '.'; above = dirname(above))
@@ -124,7 +139,8 @@ export class Protection {
     return [...mounts.values()].sort((a, b) => (a.path < b.path ? -1 : 1));
   }
 
-  #identify(mounts: InnerMount[]): string {
+  /** Returns a string that changes when the set of mounted paths changes, or when one of their files is replaced. */
+  #identify(mounts: ProtectedMount[]): string {
     return JSON.stringify(
       mounts.map(({ path }) => [
         path,

@@ -1,14 +1,15 @@
-/** The image and the tools that suit a project, for each language that is recognised. */
+/** Detects a project's languages, and chooses an image and tools for each. */
 import { parse as parseToml } from 'smol-toml';
 import { z } from 'zod';
 import type { Project } from './project.ts';
 
 export type Fields = Record<string, unknown>;
 
+/** The image and tools for one of a project's languages. */
 export interface Stack {
   name: string;
   image: string;
-  /** Where its tools fetch dependencies. */
+  /** The hosts from which the tools download dependencies. */
   hosts: string[];
   tools: Record<string, Fields>;
 }
@@ -19,7 +20,7 @@ const tool = (description: string, run: string | string[], params?: Fields) => (
   params,
   acceptRisk: true,
 });
-const ARGS = { args: { type: 'array', allowDash: true, description: 'More arguments.' } };
+const ARGS = { args: { type: 'array', allowDash: true, description: 'Extra arguments.' } };
 const safeName = (name: string) => name.replace(/[^\w-]+/g, '_');
 
 function node(project: Project): Stack | undefined {
@@ -32,14 +33,15 @@ function node(project: Project): Stack | undefined {
   const locks = { pnpm: ['pnpm-lock.yaml'], yarn: ['yarn.lock'], bun: ['bun.lock', 'bun.lockb'] };
   const manager =
     Object.entries(locks).find(([, files]) => files.some((file) => project.has(file)))?.[0] ?? 'npm';
-  // The image has npm and Yarn 1, and npm runs the scripts of what pnpm has installed.
+  // The image has npm and Yarn 1 but not pnpm. npm can run the scripts of a project that pnpm has installed.
   const runner = manager === 'pnpm' ? 'npm' : manager;
   const pinned = /^v?(\d\d)\b/.exec(project.text('.nvmrc') ?? project.text('.node-version') ?? '')?.[1];
   const version = pinned ?? /^[\^~]?(\d\d)(\.[\dx]+)*$/.exec(manifest.engines?.node ?? '')?.[1] ?? '24';
   const isHook = (name: string) => Object.hasOwn(manifest.scripts, /^(?:pre|post)(.+)/.exec(name)?.[1] ?? '');
-  const scripts = Object.entries(manifest.scripts).filter(
-    ([name, script]) => script && /^\w[\w:. -]*$/.test(name) && !isHook(name) && project.wants(name),
+  const candidates = Object.entries(manifest.scripts).filter(
+    ([name, script]) => script && /^\w[\w:. -]*$/.test(name) && !isHook(name),
   );
+  const scripts = project.selectTasks(candidates, ([name]) => name);
   const tools = scripts.map(([name, script], at) => {
     const isTaken = scripts.some(([other], index) => index < at && safeName(other) === safeName(name));
     const run = [runner, 'run', name, ...(runner === 'npm' ? ['--'] : []), '{{args}}'];
@@ -69,8 +71,8 @@ function python(project: Project): Stack | undefined {
         manifest?.project?.['requires-python']?.replace(/^>=[^,]*$/, '') ??
         '',
     )?.[0] ?? '3.13';
-  const path = { path: { type: 'path', mustExist: true, description: 'Only this file or folder.' } };
-  const match = { match: { flag: '-k', description: 'Only tests whose name holds this.' } };
+  const path = { path: { type: 'path', mustExist: true, description: 'Only this file or directory.' } };
+  const match = { match: { flag: '-k', description: 'Only tests whose name contains this.' } };
   const optional = {
     pytest: { test: tool('Run the tests.', 'python -m pytest', { ...path, ...match }) },
     ruff: {
@@ -112,12 +114,12 @@ function rust(project: Project): Stack | undefined {
     /\b1\.\d+(\.\d+)?/.exec(
       project.text('rust-toolchain.toml') ?? project.text('rust-toolchain') ?? '',
     )?.[0] ?? '1';
-  // The image keeps cargo's home where a room cannot write.
+  // The image's default CARGO_HOME is read-only in a room.
   const cargo = (description: string, run: string, params?: Fields) => ({
     ...tool(description, `cargo ${run}`, params),
     env: { CARGO_HOME: '/home/warroom/.cargo' },
   });
-  const filter = { filter: { description: 'Only tests whose name holds this.' } };
+  const filter = { filter: { description: 'Only tests whose name contains this.' } };
   const tools = {
     build: cargo('Build the crate.', 'build'),
     check: cargo('Check that it compiles.', 'check --all-targets'),
@@ -129,7 +131,7 @@ function rust(project: Project): Stack | undefined {
 function go(project: Project): Stack | undefined {
   const manifest = project.text('go.mod');
   if (manifest === undefined) return undefined;
-  const packages = { packages: { default: './...', description: 'A pattern of packages.' } };
+  const packages = { packages: { default: './...', description: 'A package pattern.' } };
   const match = { match: { flag: '-run', description: 'Only tests whose name matches this.' } };
   const tools = {
     build: tool('Build the packages.', 'go build', packages),
@@ -145,15 +147,17 @@ function go(project: Project): Stack | undefined {
   };
 }
 
+/** Returns a tool for each target in the project's Makefile. A comment on the rule's line becomes the description. */
 export function makeTools(project: Project): Record<string, Fields> {
   const text = project.text('GNUmakefile') ?? project.text('Makefile') ?? project.text('makefile') ?? '';
   const rules = [...text.matchAll(/^([A-Za-z][\w -]*):(?![:=]|[^#\n]*=)[^#\n]*(?:##? *(.*))?/gm)];
-  const targets = rules.flatMap(([, names = '', comment]) =>
+  const candidates = rules.flatMap(([, names = '', comment]) =>
     names
       .trim()
       .split(/ +/)
-      .flatMap((name) => (project.wants(name) ? { name, comment } : [])),
+      .map((name) => ({ name, comment })),
   );
+  const targets = project.selectTasks(candidates, ({ name }) => name);
   return Object.fromEntries(
     targets.map(({ name, comment }) => [
       `make_${name}`,

@@ -1,9 +1,12 @@
-/** A first policy for a project, from the files at its root. */
 import { Project } from './project.ts';
 import { type Fields, makeTools, type Stack, stacksOf } from './stacks.ts';
 
 const networkOf = (stack: Stack | undefined) => (stack?.hosts.length ? { allow: stack.hosts } : undefined);
 
+/**
+ * Generates a first policy from the files in a project's root directory. Also returns the names of the toolchains that
+ * were detected, and of the scripts and make targets that were left out.
+ */
 export function starterPolicy(
   root: string,
   image?: string,
@@ -13,7 +16,7 @@ export function starterPolicy(
   const make = makeTools(project);
   const hasMake = Object.keys(make).length > 0;
   const size = { cpus: 2, memory: '4Gi', pids: 1024, disk: '8Gi', warm: 0 };
-  // The first gives the default sandbox. These images all have git, and all but Bun's have make.
+  // The first toolchain provides the default sandbox. All of the images have git and make, except Bun's.
   const [first, ...others] = stacks;
   const sandboxes = {
     default: {

@@ -2,10 +2,10 @@ import { createHash } from 'node:crypto';
 import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { basename, join } from 'node:path';
-import { codeOf } from '../errors.ts';
-import { tryLock } from '../store/sqlite.ts';
+import { getErrorCode } from '../errors.ts';
+import { tryLockFile } from '../store/drivers/sqlite.ts';
 
-/** Where a project's sessions keep their stores: outside it, where no room can reach. */
+/** Returns the directory for a project's stores. It is outside the project, so that no room can reach it. */
 export function stateFolderOf(root: string): string {
   const name = `${basename(root)
     .replace(/[^\w.-]/g, '_')
@@ -17,16 +17,19 @@ function isAlive(pidFile: string): boolean {
   try {
     return process.kill(Number(readFileSync(pidFile, 'utf8')) || process.pid, 0);
   } catch (error) {
-    return codeOf(error) === 'EPERM';
+    return getErrorCode(error) === 'EPERM';
   }
 }
 
-/** Each editor that has the project open gets a store of its own. The first is `warroom.db`. */
+/**
+ * Locks the first free store file in `directory`, starting with `warroom.db`, so that each editor that has the project
+ * open gets its own store. `release` unlocks the file, and reports whether no other session is still running.
+ */
 export function takeStore(folder: string): { file: string; release: () => { isLast: boolean } } {
   mkdirSync(folder, { recursive: true, mode: 0o700 });
   for (let seat = 1; ; seat++) {
     const file = join(folder, seat === 1 ? 'warroom.db' : `warroom-${seat}.db`);
-    const lock = tryLock(`${file}.lock`);
+    const lock = tryLockFile(`${file}.lock`);
     if (!lock) continue;
     writeFileSync(`${file}.pid`, String(process.pid));
     const release = () => {

@@ -1,11 +1,12 @@
 import { type Draft, type Fields, literal } from '../draft.ts';
 import type { Leaf, Option } from './config.ts';
 
+/** Ahma's parameters that control how a call runs. They are not passed to the program. */
 const CONTROLS = ['timeout_seconds', 'execution_mode'];
-/** These are no programs, so a shell must stand for them. */
+/** Shell builtins. They have no executable, so they must run through a shell. */
 const SHELL_WORDS = /^(cd|export|umask|ulimit|type|command|alias|set|unset|\.|source|exit)$/;
 
-export const WORKING_DIRECTORY = { type: 'path', default: '.', description: 'The folder to run in.' };
+export const WORKING_DIRECTORY = { type: 'path', default: '.', description: 'The directory to run in.' };
 
 const isBoolean = ({ type }: Option) => type.startsWith('bool');
 const isPath = ({ format, items }: Option) => (items?.format ?? format) === 'path';
@@ -17,6 +18,7 @@ function flagOf(option: Option): string {
   return option.file_arg ? (option.file_flag ?? long) : long;
 }
 
+/** Converts an Ahma option to a policy parameter. `flag` is `undefined` for a positional argument. */
 function parameterOf(option: Option, flag: string | undefined, viaShell: boolean): Fields {
   const { type, description, required, file_arg: file } = option;
   const common = { description, required: required || undefined, flag, omitEmpty: !required || undefined };
@@ -27,10 +29,11 @@ function parameterOf(option: Option, flag: string | undefined, viaShell: boolean
 
   const value = isPath(option) && !file ? { type: 'path', absolute: true } : dash;
   if (type === 'string') return { ...value, ...common, file: file || undefined };
-  // A shell split again what the original had joined.
+  // Ahma joins an array into one string. In a shell script, the shell then splits a positional array again.
   return { type, items: value, ...common, join: viaShell && !flag ? undefined : ' ' };
 }
 
+/** Returns the fixed start of a tool's argv: the program and its subcommands. */
 function programOf({ words, viaShell }: Leaf): string[] {
   const [first = ''] = words;
   return (viaShell && SHELL_WORDS.test(first) ? ['/bin/sh', '-c', `${first} "$@"`, ...words] : words).map(
@@ -38,20 +41,24 @@ function programOf({ words, viaShell }: Leaf): string[] {
   );
 }
 
+/** Returns the `run`, `params` and `cwd` of an Ahma tool that runs a single command. */
 export function commandOf(leaf: Leaf, draft: Draft): Fields {
   const { name, options, positionals, viaShell } = leaf;
   const declared = (wanted: string) => [...options, ...positionals].find((each) => each.name === wanted);
   for (const control of CONTROLS.filter(declared))
-    draft.note(name, `${control} is no parameter here. The policy sets "timeout" and "wait".`);
+    draft.note(name, `${control} is not a parameter in Warroom. Set "timeout" and "wait" in the policy.`);
   if (viaShell)
     draft.note(
       undefined,
-      'The original joined its words into a shell script. Here each value is one word, and no glob is expanded.',
+      'The original joined its arguments into a shell script. In Warroom each value is one argument, and globs are not expanded.',
     );
   if (options.length + positionals.length === 0)
     draft.note(undefined, 'An argument that a tool does not declare is refused. Pass flags in "args".');
   if (options.filter(isArgument).length > 1)
-    draft.note(undefined, 'Options come in their declared order, and not in the order of the caller’s keys.');
+    draft.note(
+      undefined,
+      'Options are passed in their declared order, not in the order of the caller’s keys.',
+    );
 
   const [flagged, placed] = [options.filter(isArgument), positionals.filter(isArgument)];
   const ordered = leaf.positionalsFirst ? [...placed, ...flagged] : [...flagged, ...placed];
@@ -65,7 +72,7 @@ export function commandOf(leaf: Leaf, draft: Draft): Fields {
     args: {
       type: 'array',
       allowDash: true,
-      description: declared('args')?.description ?? 'More arguments, as they are.',
+      description: declared('args')?.description ?? 'Extra arguments, passed unchanged.',
     },
     working_directory: WORKING_DIRECTORY,
   };
@@ -73,7 +80,7 @@ export function commandOf(leaf: Leaf, draft: Draft): Fields {
   return { run: [...programOf(leaf), ...placeholders], params, cwd: '{{working_directory}}' };
 }
 
-/** The argv of a step of a sequence, whose arguments are fixed. */
+/** Returns the argv of a sequence step, which calls `tool` with the fixed arguments `args`. */
 export function wordsWith(leaf: Leaf, args: Fields): string[] {
   const textOf = (value: unknown) =>
     [value]

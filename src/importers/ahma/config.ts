@@ -21,7 +21,7 @@ const STEP = {
   description: word.optional(),
 };
 
-/** A file's top and each of its subcommands. */
+/** The keys that Ahma accepts both at the top level of a file and in each subcommand. */
 const NODE = {
   name: word,
   description: word.optional(),
@@ -48,14 +48,14 @@ export type Option = z.output<z.ZodObject<typeof OPTION>>;
 export type SequenceStep = z.output<z.ZodObject<typeof STEP>>;
 export type Node = z.output<z.ZodObject<typeof NODE>>;
 
-/** A subcommand that has none of its own, and so is a tool. */
+/** An Ahma command or subcommand that has no subcommands of its own. Each one becomes a Warroom tool. */
 export interface Leaf {
   name: string;
-  /** From the file's top down to itself. */
+  /** The chain of nodes from the top level of the file down to this tool. */
   path: Node[];
-  /** The program and the subcommands' words. */
+  /** The program, followed by the subcommand names. */
   words: string[];
-  /** The original joined its words into a shell script. */
+  /** Whether Ahma joins the argv into a shell script, which it does when the command is `/bin/sh`. */
   viaShell: boolean;
   options: Option[];
   positionals: Option[];
@@ -63,6 +63,7 @@ export interface Leaf {
   sequence: SequenceStep[];
 }
 
+/** Walks a tree of subcommands and returns its leaves. Skips disabled and malformed nodes, with a note. */
 export function leavesOf(value: unknown, draft: Draft, above: Node[] = []): Leaf[] {
   const nameOf = (names: unknown[]) => names.filter((name, at) => at === 0 || name !== 'default').join('_');
   const names = [...above.map(({ name }) => name), nameIn(value)];
@@ -75,11 +76,14 @@ export function leavesOf(value: unknown, draft: Draft, above: Node[] = []): Leaf
   }
   if (node.subcommand.length > 0) {
     if (node.options.length + node.positional_args.length > 0)
-      draft.note(nameOf(names), 'Its own options are left out. Only those of its subcommands count.');
+      draft.note(
+        nameOf(names),
+        'Its own options are left out. Only the options of its subcommands are imported.',
+      );
     return node.subcommand.flatMap((each) => leavesOf(each, draft, path));
   }
 
-  // Only a `default` that is alone keeps the bare name.
+  // A subcommand named `default` takes its parent's name only if it is the file's only subcommand.
   const name = above.length === 1 && above[0]?.subcommand.length === 1 ? nameOf(names) : names.join('_');
   const [options, positionals] = [node.options, node.positional_args].map((each) =>
     draft.readAll(OPTION, each, name),
@@ -108,7 +112,7 @@ export function leavesOf(value: unknown, draft: Draft, above: Node[] = []): Leaf
   ];
 }
 
-/** The setting of the subcommand, or else of the nearest above it. */
+/** Returns the tool's own value for `key`, or else the value of the nearest ancestor that sets it. */
 export function inherited<Key extends keyof Node>({ path }: Leaf, key: Key): Node[Key] | undefined {
   return path.findLast((node) => node[key] !== undefined)?.[key];
 }
