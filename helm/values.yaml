@@ -1,111 +1,117 @@
 image:
-  # Built from the Dockerfile. Each room's Pod pulls it too, for its supervisor.
+  # The image built from the Dockerfile. Each room's Pod also pulls it, to get roomd, the room's supervisor.
   repository: warroom
-  # Empty: the chart's appVersion.
+  # Defaults to the chart's appVersion.
   tag: ""
   pullPolicy: IfNotPresent
   pullSecrets: []
 
-# More than one needs PostgreSQL.
+# More than one replica requires PostgreSQL.
 replicas: 1
 
 autoscaling:
   enabled: false
   minReplicas: 2
   maxReplicas: 8
-  # Of the gateway's CPU request.
+  # A percentage of the gateway's CPU request.
   targetCPUUtilization: 75
 
-# With none of these, the default policy is served. A change reaches the gateways without a restart, within about a minute.
+# Set the policy in one of three ways. If none is set, the gateway serves the default policy.
+# The gateways pick up a change within about a minute, without a restart.
 policy:
-  # The text of policy.yaml (--set-file policy.text=policy.yaml).
+  # 1. The text of policy.yaml (--set-file policy.text=policy.yaml).
   text: ""
-  # Or a folder, by its files' paths: `warroom helm-values FOLDER` prints these two. The second holds base64.
+  # 2. A directory, as maps from file path to content. The content in binaryFiles is base64.
+  # `warroom helm-values DIRECTORY` prints both values.
   files: {}
   binaryFiles: {}
-  # Or a ConfigMap of your own. Its keys are the files' names, unless `items` gives each { key, path }.
+  # 3. Your own ConfigMap. Its keys are used as file names, unless `items` lists a { key, path } for each file.
   existingConfigMap: ""
   items: []
 
 database:
-  # A Secret that holds a postgres:// URL. Empty: SQLite on a volume.
+  # A Secret that contains a postgres:// URL. If empty, the gateway uses SQLite on a volume.
   existingSecret: ""
   key: url
-  # An upgrade that changes the store stops unless one of these three is set. Set it for that upgrade only.
+  # An upgrade that switches the store fails unless one of the next three values is set. Set it for that upgrade only.
+  #
   # Moves the SQLite store into the database above, with its rooms, records and secrets.
   moveFromSqlite: false
-  # Goes back to the SQLite store as it was left. It lacks all that has happened on PostgreSQL since.
-  # Leave existingSecret set for that upgrade unless the database is lost, so that its copy is taken out of service.
+  # Returns to the SQLite store as it was before the move. It does not have the changes made on PostgreSQL since then.
+  # Keep existingSecret set for that upgrade, so that the PostgreSQL copy is taken out of service. Clear it only if the
+  # database is lost.
   revertToSqlite: false
-  # Switches without the old store's data. That store and its workspaces are not deleted.
+  # Switches stores without copying any data. The old store and its workspaces are not deleted.
   startEmpty: false
 
-# SQLite's volume. It stays when the release is uninstalled.
+# The volume for SQLite. It is kept when the release is uninstalled.
 persistence:
   size: 8Gi
   storageClass: ""
   existingClaim: ""
 
 vault:
-  # A Secret with the keys of the tenants' secrets as vault-key: "openssl rand -base64 32".
-  # Empty: the chart makes one, and keeps it. Argo CD and `helm template` need a Secret of your own.
+  # A Secret whose vault-key entry has the keys that encrypt the tenants' secrets. Generate a key with
+  # "openssl rand -base64 32".
+  # If empty, the chart creates a Secret and keeps it. With Argo CD or `helm template`, you must provide your own.
   existingSecret: ""
 
 auth:
-  # A Secret with a P-256 private key as signing-key.pem. Empty: the chart makes one, and keeps it.
-  # Argo CD and `helm template` cannot see the one that is there, so they need a Secret of your own.
+  # A Secret whose signing-key.pem entry is a P-256 private key. If empty, the chart creates a Secret and keeps it.
+  # Argo CD and `helm template` cannot look up the existing Secret, so with them you must provide your own.
   existingSecret: ""
-  # Or an identity provider.
+  # To accept tokens from an OIDC identity provider instead, set its issuer and audience.
   issuer: ""
   audience: ""
-  # Of its tokens for operators, which have a claim `tenants`.
+  # The audience that the identity provider's operator tokens must have. Those tokens also need a `tenants` claim.
   adminAudience: ""
   jwksUrl: ""
   tenantClaim: ""
   roleClaim: ""
   roomsClaim: ""
 
-# The URL that clients use. Empty: that of the Ingress, if there is one.
+# The URL that clients use. Defaults to the URL of the Ingress, if it is enabled.
 publicUrl: ""
-# More flags of `warroom serve`, such as [--audit-retention, 30d].
+# Extra flags for `warroom serve`, such as [--audit-retention, 30d].
 args: []
-# More variables, as in a container's spec: for {env:NAME} in the policy.
-# Helm 4 refuses one that the chart sets too. Override that with its flag in `args`.
+# Extra environment variables, in the format of a container spec. The policy can read them with {env:NAME}.
+# Helm 4 rejects a variable that the chart also sets. To override such a setting, put its flag in `args`.
 env: []
 envFrom: []
-# Such as a database's CA certificate.
+# Extra volumes for the gateway, for example with a database's CA certificate.
 volumes: []
 volumeMounts: []
 
 rooms:
-  # Empty: the release's name with -rooms. Never the gateway's own.
+  # Defaults to the release's name with the suffix -rooms. It must not be the gateway's own namespace.
   namespace: ""
-  # The namespace enforces the restricted Pod Security Standard, and stays when the release is uninstalled.
+  # The created namespace enforces the restricted Pod Security Standard, and is kept when the release is uninstalled.
   createNamespace: true
-  # For a sandbox that names no image. Empty: image.repository with -base, under the same tag.
+  # The image for sandboxes that do not name one. Defaults to image.repository with the suffix -base, and the same tag.
   baseImage: ""
   storageClass: ""
-  # For the spaces of users and roles: a ReadWriteMany class. Empty: that of the workspaces, which serves one node.
-  # User 1000 must be able to write its volumes.
+  # A ReadWriteMany storage class for the spaces of users and roles. Defaults to the workspaces' class, with which a
+  # space can be mounted on only one node.
+  # The class's volumes must be writable by user 1000.
   spaceStorageClass: ""
   runtimeClass: ""
   nodeSelector: {}
   tolerations: []
-  # Names of Secrets in the rooms' namespace, where you must make them. Empty: the names in image.pullSecrets.
+  # The names of image pull Secrets, which you must create in the rooms' namespace. Defaults to image.pullSecrets.
   pullSecrets: []
-  # Such as karpenter.sh/do-not-disrupt: "true", which keeps a running operation from being evicted.
+  # For example, karpenter.sh/do-not-disrupt: "true" prevents the eviction of a Pod while it runs an operation.
   podAnnotations: {}
-  # What the scheduler sets aside for each room. A sandbox's cpus and memory are its limits.
+  # The resource requests of each room's Pod. The Pod's limits come from the sandbox's cpus and memory.
   requests:
     cpu: 50m
     memory: 64Mi
   maxPerReplica: 2500
-  # How long a Pod may go without a node, and how long its whole start may take.
+  # How long a Pod may wait to be scheduled, and how long it may take to start in total.
   scheduleTimeout: 2m
   startTimeout: 5m
-  # Serve rooms although the cluster does not enforce NetworkPolicy. They can then reach all that any Pod can.
+  # Serves rooms even if the cluster does not enforce NetworkPolicy. Rooms can then reach anything that other Pods can.
   allowOpenNetwork: false
-  # The `hard` of a ResourceQuota for the namespace. null for none.
+  # The `hard` limits of the namespace's ResourceQuota. Set it to null for no quota.
   quota:
     pods: 1000
     persistentvolumeclaims: 5000
@@ -119,22 +125,22 @@ ingress:
   enabled: false
   className: ""
   host: ""
-  # Empty: no TLS.
+  # If empty, the Ingress does not use TLS.
   tlsSecret: ""
   annotations: {}
 
-# Made where there is more than one replica.
+# Created only if there can be more than one replica.
 podDisruptionBudget:
   enabled: true
   maxUnavailable: 1
 
 monitoring:
-  # These two need the Prometheus Operator.
+  # serviceMonitor and prometheusRule require the Prometheus Operator.
   serviceMonitor: false
   prometheusRule: false
-  # A ConfigMap with the label that Grafana's sidecar looks for.
+  # Creates a dashboard ConfigMap with the label that Grafana's sidecar looks for.
   dashboard: false
-  # For all three.
+  # Extra labels for the three objects above.
   labels: {}
 
 resources:
@@ -147,11 +153,11 @@ podAnnotations: {}
 podLabels: {}
 nodeSelector: {}
 tolerations: []
-# Empty: replicas prefer different nodes.
+# If empty, replicas prefer to run on different nodes.
 affinity: {}
 priorityClassName: ""
 
-# `helm test` calls this tool under this role in a room of its own, and then closes the room where the role may.
+# `helm test` calls this tool as this role in a separate room. It then closes the room, if the role is allowed to.
 test:
   role: engineer
   tool: workspace_list

@@ -1,4 +1,5 @@
-# The policy that `warroom serve` uses when it is given none: files, search, git and Python in the base image.
+# The default policy, which `warroom serve` uses if you do not pass one. It provides file, search, git and Python tools
+# that run in the base image.
 # Copy it to start your own. `warroom check` finds mistakes, and `warroom explain` shows what a call would run.
 version: 1
 include: [warroom:git, warroom:roles]
@@ -12,21 +13,21 @@ tools:
     run: rg --line-number --no-heading --max-columns 400 -- {{path}}
     params:
       pattern: { type: string, required: true, flag: -e }
-      path: { type: path, default: ., description: The file or folder to search. }
+      path: { type: path, default: ., description: The file or directory to search. }
       glob: { type: string, flag: --glob=, description: "Only files that match, such as *.py." }
       ignoreCase: { type: boolean, flag: --ignore-case }
     annotations: { readOnlyHint: true }
     timeout: 1m
 
   move:
-    description: Move or rename a file or a folder. It replaces a file of the new name.
+    description: Move or rename a file or directory. Overwrites an existing file at the destination.
     run: mv -- {{from}} {{to}}
     params:
       from: { type: path, required: true, mustExist: true }
       to: { type: path, required: true }
 
   run_python:
-    description: Run a Python file of the workspace.
+    description: Run a Python file in the workspace.
     run: python3 {{path}} {{args}}
     params:
       path: { type: path, required: true, mustExist: true }
@@ -39,8 +40,8 @@ tools:
     description: Run Python's unittest on the files that are named test*.py.
     run: python3 -m unittest discover
     params:
-      folder: { type: path, flag: -s, mustExist: true, description: Where the tests are. }
-      match: { type: string, flag: -k, description: Only tests whose name holds this. }
+      folder: { type: path, flag: -s, mustExist: true, description: The directory that contains the tests. }
+      match: { type: string, flag: -k, description: Only tests whose name contains this. }
     env: *python
     acceptRisk: true
 

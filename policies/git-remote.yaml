@@ -1,4 +1,5 @@
-# git’s remote, for a role with "repositories". Use it with "include: [warroom:git-remote]", and grant "git_*".
+# Tools that fetch from and push to a git remote, for a role that has "repositories".
+# To use them, add "include: [warroom:git-remote]" and grant "git_*".
 version: 1
 
 tools:
@@ -7,9 +8,9 @@ tools:
     run: git fetch --prune origin
 
   git_pull:
-    description: Fetch the current branch, and move forward to it.
+    description: Pull the current branch, fast-forward only.
     run: git pull --ff-only
 
   git_push:
-    description: Push the current branch. It never forces.
+    description: Push the current branch. Never force-pushes.
     run: git push --set-upstream origin HEAD

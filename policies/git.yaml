@@ -1,9 +1,9 @@
-# Local git. Use it with "include: [warroom:git]", and grant "git_*".
+# Tools for a local git repository. To use them, add "include: [warroom:git]" and grant "git_*".
 version: 1
 
 tools:
   git_init:
-    description: Make the workspace a git repository.
+    description: Create a git repository in the workspace.
     run: git init --initial-branch=main
 
   git_status:
@@ -12,7 +12,7 @@ tools:
     annotations: &reads { readOnlyHint: true }
 
   git_diff:
-    description: Show changes that are not committed, or those since a revision.
+    description: Show uncommitted changes, or the changes since a revision.
     run: git diff {{revision}} -- {{path}}
     params:
       revision: { type: string, description: A commit or a range. }
@@ -25,7 +25,7 @@ tools:
     run: git log --oneline -n {{count}} -- {{path}}
     params:
       count: { type: integer, min: 1, max: 200, default: 20 }
-      path: { type: path, description: Limit to this file or folder. }
+      path: { type: path, description: Limit to this file or directory. }
     annotations: *reads
 
   git_show:
@@ -58,4 +58,4 @@ tools:
     run: git switch {{create}} {{branch}}
     params:
       branch: { type: string, required: true }
-      create: { type: boolean, flag: --create, description: Make the branch first. }
+      create: { type: boolean, flag: --create, description: Create the branch first. }

@@ -1,4 +1,5 @@
-# Go modules. Use it with "include: [warroom:go]" and an image such as golang:1 with 2Gi of memory, and grant "go_*".
+# Tools for Go modules. To use them, add "include: [warroom:go]" and grant "go_*".
+# The sandbox needs an image such as golang:1, and 2Gi of memory.
 version: 1
 
 tools:
@@ -6,7 +7,7 @@ tools:
     description: Build the packages.
     run: go build
     params: &packages
-      packages: { default: ./..., description: A pattern of packages. }
+      packages: { default: ./..., description: A package pattern. }
     env: &go { GOPATH: /home/warroom/go }
     acceptRisk: true
 
@@ -34,6 +35,6 @@ tools:
     run: gofmt -l -w .
 
   go_tidy:
-    description: Bring go.mod and go.sum in line with the imports.
+    description: Update go.mod and go.sum to match the imports.
     run: go mod tidy
     env: *go

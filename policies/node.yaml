@@ -1,9 +1,10 @@
-# Node projects. Use it with "include: [warroom:node]" and an image such as node:24, and grant "node_*".
+# Tools for Node projects. To use them, add "include: [warroom:node]" and grant "node_*".
+# The sandbox needs an image such as node:24.
 version: 1
 
 tools:
   node_install:
-    description: Install the project's dependencies, with the package manager that its lock file names.
+    description: Install the project's dependencies, with the package manager that matches its lock file.
     variants:
       - { when: pnpm-lock.yaml, run: corepack pnpm install --frozen-lockfile }
       - { when: [bun.lock, bun.lockb], run: bun install --frozen-lockfile }
@@ -16,20 +17,20 @@ tools:
     acceptRisk: true
 
   node_script:
-    description: Run a script of package.json.
+    description: Run a script from package.json.
     variants:
       - { when: [bun.lock, bun.lockb], run: "bun run {{script}} {{args}}" }
       - { when: yarn.lock, run: "yarn run {{script}} {{args}}" }
       - { when: package.json, run: "npm run {{script}} -- {{args}}" }
     params:
-      script: { required: true, description: "Its name, such as test or build." }
-      args: &args { type: array, allowDash: true, description: More arguments. }
+      script: { required: true, description: "The script's name, such as test or build." }
+      args: &args { type: array, allowDash: true, description: Extra arguments. }
     hints:
       - { pattern: "Cannot find (module|package)|: not found", hint: Run node_install first. }
     acceptRisk: true
 
   node_run:
-    description: Run a JavaScript file of the workspace.
+    description: Run a JavaScript file in the workspace.
     run: node {{path}} {{args}}
     params:
       path: { type: path, required: true, mustExist: true }
@@ -37,7 +38,7 @@ tools:
     acceptRisk: true
 
   node_test:
-    description: Run tests with Node's own runner.
+    description: Run tests with Node's built-in test runner.
     run: node --test
     params:
       match: { flag: --test-name-pattern=, description: Only tests whose name matches this. }

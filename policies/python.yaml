@@ -1,9 +1,10 @@
-# Python projects. Use it with "include: [warroom:python]" and an image such as python:3.13, and grant "python_*".
+# Tools for Python projects. To use them, add "include: [warroom:python]" and grant "python_*".
+# The sandbox needs an image such as python:3.13.
 version: 1
 
 tools:
   python_install:
-    description: Install the project's dependencies into .venv, with the tool that its lock file names.
+    description: Install the project's dependencies into .venv, with the tool that matches its lock file.
     variants:
       - { when: uv.lock, run: uv sync --frozen }
       - when: [poetry.lock, { file: pyproject.toml, contains: "[tool.poetry]" }]
@@ -19,7 +20,7 @@ tools:
     acceptRisk: true
 
   python_run:
-    description: Run a Python file of the workspace, in .venv if there is one.
+    description: Run a Python file in the workspace, using .venv if it exists.
     variants:
       - { when: .venv/pyvenv.cfg, run: ".venv/bin/python {{path}} {{args}}" }
     run: python3 {{path}} {{args}}
@@ -39,7 +40,7 @@ tools:
       - { when: .venv/pyvenv.cfg, run: .venv/bin/python -m unittest }
     run: python3 -m unittest
     params:
-      match: { flag: -k, description: Only tests whose name holds this. }
+      match: { flag: -k, description: Only tests whose name contains this. }
       path: { type: path, mustExist: true, description: Only this file. }
     env: *python
     hints: *missing

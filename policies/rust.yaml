@@ -1,4 +1,5 @@
-# Rust crates. Use it with "include: [warroom:rust]" and an image such as rust:1 with 2Gi of memory, and grant "cargo_*".
+# Tools for Rust crates. To use them, add "include: [warroom:rust]" and grant "cargo_*".
+# The sandbox needs an image such as rust:1, and 2Gi of memory.
 version: 1
 
 tools:
@@ -6,9 +7,9 @@ tools:
     description: Build the crate.
     run: cargo build
     params:
-      package: &package { flag: --package=, description: Only this member of the workspace. }
+      package: &package { flag: --package=, description: Only this member of the Cargo workspace. }
       release: { type: boolean, flag: --release }
-    # The image keeps cargo's home where a room cannot write.
+    # The image's default CARGO_HOME is read-only in a room.
     env: &cargo { CARGO_HOME: /home/warroom/.cargo }
     timeout: 30m
     acceptRisk: true
@@ -25,7 +26,7 @@ tools:
     run: cargo test
     params:
       package: *package
-      filter: { description: Only tests whose name holds this. }
+      filter: { description: Only tests whose name contains this. }
     env: *cargo
     timeout: 30m
     acceptRisk: true

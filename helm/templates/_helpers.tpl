@@ -1,4 +1,7 @@
-{{/* Short enough for the longest suffix. A release's name may hold dots, and a Service's or a namespace's may not. */}}
+{{/*
+The base name of the objects, truncated to leave room for the longest suffix. Dots are replaced, because a release's
+name may contain them but the name of a Service or a namespace may not.
+*/}}
 {{- define "warroom.name" -}}
 {{- ternary .Release.Name (printf "%s-warroom" .Release.Name) (contains "warroom" .Release.Name) | replace "." "-" | trunc 52 | trimSuffix "-" -}}
 {{- end -}}
@@ -23,22 +26,22 @@
 {{- .Values.vault.existingSecret | default (printf "%s-vault" (include "warroom.name" .)) -}}
 {{- end -}}
 
-{{/* The ConfigMap that holds the policy, if any does. */}}
+{{/* The name of the policy's ConfigMap, or empty if the default policy is used. */}}
 {{- define "warroom.policyMap" -}}
 {{- if or .Values.policy.text .Values.policy.files }}{{ include "warroom.name" . }}-policy{{ else }}{{ .Values.policy.existingConfigMap }}{{ end -}}
 {{- end -}}
 
-{{/* A key holds no slash. */}}
+{{/* Converts a file path to a ConfigMap key, which cannot contain a slash. */}}
 {{- define "warroom.policyKey" -}}
 {{ regexReplaceAll "[^A-Za-z0-9]+" . "_" | trunc 100 }}-{{ sha256sum . | trunc 8 }}
 {{- end -}}
 
-{{/* Not empty where the gateway serves PostgreSQL. During a revert, the Secret names the database that it leaves. */}}
+{{/* Non-empty if the gateway uses PostgreSQL. During a revert, the Secret names the database that is being left. */}}
 {{- define "warroom.postgres" -}}
 {{- if and .Values.database.existingSecret (not .Values.database.revertToSqlite) }}true{{ end -}}
 {{- end -}}
 
-{{/* Not empty where there can be more than one replica. */}}
+{{/* Non-empty if there can be more than one replica. */}}
 {{- define "warroom.replicated" -}}
 {{- if or .Values.autoscaling.enabled (gt (int .Values.replicas) 1) }}true{{ end -}}
 {{- end -}}
@@ -63,7 +66,7 @@ app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
 app.kubernetes.io/managed-by: {{ .Release.Service }}
 {{- end -}}
 
-{{/* The metadata of an object in the gateway's namespace: (list . "-suffix") or (list . "-suffix" moreLabels). */}}
+{{/* Metadata for an object in the gateway's namespace. Takes (list . "-suffix") or (list . "-suffix" moreLabels). */}}
 {{- define "warroom.metadata" -}}
 {{- $ := first . -}}
 name: {{ include "warroom.name" $ }}{{ index . 1 }}
@@ -123,7 +126,7 @@ securityContext:
     defaultMode: 288
 {{- end -}}
 
-{{/* The gateway's settings, as variables so that `warroom token` and `warroom audit` in its Pod have them too. */}}
+{{/* The gateway's settings, as environment variables so that `warroom token` and `warroom audit` also see them. */}}
 {{- define "warroom.settings" -}}
 {{- $name := include "warroom.name" . -}}
 {{- $rooms := .Values.rooms -}}
@@ -185,7 +188,7 @@ securityContext:
     secretKeyRef: { name: {{ quote .Values.database.existingSecret }}, key: {{ quote .Values.database.key }} }
 {{- end -}}
 
-{{/* A container that runs `warroom store`, and reaches the database as the gateway does: (list . arguments mountsData). */}}
+{{/* A container that runs `warroom store` on the gateway's database. Takes (list . arguments mountsData). */}}
 {{- define "warroom.storeCommand" -}}
 {{- $ := first . -}}
 {{ include "warroom.containerSettings" $ }}

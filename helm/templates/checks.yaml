@@ -27,7 +27,7 @@
 {{- if and $database.revertToSqlite (include "warroom.replicated" .) }}
 {{- fail "database.revertToSqlite needs replicas=1, with autoscaling off." }}
 {{- end }}
-{{- /* Where `lookup` finds nothing, as under Argo CD, the gateway itself refuses such a switch. */}}
+{{- /* Refuses an unconfirmed switch of stores. If `lookup` is empty, as with Argo CD, the gateway does so instead. */}}
 {{- $installed := lookup "apps/v1" "Deployment" .Release.Namespace (include "warroom.name" .) }}
 {{- $claim := (include "warroom.dataVolume" . | fromYamlArray | first).persistentVolumeClaim.claimName }}
 {{- if and $installed (or $database.moveFromSqlite $database.revertToSqlite) (not (lookup "v1" "PersistentVolumeClaim" .Release.Namespace $claim)) }}
@@ -38,7 +38,7 @@
 {{- range $installed.spec.template.spec.containers }}{{ if eq .name "gateway" }}{{ $gateway = . }}{{ end }}{{ end }}
 {{- $onVolume := false }}
 {{- range $gateway.volumeMounts }}{{ if and (eq .name "data") (eq .mountPath "/data") }}{{ $onVolume = true }}{{ end }}{{ end }}
-{{- /* A database that is given through `env` or `args` leaves the volume mounted. The gateway checks that case. */}}
+{{- /* If the database is set through `env` or `args`, the volume stays mounted. The gateway checks that case. */}}
 {{- $hasUrl := regexMatch "WARROOM_DATABASE|--database" (list $gateway.env $gateway.args | toJson) }}
 {{- if and $database.existingSecret $onVolume (not $hasUrl) }}
 {{- fail "This release keeps its rooms, records and secrets in SQLite, and database.existingSecret would switch it to a database that does not have them. Nothing was changed. To move them, add --set database.moveFromSqlite=true. To switch without them, add --set database.startEmpty=true." }}

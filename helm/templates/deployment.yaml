@@ -6,7 +6,7 @@
 {{- $items = append $items (dict "key" (include "warroom.policyKey" $path) "path" $path) }}
 {{- end }}
 {{- $args := list "serve" }}
-{{- /* A number from a file of values is a float, and a million would be written as 1e+06. */}}
+{{- /* Helm reads numbers in a values file as floats, and would write a million as 1e+06 without int64. */}}
 {{- range .Values.args }}
 {{- $args = append $args (ternary . (int64 . | toString) (kindIs "string" .)) }}
 {{- end }}
@@ -20,7 +20,7 @@ spec:
   {{- end }}
   strategy:
     {{- if or .Values.database.moveFromSqlite .Values.database.revertToSqlite }}
-    {{- /* The new Pods wait for the old to stop. Recreate would hang where `replicas` changes after a failed rollout. */}}
+    {{- /* Old Pods stop first. Recreate is not used: it hangs if `replicas` changes after a failed rollout. */}}
     type: RollingUpdate
     rollingUpdate: { maxSurge: 0, maxUnavailable: 100% }
     {{- else if $postgres }}
@@ -44,7 +44,7 @@ spec:
       {{- end }}
     spec:
       serviceAccountName: {{ $name }}
-      # Twice the drain, and time to hand rooms over and remove the warm Pods.
+      # Allows twice the --drain time, plus time to hand rooms over to other replicas and remove the warm Pods.
       terminationGracePeriodSeconds: 90
       {{- include "warroom.podSettings" . | nindent 6 }}
       {{- with .Values.priorityClassName }}
@@ -102,14 +102,14 @@ spec:
             timeoutSeconds: 10
             failureThreshold: 6
           readinessProbe:
-            # Rooms that run are served while the API server is away.
+            # The engine is excluded, so that running rooms are still served while the API server is unavailable.
             httpGet: { path: "/readyz?exclude=engine", port: mcp }
             periodSeconds: 5
             timeoutSeconds: 10
             failureThreshold: 2
           {{- if $postgres }}
           lifecycle:
-            # Connections keep coming for a moment after the Pod has left the Service.
+            # Connections keep arriving for a moment after the Pod is removed from the Service.
             preStop: { exec: { command: [sleep, "5"] } }
           {{- end }}
           resources: {{ toJson .Values.resources }}

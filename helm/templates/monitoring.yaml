@@ -20,7 +20,7 @@ metadata:
   {{- include "warroom.metadata" (list . "" $labels) | nindent 2 }}
 spec:
   {{- $own := printf "namespace=\"%s\", job=\"%s-metrics\"" .Release.Namespace (include "warroom.name" .) }}
-  {{- /* An AlertmanagerConfig routes only alerts that name its namespace, and a sum drops that label. */}}
+  {{- /* Adds the namespace label, which sum() drops, because an AlertmanagerConfig routes only alerts with it. */}}
   {{- $labelled := printf "labels: { namespace: %q, " .Release.Namespace }}
   {{- .Files.Get "files/rules.yaml" | replace "job=\"warroom\"" $own | replace "labels: { " $labelled | nindent 2 }}
 {{- end }}

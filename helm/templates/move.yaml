@@ -1,4 +1,4 @@
-{{- /* A Job and not an init container, so that the replicas need not share a node with SQLite's volume. */}}
+{{- /* The move is a Job, not an init container, so that the replicas need not run on the SQLite volume's node. */}}
 {{- define "warroom.moveTemplate" -}}
 metadata:
   labels:
@@ -26,10 +26,10 @@ spec:
 apiVersion: batch/v1
 kind: Job
 metadata:
-  {{- /* A Job's template cannot change, so another template gets another name. */}}
+  {{- /* A Job's template is immutable, so the name includes a hash of the template. */}}
   {{- include "warroom.metadata" (list . (printf "-move-%s" (sha256sum $template | trunc 5))) | nindent 2 }}
 spec:
-  # The replicas wait for it, so it keeps trying until the cause of a failure is fixed.
+  # The replicas wait for this Job, so it keeps retrying until the cause of a failure is fixed.
   backoffLimit: 10000
   template:
     {{- $template | nindent 4 }}

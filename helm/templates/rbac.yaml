@@ -3,7 +3,7 @@ kind: ServiceAccount
 metadata:
   {{- include "warroom.metadata" (list . "") | nindent 2 }}
 ---
-# Only in the rooms' namespace. The gateway can neither read a Secret nor exec into a Pod.
+# This Role applies only in the rooms' namespace. The gateway can neither read a Secret nor exec into a Pod.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata:

@@ -6,10 +6,10 @@ metadata:
   labels:
     {{- include "warroom.labels" . | nindent 4 }}
     pod-security.kubernetes.io/enforce: restricted
-    # A mesh's sidecar would be a way out of the room.
+    # A service mesh's sidecar would give the room network access.
     istio-injection: disabled
   annotations:
-    # It holds the workspaces.
+    # The namespace is kept on uninstall, because it contains the workspaces.
     helm.sh/resource-policy: keep
 ---
 {{- end }}
@@ -18,7 +18,7 @@ kind: NetworkPolicy
 metadata:
   {{- include "warroom.roomsMetadata" . | nindent 2 }}
   annotations:
-    # Rooms outlive the release, and must not get a network when it goes.
+    # Rooms outlive the release, and must not gain network access when it is uninstalled.
     helm.sh/resource-policy: keep
 spec:
   podSelector: {}

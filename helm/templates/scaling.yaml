@@ -6,7 +6,7 @@ metadata:
 spec:
   maxUnavailable: {{ toJson .Values.podDisruptionBudget.maxUnavailable }}
   {{- if semverCompare ">=1.27-0" .Capabilities.KubeVersion.Version }}
-  # Without the database no replica is ready, and the budget would then hold up every drain.
+  # No replica is ready while the database is down, and the budget would otherwise block every node drain.
   unhealthyPodEvictionPolicy: AlwaysAllow
   {{- end }}
   selector:

@@ -12,7 +12,7 @@ spec:
   ports:
     - { name: mcp, port: {{ .Values.service.port }}, targetPort: mcp }
 ---
-# Apart from the other, since the metrics name tenants and must not follow it onto a load balancer.
+# Metrics have a separate Service, because they contain tenant names and must not be exposed on a load balancer.
 apiVersion: v1
 kind: Service
 metadata:
