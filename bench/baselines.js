@@ -1,3 +1,4 @@
+// The three baselines that Warroom is compared with. docs/performance.md calls them A, B and C.
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { buffer } from 'node:stream/consumers';
@@ -7,17 +8,20 @@ import { echo, expectHello } from './run.js';
 
 const docker = connectDocker();
 const Image = process.env.WARROOM_TEST_BASE_IMAGE;
-/** The output comes in one block, after Docker's header of eight bytes. */
+/** Reads a command's output, which arrives as a single frame after Docker's 8-byte header. */
 const outputOf = async (stream) => (await buffer(stream)).toString('utf8', 8);
 
-/** A: an exec in a running container, with its output and its exit code. No MCP, no HTTP client, no token. */
+/**
+ * Baseline A: returns a function that runs `docker exec` in a running container, and reads the output and the exit
+ * code. It involves no MCP client and no token.
+ */
 export async function dockerExec(run) {
   const container = await docker.createContainer({
     Image,
     Cmd: ['sleep', 'infinity'],
     HostConfig: { NetworkMode: 'none' },
   });
-  run.later(() => container.remove({ force: true }));
+  run.defer(() => container.remove({ force: true }));
   await container.start();
   return async () => {
     const exec = await container.exec({ Cmd: ['echo', 'hello'], AttachStdout: true, AttachStderr: true });
@@ -26,7 +30,7 @@ export async function dockerExec(run) {
   };
 }
 
-/** B: a container for each call, as `docker run --rm --network none` makes it. */
+/** Baseline B: runs the command in a new container, as `docker run --rm --network none` does. */
 export async function containerPerCall() {
   const container = await docker.createContainer({
     Image,
@@ -43,14 +47,17 @@ export async function containerPerCall() {
   }
 }
 
-/** C: gives a function that connects a client of some era, and gives its call. */
+/**
+ * Baseline C: starts an MCP server that has no sandbox. Returns a function that connects a `modern` or `legacy`
+ * client, and that returns a function to make one call with it.
+ */
 export async function plainServer(run) {
   const server = fork(new URL('plain-server.js', import.meta.url));
-  run.later(() => server.kill());
+  run.defer(() => server.kill());
   const [url] = await once(server, 'message');
   return async (era) => {
     const connection = await connect(url, undefined, era);
-    run.later(() => connection.client.close());
+    run.defer(() => connection.client.close());
     return () => echo(connection);
   };
 }

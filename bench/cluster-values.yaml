@@ -1,4 +1,4 @@
-# Values for the release that cluster.js tries. Add image and database to them.
+# Helm values for the release that cluster.js benchmarks. You must also set `image` and `database`.
 replicas: 2
 policy:
   text: |

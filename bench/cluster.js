@@ -1,5 +1,5 @@
-// Tries an installed release on its cluster: node bench/cluster.js NAMESPACE RELEASE URL
-// It kills and upgrades the release's gateways, so it is for a release that serves nobody. See docs/kubernetes.md.
+// Benchmarks an installed Helm release on its cluster: `node bench/cluster.js NAMESPACE RELEASE URL`. It kills and
+// upgrades the release's gateways, so never run it against a release that is in use. See docs/kubernetes.md.
 import assert from 'node:assert/strict';
 import { execFile } from 'node:child_process';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -10,7 +10,8 @@ import { connect, RoomClient } from '../test/support/clients.js';
 import { interleaved, MB, median, percentile, short, timed } from './run.js';
 
 const [namespace, release, url] = process.argv.slice(2);
-if (!url) throw new Error('Give the namespace, the release and a URL that reaches its Service.');
+if (!url)
+  throw new Error('Usage: node bench/cluster.js NAMESPACE RELEASE URL (a URL of the release’s Service)');
 
 const run = async (command, ...args) =>
   (await promisify(execFile)(command, ['-n', namespace, ...args])).stdout.trim();
@@ -45,6 +46,7 @@ const token = await inGateway(
 const open = async (name, through = url) =>
   new RoomClient(undefined, await connect(`${through}/rooms/${name}/mcp`, token));
 
+/** Calls a tool, waits for its operation to finish, and asserts that it succeeded. */
 async function succeed(room, tool, args) {
   let result = await room.call(tool, args);
   while (result.status === 'running') result = await room.wait(result.operationId);
@@ -58,7 +60,10 @@ const report = (measure, samples) =>
     `| ${measure} | ${short(median(samples))} ms | ${short(percentile(samples, 0.99))} ms | ${samples.length} |`,
   );
 
-/** Starts an operation through one replica, lets `fault` strike, and sees it end, having run once. */
+/**
+ * Starts an operation through one replica, injects a fault, and asserts that the operation finishes and ran exactly
+ * once. `injectFault` returns the URL to use afterwards.
+ */
 async function survives(name, through, fault) {
   const script = 'echo once >> runs; until [ -e go ]; do sleep 0.1; done; cat runs';
   const operationId = await (await open(name, through.url)).start(script);
@@ -67,10 +72,10 @@ async function survives(name, through, fault) {
   const ms = await timed(() => room.write('go'));
   assert.equal((await succeed(room, 'operation_wait', { operationId })).stdout, 'once\n');
   await room.call('room_close', { deleteWorkspace: true });
-  console.log(`${name}: the operation ended as it should. The next call took ${short(ms)} ms.`);
+  console.log(`${name}: the operation finished and ran once. The next call took ${short(ms)} ms.`);
 }
 
-say('The main job');
+say('A typical job');
 const project = await open('project');
 await project.write('hello.py', 'print(6 * 7)');
 const job =
@@ -80,11 +85,11 @@ assert.equal((await succeed(project, 'sh', { script: job })).stdout, '42\n');
 say('Latency');
 const [held, handedOn] = [await open('warm', first.url), await open('warm', second.url)];
 const warm = await interleaved(
-  { held: () => echo(held), handedOn: () => echo(handedOn) },
+  { direct: () => echo(held), forwarded: () => echo(handedOn) },
   { rounds: 10, block: 50, warmUp: 4 },
 );
-report('warm call, at the replica that holds the room', warm.held);
-report('warm call, through another', warm.handedOn);
+report('warm call, at the replica that holds the room', warm.direct);
+report('warm call, through another', warm.forwarded);
 const starts = { pool: [], cold: [] };
 for (let turn = 0; turn < 8; turn++) {
   const room = await open(`new-${turn}`, first.url);
@@ -103,7 +108,8 @@ console.log(
 
 say('Faults');
 await survives('killed', first, async () => {
-  // Kubernetes always asks a Pod to stop first. BENCH_KILL names a program that kills the Pod's process on its node.
+  // Kubernetes always sends SIGTERM first. To test a real crash, set BENCH_KILL to a program that kills the Pod's
+  // process on its node.
   if (process.env.BENCH_KILL) await promisify(execFile)(process.env.BENCH_KILL, [first.name]);
   else await run('kubectl', 'delete', 'pod', first.name, '--force', '--grace-period=0');
   return second.url;

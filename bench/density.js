@@ -5,13 +5,15 @@ import { compare } from './scale.js';
 
 const IDLE_MS = 30_000;
 
+/** Returns a function that calls the next room each time. */
 function inRotation(rooms) {
   let turn = 0;
   return () => echo(rooms[turn++ % rooms.length]);
 }
 
+/** Measures what idle rooms cost, and whether 200 running rooms slow down a call. */
 export async function density(run) {
-  const [small, large] = [await run.gateway(), await run.gateway()];
+  const [small, large] = [await run.startGateway(), await run.startGateway()];
   const twenty = await liveRooms(small, 20);
   const engineBefore = engineMemory();
   const rooms = await liveRooms(large, 200);
@@ -44,7 +46,7 @@ export async function density(run) {
     '% of a core',
   );
 
-  // The first gateway has served as many calls as the second before they are compared.
+  // Warm up the small gateway, so that both have served the same number of calls before they are compared.
   for (let turn = 0; turn < 180; turn++) await echo(twenty[turn % 20]);
   await compare(
     run,

@@ -1,4 +1,5 @@
-// `npm run bench [-- PART...] [--chart FILE]`. Every figure is a ratio within this one run, or a size.
+// `npm run bench [-- PART...] [--chart FILE]`: runs the benchmarks and prints a Markdown table. Latencies are
+// compared with baselines from the same run, because absolute times depend on the machine.
 import { writeFileSync } from 'node:fs';
 import { cpus, release, totalmem } from 'node:os';
 import { parseArgs } from 'node:util';

@@ -4,8 +4,9 @@ import { containerPerCall, dockerExec, plainServer } from './baselines.js';
 import { cpuTimes } from './processes.js';
 import { echo, interleaved, liveRooms, median, percentile, short, timed } from './run.js';
 
+/** Compares a call to a running room with baselines A and C, for both protocol versions. */
 export async function warmCall(run) {
-  const gateway = await run.gateway();
+  const gateway = await run.startGateway();
   const plain = await plainServer(run);
   const [modern, legacy] = [
     await gateway.room({ name: 'warm' }),
@@ -39,20 +40,22 @@ export async function warmCall(run) {
     run.report(`warm call p99, ${client}`, `${short(p99)} ms`, p99 / exec, '× A’s p50', { atMost: 1 / 3 });
   }
   run.bars.push(
-    { label: 'Warroom, warm call', ms: median(samples.modern), own: true },
+    { label: 'Warroom, warm call', ms: median(samples.modern), isWarroom: true },
     { label: 'C: MCP server with no sandbox', ms: median(samples.plainModern) },
     { label: 'A: docker exec', ms: exec },
   );
 }
 
+/** Compares the first call to a new room, with and without a warm pool, with baseline B. */
 export async function firstCall(run) {
   await importBusybox(connectDocker());
   const gateways = {
-    pooled: await run.gateway({ sandbox: { warm: 2 } }),
-    cold: await run.gateway(),
-    other: await run.gateway({ sandbox: { image: BUSYBOX } }),
+    pooled: await run.startGateway({ sandbox: { warm: 2 } }),
+    cold: await run.startGateway(),
+    otherImage: await run.startGateway({ sandbox: { image: BUSYBOX } }),
   };
-  const samples = { pooled: [], cold: [], other: [], each: [] };
+  const samples = { pooled: [], cold: [], otherImage: [], perCall: [] };
+  // The rounds below zero are a warm-up.
   for (let round = -3; round < 25; round++) {
     const measured = {};
     for (const [name, gateway] of Object.entries(gateways)) {
@@ -62,7 +65,7 @@ export async function firstCall(run) {
       while ((await gateways.pooled.metric('warroom_pool_containers')) < 2) await sleep(100);
       await sleep(100);
     }
-    measured.each = await timed(containerPerCall);
+    measured.perCall = await timed(containerPerCall);
     await sleep(100);
     if (round >= 0) for (const name of Object.keys(samples)) samples[name].push(measured[name]);
   }
@@ -76,8 +79,8 @@ export async function firstCall(run) {
     atMost: 0.7,
   });
   run.bars.push(
-    { label: 'Warroom, new room from the pool', ms: pooled, own: true },
-    { label: 'Warroom, new room with no pool', ms: cold, own: true },
+    { label: 'Warroom, new room from the pool', ms: pooled, isWarroom: true },
+    { label: 'Warroom, new room with no pool', ms: cold, isWarroom: true },
     { label: 'B: a container for each call', ms: each },
   );
 }
@@ -92,18 +95,20 @@ async function callsPerSecond(calls, ms) {
   return (1000 * count) / took;
 }
 
+/** Measures the calls per second in 16 rooms, and the CPU time that each component spends on a call. */
 export async function throughput(run) {
-  const gateway = await run.gateway();
+  const gateway = await run.startGateway();
   const rooms = await liveRooms(gateway, 16);
   const plain = await plainServer(run);
-  const contenders = [rooms.map((room) => () => echo(room)), [], []];
+  const [warroomCalls, execCalls, plainCalls] = [rooms.map((room) => () => echo(room)), [], []];
   for (let count = 0; count < 16; count++) {
-    contenders[1].push(await dockerExec(run));
-    contenders[2].push(await plain('modern'));
+    execCalls.push(await dockerExec(run));
+    plainCalls.push(await plain('modern'));
   }
+  const contenders = [warroomCalls, execCalls, plainCalls];
   const rates = contenders.map(() => []);
-  await callsPerSecond(contenders[0], 10_000);
-  await callsPerSecond(contenders[2], 3000);
+  await callsPerSecond(warroomCalls, 10_000);
+  await callsPerSecond(plainCalls, 3000);
   for (let round = 0; round < 5; round++) {
     for (const [index, calls] of contenders.entries()) rates[index].push(await callsPerSecond(calls, 2000));
   }
@@ -118,7 +123,7 @@ export async function throughput(run) {
 
   const counted = () => gateway.metric('warroom_tool_calls_total');
   const [callsBefore, before] = [await counted(), cpuTimes(gateway.process.pid)];
-  await callsPerSecond(contenders[0], 5000);
+  await callsPerSecond(warroomCalls, 5000);
   const [after, calls] = [cpuTimes(gateway.process.pid), (await counted()) - callsBefore];
   const each = Object.keys(after).map((part) => [part, (after[part] - before[part]) / calls]);
   const parts = each.map(([part, ms]) => `${part} ${ms.toFixed(1)}`).join('; ');

@@ -23,7 +23,7 @@ const baseWith = (version) => ({
   limits: ROOMY,
 });
 
-/** The layers take turns at what they change. */
+/** The kinds of change that a tenant's layer makes. The layers cycle through them. */
 const KINDS = [
   (at) => ({ limits: { rooms: 1 + at } }),
   (at) => ({ tools: { [`own_${at}`]: ECHO } }),
@@ -32,7 +32,10 @@ const KINDS = [
 ];
 const fileOf = (at) => `tenants/tenant-${at}/policy.yaml`;
 
-/** Writes files while another tenant calls without a pause. Gives its slowest call, and the time until the reload. */
+/**
+ * Edits the policy while another tenant calls continuously. Returns that tenant's slowest call (`stall`) and the time
+ * until the reload (`delay`), both in milliseconds.
+ */
 async function edit(gateway, bystander, folder, files) {
   const reloads = () => gateway.logs.split('the policy was reloaded').length;
   const before = reloads();
@@ -49,12 +52,12 @@ async function edit(gateway, bystander, folder, files) {
 
 async function measure(run, count) {
   const folder = mkdtempSync(join(tmpdir(), 'warroom-bench-'));
-  run.later(() => rmSync(folder, { recursive: true }));
+  run.defer(() => rmSync(folder, { recursive: true }));
   writeFiles(folder, { 'policy.yaml': baseWith(0) });
   for (let at = 0; at < count; at++) writeFiles(folder, { [fileOf(at)]: KINDS[at % KINDS.length](at) });
-  const gateway = await run.gateway({ flags: ['--policy', folder] });
+  const gateway = await run.startGateway({ flags: ['--policy', folder] });
 
-  // The garbage of the start is collected meanwhile.
+  // Let the garbage from startup be collected before idle CPU is measured.
   await sleep(IDLE_MS);
   const cpu = () => cpuTimes(gateway.process.pid).gateway;
   const cpuBefore = cpu();
@@ -63,7 +66,7 @@ async function measure(run, count) {
 
   const bystander = await gateway.room({ tenant: 'bystander' });
   for (let turn = 0; turn < 300; turn++) await echo(bystander);
-  // Calls without an edit show how much of a stall is the machine's own.
+  // As a control, time calls without an edit. This shows how much of a stall the machine itself causes.
   let noise = 0;
   for (const end = performance.now() + CONTROL_MS; performance.now() < end;)
     noise = Math.max(noise, await timed(() => echo(bystander)));
@@ -92,6 +95,7 @@ const MEASURES = [
   ['baseDelay', 'time until the base’s edit applies', 'ms'],
 ];
 
+/** Measures idle CPU and the cost of policy reloads, with 1,000 and with 10,000 tenant layers. */
 export async function layers(run) {
   const few = await measure(run, 1000);
   const control = `without an edit ${short(few.noise)} ms`;

@@ -1,4 +1,5 @@
-// A tenant that calls as fast as it is answered, on twice as many connections as it may have calls at once.
+// A child process of fairness.js. It calls as fast as the gateway responds, on twice as many connections as the
+// tenant's limit of concurrent calls. It accepts the messages `{ rooms }`, `start` and `stop`.
 import { connect } from '../test/support/clients.js';
 
 let connections = [];

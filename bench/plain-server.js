@@ -1,4 +1,5 @@
-// Baseline C: the least that serves a command over MCP on the same SDK. No token, no policy, no audit, no sandbox.
+// Baseline C: a minimal MCP server on the same SDK that runs a command. It has no authentication, policy, audit log
+// or sandbox.
 import { execFile } from 'node:child_process';
 import { createServer } from 'node:http';
 import { promisify } from 'node:util';

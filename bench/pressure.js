@@ -2,15 +2,17 @@ import { MB, median, short, timed } from './run.js';
 
 const MIB = 2 ** 20;
 
+/** Measures the gateway's peak memory while a command prints 1 GB. */
 export async function flood(run) {
-  const gateway = await run.gateway();
+  const gateway = await run.startGateway();
   const room = await gateway.room();
   await room.out('true');
   let result;
   const ms = await timed(
     async () => (result = await room.sh('yes | head -c 1000000000', { onprogress() {} })),
   );
-  if (result.stdoutBytes !== 1e9) throw new Error(`The flood ended as ${result.status}.`);
+  if (result.stdoutBytes !== 1e9)
+    throw new Error(`The command did not print 1 GB. Its status is ${result.status}.`);
   run.report(
     'gateway during 1 GB of output',
     `peak resident; it took ${short(ms / 1000)} s`,
@@ -20,9 +22,9 @@ export async function flood(run) {
   );
 }
 
-/** How far past a quota of 256 MiB a command gets before it is stopped. */
+/** Measures how far a command exceeds a disk quota of 256 MiB before it is stopped. */
 export async function overshoot(run) {
-  const gateway = await run.gateway({ sandbox: { disk: '256Mi' } });
+  const gateway = await run.startGateway({ sandbox: { disk: '256Mi' } });
   const four =
     'for w in 1 2 3 4; do (for i in $(seq 20); do dd if=/dev/zero of=f$w.$i bs=1M count=50 2>/dev/null; done) & done; wait';
   const writers = {

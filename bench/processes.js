@@ -1,8 +1,9 @@
-/** What the machine's processes use, by the part that each plays. Linux only, with the engine on this machine. */
+// Reads each component's CPU and memory usage from /proc. It needs Linux, with the engine on this machine.
 import { readdirSync, readFileSync } from 'node:fs';
 
 const TICK_MS = 10;
 
+/** Returns an empty string if the process has exited. */
 function procFile(pid, name) {
   try {
     return readFileSync(`/proc/${pid}/${name}`, 'utf8');
@@ -14,7 +15,7 @@ function procFile(pid, name) {
 const pids = () => readdirSync('/proc').map(Number).filter(Boolean);
 const isEngine = (pid) => /^(dockerd|containerd)/.test(procFile(pid, 'comm'));
 
-/** The proportional set size of every Docker daemon, containerd and shim. */
+/** Returns the total proportional set size (PSS), in bytes, of every Docker daemon, containerd and shim. */
 export function engineMemory() {
   const sizeOf = (pid) => 1024 * Number(/^Pss:\s+(\d+)/m.exec(procFile(pid, 'smaps_rollup'))?.[1] ?? 0);
   return pids()
@@ -22,7 +23,7 @@ export function engineMemory() {
     .reduce((sum, pid) => sum + sizeOf(pid), 0);
 }
 
-/** Milliseconds of CPU so far. */
+/** Returns the CPU time that each component has used so far, in milliseconds. */
 export function cpuTimes(gatewayPid) {
   const times = { client: 0, gateway: 0, engine: 0, roomd: 0, command: 0 };
   for (const pid of pids()) {

@@ -8,7 +8,7 @@ export const ECHO = {
   run: 'echo {{text}}',
   params: { text: { required: true } },
 };
-/** Admission stays on, with limits that a benchmark does not reach. */
+/** Limits that no benchmark reaches. Admission control stays on, so its cost is included. */
 export const ROOMY = { rooms: 1000, callsPerMinute: 100_000_000 };
 
 export const percentile = (samples, share) =>
@@ -23,14 +23,19 @@ export async function timed(work) {
 }
 
 export function expectHello(output) {
-  if (output !== 'hello\n') throw new Error(`A call gave ${JSON.stringify(output)}.`);
+  if (output !== 'hello\n')
+    throw new Error(`Expected "hello", but the call returned ${JSON.stringify(output)}.`);
 }
 
 export async function echo({ callTool }) {
   expectHello((await callTool({ name: 'echo', arguments: { text: 'hello' } })).content[0].text);
 }
 
-/** Times each contender in turn, a block of calls at a time, so that all meet the same state of the machine. */
+/**
+ * Times the contenders in alternating blocks of calls, so that changes in the machine's load affect all of them
+ * equally. A contender is a function, or `{ call, calls }` to set its own block size. Returns each contender's
+ * durations in milliseconds, without those of the `warmUp` rounds.
+ */
 export async function interleaved(contenders, { rounds, block, warmUp = 0 }) {
   const samples = Object.fromEntries(Object.keys(contenders).map((name) => [name, []]));
   for (let round = -warmUp; round < rounds; round++) {
@@ -40,20 +45,21 @@ export async function interleaved(contenders, { rounds, block, warmUp = 0 }) {
         const ms = await timed(call);
         if (round >= 0) samples[name].push(ms);
       }
-      // What one contender leaves the machine to do should not be charged to the next.
+      // Pause, so that one contender's background work is not counted against the next.
       await sleep(30);
     }
   }
   return samples;
 }
 
-/** What one run has started, and what it has found. */
+/** Collects the results of one benchmark run, and cleans up what the run has started. */
 export class Run {
   rows = [];
   bars = [];
   #cleanUps = [];
 
-  later(cleanUp) {
+  /** Registers a function for `cleanUp` to call. The last one registered is called first. */
+  defer(cleanUp) {
     this.#cleanUps.push(cleanUp);
   }
 
@@ -61,8 +67,8 @@ export class Run {
     for (const cleanUp of this.#cleanUps.splice(0).reverse()) await cleanUp();
   }
 
-  /** A real gateway with the base image and the default quotas. */
-  gateway({ sandbox, tools, limits = ROOMY, flags } = {}) {
+  /** Starts a real gateway with the base image and the default sandbox quotas. */
+  startGateway({ sandbox, tools, limits = ROOMY, flags } = {}) {
     const policy = {
       version: 1,
       sandboxes: { default: { warm: 0, ...sandbox } },
@@ -71,11 +77,11 @@ export class Run {
       limits,
     };
     const gateway = new Gateway({ policy, flags, execArgv: process.env.BENCH_NODE_FLAGS?.split(' ') });
-    this.later(() => gateway.stop().then(() => gateway.dispose()));
+    this.defer(() => gateway.stop().then(() => gateway.dispose()));
     return gateway.start();
   }
 
-  /** `target` is `{ atMost }` or `{ atLeast }`, or is left out for a figure that is only reported. */
+  /** Adds a row to the results. The last argument is the target, `{ atMost }` or `{ atLeast }`, if there is one. */
   report(measure, figures, value, unit, { atMost, atLeast } = {}) {
     const bound = atMost ?? atLeast;
     const target = bound === undefined ? '' : `${atMost === undefined ? '≥' : '≤'} ${short(bound)}`;
@@ -86,11 +92,15 @@ export class Run {
   }
 }
 
-/** Rooms whose containers are running. */
+/** Opens `count` rooms, three at a time, and makes a call in each so that its container is running. */
 export async function liveRooms(gateway, count, options) {
   const rooms = [];
   const open = async () => {
-    while (rooms.length < count) await echo(await rooms[rooms.push(gateway.room(options)) - 1]);
+    while (rooms.length < count) {
+      const room = gateway.room(options);
+      rooms.push(room);
+      await echo(await room);
+    }
   };
   await Promise.all([open(), open(), open()]);
   return Promise.all(rooms);

@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import Database from 'libsql';
 import { ECHO, echo, interleaved, median, short } from './run.js';
 
-/** Reports the warm call of `large` against that of `small`. */
+/** Reports the ratio of the median latency of the call `large` to that of the call `small`. */
 export async function compare(run, measure, small, large) {
   const samples = await interleaved({ small, large }, { rounds: 20, block: 50, warmUp: 8 });
   const [before, after] = [median(samples.small), median(samples.large)];
@@ -17,14 +17,15 @@ async function callOf(gateway) {
   return () => echo(room);
 }
 
+/** Measures whether many tools, or a large audit log, slow down a call. */
 export async function scale(run) {
   const [few, many] = [
-    await run.gateway({ tools: toolsOf(100) }),
-    await run.gateway({ tools: toolsOf(1000) }),
+    await run.startGateway({ tools: toolsOf(100) }),
+    await run.startGateway({ tools: toolsOf(1000) }),
   ];
   await compare(run, 'warm p50, 1,000 tools against 100', await callOf(few), await callOf(many));
 
-  const [empty, full] = [await run.gateway(), await run.gateway()];
+  const [empty, full] = [await run.startGateway(), await run.startGateway()];
   await full.stop();
   const database = new Database(join(full.data, 'warroom.db'));
   const detail = {

@@ -1,4 +1,5 @@
-// Sets everything up, and runs the benchmark or the soak test that the first argument names.
+// Sets up the build, the engine and the test programs, then runs the script in the first argument: the benchmark, the
+// soak test or the release recorder.
 import { installTestPrograms, setUp } from './setup/index.js';
 import { run } from './setup/shell.js';
 

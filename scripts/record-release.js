@@ -1,5 +1,5 @@
-// `npm run record-release -- COMMIT`: builds a release from git history, appends its surface to the snapshot,
-// and records its stores as fixtures. It removes no fact, and replaces no fixture.
+// `npm run record-release -- COMMIT`: builds a release from git history, adds its public surface to the snapshot, and
+// records its stores as fixtures. It never removes a line from the snapshot or replaces a fixture.
 import { execFileSync } from 'node:child_process';
 import { existsSync, mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -18,9 +18,8 @@ import { readSnapshot, writeSnapshot } from '../test/support/surface/snapshot.js
 import { fail, has, ROOT, run, say } from './setup/shell.js';
 
 const [revision] = process.argv.slice(2);
-if (!revision || !hasCommit(revision))
-  fail('Name the commit of the release: npm run record-release -- COMMIT');
-if (!has('sqlite3')) fail('Install sqlite3, which dumps the SQLite store.');
+if (!revision || !hasCommit(revision)) fail('Specify the release’s commit: npm run record-release -- COMMIT');
+if (!has('sqlite3')) fail('Install sqlite3, which is needed to dump the SQLite store.');
 const commit = execFileSync('git', ['rev-parse', `${revision}^{commit}`], {
   cwd: ROOT,
   encoding: 'utf8',
@@ -45,7 +44,7 @@ try {
   const facts = appendFacts(released, await collectSurface(checkout, await postgres.database(), released));
   const { version } = JSON.parse(readFileSync(join(checkout, 'package.json'), 'utf8'));
   if (existsSync(join(RELEASES_FOLDER, version)))
-    say(`Version ${version} has fixtures, which stay as they are`);
+    say(`Version ${version} already has fixtures, so they are not recorded again`);
   else await recordStores(cli, version);
   writeSnapshot(facts);
   say(`Added ${facts.length - released.length} facts to the snapshot`);

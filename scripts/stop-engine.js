@@ -1,3 +1,4 @@
+// `npm run stop-engine`: stops the private Docker engine that the setup scripts start if no other engine responds.
 import { PRIVATE, stopDaemon } from './setup/daemon.js';
 
 const stopped = await stopDaemon(PRIVATE);

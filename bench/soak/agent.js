@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 
-/** Longer than any fault, with the time that the gateway takes to find it out. */
+/** A call that takes this long has hung. It exceeds the longest fault plus the time needed to detect it. */
 const HANG_MS = 150_000;
 
-/** Works in one room, and remembers what it was told had been done. */
+/** Makes random calls in one room, and records what the gateway acknowledged so that it can be verified later. */
 export class Agent {
   #room;
   #written = new Map();
@@ -17,11 +17,15 @@ export class Agent {
       gateway,
       random,
       count,
-      place: { name: `room-${index}`, tenant: `tenant-${index % 4}`, era: index % 2 ? 'legacy' : 'modern' },
+      roomOptions: {
+        name: `room-${index}`,
+        tenant: `tenant-${index % 4}`,
+        era: index % 2 ? 'legacy' : 'modern',
+      },
     });
   }
 
-  /** Gives nothing where the gateway went away under the call. */
+  /** Calls a tool. Returns `undefined` if the call got no response, usually because the gateway went down. */
   async call(tool, args) {
     const { process: serving } = this.gateway;
     const gone = new AbortController();
@@ -29,7 +33,7 @@ export class Agent {
     serving.once('close', abort).setMaxListeners(0);
     try {
       if (this.#room?.serving !== serving)
-        this.#room = Object.assign(await this.gateway.room(this.place), { serving });
+        this.#room = Object.assign(await this.gateway.room(this.roomOptions), { serving });
       const result = await this.#room.call(tool, args, { timeout: HANG_MS, signal: gone.signal });
       this.count(`call: ${result.status}${result.code ? ` (${result.code})` : ''}`);
       if (/^(image_unavailable|room_start_failed|internal_error)$/.test(result.code))
@@ -58,7 +62,7 @@ export class Agent {
     ];
     while (goOn()) {
       await this.random.pick(actions).call(this, ++this.#turn);
-      // Now and then it rests long enough for its container to go.
+      // Occasionally stay idle for long enough that the room's container is removed.
       await sleep(this.random.below(200) === 0 ? 26_000 : this.random.below(600));
     }
   }
@@ -73,7 +77,7 @@ export class Agent {
     const { status, stdout } =
       (await this.call('sh', { script: `echo ${turn} >> runs; echo ${turn}` })) ?? {};
     if (status === 'succeeded' && stdout !== `${turn}\n`)
-      this.#problems.push(`call ${turn} got another’s output`);
+      this.#problems.push(`call ${turn} returned another call’s output`);
     if (status === 'succeeded') this.#ran.add(turn);
     if (status === 'refused') this.#refused.add(turn);
   }
@@ -85,7 +89,10 @@ export class Agent {
     const operationId = result?.operationId;
     const deadline = Date.now() + HANG_MS;
     while (operationId && (!result || result.status === 'running')) {
-      if (Date.now() > deadline) return void this.#problems.push(`operation ${turn} never ended`);
+      if (Date.now() > deadline) {
+        this.#problems.push(`operation ${turn} never ended`);
+        return;
+      }
       result = await this.call('operation_wait', { operationId, timeoutSeconds: 5 });
     }
     if (result?.code === 'not_found' && operationId) this.#problems.push(`operation ${turn} was forgotten`);
@@ -104,14 +111,16 @@ export class Agent {
     if (operationId) await this.call('operation_cancel', { operationId });
   }
 
+  /** Retries a call until it succeeds or reports `not_found`. Throws after `HANG_MS`. */
   async #insist(tool, args) {
     for (const deadline = Date.now() + HANG_MS; Date.now() < deadline; await sleep(1000)) {
       const result = await this.call(tool, args);
       if (result?.status === 'succeeded' || result?.code === 'not_found') return result;
     }
-    throw new Error(`${this.place.name}: ${tool} does not work after the faults have ended.`);
+    throw new Error(`${this.roomOptions.name}: ${tool} still fails after the last fault.`);
   }
 
+  /** Checks the workspace against what was acknowledged, and deletes the room. Returns the problems found. */
   async verifyAndDelete() {
     for (const [path, content] of this.#written) {
       this.count('acknowledged writes, read back');
@@ -128,6 +137,6 @@ export class Agent {
     if ([...this.#refused].some((turn) => seen.has(turn)))
       this.#problems.push('a command that was refused ran');
     await this.#insist('room_close', { deleteWorkspace: true });
-    return this.#problems.map((problem) => `${this.place.name}: ${problem}`);
+    return this.#problems.map((problem) => `${this.roomOptions.name}: ${problem}`);
   }
 }

@@ -15,7 +15,10 @@ const restartEngine =
     await engine.start();
   };
 
-/** No command can reach roomd, so these faults come from outside the room. */
+/**
+ * Returns a fault that acts on the containers of an agent's room. It goes through Docker, because commands inside a
+ * room cannot signal or write to roomd.
+ */
 const onContainers =
   (strike) =>
   async ({ gateway, agent }) => {

@@ -1,5 +1,5 @@
-// `npm run soak [-- --seed N --minutes M]`: 20 rooms make mixed calls while faults strike at random.
-// The seed fixes what each room and the faults do next. How they interleave is the machine's.
+// `npm run soak [-- --seed N --minutes M]`: 20 rooms make mixed calls while faults are injected at random. The seed
+// determines each room's sequence of actions and the sequence of faults, but not how they interleave.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
 import { Gateway } from '../../test/support/gateway.js';
@@ -18,7 +18,7 @@ const { values } = parseArgs({
 });
 const [seed, minutes] = [Number(values.seed), Number(values.minutes)];
 if (!Number.isInteger(seed) || !(minutes >= 1 && minutes <= 240))
-  throw new Error('Give a whole --seed, and --minutes from 1 to 240.');
+  throw new Error('--seed must be an integer, and --minutes must be from 1 to 240.');
 if (!CAN_RUN_DOCKERD[0]) throw new Error(`The soak test needs ${CAN_RUN_DOCKERD[1]}.`);
 
 const engine = await new OwnEngine().start();
@@ -44,7 +44,8 @@ try {
   const progress = () => (Date.now() - began) / (minutes * 60_000);
   const working = agents.map((agent) => agent.work(() => progress() < 1));
 
-  // The gateway is restarted only in the first third, so that one process lives long enough to show a leak.
+  // The gateway is restarted only in the first third of the run, so that one process lives long enough to reveal a
+  // memory leak.
   const memory = [];
   const sampler = setInterval(() => progress() > 0.5 && memory.push(gateway.memory() / MB), 1000);
   const random = seeded(seed);
@@ -64,7 +65,7 @@ try {
   const [containers, volumes] = [await gateway.containers(), await gateway.volumes()];
   if (containers.length + volumes.length > 0)
     problems.push(`${containers.length} containers and ${volumes.length} volumes leaked`);
-  if (gateway.logs.includes('failed in the gateway')) problems.push('the gateway logged a fault of its own');
+  if (gateway.logs.includes('failed in the gateway')) problems.push('the gateway logged an internal error');
   const third = Math.ceil(memory.length / 3);
   const [early, late] = [median(memory.slice(0, third)), median(memory.slice(-third))];
   if (!(late <= early * MAX_GROWTH)) problems.push('the gateway’s memory grew');

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 
-/** Choices that a seed fixes. */
+/** Creates a deterministic random number generator: the same seed produces the same sequence. */
 export function seeded(seed) {
   let turn = 0;
   const below = (limit) => createHash('sha256').update(`${seed}/${turn++}`).digest().readUInt32BE() % limit;

@@ -1,4 +1,5 @@
-// Three scripted agents take a push from the webhook to a verdict. Run "npm start" once, and then "node examples/team/run.js".
+// Three scripted agents share one room. A GitHub push arrives by webhook, the manager assigns it, the engineer fixes
+// the code, and QA runs the quality gates. Run "npm start" once to set up, then "node examples/team/run.js".
 import { execFileSync, fork } from 'node:child_process';
 import { createHmac, randomUUID } from 'node:crypto';
 import { once } from 'node:events';
@@ -26,6 +27,7 @@ const [{ url }] = await Promise.race([
   ended.then(() => Promise.reject(new Error('The gateway did not start.'))),
 ]);
 
+/** Issues a token for the role, and connects an MCP client with it. */
 async function agent(role) {
   const token = execFileSync(
     process.execPath,
@@ -35,6 +37,7 @@ async function agent(role) {
   const client = new Client({ name: role, version: '1' }, { versionNegotiation: { mode: 'auto' } });
   const requestInit = { headers: { authorization: `Bearer ${token.trim()}` } };
   await client.connect(new StreamableHTTPClientTransport(new URL(`${url}/mcp`), { requestInit }));
+  // Calls a tool. If its operation is still running, waits for it to finish.
   const call = async (name, args = {}) => {
     const {
       structuredContent: result,
@@ -45,11 +48,12 @@ async function agent(role) {
     return result.status === 'running' ? call('operation_wait', { operationId: result.operationId }) : result;
   };
   let cursor = 0;
+  // Reads the room's channel until a message of this type arrives.
   const waitFor = async (type) => {
     for (;;) {
       const page = await call('channel_read', { cursor, limit: 1, waitSeconds: 150 });
       cursor = page.cursor;
-      if (page.messages.length === 0) throw new Error(`No ${type} came for ${role}.`);
+      if (page.messages.length === 0) throw new Error(`${role} timed out waiting for a "${type}" message.`);
       if (page.messages[0].type === type) return page.messages[0];
     }
   };
@@ -79,6 +83,7 @@ async function check({ call, waitFor }) {
   await call('channel_post', { type: 'verdict', to: 'manager', text: `${verdict}: ${stdout.trim()}` });
 }
 
+/** Sends a signed push event to the webhook, as GitHub does. */
 async function deliverPush() {
   const body = JSON.stringify({
     ref: 'refs/heads/main',

@@ -1,4 +1,5 @@
-// A Docker engine that leaves the machine alone: its own folders and socket, and no bridge or firewall rule.
+// Runs a Docker daemon that does not affect the rest of the machine: it has its own directories and socket, and
+// creates no bridge or firewall rule. A `location` argument names its `data` and `run` directories.
 import { spawn } from 'node:child_process';
 import { closeSync, existsSync, mkdirSync, openSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { get } from 'node:http';
@@ -6,7 +7,7 @@ import { basename } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { PATH } from './shell.js';
 
-/** Warroom looks for this socket by itself, after the usual ones. */
+/** The private engine's location. Warroom tries its socket automatically, after the standard ones. */
 export const PRIVATE = { data: '/var/lib/warroom-engine', run: '/run/warroom' };
 
 export const socketOf = ({ run }) => `${run}/docker.sock`;
@@ -19,7 +20,10 @@ function read(file) {
   }
 }
 
-/** The process in a pid file, provided that it is still one of this engine's: an id is used again. */
+/**
+ * Returns the pid in a pid file, or `undefined` if that is no longer one of this engine's processes. The command line
+ * is checked because pids are reused.
+ */
 function livePid(file, run) {
   const pid = Number(read(file));
   return pid > 0 && read(`/proc/${pid}/cmdline`).includes(`${run}/`) ? pid : undefined;
@@ -35,18 +39,19 @@ function answers(socketPath) {
   });
 }
 
-/** A daemon that was killed leaves files behind, which the next would take for a living one's. */
+/** Removes the pid files and socket of a killed daemon, which the next daemon would mistake for a running one's. */
 async function clearLeftovers(place) {
   const containerd = `${place.run}/exec/containerd/containerd.pid`;
-  // Its containerd dies with it, though not at the same moment. One that does live on is used again.
+  // containerd exits shortly after its daemon, so wait for it. If it keeps running, the next daemon reuses it.
   for (let turn = 0; turn < 200 && livePid(containerd, place.run); turn++) await sleep(100);
   if (!livePid(containerd, place.run)) rmSync(containerd, { force: true });
   for (const file of [`${place.run}/docker.pid`, socketOf(place)]) rmSync(file, { force: true });
 }
 
 /**
- * A daemon without a bridge deletes `docker0`, whoever made it. So one that starts beside another engine
- * needs `place.offline`, which gives it a network namespace of its own.
+ * Starts the daemon unless it is running, and waits until it responds. A daemon without a bridge deletes `docker0`,
+ * even if another engine created it. To start one next to another engine, set `location.offline`, which gives it its
+ * own network namespace.
  */
 export async function startDaemon(place, settings = {}) {
   const { data, run } = place;
@@ -70,7 +75,8 @@ export async function startDaemon(place, settings = {}) {
     writeFileSync(`${run}/daemon.json`, JSON.stringify(config));
     const output = openSync(log, 'w');
     const options = { detached: true, stdio: ['ignore', output, output], env: { ...process.env, PATH } };
-    // Engines on one machine may share a containerd, and would otherwise clean up each other's containers.
+    // Engines on one machine may share a containerd. Without separate namespaces, they would remove each other's
+    // containers.
     const namespaces = [
       `--containerd-namespace=${basename(run)}`,
       `--containerd-plugins-namespace=${basename(run)}-plugins`,
@@ -89,7 +95,7 @@ export async function startDaemon(place, settings = {}) {
   }
 }
 
-/** Says whether there was a daemon to stop. */
+/** Stops the daemon, even a frozen one, and waits for it to exit. Returns false if it was not running. */
 export async function stopDaemon(place, signal = 'SIGTERM') {
   const pid = daemonPid(place);
   if (!pid) return false;

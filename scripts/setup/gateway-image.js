@@ -1,4 +1,4 @@
-// Builds the Dockerfile without an image registry, on a base that is made from this machine's Node.
+// Builds the Dockerfile without an image registry, on a base image that contains this machine's Node.
 import { execFile } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { cpSync, existsSync, mkdtempSync, readFileSync, realpathSync, rmSync, writeFileSync } from 'node:fs';
@@ -11,8 +11,9 @@ const APT_SOURCES = ['sources.list.d/debian.sources', 'sources.list.d/ubuntu.sou
 const CERTIFICATES = '/etc/ssl/certs/ca-certificates.crt';
 const PROXIES = ['http_proxy', 'https_proxy', 'no_proxy'].flatMap((name) => [name, name.toUpperCase()]);
 
+/** Runs a command, and returns its trimmed stdout. */
 export const output = async (command, ...args) =>
-  // A private engine has no BuildKit.
+  // BuildKit is turned off, because the private engine does not have it.
   (
     await promisify(execFile)(command, args, {
       env: { ...process.env, PATH, DOCKER_BUILDKIT: '0' },
@@ -20,7 +21,7 @@ export const output = async (command, ...args) =>
     }).catch((error) => Promise.reject(new Error(`${error.message}${error.stdout.slice(-2000)}`)))
   ).stdout.trim();
 
-/** The host's network, since a private engine has no bridge. */
+/** Runs `docker build` on the host's network, because the private engine has no bridge. */
 export const build = (tag, folder, ...args) =>
   output(
     'docker',
@@ -33,6 +34,7 @@ export const build = (tag, folder, ...args) =>
     folder,
   );
 
+/** Adds this machine's Node, npm, apt sources and CA certificates to the image `from`. Returns the new tag. */
 export async function nodeBase(from) {
   const registry = await output('npm', 'config', 'get', 'registry');
   const recipe = `FROM ${from}\nCOPY root /\nRUN ln -s ../lib/node_modules/npm/bin/npm-cli.js /usr/local/bin/npm\n`;
@@ -67,7 +69,7 @@ export async function nodeBase(from) {
   }
 }
 
-/** `from` is a Debian or Ubuntu image of this machine's release. */
+/** Builds the gateway's image. `from` must be an image of the same Debian or Ubuntu release as this machine. */
 export async function buildGatewayImage(tag, from) {
   await build(tag, ROOT, `BASE=${await nodeBase(from)}`, ...PROXIES.filter((name) => process.env[name]));
   return tag;

@@ -5,12 +5,15 @@ import { text } from 'node:stream/consumers';
 import { KubernetesApi } from '../../src/engines/kubernetes/kubernetes-api.ts';
 import { folderWith } from './folders.js';
 
-/** The real client, on a server of this test's own. */
+/** Starts a mock API server for this test, and returns the real client connected to it. */
 export async function apiServer(context, answer) {
   return KubernetesApi.open(await kubeconfigFor(context, answer));
 }
 
-/** Starts a server, and returns a kubeconfig for it. `answer` gets the request with its `path`, `kind`, `query` and `body`. */
+/**
+ * Starts a mock Kubernetes API server for this test, and returns the path of a kubeconfig for it. `handle` receives
+ * each request's `path`, `kind`, `query` and `body`, and responds with `send`, `watch` or the raw `response`.
+ */
 export async function kubeconfigFor(context, answer) {
   const server = createServer(async (request, response) => {
     const url = new URL(request.url, 'http://127.0.0.1');

@@ -9,7 +9,10 @@ const executablePath =
     .find(existsSync);
 export const CHROMIUM = [Boolean(executablePath), 'Chromium, on the PATH or named by WARROOM_TEST_CHROMIUM'];
 
-/** `faults` are script errors, breaches of the content policy, and requests for anything but the gateway. */
+/**
+ * Opens the gateway's console in Chromium. The returned `faults` array collects script errors, Content Security
+ * Policy violations, and requests to anything other than the gateway.
+ */
 export async function openConsole(context, gateway, options) {
   const args = [
     '--disable-gpu',

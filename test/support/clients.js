@@ -5,7 +5,10 @@ import { StreamableHTTPClientTransport as LegacyTransport } from '@modelcontextp
 const INFO = { name: 'test', version: '1' };
 const PATIENCE_MS = 600_000;
 
-/** `modern` is the 2.x client on 2026-07-28, and `legacy` the 1.x client. */
+/**
+ * Connects an MCP client over HTTP. `era` is `modern` for the 2.x SDK on protocol 2026-07-28, or `legacy` for the 1.x
+ * SDK.
+ */
 export async function connect(url, token, era = 'modern', options = {}) {
   const init = { requestInit: { headers: token ? { authorization: `Bearer ${token}` } : {} } };
   if (era === 'legacy') {
@@ -21,12 +24,13 @@ export async function connect(url, token, era = 'modern', options = {}) {
   return { client, callTool: (params, more) => client.callTool(params, { timeout: PATIENCE_MS, ...more }) };
 }
 
-/** One agent in one room. */
+/** An MCP client that acts as one agent in one room. */
 export class RoomClient {
   constructor(gateway, { tenant, name, token, client, callTool }) {
     Object.assign(this, { gateway, tenant, name, token, client, callTool });
   }
 
+  /** Calls a tool, and returns its structured result. */
   async call(name, args = {}, options = {}) {
     return (await this.callTool({ name, arguments: args }, options)).structuredContent;
   }
@@ -35,20 +39,21 @@ export class RoomClient {
     return this.call('sh', { script }, options);
   }
 
-  /** The output of a script that must succeed. */
+  /** Runs a script and returns its stdout. Throws if it does not succeed. */
   async out(script) {
     const result = await this.sh(script);
     if (result.status !== 'succeeded') throw new Error(`${script}: ${JSON.stringify(result)}`);
     return result.stdout;
   }
 
-  /** Starts a script, and gives its operation's id once it is known to run. */
+  /** Starts a script in the background, and returns its operation id once it is running. */
   async start(script, tool = 'start') {
     const { operationId } = await this.call(tool, { script: `echo started >&2; ${script}` });
     await this.untilOutput(operationId, 'started');
     return operationId;
   }
 
+  /** Waits until an operation has printed `text`. Throws if it ends without doing so. */
   async untilOutput(operationId, text) {
     for (;;) {
       const result = await this.call('operation_wait', { operationId, timeoutSeconds: 0.1 });
@@ -70,7 +75,7 @@ export class RoomClient {
     return (await this.call('workspace_read', { path })).content;
   }
 
-  /** All the kept output of a stream, and how much was not kept. */
+  /** Reads all the stored output of one stream. `skipped` is the number of bytes that were not stored. */
   async output(operationId, options = {}) {
     const pages = [];
     for (let page = { more: true, nextOffset: 0 }; page.more; pages.push(page)) {
@@ -85,6 +90,7 @@ export class RoomClient {
     return { bytes: Buffer.concat(parts), skipped: pages.reduce((sum, page) => sum + page.skippedBytes, 0) };
   }
 
+  /** Sends an HTTP request with the agent's token. `route` is relative to the room's URL. */
   http(method, route, options = {}) {
     const headers = { authorization: `Bearer ${this.token}`, ...options.headers };
     return fetch(`${this.gateway.url}/rooms/${this.name}${route}`, {
@@ -95,7 +101,7 @@ export class RoomClient {
     });
   }
 
-  /** The room's first container, as the engine has it. */
+  /** Returns the dockerode handle of the room's first container. */
   async container() {
     const [{ id }] = (await this.call('room_info')).containers;
     return this.gateway.docker.getContainer(`warroom-${this.gateway.instance}-${id}`);

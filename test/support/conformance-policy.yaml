@@ -1,24 +1,24 @@
-# The fixtures that @modelcontextprotocol/conformance asks for, as an ordinary policy.
+# The tools, resources and prompts that @modelcontextprotocol/conformance expects, written as an ordinary policy.
 version: 1
 sandboxes:
   default: { warm: 0 }
 
 tools:
-  test_simple_text: { description: Gives text., run: echo This is a simple text response for testing. }
+  test_simple_text: { description: Returns text., run: echo This is a simple text response for testing. }
   test_error_handling: { description: Fails., script: echo This tool fails on purpose >&2; exit 1 }
   test_tool_with_progress: { description: Reports progress., script: "for n in 1 2 3 4 5 6; do echo $n; sleep 0.5; done" }
-  test_image_content: { description: Gives an image., run: [printf, '\211PNG\r\n\032\n'], output: image }
-  test_audio_content: { description: Gives audio., run: [printf, 'RIFF\044\0\0\0WAVE'], output: audio }
-  test_embedded_resource: { description: Gives a file., run: echo An embedded resource., output: file }
+  test_image_content: { description: Returns an image., run: [printf, '\211PNG\r\n\032\n'], output: image }
+  test_audio_content: { description: Returns audio., run: [printf, 'RIFF\044\0\0\0WAVE'], output: audio }
+  test_embedded_resource: { description: Returns a file., run: echo An embedded resource., output: file }
   test_multiple_content_types:
-    description: Gives text, an image and a resource.
+    description: Returns text, an image and a resource.
     run:
       - echo
       - >-
         [{"type": "text", "text": "Three kinds."}, {"type": "image", "mimeType": "image/gif", "data": "R0lGODlh"},
         {"type": "resource", "resource": {"uri": "test://mixed", "text": "A resource."}}]
     output: content
-  test_data: { description: Gives data for an id., run: "echo Data for {{id}}", params: { id: { type: integer, required: true } } }
+  test_data: { description: Returns data for an id., run: "echo Data for {{id}}", params: { id: { type: integer, required: true } } }
   json_schema_2020_12_tool:
     description: Takes an object.
     run: cat
@@ -38,7 +38,7 @@ resources:
 prompts:
   test_simple_prompt: { description: Has no arguments., text: This is a simple prompt for testing. }
   test_prompt_with_arguments:
-    description: Has two.
+    description: Has two arguments.
     text: "Prompt with arguments: arg1='{{arg1}}', arg2='{{arg2}}'"
     arguments:
       arg1: { required: true, suggestions: [paris, park, test] }

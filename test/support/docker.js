@@ -11,7 +11,7 @@ export function connectDocker(url = process.env.DOCKER_HOST) {
   return url?.startsWith('unix://') ? new Docker({ socketPath: url.slice('unix://'.length) }) : new Docker();
 }
 
-/** A tar of `entries`: tar headers, each with its `content`. */
+/** Builds a tar archive. Each entry is a tar header with an optional `content`. */
 export function tarOf(entries) {
   const archive = pack();
   for (const { content = '', ...header } of entries) archive.entry(header, content);
@@ -19,7 +19,10 @@ export function tarOf(entries) {
   return buffer(archive);
 }
 
-/** A root file system of static busybox alone: no libc, no /etc, no /workspace and no /tmp. */
+/**
+ * Builds a tar archive of a root file system that has only a static busybox: no libc, /etc, /workspace or /tmp.
+ * `without` lists applets to leave out, and `extra` lists tar entries to add.
+ */
 export function busyboxRoot({ without = [], extra = [] } = {}) {
   const binary = ['/usr/bin/busybox', '/bin/busybox'].find(existsSync);
   if (!binary)
@@ -34,7 +37,7 @@ export function busyboxRoot({ without = [], extra = [] } = {}) {
   ]);
 }
 
-/** `changes` are Dockerfile lines, such as ENV. */
+/** Imports a root file system as an image, and returns its name. `changes` are Dockerfile instructions, such as ENV. */
 export async function importImage(docker, name, root, changes) {
   const [repo, tag] = name.split(':');
   const events = await buffer(
@@ -56,7 +59,10 @@ export async function importBusybox(docker) {
   if (!present) await importImage(docker, BUSYBOX, await busyboxRoot());
 }
 
-/** Starts a script among a container's processes, as root and with the capability that it takes to reach roomd. */
+/**
+ * Starts a script in a sidecar that shares the container's PID namespace. It runs as root with CAP_SYS_PTRACE, which
+ * it needs to access roomd.
+ */
 export async function startPrivileged(container, script) {
   const { Id, Image } = await container.inspect();
   const sidecar = await new Docker({ modem: container.modem }).createContainer({

@@ -9,7 +9,7 @@ import { tempFolder } from './fixtures.js';
 
 const INFO = { name: 'editor', version: '1' };
 
-/** A real `warroom stdio`, as an editor starts it. */
+/** Starts a real `warroom stdio`, as an editor does. Returns a `RoomClient` that also has its `logs` and `pid`. */
 export async function openEditor(workspace, flags = [], { era = 'legacy', env } = {}) {
   const launch = {
     command: process.execPath,

@@ -15,8 +15,9 @@ const SANDBOX = {
   workspace: 'read-write',
 };
 
-/** A session with one roomd. */
+/** A wire protocol session with one roomd, without a gateway. */
 export class Session extends Requester {
+  /** Starts a script, and returns its pending request. */
   send(script, id = `op_${newId()}`) {
     const request = {
       cwd: '/workspace',
@@ -34,6 +35,7 @@ export class Session extends Requester {
   }
 }
 
+/** Waits for a `run` request to finish, and returns its output together with roomd's reply. */
 export async function outcomeOf(exchange) {
   const output = { stdout: '', stderr: '' };
   for await (const { bytes } of exchange) {
@@ -43,11 +45,19 @@ export async function outcomeOf(exchange) {
   return { ...output, ...(await exchange.reply) };
 }
 
-/** An engine under an instance of its own, which is emptied when the test ends. */
+/**
+ * Opens an engine (`kind` is an entry of `ENGINES`) with a new instance id, and removes its containers and workspaces
+ * when the test ends. `start` starts a container and connects to its roomd. `reopen` opens another engine for the
+ * same instance, as a restarted gateway does.
+ */
 export async function engineBench(context, kind, settings) {
   if (kind.missing) context.skip(kind.missing);
   const [instance, secret, opened] = [newId(), newId(), []];
-  const reopen = async () => opened[opened.push(await kind.open(instance, secret, settings)) - 1];
+  const reopen = async () => {
+    const engine = await kind.open(instance, secret, settings);
+    opened.push(engine);
+    return engine;
+  };
   const engine = await reopen();
   context.onTestFinished(async () => {
     await Promise.all((await engine.listContainers()).map(({ id }) => engine.removeContainer(id)));

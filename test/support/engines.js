@@ -6,7 +6,7 @@ import { BUSYBOX, connectDocker } from './docker.js';
 
 const setting = (name, fallback) => process.env[`WARROOM_TEST_${name}`] || fallback;
 
-/** The cluster that the contract tests use, if any. docs/kubernetes.md says what it needs. */
+/** The cluster for the contract tests, if one is configured. docs/kubernetes.md lists its requirements. */
 export const CLUSTER = setting('KUBECONFIG') && {
   kubeconfig: setting('KUBECONFIG'),
   namespace: setting('NAMESPACE', 'warroom-test'),
@@ -39,7 +39,10 @@ async function openKubernetes(instance, secret, settings) {
   });
 }
 
-/** `open` gives an engine as a gateway on one store would have it. `image` holds a busybox. */
+/**
+ * The engines that the contract tests run against. `open` creates an engine for an instance id, as a gateway does.
+ * `image` names an image that contains busybox. `missing`, if set, is the reason to skip the engine's tests.
+ */
 export const ENGINES = {
   Docker: {
     image: BUSYBOX,

@@ -1,4 +1,5 @@
-// A session that puts one text into every field that a caller, a room or an upstream server can fill.
+// For the redaction tests: a session that puts the same text into every field that a caller, a room or an upstream
+// server controls.
 import { json } from 'node:stream/consumers';
 import { Vault } from '../../src/secrets/vault.ts';
 import { KeyRing } from '../../src/secrets/key-ring.ts';
@@ -13,7 +14,7 @@ const HOOK_KEY = 'key-of-the-hook';
 const tool = (entry) => ({ description: 'A tool.', wait: '10m', ...entry });
 const path = { type: 'path', required: true, mustExist: true };
 
-/** An MCP server that puts the text of its `state` everywhere. */
+/** Starts an MCP server that puts `state.text` into every field of its responses. */
 function repeatingServer(state) {
   const answers = {
     initialize: () => ({
@@ -99,7 +100,7 @@ function policyFiles(serverUrl, text) {
       },
     },
     roles: {
-      // Without `holder` no secret is handed to the room, and so all redaction is the gateway's.
+      // This role is denied `holder`, so no secret is injected into its room and the gateway does all redaction.
       engineer: {
         prompt: text,
         tools: all,
@@ -119,7 +120,7 @@ function policyFiles(serverUrl, text) {
   };
 }
 
-/** Each tool with its arguments, in order. `$id` stands for the id of the latest operation. */
+/** Returns the tool calls to make, in order, as `[name, arguments]`. `$id` stands for the latest operation's id. */
 function callsWith(text) {
   const file = `${text}.txt`;
   const [head, tail] = [text.slice(0, 3), text.slice(3)];
@@ -213,7 +214,7 @@ function otherRequestsWith(text) {
   ];
 }
 
-/** The policy's prompts, skills and resources hold `policyText`. */
+/** Starts a gateway for such sessions. Its policy's prompts, skills and resources contain `policyText`. */
 export async function startEveryField(policyText) {
   const state = {};
   const folder = folderWith(policyFiles((await repeatingServer(state)).url, policyText));
@@ -232,7 +233,7 @@ export async function startEveryField(policyText) {
     await store.close();
   }
 
-  /** Gives what was sent, and every answer by the name of its request. */
+  /** Runs one session. Returns the tool `calls` that it made, and the `answers` as `[request name, messages]`. */
   async function run(tenant, text) {
     state.text = text;
     const token = await gateway.token({ tenant });

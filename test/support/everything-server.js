@@ -2,22 +2,22 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { request } from 'node:http';
 import { join } from 'node:path';
-import { fileURLToPath } from 'node:url';
 import { expect, onTestFinished } from 'vitest';
+import { ROOT } from '../../scripts/setup/shell.js';
 import { tempFolder } from './fixtures.js';
 import { upstream } from './upstreams.js';
 
-const SERVER = fileURLToPath(
-  new URL('../../node_modules/@modelcontextprotocol/server-everything/dist/index.js', import.meta.url),
-);
+const SERVER = join(ROOT, 'node_modules/@modelcontextprotocol/server-everything/dist/index.js');
 
 /**
- * The real `server-everything`, behind a front that demands a token. It would listen on every address,
- * so it gets a socket file for its port. `mode` is `streamableHttp` or `sse`.
+ * Starts the real `server-everything` behind a proxy that requires a bearer token. The server gets a Unix socket as
+ * its port, because it would otherwise listen on every interface. `mode` is `streamableHttp` or `sse`.
  */
 export async function everythingServer(mode, token) {
   let child, socketPath;
-  const stop = async () => void (child.kill('SIGKILL') && (await once(child, 'exit')));
+  const stop = async () => {
+    if (child.kill('SIGKILL')) await once(child, 'exit');
+  };
   const start = async () => {
     socketPath = join(tempFolder(), 'socket');
     child = spawn(process.execPath, [SERVER, mode], {

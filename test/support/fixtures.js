@@ -6,7 +6,7 @@ import { Gateway } from './gateway.js';
 
 export const MIB = 2 ** 20;
 
-/** One gateway for all the tests of a file. `prepare` runs before it starts. */
+/** Returns a gateway that all the tests of a file or `describe` block share. `prepare` runs before it starts. */
 export function sharedGateway(options, prepare) {
   const gateway = new Gateway(options);
   beforeAll(async () => {
@@ -17,20 +17,24 @@ export function sharedGateway(options, prepare) {
   return gateway;
 }
 
-/** A gateway for this test alone. A concurrent test passes its context. */
+/** Starts a gateway that is disposed of when the current test ends. A concurrent test must pass its `context`. */
 export function ownGateway(options, context = { onTestFinished }) {
   const gateway = new Gateway(options);
   context.onTestFinished(() => gateway.dispose());
   return gateway.start();
 }
 
+/** Creates a temporary directory that is removed when the current test ends. */
 export function tempFolder() {
   const folder = mkdtempSync(join(tmpdir(), 'warroom-test-'));
   onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
   return folder;
 }
 
-/** Skips a test that cannot run here, and says why. In CI it fails instead. */
+/**
+ * Skips the test, with a reason, if this machine does not meet a requirement. In CI, fails the test instead. Each
+ * `…_REQUIREMENT` constant is an `[isMet, description]` pair to spread into the arguments.
+ */
 export function needs(context, possible, what) {
   if (possible) return;
   if (process.env.CI) throw new Error(`This test needs ${what}.`);

@@ -2,7 +2,7 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { tempFolder } from './fixtures.js';
 
-/** Writes files by their paths. What is neither text nor bytes is written as JSON. */
+/** Writes `{ path: content }` into a directory, and returns it. Content other than a string or Buffer becomes JSON. */
 export function writeFiles(folder, files) {
   for (const [path, content] of Object.entries(files)) {
     mkdirSync(dirname(join(folder, path)), { recursive: true });
@@ -14,4 +14,5 @@ export function writeFiles(folder, files) {
   return folder;
 }
 
+/** Creates a temporary directory with these files, which is removed when the current test ends. */
 export const folderWith = (files) => writeFiles(tempFolder(), files);

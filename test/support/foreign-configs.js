@@ -1,9 +1,16 @@
-/** A file of each format that `warroom import` reads, with calls and what they must print. `show` prints its argv. */
+// Sample configurations for the tests of `warroom import`.
+
+/** An argument that creates the file `pwned` if a shell interprets it. */
 const HOSTILE = `a  b'; touch pwned; echo "$(touch pwned)" \`touch pwned\``;
 const shown = (...words) => words.map((word) => `<${word}>`).join('');
 
+/** The `./show` program that the samples run. It prints each of its arguments in angle brackets. */
 export const SHOW = '#!/bin/sh\nfor word; do printf "<%s>" "$word"; done\n';
 
+/**
+ * One sample for each format that `warroom import` reads. `calls` lists `[tool, arguments, expected stdout]` for the
+ * imported tools, and `notes` lists text that the importer's notes must contain.
+ */
 export const FOREIGN = {
   'hooks-mcp': {
     file: 'hooks_mcp.yaml',
@@ -221,7 +228,7 @@ export const FOREIGN = {
   },
 };
 
-/** What the files above name beside themselves. */
+/** The other files that the samples refer to. */
 export const BESIDE = {
   'docs/guide.md': 'Be kind.',
   'more.yaml': {

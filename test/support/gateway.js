@@ -11,7 +11,7 @@ import { CLI } from '../../scripts/setup/shell.js';
 import { connect, RoomClient } from './clients.js';
 import { connectDocker } from './docker.js';
 
-/** Runs the command line. `finished` gives its exit code and its output. */
+/** Starts the CLI. `seen.stdout` is its output so far, and `finished` resolves with its exit code and output. */
 export function startWarroom(args, options = {}) {
   const child = spawn(process.execPath, [CLI, ...args], {
     ...options,
@@ -27,16 +27,17 @@ export function startWarroom(args, options = {}) {
   return { child, seen, finished };
 }
 
+/** Runs the CLI to completion, and returns `{ code, stdout, stderr }`. */
 export function warroom(args, options) {
   return startWarroom(args, options).finished;
 }
 
-/** A real `warroom serve`, on free ports of loopback, with a data folder of its own. */
+/** A real `warroom serve` process, on free loopback ports and with its own temporary data directory. */
 export class Gateway {
   logs = '';
   #clients = [];
 
-  /** Without a `policy`, it serves the default one. */
+  /** Without a `policy`, the gateway serves the default policy. */
   constructor({ policy, flags = [], env = {}, cli = CLI, execArgv = [], data } = {}) {
     Object.assign(this, { policy, flags, env, cli, execArgv });
     this.folder = mkdtempSync(join(tmpdir(), 'warroom-test-'));
@@ -44,7 +45,10 @@ export class Gateway {
     this.docker = connectDocker(env.DOCKER_HOST);
   }
 
-  /** Also after `stop`: rooms' clients then need connecting anew. */
+  /**
+   * Starts the process, and sets `url`, `metricsUrl` and `instance`. It can be called again after `stop`, but
+   * existing clients must then reconnect.
+   */
   async start() {
     const file = join(this.folder, 'policy.json');
     if (this.policy) writeFileSync(file, JSON.stringify(this.policy));
@@ -69,16 +73,17 @@ export class Gateway {
     return Object.assign(this, facts);
   }
 
-  /** Gives the exit code. */
+  /** Stops the process, and returns its exit code. */
   async stop(signal = 'SIGTERM') {
     this.process.kill(signal);
     return (await this.exited)[0];
   }
 
+  /** Kills the process, and removes its containers, volumes and files. */
   async dispose() {
     await Promise.allSettled(this.#clients.map((client) => client.close()));
     if (this.process) await this.stop('SIGKILL');
-    // The engine may still be making or removing what the gateway last asked for.
+    // Retry, because the engine may still be creating or removing what the gateway last requested.
     for (let round = 0; this.instance && round < 50; round++) {
       const [containers, volumes] = [await this.containers(), await this.volumes()];
       if (containers.length + volumes.length === 0) break;
@@ -91,7 +96,7 @@ export class Gateway {
     rmSync(this.folder, { recursive: true, force: true });
   }
 
-  /** Signs claims with the gateway's key. A claim that is `undefined` is left out. */
+  /** Returns an agent token signed with the gateway's key. Set a claim to `undefined` to omit it. */
   token(claims = {}) {
     const key = createPrivateKey(readFileSync(join(this.data, 'signing-key.pem')));
     const standard = {
@@ -108,7 +113,7 @@ export class Gateway {
     return (await warroom(['token', '--admin', '--tenant', tenants, '--data', this.data])).stdout.trim();
   }
 
-  /** A client in a room, by default a new one. */
+  /** Connects a `RoomClient` to a room. Without a `name`, the room is a new one. */
   async room({
     name = `room-${randomUUID().slice(0, 8)}`,
     tenant = 'acme',
@@ -141,7 +146,7 @@ export class Gateway {
     return (await fetch(this.metricsUrl)).text();
   }
 
-  /** The sum of a metric's series that have these labels. */
+  /** Returns the sum of the series of a metric that have these labels. */
   async metric(name, labels = {}) {
     const wanted = Object.entries(labels).map(([label, value]) => `${label}="${value}"`);
     const series = (await this.scrape()).split('\n').filter((line) => line.split(/[{ ]/)[0] === name);
@@ -150,6 +155,7 @@ export class Gateway {
       .reduce((sum, line) => sum + Number(line.split(' ').at(-1)), 0);
   }
 
+  /** Returns the records that `warroom audit` prints with these flags. */
   async audit(...filters) {
     const { stdout } = await warroom(['audit', '--data', this.data, ...filters]);
     return stdout
@@ -158,7 +164,7 @@ export class Gateway {
       .map((line) => JSON.parse(line));
   }
 
-  /** Bytes, of `VmRSS` now or `VmHWM` at the most. Linux only. */
+  /** Returns the process's resident memory in bytes: current (`VmRSS`) or peak (`VmHWM`). Linux only. */
   memory(field = 'VmRSS') {
     return (
       1024 *

@@ -3,6 +3,7 @@ import { CLI } from '../../scripts/setup/shell.js';
 import { connectDocker, importBusybox } from './docker.js';
 import { toolsImage } from './tools-image.js';
 
+/** Runs once before the integration tests. Finds the Docker engine, and builds the images that the tests use. */
 export default async function setup() {
   const warroom = (...args) =>
     execFileSync(process.execPath, [CLI, ...args], {

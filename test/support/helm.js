@@ -8,7 +8,7 @@ import { kubeconfigFor } from './api-server.js';
 
 export const HELM = [helmCommand() !== undefined, 'Helm'];
 
-/** Runs `helm lint` or `helm template` on the chart. Neither asks a cluster. */
+/** Runs `helm lint` or `helm template` on the chart, and returns its stdout. Neither contacts a cluster. */
 export function helm(args, values = {}) {
   const { status, stdout, stderr } = spawnSync(
     helmCommand(),
@@ -23,7 +23,7 @@ export function helm(args, values = {}) {
   return stdout;
 }
 
-/** The chart's objects. `find` takes a kind, and a name where there are several. */
+/** Renders the chart into objects. `find` looks one up by kind, and by name if there are several of that kind. */
 export function render(values, release = 'warroom') {
   const objects = parseAllDocuments(helm(['template', release], values)).flatMap((document) => {
     if (document.errors.length > 0) throw document.errors[0];
@@ -34,7 +34,7 @@ export function render(values, release = 'warroom') {
   return { objects, find };
 }
 
-/** Renders the chart as an upgrade does, against a scripted API server that holds `deployment`. */
+/** Renders the chart as `helm upgrade` does, against a mock API server on which `deployment` is installed. */
 export async function renderUpgrade(context, deployment, values, { hasClaim = true } = {}) {
   const kinds = {
     v1: ['Namespace', 'PersistentVolumeClaim', 'ResourceQuota', 'Secret', 'Service', 'ServiceAccount'],

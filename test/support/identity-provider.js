@@ -18,7 +18,7 @@ export async function newKey(kid, alg = 'RS256') {
   return { jwk: { ...(await exportJWK(publicKey)), kid, alg }, sign };
 }
 
-/** A web server in a container, with the two documents by which an identity provider publishes its keys. */
+/** Starts a web server in a container that serves an OIDC discovery document and a JWKS with these keys. */
 export async function startIdentityProvider(keys) {
   const container = await new GenericContainer(process.env.WARROOM_TEST_BASE_IMAGE)
     .withNetworkMode('host')

@@ -11,14 +11,14 @@ function pathsOf(value, path = '') {
   return [path, ...Object.entries(value).flatMap(([key, each]) => pathsOf(each, `${path}.${key}`))];
 }
 
-/** Throws unless the object fits its kind's OpenAPI schema, and has no field that the kind lacks. */
+/** Throws if the object does not match the OpenAPI schema of its kind, or has an unknown field. */
 export async function validateObject(object) {
   const { apiVersion, kind } = object;
   const Model =
     CUSTOM[kind] ?? (await import(/* @vite-ignore */ `kubernetes-models/${apiVersion}/${kind}`))[kind];
   new Model(object).validate();
   if (CUSTOM[kind]) return;
-  // The schemas allow unknown fields, which the client's models drop.
+  // The schemas allow unknown fields, so find those by a round trip through the client's models, which drop them.
   const type = apiVersion.split('/').at(-1).toUpperCase() + kind;
   const known = new Set(
     pathsOf(ObjectSerializer.serialize(ObjectSerializer.deserialize(object, type), type)),
@@ -27,7 +27,7 @@ export async function validateObject(object) {
   if (unknown.length > 0) throw new Error(`${kind} has no ${unknown[0]}`);
 }
 
-/** What the restricted Pod Security Standard would object to, and anything of the host's. */
+/** Lists a Pod spec's violations of the "restricted" Pod Security Standard, including any use of host resources. */
 export function restrictedViolations(spec) {
   const { runAsNonRoot, runAsUser, seccompProfile } = spec.securityContext ?? {};
   const volumeKinds = ['configMap', 'emptyDir', 'persistentVolumeClaim', 'secret'];

@@ -6,48 +6,48 @@ import { connectDocker, importBusybox } from './docker.js';
 
 export const CAN_RUN_DOCKERD = [
   process.getuid?.() === 0 && has('dockerd'),
-  'root and dockerd, to run an engine of its own',
+  'root and dockerd, to run a dedicated Docker daemon',
 ];
 
-/** A Docker daemon that may be stopped, killed and frozen, since nothing else uses it. */
+/** A Docker daemon that nothing else uses, so that a test can stop, kill or freeze it. */
 export class OwnEngine {
   constructor(settings) {
-    // A short path, since a socket's has a limit.
+    // Use a short path, because the length of a Unix socket's path is limited.
     const folder = mkdtempSync('/var/tmp/wr-');
-    this.place = {
+    this.location = {
       data: `${folder}/data`,
       run: `${folder}/e${folder.slice(-6).toLowerCase()}`,
       offline: true,
     };
-    Object.assign(this, { folder, settings, url: `unix://${socketOf(this.place)}` });
+    Object.assign(this, { directory: folder, settings, url: `unix://${socketOf(this.location)}` });
   }
 
   async start() {
-    await startDaemon(this.place, this.settings);
+    await startDaemon(this.location, this.settings);
     await importBusybox(connectDocker(this.url));
     return this;
   }
 
   stop(signal) {
-    return stopDaemon(this.place, signal);
+    return stopDaemon(this.location, signal);
   }
 
   signal(name) {
-    process.kill(daemonPid(this.place), name);
+    process.kill(daemonPid(this.location), name);
   }
 
-  /** A signal is only a request: each thread stops in its own time. */
+  /** Returns whether every thread has stopped. SIGSTOP is asynchronous, so this can lag behind the signal. */
   isFrozen() {
-    const tasks = `/proc/${daemonPid(this.place)}/task`;
+    const tasks = `/proc/${daemonPid(this.location)}/task`;
     return readdirSync(tasks).every((task) =>
       /^State:\s+T/m.test(readFileSync(`${tasks}/${task}/status`, 'utf8')),
     );
   }
 
-  /** Brings it back from whatever a test left it in, so that its containers can be removed. */
+  /** Resumes or restarts the daemon, whatever state a test left it in, so that its containers can be removed. */
   async revive() {
-    if (daemonPid(this.place)) this.signal('SIGCONT');
-    await startDaemon(this.place, this.settings);
+    if (daemonPid(this.location)) this.signal('SIGCONT');
+    await startDaemon(this.location, this.settings);
   }
 
   async dispose() {
@@ -55,8 +55,8 @@ export class OwnEngine {
     const mounts = readFileSync('/proc/mounts', 'utf8')
       .split('\n')
       .map((line) => line.split(' ')[1]);
-    for (const mount of mounts.filter((path) => path?.startsWith(`${this.folder}/`)).reverse())
+    for (const mount of mounts.filter((path) => path?.startsWith(`${this.directory}/`)).reverse())
       execFileSync('umount', ['--lazy', mount]);
-    rmSync(this.folder, { recursive: true, force: true });
+    rmSync(this.directory, { recursive: true, force: true });
   }
 }

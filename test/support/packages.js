@@ -6,7 +6,7 @@ import { tarOf } from './docker.js';
 import { folderWith } from './folders.js';
 import { upstream } from './upstreams.js';
 
-/** A registry for npm and an index for pip, each with the package `greet`. */
+/** Starts a server that is both an npm registry and a pip index. Each has one package, `greet`. */
 export async function packageRegistry({ tls } = {}) {
   const manifest = { name: 'greet', version: '1.0.0' };
   const tarball = gzipSync(

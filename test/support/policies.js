@@ -1,6 +1,6 @@
 import { BUSYBOX } from './docker.js';
 
-/** A tool that runs any script. No real policy should have one; tests use it to look at a room from inside. */
+/** A tool that runs any script. Tests use it to inspect a room from inside; no real policy should have one. */
 export const SHELL = {
   description: 'Run a script.',
   run: ['sh', '-c', '{{script}}'],
@@ -10,7 +10,10 @@ export const SHELL = {
 
 const EVERYTHING = ['*', 'room_*'];
 
-/** `sh` waits for its script, and `start` does not. There is no pool unless the test asks for one. */
+/**
+ * Builds a policy with two shell tools: `sh` waits for its script, and `start` returns immediately. The warm pool is
+ * off unless the test turns it on.
+ */
 export function shellPolicy({ sandbox, sandboxes, tools, roles, ...rest } = {}) {
   return {
     version: 1,
@@ -25,9 +28,12 @@ export function shellPolicy({ sandbox, sandboxes, tools, roles, ...rest } = {}) 
   };
 }
 
-/** A line of script that waits until the test has made a file. */
+/** Returns a shell command that blocks until the test creates this file. */
 export const untilFile = (name) => `until [ -e ${name} ]; do sleep 0.05; done`;
 
-/** Uses up the memory with what no kill can free, as a process that the kernel spares in favour of roomd. */
+/**
+ * A script that gets roomd killed for lack of memory. It copies roomd's OOM score, so that the kernel does not prefer
+ * the script as its victim, and then fills /tmp, whose memory is not freed by killing a process.
+ */
 export const STARVE_ROOMD =
   'until s=$(cat /proc/1/oom_score_adj); [ $s != 1000 ]; do :; done; echo $s > /proc/$$/oom_score_adj; exec cat /dev/zero > /tmp/all';

@@ -1,6 +1,6 @@
 import { parsePolicy } from '../../src/policy/load-policy.ts';
 
-/** Loads YAML text, bytes, or a value as JSON. */
+/** Parses a policy from YAML text, from a Buffer, or from an object. `policy` in the result is the base policy. */
 export function load(source, environment = {}) {
   const bytes = Buffer.isBuffer(source)
     ? source
@@ -9,6 +9,7 @@ export function load(source, environment = {}) {
   return { ...loaded, policy: loaded.policies.base };
 }
 
+/** Compiles a policy that has only this tool, and returns the tool's command. */
 export function commandOf(tool, environment) {
   const tools = { tool: { description: 'A tool.', ...tool } };
   return load({ version: 1, tools, roles: { all: { tools: ['*'] } } }, environment).policy.commands.get(

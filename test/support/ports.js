@@ -1,7 +1,9 @@
 import { once } from 'node:events';
 import { createServer } from 'node:net';
 
-/** A port that is free now. It lies below those that the kernel hands out, so that it stays free through a restart. */
+/**
+ * Finds a free port. It is below the kernel's ephemeral range, so it stays free while a server that uses it restarts.
+ */
 export async function freePort() {
   for (;;) {
     const port = 20_000 + Math.floor(Math.random() * 12_000);

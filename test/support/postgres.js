@@ -10,7 +10,7 @@ import { freePort } from './ports.js';
 
 export const POSTGRES = [postgresFolder() !== undefined, 'PostgreSQL’s server programs'];
 
-/** PostgreSQL refuses to run as root. */
+/** The user to run PostgreSQL as if the tests run as root, which PostgreSQL refuses. */
 const NOBODY = process.getuid?.() === 0 ? { uid: 65_534, gid: 65_534 } : undefined;
 
 export async function query(url, text, values) {
@@ -19,7 +19,7 @@ export async function query(url, text, values) {
   return (await client.query(text, values).finally(() => client.end())).rows;
 }
 
-/** Leaves a transaction open after `text`, with its locks. */
+/** Runs `sql` in a transaction that stays open, and holds its locks, until the test ends. Returns the client. */
 export async function holding(context, url, text) {
   const client = new pg.Client(url).on('error', () => {});
   context.onTestFinished(() => client.end());
@@ -28,19 +28,19 @@ export async function holding(context, url, text) {
   return client;
 }
 
-/** How many of the database's statements wait for a lock. */
+/** Returns the number of statements in the database that are waiting for a lock. */
 export async function blocked(url) {
   const text = "select from pg_stat_activity where datname = current_database() and wait_event_type = 'Lock'";
   return (await query(url, text)).length;
 }
 
-/** A real server on loopback, which is made when it is first needed. */
+/** A real PostgreSQL server on loopback. It is initialized and started on first use. */
 export class Postgres {
   #databases = 0;
 
-  /** The URL of a new, empty database. */
+  /** Creates an empty database, and returns its URL. */
   async database(options = '') {
-    await (this.made ??= this.#make());
+    await (this.initialized ??= this.#make());
     const name = `test_${++this.#databases}`;
     await query(this.#url('postgres'), `create database ${name} ${options}`);
     return this.#url(name);
@@ -53,8 +53,8 @@ export class Postgres {
       'unix_socket_directories=',
       'max_connections=300',
     ];
-    const args = ['-D', this.folder, ...settings.flatMap((each) => ['-c', each])];
-    this.process = spawn(`${postgresFolder()}/postgres`, args, { ...NOBODY, cwd: this.folder });
+    const args = ['-D', this.directory, ...settings.flatMap((each) => ['-c', each])];
+    this.process = spawn(`${postgresFolder()}/postgres`, args, { ...NOBODY, cwd: this.directory });
     this.exited = once(this.process, 'exit');
     let log = '';
     this.process.stderr.on('data', (part) => (log = (log + part).slice(-2000)));
@@ -64,7 +64,7 @@ export class Postgres {
     }
   }
 
-  /** As in a crash: every connection breaks, and the next start recovers. */
+  /** Stops the server as if it had crashed: every connection breaks, and the next start runs recovery. */
   async stop() {
     this.process?.kill('SIGQUIT');
     await this.exited;
@@ -72,22 +72,22 @@ export class Postgres {
 
   async dispose() {
     await this.stop();
-    if (this.folder) rmSync(this.folder, { recursive: true, force: true });
+    if (this.directory) rmSync(this.directory, { recursive: true, force: true });
   }
 
   async #make() {
-    this.folder = mkdtempSync(join(tmpdir(), 'warroom-test-'));
-    if (NOBODY) chownSync(this.folder, NOBODY.uid, NOBODY.gid);
+    this.directory = mkdtempSync(join(tmpdir(), 'warroom-test-'));
+    if (NOBODY) chownSync(this.directory, NOBODY.uid, NOBODY.gid);
     const args = [
       '-D',
-      this.folder,
+      this.directory,
       '--username=warroom',
       '--auth=trust',
       '--no-sync',
       '--no-locale',
       '--encoding=UTF8',
     ];
-    execFileSync(`${postgresFolder()}/initdb`, args, { ...NOBODY, cwd: this.folder });
+    execFileSync(`${postgresFolder()}/initdb`, args, { ...NOBODY, cwd: this.directory });
     this.port = await freePort();
     await this.start();
   }

@@ -2,7 +2,10 @@ import { once } from 'node:events';
 import { request } from 'node:http';
 import { text } from 'node:stream/consumers';
 
-/** Sends a request exactly as given, which fetch will not do for Host or for `..` in a path. */
+/**
+ * Sends a request exactly as specified, and returns the unread response. `fetch` cannot do this, because it overrides
+ * the Host header and normalizes `..` in a path.
+ */
 export async function open(url, { method = 'POST', path, token, headers, body } = {}) {
   const json = { 'content-type': 'application/json', accept: 'application/json, text/event-stream' };
   const all = { ...json, ...(token && { authorization: `Bearer ${token}` }), ...headers };
@@ -14,12 +17,13 @@ export async function open(url, { method = 'POST', path, token, headers, body } 
   return response;
 }
 
-/** The status, the headers, and the JSON of the body or of each of its events. */
+/** Sends a request, and returns the response's status, headers and parsed messages. */
 export async function send(url, options) {
   const response = await open(url, options);
   return { status: response.statusCode, headers: response.headers, ...(await messagesOf(response)) };
 }
 
+/** Parses a JSON body, or each event of an SSE body, into `messages`. `json` is the last message. */
 export async function messagesOf(response) {
   const body = await text(response);
   const events = [...body.matchAll(/^data: (.+)$/gm)].map(([, data]) => data);

@@ -7,9 +7,12 @@ import { busyboxRoot } from './docker.js';
 const MANIFEST = 'application/vnd.docker.distribution.manifest.v2+json';
 const digestOf = (bytes) => `sha256:${createHash('sha256').update(bytes).digest('hex')}`;
 
-/** A registry on loopback with one image that no engine has yet. Its layer stops half-way until `release()`. */
+/**
+ * Starts an image registry on loopback with one unique image, so that no engine has it cached. The download of its
+ * layer stalls halfway until `release()` is called.
+ */
 export async function startRegistry({ login } = {}) {
-  // The containerd image store counts a download in whole MiB, so half of the layer must be more than one.
+  // The containerd image store reports progress in whole MiB, so half of the layer must exceed 1 MiB.
   const root = await busyboxRoot({ extra: [{ name: 'unique', content: randomBytes(2 * 2 ** 20) }] });
   const layer = gzipSync(root);
   const architecture = { x64: 'amd64' }[process.arch] ?? process.arch;

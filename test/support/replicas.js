@@ -3,14 +3,17 @@ import { needs } from './fixtures.js';
 import { Gateway } from './gateway.js';
 import { POSTGRES, Postgres } from './postgres.js';
 
-/** A server for the tests of one file. */
+/** Returns a PostgreSQL server that all the tests of a file share. */
 export function sharedPostgres() {
   const server = new Postgres();
   afterAll(() => server.dispose());
   return server;
 }
 
-/** Gateways that start together on one new database, with one key. `add` starts one more. */
+/**
+ * Starts `count` replicas at the same time, on a new database and with a shared signing key, for the current test.
+ * `add` starts another replica.
+ */
 export async function ownReplicas(context, server, count, { flags = [], ...options } = {}) {
   needs(context, ...POSTGRES);
   const database = await server.database();

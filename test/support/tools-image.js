@@ -1,4 +1,4 @@
-// The base image with the programs that reach the outside: Node, npm, pip, and an MCP server for files.
+// Builds a test image that adds Node, npm, pip and the filesystem MCP server to the base image.
 import { createHash } from 'node:crypto';
 import {
   cpSync,
@@ -12,18 +12,16 @@ import {
 } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { fileURLToPath } from 'node:url';
 import { buildSync } from 'esbuild';
 import { build, nodeBase, output } from '../../scripts/setup/gateway-image.js';
 import { WHEELS } from '../../scripts/setup/index.js';
+import { ROOT } from '../../scripts/setup/shell.js';
 
 const FILE_SERVER = realpathSync(
-  fileURLToPath(
-    new URL('../../node_modules/@modelcontextprotocol/server-filesystem/dist/index.js', import.meta.url),
-  ),
+  join(ROOT, 'node_modules/@modelcontextprotocol/server-filesystem/dist/index.js'),
 );
 
-/** Nothing where this machine lacks the makings. */
+/** Builds the image unless it exists, and returns its tag. Returns an empty string if this machine has no pip wheel. */
 export async function toolsImage(base) {
   const wheel = existsSync(WHEELS) && readdirSync(WHEELS).find((name) => name.startsWith('pip-'));
   if (!wheel) return '';

@@ -1,4 +1,5 @@
-// Servers that stand for the outside. A room reaches its own 127.0.0.1 directly, so they have another address of loopback.
+// Servers that play the role of external hosts. They listen on 127.0.0.2, because a room's requests to 127.0.0.1
+// bypass the egress proxy and stay inside the room.
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
@@ -12,9 +13,10 @@ import { writeFiles } from './folders.js';
 
 const ADDRESS = '127.0.0.2';
 
+/** Creates a self-signed TLS certificate for these servers. */
 export function certificate() {
   const [key, file] = ['key.pem', 'cert.pem'].map((name) => join(tempFolder(), name));
-  // Through a proxy, npm holds an address's certificate against localhost.
+  // When npm uses a proxy, it verifies an IP address's certificate against the name localhost.
   const subject = ['-subj', '/CN=test', '-addext', `subjectAltName=IP:${ADDRESS},DNS:localhost`];
   execFileSync(
     'openssl',
@@ -24,7 +26,7 @@ export function certificate() {
   return { key: readFileSync(key, 'utf8'), cert: readFileSync(file, 'utf8'), file };
 }
 
-/** `seen` are the requests that it has had. */
+/** Starts an HTTP or HTTPS server for the current test. `seen` records the requests that it receives. */
 export async function upstream(handle, { tls, address = ADDRESS } = {}) {
   const seen = [];
   const server = (tls ? createSecureServer(tls) : createServer()).on('request', (request, response) => {
@@ -37,7 +39,7 @@ export async function upstream(handle, { tls, address = ADDRESS } = {}) {
   return { seen, port, host: `${address}:${port}`, url: `http${tls ? 's' : ''}://${address}:${port}` };
 }
 
-/** git's own `http-backend`, with one repository at `/project.git`. It demands the password, if one is given. */
+/** Starts `git http-backend` with one repository at `/project.git`. If `password` is set, the server requires it. */
 export async function gitServer({ password, tls } = {}) {
   const [root, work] = [tempFolder(), writeFiles(tempFolder(), { 'README.md': 'A project.\n' })];
   const inFolder = (folder, ...args) =>

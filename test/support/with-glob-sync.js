@@ -1,4 +1,5 @@
-// The conformance suite imports fs.globSync, which Node 20 lacks and its server scenarios never call.
+// Preloaded into the conformance suite, which imports `fs.globSync`. Node 20 does not have that function, and the
+// server scenarios never call it, so this shim exports `undefined` in its place.
 import { register } from 'node:module';
 
 const fs = `data:text/javascript,${encodeURIComponent('export * from "node:fs"; export const globSync = undefined;')}`;

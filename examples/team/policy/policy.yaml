@@ -1,4 +1,4 @@
-# The built-in manager, engineer and qa, with one tool for tests and one for a push.
+# Uses the built-in manager, engineer and qa roles. Adds a tool that runs the tests, and a webhook for GitHub pushes.
 version: 1
 include: [warroom:git, warroom:roles]
 
@@ -11,7 +11,7 @@ tools:
     run: python3 -B -m unittest
     acceptRisk: true
   describe_push:
-    description: Say what a push to main asks for.
+    description: Print the commit message of a push to main.
     run:
       - python3
       - -c

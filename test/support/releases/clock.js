@@ -1,4 +1,4 @@
-// Is preloaded into a gateway, whose clock then starts at TEST_CLOCK_START and runs on from there.
+// Preloaded into a gateway with `--import`. It shifts the gateway's clock so that it starts at TEST_CLOCK_START.
 const SystemDate = Date;
 const offset = Date.parse(process.env.TEST_CLOCK_START) - Date.now();
 const now = () => SystemDate.now() + offset;

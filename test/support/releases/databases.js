@@ -1,4 +1,4 @@
-// A gateway's store as plain SQL. Both classes have the same methods.
+// Direct SQL access to a gateway's store. The SQLite and PostgreSQL classes have the same methods.
 import { execFileSync } from 'node:child_process';
 import { join } from 'node:path';
 import Database from 'libsql';
@@ -7,7 +7,10 @@ import { query } from '../postgres.js';
 
 const output = (program, ...args) => execFileSync(program, args, { encoding: 'utf8', maxBuffer: 2 ** 26 });
 
-/** A running operation has a stored chunk only after 128 KiB. The scenario prints zeros, which a dump abbreviates. */
+/**
+ * Replaces long runs of zero bytes in a dump with an SQL expression, to keep the fixture small. The scenario prints
+ * 128 KiB of zeros, because a running operation's output is stored only once there is that much.
+ */
 const abbreviate = (dump, zeros, expression) => dump.replace(zeros, (_, hex) => expression(hex.length / 2));
 
 class SqliteStore {
@@ -57,7 +60,7 @@ class PostgresStore {
       '--no-privileges',
       this.url,
     );
-    // Comments, psql's own commands and session settings depend on the version of pg_dump.
+    // Remove comments, psql meta-commands and session settings, which vary with the version of pg_dump.
     const statements = dump.replace(/^(--.*|\\.*|SET .*|)\n/gm, '');
     return abbreviate(statements, /'\\x(0{1000,})'/g, (size) => `decode(repeat('00', ${size}), 'hex')`);
   }
@@ -77,7 +80,10 @@ class PostgresStore {
 
 export const DIALECTS = ['sqlite', 'postgres'];
 
-/** Gives a gateway that has not started a new, empty store. `postgres` is the server for that dialect. */
+/**
+ * Configures a gateway that has not started yet with an empty store, and returns the store. `postgres` is the server
+ * to use if the dialect is PostgreSQL.
+ */
 export async function attachStore(gateway, dialect, postgres) {
   const store =
     dialect === 'sqlite' ? new SqliteStore(gateway.data) : new PostgresStore(await postgres.database());

@@ -1,4 +1,4 @@
-// The recorded releases, in test/fixtures/releases/VERSION.
+// Reads and restores the stores recorded from past releases, which are in test/fixtures/releases/VERSION.
 import { randomBytes } from 'node:crypto';
 import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -12,7 +12,7 @@ const CLOCK = new URL('clock.js', import.meta.url).href;
 
 const readJson = (...path) => JSON.parse(readFileSync(join(...path), 'utf8'));
 
-/** Each has its `version`, its `commit`, and the `policy` under which it was recorded. */
+/** Lists the recorded releases, each with its `version`, its `commit`, and the `policy` it was recorded with. */
 export const releases = () =>
   readdirSync(RELEASES_FOLDER).map((version) => readJson(RELEASES_FOLDER, version, 'release.json'));
 
@@ -23,9 +23,9 @@ export function readFixture(version, dialect) {
 }
 
 /**
- * Restores a fixture for a gateway that has not started, and returns the store and its instance id.
- * The gateway's clock starts at the time of the recording, so no row and no token ever expires.
- * The instance id is new each time, so that two runs on one engine leave each other's containers alone.
+ * Restores a fixture for a gateway that has not started yet, and returns the store and its instance id. The gateway's
+ * clock starts at the time of the recording, so that rows and tokens have not expired. The instance id is new each
+ * time, so that two runs on one engine do not touch each other's containers.
  */
 export async function restoreFixture(gateway, fixture, dialect, postgres) {
   mkdirSync(gateway.data);

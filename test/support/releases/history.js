@@ -8,7 +8,10 @@ export function hasCommit(commit) {
   return spawnSync('git', ['cat-file', '-e', `${commit}^{commit}`], { cwd: ROOT }).status === 0;
 }
 
-/** Runs the commit's own build script in an empty `folder`, with today's node_modules. Returns the command line's path. */
+/**
+ * Extracts a commit into an empty directory and runs its build script, with the current node_modules. Returns the
+ * path of the built CLI.
+ */
 export function buildCommit(commit, folder) {
   const archive = execFileSync('git', ['archive', commit], { cwd: ROOT, maxBuffer: 2 ** 28 });
   execFileSync('tar', ['-x', '-C', folder], { input: archive });

@@ -7,16 +7,20 @@ import { ask } from './requests.js';
 import { fillStore, POLICY, readingRequests } from './scenario.js';
 import { until } from './until.js';
 
-/** The gateway is killed, because one that shuts down removes its row from `replicas`. */
+/**
+ * Runs the scenario and dumps the store. The gateway is killed, because a graceful shutdown would remove its row from
+ * `replicas`.
+ */
 async function recordStore(gateway, dialect, postgres) {
   const store = await attachStore(gateway, dialect, postgres);
   const facts = await fillStore(await gateway.start(), store);
   await gateway.stop('SIGKILL');
   const empty = await emptyTables(store);
-  if (empty.length > 0) throw new Error(`Add to the scenario: it leaves no row in ${empty.join(', ')}.`);
+  if (empty.length > 0)
+    throw new Error(`Extend scenario.js: it leaves these tables empty: ${empty.join(', ')}.`);
   if (dialect === 'postgres') {
     const living = () => store.rows('select from replicas where expires_at > now()');
-    await until('the end of the lease', async () => (await living()).length === 0);
+    await until('the replica’s lease to expire', async () => (await living()).length === 0);
   }
   const keys = Object.fromEntries(
     KEY_FILES.map((name) => [name, readFileSync(join(gateway.data, name), 'utf8')]),
@@ -40,7 +44,10 @@ async function recordAnswers(gateway, fixture, dialect, postgres) {
   return exchanges;
 }
 
-/** Fills a store with the command line at `cli`, dumps it, and records what that program reads from the dump. */
+/**
+ * Fills a store by running the CLI at `cli`, dumps it, and records that release's responses when it serves the
+ * restored dump. Returns the fixture's files by name.
+ */
 export async function recordFixture(cli, dialect, postgres) {
   const writer = new Gateway({ cli, policy: POLICY, flags: ['--reconcile-interval', '1s'] });
   const fixture = await recordStore(writer, dialect, postgres).finally(() => writer.dispose());

@@ -1,16 +1,17 @@
-// Requests that are plain data, so that a fixture can keep each with its answer.
+// Requests described as plain data, so that a fixture can store each one with its response.
 import { execFileSync } from 'node:child_process';
 import { rpc, send } from '../raw.js';
 
-/** Runs the gateway's own command line on its store, and returns what it prints. */
+/** Runs a command with the gateway's CLI and data directory, and returns its stdout. */
 export function runCommand(gateway, args, flags = []) {
   const all = [gateway.cli, ...args, '--data', gateway.data, ...flags];
   return execFileSync(process.execPath, all, { encoding: 'utf8', stdio: 'pipe' }).trim();
 }
 
 /**
- * Sends a request with the token that `as` names: a `get` of a route, a call of a `tool`, or another MCP `method`.
- * The answer lacks the fields in `omit`, at any depth, because their values differ from run to run.
+ * Sends a request with the token that `as` names. The request is a GET of the route `get`, a call of `tool`, or
+ * another MCP `method`. The fields in `omit` are removed from the response at any depth, because their values differ
+ * from run to run.
  */
 export async function ask(
   gateway,

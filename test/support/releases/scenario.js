@@ -1,4 +1,4 @@
-// Uses a gateway until its store has a row of every kind. A release that stores a new kind adds it here.
+// Exercises a gateway until its store has every kind of row. When a release stores a new kind of row, add it here.
 import { send } from '../raw.js';
 import { SHELL, shellPolicy } from '../policies.js';
 import { ask, deliver, runCommand } from './requests.js';
@@ -23,7 +23,7 @@ export const POLICY = shellPolicy({
     unseal: { description: 'Use a secret.', script: 'echo "$KEY" | rev', env: { KEY: '${vault:test/key}' } },
     report: { ...SHELL, output: 'json', alerts: [{ pattern: 'slow' }], hints: [{ hint: 'Try again.' }] },
     relay: RELAY,
-    // Its delivery waits until this secret is set.
+    // This tool's webhook delivery stays pending until the secret is set.
     relay_later: { ...RELAY, env: { KEY: '${vault:test/later}' } },
   },
   servers: { docs: { run: 'false' }, tracker: { run: 'false', enabled: false } },
@@ -74,7 +74,7 @@ function makeTokens(gateway) {
   };
 }
 
-/** Returns the ids of operations that have ended in different ways. */
+/** Runs operations that end in different ways, and returns their ids. */
 async function finishOperations(gateway, room) {
   const cancelled = await room.start('sleep 600');
   const results = [
@@ -88,7 +88,10 @@ async function finishOperations(gateway, room) {
   return results.map(({ operationId }) => operationId);
 }
 
-/** Leaves an operation running. Returns the tokens, and the ids of the `finished` and `unfinished` operations. */
+/**
+ * Runs the scenario, and leaves one operation running. Returns the tokens, and the ids of the `finished` and
+ * `unfinished` operations.
+ */
 export async function fillStore(gateway, store) {
   const has = (rows) => until(rows, async () => (await store.rows(`select 1 from ${rows}`)).length > 0);
   for (const [name, value] of Object.entries({ 'test/key': 'test-vault-value', 'test/hook': HOOK_SECRET }))
@@ -115,7 +118,7 @@ export async function fillStore(gateway, store) {
   await deliver(gateway, 'waiting', HOOK_SECRET, 'second');
   await has('deliveries where attempts > 0');
 
-  // The store does not know this workspace, as after restoring an old backup.
+  // Create an orphaned workspace: one that the store has no record of, as after restoring an old backup.
   const Labels = { 'warroom.instance': gateway.instance };
   await gateway.docker.createVolume({ Name: `warroom-${gateway.instance}-0123456789abcdef`, Labels });
   await has('loose_workspaces');

@@ -38,7 +38,10 @@ function packageFacts(root, cli) {
   ];
 }
 
-/** Returns the sorted facts of the built checkout at `root`. Only a gateway on a PostgreSQL `database` has peer routes. */
+/**
+ * Collects the public surface of the built checkout at `root`, as sorted facts (see compare.js). It needs a
+ * PostgreSQL `database`, because a gateway on SQLite has no peer routes.
+ */
 export async function collectSurface(root, database, released) {
   const folder = mkdtempSync(join(tmpdir(), 'warroom-test-'));
   try {

@@ -1,4 +1,5 @@
-// A fact is one line, `subject: claim`. These functions compare a program's facts with the released ones.
+// Detects breaking changes to the public surface: commands, flags, routes, tools, metrics and so on. The surface is a
+// list of facts. A fact is one line, `subject: assertion`, such as `command warroom serve: exists`.
 
 /** A type with its bounds and its pattern, as in `string 1..64 matching ^\w+$`. */
 const TYPE = /^(string|integer|number|array)(?: (>?)([-\d.]*?)\.\.(<?)([-\d.]*))?(?: matching (.+))?$/;
@@ -14,7 +15,7 @@ function parseType(claim) {
   return type && { type, above, below, pattern, min: Number(min || -Infinity), max: Number(max || Infinity) };
 }
 
-/** Whether the `current` claim accepts every input that the `released` claim accepted. */
+/** Returns whether the `current` assertion accepts every input that the `released` one accepted. */
 function covers(current, released) {
   if (current === released) return true;
   if (current === 'any') return INPUT.test(released);
@@ -29,7 +30,7 @@ function covers(current, released) {
   );
 }
 
-/** Lists the released facts that no longer hold, and the new requirements and grants of released subjects. */
+/** Lists the released facts that no longer hold, and any requirement or grant that was added to a released subject. */
 export function breakingChanges(released, current) {
   const claims = new Map();
   for (const { subject, claim } of current.map(split))
@@ -52,7 +53,7 @@ export function breakingChanges(released, current) {
   ];
 }
 
-/** Returns the snapshot with the current facts added. Throws if they break a released one. */
+/** Returns the snapshot with the current facts added. Throws if there is a breaking change. */
 export function appendFacts(released, current) {
   const changes = breakingChanges(released, current);
   if (changes.length > 0) throw new Error(`These changes break an earlier release:\n${changes.join('\n')}`);

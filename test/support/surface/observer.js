@@ -1,10 +1,11 @@
-// Is preloaded into a gateway, and answers its parent's message with the commands, routes and metrics that the
-// gateway has declared. It watches the libraries, so it depends on no file or name in src.
+// Preloaded into a gateway with `--import`. It replies to any message from its parent with facts about the commands,
+// routes and metrics that the gateway has declared. It instruments the libraries, so it does not depend on any file
+// or name in src.
 import { Command } from 'commander';
 import express from 'express';
 import { Registry } from 'prom-client';
 
-/** Calls `listener` with the receiver and the arguments after each call of a method. */
+/** Wraps a method so that, after each call, `listener` is called with the receiver and the arguments. */
 function afterEach(owner, method, listener) {
   const original = owner[method];
   owner[method] = function (...args) {
@@ -56,7 +57,7 @@ function* commandFacts(parent, command) {
   }
 }
 
-/** Yields `PATH METHOD`. A client does not see the names of a path's parameters, so they are all the same here. */
+/** Yields each route as `PATH METHOD`. Parameter names are normalized, because clients never see them. */
 function* routesOf({ stack }, prefix = '') {
   for (const layer of stack) {
     if (layer.handle.stack) yield* routesOf(layer.handle, prefix + mountPaths.get(layer));

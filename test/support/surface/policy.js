@@ -1,4 +1,5 @@
-// The policy folder of the gateway whose surface is read. Each tenant's layer stands for one kind of policy.
+// Builds the policy directory of the gateway whose surface is collected. Each tenant's layer represents one kind of
+// policy.
 import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { BUSYBOX } from '../docker.js';
@@ -32,8 +33,9 @@ const SAMPLES = {
 };
 
 /**
- * `candidates` are strings that may name a built-in tool. Each gets a role folder that grants only that name,
- * and the gateway leaves out the roles whose tool does not exist.
+ * Returns the policy's files. `candidates` are strings that might name a built-in tool. Each gets a role directory
+ * that grants only that name. The gateway skips a role whose tool does not exist, so the remaining roles reveal the
+ * built-in tools.
  */
 export function policyFiles(root, candidates) {
   const layer = (tenant, policy) => [`tenants/${tenant}/policy.yaml`, { version: 1, ...policy }];

@@ -4,8 +4,8 @@ import { pathToFileURL } from 'node:url';
 import { build } from 'esbuild';
 
 /**
- * Bundles a built checkout's command line into `folder` without its dependencies, so that the observer can watch them.
- * Returns its path, and the text of all of Warroom's own code.
+ * Bundles a built checkout's CLI into `directory`, with its dependencies left external so that observer.js can
+ * instrument them. Returns the bundle's path, and the text of all of Warroom's own code.
  */
 export async function bundleOwnCode(root, folder) {
   const { metafile } = await build({
@@ -19,7 +19,7 @@ export async function bundleOwnCode(root, folder) {
     format: 'esm',
     packages: 'external',
     metafile: true,
-    // The program finds its policies, roomd and the console beside this file.
+    // The CLI locates its policies, roomd and the console relative to this URL.
     define: { 'import.meta.url': JSON.stringify(pathToFileURL(join(root, 'dist/warroom.js'))) },
   });
   symlinkSync(join(root, 'node_modules'), join(folder, 'node_modules'));
@@ -35,12 +35,13 @@ export async function bundleOwnCode(root, folder) {
 
 const captures = (code, pattern) => [...new Set([...code.matchAll(pattern)].map(([, text]) => text))];
 
-/** Returns the strings in snake case, among which are the names of all built-in tools and error codes. */
+/** Returns the snake_case string literals in the code. They include every built-in tool's name and every error code. */
 export const snakeCaseStrings = (code) => captures(code, /"([a-z]+(?:_[a-z]+)+)"/g);
 
 /**
- * Lists the error codes that clients see, `_meta` keys and two labels, which no running gateway lists.
- * A new code is found where an error is made. A released one counts wherever the code still has the string.
+ * Returns facts about the error codes that clients see, the `_meta` keys and two labels. They come from the code's
+ * text, because a running gateway does not list them. A new error code is detected where an error is constructed. A
+ * released one counts as present if its string appears anywhere in the code.
  */
 export function stringFacts(code, released) {
   const made = captures(

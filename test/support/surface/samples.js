@@ -1,4 +1,4 @@
-// Makes real calls, since the schemas do not declare nested fields, HTTP answers or labels.
+// Collects facts from real calls, because no schema declares nested result fields, HTTP responses or labels.
 import { send } from '../raw.js';
 import { until } from '../releases/until.js';
 import { valueFacts } from './schemas.js';
@@ -62,7 +62,7 @@ export async function sampleFacts(gateway) {
   const { Config } = await (await room.container()).inspect();
   const { Labels } = await gateway.docker.getVolume((await gateway.volumes())[0]).inspect();
   return [
-    // The overview has a room's use only when its container answers quickly.
+    // The overview includes a room's resource usage only if its container responds quickly, so leave it out.
     ...facts.filter((fact) => !fact.includes('.used: ')),
     ...Object.keys(Config.Labels).map((label) => `label container ${label}: exists`),
     ...Object.keys(Labels).map((label) => `label volume ${label}: exists`),

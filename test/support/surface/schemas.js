@@ -1,6 +1,6 @@
 // Turns JSON Schemas and JSON values into facts.
 
-/** Zod gives every integer these bounds. */
+/** Treats the safe-integer bounds as absent, because Zod adds them to every integer. */
 const stated = (bound) => (Math.abs(bound) === Number.MAX_SAFE_INTEGER ? undefined : bound);
 
 function range(min, max) {
@@ -52,7 +52,7 @@ export function* outputFacts(subject, { type = 'any', properties = {}, required 
   if (items) yield* outputFacts(`${subject}[]`, items);
 }
 
-/** Yields the fields of a real result. The keys of `arguments` are the caller's, and are left out. */
+/** Yields the fields of a real result. It skips the keys of `arguments`, because the caller chooses those. */
 export function* valueFacts(subject, value) {
   if (value === null) return;
   yield `${subject}: gives ${Array.isArray(value) ? 'array' : typeof value}`;

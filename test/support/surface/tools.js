@@ -1,4 +1,4 @@
-// Asks a gateway which tools it has, what they take and give, and what grants them.
+// Collects facts about a gateway's tools: their input and output schemas, and which roles and globs grant them.
 import { rpc, send } from '../raw.js';
 import { globsFor, roleWithGlob } from './policy.js';
 import { inputFacts, outputFacts } from './schemas.js';
@@ -60,14 +60,14 @@ async function commandFacts(gateway, subject, tenant, { name: role, commands }) 
   return tools.flatMap(({ name, inputSchema }) => [...inputFacts(`${subject} ${name} input`, inputSchema)]);
 }
 
-/** A pack's tools are grants too, because `*` grants them in every policy that includes the pack. */
+/** Lists a pack's tools as grants, because `*` grants them in every policy that includes the pack. */
 export async function packFacts(gateway, pack) {
   const [subject, tenant] = [`pack ${pack}`, `pack-${pack}`];
   const role = (await rolesOf(gateway, tenant)).find(({ name }) => name === roleWithGlob('*'));
   return [...grantFacts(subject, role.commands), ...(await commandFacts(gateway, subject, tenant, role))];
 }
 
-/** The gateway must serve the default policy. */
+/** Lists the roles and tools of the default policy, which the gateway must be serving. */
 export async function defaultPolicyFacts(gateway) {
   const facts = (await rolesOf(gateway, 'none')).map(async (role) => [
     ...grantFacts(`default policy role ${role.name}`, [...role.builtIn, ...role.commands]),
