@@ -68,7 +68,7 @@ export async function startCore(deps: CoreDeps, stopping: AbortSignal) {
   const metrics = createMetrics();
   const audit = new AuditWriter(store, metrics, log);
   const secrets = new SecretResolver(new Vault(store.secrets, new KeyRing(deps.vaultKeyFile)));
-  const events = new EventBus((notice) => replication?.sendToPeers(notice));
+  const events = new EventBus((event) => replication?.sendToPeers(event));
 
   // Rooms and their containers.
   const egress = new EgressService(policies, secrets, audit);

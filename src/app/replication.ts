@@ -25,7 +25,7 @@ export interface Replication {
   authenticator: PeerAuthenticator;
   forwarder: Forwarder;
   /** Sends an event to the other replicas without waiting. A replica that cannot be reached misses it. */
-  sendToPeers(notice: GatewayEvent): void;
+  sendToPeers(event: GatewayEvent): void;
   /** Sends a request to every other replica. The result is `undefined` for each one that does not answer. */
   queryPeers(method: string, path: string): Promise<unknown[]>;
 }
@@ -70,9 +70,9 @@ export async function openReplication(
     server,
     forwarder,
     authenticator: new PeerAuthenticator(replica, key, policies, new RuntimeDefinitions(store.definitions)),
-    sendToPeers(notice) {
+    sendToPeers(event) {
       replica.listPeers().then(
-        (peers) => forwarder.broadcast(peers, notice),
+        (peers) => forwarder.broadcast(peers, event),
         () => {},
       );
     },

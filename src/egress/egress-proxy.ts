@@ -35,7 +35,7 @@ export interface ProxyContext {
   /** Returns the route, or `undefined` if the sandbox may not use a route of that name. */
   getRoute(name: string): UpstreamRoute | undefined;
   /** Resolves the secrets that the route refers to. */
-  resolveSecrets(getRoute: UpstreamRoute): Promise<DeferredValues>;
+  resolveSecrets(route: UpstreamRoute): Promise<DeferredValues>;
   /**
    * Registers an open connection. After each policy change, `disconnect` is called if `isStillAllowed` returns false.
    * Returns a function that unregisters the connection.

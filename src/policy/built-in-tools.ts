@@ -24,7 +24,8 @@ export const PROMPT_TOOL = 'get_prompt';
 /** A role gets this tool automatically if it has any skill. */
 export const SKILL_TOOL = 'skill_read';
 
-export const BUILT_IN_TOOL_NAMES = [
+/** The built-in tools of release 0.1.0. A glob such as `room_*` can grant only these, so never add to this list. */
+export const FIRST_RELEASE_TOOLS = [
   ...WORKSPACE_TOOLS,
   ...OPERATION_TOOLS,
   'room_info',
@@ -49,4 +50,7 @@ export const BUILT_IN_TOOL_NAMES = [
   'command_delete',
   'user_set_prompt',
 ] as const;
+
+/** Add a new tool at the end. A role gets it only by naming it, so that an upgrade never widens an existing policy. */
+export const BUILT_IN_TOOL_NAMES = [...FIRST_RELEASE_TOOLS] as const;
 export type BuiltInName = (typeof BUILT_IN_TOOL_NAMES)[number];

@@ -9,7 +9,7 @@ import { ROOM_KEY_VARIABLE, type RequestKind, type RoomdRequests } from '../wire
 import { type RoomdRequestHandler, type IncomingRequest, Responder } from '../wire/responder.ts';
 import { readResourceUsage } from './limits/cgroup.ts';
 import { ProcessManager } from './processes/process-manager.ts';
-import { chooseVariant } from './commands/choose-variant.ts';
+import { findMatchingVariant } from './commands/choose-variant.ts';
 import { DiskGuard } from './limits/disk-guard.ts';
 import { measureDiskUsage, MEASURED_DIRECTORIES, readVolumeCapacity } from './limits/disk-usage.ts';
 import { editFile } from './files/edit.ts';
@@ -69,7 +69,7 @@ const handlers: Handlers = {
   },
   run: (request, channel) => commands.run(request, channel),
   follow: (request, channel) => commands.follow(request, channel),
-  choose: chooseVariant,
+  choose: findMatchingVariant,
   skill: installSkill,
   tunnel: (_, channel) => proxy.tunnel(channel),
   serve: (request, channel) => commands.serve(request, channel),

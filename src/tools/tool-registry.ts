@@ -51,11 +51,11 @@ export function createCommandTool(command: Command): Tool {
       .filter(({ stdin, file }) => stdin || file)
       .map((parameter) => parameter.name),
     vaultSecrets: command.secrets.vault,
-    bind: (args, role, lateValues) => ({
+    bind: (args, role, deferredValues) => ({
       kind: 'command',
       command,
       sandbox: resolveSandbox(role, command),
-      variants: bindVariants(command, args, createNonce, lateValues),
+      variants: bindVariants(command, args, createNonce, deferredValues),
     }),
   };
 }
@@ -74,7 +74,7 @@ export interface ToolRegistryDeps {
 export function createToolRegistry({
   rooms,
   workspace,
-  lookup: operations,
+  lookup,
   upstreams,
   definitions,
   events,
@@ -90,8 +90,8 @@ export function createToolRegistry({
     workspace_read: createWorkspaceReadTool(workspace),
     ...createWorkspaceBrowseTools(workspace),
     ...createWorkspaceWriteTools(workspace),
-    ...createOperationTools(operations),
-    operation_output: createOperationOutputTool(operations),
+    ...createOperationTools(lookup),
+    operation_output: createOperationOutputTool(lookup),
     ...createRoomTools(rooms),
     ...createChannelTools(store.channels, events, rooms.activity),
     ...createMemoryTools(store.memories),

@@ -81,11 +81,8 @@ export class OperationLookup {
       .filter((record) => !live.some(({ id }) => id === record.id))
       .flatMap((record) => this.#fromRecord(caller, record) ?? []);
     const fromLive = (operation: Operation) => this.#fromLive(caller, operation);
-    const ended = [...live.filter(({ isRunning: listRunning }) => !listRunning).map(fromLive), ...stored];
-    return [
-      ...live.filter(({ isRunning: listRunning }) => listRunning).map(fromLive),
-      ...ended.slice(0, LIST_LIMIT),
-    ];
+    const ended = [...live.filter(({ isRunning }) => !isRunning).map(fromLive), ...stored];
+    return [...live.filter(({ isRunning }) => isRunning).map(fromLive), ...ended.slice(0, LIST_LIMIT)];
   }
 
   /** Converts an operation's result to a call's result, with the output in the type that the tool declares. */

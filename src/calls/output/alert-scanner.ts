@@ -12,7 +12,7 @@ const NEWLINE = 0x0a;
 
 const patterns = new LRUCache<string, RE2JS>({ max: 4096 });
 
-export function compilePattern(pattern: string): RE2JS {
+export function getCompiledPattern(pattern: string): RE2JS {
   const compiled = patterns.get(pattern) ?? RE2JS.compile(pattern);
   patterns.set(pattern, compiled);
   return compiled;
@@ -64,7 +64,7 @@ export class AlertScanner {
       text.length > MAX_LINE_LENGTH
         ? text.slice(0, MAX_LINE_LENGTH).replace(/[\uD800-\uDBFF]$/, '')
         : text.replace(/\r$/, '');
-    const level = this.rules.find(({ pattern }) => compilePattern(pattern).test(line))?.level;
+    const level = this.rules.find(({ pattern }) => getCompiledPattern(pattern).test(line))?.level;
     if (!level) return;
     this.count++;
     if (this.latest.push({ level, stream, line }) > MAX_ALERTS) this.latest.shift();

@@ -1,5 +1,5 @@
 import type { FailureHint } from '../../policy/policy.ts';
-import { compilePattern } from './alert-scanner.ts';
+import { getCompiledPattern } from './alert-scanner.ts';
 
 /** Only this many characters at the start and at the end of each stream are searched. */
 const MAX_SEARCHED_LENGTH = 32 * 1024;
@@ -17,6 +17,6 @@ export function matchHints(hints: FailureHint[], ...outputs: (string | undefined
   if (hints.length === 0) return [];
   const text = outputs.map((output = '') => keepHeadAndTail(output)).join('\n');
   return hints
-    .filter(({ pattern }) => !pattern || compilePattern(`(?m)${pattern}`).test(text))
+    .filter(({ pattern }) => !pattern || getCompiledPattern(`(?m)${pattern}`).test(text))
     .map(({ hint }) => hint);
 }

@@ -120,10 +120,10 @@ async function* checkDocker(options: ServeOptions, sandboxes: Sandbox[]): AsyncG
   for (const sandbox of sandboxes) {
     const name = sandbox.image ?? getBaseImageName();
     const fix = sandbox.image ? `docker pull ${name}` : 'warroom image base';
-    const isPresent = await api
+    const image = await api
       .request((docker) => docker.getImage(name).inspect())
       .catch(ignoreStatus(400, 404));
-    if (isPresent) yield* await trySandbox(engine, sandbox, isProjectQuota);
+    if (image) yield* await trySandbox(engine, sandbox, isProjectQuota);
     else
       yield {
         check: 'images',

@@ -2,6 +2,7 @@ import picomatch from 'picomatch';
 import {
   BUILT_IN_TOOL_NAMES,
   BUNDLE_TOOLS,
+  FIRST_RELEASE_TOOLS,
   OPERATION_TOOLS,
   PROMPT_TOOL,
   SKILL_TOOL,
@@ -106,15 +107,16 @@ export function resolveGrants(
   ]);
   const grantedByAnyGlob = new Set<string>([...commands.keys(), ...WORKSPACE_TOOLS]);
   const impliedOnly = new Set<string>([...BUNDLE_TOOLS, PROMPT_TOOL, SKILL_TOOL]);
+  const grantedByPrefix = new Set<string>(FIRST_RELEASE_TOOLS.filter((name) => !impliedOnly.has(name)));
 
-  // A glob grants any other built-in tool only if it starts with that tool's prefix, such as `memory_`, so that a tool
-  // added in a later release is not granted by accident. For the same reason, a glob that matches the policy's own
-  // commands, such as `user_*`, grants none of them, except for those in `ALWAYS_GRANTED_BY_PREFIX`.
+  // A glob grants any other built-in tool only if it starts with that tool's prefix, such as `memory_`, so that none is
+  // granted by accident. For the same reason, a glob that matches the policy's own commands, such as `user_*`, grants
+  // none of them, except for those in `ALWAYS_GRANTED_BY_PREFIX`.
   const matchesAnyCommand = (pattern: string) =>
     [...commands.keys()].some((name) => picomatch(pattern)(name));
   const canGlobSelect = (pattern: string, name: string) =>
     grantedByAnyGlob.has(name) ||
-    (!impliedOnly.has(name) &&
+    (grantedByPrefix.has(name) &&
       pattern.startsWith(name.slice(0, name.indexOf('_') + 1)) &&
       (ALWAYS_GRANTED_BY_PREFIX.test(name) || !matchesAnyCommand(pattern)));
   const isServerPattern = (pattern: string) => grantables.servers.has(parseServerName(pattern) ?? '');

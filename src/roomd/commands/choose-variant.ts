@@ -26,7 +26,9 @@ async function isConditionMet({
 }
 
 /** Returns the index of the first option for which at least one condition holds, or `null` if there is none. */
-export async function chooseVariant({ options }: RoomdRequests['choose']): Promise<RoomdReplies['choose']> {
+export async function findMatchingVariant({
+  options,
+}: RoomdRequests['choose']): Promise<RoomdReplies['choose']> {
   for (const [index, conditions] of options.entries()) {
     for (const condition of conditions) if (await isConditionMet(condition)) return { index };
   }

@@ -50,9 +50,9 @@ export class Container implements ConnectionOwner {
 
   /** Connects over the stream of a container that has just started, and waits until its roomd responds. */
   async handshake(stream: Duplex): Promise<void> {
-    const getConnection = new RoomdConnection(stream, false, this);
-    await getConnection.fetchStatus();
-    this.#setConnection(getConnection);
+    const connection = new RoomdConnection(stream, false, this);
+    await connection.fetchStatus();
+    this.#setConnection(connection);
   }
 
   /** Starts connecting to a container that an earlier gateway started. */
@@ -83,9 +83,8 @@ export class Container implements ConnectionOwner {
     if (current && !current.isClosed && performance.now() - current.lastReceivedAt < RECENT_RESPONSE_MS)
       return current;
     for (;;) {
-      const getConnection = await this.health.rejectIfDown(this.getConnection());
-      if (await this.health.rejectIfDown(getConnection.fetchStatus().catch(() => undefined)))
-        return getConnection;
+      const connection = await this.health.rejectIfDown(this.getConnection());
+      if (await this.health.rejectIfDown(connection.fetchStatus().catch(() => undefined))) return connection;
     }
   }
 
@@ -99,17 +98,17 @@ export class Container implements ConnectionOwner {
     signal: AbortSignal,
     handle: (pending: PendingRequest<Kind>) => Promise<Result>,
   ): Promise<Result> {
-    const getConnection = await this.getLiveConnection();
+    const connection = await this.getLiveConnection();
     signal.throwIfAborted();
-    const pending = getConnection.open(kind, request);
+    const pending = connection.open(kind, request);
     const cancel = () => pending.cancel(toError(signal.reason));
     const stopWatchingEngine = this.health.onDown((error) => pending.cancel(error));
     signal.addEventListener('abort', cancel);
     try {
       return await handle(pending);
     } catch (error) {
-      if (error instanceof WireError) getConnection.close(error);
-      if (!getConnection.isClosed) throw error;
+      if (error instanceof WireError) connection.close(error);
+      if (!connection.isClosed) throw error;
       await this.health.rejectIfDown(this.getConnection());
       throw new ContainerGoneError(
         'lost',
@@ -143,10 +142,10 @@ export class Container implements ConnectionOwner {
     this.#connection?.close(new StreamEndedError('the gateway has released the room'));
   }
 
-  #setConnection(getConnection: RoomdConnection): void {
-    this.#connection = getConnection;
-    if (this.endReason || this.#isDetached) getConnection.close(REQUEST_FINISHED);
-    void getConnection.closed.then((error) => {
+  #setConnection(connection: RoomdConnection): void {
+    this.#connection = connection;
+    if (this.endReason || this.#isDetached) connection.close(REQUEST_FINISHED);
+    void connection.closed.then((error) => {
       this.#connection = undefined;
       if (this.endReason || this.#isDetached) return;
       if (error instanceof StreamEndedError) this.#reconnecting = this.#reconnect();
@@ -166,15 +165,15 @@ export class Container implements ConnectionOwner {
         // roomd serves one gateway at a time, so a handshake would disconnect the container's new owner.
         this.ownership.releaseRoomsIfExpired();
         if (this.#isDetached) return void stream.destroy();
-        const getConnection = new RoomdConnection(stream, true, this);
-        await settlesWithin(getConnection.fetchStatus(), Math.min(1000 * 2 ** attempt, 15_000));
+        const connection = new RoomdConnection(stream, true, this);
+        await settlesWithin(connection.fetchStatus(), Math.min(1000 * 2 ** attempt, 15_000));
         if (this.#isAdopted && this.status?.used === false) {
           // Its gateway may have died before the container was fully set up. Removing an unused container loses
           // nothing.
           this.end(ContainerGoneError.lost('had never been used'));
-        } else if (getConnection.lastReceivedAt > 0 && !getConnection.isClosed)
-          return this.#setConnection(getConnection);
-        getConnection.close(REQUEST_FINISHED);
+        } else if (connection.lastReceivedAt > 0 && !connection.isClosed)
+          return this.#setConnection(connection);
+        connection.close(REQUEST_FINISHED);
       } catch {
         // The engine is down, or the container is being removed. Try again until the deadline.
       }

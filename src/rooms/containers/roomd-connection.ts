@@ -40,9 +40,9 @@ export class RoomdConnection extends Requester {
     this.#ticksSinceHeartbeat = this.#silentTicks = 0;
     const release = this.owner.operationsToRelease.splice(0);
     try {
-      const fetchStatus = await this.open('status', { release }).reply;
-      this.owner.onStatus(fetchStatus);
-      return fetchStatus;
+      const status = await this.open('status', { release }).reply;
+      this.owner.onStatus(status);
+      return status;
     } catch (error) {
       this.owner.operationsToRelease.push(...release);
       this.close(toError(error));

@@ -39,12 +39,12 @@ export class RoomRecovery {
     ];
     const releaseReservations = await quotaTracker.restore(record, newest);
     assertStillOwned();
-    const recoverRoom = index.add(new Room(record));
+    const room = index.add(new Room(record));
     // The room's last use may not have been stored, and its operations are about to be resumed, so it must not look
     // idle.
-    if (newest.length > 0) recoverRoom.markActive();
-    newest.forEach((facts, position) =>
-      provisioner.restore(recoverRoom, scheduler.adopt(facts), () => releaseReservations[position]?.()),
+    if (newest.length > 0) room.markActive();
+    newest.forEach((metadata, position) =>
+      provisioner.restore(room, scheduler.adopt(metadata), () => releaseReservations[position]?.()),
     );
   }
 
