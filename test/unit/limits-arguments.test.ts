@@ -30,8 +30,8 @@ const { policy } = load({
   roles: { all: { tools: ['*'] } },
 });
 const role = policy.roles.get('all');
-const additions = { records: { add: () => Promise.resolve() } };
-const find = createToolRegistry({ rooms: {}, store: {}, definitions: additions, events: { publish() {} } });
+const definitions = { store: { add: () => Promise.resolve() } };
+const find = createToolRegistry({ rooms: {}, store: {}, definitions, events: { publish() {} } });
 const EDIT = { oldText: 'a', newText: 'b' };
 const REQUIRED = {
   workspace_read: { path: 'a' },

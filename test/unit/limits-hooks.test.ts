@@ -1,4 +1,5 @@
 import { expect, test, vi } from 'vitest';
+import { EventBus } from '../../src/calls/event-bus.ts';
 import { WebhookWorker } from '../../src/webhooks/webhook-worker.ts';
 import { fakeClock, log, metrics, nothing, signal } from '../support/stand-ins.js';
 
@@ -10,13 +11,15 @@ const pass = fakeClock();
 /** Runs one delivery until it is finished, with a tool that always ends as `data` says. */
 async function deliver(data) {
   const policy = {
-    hooks: new Map([['h', { tenant: 't', room: 'r', role: 'all', tool: 'a' }]]),
+    webhooks: new Map([['h', { tenant: 't', room: 'r', role: 'all', tool: 'a' }]]),
     roles: new Map([['all', { tools: new Set(['a']) }]]),
     commands: new Map(),
   };
   const delivery = { id: 1, tenant: 't', room: 'r', hook: 'h', attempts: 0, dueAt: 0 };
-  const [finished, notices, call] = [[], { publish: nothing }, vi.fn(() => ({ data }))];
-  const records = {
+  const finished = [];
+  const events = new EventBus(nothing);
+  const call = vi.fn(() => ({ data }));
+  const store = {
     listNextPending: () => Promise.resolve(finished.length > 0 ? [] : [delivery]),
     readRequest: () => ({ body: '' }),
     postpone: (_, change) => Object.assign(delivery, change, { attempts: delivery.attempts + 1 }),
@@ -25,15 +28,20 @@ async function deliver(data) {
       finished.push(post);
     },
   };
-  const parts = {
-    ...{ records, notices, metrics, log, calls: { call }, serves: () => true },
+  const deps = {
+    store,
+    events,
+    metrics,
+    log,
+    dispatcher: { call },
+    ownsRoom: () => true,
     policies: { current: { resolve: () => policy, webhooksByRoute: new Map() } },
     lookup: { exists: () => false },
   };
-  new WebhookWorker(parts, signal()).start();
+  new WebhookWorker(deps, signal()).start();
   for (let looks = 0; looks < 40 && finished.length === 0; looks++) {
     vi.setSystemTime(Date.now() + 60_000);
-    notices.onDelivery();
+    events.publish({ kind: 'delivery', tenant: 't', room: 'r' });
     await pass();
   }
   return { attempts: call.mock.calls.length, finished };

@@ -57,7 +57,7 @@ function progress() {
     ({ params }) => sent.push(params),
     () => false,
   );
-  const alerts = { count: 0, kept: [] };
+  const alerts = { count: 0, latest: [] };
   stream.watch(
     { id: 'a', previews: { stdout: view }, textStreams: ['stdout'], alerts, redactor: Redactor.NONE },
     'start',
@@ -87,9 +87,9 @@ test.each([
 test.each(['', 'a'])('a failed gate shows the last 4,000 characters, after %j', async (before) => {
   const role = { tools: new Set(['gate']), profile: { quality_gates: ['gate'] } };
   const caller = { role, policy: { commands: new Map([['gate', {}]]) } };
-  const call = () => ({ text: `${before}b${x(3999)}`, data: { status: 'failed' } });
-  const tool = createGatesTool(() => ({ call }))('room_run_gates');
-  const { data } = await tool.bind({}, role).run({ caller, signal: signal() });
+  const callTool = () => ({ text: `${before}b${x(3999)}`, data: { status: 'failed' } });
+  const tool = createGatesTool('room_run_gates');
+  const { data } = await tool.bind({}, role).run({ caller, callTool, signal: signal() });
   expect(data.gates[0].output).toBe(`b${x(3999)}`);
 });
 

@@ -111,7 +111,7 @@ async function relayed(members, { args = {}, message } = {}) {
   await connection.open();
   const session = { tools: [{ name: 'a', inputSchema: { type: 'object' } }], dropConnection: nothing };
   const notes = [];
-  const context = { signal: signal(), progress: { note: (text) => notes.push(text) }, redactor };
+  const context = { signal: signal(), progress: { report: (text) => notes.push(text) }, redactor };
   const result = await callUpstreamTool(
     { server: { timeoutMs: 1000 }, session, connection },
     'a',

@@ -201,7 +201,7 @@ test('the console gets the latest 2,000 stored rooms, and is told of more', asyn
   const api = createAdminRoutes({
     ...{ store, queryPeers: () => [], authenticator: { authenticateOperator: () => ({ tenants: ['t'] }) } },
     ...{ roomServices: { rooms: { index: { all: () => [] } } }, operations: { active: new Map() } },
-    ...{ sessions: { listHealth: () => [] }, audit: { recent: { all: () => [] } } },
+    ...{ sessions: { listHealth: () => [] }, audit: { recent: { list: () => [] } } },
   });
   const overviewWith = async (from, to) => {
     const numbers = `with recursive n(i) as (select ${from} union all select i + 1 from n where i < ${to})`;
@@ -225,14 +225,14 @@ test.each([200, 201])('of %d containers, the console measures the 200 that were 
       ...ROOM,
       createdAt: 0,
       lastUsedAt: at,
-      berths: new Set([at]),
-      containers: [{ facts: {}, request }],
+      slots: new Set([at]),
+      containers: [{ metadata: {}, request }],
     };
   });
   await takeGatewaySnapshot(
     {
       ...{ roomServices: { rooms: { index: { all: () => rooms } } }, operations: { active: new Map() } },
-      ...{ sessions: { listHealth: () => [] }, audit: { recent: { all: () => [] } } },
+      ...{ sessions: { listHealth: () => [] }, audit: { recent: { list: () => [] } } },
       policies: { current: { resolve: () => ({ sandboxes: new Map() }) } },
     },
     ['t'],

@@ -8,14 +8,14 @@ import { nothing, signal } from '../support/stand-ins.js';
 test('operations that a command was to release are released later where its link breaks first', async () => {
   const link = new Requester(new PassThrough().pause(), false);
   const container = {
-    releases: ['op_1', 'op_2'],
-    health: { whenDown: () => nothing },
-    link: () => Promise.reject(ContainerGoneError.lost('was lost')),
+    operationsToRelease: ['op_1', 'op_2'],
+    health: { onDown: () => nothing },
+    getConnection: () => Promise.reject(ContainerGoneError.lost('was lost')),
   };
   const operation = { id: 'op_3', spec: { timeoutMs: 1000 }, cancellation: signal() };
   const ran = new OperationMonitor(operation, container, {}).run(link, { files: [] });
-  expect(container.releases).toEqual([]);
+  expect(container.operationsToRelease).toEqual([]);
   link.close(new Error('the stream broke'));
   await expect(ran).rejects.toThrow('was lost');
-  expect(container.releases).toEqual(['op_1', 'op_2']);
+  expect(container.operationsToRelease).toEqual(['op_1', 'op_2']);
 });
