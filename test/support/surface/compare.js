@@ -7,11 +7,11 @@ const INPUT = /^(string|integer|number|array|boolean|object|null|value)\b/;
 
 function split(fact) {
   const at = fact.indexOf(': ');
-  return { subject: fact.slice(0, at), claim: fact.slice(at + 2) };
+  return { subject: fact.slice(0, at), assertion: fact.slice(at + 2) };
 }
 
-function parseType(claim) {
-  const [, type, above, min, below, max, pattern] = TYPE.exec(claim) ?? [];
+function parseType(assertion) {
+  const [, type, above, min, below, max, pattern] = TYPE.exec(assertion) ?? [];
   return type && { type, above, below, pattern, min: Number(min || -Infinity), max: Number(max || Infinity) };
 }
 
@@ -33,18 +33,20 @@ function covers(current, released) {
 /** Lists the released facts that no longer hold, and any requirement or grant that was added to a released subject. */
 export function breakingChanges(released, current) {
   const claims = new Map();
-  for (const { subject, claim } of current.map(split))
-    claims.set(subject, [...(claims.get(subject) ?? []), claim]);
+  for (const { subject, assertion } of current.map(split))
+    claims.set(subject, [...(claims.get(subject) ?? []), assertion]);
   const isLost = (fact) => {
-    const { subject, claim } = split(fact);
-    return !claim.startsWith('requires ') && !claims.get(subject)?.some((each) => covers(each, claim));
+    const { subject, assertion } = split(fact);
+    return (
+      !assertion.startsWith('requires ') && !claims.get(subject)?.some((each) => covers(each, assertion))
+    );
   };
 
   const known = new Set(released);
   const isForbidden = (fact) => {
-    const { subject, claim } = split(fact);
+    const { subject, assertion } = split(fact);
     const wasReleased = known.has(`${subject}: exists`) || known.has(`${subject}: object`);
-    return /^(requires|grants) /.test(claim) && wasReleased && !known.has(fact);
+    return /^(requires|grants) /.test(assertion) && wasReleased && !known.has(fact);
   };
 
   return [
