@@ -14,7 +14,7 @@ const ping = (token, path = '/rooms/a/mcp') => send(gateway.url + path, { token,
 const mint = async (...flags) => (await warroom(['token', '--data', gateway.data, ...flags])).stdout;
 const goodClaims = async () => decodeJwt(await gateway.token());
 
-test('warroom token prints only a token, which opens the rooms that it names', async () => {
+test('warroom token prints only a token, which grants access to exactly the rooms that it names', async () => {
   const printed = await mint(
     '--tenant',
     'acme',
@@ -45,12 +45,12 @@ test('warroom token prints only a token, which opens the rooms that it names', a
   expect(await Promise.all(statuses)).toEqual([200, 200, 403, 403, 403, 403, 403]);
 });
 
-test('the key and the store are for their owner alone', () => {
+test('the signing key and the database are readable only by their owner', () => {
   for (const name of ['signing-key.pem', 'warroom.db'])
     expect(statSync(join(gateway.data, name)).mode & 0o777).toBe(0o600);
 });
 
-test('a request without a token is pointed to the metadata', async () => {
+test('a request without a token gets 401 with the URL of the OAuth resource metadata', async () => {
   const { status, headers } = await ping(undefined);
   const metadataUrl = /^Bearer resource_metadata="(.+)"$/.exec(headers['www-authenticate'])[1];
   expect(status).toBe(401);
@@ -67,9 +67,9 @@ test.each([
   ['has no aud', 'wrong_audience', () => gateway.token({ aud: undefined })],
   ['has no sub', 'bad_claims', () => gateway.token({ sub: undefined })],
   ['is not valid yet', 'bad_claims', () => gateway.token({ nbf: Math.floor(Date.now() / 1000) + 3600 })],
-  ['has a tenant that is no name', 'bad_claims', () => gateway.token({ tenant: 'a/b' })],
-  ['is an operator’s', 'wrong_audience', async () => (await mint('--admin', '--tenant', '*')).trim()],
-  ['is no JWT', 'malformed_token', () => 'nonsense'],
+  ['has an invalid tenant name', 'bad_claims', () => gateway.token({ tenant: 'a/b' })],
+  ['is an admin token', 'wrong_audience', async () => (await mint('--admin', '--tenant', '*')).trim()],
+  ['is not a JWT', 'malformed_token', () => 'nonsense'],
   ['is not signed', 'bad_signature', async () => new UnsecuredJWT(await goodClaims()).encode()],
   [
     'is signed by another key',
@@ -104,7 +104,7 @@ test('a token that has been accepted stops working when it expires', async () =>
   expect((await ping(token)).json.error).toBe('expired');
 });
 
-test('a role that the policy lacks gets 403, and is audited with its subject', async () => {
+test('a role that is not in the policy gets 403, and is audited with its subject', async () => {
   expect((await ping(await gateway.token({ role: 'constructor', sub: 'line\nbreak\0' }))).status).toBe(403);
   await expect
     .poll(() => gateway.audit('--tenant', 'acme'))
@@ -116,14 +116,21 @@ test('a role that the policy lacks gets 403, and is audited with its subject', a
         subject: 'line\nbreak\uFFFD',
       }),
     );
-  expect(await gateway.audit()).toContainEqual(
-    expect.objectContaining({ code: 'bad_signature', address: '127.0.0.1' }),
-  );
 });
 
-test.each([[['a', 'b']], [['a*']], [[]]])('/mcp is closed to a token with the rooms %j', async (rooms) => {
-  expect(await ping(await gateway.token({ rooms }), '/mcp')).toMatchObject({
-    status: 403,
-    json: { error: 'room_not_allowed' },
-  });
+test('a token with a bad signature is audited with the client’s address', async () => {
+  await ping(new UnsecuredJWT(await goodClaims()).encode());
+  await expect
+    .poll(() => gateway.audit())
+    .toContainEqual(expect.objectContaining({ code: 'bad_signature', address: '127.0.0.1' }));
 });
+
+test.each([[['a', 'b']], [['a*']], [[]]])(
+  '/mcp refuses a token that does not name exactly one room: %j',
+  async (rooms) => {
+    expect(await ping(await gateway.token({ rooms }), '/mcp')).toMatchObject({
+      status: 403,
+      json: { error: 'room_not_allowed' },
+    });
+  },
+);

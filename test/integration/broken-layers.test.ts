@@ -23,7 +23,7 @@ async function answerTo(gateway, tenant) {
   return { status: response.status, ...(await response.json()) };
 }
 
-test('a broken layer costs only its own tenant the update, and a new one that is broken is refused', async () => {
+test('a broken layer affects only its own tenant, which keeps its last good version or is refused if it has none', async () => {
   const folder = folderWith({
     'policy.yaml': shellPolicy(),
     [ACME]: saying('good'),
@@ -72,7 +72,7 @@ test('a gateway starts with a broken layer, refuses only that tenant, and keeps 
     stderr: expect.stringContaining('absent.yaml'),
   });
 
-  // A younger room under the base's retain period is deleted, so the broken tenant's has been spared.
+  // The base policy's retain period deletes this newer room, which shows that acme's older room was skipped.
   expect(await (await gateway.room({ tenant: 'globex' })).out('echo served')).toBe('served\n');
   await expect.poll(async () => (await gateway.volumes()).length).toBe(1);
   writeFiles(folder, { [ACME]: layer });
@@ -80,7 +80,7 @@ test('a gateway starts with a broken layer, refuses only that tenant, and keeps 
   expect(await (await gateway.room({ name: 'kept' })).read('file')).toBe('still here');
 });
 
-test('where two tenants dispute a hook’s route, each delivery goes to the hook whose secret signed it', async () => {
+test('when two tenants’ webhooks share a route, a delivery goes to the one whose secret matches', async () => {
   const hooked = (tenant, secret) => ({
     ...saying(tenant),
     hooks: { in: { tenant, room: 'ci', role: 'engineer', tool: 'say', signature: 'bearer', secret } },

@@ -32,13 +32,17 @@ async function warmRoom(from = gateway) {
 }
 
 describe('warroom call', () => {
-  test('keeps the streams apart, and exits as the command did', async () => {
+  test('keeps stdout and stderr separate, and exits with the command’s exit code', async () => {
     const room = await warmRoom();
     expect(await call(room, 'sh', { script: 'echo out; echo err >&2; exit 7' }).finished).toEqual({
       code: 7,
       stdout: 'out\n',
       stderr: 'err\n',
     });
+  });
+
+  test('prints the text result of a built-in tool', async () => {
+    const room = await warmRoom();
     expect(await call(room, 'workspace_write', { path: 'a', content: '' }).finished).toMatchObject({
       code: 0,
       stdout: 'Created a (0 bytes).\n',
@@ -46,7 +50,7 @@ describe('warroom call', () => {
   });
 
   test.each(['sh', 'start'])(
-    'streams the output of %s, each part once, and waits for the end',
+    'streams the output of %s without duplicates, and waits until the command ends',
     async (tool) => {
       const room = await warmRoom();
       const { seen, finished } = call(room, tool, { script: `echo early; ${untilFile('go')}; echo late` });
@@ -77,7 +81,7 @@ describe('warroom call', () => {
       .toBe('cancelled');
   });
 
-  test('exits 125 with the cause where there is no exit code', async () => {
+  test('exits with 125 and prints the cause when the command has no exit code', async () => {
     const room = await warmRoom();
     const cases = [
       [call(room, 'sh', {}), 'invalid_arguments: "script" is required'],
@@ -89,7 +93,7 @@ describe('warroom call', () => {
       expect(await finished).toEqual({ code: 125, stdout: '', stderr: expect.stringContaining(cause) });
   });
 
-  test('goes on through a crash of the gateway, and prints each part once', async () => {
+  test('survives a gateway crash without duplicating output', async () => {
     const own = await ownGateway({ policy: shellPolicy() });
     const { name } = await warmRoom(own);
     const { seen, finished } = call(await own.room({ name }), 'sh', {
@@ -108,18 +112,27 @@ describe('warroom call', () => {
   });
 });
 
-test('warroom audit filters and follows', async () => {
+/** Returns a room whose audit log has one successful call, followed by one that exited with 1. */
+async function createAuditedRoom() {
   const room = await warmRoom();
   await room.sh('exit 1');
   await expect
     .poll(() => gateway.audit('--room', room.name))
     .toMatchObject([{ status: 'succeeded' }, { status: 'failed' }]);
+  return room;
+}
+
+test('warroom audit filters records', async () => {
+  const room = await createAuditedRoom();
   expect(await gateway.audit('--room', room.name, '-n', '1', '--since', '1h')).toMatchObject([
     { status: 'failed' },
   ]);
   expect(await gateway.audit('--subject', "' or ''='")).toEqual([]);
   expect(await gateway.audit('--since', '2999-01-01')).toEqual([]);
+});
 
+test('warroom audit --follow prints new records that match its filters', async () => {
+  const room = await createAuditedRoom();
   const { child, seen } = startWarroom([
     'audit',
     '--data',
@@ -138,7 +151,7 @@ test('warroom audit filters and follows', async () => {
   await expect.poll(codes).toEqual(['1', '2']);
 });
 
-test('warroom serve fails at start with one clear line, and nothing on stdout', async () => {
+test('warroom serve reports a startup failure as one line on stderr, and prints nothing on stdout', async () => {
   const cwd = tempFolder();
   writeFileSync(join(cwd, 'bad.yaml'), 'version: 1\ntool: {}\n');
   writeFileSync(

@@ -24,12 +24,12 @@ const gateway = sharedGateway({
 });
 const sharedRoom = () => gateway.room({ name: 'shared' });
 
-/** A child, a grandchild in a session of its own, one that also cleared its environment, and one that ignores TERM. */
+/** Starts a child and three grandchildren: one in a new session, one also without environment, one ignoring TERM. */
 const TREE = `sleep 1001 & (setsid sleep 1002 &); sh -c 'env -i setsid sleep 1003 & wait' & (trap '' TERM; sleep 1004) & echo so far; wait`;
 const survivors = async (room) => (await room.out('ps -o args')).match(/^sleep 100\d$/gm) ?? [];
 
-describe('the whole process tree ends, and other operations go on', () => {
-  test('at a timeout, whose result has the output so far and names the limit', async () => {
+describe('the whole process tree is killed, and other operations keep running,', () => {
+  test('on a timeout, whose result has the output so far and names the limit', async () => {
     const room = await gateway.room();
     const other = await room.start(untilFile('go'));
     expect(await room.call('brief', { script: TREE })).toMatchObject({
@@ -61,7 +61,7 @@ describe('the whole process tree ends, and other operations go on', () => {
   });
 });
 
-test('a command that is stopped gets to clean up, and does not count as having succeeded', async () => {
+test('a cancelled command can clean up, and is reported as cancelled even if it exits with 0', async () => {
   const room = await sharedRoom();
   const { operationId } = await room.call('start', {
     script: 'trap "echo bye; exit 0" TERM; echo ready; sleep 999 & wait',
@@ -75,7 +75,7 @@ test('a command that is stopped gets to clean up, and does not count as having s
   });
 });
 
-test('exit code 7 is 7, hundreds of times, under load', async () => {
+test('400 calls under load each report their own output and exit code', async () => {
   const room = await sharedRoom();
   const run = async (lane) => {
     const results = [];
@@ -88,13 +88,13 @@ test('exit code 7 is 7, hundreds of times, under load', async () => {
   expect((await Promise.all(Array.from({ length: 16 }, (_, lane) => run(lane)))).flat()).toHaveLength(400);
 });
 
-test('a program that is not in the image is named, with the image', async () => {
+test('a missing program is refused with a message that names the program and the image', async () => {
   const result = await (await sharedRoom()).call('absent');
   expect(result).toMatchObject({ status: 'refused', code: 'command_not_found', exitCode: null });
   expect(result.message).toMatch(new RegExp(`no-such-program.*${BUSYBOX}`));
 });
 
-test('a character that is split between two writes, or at the cut, stays whole', async () => {
+test('a multibyte character stays intact when it is split between two writes, or by truncation', async () => {
   const room = await sharedRoom();
   const streamed = [];
   const script = String.raw`printf 'a\342\202'; sleep 0.5; printf '\254b'; sleep 0.3`;
@@ -110,12 +110,12 @@ test('a character that is split between two writes, or at the cut, stays whole',
   }
 });
 
-test('terminal codes are stripped', async () => {
+test('terminal escape codes are stripped', async () => {
   const script = String.raw`printf '\033[1;31mred\033[0m \033]0;title\007\033(Bplain\033[2K\n'`;
   expect(await (await sharedRoom()).out(script)).toBe('red plain\n');
 });
 
-test('a child that holds the pipe does not hold the call, runs on, and writes to no later call', async () => {
+test('a background child that keeps stdout open does not block the call, keeps running, and does not write to later calls', async () => {
   const room = await gateway.room();
   expect(await room.out(`(${untilFile('go')}; seq 100000; touch done; sleep 999) & echo returned`)).toBe(
     'returned\n',
@@ -123,7 +123,7 @@ test('a child that holds the pipe does not hold the call, runs on, and writes to
   expect(await room.out(`touch go; ${untilFile('done')}`)).toBe('');
 });
 
-test('free text arrives as one unchanged word, variable or input', async () => {
+test('text with shell syntax arrives unchanged as one argument, as an environment variable and on stdin', async () => {
   const room = await sharedRoom();
   const text = `two  words 'single' "double" $(touch pwned) \`id\` $HOME *\n; | & > \\ {{text}} é😀`;
   expect((await room.call('words', { text })).stdout).toBe(`[${text}]`);
@@ -132,7 +132,7 @@ test('free text arrives as one unchanged word, variable or input', async () => {
   expect(await room.call('workspace_read', { path: 'pwned' })).toMatchObject({ code: 'not_found' });
 });
 
-test('a large input arrives whole, and need not be read', async () => {
+test('a large stdin arrives complete, and a command may leave it unread', async () => {
   const room = await sharedRoom();
   const text = 'é'.repeat(1_000_000);
   expect((await room.call('piped', { text })).stdout === text).toBe(true);
@@ -145,7 +145,7 @@ test.each(['--output=x', '--compress-program=sh', '-'])('%s is refused as an arg
     expect(await room.call(name, { text })).toMatchObject({ status: 'refused', code: 'invalid_arguments' });
 });
 
-test('a path is taken from the tool’s folder, and may start with a dash', async () => {
+test('a path parameter is resolved against the tool’s cwd, and may start with a dash', async () => {
   const room = await sharedRoom();
   await room.write('sub/-n', 'dashed');
   expect((await room.call('inside', { folder: 'sub', file: '-n' })).stdout).toBe('dashed');
@@ -153,7 +153,7 @@ test('a path is taken from the tool’s folder, and may start with a dash', asyn
   expect(await room.call('inside', { folder: 'none', file: 'x' })).toMatchObject({ code: 'not_found' });
 });
 
-test('a command that signals every process does not cost the room its container', async () => {
+test('the container survives a command that signals every process', async () => {
   const room = await gateway.room();
   await room.sh('touch /tmp/same; kill -TERM -1; kill -USR1 -1');
   expect(await room.out('ls /tmp')).toBe('same\n');

@@ -10,6 +10,7 @@ import { sharedPostgres } from '../support/replicas.js';
 
 const postgres = sharedPostgres();
 
+/** The kinds of rows that every fixture must contain, each as the end of a `select 1 from …` query. */
 const KINDS = [
   ...['role', 'preset', 'prompt'].map((kind) => `additions where kind = '${kind}'`),
   ...['call', 'authentication', 'connection'].map(
@@ -24,7 +25,7 @@ const KINDS = [
   ...[0, 1].map((enabled) => `server_switches where enabled = ${enabled}`),
 ];
 
-/** No route and no tool shows these rows. */
+/** No route or tool exposes these tables, so their rows are compared directly. */
 const INTERNAL_TABLES = {
   sqlite: ['settings', 'loose_workspaces'],
   postgres: ['settings', 'loose_workspaces', 'replicas', 'claims', 'shares', 'call_rates', 'call_slots'],
@@ -46,7 +47,7 @@ describe.each(CASES)('the store of %s on %s', (version, dialect, { policy }) => 
 
   async function start(context) {
     const restored = await restore(context);
-    // The fixture holds no volumes, and a room without its own would report it lost.
+    // The fixture contains no volumes, and a room whose volume is missing would report its workspace as lost.
     for (const { workspace } of await restored.store.rows('select workspace from rooms'))
       await restored.gateway.docker.createVolume({
         Name: `warroom-${restored.instance}-${workspace}`,
@@ -57,7 +58,7 @@ describe.each(CASES)('the store of %s on %s', (version, dialect, { policy }) => 
   }
 
   let shared;
-  /** One gateway for the tests that leave each other's rows alone. */
+  /** Returns a gateway that is shared by the tests that do not touch each other's rows. */
   function open(context) {
     if (dialect === 'postgres') needs(context, ...POSTGRES);
     return (shared ??= start(context));
@@ -79,21 +80,21 @@ describe.each(CASES)('the store of %s on %s', (version, dialect, { policy }) => 
     const read = () =>
       Promise.all(INTERNAL_TABLES[dialect].map((table) => store.rows(`select * from ${table}`)));
     const before = await read();
-    // This command migrates the store, and unlike a gateway it then changes nothing.
+    // This command migrates the store but, unlike a gateway, changes nothing afterwards.
     runCommand(gateway, ['secret', 'ls'], store.flags);
     expect(await read()).toEqual(
       before.map((rows) => expect.arrayContaining(rows.map((row) => expect.objectContaining(row)))),
     );
   });
 
-  test('gives the answers that the release gave', async (context) => {
+  test('returns the responses that the release returned', async (context) => {
     const { read } = await start(context);
     expect(fixture.exchanges).not.toEqual([]);
     for (const { request, answer } of fixture.exchanges)
       expect.soft(await read(request), JSON.stringify(request)).toMatchObject(answer);
   });
 
-  test('runs a waiting delivery with its body and headers', async (context) => {
+  test('runs a pending webhook delivery with its body and headers', async (context) => {
     const { gateway, store, read } = await open(context);
     runCommand(gateway, ['secret', 'set', 'test/later', 'now-it-is-set', '--tenant', 'acme'], store.flags);
     await expect
@@ -111,14 +112,14 @@ describe.each(CASES)('the store of %s on %s', (version, dialect, { policy }) => 
 
   test.for([
     ['a user', 'agent', 'Answer in one sentence.'],
-    ['a role that an agent made', 'auditor', 'Check every figure.'],
-  ])('gives the prompt of %s', async ([, as, prompt], context) => {
+    ['a dynamic role', 'auditor', 'Check every figure.'],
+  ])('returns the prompt of %s', async ([, as, prompt], context) => {
     const { read } = await open(context);
     const { messages } = await read({ as, method: 'prompts/get', params: { name: 'role' } });
     expect(messages[0].content.text).toContain(prompt);
   });
 
-  test('ends an operation whose container is gone as lost, with its stored output', async (context) => {
+  test('reports an operation as lost if its container is gone, and keeps its stored output', async (context) => {
     const { read } = await open(context);
     const call = (tool, more) =>
       read({ tool, room: 'build', params: { operationId: fixture.unfinished, ...more } });
@@ -127,7 +128,7 @@ describe.each(CASES)('the store of %s on %s', (version, dialect, { policy }) => 
     expect(content).toBe(Buffer.alloc(131_072).toString('base64'));
   });
 
-  test('recognises a delivery that is done', async (context) => {
+  test('recognizes a repeat of a completed webhook delivery', async (context) => {
     const { gateway } = await open(context);
     expect((await deliver(gateway, 'done', fixture.hookSecret, 'first')).json).toEqual({
       status: 'repeated',

@@ -1,4 +1,5 @@
-// Compares the built program with test/fixtures/surface.txt. See "What later releases must keep" in docs/architecture.md.
+// Compares the built program with test/fixtures/surface.txt.
+// See "What later releases must keep" in docs/architecture.md.
 import { expect, test } from 'vitest';
 import { ROOT } from '../../scripts/setup/shell.js';
 import { needs } from '../support/fixtures.js';
@@ -10,7 +11,7 @@ import { readSnapshot } from '../support/surface/snapshot.js';
 
 const postgres = sharedPostgres();
 
-test('no released fact is lost, and nothing released requires or grants more', async (context) => {
+test('nothing is removed from the released surface, and no released item requires or grants more than it did', async (context) => {
   needs(context, ...POSTGRES);
   const released = readSnapshot();
   expect(released).not.toEqual([]);

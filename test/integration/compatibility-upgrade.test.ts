@@ -1,4 +1,4 @@
-// Builds each release from git history, works in it, and goes on with today's gateway on the same data and containers.
+// Builds each release from git history and uses it. The current gateway then takes over its data and containers.
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -105,7 +105,7 @@ describe.each(releases().map(({ version, commit }) => [version, commit]))(
         });
         expect(String((await room.output(operationId)).bytes)).toBe(LONG_OUTPUT);
 
-        // Today's gateway now makes the containers, and must mount the volumes that the release made.
+        // From here on the current gateway creates the containers, and must mount the volumes that the release created.
         expect(await room.call('room_close')).toMatchObject({ status: 'succeeded' });
         expect(await keeper.out(DESCRIBE_FILES)).toBe(described.stdout);
         expect(await keeper.sh('touch data bin/new /spaces/user/new /spaces/role/new')).toMatchObject({

@@ -13,7 +13,7 @@ const PIXEL = Buffer.from(
   'base64',
 );
 
-test('every scenario of MCP’s conformance suite passes, but those that the manual lists', async () => {
+test('every scenario of the MCP conformance suite passes, except those listed in docs/http.md', async () => {
   const folder = folderWith({
     'policy.yaml': readFileSync(`${ROOT}test/support/conformance-policy.yaml`),
     'pixel.png': PIXEL,
@@ -27,7 +27,7 @@ test('every scenario of MCP’s conformance suite passes, but those that the man
   });
   expect(completion.completion.values).toEqual(['paris', 'park']);
 
-  // The suite can send no token, so this adds one and changes nothing else.
+  // The suite cannot send a token, so this proxy adds one and changes nothing else.
   const proxy = await upstream(
     ({ method, url, headers }, response) => {
       const onward = request(

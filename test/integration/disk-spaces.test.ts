@@ -1,4 +1,4 @@
-/** The disk quota where each space is a volume with a limit of its own. A tmpfs gives one on any engine. */
+/** Tests the disk quota when each space is a volume with its own size limit. A tmpfs provides that on any engine. */
 import { expect, onTestFinished, test } from 'vitest';
 import { BUSYBOX, tarOf } from '../support/docker.js';
 import { MIB, ownGateway } from '../support/fixtures.js';
@@ -32,7 +32,10 @@ async function roomWithSpacesOf(mebibytes) {
   return room;
 }
 
-/** Puts 20 MiB into each space before the room starts. The container stays, since a tmpfs lasts only while it is mounted. */
+/**
+ * Writes 20 MiB into each space before the room starts. The helper container keeps running, because a tmpfs loses its
+ * files when it is unmounted.
+ */
 async function fillPastTwiceTheQuota({ gateway }) {
   const holder = await gateway.docker.createContainer({
     Image: BUSYBOX,
@@ -45,13 +48,13 @@ async function fillPastTwiceTheQuota({ gateway }) {
   for (const path of ['/0', '/1']) await holder.putArchive(archive, { path });
 }
 
-test('a quick command that passes the quota in a space is stopped', async () => {
+test('a fast command that exceeds the quota in a space is stopped', async () => {
   const room = await roomWithSpacesOf(32);
   await room.out('fallocate -l 15M /spaces/user/a');
   expect(await room.sh('fallocate -l 2M /spaces/user/b')).toMatchObject(STOPPED);
 });
 
-test('files in a space that were deleted but are still open count', async () => {
+test('deleted files in a space count towards the quota while they are open', async () => {
   const room = await roomWithSpacesOf(32);
   const write = (fd) => `head -c 9000000 /dev/zero >&${fd}`;
   expect(
@@ -59,7 +62,7 @@ test('files in a space that were deleted but are still open count', async () => 
   ).toMatchObject(STOPPED);
 });
 
-test('past twice the quota, a command can still empty spaces that have a hard limit', async () => {
+test('above twice the quota, a command can still free space if the spaces have a hard limit', async () => {
   const room = await roomWithSpacesOf(32);
   await fillPastTwiceTheQuota(room);
   expect(await room.out('rm /spaces/user/large /spaces/role/large && echo text > file && cat file')).toBe(
@@ -67,7 +70,7 @@ test('past twice the quota, a command can still empty spaces that have a hard li
   );
 });
 
-test('past twice the quota, no command runs where the spaces could take much more', async () => {
+test('above twice the quota, commands are refused if the spaces could grow much larger', async () => {
   const room = await roomWithSpacesOf(1024);
   await fillPastTwiceTheQuota(room);
   expect(await room.sh('true')).toMatchObject({

@@ -1,4 +1,4 @@
-/** How a container is started on Docker, where its versions differ. */
+/** Tests the parts of starting a container that differ between Docker versions. */
 import { expect, test } from 'vitest';
 import { busyboxRoot, connectDocker, importImage } from '../support/docker.js';
 import { engineBench } from '../support/engine-bench.js';
@@ -6,7 +6,7 @@ import { ENGINES, newId } from '../support/engines.js';
 
 const docker = connectDocker();
 
-test('a workspace is handed over before the start, after which some engines refuse the archive', async (context) => {
+test('the archive that sets the workspace’s owner is uploaded before the start, because some engines refuse it afterwards', async (context) => {
   const { instance, start } = await engineBench(context, ENGINES.Docker);
   const filters = { label: [`warroom.instance=${instance}`], event: ['extract-to-dir', 'start'] };
   let heard = '';
@@ -18,7 +18,7 @@ test('a workspace is handed over before the start, after which some engines refu
   expect(actions()).toEqual(['extract-to-dir', 'start']);
 });
 
-test('an image that has been replaced, and is gone, gives way to the one with its name', async (context) => {
+test('when a cached image has been deleted, the container starts from the new image with the same name', async (context) => {
   const image = `warroom-test-image:${newId()}`;
   const make = async (edition) =>
     importImage(docker, image, await busyboxRoot({ extra: [{ name: 'edition', content: edition + image }] }));

@@ -9,7 +9,7 @@ import { shellPolicy } from '../support/policies.js';
 
 const verdicts = (stdout) => stdout.match(/^\w+ +\w+/gm).map((line) => line.replace(/ +/, ' '));
 
-test('doctor passes a machine that is ready, and makes no data', async () => {
+test('doctor passes on a machine that is ready, and creates no files', async () => {
   const cwd = tempFolder();
   const { code, stdout } = await warroom(['doctor'], { cwd });
   expect([code, readdirSync(cwd)]).toEqual([0, []]);
@@ -27,13 +27,13 @@ test('doctor passes a machine that is ready, and makes no data', async () => {
   );
 });
 
-test('doctor does not take a shared disk that is smaller than the quota for a hard limit', async () => {
+test('doctor does not mistake a shared disk that is smaller than the quota for a hard limit', async () => {
   const cwd = folderWith({ 'policy.yaml': shellPolicy({ sandbox: { disk: '128Ti' } }) });
   const { stdout } = await warroom(['doctor', '--policy', '.'], { cwd });
   expect(stdout).toContain('Only the supervisor enforces');
 });
 
-test('doctor gives every failure its mend', async () => {
+test('doctor suggests a fix for every failure', async () => {
   const cwd = folderWith({
     'policy.yaml': 'version: 2',
     '.warroom/warroom.db': 'x'.repeat(9999),
@@ -50,7 +50,7 @@ test('doctor gives every failure its mend', async () => {
   expect(stdout.match(/Fix: /g)).toHaveLength(4);
 });
 
-test('doctor tries each sandbox, and warns of a missing image and of a key that all can read', async () => {
+test('doctor reports a missing image, a sandbox that cannot start, and a world-readable key', async () => {
   const sandboxes = {
     absent: { image: 'warroom-test-absent:1' },
     odd: { image: BUSYBOX, runtime: 'no-such-runtime' },

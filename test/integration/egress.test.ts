@@ -36,7 +36,7 @@ test('curl, git, npm and pip work against allowed hosts, over TLS', async () => 
   expect(await room.out(`${pip} && PYTHONPATH=lib python3 -m greet`)).toBe('from pip\n');
 });
 
-test('any other host is refused by name, and every connection is audited and counted', async () => {
+test('a host that is not on the allowlist is refused, and every connection is audited and counted', async () => {
   const [allowed, other, local] = [
     await upstream(hello),
     await upstream(hello),
@@ -64,23 +64,34 @@ test('any other host is refused by name, and every connection is audited and cou
   expect(await room.gateway.metric('warroom_egress_bytes_total')).toBeGreaterThan(0);
 });
 
-test('large bodies pass whole both ways, many connections take turns, and one past maxBytes is cut', async () => {
+test('large bodies arrive intact in both directions', async () => {
   const body = randomBytes(20 * MIB);
-  const server = await upstream((request, response) => {
-    if (request.url === '/echo') return request.pipe(response);
-    if (request.url !== '/endless') return response.end(request.url === '/large' ? body : '.');
-    const more = () => response.write(body, (error) => error || more());
-    more();
-  });
+  const server = await upstream((request, response) =>
+    request.url === '/echo' ? request.pipe(response) : response.end(body),
+  );
   const room = await roomWith({ allow: [server.host], maxBytes: '64Mi' });
   const digest = createHash('sha256').update(body).digest('hex');
   expect(await room.out(`curl -fsS --proxytunnel ${server.url}/large | tee large | sha256sum`)).toContain(
     digest,
   );
   expect(await room.out(`curl -fsS -T large ${server.url}/echo | sha256sum`)).toContain(digest);
+});
+
+test('200 requests over 100 parallel connections all succeed', async () => {
+  const server = await upstream((_, response) => response.end('.'));
+  const room = await roomWith({ allow: [server.host] });
   expect(await room.out(`curl -fsS -Z --parallel-immediate --parallel-max 100 '${server.url}/[1-200]'`)).toBe(
     '.'.repeat(200),
   );
+});
+
+test('a connection that exceeds maxBytes is closed, and the result has a hint', async () => {
+  const chunk = Buffer.alloc(MIB);
+  const server = await upstream((_, response) => {
+    const writeForever = () => response.write(chunk, (error) => error || writeForever());
+    writeForever();
+  });
+  const room = await roomWith({ allow: [server.host], maxBytes: '64Mi' });
   const cut = await room.sh(`curl -fsS -o /dev/null ${server.url}/endless`);
   expect(cut).toMatchObject({
     status: 'failed',
@@ -88,7 +99,7 @@ test('large bodies pass whole both ways, many connections take turns, and one pa
   });
 });
 
-test('a change to the list applies to a live room, and ends a connection that it no longer allows', async () => {
+test('a change to the allowlist applies to a running room, and closes connections that are no longer allowed', async () => {
   const [first, second] = [await upstream((_, response) => response.write('flowing')), await upstream(hello)];
   const room = await roomWith({ allow: [first.host] });
   const stream = await room.start(`touch /tmp/same; curl -sSN --proxytunnel ${first.url}`);
@@ -99,7 +110,7 @@ test('a change to the list applies to a live room, and ends a connection that it
   expect(await room.out(`test -e /tmp/same && curl -fsS ${second.url}`)).toBe('hello');
 });
 
-test('the network comes back with the gateway', async () => {
+test('a room’s network access works again after a gateway restart', async () => {
   const server = await upstream(hello);
   const { gateway, name } = await roomWith({ allow: [server.host] }).then(
     async (room) => (await room.out('touch /tmp/same'), room),
@@ -111,8 +122,11 @@ test('the network comes back with the gateway', async () => {
   );
 });
 
-test('a route adds credentials that the room never sees, also in an echo and after a redirect', async () => {
-  const [token, tls] = ['token-of-the-route', certificate()];
+const ROUTE_TOKEN = 'token-of-the-route';
+
+/** Starts a room with the route `api`, whose server echoes the Authorization header and has two redirects. */
+async function startRoomWithRoute() {
+  const tls = certificate();
   const elsewhere = await upstream(hello);
   const api = await upstream(
     ({ url, headers }, response) => {
@@ -131,31 +145,39 @@ test('a route adds credentials that the room never sees, also in an echo and aft
   const room = await roomWith(
     { allow: [elsewhere.host], routes: ['api'] },
     { routes },
-    { TOKEN: token, NODE_EXTRA_CA_CERTS: tls.file },
+    { TOKEN: ROUTE_TOKEN, NODE_EXTRA_CA_CERTS: tls.file },
   );
 
-  // As base64, since a result would be masked anyway.
-  const asReceived = async (args) =>
+  // The response is printed as base64 to show what the room really received. A plain result would be redacted anyway.
+  const curl = async (args) =>
     Buffer.from(await room.out(`curl -sSiL --path-as-is ${args} | base64`), 'base64').toString();
-  const moved = await asReceived('$WARROOM_ROUTES/api/moved');
-  expect(moved).toContain('You sent Bearer ***');
-  expect(moved).not.toContain(token);
+  return { api, elsewhere, curl };
+}
+
+test('a route adds credentials, which reach neither the room in an echo nor another host in a redirect', async () => {
+  const { api, elsewhere, curl } = await startRoomWithRoute();
+  const response = await curl('$WARROOM_ROUTES/api/moved');
+  expect(response).toContain('You sent Bearer ***');
+  expect(response).not.toContain(ROUTE_TOKEN);
   expect(api.seen.map(({ url, headers }) => [url, headers.authorization])).toEqual([
-    ['/v1/moved', `Bearer ${token}`],
-    ['/v1/echo', `Bearer ${token}`],
+    ['/v1/moved', `Bearer ${ROUTE_TOKEN}`],
+    ['/v1/echo', `Bearer ${ROUTE_TOKEN}`],
   ]);
 
-  expect(await asReceived('$WARROOM_ROUTES/api/away')).toContain('hello');
-  expect(JSON.stringify(elsewhere.seen)).not.toContain(token);
-  expect(await asReceived('$WARROOM_ROUTES/api/../admin')).toContain('must not contain ".."');
-  expect(await asReceived('-X DELETE $WARROOM_ROUTES/api/echo')).toContain(
-    'does not allow the method DELETE',
-  );
-  expect(await asReceived('$WARROOM_ROUTES/unused')).toContain('has no route unused');
+  expect(await curl('$WARROOM_ROUTES/api/away')).toContain('hello');
+  expect(JSON.stringify(elsewhere.seen)).not.toContain(ROUTE_TOKEN);
   expect(api.seen).toHaveLength(3);
 });
 
-test('requests cannot be pipelined, and a client that leaves takes its upstream connection along', async () => {
+test('a path with "..", a method that is not allowed, and a route that is not granted are refused', async () => {
+  const { api, curl } = await startRoomWithRoute();
+  expect(await curl('$WARROOM_ROUTES/api/../admin')).toContain('must not contain ".."');
+  expect(await curl('-X DELETE $WARROOM_ROUTES/api/echo')).toContain('does not allow the method DELETE');
+  expect(await curl('$WARROOM_ROUTES/unused')).toContain('has no route unused');
+  expect(api.seen).toEqual([]);
+});
+
+test('pipelined requests are not forwarded, and the upstream connection closes when the client disconnects', async () => {
   let open = 0;
   const server = await upstream(({ socket }) => void (open++, socket.on('close', () => open--)));
   const room = await roomWith({ allow: [server.host] });

@@ -1,4 +1,4 @@
-/** What every engine must do. The same tests run on Docker and, where one is named, on a Kubernetes cluster. */
+/** Tests what every engine must do. They run on Docker, and on Kubernetes if WARROOM_TEST_KUBECONFIG is set. */
 import { describe, expect, test } from 'vitest';
 import { engineBench, outcomeOf, Session } from '../support/engine-bench.js';
 import { ENGINES, newId } from '../support/engines.js';
@@ -8,7 +8,7 @@ import { STARVE_ROOMD, untilFile } from '../support/policies.js';
 describe.each(Object.keys(ENGINES))('%s', (name) => {
   const bench = (context) => engineBench(context, ENGINES[name]);
 
-  test('a container is listed with its facts, only under its own instance, until it is removed', async (context) => {
+  test('a container is listed with its metadata, only for its own instance, until it is removed', async (context) => {
     const [{ engine, start }, other] = [await bench(context), await bench(context)];
     await engine.ping(60_000);
     const { facts, session } = await start();
@@ -28,7 +28,7 @@ describe.each(Object.keys(ENGINES))('%s', (name) => {
     ]);
   });
 
-  test('a workspace is shared by its containers, outlives them, and goes when it is removed', async (context) => {
+  test('a workspace is shared by its containers, and outlives them until it is removed', async (context) => {
     const { engine, start } = await bench(context);
     const writer = await start();
     const { workspace } = writer.facts;
@@ -51,7 +51,7 @@ describe.each(Object.keys(ENGINES))('%s', (name) => {
     expect(await engine.listWorkspaces()).toEqual([]);
   });
 
-  test('a workspace can be made before any container, and is known to exist until it is removed', async (context) => {
+  test('a workspace can be created without a container, and exists until it is removed', async (context) => {
     const { engine } = await bench(context);
     const id = newId();
     expect(await engine.hasWorkspace(id)).toBe(false);
@@ -73,7 +73,7 @@ describe.each(Object.keys(ENGINES))('%s', (name) => {
     expect([await engine.listSpaces(), await engine.listWorkspaces()]).toEqual([[], [facts.workspace]]);
   });
 
-  test('a container is confined', async (context) => {
+  test('a container is unprivileged, has a read-only root, and has no access to the host’s secrets', async (context) => {
     const { session } = await (await bench(context)).start();
     const out = async (script) => (await session.sh(script)).stdout;
     expect(await out('id -u; id -un; hostname; grep -cw localhost /etc/hosts')).toMatch(
@@ -91,7 +91,7 @@ describe.each(Object.keys(ENGINES))('%s', (name) => {
     expect(Number(await out('head -c 9000000 /dev/zero > /tmp/big; wc -c < /tmp/big'))).toBeLessThanOrEqual(
       4 * MIB,
     );
-    // The orphan is reaped, or this would not end.
+    // This loop ends only if the orphaned process is reaped.
     expect(
       await out(
         '(true & echo $! > /dev/shm/pid); while [ -e /proc/$(cat /dev/shm/pid) ]; do sleep 0.1; done; echo gone',
@@ -99,7 +99,7 @@ describe.each(Object.keys(ENGINES))('%s', (name) => {
     ).toBe('gone\n');
   });
 
-  test('a command cannot signal roomd, look into it or slow it down', async (context) => {
+  test('a command cannot signal roomd, read its memory or descriptors, or lower its priority', async (context) => {
     const { session } = await (await bench(context)).start();
     const attempts = [
       ...['mem', 'environ', 'fd/0', 'fd/1', 'fd/2', 'task/1/fd/1'].map((file) => `: < /proc/1/${file}`),
@@ -117,7 +117,7 @@ describe.each(Object.keys(ENGINES))('%s', (name) => {
     expect(stderr.trim().split('\n')).toEqual(
       attempts.map(() => expect.stringMatching(/Permission denied|not permitted/)),
     );
-    // The inspector would listen on port 9229.
+    // SIGUSR1 would open Node's inspector on port 9229, which is 240D in hexadecimal.
     expect((await session.sh('grep State /proc/1/status; cat /proc/net/tcp*')).stdout).toMatch(
       /^State:\t[RS](?![^]*:240D )/,
     );
@@ -125,7 +125,7 @@ describe.each(Object.keys(ENGINES))('%s', (name) => {
     expect(await session.sh(onItself)).toMatchObject({ exitCode: 0, stderr: '' });
   });
 
-  test('memory, pids and disk hold, and the container outlives a command that passes pids or disk', async (context) => {
+  test('the memory, pids and disk limits are enforced, and the container survives exceeding pids or disk', async (context) => {
     const { engine, start } = await bench(context);
     const { facts, session } = await start();
     const forked = await session.sh('for i in $(seq 200); do sleep 30 & done; sleep 5; echo all');
@@ -139,13 +139,13 @@ describe.each(Object.keys(ENGINES))('%s', (name) => {
     expect(filled.stoppedFor ?? filled.stderr).toMatch(/disk|No space/);
     expect((await session.sh('rm *')).exitCode).toBe(0);
 
-    // Where the kernel kills the whole cgroup, the engine has the cause.
+    // If the kernel kills the whole cgroup, roomd cannot reply, and the engine reports the cause instead.
     const hog = await session.sh('tail /dev/zero').catch(() => undefined);
     if (hog) expect(hog.memoryKill).toBe(true);
     else await expect.poll(() => engine.getExitReason(facts.id)).toEqual({ cause: 'memory' });
   });
 
-  test('a container that is killed whole for memory says so', async (context) => {
+  test('a container that is OOM-killed has the exit reason "memory"', async (context) => {
     const { engine, start } = await bench(context);
     const { facts, session } = await start({ memory: 64 * MIB, tmp: 512 * MIB, disk: 512 * MIB });
     session.send(STARVE_ROOMD);
@@ -153,7 +153,7 @@ describe.each(Object.keys(ENGINES))('%s', (name) => {
     expect(await engine.listContainers()).toMatchObject([{ state: 'ended' }]);
   });
 
-  test('a container whose roomd is killed ends its stream, and has an exit code', async (context) => {
+  test('killing roomd closes its stream, and the exit reason has its exit code', async (context) => {
     const { engine, instance, start } = await bench(context);
     if (!ENGINES[name].kill) context.skip('this engine has no way to send a container a signal');
     const { facts, session } = await start();
@@ -162,7 +162,7 @@ describe.each(Object.keys(ENGINES))('%s', (name) => {
     await expect.poll(() => engine.getExitReason(facts.id)).toEqual({ cause: 'exit', exitCode: 137 });
   });
 
-  test('another gateway attaches, and follows an operation to its end', async (context) => {
+  test('another gateway can attach to a container and follow an operation until it ends', async (context) => {
     const { reopen, start } = await bench(context);
     const { facts, session } = await start();
     await session.send(`echo before; ${untilFile('go')}; echo after; exit 7`, 'op_1').next();
@@ -174,7 +174,7 @@ describe.each(Object.keys(ENGINES))('%s', (name) => {
     expect(await followed).toMatchObject({ stdout: 'before\nafter\n', exitCode: 7 });
   });
 
-  test('an image that cannot be had is named', async (context) => {
+  test('the error for an unusable image names the image', async (context) => {
     const { start } = await bench(context);
     const image = 'localhost/No-Capitals';
     await expect(start({ image })).rejects.toMatchObject({ message: expect.stringContaining(image) });

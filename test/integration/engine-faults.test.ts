@@ -9,14 +9,14 @@ async function roomOnOwnEngine(context, settings) {
   context.onTestFinished(() => engine.dispose());
   await engine.start();
   const gateway = await ownGateway({ policy: shellPolicy(), env: { DOCKER_HOST: engine.url } }, context);
-  // These run last to first, and removing the gateway's containers needs an engine that answers.
+  // Cleanup callbacks run in reverse order, so this revives the engine before the gateway's containers are removed.
   context.onTestFinished(() => engine.revive());
 
   const room = await gateway.room();
   const id = await room.start(`echo ran >> runs; echo noted; ${untilFile('go')}; echo finished`);
   await room.untilOutput(id, 'noted');
-  const readiness = async () => (await fetch(`${gateway.url}/readyz`)).status;
-  return { engine, gateway, room, id, readiness };
+  const fetchReadiness = async () => (await fetch(`${gateway.url}/readyz`)).status;
+  return { engine, gateway, room, id, fetchReadiness };
 }
 
 describe.concurrent('when the Docker daemon', { timeout: 300_000 }, () => {
@@ -25,12 +25,12 @@ describe.concurrent('when the Docker daemon', { timeout: 300_000 }, () => {
     ['is killed and started again', 'SIGKILL', {}, 'lost'],
     ['restarts with live-restore', 'SIGTERM', { 'live-restore': true }, 'succeeded'],
   ])(
-    '%s, calls are refused meanwhile, and service resumes',
+    '%s, calls are refused during the outage and work again afterwards',
     async ([, signal, settings, ending], context) => {
       const { expect } = context;
-      const { engine, gateway, room, id, readiness } = await roomOnOwnEngine(context, settings);
+      const { engine, gateway, room, id, fetchReadiness } = await roomOnOwnEngine(context, settings);
       await engine.stop(signal);
-      await expect.poll(readiness).toBe(503);
+      await expect.poll(fetchReadiness).toBe(503);
       for (const each of [room, await gateway.room()]) {
         expect(await each.sh('touch refused')).toMatchObject({
           status: 'refused',
@@ -39,7 +39,7 @@ describe.concurrent('when the Docker daemon', { timeout: 300_000 }, () => {
       }
 
       await engine.start();
-      await expect.poll(readiness).toBe(200);
+      await expect.poll(fetchReadiness).toBe(200);
       await room.write('go');
       expect((await room.wait(id)).status).toBe(ending);
       expect(await room.out('ls; cat runs')).toBe('go\nruns\nran\n');
@@ -47,20 +47,20 @@ describe.concurrent('when the Docker daemon', { timeout: 300_000 }, () => {
     },
   );
 
-  test('hangs, calls fail, and a running operation is still there afterwards', async (context) => {
+  test('hangs, calls fail, and a running operation survives', async (context) => {
     const { expect } = context;
-    const { engine, gateway, room, id, readiness } = await roomOnOwnEngine(context);
+    const { engine, gateway, room, id, fetchReadiness } = await roomOnOwnEngine(context);
     const newRoom = await gateway.room();
     engine.signal('SIGSTOP');
     await expect.poll(() => engine.isFrozen()).toBe(true);
 
-    // These go out before the gateway can know.
+    // These calls are sent before the gateway can detect the hang.
     const results = await Promise.all([room.sh('true'), room.call('workspace_list'), newRoom.sh('true')]);
     expect(results.map(({ code }) => code)).toEqual(results.map(() => 'engine_unavailable'));
-    await expect.poll(readiness).toBe(503);
+    await expect.poll(fetchReadiness).toBe(503);
 
     engine.signal('SIGCONT');
-    await expect.poll(readiness).toBe(200);
+    await expect.poll(fetchReadiness).toBe(200);
     await room.write('go');
     expect(await room.wait(id)).toMatchObject({ status: 'succeeded', stdout: 'noted\nfinished\n' });
     expect(await newRoom.out('echo fine')).toBe('fine\n');

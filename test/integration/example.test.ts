@@ -3,7 +3,7 @@ import { promisify } from 'node:util';
 import { expect, test } from 'vitest';
 import { ROOT } from '../../scripts/setup/shell.js';
 
-test('the example takes a signed push through manager, engineer and qa', async () => {
+test('the team example passes a signed push webhook through the manager, engineer and qa roles', async () => {
   const { stdout } = await promisify(execFile)(process.execPath, ['examples/team/run.js'], { cwd: ROOT });
   expect(stdout.trim().split('\n')).toEqual([
     'Before: failed',

@@ -5,7 +5,7 @@ import { expect, test } from 'vitest';
 import { ownGateway } from '../support/fixtures.js';
 import { SHELL, shellPolicy, untilFile } from '../support/policies.js';
 
-/** Runs a command in a container with no gateway in between. */
+/** Runs a command in a container directly through Docker, without the gateway. */
 async function exec(container, ...command) {
   const running = await container.exec({ Cmd: command, WorkingDir: '/workspace' });
   await running.start({ Detach: true });
@@ -14,7 +14,7 @@ async function exec(container, ...command) {
 
 const counting = (count) => `${Array.from({ length: count }, (_, index) => index + 1).join('\n')}\n`;
 
-test('operations run on through kill -9, and give their true exit code and output, once', async () => {
+test('operations survive a gateway SIGKILL, run once, and report their real exit code and output', async () => {
   const tools = { start: { ...SHELL, wait: 0, alerts: [{ pattern: '^(7|199999)$' }] } };
   const gateway = await ownGateway({ policy: shellPolicy({ tools }) });
   const before = await gateway.room();
@@ -45,7 +45,7 @@ test('operations run on through kill -9, and give their true exit code and outpu
   await expect.poll(() => gateway.audit('--tool', 'start')).toHaveLength(3);
 });
 
-test('with no gateway, a timeout still fires and a flood still finishes, with its end kept', async () => {
+test('while the gateway is down, a timeout still fires, and a command with huge output finishes and keeps its tail', async () => {
   const gateway = await ownGateway({
     policy: shellPolicy({ tools: { brief: { ...SHELL, wait: 0, timeout: '10s' } } }),
   });
@@ -78,7 +78,7 @@ test('with no gateway, a timeout still fires and a flood still finishes, with it
 });
 
 test.each(['legacy', 'modern'])(
-  'SIGTERM lets a %s call finish, answers a longer one with running, and leaves the room',
+  'on SIGTERM, a short call of a %s client finishes, a longer one returns "running", and the container keeps running',
   async (era) => {
     const gateway = await ownGateway({ policy: shellPolicy(), flags: ['--drain', '12s'] });
     const before = await gateway.room({ era });
@@ -102,7 +102,7 @@ test.each(['legacy', 'modern'])(
   },
 );
 
-test('after kill -9 each container is adopted or removed, and no workspace is lost or leaked', async () => {
+test('after a gateway SIGKILL, each container is adopted or removed, and no workspace is lost or leaked', async () => {
   const gateway = await ownGateway({ policy: shellPolicy({ sandbox: { warm: 1 } }) });
   const names = ['adopted', 'killed', 'stopped'];
   const before = await Promise.all(names.map((name) => gateway.room({ name })));
@@ -128,7 +128,7 @@ test('after kill -9 each container is adopted or removed, and no workspace is lo
   ]);
 });
 
-test('a changed sandbox gets a new container with the same files, once the old one’s operation has ended', async () => {
+test('after its sandbox changes, a room gets a new container, and the old one is removed when its operation ends', async () => {
   const gateway = await ownGateway({ policy: shellPolicy() });
   const id = await (await gateway.room({ name: 'a' })).start(`${untilFile('go')}; echo old`);
   await gateway.stop();
@@ -142,7 +142,7 @@ test('a changed sandbox gets a new container with the same files, once the old o
     .toEqual([String(100 * 2 ** 20)]);
 });
 
-test('a workspace that a restored store does not know is given to no room, and is kept', async () => {
+test('a workspace that is missing from a restored backup of the store is kept, but not assigned to any room', async () => {
   const gateway = await ownGateway({ policy: shellPolicy({ sandbox: { warm: 1 } }) });
   await expect.poll(() => gateway.metric('warroom_pool_containers')).toBe(1);
   const backup = join(gateway.folder, 'backup');
@@ -160,7 +160,7 @@ test('a workspace that a restored store does not know is given to no room, and i
   expect(await gateway.volumes()).toContain(forgotten);
 });
 
-test('a command whose start cannot be recorded does not run, and records wait for the store', async () => {
+test('while the store is locked, new commands are refused, and audit records are written once it is unlocked', async () => {
   const gateway = await ownGateway({ policy: shellPolicy() });
   const room = await gateway.room();
   const id = await room.start(untilFile('go'));

@@ -31,47 +31,51 @@ function gatewayImage(context) {
   return (built ??= buildGatewayImage('warroom:test', process.env.WARROOM_TEST_BASE_IMAGE));
 }
 
-test('the main job works with the gateway itself in a container', SLOW, async (context) => {
-  const socket = process.env.DOCKER_HOST.slice('unix://'.length);
-  const port = await freePort();
-  const container = await new GenericContainer(await gatewayImage(context))
-    .withNetworkMode('host')
-    .withEnvironment({ WARROOM_HOST: '127.0.0.1', WARROOM_PORT: String(port), WARROOM_METRICS_PORT: '0' })
-    .withBindMounts([{ source: socket, target: '/var/run/docker.sock' }])
-    .withUser(`10001:${statSync(socket).gid}`)
-    .withDroppedCapabilities('ALL')
-    .withWaitStrategy(Wait.forHealthCheck())
-    .withStartupTimeout(170_000)
-    .start();
-  const logs = await docker.getContainer(container.getId()).logs({ stderr: true });
-  const leftovers = Object.assign(new Gateway(), { instance: /"instance":"(\w+)"/.exec(logs)[1] });
-  context.onTestFinished(async () => {
-    await container.stop();
-    await leftovers.dispose();
-  });
+test(
+  'a gateway that runs in its own image lets an agent write, run and commit a Python file',
+  SLOW,
+  async (context) => {
+    const socket = process.env.DOCKER_HOST.slice('unix://'.length);
+    const port = await freePort();
+    const container = await new GenericContainer(await gatewayImage(context))
+      .withNetworkMode('host')
+      .withEnvironment({ WARROOM_HOST: '127.0.0.1', WARROOM_PORT: String(port), WARROOM_METRICS_PORT: '0' })
+      .withBindMounts([{ source: socket, target: '/var/run/docker.sock' }])
+      .withUser(`10001:${statSync(socket).gid}`)
+      .withDroppedCapabilities('ALL')
+      .withWaitStrategy(Wait.forHealthCheck())
+      .withStartupTimeout(170_000)
+      .start();
+    const logs = await docker.getContainer(container.getId()).logs({ stderr: true });
+    const leftovers = Object.assign(new Gateway(), { instance: /"instance":"(\w+)"/.exec(logs)[1] });
+    context.onTestFinished(async () => {
+      await container.stop();
+      await leftovers.dispose();
+    });
 
-  expect((await docker.getImage('warroom:test').inspect()).Config.User).toBe('10001:10001');
-  const { stdout } = await container.exec(
-    'warroom token --tenant acme --role engineer --room demo'.split(' '),
-  );
-  const room = new RoomClient(undefined, await connect(`http://127.0.0.1:${port}/mcp`, stdout.trim()));
-  const run = async (tool, args) => {
-    const result = await room.call(tool, args);
-    return result.status === 'running' ? room.wait(result.operationId) : result;
-  };
-  await room.write('hello.py', 'print(6 * 7)');
-  expect(await run('run_python', { path: 'hello.py' })).toMatchObject({
-    status: 'succeeded',
-    stdout: '42\n',
-  });
-  for (const [tool, args] of [['git_init'], ['git_add'], ['git_commit', { message: 'Add hello.py' }]])
-    expect(await run(tool, args)).toMatchObject({ status: 'succeeded' });
-  expect((await run('git_log')).stdout).toContain('Add hello.py');
-  await room.client.close();
-});
+    expect((await docker.getImage('warroom:test').inspect()).Config.User).toBe('10001:10001');
+    const { stdout } = await container.exec(
+      'warroom token --tenant acme --role engineer --room demo'.split(' '),
+    );
+    const room = new RoomClient(undefined, await connect(`http://127.0.0.1:${port}/mcp`, stdout.trim()));
+    const run = async (tool, args) => {
+      const result = await room.call(tool, args);
+      return result.status === 'running' ? room.wait(result.operationId) : result;
+    };
+    await room.write('hello.py', 'print(6 * 7)');
+    expect(await run('run_python', { path: 'hello.py' })).toMatchObject({
+      status: 'succeeded',
+      stdout: '42\n',
+    });
+    for (const [tool, args] of [['git_init'], ['git_add'], ['git_commit', { message: 'Add hello.py' }]])
+      expect(await run(tool, args)).toMatchObject({ status: 'succeeded' });
+    expect((await run('git_log')).stdout).toContain('Add hello.py');
+    await room.client.close();
+  },
+);
 
 test(
-  'a Pod’s two commands start roomd from the image, whatever variables the room’s image has',
+  'a Pod’s init and main commands start roomd, regardless of the environment variables in the room’s image',
   SLOW,
   async (context) => {
     const variables = [
@@ -125,7 +129,7 @@ test(
       return made.at(-1);
     };
 
-    // Unlike a Pod's, a new Docker volume belongs to root.
+    // The init container runs as root here, because a new Docker volume belongs to root, unlike a Pod's volume.
     expect(
       await (await run(spec.initContainers[0], { User: '0' }, { NetworkMode: 'none' })).wait(),
     ).toMatchObject({ StatusCode: 0 });

@@ -6,7 +6,7 @@ import { packageRegistry } from '../support/packages.js';
 import { shellPolicy } from '../support/policies.js';
 import { TOOLS, TOOLS_IMAGE } from '../support/tools-image.js';
 
-test('image build adds a sandbox’s packages under a tag of its content, and says when one is missing', async (context) => {
+test('image build installs a sandbox’s packages into an image with a content-based tag, and reports a missing package', async (context) => {
   needs(context, ...TOOLS);
   const registry = await packageRegistry();
   const env = {
@@ -14,7 +14,7 @@ test('image build adds a sandbox’s packages under a tag of its content, and sa
     PIP_INDEX_URL: `${registry.url}/simple`,
     no_proxy: '127.0.0.2',
   };
-  // The repository is one that no engine would ask a registry of others for.
+  // The repository is on the test's own registry host, so that the engine never contacts a public registry.
   const repository = `${registry.host}/${randomUUID()}`;
   const sandbox = (packages) => ({ image: TOOLS_IMAGE, warm: 0, packages: { repository, ...packages } });
   const policy = shellPolicy({

@@ -34,7 +34,7 @@ async function ownImage(root, changes) {
 const roomIn = async (sandbox, more) =>
   (await ownGateway({ policy: shellPolicy({ sandbox }), ...more })).room();
 
-test('a missing image is pulled with the user’s login, and the client hears how far it is', async (context) => {
+test('a missing image is pulled with the user’s Docker credentials, and the client receives progress', async (context) => {
   const { host, image, release } = await registry(context, { login: 'user:pass:word' });
   const config = tempFolder();
   writeFileSync(
@@ -49,7 +49,7 @@ test('a missing image is pulled with the user’s login, and the client hears ho
   expect((await call).stdout).toBe('pulled\n');
 });
 
-test('an image that does not exist is named with the registry’s answer, and leaves nothing', async (context) => {
+test('a nonexistent image is refused with its name and the registry’s error, and leaves no volume', async (context) => {
   const { missing } = await registry(context);
   const room = await roomIn({ image: missing });
   const result = await room.sh('true');
@@ -58,7 +58,7 @@ test('an image that does not exist is named with the registry’s answer, and le
   expect(await room.gateway.volumes()).toEqual([]);
 });
 
-test('a room that is stuck starting says why, and can be deleted', async (context) => {
+test('a room that is stuck starting reports why, and can be deleted', async (context) => {
   const room = await roomIn({ image: (await registry(context)).image });
   const { operationId } = await room.call('start', { script: 'true' });
   await expect
@@ -71,7 +71,7 @@ test('a room that is stuck starting says why, and can be deleted', async (contex
   expect((await room.call('room_info')).state).toBe('new');
 });
 
-test('a container that the engine will not start gives the engine’s reason, and the room can be deleted', async () => {
+test('when the engine cannot start a container, the call reports the engine’s reason, and the room can be deleted', async () => {
   const room = await roomIn({ runtime: 'no-such-runtime' });
   expect(await room.sh('true')).toMatchObject({
     code: 'room_start_failed',
@@ -82,7 +82,7 @@ test('a container that the engine will not start gives the engine’s reason, an
   expect([await room.gateway.containers(), await room.gateway.volumes()]).toEqual([[], []]);
 });
 
-test('an image’s ENV reaches commands, and nothing of the image reaches roomd or the workspace', async () => {
+test('an image’s ENV applies to commands, but its settings and files affect neither roomd nor the workspace', async () => {
   const extra = [
     { name: 'workspace/from-image', content: 'x' },
     { name: 'etc/passwd', content: 'root:x:0:0::/:/bin/sh\nnode:x:1000:1000::/home/node:/bin/sh\n' },
@@ -107,7 +107,7 @@ test('an image’s ENV reaches commands, and nothing of the image reaches roomd 
   expect(await room.out('grep " /data " /proc/mounts')).toMatch(/^tmpfs /);
 });
 
-test('an image without mkfifo gives all output through pipes, and is not held by a background child', async () => {
+test('in an image without mkfifo, all output arrives through pipes, and a background child does not block the call', async () => {
   const room = await roomIn({ image: await ownImage(busyboxRoot({ without: ['mkfifo'] })) });
   expect(await room.sh('sleep 999 & seq 300000; echo oops > /dev/stderr; exit 3')).toMatchObject({
     exitCode: 3,
@@ -116,7 +116,7 @@ test('an image without mkfifo gives all output through pipes, and is not held by
   });
 });
 
-test('Node can come from an image, as it does where the gateway’s own cannot run in a container', async (context) => {
+test('--node-image supplies roomd’s Node runtime, which is restored if its volume is deleted', async (context) => {
   needs(context, ...LOCAL_LINUX);
   const listing = execFileSync('ldd', [process.execPath], { encoding: 'utf8' });
   const copy = (name, file = name) => ({ name: name.slice(1), mode: 0o755, content: readFileSync(file) });
@@ -135,7 +135,7 @@ test('Node can come from an image, as it does where the gateway’s own cannot r
   ).Name;
   made.push(runtime);
 
-  // As after `docker volume prune`.
+  // This simulates `docker volume prune`.
   await room.call('room_close');
   await docker.getVolume(runtime).remove();
   expect(await room.out('echo again')).toBe('again\n');

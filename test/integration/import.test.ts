@@ -9,7 +9,7 @@ import { BESIDE, FOREIGN, SHOW } from '../support/foreign-configs.js';
 import { warroom } from '../support/gateway.js';
 
 test.for(Object.keys(FOREIGN))(
-  'a file of %s is recognised, passes check, and runs the same argv',
+  'a configuration file of %s is detected, passes check, and runs the same argv',
   async (format) => {
     const { file, config, flags = [], calls, notes } = FOREIGN[format];
     const project = folderWith({
@@ -38,7 +38,7 @@ test.for(Object.keys(FOREIGN))(
   },
 );
 
-test('a tool that cannot be imported is named, and the others are', async () => {
+test('a tool that cannot be imported is reported, and the other tools are still imported', async () => {
   const actions = [
     { name: 'two words', description: 'x', command: 'true' },
     { name: 'unclosed', description: 'x', command: 'echo "' },
@@ -59,7 +59,7 @@ test('a tool that cannot be imported is named, and the others are', async () => 
     expect(stderr).toContain(`${name}: Not imported`);
 });
 
-test('a folder of Ahma’s files is one policy, with their guidance and steps from each other', async () => {
+test('a directory of Ahma files becomes one policy, with shared guidance and steps that refer to other files', async () => {
   const folder = folderWith({
     'tool_guidance.json': { guidance_blocks: { slow: 'Go on meanwhile.' } },
     'a.json': {
@@ -96,7 +96,7 @@ test.for([
   ['a: 1', ['--from', 'HooksMCP'], 1, 'holds nothing'],
   ['a: 1', ['--from', 'other'], 2, 'takes one of'],
   ['tools: [{ name: a, subcommand: a }]', [], 1, '--program'],
-])('%j %j is refused with the reason', async ([text, flags, code, message]) => {
+])('the file %j with the flags %j is refused with a reason', async ([text, flags, code, message]) => {
   const result = await warroom(['import', join(folderWith({ file: text }), 'file'), ...flags]);
   expect(result).toEqual({ code, stdout: '', stderr: expect.stringContaining(message) });
 });

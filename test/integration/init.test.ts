@@ -37,7 +37,7 @@ test.for([
     'node:24',
     ['node_test', 'rust_build', 'rust_check', 'rust_test'],
   ],
-])('init writes a clean policy for %j', async ([files, image, tools]) => {
+])('init writes a policy without warnings for %j', async ([files, image, tools]) => {
   const project = folderWith(files);
   const { code, stdout } = await init(project);
   expect([code, stdout]).toEqual([0, expect.stringMatching(/claude mcp add[^]*"mcpServers"[^]*"servers"/)]);
@@ -48,9 +48,14 @@ test.for([
   expect(await warroom(['check', '--strict'], { cwd: project })).toMatchObject({ code: 0, stderr: '' });
 });
 
-test('init replaces no policy unasked, and names a file that it cannot read', async () => {
+test('init does not replace an existing policy without --force', async () => {
   const project = folderWith({ 'policy.yaml': 'mine', 'package.json': '{' });
   expect(await init(project)).toMatchObject({ code: 1, stderr: expect.stringContaining('--force') });
+  expect(policyIn(project)).toBe('mine');
+});
+
+test('init names a project file that it cannot parse, and keeps the existing policy even with --force', async () => {
+  const project = folderWith({ 'policy.yaml': 'mine', 'package.json': '{' });
   expect(await init(project, '--force')).toMatchObject({
     code: 1,
     stderr: expect.stringContaining('Cannot read package.json'),
@@ -68,7 +73,7 @@ test('the policy that init writes runs a project’s tests', async () => {
   expect((await editor.wait((await editor.call('test')).operationId)).stderr).toContain('Ran 1 test');
 });
 
-test('a tool that is drafted from a program’s help has its types, and works', async () => {
+test('--from-help drafts a working tool with typed parameters', async () => {
   const project = folderWith({ 'a.txt': '1\n2\n3\n' });
   const { stdout } = await init(project, '--from-help', '--', 'head');
   expect(parse(stdout).tools.head.params).toMatchObject({
@@ -80,7 +85,7 @@ test('a tool that is drafted from a program’s help has its types, and works', 
   expect((await editor.call('head', { lines: 2, file: ['a.txt'] })).stdout).toBe('1\n2\n');
 });
 
-test('the program runs in a sandbox, where it cannot change the project', async () => {
+test('--from-help runs the program in a read-only sandbox, and omits options that run commands', async () => {
   const program =
     'import argparse, os\np = argparse.ArgumentParser(description=f\'Writable: {os.access(".", os.W_OK)} so far\')\n';
   const options =
@@ -95,13 +100,16 @@ test('the program runs in a sandbox, where it cannot change the project', async 
     },
   ]);
   expect(stderr).toContain('--exec');
-  expect(await init(project, '--from-help', '--image', BUSYBOX, '--', 'absent')).toMatchObject({
+});
+
+test('--from-help suggests --image when the program is not in the image', async () => {
+  expect(await init(tempFolder(), '--from-help', '--image', BUSYBOX, '--', 'absent')).toMatchObject({
     code: 1,
     stderr: expect.stringContaining('--image'),
   });
 });
 
-test('a drafted find has each option of a crowded line, and puts its paths first', async () => {
+test('--from-help parses find’s help, which has several options per line, and puts its paths first', async () => {
   const project = folderWith({ 'in/a.txt': '', 'in/b.md': '', 'in/deep/c.txt': '', 'out.txt': '' });
   const { stdout, stderr } = await init(project, '--from-help', '--', 'find');
   expect(stderr).toContain('-exec, -ok, -execdir, -okdir');

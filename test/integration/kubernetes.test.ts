@@ -1,4 +1,4 @@
-/** What only the Kubernetes engine does. It needs a cluster: see docs/kubernetes.md. */
+/** Tests behavior that is specific to the Kubernetes engine. It needs a cluster: see docs/kubernetes.md. */
 import { once } from 'node:events';
 import { CoreV1Api, KubeConfig } from '@kubernetes/client-node';
 import { expect, test } from 'vitest';
@@ -12,11 +12,11 @@ async function onCluster(context, settings) {
   const bench = await engineBench(context, ENGINES.Kubernetes, settings);
   const config = new KubeConfig();
   config.loadFromFile(CLUSTER.kubeconfig);
-  const placeOf = (id) => ({ namespace: CLUSTER.namespace, name: buildObjectName(bench.instance, id) });
-  return { ...bench, core: config.makeApiClient(CoreV1Api), placeOf };
+  const getObjectRef = (id) => ({ namespace: CLUSTER.namespace, name: buildObjectName(bench.instance, id) });
+  return { ...bench, core: config.makeApiClient(CoreV1Api), getObjectRef };
 }
 
-test('a Pod that no node takes is refused with the scheduler’s reason, which is its progress meanwhile', async (context) => {
+test('an unschedulable Pod reports the scheduler’s reason, first as progress and then in the refusal', async (context) => {
   const { start } = await onCluster(context, {
     nodeSelector: { 'no-such': 'label' },
     scheduleTimeoutMs: 20_000,
@@ -29,12 +29,12 @@ test('a Pod that no node takes is refused with the scheduler’s reason, which i
   expect(heard.join()).toMatch(/Waiting for a node: .*selector/);
 });
 
-test('a volume that cannot be made is named as the cause', async (context) => {
+test('a volume that cannot be provisioned is reported as the cause of a failed start', async (context) => {
   const { start } = await onCluster(context, { storageClass: 'no-such-class', scheduleTimeoutMs: 10_000 });
   await expect(start()).rejects.toThrow(/Its volume: .*no-such-class/);
 });
 
-test('a start that is stuck can be given up', async (context) => {
+test('a start that is stuck can be aborted', async (context) => {
   const { start } = await onCluster(context, { nodeSelector: { 'no-such': 'label' } });
   const abort = new AbortController();
   const onProgress = () => abort.abort(new Error('the room was closed'));
@@ -43,7 +43,7 @@ test('a start that is stuck can be given up', async (context) => {
   );
 });
 
-test('a RuntimeClass that does not exist is named', async (context) => {
+test('the refusal for a nonexistent RuntimeClass names the class', async (context) => {
   const { start } = await onCluster(context);
   await expect(start({ runtime: 'no-such-class' })).rejects.toMatchObject({
     code: 'room_start_failed',
@@ -51,10 +51,10 @@ test('a RuntimeClass that does not exist is named', async (context) => {
   });
 });
 
-test('an evicted Pod says so', async (context) => {
-  const { engine, start, core, placeOf } = await onCluster(context);
+test('an evicted Pod has the exit reason "eviction"', async (context) => {
+  const { engine, start, core, getObjectRef } = await onCluster(context);
   const { facts, session } = await start();
-  const place = placeOf(facts.id);
+  const place = getObjectRef(facts.id);
   await expect.poll(async () => (await core.readNamespacedPod(place)).status.phase).toBe('Running');
   await core.createNamespacedPodEviction({ ...place, body: { metadata: place } });
   await session.closed;
@@ -64,10 +64,10 @@ test('an evicted Pod says so', async (context) => {
   });
 });
 
-test('a Pod’s key is in a Secret that goes with it, and roomd takes no other', async (context) => {
-  const { engine, start, core, placeOf } = await onCluster(context);
+test('roomd accepts only its own key, which is stored in a Secret that is deleted with the Pod', async (context) => {
+  const { engine, start, core, getObjectRef } = await onCluster(context);
   const { facts, session } = await start();
-  const place = placeOf(facts.id);
+  const place = getObjectRef(facts.id);
   const pod = await core.readNamespacedPod(place);
   const key = Buffer.from((await core.readNamespacedSecret(place)).data.key, 'base64').toString();
   expect(JSON.stringify(pod)).not.toContain(key);

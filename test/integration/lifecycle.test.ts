@@ -6,7 +6,7 @@ import { SHELL, shellPolicy, untilFile } from '../support/policies.js';
 
 const gateway = sharedGateway({ policy: shellPolicy() });
 
-test('names that an engine would confuse are separate rooms', async () => {
+test('tenant and room names that would collide as container names get separate rooms', async () => {
   const places = [
     ['a-b', 'c'],
     ['a', 'b-c'],
@@ -22,7 +22,7 @@ test('names that an engine would confuse are separate rooms', async () => {
   );
 });
 
-test('containers and volumes carry the labels of the contract, and nothing is logged of their stream', async () => {
+test('containers and volumes have the documented labels, and Docker does not log the roomd stream', async () => {
   const room = await gateway.room();
   await room.out('true');
   const { Config, HostConfig, Mounts } = await (await room.container()).inspect();
@@ -33,7 +33,7 @@ test('containers and volumes carry the labels of the contract, and nothing is lo
   );
 });
 
-test('room_close cancels what runs and keeps the files, or deletes them with the room’s operations', async () => {
+test('room_close cancels operations and keeps the files, and with deleteWorkspace deletes both files and operations', async () => {
   const room = await gateway.room();
   const volumesBefore = await gateway.volumes();
   const operationId = await room.start('echo text > file; echo written; sleep 999');
@@ -55,7 +55,7 @@ test('room_close cancels what runs and keeps the files, or deletes them with the
   expect(await room.out('ls')).toBe('');
 });
 
-test('an idle container goes and every file stays, but not while an operation runs', async () => {
+test('an idle container is removed and its files are kept, while a container with a running operation stays', async () => {
   const own = await ownGateway({ policy: shellPolicy({ rooms: { idle: '500ms' } }) });
   const [busy, idle] = [await own.room(), await own.room()];
   const id = await busy.start(untilFile('go'));
@@ -70,7 +70,7 @@ test('an idle container goes and every file stays, but not while an operation ru
   expect(await own.volumes()).toHaveLength(2);
 });
 
-test('a workspace goes after the retain period, and another gateway’s are left alone', async () => {
+test('a workspace is deleted after the retain period, and another gateway’s workspaces are untouched', async () => {
   const neighbour = await gateway.room();
   await neighbour.write('file', 'mine');
   const container = await neighbour.container();
@@ -90,7 +90,7 @@ describe('the warm pool', () => {
   const ready = (own) => () => own.metric('warroom_pool_containers');
   const claims = (own, result) => own.metric('warroom_pool_claims_total', { result });
 
-  test('serves new rooms, refills, gives no container twice, and is removed at shutdown', async () => {
+  test('serves new rooms, refills, never reuses a container, and is removed at shutdown', async () => {
     const own = await ownGateway({ policy: shellPolicy({ sandbox: { warm: 2 } }) });
     await expect.poll(ready(own)).toBe(2);
     const warm = (await own.containers()).map(({ Id }) => Id);
@@ -109,7 +109,7 @@ describe('the warm pool', () => {
     expect([(await own.containers()).length, (await own.volumes()).length]).toEqual([2, 2]);
   });
 
-  test('under racing first calls, each room gets one container and one workspace of its own', async () => {
+  test('gives each room its own container and workspace when first calls race', async () => {
     const sandboxes = { second: { ...shellPolicy().sandboxes.default, pids: 99, warm: 1 } };
     const own = await ownGateway({
       policy: shellPolicy({
@@ -138,7 +138,7 @@ describe('the warm pool', () => {
     expect(await own.volumes()).toHaveLength(6 + 4);
   });
 
-  test('is replaced when its image changes, when a container is lost, and when the sandbox changes', async () => {
+  test('replaces a warm container when its image changes, when it is lost, and when the sandbox changes', async () => {
     const docker = connectDocker();
     const image = `warroom-test-moving:${randomUUID()}`;
     const ids = [];

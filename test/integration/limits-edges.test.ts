@@ -30,7 +30,7 @@ const gateway = sharedGateway({
 });
 const lab = () => gateway.room({ name: 'lab' });
 
-/** A room whose file `f` has so many bytes, of which the last is `!`. */
+/** Returns a room with a file `f` of `length` bytes, whose last byte is `!`. */
 async function roomWithFile(length) {
   const room = await lab();
   expect((await room.http('PUT', '/files/f', { body: '!'.padStart(length, 'x') })).ok).toBe(true);
@@ -96,24 +96,30 @@ test.each([
   ['a file before an edit', 8 * MIB, (n) => edit(n, ''), 'done', 'invalid_arguments'],
   ['a file after an edit', 8 * MIB, (n) => edit(n - 2, '€'), 'done', 'invalid_arguments'],
   ['a searched file', 4 * MIB, async (n) => (await search(n)).length, 1, 0],
-  ['a line that is found', 400, async (n) => (await search(n))[0].text.length === n, true, false],
   [
-    'what a variant reads',
+    'a matching line in a search result',
+    400,
+    async (n) => (await search(n))[0].text.length === n,
+    true,
+    false,
+  ],
+  [
+    'the part of a file that a variant reads',
     MIB,
     async (n) => (await (await roomWithFile(n)).call('choose')).stdout,
     'yes\n',
     'no\n',
   ],
-  ['kept output', 32 * MIB + 256 * 1024, skippedOf, 0, 1],
+  ['stored output', 32 * MIB + 256 * 1024, skippedOf, 0, 1],
   ['a room’s name', 63, enter, 200, 403],
-  ['a filter of the audit log', 1024, (n) => askAdmin(`audit?text=${'x'.repeat(n)}`), 200, 400],
-  ['a delivery', 5 * MIB, deliver, 202, 413],
+  ['an audit log filter', 1024, (n) => askAdmin(`audit?text=${'x'.repeat(n)}`), 200, 400],
+  ['a webhook delivery', 5 * MIB, deliver, 202, 413],
   ['a secret', 64 * 1024, setSecret, 'done', expect.stringContaining('64 KiB')],
-])('%s ends at %d bytes', async (_, limit, attempt, at, past) => {
+])('%s is limited to exactly %d bytes', async (_, limit, attempt, at, past) => {
   expect([await attempt(limit), await attempt(limit + 1)]).toEqual([at, past]);
 });
 
-test('the last 50 operations that ended are listed', async () => {
+test('operation_status lists the last 50 finished operations', async () => {
   const room = await gateway.room();
   for (let turn = 0; turn < 50; turn++) await room.call('ignore');
   const listed = async () => (await room.call('operation_status')).operations.length;
@@ -122,9 +128,9 @@ test('the last 50 operations that ended are listed', async () => {
   expect(await listed()).toBe(50);
 });
 
-test('32 deliveries arrive at once', async () => {
+test('32 webhook deliveries can upload at the same time, and the next gets 429', async () => {
   const headers = { authorization: `Bearer ${SECRET}`, expect: '100-continue', 'content-length': 1 };
-  // "Continue" says that the gateway has begun on a delivery, which then waits for its body.
+  // "100 Continue" shows that the gateway has started to handle the delivery, and is waiting for its body.
   const begin = async () => {
     const sent = request(`${gateway.url}/hooks/h`, { method: 'POST', headers, agent: false });
     const status = once(sent, 'response').then(([response]) => response.resume().statusCode);
@@ -137,7 +143,7 @@ test('32 deliveries arrive at once', async () => {
   expect(statuses.filter((status) => status >= 300)).toEqual([]);
 });
 
-test('a request’s headers end close to 16 KiB', async () => {
+test('a request’s headers are limited to about 16 KiB', async () => {
   const ask = (length) => askAdmin('me', { padding: 'x'.repeat(length) });
   // The token and the other headers count too.
   expect([await ask(15 * 1024), await ask(16 * 1024)]).toEqual([200, 431]);

@@ -50,21 +50,21 @@ async function askAdmin(room, route) {
     ).json();
 }
 
-test('a command can have the memory that roomd leaves, and no more', async () => {
+test('a command can use the memory that roomd does not need, and no more', async () => {
   const room = await small('memory');
   const hold = async (mebibytes) =>
     (await room.sh(`exec dd if=/dev/zero of=/dev/null bs=${mebibytes}M count=1`)).status;
   expect([await hold(208), await hold(256)]).toEqual(['succeeded', 'out_of_memory']);
 });
 
-test('the kernel is given exactly the share of CPUs', async () => {
+test('the cgroup’s CPU quota equals the sandbox’s cpus', async () => {
   const script = 'cd /sys/fs/cgroup; cat cpu.max || cat cpu/cpu.cfs_quota_us cpu/cpu.cfs_period_us';
   const [quota, period] = (await (await small()).out(script)).split(/\s/).map(Number);
   expect(quota / period).toBe(0.75);
 });
 
-// It counts the kernel's periods and not seconds, so a busy machine only makes it take longer.
-test('a busy loop is throttled once it has had its share of a period, and gets no more', async () => {
+// This test counts CFS periods instead of seconds, so a busy machine only makes it slower.
+test('a busy loop is throttled to its CPU quota in each period', async () => {
   const room = await gateway.room({ role: 'slow' });
   const printed = await room.out(`
     cd /sys/fs/cgroup; [ -e cpu.max ] || cd cpu
@@ -80,13 +80,13 @@ test('a busy loop is throttled once it has had its share of a period, and gets n
     echo $((periods - p)) $((throttled - t)) $((used - u))`);
   const [, period, periods, throttled, used] = printed.split(/\s/).map(Number);
   const shares = used / (0.2 * period);
-  // The loop begins and ends within a period, and the kernel settles an overrun in the next.
+  // The margin allows for partial first and last periods, and for an overrun that the kernel charges to the next one.
   expect(shares).toBeGreaterThan(throttled - 2);
   expect(shares).toBeLessThan(periods + 2);
 });
 
-test('processes start until the container has exactly its pids', async () => {
-  // The shell ends where it cannot fork, and its trap needs no process.
+test('forking fails when the container has exactly its limit of pids', async () => {
+  // The shell exits when it cannot fork. Its trap uses only builtins, so it needs no new process.
   const result = await (
     await small('pids')
   ).sh(`
@@ -96,7 +96,7 @@ test('processes start until the container has exactly its pids', async () => {
   expect(result).toMatchObject({ stdout: '32\n', stderr: expect.stringContaining('fork') });
 });
 
-test.each(['/tmp', '/dev/shm', '$HOME'])('%s holds its size and not a byte more', async (folder) => {
+test.each(['/tmp', '/dev/shm', '$HOME'])('%s holds exactly its size limit', async (folder) => {
   const room = await small();
   await room.out(`head -c ${4 * MIB} /dev/zero > ${folder}/full`);
   const { stdout, stderr } = await room.sh(
@@ -105,16 +105,16 @@ test.each(['/tmp', '/dev/shm', '$HOME'])('%s holds its size and not a byte more'
   expect([Number(stdout), stderr]).toEqual([4 * MIB, expect.stringContaining('No space left')]);
 });
 
-test('a workspace and an upload end close to the disk quota', async () => {
+test('uploads and commands are limited to about the disk quota', async () => {
   const room = await small('disk');
   const put = async (length) => (await room.http('PUT', '/files/a', { body: Buffer.alloc(length) })).status;
   expect([await put(4 * MIB + 1), await put(4 * MIB - 32 * KIB)]).toEqual([413, 200]);
   expect(outcome(await room.sh(`head -c ${32 * KIB} /dev/zero > b`))).toBe('succeeded');
-  // A file system adds blocks of its own, for which there are 64 KiB of slack.
+  // The quota has 64 KiB of slack for the file system's own blocks.
   expect(outcome(await room.sh(`head -c ${68 * KIB} /dev/zero > c; sleep 999`))).toBe('quota_exceeded');
 });
 
-test('a connection is cut once it has passed maxBytes, and not just short of that', async (context) => {
+test('a connection is closed just above maxBytes, and stays open just below it', async (context) => {
   needs(context, ...TOOLS);
   const held = [];
   const server = await upstream(({ url }, response) => {
@@ -125,7 +125,7 @@ test('a connection is cut once it has passed maxBytes, and not just short of tha
   // The headers count too.
   const under = await room.start(`curl -fsSN ${server.url}/${MIB - KIB}`);
   await room.untilOutput(under, '!');
-  // By the time that this one is cut, the first has been checked as well.
+  // By the time this connection is closed, the first one has also been checked against the limit.
   expect(await room.sh(`curl -fsS -o /dev/null ${server.url}/${MIB}`)).toMatchObject({
     status: 'failed',
     hints: [expect.stringContaining('exceeded network.maxBytes')],
@@ -134,7 +134,7 @@ test('a connection is cut once it has passed maxBytes, and not just short of tha
   expect(await room.wait(under)).toMatchObject({ status: 'succeeded', stdoutBytes: MIB - KIB });
 });
 
-test('of 513 connections 64 are served at once, the others wait, and the last is closed', async (context) => {
+test('the proxy serves 64 connections at a time, queues up to 512 in total, and closes the 513th', async (context) => {
   needs(context, ...TOOLS);
   let held = [];
   const server = await upstream((_, response) => (held ? held.push(response) : response.end()));
@@ -164,7 +164,7 @@ test('of 513 connections 64 are served at once, the others wait, and the last is
   expect(server.seen).toHaveLength(512);
 });
 
-test('a result names the last 8 denied connections', async (context) => {
+test('a result lists the last 8 refused connections', async (context) => {
   needs(context, ...TOOLS);
   const room = await gateway.room({ name: 'online', role: 'online' });
   const servers = Array.from({ length: 9 }, () => createServer().listen(0, '127.0.0.3'));
@@ -178,7 +178,7 @@ test('a result names the last 8 denied connections', async (context) => {
   expect([await named(8), await named(9)]).toEqual([hosts.slice(0, 8), hosts.slice(1)]);
 });
 
-test('the words of all steps end close to 1 MiB', async () => {
+test('the argv of all steps together is limited to about 1 MiB', async () => {
   const room = await lab();
   const run = (total) => room.call('sixteen', { word: 'x'.repeat(total / 16) });
   // The rest of the request counts too.
@@ -212,8 +212,8 @@ async function unpack(name, folder = 'unpacked') {
 
 const TOO_LONG = expect.stringMatching(/^The entry "long.*…" has a name that is too long/);
 
-test('an entry’s name ends close to 4,050 bytes, and one that is too long is named', async () => {
-  // The folder in which an archive is put together has a name of no fixed length.
+test('an archive entry’s name is limited to about 4,050 bytes, and the error names the entry', async () => {
+  // The limit is approximate, because the name of the staging directory varies in length.
   expect([await unpack(pathOf('long', 4040)), await unpack(pathOf('long', 4070))]).toEqual([
     'done',
     TOO_LONG,
@@ -255,19 +255,37 @@ async function readResource(length) {
 }
 
 test.each([
-  ['output.path', 8 * MIB, report, ['succeeded', 8 * MIB], ['failed', expect.stringContaining('8 MiB')]],
-  ['an entry’s name with its target', 4096, unpackLink, 'done', 'invalid_arguments'],
-  ['a part of an entry’s name', 255, (n) => unpack('long'.padEnd(n, 'x')), 'done', TOO_LONG],
-  ['a name in a download', 4096, download, 'whole', 'broken off'],
-  ['a path', 4084, (n) => write(pathOf('written', n)), 'succeeded', 'invalid_arguments'],
-  ['a part of a path', 255, (n) => write('w'.repeat(n)), 'succeeded', 'invalid_arguments'],
-  ['a chain of symlinks', 40, readThrough, 'succeeded', 'path_not_allowed'],
-  ['a resource', 8 * MIB, readResource, 8 * MIB, expect.stringContaining('larger than 8 MiB')],
-])('%s ends at %d', async (_, limit, attempt, at, past) => {
+  [
+    'the size of an output.path file',
+    8 * MIB,
+    report,
+    ['succeeded', 8 * MIB],
+    ['failed', expect.stringContaining('8 MiB')],
+  ],
+  [
+    'the length of an archive entry’s name plus its link target',
+    4096,
+    unpackLink,
+    'done',
+    'invalid_arguments',
+  ],
+  [
+    'the length of one component of an archive entry’s name',
+    255,
+    (n) => unpack('long'.padEnd(n, 'x')),
+    'done',
+    TOO_LONG,
+  ],
+  ['the length of a name in a downloaded archive', 4096, download, 'whole', 'broken off'],
+  ['the length of a path', 4084, (n) => write(pathOf('written', n)), 'succeeded', 'invalid_arguments'],
+  ['the length of one path component', 255, (n) => write('w'.repeat(n)), 'succeeded', 'invalid_arguments'],
+  ['the length of a symlink chain', 40, readThrough, 'succeeded', 'path_not_allowed'],
+  ['the size of a resource', 8 * MIB, readResource, 8 * MIB, expect.stringContaining('larger than 8 MiB')],
+])('%s is limited to exactly %d', async (_, limit, attempt, at, past) => {
   expect([await attempt(limit), await attempt(limit + 1)]).toEqual([at, past]);
 });
 
-test('the answer of a search ends close to 1 MiB', async () => {
+test('a workspace_search result is limited to about 1 MiB', async () => {
   const room = await lab();
   const path = 's'.repeat(250);
   const search = async (lines) => {
@@ -281,10 +299,10 @@ test('the answer of a search ends close to 1 MiB', async () => {
   expect((await search(matches.length + 1)).truncated).toBe(true);
 });
 
-test('the answer of a list ends close to 1 MiB', async () => {
+test('a workspace_list result is limited to about 1 MiB', async () => {
   const room = await lab();
   const path = Array(12).fill('l'.repeat(250)).join('/');
-  // With one time and names of one length, all entries are of one size.
+  // The files have the same timestamp and name length, so all entries have the same size.
   await room.out(`mkdir -p ${path}; cd ${path}; seq 100 499 | xargs touch -t 202001010000`);
   const list = (offset) => room.call('workspace_list', { path, offset });
   const { entries } = await list(0);
@@ -295,11 +313,11 @@ test('the answer of a list ends close to 1 MiB', async () => {
   expect((await list(399 - entries.length)).truncated).toBe(true);
 });
 
-/** Makes a folder whose path has so many characters and begins with `top`, with a file `f` that holds a needle. */
+/** Creates a directory under `top` whose path has `length` characters. Its file `f` contains "needle". */
 async function deepFolder(room, top, length) {
   const path = pathOf(top, length);
   const at = path.indexOf('/', 2000);
-  // In two halves, since no single path may be this long.
+  // The directory is created in two halves, because the whole path may exceed PATH_MAX.
   await room.out(
     `mkdir -p ${path.slice(0, at)}; cd ${path.slice(0, at)}; mkdir -p .${path.slice(at)}; echo needle > .${path.slice(at)}/f`,
   );
@@ -310,7 +328,7 @@ test.each([
   [4096, { listed: true, skippedFolders: undefined, matches: 1, skippedFiles: 0 }],
   [4097, { listed: false, skippedFolders: 1, matches: 0, skippedFiles: 1 }],
 ])(
-  'a list and a search enter a folder with a path of %d characters, or say that they do not',
+  'listing and searching either enter a directory whose path has %d characters, or report it as skipped',
   async (length, expected) => {
     const [room, path] = [await lab(), `deep${length}`];
     const folder = await deepFolder(room, path, length);
@@ -321,7 +339,7 @@ test.each([
   },
 );
 
-test('resources are listed down to level 1,024, and a recursive list goes on', async () => {
+test('resources are listed to a depth of 1,024, while a recursive workspace_list goes deeper', async () => {
   const room = await gateway.room();
   const folder = 'd/'.repeat(1023);
   await room.out(`mkdir -p ${folder}d; touch ${folder}at ${folder}d/past`);
@@ -333,7 +351,7 @@ test('resources are listed down to level 1,024, and a recursive list goes on', a
 
 test('a page of resources has 500 files', async () => {
   const room = await gateway.room();
-  // The client's own listResources() joins the pages.
+  // This sends raw requests, because the client's listResources() joins the pages.
   const page = async (params) => {
     const { resources, nextCursor } = await room.client.request({ method: 'resources/list', params });
     return [resources.length, nextCursor];
@@ -345,7 +363,7 @@ test('a page of resources has 500 files', async () => {
   expect([length, await page({ cursor })]).toEqual([500, [1, undefined]]);
 });
 
-test('an operator gets the last 200 messages', async () => {
+test('the admin API returns a channel’s last 200 messages', async () => {
   const room = await gateway.room();
   const ask = await askAdmin(room, 'channel');
   const post = (text) => room.call('channel_post', { text });
@@ -358,7 +376,7 @@ test('an operator gets the last 200 messages', async () => {
   expect(await shown()).toEqual([...later, 'last']);
 });
 
-test('an operator gets output in pages of 256 KiB', async () => {
+test('the admin API returns output in pages of 256 KiB', async () => {
   const room = await lab();
   const pagesOf = async (length) => {
     const ask = await askAdmin(room, `operations/${(await room.sh(letters(length))).operationId}/output`);
@@ -375,7 +393,7 @@ test('an operator gets output in pages of 256 KiB', async () => {
   expect(await pagesOf(256 * KIB + 1)).toEqual({ first: 256 * KIB, more: true, next: 1, lastFrom: 1 });
 });
 
-test('the console shows a file of 512 KiB, and 100 audit records on a page', async (context) => {
+test('the console shows files of up to 512 KiB', async (context) => {
   needs(context, ...CHROMIUM);
   const room = await gateway.room({ name: 'shown' });
   await room.out(`yes ${'x'.repeat(63)} | head -c ${512 * KIB} > at; (cat at; echo) > past`);
@@ -387,9 +405,16 @@ test('the console shows a file of 512 KiB, and 100 audit records on a page', asy
   for (const name of ['Show the files', 'at']) await press(name);
   expect((await files.locator('pre').textContent()).length).toBe(512 * KIB);
   for (const name of ['Up', 'past']) await press(name);
-  await files.getByText('downloads it').waitFor();
+  await files.getByText('The file is too large to show').waitFor();
   expect(await files.locator('pre').count()).toBe(0);
+});
 
+test('the console shows 100 audit records per page', async (context) => {
+  needs(context, ...CHROMIUM);
+  const room = await gateway.room({ name: 'shown' });
+  const { page, signIn } = await openConsole(context, gateway);
+  await signIn(await gateway.adminToken());
+  await page.getByRole('link', { name: 'Audit', exact: true }).waitFor();
   const query = 'room=shown&tool=operation_status';
   const headers = { authorization: `Bearer ${await gateway.adminToken()}` };
   const stored = async () =>

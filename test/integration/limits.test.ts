@@ -9,7 +9,7 @@ const refused = (code, words) => ({
   message: expect.stringMatching(new RegExp(`${words}.*Try again in \\d+ s`)),
 });
 
-test('calls past the rate are refused with a time, for that tenant alone, and it can still watch', async () => {
+test('the rate limit refuses calls with a retry time, but affects neither other tenants nor operation_status', async () => {
   const gateway = await ownGateway({ policy: shellPolicy({ limits: { callsPerMinute: 2 } }) });
   const room = await gateway.room();
   const results = await Promise.all([1, 2, 3].map(() => room.sh('true')));
@@ -22,7 +22,7 @@ test('calls past the rate are refused with a time, for that tenant alone, and it
   expect(await (await gateway.room({ tenant: 'globex' })).out('echo fine')).toBe('fine\n');
 });
 
-test('running operations hold the tenant’s slots; a call queues, and is refused if none comes free', async () => {
+test('running operations count towards concurrentCalls, and a queued call is refused if no slot becomes free', async () => {
   const gateway = await ownGateway({ policy: shellPolicy({ limits: { concurrentCalls: 2 } }) });
   const [room, neighbour] = [await gateway.room(), await gateway.room()];
   const ids = [await room.start('sleep 999'), await room.start('sleep 999')];
@@ -41,23 +41,26 @@ test.each([
   ['rooms', { rooms: 2 }, '2 rooms running'],
   ['cpus', { cpus: 2.5 }, '2.5 CPUs'],
   ['memory', { memory: '1Gi' }, '1 GiB of memory'],
-])('limits.%s holds against racing rooms, and closing one makes room', async (limit, limits, words) => {
-  const gateway = await ownGateway({ policy: shellPolicy({ limits }) });
-  const rooms = await Promise.all([1, 2, 3].map(() => gateway.room()));
-  const results = await Promise.all(rooms.map((room) => room.sh('true')));
-  const [late] = rooms.splice(
-    results.findIndex(({ status }) => status === 'refused'),
-    1,
-  );
-  expect(results.filter(({ status }) => status !== 'succeeded')).toMatchObject([
-    refused('quota_exceeded', words),
-  ]);
-  expect(await gateway.volumes()).toHaveLength(2);
-  expect(await gateway.metric('warroom_limit_refusals_total', { limit })).toBe(1);
+])(
+  'limits.%s is enforced when rooms start at the same time, and closing a room frees capacity',
+  async (limit, limits, words) => {
+    const gateway = await ownGateway({ policy: shellPolicy({ limits }) });
+    const rooms = await Promise.all([1, 2, 3].map(() => gateway.room()));
+    const results = await Promise.all(rooms.map((room) => room.sh('true')));
+    const [late] = rooms.splice(
+      results.findIndex(({ status }) => status === 'refused'),
+      1,
+    );
+    expect(results.filter(({ status }) => status !== 'succeeded')).toMatchObject([
+      refused('quota_exceeded', words),
+    ]);
+    expect(await gateway.volumes()).toHaveLength(2);
+    expect(await gateway.metric('warroom_limit_refusals_total', { limit })).toBe(1);
 
-  await rooms[0].call('room_close');
-  expect(await late.out('echo fine')).toBe('fine\n');
-});
+    await rooms[0].call('room_close');
+    expect(await late.out('echo fine')).toBe('fine\n');
+  },
+);
 
 test('limits.workspaces counts stopped rooms too', async () => {
   const gateway = await ownGateway({ policy: shellPolicy({ limits: { workspaces: 1 } }) });
@@ -69,7 +72,7 @@ test('limits.workspaces counts stopped rooms too', async () => {
   expect(await second.out('echo fine')).toBe('fine\n');
 });
 
-test('at the host’s cap the pool gives way, then the longest idle room, and never a busy one', async () => {
+test('at --max-containers, a warm container is evicted first, then the longest-idle room, and never a busy room', async () => {
   const sandboxes = { pooled: { ...shellPolicy().sandboxes.default, pids: 99, warm: 1 } };
   const policy = shellPolicy({ sandboxes, roles: { pooled: { tools: ['sh'], sandbox: 'pooled' } } });
   const gateway = await ownGateway({ policy, flags: ['--max-containers', '3'] });
@@ -90,19 +93,19 @@ test('at the host’s cap the pool gives way, then the longest idle room, and ne
   expect((await busy.wait(id)).status).toBe('succeeded');
 });
 
-test('a host that is full of busy rooms refuses after its queue’s time', async () => {
+test('when all containers on a full host are busy, a new room is refused after --queue-timeout', async () => {
   const gateway = await ownGateway({
     policy: shellPolicy(),
     flags: ['--max-containers', '1', '--queue-timeout', '500ms'],
   });
   await (await gateway.room()).start('sleep 999');
   expect(await (await gateway.room({ tenant: 'globex' })).sh('true')).toMatchObject(
-    refused('quota_exceeded', 'all are busy'),
+    refused('quota_exceeded', 'all containers are busy'),
   );
   expect(await gateway.metric('warroom_queue_wait_seconds_count', { queue: 'host' })).toBe(1);
 });
 
-test('a burst of 100 new rooms ends with each served or clearly refused, and nothing left over', async () => {
+test('in a burst of 100 new rooms, each is either served or refused with quota_exceeded, and no volume leaks', async () => {
   const gateway = await ownGateway({
     policy: shellPolicy({ sandbox: { warm: 2 } }),
     flags: ['--max-containers', '12', '--queue-timeout', '5s'],
@@ -121,7 +124,7 @@ test('a burst of 100 new rooms ends with each served or clearly refused, and not
     .toBe(served.length);
 });
 
-test('a tenant’s use of CPU and memory is measured', async () => {
+test('a tenant’s CPU and memory usage appear in the metrics', async () => {
   const gateway = await ownGateway({ policy: shellPolicy() });
   await (await gateway.room()).start('head -c 50000000 /dev/zero > /tmp/held; while :; do :; done');
   await expect

@@ -10,7 +10,7 @@ describe.each(['legacy', 'modern'])('with the default policy and a %s client', (
 
   test('an engineer writes a Python file, runs it and commits it', async () => {
     const room = await gateway.room({ name, era });
-    // From here on the client holds each result against the tool's output schema.
+    // Once it has listed the tools, the client validates each result against the tool's output schema.
     await room.client.listTools();
     await room.write('hello.py', 'import sys\nprint("hello", sys.argv[1], sys.stdin.read())\n');
 
@@ -43,13 +43,13 @@ describe.each(['legacy', 'modern'])('with the default policy and a %s client', (
     });
   });
 
-  test('another tenant with the same room name sees none of it', async () => {
+  test('another tenant’s room with the same name has none of those files', async () => {
     const other = await gateway.room({ name, era, tenant: 'globex' });
     expect((await other.call('workspace_list')).entries).toEqual([]);
     expect(await other.call('workspace_read', { path: 'hello.py' })).toMatchObject({ code: 'not_found' });
   });
 
-  test('the reviewer reads and runs tests, and cannot write even from a test', async () => {
+  test('a reviewer can read the code and run tests, but cannot write, even from a test', async () => {
     const engineer = await gateway.room({ name, era });
     await engineer.write(
       'test_write.py',
@@ -82,7 +82,7 @@ describe.each(['legacy', 'modern'])('with the default policy and a %s client', (
   });
 });
 
-test('the calls are in the metrics, whose labels hold nothing that a caller made up', async () => {
+test('the calls are in the metrics, and no label contains a value that a caller chose', async () => {
   const room = await gateway.room({ name: 'invented-room', subject: 'invented-subject' });
   await expect(room.call('invented_tool')).rejects.toThrow('Unknown tool');
 
@@ -106,7 +106,7 @@ test('Prometheus accepts the metrics', async (context) => {
   expect(() => execFileSync('promtool', ['check', 'metrics'], { input })).not.toThrow();
 });
 
-test('the log is JSON lines, with no token in them', () => {
+test('the log consists of JSON lines, and contains no token', () => {
   const lines = gateway.logs
     .trim()
     .split('\n')

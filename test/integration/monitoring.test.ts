@@ -11,32 +11,32 @@ import { freePort } from '../support/ports.js';
 
 const JOB = 'warroom-metrics';
 
-/** Writes the chart's rules into a folder, and gives them with its dashboard. */
+/** Renders the Helm chart, and writes its alert rules to a directory. Returns the directory, rules and dashboard. */
 function fromChart(context) {
   needs(context, ...HELM);
   needs(context, has('promtool') && has('prometheus'), 'Prometheus');
   const { find } = render({ monitoring: { prometheusRule: true, dashboard: true } });
-  const folder = tempFolder();
+  const directory = tempFolder();
   const { spec } = find('PrometheusRule');
-  writeFileSync(join(folder, 'rules.json'), JSON.stringify(spec));
+  writeFileSync(join(directory, 'rules.json'), JSON.stringify(spec));
   return {
-    folder,
+    directory,
     rules: spec.groups[0].rules,
     dashboard: JSON.parse(find('ConfigMap').data['warroom.json']),
   };
 }
 
-async function startPrometheus(context, folder, target) {
+async function startPrometheus(context, directory, target) {
   const scrape = { job_name: JOB, static_configs: [{ targets: [target], labels: { namespace: 'tools' } }] };
   const config = {
     global: { scrape_interval: '1s', evaluation_interval: '1s' },
     rule_files: ['rules.json'],
     scrape_configs: [scrape],
   };
-  writeFileSync(join(folder, 'config.json'), JSON.stringify(config));
+  writeFileSync(join(directory, 'config.json'), JSON.stringify(config));
   const address = `127.0.0.1:${await freePort()}`;
   const args = ['--config.file=config.json', '--storage.tsdb.path=data', `--web.listen-address=${address}`];
-  const child = spawn('prometheus', args, { cwd: folder, stdio: 'ignore' });
+  const child = spawn('prometheus', args, { cwd: directory, stdio: 'ignore' });
   const exited = once(child, 'exit');
   context.onTestFinished(async () => child.kill('SIGKILL') && void (await exited));
   return async (query) => {
@@ -49,7 +49,7 @@ async function startPrometheus(context, folder, target) {
 }
 
 test('promtool accepts the rules, and they fire when they should', (context) => {
-  const { folder } = fromChart(context);
+  const { directory } = fromChart(context);
   const own = `job="${JOB}", namespace="tools"`;
   const alerts = (minutes, alertname, ...exp_alerts) => ({ eval_time: `${minutes}m`, alertname, exp_alerts });
   const store = {
@@ -73,16 +73,19 @@ test('promtool accepts the rules, and they fire when they should', (context) => 
       alerts(15, 'WarroomDown', down),
     ],
   };
-  writeFileSync(join(folder, 'cases.json'), JSON.stringify({ rule_files: ['rules.json'], tests: [cases] }));
-  const promtool = (...args) => execFileSync('promtool', args, { cwd: folder, encoding: 'utf8' });
+  writeFileSync(
+    join(directory, 'cases.json'),
+    JSON.stringify({ rule_files: ['rules.json'], tests: [cases] }),
+  );
+  const promtool = (...args) => execFileSync('promtool', args, { cwd: directory, encoding: 'utf8' });
   expect(promtool('check', 'rules', 'rules.json')).toContain('SUCCESS');
   expect(promtool('test', 'rules', 'cases.json')).toContain('SUCCESS');
 });
 
 test('a real Prometheus scrapes the gateway, and has data for every dashboard query and every rule', async (context) => {
-  const { folder, rules, dashboard } = fromChart(context);
+  const { directory, rules, dashboard } = fromChart(context);
   const gateway = await ownGateway({ policy: shellPolicy({ sandbox: { warm: 1 }, limits: { rooms: 1 } }) });
-  const query = await startPrometheus(context, folder, new URL(gateway.metricsUrl).host);
+  const query = await startPrometheus(context, directory, new URL(gateway.metricsUrl).host);
   const room = await gateway.room();
   await room.out('true');
   await (await gateway.room()).sh('true');
@@ -91,11 +94,11 @@ test('a real Prometheus scrapes the gateway, and has data for every dashboard qu
   const panels = dashboard.panels.flatMap(({ targets }) => targets.map(({ expr }) => expr));
   const queries = [
     ...panels.map((expr) => expr.replaceAll('$job', JOB).replaceAll('$__rate_interval', '5m')),
-    // A rule that does not fire gives nothing, so it is its series that are looked for.
+    // A rule that is not firing returns no data, so this queries the series that the rule selects.
     ...rules.map(({ expr }) => /\w+\{.*?\}/.exec(expr)[0]),
   ];
   const withoutData = async () => {
-    // A container reports its CPU time while it has something to do.
+    // A container reports its CPU time only while it is running a command.
     await room.out('sleep 1');
     const results = await Promise.all(queries.map(query));
     return queries.filter((_, at) => results[at].length === 0);

@@ -15,7 +15,7 @@ const newKey = async (kid) => ({
   kid,
 });
 
-/** The first key signs, and all are published. */
+/** Returns the request handler of an OIDC provider that signs with the first key, and publishes all the keys. */
 function providerWith(issuer, keys) {
   const resourceIndicators = {
     getResourceServerInfo: (_, audience) => ({ audience, scope: '', accessTokenFormat: 'jwt' }),
@@ -41,7 +41,7 @@ function providerWith(issuer, keys) {
   }).callback();
 }
 
-test('a real OpenID provider’s tokens serve agents and operators, through a rotation of its keys', async () => {
+test('tokens from a real OIDC provider work for agents and operators, including across key rotations', async () => {
   const [first, second] = [await newKey('first'), await newKey('second')];
   const { url: issuer } = await upstream((...exchange) => provider(...exchange), { address: '127.0.0.1' });
   let provider = providerWith(issuer, [first]);

@@ -34,7 +34,7 @@ describe.each(['legacy', 'modern'])('for a %s client', (era) => {
     expect(updates.map(({ progress }) => progress)).toEqual(updates.map((_, index) => index + 1));
   });
 
-  test('a call that outlasts its wait answers with an id, and is waited for', async () => {
+  test('a call that outlasts its wait time returns an operation id, which the client can wait on', async () => {
     const room = await gateway.room({ era });
     await room.client.listTools();
     const answer = await room.callTool({
@@ -59,7 +59,7 @@ describe.each(['legacy', 'modern'])('for a %s client', (era) => {
     expect(await room.call('operation_status', { operationId })).toEqual(result);
   });
 
-  test('giving up a wait leaves the operation running', async () => {
+  test('cancelling operation_wait leaves the operation running', async () => {
     const room = await gateway.room({ era });
     const id = await room.start(`while [ ! -e go ]; do echo tick; sleep 0.1; done`);
     const abort = new AbortController();
@@ -72,7 +72,7 @@ describe.each(['legacy', 'modern'])('for a %s client', (era) => {
   });
 });
 
-test('wait: 0 answers running however quick the command is', async () => {
+test('a tool with "wait: 0" returns "running", even if the command is fast', async () => {
   const room = await gateway.room();
   await room.out('true');
   const { status, operationId } = await room.call('start', { script: 'echo quick' });
@@ -108,7 +108,7 @@ test('many operations run at once, and are listed, waited for and cancelled toge
   expect((await room.call('operation_cancel', { operationId: ids[0] })).status).toBe('succeeded');
 });
 
-test('an id works only in its room, for a role that has its tool, while it runs and afterwards', async () => {
+test('a running or finished operation is visible only in its own room, to roles that have its tool', async () => {
   const room = await gateway.room();
   const operationId = await room.start(untilFile('go'));
   const strangers = await Promise.all(
@@ -159,7 +159,7 @@ test('alerts are reported as their lines appear, and in the status', async () =>
   });
 });
 
-describe('before 2026-07-28', () => {
+describe('on protocol revisions before 2026-07-28', () => {
   async function begin() {
     const room = await gateway.room();
     const url = `${gateway.url}/rooms/${room.name}/mcp`;
@@ -179,7 +179,7 @@ describe('before 2026-07-28', () => {
     return { room, response, as, cancel };
   }
 
-  test('a closed connection cancels nothing', async () => {
+  test('closing the connection does not cancel the call', async () => {
     const { room, response } = await begin();
     response.destroy();
     const [{ operationId }] = (await room.call('operation_status')).operations;
@@ -207,7 +207,7 @@ describe('a client that asks for the tasks extension', () => {
     return { room, tasks, begin: (name, script) => tasks.callTool({ name, arguments: { script } }) };
   }
 
-  test('gets a task for a long call, and the result for a quick one', async () => {
+  test('gets a task for a long call, and the result for a fast one', async () => {
     const { room, tasks, begin } = await withTasks();
     expect(await begin('sh', 'echo quick')).toMatchObject({
       kind: 'result',
@@ -225,7 +225,7 @@ describe('a client that asks for the tasks extension', () => {
     });
   });
 
-  test('cancels a task, which no other room can see', async () => {
+  test('can cancel its own task, but a client in another room cannot see or cancel it', async () => {
     const { tasks, begin } = await withTasks();
     const { task } = await begin('start', 'sleep 999');
     const stranger = await withTasks();

@@ -7,7 +7,7 @@ import { messagesOf, open, rpc } from '../support/raw.js';
 const gateway = sharedGateway({ policy: shellPolicy() });
 const md5 = (bytes) => createHash('md5').update(bytes).digest('hex');
 
-test('20 MB of output can be paged through, every byte of it', async () => {
+test('paging returns every byte of 20 MB of output', async () => {
   const room = await gateway.room();
   const result = await room.sh('head -c 20000000 /dev/urandom | tee copy; md5sum < copy >&2');
   expect(result).toMatchObject({ status: 'succeeded', truncated: true, stdoutBytes: 20_000_000 });
@@ -15,7 +15,7 @@ test('20 MB of output can be paged through, every byte of it', async () => {
   expect([`${md5(bytes)}  -\n`, skipped]).toEqual([result.stderr, 0]);
 });
 
-test('pages of text split no character and no terminal code, while it runs and afterwards', async () => {
+test('text pages never split a character or an escape code, during or after the operation', async () => {
   const room = await gateway.room();
   const id = await room.start(
     String.raw`yes "$(printf '\033[32m€😀\033[0m.')" | head -n 3000; echo all >&2; ${untilFile('go')}`,
@@ -31,7 +31,7 @@ test('pages of text split no character and no terminal code, while it runs and a
   expect((await room.output(id, { stream: 'stderr' })).bytes.toString()).toBe('started\nall\n');
 });
 
-test('1 GB of output leaves gateway and roomd small, and its start and its end are kept', async (context) => {
+test('1 GB of output uses little memory in the gateway and roomd, and its head and tail are kept', async (context) => {
   needs(context, ...LOCAL_LINUX);
   const own = await ownGateway({ policy: shellPolicy() });
   const room = await own.room();
@@ -44,7 +44,7 @@ test('1 GB of output leaves gateway and roomd small, and its start and its end a
   });
   expect(result).toMatchObject({ status: 'succeeded', truncated: true, stdoutBytes: 1024 * MIB + 11 });
   expect(result.stdout).toMatch(/^first\n\0+\n\[… \d+ bytes left out …\]\n\0+last\n$/);
-  // Holding the output would take a whole gigabyte.
+  // Buffering the output would take 1 GB.
   expect((await roomdPeak()) - before.roomd).toBeLessThan(192 * MIB);
   expect(own.memory('VmHWM') - before.gateway).toBeLessThan(256 * MIB);
 
@@ -53,7 +53,7 @@ test('1 GB of output leaves gateway and roomd small, and its start and its end a
   expect(bytes.subarray(-5).toString()).toBe('last\n');
 });
 
-test('a client that does not read holds up nothing, and is sent only what its connection takes', async () => {
+test('a client that does not read does not block the command, and gets only the progress that its connection can take', async () => {
   const room = await gateway.room();
   // Each NUL takes six bytes as JSON, so sixty full notifications would come to 45 MB.
   const script = 'for i in $(seq 60); do head -c 70000 /dev/zero; sleep 0.15; done';
@@ -72,7 +72,7 @@ test('a client that does not read holds up nothing, and is sent only what its co
   expect(streamed).toBeLessThan(40 * 64 * 1024);
 });
 
-test('stored output is trimmed to the tenant’s limit, oldest first, and statuses stay', async () => {
+test('stored output is trimmed to the tenant’s limit, oldest first, and operation statuses are kept', async () => {
   const own = await ownGateway({
     policy: shellPolicy(),
     flags: ['--output-limit', '1.5Mi', '--reconcile-interval', '500ms'],
@@ -87,7 +87,7 @@ test('stored output is trimmed to the tenant’s limit, oldest first, and status
   expect(await room.wait(ids[1])).toMatchObject({ status: 'succeeded', stdout: '', truncated: true });
 });
 
-test('audit and operation records go after their retention, but not a running operation', async () => {
+test('audit and operation records are deleted after their retention periods, except for a running operation', async () => {
   const flags = ['--audit-retention', '1s', '--operation-retention', '3s', '--reconcile-interval', '500ms'];
   const own = await ownGateway({ policy: shellPolicy(), flags });
   const room = await own.room();

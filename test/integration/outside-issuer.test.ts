@@ -12,16 +12,16 @@ async function setUp(context, moreFlags = () => []) {
   onTestFinished(provider.stop);
   const flags = ['--issuer', provider.issuer, '--audience', 'rooms', ...moreFlags(provider)];
   const gateway = await ownGateway({ policy: shellPolicy(), flags });
-  const standard = {
+  const standardClaims = {
     iss: provider.issuer,
     aud: 'rooms',
     exp: Math.floor(Date.now() / 1000) + 3600,
     sub: 'agent',
   };
-  // A new id each time, so that no token is one that the gateway remembers.
+  // Each token has a new id, so that the gateway's cache of verified tokens never applies.
   const status = async (signer, claims) => {
     const token = await signer.sign({
-      ...standard,
+      ...standardClaims,
       jti: crypto.randomUUID(),
       tenant: 'acme',
       role: 'engineer',
@@ -30,19 +30,27 @@ async function setUp(context, moreFlags = () => []) {
     });
     return (await send(`${gateway.url}/mcp`, { token, body: PING })).status;
   };
-  return { key, provider, gateway, standard, status };
+  return { key, provider, gateway, standardClaims, status };
 }
 
-test('keys are discovered and rotate, and serve on while the provider is down', async (context) => {
-  const { key, provider, gateway, status } = await setUp(context);
+test('a token is verified with the discovered keys, and must have the configured issuer and audience', async (context) => {
+  const { key, status } = await setUp(context);
   expect(await status(key)).toBe(200);
   expect(await status(key, { aud: 'another-service' })).toBe(401);
   expect(await status(key, { iss: 'https://elsewhere.example' })).toBe(401);
+});
+
+test('the OAuth resource metadata names the issuer, and the admin API does not point to it', async (context) => {
+  const { provider, gateway } = await setUp(context);
   const metadata = await (await fetch(`${gateway.url}/.well-known/oauth-protected-resource`)).json();
   expect(metadata.authorization_servers).toEqual([provider.issuer]);
   const admin = await fetch(`${gateway.url}/admin/me`);
   expect([admin.status, admin.headers.get('www-authenticate')]).toEqual([401, 'Bearer']);
+});
 
+test('rotated keys are picked up, and cached keys keep working while the provider is down', async (context) => {
+  const { key, provider, status } = await setUp(context);
+  expect(await status(key)).toBe(200);
   const second = await newKey('second', 'ES256');
   expect(await status(second)).toBe(401);
   await provider.publish([second]);
@@ -55,15 +63,15 @@ test('keys are discovered and rotate, and serve on while the provider is down', 
   expect(await status(await newKey('second', 'ES256'))).toBe(401);
 });
 
-test('a provider that was never reached gives 503', async (context) => {
+test('a request gets 503 if the provider has never been reachable', async (context) => {
   const { key, provider, gateway, status } = await setUp(context);
   await provider.stop();
   expect(await status(key)).toBe(503);
   expect(await gateway.metric('warroom_auth_failures_total', { reason: 'issuer_unavailable' })).toBe(1);
 });
 
-test('claims are mapped from other paths, with keys from a JWKS URL', async (context) => {
-  const { key, gateway, standard } = await setUp(context, ({ issuer }) => [
+test('claims can be read from custom paths, and keys from --jwks-url', async (context) => {
+  const { key, gateway, standardClaims } = await setUp(context, ({ issuer }) => [
     ...['--jwks-url', `${issuer}/keys.json`, '--tenant-claim', 'https://example.com/org.id'],
     ...['--role-claim', 'realm.roles', '--rooms-claim', 'groups'],
   ]);
@@ -74,7 +82,7 @@ test('claims are mapped from other paths, with keys from a JWKS URL', async (con
   };
   const { client, callTool } = await connect(
     `${gateway.url}/mcp`,
-    await key.sign({ ...standard, ...claims }),
+    await key.sign({ ...standardClaims, ...claims }),
   );
   expect((await callTool({ name: 'room_info' })).structuredContent).toMatchObject({
     tenant: 'initech',

@@ -13,7 +13,7 @@ const SLOW = { timeout: 600_000 };
 const run = async (cwd, command, ...args) =>
   (await promisify(execFile)(command, args, { cwd })).stdout.trim();
 
-/** The project's files in another folder, so that building there disturbs no other test. */
+/** Copies the project to a temporary directory, so that building it does not disturb other tests. */
 function copyOfProject() {
   const folder = tempFolder();
   cpSync(ROOT, folder, {
@@ -55,7 +55,7 @@ const SOURCES = {
 };
 
 test.each(Object.keys(SOURCES))(
-  'installed from %s, warroom serve runs the main job',
+  'when installed from %s, warroom serve lets an agent write, run and commit a Python file',
   SLOW,
   async (source) => {
     const project = join(tempFolder(), 'a project');
@@ -82,7 +82,7 @@ test.each(Object.keys(SOURCES))(
 );
 
 test('npm start builds, makes a call, and prints a configuration that works', SLOW, async () => {
-  // It is never started: it lends its folder, and removes what the one that npm start runs has made.
+  // This gateway is never started. It supplies a data directory, and cleans up after the gateway that npm start runs.
   const cleaner = new Gateway();
   onTestFinished(() => cleaner.dispose());
   const flags = ['--port', '0', '--metrics-port', '0', '--data', cleaner.data, '--log-level', 'info'];

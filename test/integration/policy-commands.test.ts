@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { tempFolder } from '../support/fixtures.js';
 import { warroom } from '../support/gateway.js';
 
-// Neither command needs an engine.
+// DOCKER_HOST points at nothing, to show that these commands do not need an engine.
 const offline = (args, options) =>
   warroom(args, { ...options, env: { DOCKER_HOST: 'unix:///nonexistent', ...options?.env } });
 const explain = (tool, role, args, ...more) =>
@@ -27,7 +27,7 @@ test('check passes the default policy without a warning', async () => {
   });
 });
 
-test('check fails for an error, and not for a warning', async () => {
+test('check fails on an error, but not on a warning', async () => {
   const broken = await offline(['check'], { cwd: folderWith('    run: ls | wc\n') });
   expect(broken).toEqual({
     code: 1,
@@ -63,14 +63,14 @@ test.each([
   expect([code, JSON.parse(stdout).code]).toEqual([1, why]);
 });
 
-test('explain does not print what a policy takes from the environment', async () => {
+test('explain does not print the values of environment variables', async () => {
   const policy = folderWith('    run: env\n    env: { KEY: "x-{env:PATH}" }\n');
   expect(JSON.parse((await explain('t', 'a', {}, '--policy', policy)).stdout).env).toEqual({
     KEY: 'x-{env:PATH}',
   });
 });
 
-test('explain says when it passes over the folder’s policy', async () => {
+test('explain points out that it is not using the policy in the current directory', async () => {
   const { stderr } = await offline(['explain', 't', '--role', 'a'], { cwd: folderWith('    run: ls') });
   expect(stderr).toContain('--policy policy.yaml');
 });
@@ -83,7 +83,7 @@ test.each([
   [['token', '--tenant', 'a/b', '--role', 'r', '--room', 'x']],
   [['serve', '--port', 'many']],
   [['rooms', 'cp', 'a', 'b', '--token', 'x']],
-])('the wrong call %j exits with 2', async (args) => {
+])('the invalid command line %j exits with 2', async (args) => {
   expect(await offline(args, { cwd: tempFolder() })).toEqual({
     code: 2,
     stdout: '',

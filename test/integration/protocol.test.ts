@@ -46,7 +46,7 @@ test.each(['2025-03-26', '2025-06-18', '2025-11-25'])(
   },
 );
 
-test('each call of a batch is judged by itself', async () => {
+test('each call in a batch succeeds or fails independently', async () => {
   const { messages } = await post({
     body: [greet('one', 1), greet('far too long', 2), rpc('tools/call', { name: 'none' }, 3)],
   });
@@ -57,71 +57,69 @@ test('each call of a batch is judged by itself', async () => {
   ]);
 });
 
-describe.each(['2025-06-18', '2026-07-28'])(
-  'on %s, a plain call is answered as the SDK answers an unusual one',
-  (version) => {
-    const envelope = {
-      'io.modelcontextprotocol/protocolVersion': version,
-      'io.modelcontextprotocol/clientCapabilities': { extensions: { 'io.modelcontextprotocol/tasks': {} } },
-    };
-    const VARYING = [
-      'operationId',
-      'taskId',
-      'durationMs',
-      'startedAt',
-      'createdAt',
-      'lastUpdatedAt',
-      'ttlMs',
-      'statusMessage',
-    ];
-    const ask = (name, args, params, headers) =>
-      post({
-        headers: {
-          'mcp-protocol-version': version,
-          'mcp-method': 'tools/call',
-          'mcp-name': name,
-          ...headers,
-        },
-        body: rpc(
-          'tools/call',
-          { name, arguments: args, ...(version > '2026' && { _meta: envelope }), ...params },
-          'an id',
-        ),
+// The gateway answers ordinary tool calls itself. A call with an unknown parameter goes through the MCP SDK instead.
+describe.each(['2025-06-18', '2026-07-28'])('on %s, the fast path for tool calls', (version) => {
+  const envelope = {
+    'io.modelcontextprotocol/protocolVersion': version,
+    'io.modelcontextprotocol/clientCapabilities': { extensions: { 'io.modelcontextprotocol/tasks': {} } },
+  };
+  const VARYING = [
+    'operationId',
+    'taskId',
+    'durationMs',
+    'startedAt',
+    'createdAt',
+    'lastUpdatedAt',
+    'ttlMs',
+    'statusMessage',
+  ];
+  const ask = (name, args, params, headers) =>
+    post({
+      headers: {
+        'mcp-protocol-version': version,
+        'mcp-method': 'tools/call',
+        'mcp-name': name,
+        ...headers,
+      },
+      body: rpc(
+        'tools/call',
+        { name, arguments: args, ...(version > '2026' && { _meta: envelope }), ...params },
+        'an id',
+      ),
+    });
+  const steady = ({ status, json }) =>
+    JSON.parse(
+      JSON.stringify({ status, json }, (key, value) => (VARYING.includes(key) ? undefined : value)).replace(
+        /op_\w+/g,
+        '',
+      ),
+    );
+
+  test.each([
+    ['greet', { name: 'you' }],
+    ['greet', {}],
+    ['none', {}],
+    ['start', { script: 'true' }],
+  ])('returns the same response as the SDK for %s with %j', async (name, args) => {
+    const plain = steady(await ask(name, args));
+    expect(plain).toEqual(steady(await ask(name, args, { unusual: true })));
+    expect(plain).toMatchObject({ status: 200, json: { id: 'an id' } });
+  });
+
+  test('does not run a call with a wrong header or malformed arguments', async () => {
+    const wrongHeader = version > '2026' ? { 'mcp-name': 'sh' } : { 'mcp-protocol-version': '1999-01-01' };
+    for (const answer of [
+      await ask('greet', { name: 'you' }, {}, wrongHeader),
+      await ask('greet', ['you']),
+    ]) {
+      expect(answer.json).toEqual({
+        jsonrpc: '2.0',
+        id: expect.toBeOneOf(['an id', null]),
+        error: expect.any(Object),
       });
-    const steady = ({ status, json }) =>
-      JSON.parse(
-        JSON.stringify({ status, json }, (key, value) => (VARYING.includes(key) ? undefined : value)).replace(
-          /op_\w+/g,
-          '',
-        ),
-      );
-
-    test.each([
-      ['greet', { name: 'you' }],
-      ['greet', {}],
-      ['none', {}],
-      ['start', { script: 'true' }],
-    ])('for %s with %j', async (name, args) => {
-      const plain = steady(await ask(name, args));
-      expect(plain).toEqual(steady(await ask(name, args, { unusual: true })));
-      expect(plain).toMatchObject({ status: 200, json: { id: 'an id' } });
-    });
-
-    test('and one with a wrong header or a wrong shape does not run', async () => {
-      const wrongHeader = version > '2026' ? { 'mcp-name': 'sh' } : { 'mcp-protocol-version': '1999-01-01' };
-      for (const answer of [
-        await ask('greet', { name: 'you' }, {}, wrongHeader),
-        await ask('greet', ['you']),
-      ]) {
-        expect(answer.json).toEqual({
-          jsonrpc: '2.0',
-          id: expect.toBeOneOf(['an id', null]),
-          error: expect.any(Object),
-        });
-      }
-    });
-  },
-);
+    }
+  });
+});
 
 describe.each(['legacy', 'modern'])('a %s client', (era) => {
   test('is shown only its role’s tools, with exact schemas', async () => {
@@ -153,7 +151,7 @@ describe.each(['legacy', 'modern'])('a %s client', (era) => {
     expect(errors[1]).toEqual(errors[0]);
   });
 
-  test('reaches its one room at /mcp', async () => {
+  test('reaches the only room of its token at /mcp', async () => {
     const { client, callTool } = await connect(
       `${gateway.url}/mcp`,
       await gateway.token({ rooms: ['only'] }),
@@ -183,7 +181,7 @@ test('every tool’s schemas are valid, and its output schema covers a refusal',
   }
 });
 
-test('a tool of the policy hides the built-in one of its name', async () => {
+test('a policy tool overrides the built-in tool with the same name', async () => {
   const room = await gateway.room({ name: 'shared' });
   expect((await room.call('workspace_search', { script: 'echo mine' })).stdout).toBe('mine\n');
 });
@@ -200,7 +198,7 @@ test.each([
   expect((await post({ headers })).status).toBe(status);
 });
 
-test('an allowed page passes its preflight without a token', async () => {
+test('a CORS preflight from an allowed origin succeeds without a token', async () => {
   const headers = {
     origin: 'https://app.example',
     'access-control-request-method': 'POST',
@@ -213,7 +211,7 @@ test('an allowed page passes its preflight without a token', async () => {
   });
 });
 
-test('a body over the limit is refused, also one that does not state its length', async () => {
+test('a body over the limit is refused, even without a Content-Length', async () => {
   const body = rpc('ping', { padding: 'x'.repeat(65 * 1024) });
   for (const headers of [{}, { 'transfer-encoding': 'chunked' }]) {
     expect(await post({ body, headers })).toMatchObject({
@@ -239,7 +237,7 @@ test('malformed requests get errors that say what is wrong', async () => {
   });
 });
 
-test('health and readiness need no token, under any host name', async () => {
+test('health and readiness checks need no token, and accept any Host header', async () => {
   const get = (path) => send(gateway.url + path, { method: 'GET', headers: { host: 'probe.example' } });
   expect((await get('/healthz')).status).toBe(200);
   expect(await get('/readyz')).toMatchObject({
@@ -248,7 +246,7 @@ test('health and readiness need no token, under any host name', async () => {
   });
 });
 
-test('the metadata names the root of the public URL', async () => {
+test('the OAuth resource metadata names the origin of --public-url', async () => {
   const { json } = await send(`${gateway.url}/.well-known/oauth-protected-resource`, { method: 'GET' });
   expect(json.resource).toBe('https://gateway.example');
 });

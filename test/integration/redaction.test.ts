@@ -11,13 +11,13 @@ import { SHELL, shellPolicy } from '../support/policies.js';
 
 const SECRET = 'k7q2zx9w4v8m3n6b5c1d0hjp';
 
-/** Every key and every string in a JSON value. */
+/** Returns every key and every value in a JSON value, as strings. */
 const textsIn = (value) =>
   typeof value === 'object' && value !== null
     ? Object.entries(value).flatMap(([key, each]) => [key, ...textsIn(each)])
     : [String(value)];
 
-/** The audit log has a call when it has the one after it, and this is the session's last. */
+/** Returns a session's complete audit log. Records are written in order, so this waits for the last: the operator's. */
 async function auditOf(gateway, tenant) {
   await expect
     .poll(async () => (await gateway.audit('--tenant', tenant)).at(-1))
@@ -25,7 +25,7 @@ async function auditOf(gateway, tenant) {
   return gateway.audit('--tenant', tenant);
 }
 
-test('a secret that is planted in every field is in no answer, record, log or metric, whole or cut', async () => {
+test('a secret that is sent in every field appears in no response, record, log or metric, even in part', async () => {
   const { gateway, setSecrets, run, deliver } = await startEveryField(SECRET);
   await setSecrets('acme', [SECRET]);
   const { calls, answers } = await run('acme', SECRET);
@@ -34,7 +34,7 @@ test('a secret that is planted in every field is in no answer, record, log or me
   await deliver(SECRET);
   const room = await gateway.room({ name: 'hooked' });
   await expect.poll(async () => (await room.call('channel_read')).messages.at(-1).type).toBe('hook');
-  // The hook's tool got all three whole.
+  // The length shows that the webhook's tool received all three values unredacted.
   expect((await room.call('channel_read')).messages.at(-1).text).toMatch(
     new RegExp(`^${3 * (SECRET.length + 1)}\n`),
   );
@@ -53,7 +53,7 @@ test('a secret that is planted in every field is in no answer, record, log or me
       .map(([name, text]) => `${name}: ${text.slice(0, 900)}`),
   ).toEqual([]);
 
-  // Every other answer did repeat the text, which shows that its request got as far as was meant.
+  // All other responses contain the redaction marker, which shows that their requests got far enough to echo the text.
   const silent = answers.filter(([, messages]) => !JSON.stringify(messages).includes('***'));
   expect([...new Set(silent.map(([name]) => name))].join(' ')).toBe(
     'room_info room_set_status channel_post memory_publish memory_delete role_create command_set user_set_prompt room_close /overview?tenant=acme',
@@ -64,7 +64,7 @@ test('a secret that is planted in every field is in no answer, record, log or me
   expect(messages.slice(0, 4)).toEqual(Array(4).fill(expect.stringContaining('***')));
 });
 
-test('whatever a tenant’s secrets are, only text from a caller, a room or a server changes', async () => {
+test('redaction changes only text from a caller, a room or an upstream server, whatever the secrets are', async () => {
   const { gateway, setSecrets, run } = await startEveryField('plain');
   let tenants = 0;
   const session = async (secrets) => {
@@ -72,11 +72,11 @@ test('whatever a tenant’s secrets are, only text from a caller, a room or a se
     await setSecrets(tenant, secrets);
     const { calls, answers } = await run(tenant, 'plain');
     const audit = await auditOf(gateway, tenant);
-    // An id that a caller sends back is the caller's text.
+    // An id that a caller sends back counts as the caller's text, so it may be redacted.
     for (const record of audit) delete record.arguments?.operationId;
     return { calls, seen: [...answers, ['audit', audit]] };
   };
-  // A message is a sentence that may quote a caller, a room or a server, so all of it is redacted.
+  // A message may quote a caller, a room or a server, so the whole message is subject to redaction.
   const withoutMessages = (value) => {
     const messages = [];
     const text = JSON.stringify(value, (key, each) =>
@@ -91,7 +91,7 @@ test('whatever a tenant’s secrets are, only text from a caller, a room or a se
     name.includes('__') ? name : '',
     ...textsIn(Object.values(args)),
   ]);
-  // A skill's text is redacted too, as is the `maxBytes` with which a resource is read.
+  // A skill's text is also subject to redaction, and so is the `maxBytes` argument of a resource read.
   const foreign = [...sent, 'description', String(8 * 2 ** 20)].join('\n');
   const isOwn = (secret) => secret.length >= 6 && !foreign.includes(secret);
   const ownWords = [...new Set(textsIn(plain.seen).flatMap((text) => text.match(/[\w-]+/g) ?? []))].filter(
@@ -121,7 +121,7 @@ test('whatever a tenant’s secrets are, only text from a caller, a room or a se
   );
 });
 
-test('a secret that only one room’s layer names is redacted there while another room keeps calling', async () => {
+test('a secret that only one room’s layer refers to is redacted in that room, even while another room makes calls', async () => {
   const handing = (name) => ({ ...SHELL, env: { V: `\${vault:demo/${name}}` } });
   const folder = folderWith({
     'policy.json': shellPolicy({ tools: { a: handing('a') } }),

@@ -17,20 +17,20 @@ const saying = (word, more) =>
 const serving = (folder) => ownGateway({ flags: ['--policy', folder, '--drain', '1h'] });
 const reloads = (gateway, result = 'succeeded') => gateway.metric('warroom_policy_reloads_total', { result });
 
-/** Counts the times that a client hears of a change to its tools. */
+/** Connects a client that counts its tools/list_changed notifications in `notifications.count`. */
 async function listener(gateway, options) {
   const room = await gateway.room(options);
-  const heard = { count: 0 };
+  const notifications = { count: 0 };
   if (options.era === 'legacy')
-    room.client.setNotificationHandler(ToolListChangedNotificationSchema, () => void heard.count++);
+    room.client.setNotificationHandler(ToolListChangedNotificationSchema, () => void notifications.count++);
   else {
-    room.client.setNotificationHandler('notifications/tools/list_changed', () => void heard.count++);
+    room.client.setNotificationHandler('notifications/tools/list_changed', () => void notifications.count++);
     await room.client.listen({ toolsListChanged: true });
   }
-  return Object.assign(room, { heard });
+  return Object.assign(room, { notifications });
 }
 
-test('an edit, a rename and a new layer are loaded, and only those whose tools have changed hear of it', async () => {
+test('an edit, a rename and a new layer are each reloaded, and only clients whose tools changed are notified', async () => {
   const folder = folderWith({
     'policy.yaml': saying('one'),
     'tenants/globex/policy.yaml': { tools: { say: null } },
@@ -40,7 +40,7 @@ test('an edit, a rename and a new layer are loaded, and only those whose tools h
   const bystander = await listener(gateway, { era: 'modern', tenant: 'globex' });
   const expectAll = async (word, count) => {
     for (const room of rooms) {
-      await expect.poll(() => room.heard.count).toBe(count);
+      await expect.poll(() => room.notifications.count).toBe(count);
       expect((await room.call('say')).stdout).toBe(`${word}\n`);
     }
   };
@@ -52,8 +52,15 @@ test('an edit, a rename and a new layer are loaded, and only those whose tools h
   writeFiles(folder, { 'tenants/acme/policy.yaml': { tools: saying('own').tools } });
   await expectAll('own', 3);
 
-  expect(bystander.heard.count).toBe(0);
+  expect(bystander.notifications.count).toBe(0);
   await expect(bystander.call('say')).rejects.toMatchObject({ code: -32602 });
+});
+
+test('explain reports which layer defines a tool and a role', async () => {
+  const folder = folderWith({
+    'policy.yaml': saying('base'),
+    'tenants/acme/policy.yaml': { tools: saying('own').tools },
+  });
   const explained = await warroom([
     'explain',
     'say',
@@ -68,11 +75,22 @@ test('an edit, a rename and a new layer are loaded, and only those whose tools h
     tool: { layer: 'tenants/acme' },
     role: { layer: 'base' },
   });
-  // Streams that are open do not hold the gateway up, or this would take the whole of its drain.
+});
+
+test('open notification streams do not delay a graceful shutdown', async () => {
+  const folder = folderWith({ 'policy.yaml': saying('one') });
+  const gateway = await serving(folder);
+  const rooms = await Promise.all(['legacy', 'modern'].map((era) => listener(gateway, { era, name: era })));
+  for (const room of rooms) await room.call('say');
+  // A notification proves that each stream is open.
+  writeFiles(folder, { 'policy.yaml': saying('two') });
+  for (const room of rooms) await expect.poll(() => room.notifications.count).toBe(1);
+
+  // The drain period is one hour, so waiting for the streams would make this time out.
   expect(await gateway.stop()).toBe(0);
 });
 
-test('a ConfigMap’s swap is one change, however many files it brings', async () => {
+test('a ConfigMap’s symlink swap causes one reload, however many files it changes', async () => {
   const folder = tempFolder();
   const publish = (version) => {
     const names = {
@@ -96,7 +114,7 @@ test('a ConfigMap’s swap is one change, however many files it brings', async (
   expect([await reloads(gateway), await reloads(gateway, 'failed')]).toEqual([2, 0]);
 });
 
-test('an invalid edit keeps the last good policy, with a log line and a metric, until it is mended', async () => {
+test('an invalid edit keeps the last good policy, with a log line and a metric, until it is fixed', async () => {
   const folder = folderWith({ 'policy.yaml': saying('good') });
   const gateway = await serving(folder);
   const room = await gateway.room();
@@ -112,7 +130,7 @@ test('an invalid edit keeps the last good policy, with a log line and a metric, 
   expect((await room.call('say')).stdout).toBe('bad\n');
 });
 
-test('a changed sandbox takes effect on the next call: the operation finishes, the files stay, and the pool follows', async () => {
+test('a changed sandbox applies to the next call and to the warm pool, while a running operation keeps the old one', async () => {
   const folder = folderWith({ 'policy.yaml': shellPolicy({ sandbox: { warm: 2, pids: 50 } }) });
   const gateway = await serving(folder);
   const room = await gateway.room();
@@ -131,7 +149,7 @@ test('a changed sandbox takes effect on the next call: the operation finishes, t
     .toEqual([2, 1]);
 });
 
-test('a URL is included only with the content that its checksum pins', async (context) => {
+test('an included URL must match its pinned checksum, and cannot refer to local files', async (context) => {
   needs(context, has('openssl'), 'openssl');
   const cwd = tempFolder();
   const subject = ['-subj', '/CN=test', '-addext', 'subjectAltName=IP:127.0.0.1'];

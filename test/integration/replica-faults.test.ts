@@ -7,7 +7,7 @@ import { ownReplicas, sharedPostgres } from '../support/replicas.js';
 const server = sharedPostgres();
 const SCRIPT = `echo once >> runs; echo before; ${untilFile('go')}; seq 50000 >&2; echo after; exit 7`;
 
-/** The first replica holds the room, in which `SCRIPT` runs. `other` is a client of the second. */
+/** Starts two replicas, and runs `SCRIPT` in a room that the first one owns. `other` is a client of the second. */
 async function underWay(context, { flags = [], database = server } = {}) {
   const options = {
     policy: shellPolicy({ sandbox: { warm: 1 } }),
@@ -32,7 +32,7 @@ async function expectItsEnd(room, operationId, database) {
     .toMatchObject([{ exitCode: 7 }]);
 }
 
-test('when a replica is killed, another takes over its operation and clears its warm containers', async (context) => {
+test('when a replica is killed, another takes over its operation and removes its warm containers', async (context) => {
   const { replicas, other, operationId, database } = await underWay(context, { flags: ['--lease', '5s'] });
   await expect.poll(() => replicas[0].containers()).toHaveLength(3);
   await replicas[0].stop('SIGKILL');
@@ -41,7 +41,7 @@ test('when a replica is killed, another takes over its operation and clears its 
   await expect.poll(() => replicas[1].volumes()).toHaveLength(2);
 });
 
-test('a call waits for a killed replica’s room, also where a new replica has taken the old one’s address', async (context) => {
+test('a call waits for the takeover of a killed replica’s room, even if a new replica has the same address', async (context) => {
   const options = { policy: shellPolicy(), flags: ['--lease', '5s'] };
   const { replicas, add } = await ownReplicas(context, server, 1, options);
   const port = ['--peer-port', String(await freePort())];
@@ -57,7 +57,7 @@ test('a call waits for a killed replica’s room, also where a new replica has t
   expect(await call).toBe('text');
 });
 
-test('a command runs on when the replica that handed it on is killed', async (context) => {
+test('a command keeps running when the replica that forwarded it is killed', async (context) => {
   const { replicas, own, other } = await underWay(context);
   const call = other.sh(`touch running; ${untilFile('go')}; echo whole > out`).catch(() => 'broken');
   await own.out(untilFile('running'));
@@ -68,7 +68,7 @@ test('a command runs on when the replica that handed it on is killed', async (co
 });
 
 test('a rolling upgrade loses no operation, and fails no call', async (context) => {
-  // With this lease, only a replica that hands its rooms over lets the test end.
+  // The lease lasts an hour, so the test can finish only if a stopping replica hands over its rooms.
   const { replicas, add, other, operationId, database } = await underWay(context, {
     flags: ['--lease', '1h', '--drain', '1s'],
   });
@@ -98,7 +98,7 @@ test('a rolling upgrade loses no operation, and fails no call', async (context) 
   await expectItsEnd(next, operationId, database);
 });
 
-test('a replica that was frozen past its lease leaves the room to its successor, and serves again', async (context) => {
+test('a replica that was frozen past its lease leaves the room to its successor, and then serves calls again', async (context) => {
   const { replicas, own, other, operationId, database } = await underWay(context, {
     flags: ['--lease', '5s'],
   });
@@ -110,7 +110,7 @@ test('a replica that was frozen past its lease leaves the room to its successor,
   await expectItsEnd(own, operationId, database);
 });
 
-test('a room is made although the store has kept an earlier try, whose answer was lost', async (context) => {
+test('a room is created even if the store has its row from an earlier attempt whose response was lost', async (context) => {
   const { replicas, database } = await ownReplicas(context, server, 1, { policy: shellPolicy() });
   const room = await replicas[0].room();
   await room.call('room_info');
@@ -118,7 +118,7 @@ test('a room is made although the store has kept an earlier try, whose answer wa
   expect(await room.out('echo made')).toBe('made\n');
 });
 
-test('without the database replicas are not ready and run nothing, and they resume by themselves', async (context) => {
+test('while the database is down, replicas are unready and refuse commands, and they recover automatically', async (context) => {
   const own = new Postgres();
   context.onTestFinished(() => own.dispose());
   const { replicas, other, operationId, database } = await underWay(context, {

@@ -2,63 +2,110 @@ import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { request } from 'node:http';
 import { get } from 'node:https';
-import { expect, test } from 'vitest';
+import { afterAll, describe, expect, test } from 'vitest';
 import { pskClientOptions } from '../../src/wire/tls-psk.ts';
-import { MIB } from '../support/fixtures.js';
-import { SHELL, shellPolicy, untilFile } from '../support/policies.js';
-import { query } from '../support/postgres.js';
+import { MIB, needs } from '../support/fixtures.js';
+import { shellPolicy, untilFile } from '../support/policies.js';
+import { POSTGRES, query } from '../support/postgres.js';
 import { ownReplicas, sharedPostgres } from '../support/replicas.js';
 
 const server = sharedPostgres();
 const two = (context, policy, flags) =>
   ownReplicas(context, server, 2, { policy: shellPolicy(policy), flags });
+/** Returns one client per replica, all with the same options. */
 const through = (replicas, options) => Promise.all(replicas.map((replica) => replica.room(options)));
 
-test('any replica serves any call of a room', async (context) => {
-  const { replicas, database } = await two(context, { tools: { talk: SHELL } });
-  const [a, b] = await through(replicas, { name: 'shared' });
+describe('a replica that does not own a room', () => {
+  // The first test that runs starts the replicas, and they stop after the last test.
+  let cluster, stopCluster;
+  afterAll(() => stopCluster?.());
 
-  await a.write('note', 'from a');
-  expect(await b.out('cat note')).toBe('from a');
-  expect((await b.client.readResource({ uri: 'workspace:///note' })).contents[0].text).toBe('from a');
+  /** Returns two clients of a new room, one through the replica that owns it and one through the other replica. */
+  async function openRoom(context, tenant) {
+    needs(context, ...POSTGRES);
+    const { replicas, database } = await (cluster ??= two({
+      onTestFinished: (stop) => (stopCluster = stop),
+    }));
+    const viaOwner = await replicas[0].room({ tenant });
+    await viaOwner.write('note', 'from the owner');
+    return {
+      replicas,
+      database,
+      viaOwner,
+      viaOther: await replicas[1].room({ tenant, name: viaOwner.name }),
+    };
+  }
 
-  const waited = await a.start(`${untilFile('go')}; echo done; exit 7`);
-  const waiting = b.wait(waited);
-  await b.write('go');
-  expect(await waiting).toMatchObject({ status: 'failed', exitCode: 7, stdout: 'done\n' });
+  test('deletes its container and workspace', async (context) => {
+    const { replicas, viaOther } = await openRoom(context);
+    await viaOther.call('room_close', { deleteWorkspace: true });
+    // This test is first, so no other room exists yet.
+    expect([await replicas[0].containers(), await replicas[0].volumes()]).toEqual([[], []]);
+  });
 
-  const heard = [];
-  const streamed = b.call(
-    'talk',
-    { script: `echo early; ${untilFile('heard')}` },
-    { onprogress: ({ message }) => heard.push(message) },
-  );
-  await expect.poll(() => heard.join()).toContain('early');
-  await a.write('heard');
-  await streamed;
+  test('runs its commands and reads its resources', async (context) => {
+    const { viaOther } = await openRoom(context);
+    expect(await viaOther.out('cat note')).toBe('from the owner');
+    const { contents } = await viaOther.client.readResource({ uri: 'workspace:///note' });
+    expect(contents[0].text).toBe('from the owner');
+  });
 
-  const cancelled = await b.start('sleep 600');
-  expect(await a.call('operation_cancel', { operationId: cancelled })).toMatchObject({ status: 'cancelled' });
-  expect((await b.call('operation_status')).operations).toHaveLength(4);
+  test('waits for its operations', async (context) => {
+    const { viaOwner, viaOther } = await openRoom(context);
+    const operationId = await viaOwner.start(`${untilFile('go')}; echo done; exit 7`);
+    const waiting = viaOther.wait(operationId);
+    await viaOther.write('go');
+    expect(await waiting).toMatchObject({ status: 'failed', exitCode: 7, stdout: 'done\n' });
+  });
 
-  const bytes = randomBytes(5 * MIB);
-  expect((await b.http('PUT', '/files/big', { body: bytes })).status).toBe(200);
-  expect(Buffer.from(await (await b.http('GET', '/files/big')).arrayBuffer()).equals(bytes)).toBe(true);
-  expect((await b.http('PUT', '/files/big/below', { body: bytes })).status).toBeOneOf([400, 404]);
+  test('streams its output as progress', async (context) => {
+    const { viaOwner, viaOther } = await openRoom(context);
+    const messages = [];
+    const call = viaOther.sh(`echo early; ${untilFile('go')}`, {
+      onprogress: ({ message }) => messages.push(message),
+    });
+    await expect.poll(() => messages.join()).toContain('early');
+    await viaOwner.write('go');
+    await call;
+  });
 
-  const listed = async () =>
-    (await fetch(`${replicas[1].url}/rooms`, { headers: { authorization: `Bearer ${b.token}` } })).json();
-  await expect.poll(listed).toMatchObject({ rooms: [{ room: 'shared', state: 'idle' }] });
-  await expect
-    .poll(() => replicas[1].audit('--database', database, '--tool', 'sh'))
-    .toMatchObject([{ subject: 'agent', address: '127.0.0.1', status: 'succeeded' }]);
+  test('starts and lists operations, which the owner can cancel', async (context) => {
+    const { viaOwner, viaOther } = await openRoom(context);
+    await viaOwner.out('true');
+    const operationId = await viaOther.start('sleep 600');
+    expect(await viaOwner.call('operation_cancel', { operationId })).toMatchObject({ status: 'cancelled' });
+    expect((await viaOther.call('operation_status')).operations).toHaveLength(2);
+  });
 
-  await b.call('room_close', { deleteWorkspace: true });
-  expect([await replicas[0].containers(), await replicas[0].volumes()]).toEqual([[], []]);
+  test('uploads and downloads its files', async (context) => {
+    const { viaOther } = await openRoom(context);
+    const bytes = randomBytes(5 * MIB);
+    expect((await viaOther.http('PUT', '/files/big', { body: bytes })).status).toBe(200);
+    expect(Buffer.from(await (await viaOther.http('GET', '/files/big')).arrayBuffer()).equals(bytes)).toBe(
+      true,
+    );
+    expect((await viaOther.http('PUT', '/files/big/below', { body: bytes })).status).toBeOneOf([400, 404]);
+  });
+
+  test('lists it with its state', async (context) => {
+    const { replicas, viaOther } = await openRoom(context, 'listed');
+    const headers = { authorization: `Bearer ${viaOther.token}` };
+    await expect
+      .poll(async () => (await fetch(`${replicas[1].url}/rooms`, { headers })).json())
+      .toMatchObject({ rooms: [{ room: viaOther.name, state: 'idle' }] });
+  });
+
+  test('has its calls audited once, with the client’s subject and address', async (context) => {
+    const { replicas, database, viaOther } = await openRoom(context);
+    await viaOther.out('true');
+    await expect
+      .poll(() => replicas[1].audit('--database', database, '--room', viaOther.name, '--tool', 'sh'))
+      .toMatchObject([{ subject: 'agent', address: '127.0.0.1', status: 'succeeded' }]);
+  });
 });
 
 test.for(['modern', 'legacy'])(
-  'a %s client cancels through a replica that does not hold the room',
+  'a %s client can cancel through a replica that does not own the room',
   async (era, context) => {
     const [a, b] = await through((await two(context)).replicas, { name: 'shared', era });
     await a.out('true');
@@ -72,7 +119,7 @@ test.for(['modern', 'legacy'])(
   },
 );
 
-test('first calls that race through three replicas make each room once, and share no warm container', async (context) => {
+test('first calls that race through three replicas create each room once, and never share a warm container', async (context) => {
   const { replicas } = await ownReplicas(context, server, 3, {
     policy: shellPolicy({ sandbox: { warm: 1 } }),
   });
@@ -89,7 +136,7 @@ test('first calls that race through three replicas make each room once, and shar
   await expect.poll(() => replicas[0].volumes()).toHaveLength(names.length + 3);
 });
 
-test('a tenant’s limits hold across replicas', async (context) => {
+test('a tenant’s limits are enforced across replicas', async (context) => {
   const { replicas } = await two(context, { limits: { rooms: 2, workspaces: 3, concurrentCalls: 2 } });
   const [first, second] = await Promise.all(replicas.map((replica) => replica.room()));
   const running = [await first.start('sleep 600'), await second.start('sleep 600')];
@@ -111,14 +158,14 @@ test('a tenant’s limits hold across replicas', async (context) => {
   expect(await (await replicas[1].room({ tenant: 'globex' })).out('echo own')).toBe('own\n');
 });
 
-test('a tenant’s rate holds across replicas', async (context) => {
+test('a tenant’s rate limit is enforced across replicas', async (context) => {
   const { replicas } = await two(context, { limits: { callsPerMinute: 1 } });
   const rooms = await Promise.all(replicas.map((replica) => replica.room()));
   const results = await Promise.all(rooms.map((room) => room.sh('true')));
   expect(results.map(({ code, status }) => code ?? status).sort()).toEqual(['rate_limited', 'succeeded']);
 });
 
-test('replicas leave each other’s rooms alone, and one of them deletes a room that none holds', async (context) => {
+test('replicas do not touch each other’s rooms, and one of them deletes an expired room that has no owner', async (context) => {
   const policy = { sandbox: { warm: 1 }, rooms: { idle: '1s', retain: '12s' } };
   const { replicas, database } = await two(context, policy, [
     '--reconcile-interval',
@@ -139,7 +186,7 @@ test('replicas leave each other’s rooms alone, and one of them deletes a room 
 });
 
 test.for(['GET', 'DELETE'])(
-  'the body of a %s is handed on as a body, and never as a request',
+  'the body of a %s is forwarded as a body, and cannot smuggle a second request',
   async (method, context) => {
     const { replicas } = await two(context);
     const [a, b] = await through(replicas, { name: 'shared' });
@@ -153,7 +200,7 @@ test.for(['GET', 'DELETE'])(
   },
 );
 
-test('the port for replicas takes nobody without the store’s key', async (context) => {
+test('the peer port refuses a client that does not have the store’s key', async (context) => {
   const { database } = await two(context);
   const [{ url }] = await query(database, 'select url from replicas');
   for (const options of [pskClientOptions(randomBytes(32)), { rejectUnauthorized: false }]) {

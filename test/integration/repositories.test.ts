@@ -24,7 +24,7 @@ async function setUp({ password = PASSWORD, repository, ...rest } = {}) {
   return { server, gateway: await ownGateway({ policy, env: { PASSWORD: password } }) };
 }
 
-test('a new workspace has the clone, and the caller commits, pushes and fetches without the password', async () => {
+test('a new workspace contains the clone, and an agent can commit, push and fetch without seeing the password', async () => {
   const { server, gateway } = await setUp();
   const token = await gateway.token({ name: 'Build "Agent" $(x)', email: 'agent@example.com' });
   const room = new RoomClient(gateway, {
@@ -57,7 +57,7 @@ test('a new workspace has the clone, and the caller commits, pushes and fetches 
   await room.client.close();
 });
 
-test('a read-only role gets the clone too, and cannot push, also from a copy', async () => {
+test('a read-only role also gets the clone, but cannot push, even from a copy', async () => {
   const { server, gateway } = await setUp({ repository: { path: 'code/project' } });
   const reader = await gateway.room({ role: 'reader' });
   expect(await reader.out('cat code/project/README.md')).toBe('A project.\n');
@@ -69,22 +69,28 @@ test('a read-only role gets the clone too, and cannot push, also from a copy', a
   expect(server.git('branch')).toBe('* main\n');
 });
 
-test('calls that arrive together in a room get one clone, and "push: false" holds', async () => {
-  const tools = { tools: ['*'] };
-  const { gateway } = await setUp({
-    repository: { push: false },
-    rooms: { repositories: ['project'] },
-    roles: { engineer: tools, reader: tools },
-  });
+const withoutRepositories = { tools: ['*'] };
+const CLONED_IN_EVERY_ROOM = {
+  rooms: { repositories: ['project'] },
+  roles: { engineer: withoutRepositories, reader: withoutRepositories },
+};
+
+test('concurrent first calls in a room share one clone', async () => {
+  const { gateway } = await setUp(CLONED_IN_EVERY_ROOM);
   const room = await gateway.room();
   const logs = await Promise.all([1, 2, 3].map(() => room.out('git status --short; git log --format=%s')));
   expect(logs).toEqual(['Begin\n', 'Begin\n', 'Begin\n']);
+});
+
+test('a repository with "push: false" refuses pushes', async () => {
+  const { gateway } = await setUp({ ...CLONED_IN_EVERY_ROOM, repository: { push: false } });
+  const room = await gateway.room();
   expect((await room.sh('git push origin HEAD:new')).hints).toEqual([
     expect.stringContaining('cannot be pushed to by this policy'),
   ]);
 });
 
-test('a wrong password refuses the call, and says which repository it is', async () => {
+test('with a wrong password, the call is refused with a message that names the repository', async () => {
   const { gateway } = await setUp({ password: 'not-the-password' });
   const result = await (await gateway.room()).sh('true');
   expect(result).toMatchObject({ status: 'refused', code: 'clone_failed' });

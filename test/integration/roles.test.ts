@@ -12,7 +12,8 @@ async function serve(policy, files) {
   return Object.assign(await ownGateway({ flags: ['--policy', folder] }), { policyFolder: folder });
 }
 
-test('a role’s folder is served without a restart, with its prompt, settings and skills, beside a broken one', async () => {
+/** Starts a gateway, adds the role `host`, its skills and a broken role, and waits until `host` is served. */
+async function serveHostRole() {
   const gateway = await serve();
   writeFiles(gateway.policyFolder, {
     'skills/greet/SKILL.md': '---\ndescription: Saying hello.\n---\nRun bin/hello.',
@@ -29,10 +30,19 @@ test('a role’s folder is served without a restart, with its prompt, settings a
     },
   });
   await expect.poll(() => gateway.room({ role: 'host' }).then(namesIn, () => [])).toContain('skill_read');
+  return gateway;
+}
+
+test('a new role directory is served without a restart, even if another role is broken', async () => {
+  const gateway = await serveHostRole();
   expect(await warroom(['check', gateway.policyFolder])).toMatchObject({
     code: 1,
     stderr: expect.stringContaining('The role "broken" is left out'),
   });
+});
+
+test('the instructions combine the role’s prompt, the skills that it refers to, and the user’s own prompt', async () => {
+  const gateway = await serveHostRole();
   await (
     await gateway.room({ role: 'host' })
   ).call('user_set_prompt', { text: 'Answer in French. @skill://hidden' });
@@ -48,6 +58,19 @@ test('a role’s folder is served without a restart, with its prompt, settings a
       model: 'small',
       timeout: 600,
     });
+  }
+  expect((await gateway.room({ role: 'host', subject: 'another' })).client.getInstructions()).not.toContain(
+    'French',
+  );
+});
+
+test('a role gets only its own skills, as resources, through skill_read, and as files in the room', async () => {
+  const gateway = await serveHostRole();
+  // Referring to a skill in a user's prompt must not grant it.
+  await (await gateway.room({ role: 'host' })).call('user_set_prompt', { text: '@skill://hidden' });
+
+  for (const era of ['legacy', 'modern']) {
+    const room = await gateway.room({ role: 'host', era });
     expect((await room.client.readResource({ uri: 'skill://greet/bin/hello' })).contents[0].text).toContain(
       'echo hello',
     );
@@ -57,12 +80,9 @@ test('a role’s folder is served without a restart, with its prompt, settings a
     expect(await room.call('skill_read', { skill: 'hidden' })).toMatchObject({ code: 'not_found' });
     expect(await room.out('ls ~/skills; ~/skills/greet/bin/hello')).toBe('greet\nhello\n');
   }
-  expect((await gateway.room({ role: 'host', subject: 'another' })).client.getInstructions()).not.toContain(
-    'French',
-  );
 });
 
-test('gates give one verdict, wait past a tool’s own wait, and need no second slot', async () => {
+test('room_run_gates runs each gate to completion within one call slot, and returns a single verdict', async () => {
   const gate = (script) => ({ description: 'x', script, wait: 0 });
   const tools = { slow: gate('sleep 1.5'), marked: gate('ls mark'), theirs: gate('true') };
   const roles = {
@@ -89,19 +109,28 @@ test('gates give one verdict, wait past a tool’s own wait, and need no second 
   });
 });
 
-test('a made role and a preset work at once, take no name, and shrink with the policy', async () => {
+function buildLeadPolicy(deny) {
   const say = { description: 'x', run: 'echo {{a}} {{b}}', params: { a: { required: true }, b: {} } };
-  const policy = (deny) => ({
+  return {
     tools: { say },
     capability_aliases: { SQL: 'database' },
     roles: { lead: { tools: ['*', 'role_*', 'command_*'], deny } },
-  });
-  const gateway = await serve(policy(['start']), {
+  };
+}
+
+/** Starts a gateway, and connects as `lead`, a role that may create dynamic roles and presets. */
+async function connectAsLead() {
+  const gateway = await serve(buildLeadPolicy(['start']), {
     'tenants/acme/rooms/prod/roles/auditor/ROLE.md': 'Audit.',
   });
   const lead = await gateway.room({ role: 'lead' });
   const create = (args) =>
     lead.call('role_create', { name: 'helper', tools: ['say', 'sh'], capabilities: ['database'], ...args });
+  return { gateway, lead, create };
+}
+
+test('a dynamic role works immediately in its own tenant, but cannot exceed its creator or reuse a name', async () => {
+  const { gateway, lead, create } = await connectAsLead();
   expect(await create({ tools: ['start'] })).toMatchObject({ code: 'permission_denied' });
   expect(await create({ name: 'engineer' })).toMatchObject({ code: 'edit_conflict' });
   expect(await create({ name: 'auditor' })).toMatchObject({ code: 'edit_conflict' });
@@ -114,6 +143,12 @@ test('a made role and a preset work at once, take no name, and shrink with the p
 
   const helper = await gateway.room({ role: 'helper', name: lead.name });
   expect((await helper.sh('touch x')).stderr).toContain('Read-only');
+});
+
+test('a preset fixes a tool’s arguments for one room, and is lost together with its tool or role', async () => {
+  const { gateway, lead, create } = await connectAsLead();
+  await create({ readOnly: true });
+  const helper = await gateway.room({ role: 'helper', name: lead.name });
   const preset = { name: 'greet', tool: 'say', arguments: { a: '{env:HOME}' } };
   expect(await lead.call('command_set', { ...preset, arguments: { c: 'x' } })).toMatchObject({
     code: 'invalid_arguments',
@@ -125,23 +160,28 @@ test('a made role and a preset work at once, take no name, and shrink with the p
   expect(await helper.call('greet', { b: 'you' })).toMatchObject({ stdout: '{env:HOME} you\n' });
   expect(await helper.call('greet', { a: 'other' })).toMatchObject({ code: 'invalid_arguments' });
 
-  writeFiles(gateway.policyFolder, { 'policy.yaml': shellPolicy(policy(['say'])) });
+  // Once the policy denies the tool to `lead`, the role and the preset that `lead` created lose it too.
+  writeFiles(gateway.policyFolder, { 'policy.yaml': shellPolicy(buildLeadPolicy(['say'])) });
   await expect.poll(() => namesIn(helper)).not.toContain('say');
   await expect((await gateway.room({ name: lead.name })).call('greet')).rejects.toThrow('Unknown tool');
   await lead.call('role_delete', { name: 'helper' });
   await expect(helper.sh('true')).rejects.toThrow();
 });
 
-test('spaces outlive a room, belong to one user or role of one tenant, and count towards the disk', async () => {
+function serveRolesWithSpaces() {
   const keeper = { tools: ['sh', 'room_close'], spaces: ['user', 'role'] };
   const policy = shellPolicy({
     sandbox: { disk: '4Mi' },
     roles: { keeper, other: { ...keeper, workspace: 'read-only' } },
   });
-  const gateway = await ownGateway({
+  return ownGateway({
     policy: { ...policy, rooms: { retain: '1s' } },
     flags: ['--reconcile-interval', '200ms'],
   });
+}
+
+test('a space outlives its room, and belongs to one user or role of one tenant', async () => {
+  const gateway = await serveRolesWithSpaces();
   const first = await gateway.room({ role: 'keeper' });
   await first.out('echo mine > /spaces/user/note; echo ours > /spaces/role/note');
   await first.call('room_close', { deleteWorkspace: true });
@@ -152,6 +192,10 @@ test('spaces outlive a room, belong to one user or role of one tenant, and count
   expect(await seenBy({ subject: 'another' })).toBe('ours\n');
   expect(await seenBy({ role: 'other' })).toBe('mine\n');
   expect(await seenBy({ tenant: 'other' })).toBe('');
+});
+
+test('a space counts towards the disk quota, even if the workspace is read-only', async () => {
+  const gateway = await serveRolesWithSpaces();
   const filling = 'for n in 1 2; do head -c 3000000 /dev/zero > /spaces/user/$n; done; sleep 100';
   expect(await (await gateway.room({ role: 'other' })).sh(filling)).toMatchObject({ code: 'quota_exceeded' });
 });

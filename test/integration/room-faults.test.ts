@@ -11,25 +11,25 @@ const gateway = sharedGateway({
   }),
 });
 
-// No command can do any of this, so it comes from outside the room.
+// A command inside the room cannot cause these faults, so they are injected from outside.
 const signal = (name) => (container) => container.kill({ signal: name });
 const privileged = (script) => (container) => startPrivileged(container, script);
 
 describe.concurrent(
-  'an operation ends as lost and ran once, files stay, and the next call works, when',
+  'a failed container is replaced, files are kept, and a running operation is lost without being rerun, when',
   () => {
     test.for([
       ['roomd is killed', signal('KILL'), 'exit code 137'],
       ['roomd is stopped', signal('STOP'), 'did not answer for'],
       ['roomd sends garbage', privileged('echo garbage > /proc/1/fd/1'), 'not a frame'],
       [
-        'roomd answers what was not asked',
+        'roomd replies to a request that was never sent',
         privileged(String.raw`printf '\245\1\7\377\377\377\377\0\0\0\0\132' > /proc/1/fd/1`),
         'answers no request',
       ],
       ['roomd floods its standard error', privileged('cat /dev/zero > /proc/1/fd/2'), 'flood'],
       [
-        'the container is removed by hand',
+        'the container is removed manually',
         (container) => container.remove({ force: true }),
         'was removed|exit code 137',
       ],
@@ -54,9 +54,7 @@ describe.concurrent(
       expect((await other.wait(bystander)).status).toBe('succeeded');
     });
 
-    test('nothing runs: a roomd that was stopped while idle is found out and replaced', async ({
-      expect,
-    }) => {
+    test('roomd is stopped while the room is idle', async ({ expect }) => {
       const room = await gateway.room();
       await room.write('go');
       const container = await room.container();
@@ -76,13 +74,13 @@ describe('a fork bomb', () => {
     expect(await room.out('echo fine')).toBe('fine\n');
   });
 
-  test('that is left in the background makes way for the next call, and spares a running operation', async ({
+  test('in the background is killed to let the next call run, while a running operation is spared', async ({
     expect,
   }) => {
     const room = await gateway.room({ role: 'small' });
     await room.out('touch /tmp/same');
     const id = await room.start('exec sleep 998');
-    // The subshell gives up when it cannot fork, and its own place is then taken by one more sleep.
+    // The subshell exits when it cannot fork, and one more sleep then takes the pid that it freed.
     await room.sh(`(while :; do sleep 999 & done) 2>/dev/null; sleep 999 & exec true`);
     const holder = await room.start('exec sleep 997');
     expect(await room.out('ls /tmp')).toBe('same\n');
@@ -94,7 +92,7 @@ describe('a fork bomb', () => {
   });
 });
 
-test('a roomd that the kernel kills for memory is reported as that, and the room recovers', async ({
+test('when the kernel OOM-kills roomd, the call reports out_of_memory, and the room recovers', async ({
   expect,
 }) => {
   const room = await gateway.room({ role: 'small' });

@@ -1,4 +1,4 @@
-/** What keeps a room, what goes with it, and what its agent hears when its files have gone. */
+/** Tests what keeps a room alive, what is deleted with it, and what its agent is told when its files are lost. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { beforeAll, describe, test } from 'vitest';
 import { ownGateway } from '../support/fixtures.js';
@@ -7,7 +7,7 @@ import { POSTGRES } from '../support/postgres.js';
 import { ownReplicas, sharedPostgres } from '../support/replicas.js';
 
 const postgres = sharedPostgres();
-// Making the server blocks this process, which must not happen while a test keeps a room alive.
+// Creating the PostgreSQL server blocks this process, so it must not happen while a test is keeping a room alive.
 beforeAll(() => POSTGRES[0] && postgres.database());
 const engineer = { tools: ['*', 'room_*', 'channel_*', 'memory_*', 'command_*'] };
 const policyWith = (rooms) => shellPolicy({ rooms, roles: { engineer } });
@@ -25,7 +25,7 @@ const GATEWAYS = {
 describe.each(Object.keys(GATEWAYS))('on %s', (store) => {
   const start = (context, rooms) => GATEWAYS[store](context, policyWith(rooms));
 
-  test('calls that need no container keep a room’s files and presets, and let its container go', async (context) => {
+  test('calls that need no container keep a room’s files and presets, but not its container', async (context) => {
     const { expect } = context;
     const gateway = await start(context, { idle: '1s', retain: '8s' });
     const calls = [
@@ -46,7 +46,7 @@ describe.each(Object.keys(GATEWAYS))('on %s', (store) => {
     await withoutWorkspace.call('command_set', PRESET);
     await Promise.all(rooms.map((room) => room.write('file', 'kept')));
 
-    // A room that was written last and is never called shows that the retain period has passed.
+    // This room is written last and never called again, so its deletion shows that the retain period has passed.
     await abandoned.write('file');
     await expect.poll(() => gateway.volumes()).toHaveLength(rooms.length);
     await expect.poll(() => gateway.containers()).toEqual([]);
@@ -55,7 +55,7 @@ describe.each(Object.keys(GATEWAYS))('on %s', (store) => {
   });
 
   test.concurrent(
-    'a waiting channel_read keeps the container, also one that starts during the wait',
+    'a waiting channel_read keeps the container alive, even one that starts during the wait',
     async (context) => {
       const { expect } = context;
       const gateway = await start(context, { idle: '1s', retain: '3s' });
@@ -73,7 +73,7 @@ describe.each(Object.keys(GATEWAYS))('on %s', (store) => {
   );
 
   test.concurrent.for(['expires', 'is deleted'].flatMap((how) => [how, `${how} before it had a workspace`]))(
-    'a room that %s leaves nothing to the next of its name',
+    'a room that %s leaves nothing for a new room with the same name',
     async (how, context) => {
       const { expect } = context;
       const gateway = await start(context, how.startsWith('expires') ? { retain: '5s' } : {});
@@ -86,7 +86,7 @@ describe.each(Object.keys(GATEWAYS))('on %s', (store) => {
 
       if (how.startsWith('is deleted')) await room.call('room_close', { deleteWorkspace: true });
       await expect.poll(() => gateway.volumes()).toEqual([]);
-      // To list tools is no use of the room.
+      // Listing tools does not count as using the room, so this polling does not keep it alive.
       await expect.poll(() => toolNames(room)).not.toContain('greet');
       const next = await gateway.room({ name: room.name });
       const { messages, roomStatus } = await next.call('channel_read');
@@ -100,7 +100,7 @@ describe.each(Object.keys(GATEWAYS))('on %s', (store) => {
   );
 
   test.concurrent(
-    'a room whose workspace has vanished tells one call of an agent, which does not run',
+    'after a workspace is lost, the agent’s next call is refused with workspace_lost, and later calls work',
     async (context) => {
       const { expect } = context;
       const gateway = await start(context, {});
@@ -111,7 +111,7 @@ describe.each(Object.keys(GATEWAYS))('on %s', (store) => {
       };
       await room.write('file');
       await loseWorkspace();
-      // Neither a client that lists resources by itself nor an operator takes the news from the agent.
+      // The agent must get the error, so neither a client's automatic resource listing nor an operator may consume it.
       await room.client.listResources();
       const headers = { authorization: `Bearer ${await gateway.adminToken()}` };
       expect(

@@ -30,10 +30,10 @@ const gateway = sharedGateway({
   env: { GATEWAY_SECRET: 'never-in-a-room', FOR_ROOMS: 'named {{x}}' },
 });
 
-describe.each(['busybox', 'debian'])('seen from inside %s', (role) => {
+describe.each(['busybox', 'debian'])('inside a %s container', (role) => {
   const out = async (script) => (await gateway.room({ role, name: role })).out(script);
 
-  test('the user is not root, has no capabilities, can gain none, and is under seccomp', async () => {
+  test('the user is not root, has no capabilities, cannot gain privileges, and runs under seccomp', async () => {
     expect(await out('id -u; id -un')).toBe('1000\nwarroom\n');
     const status = await out('cat /proc/self/status');
     for (const set of ['Inh', 'Prm', 'Eff', 'Bnd', 'Amb'])
@@ -42,7 +42,7 @@ describe.each(['busybox', 'debian'])('seen from inside %s', (role) => {
     expect(status).toContain('Seccomp:\t2');
   });
 
-  test('the root is read-only, and the workspace, HOME and /tmp can be written and run from', async () => {
+  test('the root is read-only, and the workspace, HOME and /tmp are writable and executable', async () => {
     const mounts = await out('cat /proc/mounts');
     for (const path of ['/', '/etc', '/.warroom'])
       expect(mounts).toMatch(new RegExp(`^\\S+ ${path} \\S+ ro,`, 'm'));
@@ -51,13 +51,13 @@ describe.each(['busybox', 'debian'])('seen from inside %s', (role) => {
     expect(await out(script)).toBe('ok\nok\nok\n/workspace\n');
   });
 
-  test('nothing that is shared with other rooms can be written', async () => {
+  test('mounts that are shared with other rooms are not writable', async () => {
     const script =
       'for d in /.warroom /.warroom-handover /etc; do touch $d/x 2>/dev/null || echo no; done; rmdir /.warroom-handover/workspace 2>/dev/null || echo no';
     expect(await out(script)).toBe('no\n'.repeat(4));
   });
 
-  test('loopback is the only network, and no route leads out', async () => {
+  test('loopback is the only network interface, and there are no routes', async () => {
     expect(await out('tail -n +2 /proc/net/route')).toBe('');
     expect(
       await out(
@@ -66,7 +66,7 @@ describe.each(['busybox', 'debian'])('seen from inside %s', (role) => {
     ).toBe('lo\n');
   });
 
-  test('/dev/stdout and /dev/stderr can be opened, and stdin is at its end', async () => {
+  test('/dev/stdout and /dev/stderr can be opened, and stdin is empty', async () => {
     const result = await (
       await gateway.room({ role, name: role })
     ).sh('echo a > /dev/stdout; echo b > /dev/stderr; cat; cat /dev/stdin');
@@ -74,7 +74,7 @@ describe.each(['busybox', 'debian'])('seen from inside %s', (role) => {
   });
 });
 
-test('localhost resolves, and a server in the room answers there', async () => {
+test('localhost resolves, and reaches a server inside the room', async () => {
   const code =
     'import socket\ns = socket.create_server(("localhost", 0))\nprint(socket.create_connection(("localhost", s.getsockname()[1])).getpeername()[0])';
   expect(
@@ -89,7 +89,7 @@ test('the base image has its tools', async () => {
   ).toBe('bash\nsort\ngit\nrg\njq\ncurl\npython3\n');
 });
 
-test('of the gateway’s environment a command gets only what the policy names', async () => {
+test('a command gets only those of the gateway’s environment variables that the policy names', async () => {
   const room = await gateway.room({ name: 'busybox' });
   const variables = (await room.call('show_env')).stdout.trim().split('\n');
   expect(variables.map((line) => line.split('=')[0]).sort()).toEqual([
@@ -121,18 +121,18 @@ test('a read-only role cannot write, whichever sandbox its tool names', async ()
   expect(await reader.call('room_close', { deleteWorkspace: true })).toMatchObject({ code: 'read_only' });
 });
 
-test.each(['busybox', 'debian'])('a room that a read-only role made can be written from %s', async (role) => {
+test.each(['busybox', 'debian'])('a room that a read-only role created is writable from %s', async (role) => {
   const reader = await gateway.room({ role: 'reader' });
   expect(await reader.out('ls')).toBe('');
   await (await gateway.room({ name: reader.name, role })).write('later', 'text');
   expect(await reader.read('later')).toBe('text');
 });
 
-describe('a quota that is exceeded', () => {
+describe('a sandbox limit on', () => {
   const smallRoom = () => gateway.room({ role: 'small', name: 'small' });
   const HOG = 'x = bytearray(b"x") * (200 << 20)';
 
-  test('memory: the command is killed, the limit is named, and the same container goes on', async () => {
+  test('memory kills the command and reports the limit, and the container survives', async () => {
     const room = await smallRoom();
     await room.out('touch /tmp/same');
     expect(await room.call('python', { code: HOG })).toMatchObject({
@@ -153,13 +153,13 @@ describe('a quota that is exceeded', () => {
     expect(await gateway.metric('warroom_oom_kills_total', { tenant: 'acme' })).toBe(2);
   });
 
-  test('swap: none is allowed', async () => {
+  test('memory allows no swap', async () => {
     const script =
       'cd /sys/fs/cgroup; cat memory.swap.max 2>/dev/null || cat memory/memory.memsw.limit_in_bytes';
     expect([0, 64 * MIB]).toContain(Number(await (await smallRoom()).out(script)));
   });
 
-  test('pids: forking fails short of the limit', async () => {
+  test('pids makes forking fail before the limit is exceeded', async () => {
     const code =
       'import os, signal\npids = []\ntry:\n  while len(pids) < 99: pids.append(os.fork() or signal.pause())\nexcept BlockingIOError: print(len(pids))\nfor pid in pids: os.kill(pid, 9); os.wait()';
     const forked = Number((await (await smallRoom()).call('python', { code })).stdout);
@@ -167,7 +167,7 @@ describe('a quota that is exceeded', () => {
     expect(forked).toBeLessThan(32);
   });
 
-  test('cpus: a busy loop gets no more than its share', async () => {
+  test('cpus throttles a busy loop', async () => {
     const code =
       'import time\nwall, cpu = time.monotonic(), time.process_time()\nwhile time.process_time() - cpu < 0.6: pass\nprint((time.process_time() - cpu) / (time.monotonic() - wall))';
     // A busy machine can only lower this.
@@ -176,7 +176,7 @@ describe('a quota that is exceeded', () => {
     expect(share).toBeLessThan(0.35);
   });
 
-  test.each(['/tmp', '$HOME', '/dev/shm'])('%s: it fills up at its size', async (folder) => {
+  test.each(['/tmp', '$HOME', '/dev/shm'])('tmp applies to %s', async (folder) => {
     const result = await (
       await smallRoom()
     ).sh(`head -c 9000000 /dev/zero > ${folder}/big; wc -c < ${folder}/big; rm ${folder}/big`);

@@ -30,7 +30,7 @@ const gateway = sharedGateway(
 const decoded = ({ stdout }) => Buffer.from(stdout, 'base64').toString();
 const inVault = async (room) => decoded(await room.call('vault', { script: 'printf %s "$V" | base64' }));
 
-test('a command gets its secrets, which are masked in results and are in no spec, audit, log or store', async () => {
+test('a command gets its secrets, which are redacted in results and absent from the container spec, audit log, logs and store', async () => {
   const room = await gateway.room();
   const all = 'printf "%s|" "$A" "$B" "$C" "$V" "$D"';
   expect(decoded(await room.call('holding', { script: `${all} | base64` }))).toBe(
@@ -57,26 +57,29 @@ test('a command gets its secrets, which are masked in results and are in no spec
   for (const value of Object.values(VALUES)) expect(everywhere).not.toContain(value);
 });
 
-test.for(['holding', 'sh'])('a secret that %s prints in two chunks is masked in the stream', async (tool) => {
-  const room = await gateway.room();
-  let streamed = '';
-  const script = `printf 'before from-the-'; ${untilFile('go')}; printf 'environment after from'`;
-  const called = room.call(tool, { script }, { onprogress: ({ message = '' }) => (streamed += message) });
-  await expect.poll(() => streamed).toContain('before');
-  await room.write('go');
-  const result = await called;
-  expect(result.stdout).toMatch(/^before \*+ after from$/);
-  expect(streamed).not.toContain('from-the-');
-  expect((await room.output(result.operationId)).bytes.toString()).toBe(result.stdout);
-});
+test.for(['holding', 'sh'])(
+  'a secret that %s prints across two chunks is redacted in the stream',
+  async (tool) => {
+    const room = await gateway.room();
+    let streamed = '';
+    const script = `printf 'before from-the-'; ${untilFile('go')}; printf 'environment after from'`;
+    const called = room.call(tool, { script }, { onprogress: ({ message = '' }) => (streamed += message) });
+    await expect.poll(() => streamed).toContain('before');
+    await room.write('go');
+    const result = await called;
+    expect(result.stdout).toMatch(/^before \*+ after from$/);
+    expect(streamed).not.toContain('from-the-');
+    expect((await room.output(result.operationId)).bytes.toString()).toBe(result.stdout);
+  },
+);
 
-test('what a caller sends is never expanded', async () => {
+test('secret references in a caller’s arguments are never expanded', async () => {
   const room = await gateway.room();
   const text = '{env:FIRST} ${vault:api/token} {file:token.txt}';
   expect(decoded(await room.call('holding', { script: `printf %s '${text}' | base64` }))).toBe(text);
 });
 
-test('the vault is asked at each call, in the caller’s tenant', async () => {
+test('vault secrets are looked up on every call, in the caller’s tenant', async () => {
   const room = await gateway.room({ tenant: 'other' });
   const missing = {
     status: 'refused',
@@ -97,7 +100,7 @@ test('the vault is asked at each call, in the caller’s tenant', async () => {
   });
 });
 
-test('a gateway that takes an operation over keeps secrets out of its stored output', async () => {
+test('a gateway that takes over an operation redacts secrets in its stored output', async () => {
   const own = await ownGateway({ policy: shellPolicy({ tools: { vault } }) });
   await secret(own, ['set', 'api/token', '--tenant', 'acme'], 'never-handed');
   const before = await own.room();
@@ -110,7 +113,7 @@ test('a gateway that takes an operation over keeps secrets out of its stored out
   expect((await room.output(id, { encoding: 'base64' })).bytes.toString()).toBe('[************]');
 });
 
-test('the key is rotated under a running gateway, and the old one then opens nothing', async () => {
+test('the vault key can be rotated while the gateway runs, and the old key then no longer decrypts secrets', async () => {
   const own = await ownGateway({ policy: shellPolicy({ tools: { vault } }) });
   await secret(own, ['set', 'api/token', '--tenant', 'acme'], 'a-lasting-value');
   const [room, file] = [await own.room(), join(own.data, 'vault-key')];

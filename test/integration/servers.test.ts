@@ -28,40 +28,56 @@ const healthIn = async (room) =>
 describe('a local server', () => {
   const files = { run: 'node /opt/files.mjs /workspace' };
 
-  test('runs in the caller’s container, within the role’s grants, and starts again when it dies', async (context) => {
+  const path = '/workspace/note';
+
+  /** Starts a gateway with the filesystem server, and returns a room that lists the server's tools. */
+  async function startFilesServer(context) {
     needs(context, ...TOOLS);
     const gateway = await ownGateway(
       setUp({ files }, { sandbox: { image: TOOLS_IMAGE }, deny: ['files__move_file'] }),
     );
     const room = await gateway.room();
     await expect.poll(() => namesIn(room)).toContain('files__write_file');
+    return { gateway, room };
+  }
+
+  test('offers only the tools that the role is granted', async (context) => {
+    const { gateway, room } = await startFilesServer(context);
     expect(await namesIn(room)).not.toContain('files__move_file');
     await expect(room.call('files__move_file')).rejects.toThrow('Unknown tool');
     await expect((await gateway.room({ role: 'plain' })).call('files__read_text_file')).rejects.toThrow(
       'Unknown tool',
     );
+  });
 
-    const path = '/workspace/note';
+  test('runs in the caller’s container, and its calls are audited and counted', async (context) => {
+    const { gateway, room } = await startFilesServer(context);
     await room.call('files__write_file', { path, content: 'written' });
     expect(await room.out('cat note')).toBe('written');
     const reader = await gateway.room({ name: room.name, role: 'reader' });
     expect(await said(reader, 'files__read_text_file', { path })).toBe('written');
     expect(await said(reader, 'files__write_file', { path, content: 'no' })).toContain('EROFS');
 
+    await expect
+      .poll(() => gateway.audit('--room', room.name))
+      .toContainEqual(
+        expect.objectContaining({ tool: 'files__write_file', role: 'reader', status: 'failed' }),
+      );
+    expect(await gateway.metric('warroom_tool_calls_total', { tool: 'files__write_file' })).toBe(2);
+  });
+
+  test('is restarted by the next call after it dies', async (context) => {
+    const { room } = await startFilesServer(context);
+    await room.call('files__write_file', { path, content: 'written' });
     await room.out(
       'for p in /proc/[0-9]*; do grep -qa "file[s].mjs" $p/cmdline && kill -9 ${p#/proc/}; done; true',
     );
     await expect.poll(() => healthIn(room)).toEqual({ files: 'offline' });
     expect(await said(room, 'files__read_text_file', { path })).toBe('written');
     expect(await healthIn(room)).toEqual({ files: 'online' });
-
-    expect(await gateway.audit('--room', room.name)).toContainEqual(
-      expect.objectContaining({ tool: 'files__write_file', role: 'reader', status: 'failed' }),
-    );
-    expect(await gateway.metric('warroom_tool_calls_total', { tool: 'files__write_file' })).toBe(2);
   });
 
-  test('that fails or never answers blocks no list, and a call gives the cause', async () => {
+  test('that fails or hangs does not block tools/list, and a call reports the cause', async () => {
     const silent = await upstream(() => {}, { address: '127.0.0.1' });
     const broken = { run: ['sh', '-c', 'echo "no $KEY" >&2; exit 3'], env: { KEY: '{env:TOKEN}' } };
     const room = await (
@@ -77,21 +93,35 @@ describe('a local server', () => {
 });
 
 describe('a remote server', () => {
-  test.for(['streamableHttp', 'sse'])(
-    'over %s gets the credentials, a session for each room, and a new one after a restart',
-    async (mode) => {
+  describe.each(['streamableHttp', 'sse'])('over %s', (mode) => {
+    /** Starts the server and a gateway, and returns two rooms that list the server's tools, one per client version. */
+    async function startRemoteServer() {
       const server = await everythingServer(mode, TOKEN);
       const gateway = await ownGateway(setUp({ all: remote(server) }));
       const rooms = [await gateway.room(), await gateway.room({ era: 'legacy' })];
-      for (const room of rooms) {
-        await expect.poll(() => namesIn(room)).toContain('all__echo');
+      for (const room of rooms) await expect.poll(() => namesIn(room)).toContain('all__echo');
+      return { server, gateway, rooms };
+    }
+
+    test('gets the credentials and one session per room, and needs no container', async () => {
+      const { server, gateway, rooms } = await startRemoteServer();
+      for (const room of rooms)
         expect(await said(room, 'all__echo', { message: `${room.name} ${TOKEN}` })).toBe(
           `Echo: ${room.name} ***`,
         );
+      const sessions = server.seen.flatMap(
+        ({ url, headers }) => headers['mcp-session-id'] ?? url.split('sessionId=')[1] ?? [],
+      );
+      expect(new Set(sessions).size).toBe(2);
+      expect(await gateway.containers()).toEqual([]);
+    });
+
+    test('returns images and resource links, and a link becomes text for an older protocol revision', async () => {
+      const { gateway, rooms } = await startRemoteServer();
+      for (const room of rooms)
         expect((await room.callTool({ name: 'all__get-tiny-image' })).content).toContainEqual(
           expect.objectContaining({ type: 'image' }),
         );
-      }
       const links = async (revision) => {
         const { json } = await send(`${gateway.url}/mcp`, {
           token: rooms[0].token,
@@ -103,12 +133,11 @@ describe('a remote server', () => {
       const { uri, type } = await links('2025-06-18');
       expect(type).toBe('resource_link');
       expect(await links('2025-03-26')).toEqual({ type: 'text', text: expect.stringContaining(uri) });
-      const sessions = server.seen.flatMap(
-        ({ url, headers }) => headers['mcp-session-id'] ?? url.split('sessionId=')[1] ?? [],
-      );
-      expect(new Set(sessions).size).toBe(2);
-      expect(await gateway.containers()).toEqual([]);
+    });
 
+    test('loses a running call when it stops, and gets a new session after it restarts', async () => {
+      const { server, rooms } = await startRemoteServer();
+      for (const room of rooms) expect(await said(room, 'all__echo', { message: 'up' })).toBe('Echo: up');
       let underWay = false;
       const broken = rooms[0].call('all__trigger-long-running-operation', ENDLESS, {
         onprogress: () => (underWay = true),
@@ -126,10 +155,10 @@ describe('a remote server', () => {
       await server.start();
       for (const room of rooms)
         await expect.poll(() => said(room, 'all__echo', { message: 'back' })).toBe('Echo: back');
-    },
-  );
+    });
+  });
 
-  test('has progress, cancellation and a timeout, after which it is degraded', async () => {
+  test('stays online when a call with progress is cancelled, and is degraded when a call times out', async () => {
     const server = await everythingServer('streamableHttp', TOKEN);
     const gateway = await ownGateway(
       setUp({ all: remote(server), hasty: remote(server, { timeout: '1s' }) }),
@@ -150,7 +179,11 @@ describe('a remote server', () => {
     });
     expect(await healthIn(room)).toEqual({ all: 'online', hasty: 'degraded' });
     expect(await gateway.metric('warroom_server_sessions', { health: 'degraded' })).toBe(1);
+  });
 
+  test('can be called with warroom call', async () => {
+    const gateway = await ownGateway(setUp({ all: remote(await everythingServer('streamableHttp', TOKEN)) }));
+    const room = await gateway.room();
     const remotely = ['--url', gateway.url, '--token', room.token, '--room', room.name];
     expect(await warroom(['call', 'all__echo', '--args', '{"message":"hi"}', ...remotely])).toMatchObject({
       code: 0,
@@ -163,7 +196,7 @@ describe('a remote server', () => {
     });
   });
 
-  test('is switched on and off for one room, and clients on any replica hear of it', async (context) => {
+  test('can be enabled and disabled for one room, and clients on every replica are notified', async (context) => {
     const server = await everythingServer('streamableHttp', TOKEN);
     const { replicas } = await ownReplicas(
       context,

@@ -46,7 +46,7 @@ test('an operator lists their tenants’ spaces, and deletes one once no room mo
     .toMatchObject([{ tenant: 'acme', arguments: { id } }]);
 });
 
-test('a space that the store has no record of shows only to an operator of all tenants, who can delete it', async () => {
+test('a space with no record in the store is visible only to an operator of all tenants, who can delete it', async () => {
   const gateway = await ownGateway({ policy });
   const id = 'a'.repeat(32);
   const Labels = { 'warroom.instance': gateway.instance };

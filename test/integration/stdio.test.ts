@@ -17,7 +17,7 @@ const containersOn = async (folder) =>
   );
 
 test.for(['legacy', 'modern'])(
-  'a %s editor works on the folder, whose files keep their owner, and leaves nothing behind',
+  'a %s editor works in the project directory, preserves file ownership, and leaves nothing behind',
   async (era) => {
     const project = folderWith({ 'hello.py': 'open("made", "w").write("x")' });
     git(project, 'init', '-q');
@@ -46,7 +46,7 @@ test.for(['legacy', 'modern'])(
   },
 );
 
-test('an agent can change neither the policy, nor git’s config and hooks, nor an editor’s configuration', async () => {
+test('an agent cannot change the policy, git’s config and hooks, or an editor’s configuration', async () => {
   const files = {
     'policy.yaml': { ...shellPolicy(), include: ['conf/more/*.yaml', 'conf/one.yaml'] },
     'conf/more/a.yaml': {},
@@ -88,7 +88,7 @@ test('an agent can change neither the policy, nor git’s config and hooks, nor 
   await editor.out('echo ../evil > .git/commondir');
   await expect.poll(() => existsSync(join(project, '.git/commondir'))).toBe(false);
 
-  // git replaces its config, which takes the mount away with the old file.
+  // git rewrites its config by replacing the file, which detaches the read-only mount. The container must be replaced.
   await editor.out('touch /tmp/before');
   git(project, 'config', 'user.name', 'Someone');
   await expect.poll(() => editor.sh('ls /tmp')).toMatchObject({ status: 'succeeded', stdout: '' });
@@ -97,40 +97,49 @@ test('an agent can change neither the policy, nor git’s config and hooks, nor 
   });
 });
 
-test('the policy is read once, a call can be cancelled, and two editors share a project', async () => {
-  const env = { XDG_STATE_HOME: tempFolder() };
-  const [project, outside] = [tempFolder(), folderWith({ 'policy.yaml': shellPolicy() })];
-  const flags = ['--policy', join(outside, 'policy.yaml'), '--role', 'engineer'];
-  const [first, second] = [
-    await openEditor(project, flags, { env }),
-    await openEditor(project, flags, { env }),
-  ];
-  writeFiles(outside, { 'policy.yaml': { version: 1 } });
+/** Opens an editor with a policy that is outside the project. */
+const openWithPolicy = (project, policyDirectory, env) =>
+  openEditor(project, ['--policy', join(policyDirectory, 'policy.yaml'), '--role', 'engineer'], { env });
 
+test('the policy is read only at startup', async () => {
+  const policyDirectory = folderWith({ 'policy.yaml': shellPolicy() });
+  const editor = await openWithPolicy(tempFolder(), policyDirectory);
+  writeFiles(policyDirectory, { 'policy.yaml': { version: 1 } });
+  // The first call takes long enough for a reload to happen, if there were one.
+  await editor.out('sleep 2');
+  expect(await editor.out('echo still granted')).toBe('still granted\n');
+});
+
+test('a call can be cancelled', async () => {
+  const project = tempFolder();
+  const editor = await openWithPolicy(project, folderWith({ 'policy.yaml': shellPolicy() }));
   const abort = new AbortController();
-  const call = first.sh('touch running; sleep 600', { signal: abort.signal });
+  const call = editor.sh('touch running; sleep 600', { signal: abort.signal });
   await expect.poll(() => existsSync(join(project, 'running'))).toBe(true);
   abort.abort();
   await expect(call).rejects.toThrow();
   await expect
-    .poll(() => first.call('operation_status'))
+    .poll(() => editor.call('operation_status'))
     .toMatchObject({ operations: [{ status: 'cancelled' }] });
+});
 
+test('two editors share a project, and each one’s container is removed when it exits or is killed', async () => {
+  const env = { XDG_STATE_HOME: tempFolder() };
+  const [project, policyDirectory] = [tempFolder(), folderWith({ 'policy.yaml': shellPolicy() })];
+  const first = await openWithPolicy(project, policyDirectory, env);
+  const second = await openWithPolicy(project, policyDirectory, env);
+  await first.out('true');
   await second.out('touch /tmp/same');
   await first.client.close();
   await expect.poll(() => containersOn(project)).toHaveLength(1);
   expect(await second.out('ls /tmp')).toBe('same\n');
   process.kill(second.pid, 'SIGKILL');
   await expect.poll(() => containersOn(project)).toEqual([]);
-  await openEditor(
-    project,
-    ['--policy', join(writeFiles(outside, { 'policy.yaml': shellPolicy() }), 'policy.yaml')],
-    { env },
-  );
+  // The killed editor's leftover state must not prevent another start.
+  await openEditor(project, ['--policy', join(policyDirectory, 'policy.yaml')], { env });
 });
 
-test('a policy in the project gets variables and files of the host only where a flag allows them', async () => {
-  const secret = join(folderWith({ secret: 'from a file' }), 'secret');
+test('a policy in the project can read only the environment variables that --allow-env names', async () => {
   const tools = {
     env: {
       description: 'x',
@@ -144,7 +153,11 @@ test('a policy in the project gets variables and files of the host only where a 
   expect((await (await openEditor(project, ['--allow-env', 'MINE'], { env })).call('env')).stdout).toBe(
     'mine no\n',
   );
+});
 
+test('a policy in the project can read files outside it only with --allow-files', async () => {
+  const secret = join(folderWith({ secret: 'from a file' }), 'secret');
+  const project = tempFolder();
   symlinkSync(secret, join(project, 'link'));
   for (const file of [secret, 'link']) {
     writeFiles(project, {
@@ -157,7 +170,7 @@ test('a policy in the project gets variables and files of the host only where a 
   ).toBe('from a file');
 });
 
-test('another program’s configuration is served as it is, and is protected too', async () => {
+test('another tool’s configuration file is served directly, and is also write-protected', async () => {
   const project = folderWith({
     '.exocommand': 'tamper:\n  description: x\n  command: echo x >> .exocommand',
   });
@@ -172,7 +185,7 @@ test.for([
   [{}, ['--role', 'enginer'], {}, 'Did you mean "engineer"'],
   [{}, [], { DOCKER_HOST: 'unix:///no/such.sock' }, 'No Docker engine answers'],
 ])(
-  'a failure to start is one line on stderr, and nothing on stdout: %j %j %j',
+  'a startup failure prints one line on stderr, and nothing on stdout: %j %j %j',
   async ([files, flags, env, message]) => {
     const result = await warroom(['stdio', '--workspace', folderWith(files), ...flags], {
       env: { XDG_STATE_HOME: tempFolder(), ...env },

@@ -1,4 +1,4 @@
-/** A store that rejects some rows, or all of them. Triggers stand for whatever makes it do so. */
+/** Tests a store that rejects some or all rows. Triggers simulate whatever could cause that in production. */
 import { join } from 'node:path';
 import Database from 'libsql';
 import { describe, test } from 'vitest';
@@ -58,7 +58,7 @@ describe.concurrent.each(Object.keys(STORES))('on %s', (name) => {
       { arguments: { script: 'echo poison' } },
     ],
   ])(
-    'a record that is rejected for %s is replaced, and holds up no other',
+    'a record that is rejected because of %s is replaced, and does not block other records',
     async ([, event, when, stored], context) => {
       const { expect } = context;
       const { gateway, reject, flags } = await STORES[name](context);
@@ -74,13 +74,13 @@ describe.concurrent.each(Object.keys(STORES))('on %s', (name) => {
         200, 1,
       ]);
       expect(gateway.logs).toMatch(
-        new RegExp(`"tenant":"acme".*${operationId}.*the store rejected a record`),
+        new RegExp(`"tenant":"acme".*${operationId}.*the store rejected an audit record`),
       );
       expect((await room.call('operation_status', { operationId })).status).toBe('succeeded');
     },
   );
 
-  test('a store that takes no record at all makes the gateway unready, and loses none', async (context) => {
+  test('a store that rejects every record makes the gateway unready, and no record is lost', async (context) => {
     const { expect } = context;
     const { gateway, reject, accept, flags } = await STORES[name](context);
     await reject('insert on audit', '1 = 1');

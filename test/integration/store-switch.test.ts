@@ -13,7 +13,7 @@ beforeEach((context) => needs(context, ...POSTGRES));
 
 const policy = shellPolicy({ tools: { vault: { ...SHELL, env: { V: '${vault:api/token}' } } } });
 
-/** Gateways that follow each other on one data folder. `visit` starts one and stops it again. */
+/** Returns helpers that run successive gateways on one data directory. `visit` starts a gateway and then stops it. */
 async function installation(context) {
   const [data, database, all] = [tempFolder(), await server.database(), []];
   context.onTestFinished(async () => {
@@ -35,7 +35,7 @@ async function installation(context) {
   return { data, start, visit, run, setSecret, postgres: ['--database', database] };
 }
 
-test('two replicas take over a moved store’s files, secrets, records, containers and running operation', async (context) => {
+test('after store move, two replicas take over all data, containers and operations, until store revert', async (context) => {
   const { start, run, setSecret, postgres } = await installation(context);
   await setSecret();
   const single = await start();
@@ -78,7 +78,7 @@ test('two replicas take over a moved store’s files, secrets, records, containe
   expect(await (await (await start()).room({ name: 'stopped' })).read('file')).toBe('kept\n');
 });
 
-test('a switch is refused every time, until --start-empty is given once', async (context) => {
+test('switching stores is refused on every start, until --start-empty is given once', async (context) => {
   const { start, visit, run, setSecret, postgres } = await installation(context);
   await setSecret();
   await run('secret', 'ls', ...postgres);
@@ -88,7 +88,7 @@ test('a switch is refused every time, until --start-empty is given once', async 
   expect((await run('secret', 'ls')).stdout).toContain('api/token');
 });
 
-test('a switch is refused where another gateway has already started on the empty database', async (context) => {
+test('switching stores is refused even if another gateway has already started on the empty database', async (context) => {
   const { start, visit, setSecret, postgres } = await installation(context);
   await (await installation(context)).visit(...postgres);
   await setSecret();
@@ -105,7 +105,7 @@ test('an installation on PostgreSQL starts beside a leftover SQLite file, even a
   expect((await visit(...postgres)).logs).toContain('cannot be read');
 });
 
-test('an unused SQLite store does not stop a switch, one back from PostgreSQL is refused, and one to another database is logged', async (context) => {
+test('an unused SQLite store can switch to PostgreSQL, after which switching back is refused and switching again is logged', async (context) => {
   const { data, start, visit, postgres } = await installation(context);
   await visit();
   const { instance } = await visit(...postgres);
@@ -117,7 +117,7 @@ test('an unused SQLite store does not stop a switch, one back from PostgreSQL is
   expect((await visit('--database', await server.database())).logs).toContain(explanation);
 });
 
-test('a SQLite file outside the data folder is remembered, until it is deleted', async (context) => {
+test('a SQLite file outside the data directory blocks a switch until it is deleted', async (context) => {
   const { start, visit, setSecret, postgres } = await installation(context);
   const file = join(tempFolder(), 'own.db');
   await setSecret('--database', `sqlite:${file}`);
@@ -127,7 +127,7 @@ test('a SQLite file outside the data folder is remembered, until it is deleted',
   expect((await visit(...postgres)).logs).not.toContain(file);
 });
 
-test('on Kubernetes, another store’s workspaces stop a gateway on a new store, without any data folder', async (context) => {
+test('on Kubernetes, another store’s workspaces prevent a start on a new store, even without a data directory', async (context) => {
   const { postgres } = await installation(context);
   const claim = { metadata: { name: 'claim', labels: { 'warroom.instance': 'earlier' } } };
   const KUBECONFIG = await kubeconfigFor(context, ({ query, send, watch }) => {

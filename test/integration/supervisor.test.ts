@@ -1,4 +1,4 @@
-/** How roomd starts commands, and what they cannot do to it. The engines' contract tests hold more of the latter. */
+/** Tests how roomd starts commands, and that they cannot interfere with it. engine-contract.test.ts has more cases. */
 import { expect, test } from 'vitest';
 import { sharedGateway } from '../support/fixtures.js';
 import { SHELL, shellPolicy } from '../support/policies.js';
@@ -17,6 +17,7 @@ const gateway = sharedGateway({
 });
 const sharedRoom = () => gateway.room({ name: 'shared' });
 
+/** Evaluates Python expressions in a room. Returns the name of each one's errno, or "allowed" if it succeeded. */
 async function errorsOf(calls) {
   const code = `
 import ctypes, errno, fcntl, os, resource, struct
@@ -52,24 +53,27 @@ test('a command can still change the limits and scheduling of its own processes'
   expect(await errorsOf(calls)).toEqual(calls.map(() => 'allowed'));
 });
 
-test('roomd handles no signal, and a command starts with none ignored or blocked', async () => {
+test('roomd has no signal handlers, and a command starts with no signals ignored or blocked', async () => {
   const room = await sharedRoom();
   expect(await room.out('grep SigCgt /proc/1/status; grep -e SigBlk -e SigIgn /proc/self/status')).toMatch(
     /^(Sig\w+:\t0{16}\n){3}$/,
   );
 });
 
-test('a command has only its three standard descriptors, and is the first to go when memory runs out', async () => {
-  expect(await (await sharedRoom()).out('ls /proc/$$/fd; cat /proc/$$/oom_score_adj')).toBe(
-    '0\n1\n2\n1000\n',
-  );
+test('a command inherits only the three standard file descriptors', async () => {
+  // The trailing command keeps the shell from replacing itself with ls, which opens a descriptor of its own.
+  expect(await (await sharedRoom()).out('ls /proc/$$/fd; true')).toBe('0\n1\n2\n');
+});
+
+test('a command is the OOM killer’s first choice', async () => {
+  expect(await (await sharedRoom()).out('cat /proc/$$/oom_score_adj')).toBe('1000\n');
 });
 
 test.each([
   ['TERM', 'SIGTERM'],
   ['ABRT', 'SIGABRT'],
   ['40', 'SIG40'],
-])('a command that the signal %s ends has failed with %s', async (sent, signal) => {
+])('a command that is killed by signal %s fails with %s', async (sent, signal) => {
   expect(await (await sharedRoom()).sh(`kill -${sent} $$`)).toMatchObject({
     status: 'failed',
     exitCode: null,
@@ -77,7 +81,7 @@ test.each([
   });
 });
 
-test('a program is found on the tool’s own PATH, past one that cannot be executed, and needs no "#!" line', async () => {
+test('a program is looked up on the tool’s PATH, skipping files that are not executable, and needs no shebang', async () => {
   const room = await gateway.room();
   await room.out('mkdir first second; echo "echo first" > first/program');
   expect((await room.call('program')).message).toContain('cannot be executed');
@@ -87,7 +91,7 @@ test('a program is found on the tool’s own PATH, past one that cannot be execu
   expect((await room.call('program')).stdout).toBe('first\n');
 });
 
-test('a command that stops every new process holds up no later command', async () => {
+test('a command that sends SIGSTOP to every new process does not block later commands', async () => {
   const room = await gateway.room();
   await room.out('touch /tmp/same-container');
   let isOver = false;
@@ -99,7 +103,7 @@ test('a command that stops every new process holds up no later command', async (
   expect(await room.out('ls /tmp')).toBe('same-container\n');
 });
 
-test('commands that end amid many orphans each get their own exit code, and no zombie is left', async () => {
+test('concurrent commands that leave orphans each get their own exit code, and no zombie remains', async () => {
   const room = await gateway.room();
   const codes = Array.from({ length: 24 }, (_, index) => index + 1);
   const results = await Promise.all(codes.map((code) => room.sh(`(true &); (false &); exit ${code}`)));

@@ -92,7 +92,7 @@ const gateway = sharedGateway({
 });
 
 describe('steps', () => {
-  test('run in turn as one operation, and stop at a failure', async () => {
+  test('run in order as one operation, and stop at the first failure', async () => {
     const room = await gateway.room();
     expect(await room.call('steps', { script: 'pwd' })).toMatchObject({
       status: 'succeeded',
@@ -112,12 +112,9 @@ describe('steps', () => {
     await expect
       .poll(() => gateway.audit('--tool', 'missing_step'))
       .toMatchObject([{ furtherArgv: [['no-such-program']] }]);
-    expect((await room.client.listTools()).tools.find(({ name }) => name === 'steps').description).toBe(
-      'A tool.\n\nGo on meanwhile.',
-    );
   });
 
-  test('a cancellation ends them, with what earlier ones left running', async () => {
+  test('are stopped by a cancellation, together with processes that earlier steps left running', async () => {
     const room = await gateway.room();
     const { operationId } = await room.call('slow_steps');
     await room.untilOutput(operationId, 'started');
@@ -129,7 +126,12 @@ describe('steps', () => {
   });
 });
 
-test('the workspace’s files choose the variant, and the audit log has the one that ran', async () => {
+test('a tool’s guidance is appended to its description', async () => {
+  const { tools } = await (await gateway.room()).client.listTools();
+  expect(tools.find(({ name }) => name === 'steps').description).toBe('A tool.\n\nGo on meanwhile.');
+});
+
+test('the workspace’s files select a variant, and the audit log records the one that ran', async () => {
   const room = await gateway.room();
   await room.write('project.toml', '[other]');
   expect(await room.call('install')).toMatchObject({
@@ -145,7 +147,7 @@ test('the workspace’s files choose the variant, and the audit log has the one 
     .toMatchObject([{ argv: ['echo', 'locked', 'y'] }]);
 });
 
-test('a hint comes with a failure whose output matches, and with nothing else', async () => {
+test('a hint is added only to a failure whose output matches its pattern', async () => {
   const room = await gateway.room();
   const failed = await room.callTool({
     name: 'hinted',
@@ -159,7 +161,7 @@ test('a hint comes with a failure whose output matches, and with nothing else', 
     expect((await room.call('hinted', { script: other })).hints).toBeUndefined();
 });
 
-test('a parameter arrives as a file, which is gone afterwards and is not audited', async () => {
+test('a file parameter is written to a temporary file, which is deleted afterwards, and is not audited', async () => {
   const room = await gateway.room();
   const [path, size] = (await room.call('from_file', { body: 'é\0'.repeat(400_000) })).stdout.split('\n');
   expect([path, size]).toEqual([expect.stringMatching(/^\/tmp\/.*\/body.txt$/), '1200000']);
@@ -168,7 +170,7 @@ test('a parameter arrives as a file, which is gone afterwards and is not audited
 });
 
 describe.each(['legacy', 'modern'])('with a %s client', (era) => {
-  test('a command returns an image, audio or a file, also when it is waited for later', async () => {
+  test('a command can return an image or audio, also through a later operation_wait or operation_status', async () => {
     const room = await gateway.room({ era });
     await room.client.listTools();
     const attached = async (name, args = {}) => (await room.callTool({ name, arguments: args })).content[1];
@@ -179,7 +181,11 @@ describe.each(['legacy', 'modern'])('with a %s client', (era) => {
     await expect.poll(() => gateway.audit('--room', room.name, '--tool', 'late_picture')).toHaveLength(1);
     expect(await attached('operation_status', { operationId })).toEqual(image);
     expect(await attached('sound')).toEqual({ type: 'audio', mimeType: 'audio/wav', data: 'eA==' });
+  });
 
+  test('a command can return a file, and fails if the file is missing or outside the workspace', async () => {
+    const room = await gateway.room({ era });
+    await room.client.listTools();
     expect(await room.call('report', { script: 'echo log' })).toMatchObject({
       status: 'failed',
       stderr: 'log\n',
@@ -188,12 +194,14 @@ describe.each(['legacy', 'modern'])('with a %s client', (era) => {
     expect(await room.call('report', { script: 'ln -s /etc/passwd out.csv' })).toMatchObject({
       status: 'failed',
     });
-    expect(await attached('report', { script: 'rm out.csv; echo log; echo a,b > out.csv' })).toMatchObject({
-      resource: { mimeType: 'text/csv', text: 'a,b\n' },
+    const { content } = await room.callTool({
+      name: 'report',
+      arguments: { script: 'rm out.csv; echo log; echo a,b > out.csv' },
     });
+    expect(content[1]).toMatchObject({ resource: { mimeType: 'text/csv', text: 'a,b\n' } });
   });
 
-  test('JSON is parsed whole, and what is not JSON is said to be so', async () => {
+  test('JSON output is parsed in full despite maxOutput, and invalid JSON is reported', async () => {
     const room = await gateway.room({ era });
     await room.client.listTools();
     expect((await room.call('json', { script: 'echo "[$(seq -s, 500)]"; false' })).json).toHaveLength(500);
@@ -207,7 +215,7 @@ describe.each(['legacy', 'modern'])('with a %s client', (era) => {
     });
   });
 
-  test('a bundle’s tools are not listed, and are found and called on demand', async () => {
+  test('a bundle’s tools are not listed, but can be found and called on demand', async () => {
     const room = await gateway.room({ era, role: 'lean' });
     const listed = (await room.client.listTools()).tools.map(({ name }) => name);
     expect(listed.filter((name) => /rare|bundle/.test(name))).toEqual(['bundle_list', 'bundle_call']);
@@ -225,7 +233,7 @@ describe.each(['legacy', 'modern'])('with a %s client', (era) => {
       expect(await room.call('bundle_call', { tool: name })).toMatchObject({ code: 'not_found' });
   });
 
-  test('a role has the prompts and resources that it is granted, and no others', async () => {
+  test('a role gets only the prompts that it is granted', async () => {
     const { client, ...room } = await gateway.room({ era, role: 'lean' });
     expect((await client.listPrompts()).prompts).toEqual([
       { name: 'review', description: 'Review code.', arguments: [{ name: 'path', required: true }] },
@@ -240,33 +248,48 @@ describe.each(['legacy', 'modern'])('with a %s client', (era) => {
       'Review {{path}}.',
       true,
     ]);
+    expect((await (await gateway.room({ era })).client.listPrompts()).prompts).toEqual([]);
+  });
 
+  test('a role gets only the resources that it is granted', async () => {
+    const { client } = await gateway.room({ era, role: 'lean' });
     const { resources } = await client.listResources();
     expect(resources).toMatchObject([{ name: 'style.md', mimeType: 'text/markdown' }]);
     expect((await client.readResource(resources[0])).contents[0].text).toBe('# Style');
     await expect(client.readResource({ uri: 'docs://other' })).rejects.toThrow('not found');
-    expect((await (await gateway.room({ era })).client.listPrompts()).prompts).toEqual([]);
   });
 });
 
-test('warroom call writes an image as its bytes, and hints to stderr', async () => {
-  const { token, name } = await gateway.room();
-  const flags = ['--url', gateway.url, '--token', token, '--room', name];
-  const { child, finished } = startWarroom(['call', 'late_picture', ...flags]);
-  child.stdout.setEncoding('hex');
-  expect(await finished).toMatchObject({ code: 0, stdout: PNG.toString('hex') });
-  expect(
-    (await warroom(['call', 'hinted', '--args', '{"script": "echo no module; false"}', ...flags])).stderr,
-  ).toContain('hint: Install it.');
-  const blocks = [
-    { type: 'text', text: 'First.' },
-    { type: 'resource', resource: { uri: 'a:b', text: 'second' } },
-  ];
-  const args = JSON.stringify({ script: `echo '${JSON.stringify(blocks)}'` });
-  expect((await warroom(['call', 'blocks', '--args', args, ...flags])).stdout).toBe('First.\nsecond');
+describe('warroom call', () => {
+  async function buildRoomFlags() {
+    const { token, name } = await gateway.room({ name: 'cli' });
+    return ['--url', gateway.url, '--token', token, '--room', name];
+  }
+
+  test('writes an image to stdout as raw bytes', async () => {
+    const { child, finished } = startWarroom(['call', 'late_picture', ...(await buildRoomFlags())]);
+    child.stdout.setEncoding('hex');
+    expect(await finished).toMatchObject({ code: 0, stdout: PNG.toString('hex') });
+  });
+
+  test('writes hints to stderr', async () => {
+    const args = '{"script": "echo no module; false"}';
+    const { stderr } = await warroom(['call', 'hinted', '--args', args, ...(await buildRoomFlags())]);
+    expect(stderr).toContain('hint: Install it.');
+  });
+
+  test('writes the text of content blocks to stdout', async () => {
+    const blocks = [
+      { type: 'text', text: 'First.' },
+      { type: 'resource', resource: { uri: 'a:b', text: 'second' } },
+    ];
+    const args = JSON.stringify({ script: `echo '${JSON.stringify(blocks)}'` });
+    const { stdout } = await warroom(['call', 'blocks', '--args', args, ...(await buildRoomFlags())]);
+    expect(stdout).toBe('First.\nsecond');
+  });
 });
 
-test('a command gives several kinds of content, or the result says what is wrong with them', async () => {
+test('a command can return several content blocks, and an invalid block is reported', async () => {
   const room = await gateway.room();
   const blocks = [
     { type: 'image', mimeType: 'image/png', data: PNG.toString('base64') },
@@ -280,19 +303,24 @@ test('a command gives several kinds of content, or the result says what is wrong
   ]);
 });
 
-test.for(['modern', 'legacy'])('%s: reading a command’s resource is a call of that command', async (era) => {
-  const room = await gateway.room({ era, role: 'reader' });
-  const { client } = room;
-  const read = async (uri) => (await client.readResource({ uri })).contents;
-  expect((await client.listResources()).resources).toEqual([{ uri: 'made://picture', name: 'picture' }]);
-  expect((await client.listResourceTemplates()).resourceTemplates).toEqual([
-    { uriTemplate: 'page://{bytes}/{+path}', name: 'page' },
-  ]);
-  const ref = { type: 'ref/resource', uri: 'page://{bytes}/{+path}' };
-  expect(
-    (await client.complete({ ref, argument: { name: 'bytes', value: '25' } })).completion.values,
-  ).toEqual(['256', '257']);
+test.for(['modern', 'legacy'])(
+  '%s: command resources are listed, and their arguments can be completed',
+  async (era) => {
+    const { client } = await gateway.room({ era, role: 'reader' });
+    expect((await client.listResources()).resources).toEqual([{ uri: 'made://picture', name: 'picture' }]);
+    expect((await client.listResourceTemplates()).resourceTemplates).toEqual([
+      { uriTemplate: 'page://{bytes}/{+path}', name: 'page' },
+    ]);
+    const ref = { type: 'ref/resource', uri: 'page://{bytes}/{+path}' };
+    expect(
+      (await client.complete({ ref, argument: { name: 'bytes', value: '25' } })).completion.values,
+    ).toEqual(['256', '257']);
+  },
+);
 
+test.for(['modern', 'legacy'])('%s: reading a command resource calls that command', async (era) => {
+  const room = await gateway.room({ era, role: 'reader' });
+  const read = async (uri) => (await room.client.readResource({ uri })).contents;
   await room.out('mkdir a; seq 500 > "a/b c"');
   expect(await read('page://2/a/b%20c')).toEqual([
     { uri: 'page://2/a/b%20c', mimeType: 'text/plain', text: '1\n' },

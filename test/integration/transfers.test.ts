@@ -22,7 +22,7 @@ const upload = (room, route) =>
     headers: { authorization: `Bearer ${room.token}` },
   });
 
-test('a file goes in and out, under the grants and the path rules, and is audited', async () => {
+test('a file can be uploaded and downloaded, and the download is audited', async () => {
   const room = await gateway.room();
   const body = randomBytes(3 * MIB);
   expect(await (await room.http('PUT', '/files/a%20b/c%3F.bin', { body })).json()).toMatchObject({
@@ -32,9 +32,17 @@ test('a file goes in and out, under the grants and the path rules, and is audite
   expect(
     Buffer.from(await (await room.http('GET', '/files/a%20b/c%3F.bin')).arrayBuffer()).equals(body),
   ).toBe(true);
-  await room.out('ln -s /etc link; touch empty');
+  await room.out('touch empty');
   expect(await (await room.http('GET', '/files/empty')).text()).toBe('');
+  await expect
+    .poll(() => gateway.audit('--room', room.name))
+    .toContainEqual(expect.objectContaining({ tool: 'workspace_read', arguments: { path: 'a b/c?.bin' } }));
+});
 
+test('a transfer is refused if the role or the path rules do not allow it', async () => {
+  const room = await gateway.room();
+  const body = randomBytes(3 * MIB);
+  await room.out('ln -s /etc link');
   const [reader, blind] = await Promise.all(
     ['reader', 'blind'].map((role) => gateway.room({ name: room.name, role })),
   );
@@ -46,12 +54,9 @@ test('a file goes in and out, under the grants and the path rules, and is audite
   const path = `/rooms/${room.name}/files/../../etc/passwd`;
   expect((await send(gateway.url, { method: 'GET', path, token: room.token })).status).toBe(403);
   expect((await send(gateway.url, { method: 'GET', path })).status).toBe(401);
-  await expect
-    .poll(() => gateway.audit('--room', room.name))
-    .toContainEqual(expect.objectContaining({ tool: 'workspace_read', arguments: { path: 'a b/c?.bin' } }));
 });
 
-test('an upload that breaks off leaves the old file, and nothing else', async () => {
+test('an interrupted upload keeps the old file, and leaves no staging file', async () => {
   const room = await gateway.room();
   await room.write('file', 'old');
   const sent = upload(room, '/files/file').on('error', () => {});
@@ -62,7 +67,7 @@ test('an upload that breaks off leaves the old file, and nothing else', async ()
   expect(await room.read('file')).toBe('old');
 });
 
-test('a download that the client gives up, however late, costs the room nothing', async () => {
+test('a download that the client aborts at any point does not affect the room’s container', async () => {
   const room = await gateway.room();
   await room.out('touch /tmp/same; head -c 400000 /dev/zero > small; head -c 30000000 /dev/zero > large');
   for (const route of ['/files/small', '/files/large', '/archive/small', '/archive']) {
@@ -74,7 +79,7 @@ test('a download that the client gives up, however late, costs the room nothing'
 });
 
 test(
-  '1 GB goes in as a file and out as a file and as a tar, with flat memory',
+  '1 GB can be uploaded, and downloaded as a file and as a tar, without buffering it in memory',
   { timeout: 400_000 },
   async (context) => {
     needs(context, ...LOCAL_LINUX);
@@ -100,13 +105,13 @@ test(
     let length = 0;
     for await (const part of await get('/archive')) length += part.length;
     expect(length).toBe(1024 * MIB + 3 * 512);
-    // Holding the file would take a whole gigabyte. The room's own limit is half of one.
+    // Buffering the file would take 1 GB. roomd cannot buffer it either, because the room has only 512 MiB.
     expect(gateway.memory('VmHWM') - before).toBeLessThan(256 * MIB);
     await room.call('room_close', { deleteWorkspace: true });
   },
 );
 
-test('a gzipped tar is merged into a folder', async () => {
+test('a gzipped tar is merged into an existing directory', async () => {
   const room = await gateway.room();
   await room.out('mkdir -p into/d; echo kept > into/d/kept; echo old > into/d/a');
   const tar = await tarOf([
@@ -120,23 +125,27 @@ test('a gzipped tar is merged into a folder', async () => {
   );
 });
 
-describe('an archive is refused whole', () => {
+describe('an archive is refused, and nothing is extracted,', () => {
   const FIRST = { name: 'innocent', content: 'x' };
   const link = (name, linkname, type = 'symlink') => ({ name, type, linkname });
 
   test.each([
-    ['with ..', 'path_not_allowed', [{ name: 'a/../../tmp/x' }]],
-    ['with an absolute name', 'path_not_allowed', [{ name: '/tmp/x' }]],
-    ['with a symlink to the outside', 'path_not_allowed', [link('out', '../tmp')]],
+    ['if a name contains ..', 'path_not_allowed', [{ name: 'a/../../tmp/x' }]],
+    ['if a name is absolute', 'path_not_allowed', [{ name: '/tmp/x' }]],
+    ['if a symlink points outside the workspace', 'path_not_allowed', [link('out', '../tmp')]],
     [
-      'that writes through its own symlinks',
+      'if it writes through its own symlinks',
       'path_not_allowed',
       [link('a', '.'), link('b', 'a/../tmp'), { name: 'b/x' }],
     ],
-    ['that writes through a symlink of the workspace', 'path_not_allowed', [{ name: 'planted/x' }]],
-    ['with a hard link to the outside', 'path_not_allowed', [link('hard', '/etc/passwd', 'link')]],
-    ['with a device', 'invalid_arguments', [{ name: 'null', type: 'character-device' }]],
-    ['with a file where the workspace has a folder', 'invalid_arguments', [{ name: 'standing' }]],
+    ['if it writes through a symlink in the workspace', 'path_not_allowed', [{ name: 'planted/x' }]],
+    [
+      'if a hard link points outside the workspace',
+      'path_not_allowed',
+      [link('hard', '/etc/passwd', 'link')],
+    ],
+    ['if it contains a device', 'invalid_arguments', [{ name: 'null', type: 'character-device' }]],
+    ['if it has a file where the workspace has a directory', 'invalid_arguments', [{ name: 'standing' }]],
   ])('%s', async (_, code, entries) => {
     const room = await gateway.room({ name: 'archives' });
     await room.out('ln -sfn /tmp planted; mkdir -p standing');
@@ -146,8 +155,9 @@ describe('an archive is refused whole', () => {
     await expect.poll(() => room.out('ls -A; ls -A /tmp')).toBe('planted\nstanding\n');
   });
 
-  test('where it is cut short, empty or no archive', async () => {
+  test('if it is truncated, empty or not an archive', async () => {
     const room = await gateway.room({ name: 'archives' });
+    await room.out('ln -sfn /tmp planted; mkdir -p standing');
     const whole = await tarOf([FIRST, { name: 'long', content: 'x'.repeat(5000) }]);
     for (const body of [whole.subarray(0, 3000), gzipSync(whole).subarray(0, 60), '', 'text'.repeat(500)]) {
       expect(await refusal(await room.http('PUT', '/archive', { body }))).toEqual([400, 'invalid_arguments']);
@@ -156,14 +166,15 @@ describe('an archive is refused whole', () => {
   });
 });
 
-test('warroom rooms copies, lists, shows and removes', async () => {
-  const env = {
-    WARROOM_URL: gateway.url,
-    WARROOM_TOKEN: await gateway.token({ tenant: 'copier', rooms: ['lab*'] }),
-  };
-  await (await gateway.room({ tenant: 'copier', name: 'hidden' })).write('x');
+/** Returns a function that runs `warroom rooms` in a new directory, with a token for the tenant's rooms `lab*`. */
+async function createRoomsCli(tenant) {
+  const env = { WARROOM_URL: gateway.url, WARROOM_TOKEN: await gateway.token({ tenant, rooms: ['lab*'] }) };
   const cwd = tempFolder();
-  const rooms = (...args) => warroom(['rooms', ...args], { env, cwd });
+  return { cwd, rooms: (...args) => warroom(['rooms', ...args], { env, cwd }) };
+}
+
+test('warroom rooms cp copies files and directory trees in both directions', async () => {
+  const { cwd, rooms } = await createRoomsCli('copier');
   const long = `${'é'.repeat(70)}.txt`;
   mkdirSync(join(cwd, 'tree/empty'), { recursive: true });
   writeFileSync(join(cwd, 'tree', long), 'long', { mode: 0o755 });
@@ -186,6 +197,15 @@ test('warroom rooms copies, lists, shows and removes', async () => {
 
   await rooms('cp', 'one.txt', 'lab:src');
   expect((await rooms('cp', 'lab:/workspace/src/one.txt', '-')).stdout).toBe('long');
+});
+
+test('warroom rooms lists, shows and removes files and the rooms that the token grants', async () => {
+  const { cwd, rooms } = await createRoomsCli('lister');
+  await (await gateway.room({ tenant: 'lister', name: 'hidden' })).write('x');
+  writeFileSync(join(cwd, 'one.txt'), 'long');
+  for (const target of ['lab:one.txt', 'lab:src/one.txt'])
+    expect(await rooms('cp', 'one.txt', target)).toMatchObject({ code: 0 });
+
   expect((await rooms('rm', 'lab:src')).stderr).toContain('Add -r');
   await rooms('rm', '-r', 'lab:src');
   expect((await rooms('ls', 'lab:')).stdout).toMatch(/^TYPE.*\nfile +4 .* one\.txt\n$/);

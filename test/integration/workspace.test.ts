@@ -18,7 +18,7 @@ const gateway = sharedGateway({
 });
 const sharedRoom = () => gateway.room({ name: 'shared' });
 
-test('a file is written with its folders, keeps its mode, and can be added to', async () => {
+test('a write creates parent directories, keeps the file’s mode, and can append', async () => {
   const room = await sharedRoom();
   const path = 'new/folder/run.sh';
   expect(await room.call('workspace_write', { path, content: 'old', executable: true })).toMatchObject({
@@ -43,7 +43,7 @@ test('a reader never sees half of a write', async () => {
   expect((await room.wait(id)).stdout).toBe(`${MIB}\n`);
 });
 
-test('lines are read by range, and text in parts that split no character', async () => {
+test('a file can be read by line range, or in pages that never split a character', async () => {
   const room = await sharedRoom();
   await room.write('lines', '\uFEFFone\r\n€€€€\nthree\nfour');
   const read = (more) => room.call('workspace_read', { path: 'lines', ...more });
@@ -57,7 +57,7 @@ test('lines are read by range, and text in parts that split no character', async
   expect(text).toBe('\uFEFFone\r\n€€€€\nthree\nfour');
 });
 
-test('20 MB of binary content goes in and comes out, every byte', async () => {
+test('20 MB of binary content is written and read back intact', async () => {
   const room = await sharedRoom();
   const bytes = randomBytes(20 * MIB);
   for (let at = 0; at < bytes.length; at += 5 * MIB) {
@@ -79,7 +79,7 @@ test('20 MB of binary content goes in and comes out, every byte', async () => {
   expect(Buffer.concat(parts).equals(bytes)).toBe(true);
 });
 
-test('edits apply in order, and all or none', async () => {
+test('edits apply in order, and atomically', async () => {
   const room = await sharedRoom();
   await room.write('edited', 'one two two');
   const edit = (...edits) => room.call('workspace_edit', { path: 'edited', edits });
@@ -97,7 +97,7 @@ test('edits apply in order, and all or none', async () => {
   expect(await room.read('edited')).toBe('$& 12 2');
 });
 
-test('edits of one file that arrive together are all kept', async () => {
+test('concurrent edits of one file are all applied', async () => {
   const room = await sharedRoom();
   const letters = [...'abcdefgh'];
   await room.write('together', letters.join(''));
@@ -109,16 +109,24 @@ test('edits of one file that arrive together are all kept', async () => {
   expect(await room.read('together')).toBe('ABCDEFGH');
 });
 
-test('folders are listed in order and in pages, and searched outside .git', async () => {
+async function createRoomWithTree() {
   const room = await gateway.room();
   await room.out(
     String.raw`mkdir -p .git src/deep; echo needle > .git/x; printf 'hay\nNeedle (1)\n' > src/a.py; echo needle > src/deep/b.txt; printf 'needle\0' > blob; ln -s /etc link`,
   );
+  return room;
+}
+
+test('workspace_list returns entries in order and in pages', async () => {
+  const room = await createRoomWithTree();
   const paths = async (args) => (await room.call('workspace_list', args)).entries.map(({ path }) => path);
   expect(await paths({})).toEqual(['.git', 'blob', 'link', 'src']);
   expect(await paths({ recursive: true, offset: 3, limit: 3 })).toEqual(['src', 'src/a.py', 'src/deep']);
   expect(await room.call('workspace_list', { limit: 3 })).toMatchObject({ truncated: true, nextOffset: 3 });
+});
 
+test('workspace_search matches patterns and literals, and skips .git, binary files and symlinks', async () => {
+  const room = await createRoomWithTree();
   const search = (args) => room.call('workspace_search', args);
   expect(await search({ pattern: 'n.edle' })).toMatchObject({
     matches: [{ path: 'src/deep/b.txt', line: 1 }],
@@ -132,7 +140,7 @@ test('folders are listed in order and in pages, and searched outside .git', asyn
   expect(await search({ pattern: '(' })).toMatchObject({ code: 'invalid_arguments' });
 });
 
-test('a pattern that backtracks without end is refused, and costs no operation', async () => {
+test('a pattern with catastrophic backtracking is refused, and a running operation is unaffected', async () => {
   const room = await sharedRoom();
   const id = await room.start(untilFile('searched'));
   await room.write('trap', `${'a'.repeat(64)}!`);
@@ -143,7 +151,7 @@ test('a pattern that backtracks without end is refused, and costs no operation',
   expect((await room.wait(id)).status).toBe('succeeded');
 });
 
-test('a folder is deleted only on request, and then whatever its permissions and names', async () => {
+test('deleting a directory requires "recursive", and then works regardless of permissions and file names', async () => {
   const room = await sharedRoom();
   await room.out(
     String.raw`mkdir -p doomed/locked; touch doomed/locked/x "doomed/$(printf '\377')"; chmod 0 doomed/locked`,
@@ -160,13 +168,15 @@ test('a folder is deleted only on request, and then whatever its permissions and
   });
 });
 
-test('what is no file, or no base64, is refused with the cause', async () => {
+test('a path that is not a regular file, and invalid arguments, are refused with the cause', async () => {
   const room = await sharedRoom();
   await room.out('mkdir -p odd; mkfifo odd/fifo; touch odd/file');
   const message = async (tool, args) => (await room.call(tool, args)).message;
   expect(await message('workspace_read', { path: 'odd/fifo' })).toContain('not a regular file');
   expect(await message('workspace_write', { path: 'odd', content: '' })).toContain('is a folder');
-  expect(await message('workspace_write', { path: 'odd/file/x', content: '' })).toContain('through a file');
+  expect(await message('workspace_write', { path: 'odd/file/x', content: '' })).toContain(
+    'uses a file as if it were a directory',
+  );
   expect(
     await message('workspace_write', { path: 'odd/x', content: 'no base64!', encoding: 'base64' }),
   ).toContain('not base64');
@@ -178,7 +188,7 @@ test('what is no file, or no base64, is refused with the cause', async () => {
   expect(await room.out('ls -a | grep -c staging || true')).toBe('0\n');
 });
 
-describe('a path that leads outside', () => {
+describe('a path that leads outside the workspace', () => {
   const PLANT = `echo secret > /tmp/secret; ln -sfn /tmp/secret file; ln -sfn /tmp/none dangling; ln -sfn /tmp folder; ln -sfn file chain; ln -sfn loop loop; mkdir -p src; ln -sfn /tmp/secret src/out.txt`;
 
   test.each([
@@ -208,14 +218,17 @@ describe('a path that leads outside', () => {
     expect(await room.out('ls /tmp; cat /tmp/secret')).toBe('secret\nsecret\n');
   });
 
-  test('is refused where the policy puts text around it', async () => {
-    expect(await (await gateway.room({ name: 'links' })).call('cat_source', { path: 'out' })).toMatchObject({
+  test('is refused when the tool’s template adds text around it', async () => {
+    const room = await gateway.room({ name: 'links' });
+    await room.out(PLANT);
+    expect(await room.call('cat_source', { path: 'out' })).toMatchObject({
       code: 'path_not_allowed',
     });
   });
 
-  test('is deleted as a link, and one that stays inside is followed', async () => {
+  test('is deleted as a symlink without touching its target, while a symlink that stays inside is followed', async () => {
     const room = await gateway.room({ name: 'links' });
+    await room.out(PLANT);
     expect(await room.call('workspace_delete', { path: 'folder/secret' })).toMatchObject({
       code: 'path_not_allowed',
     });
@@ -228,7 +241,7 @@ describe('a path that leads outside', () => {
 });
 
 test.each(['legacy', 'modern'])(
-  'files are resources to a %s client whose role may read them',
+  'a %s client sees files as resources, if its role may read them',
   async (era) => {
     const room = await gateway.room({ era });
     expect((await room.client.listResources()).resources).toEqual([]);
