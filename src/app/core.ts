@@ -58,7 +58,7 @@ export interface CoreDeps {
 export type Core = Awaited<ReturnType<typeof startCore>>;
 
 /**
- * The composition root: constructs everything that a tool call needs, whether it arrives over HTTP or stdio. It then
+ * The composition root: constructs the objects that a tool call needs, whether it arrives over HTTP or stdio. It then
  * takes over the rooms and operations of an earlier gateway, and starts the background work, which runs until `stopping` aborts.
  */
 export async function startCore(deps: CoreDeps, stopping: AbortSignal) {

@@ -53,7 +53,7 @@ export interface CallResult<Data = Record<string, unknown>> {
   data: Outcome & Data;
   contentBlocks?: ContentBlock[];
   /** An upstream server's result, which is passed on unchanged. */
-  upstreamResult?: { content: unknown[]; structuredContent?: unknown; isErrorOutcome: boolean };
+  upstreamResult?: { content: unknown[]; structuredContent?: unknown; isError: boolean };
 }
 
 export function isErrorOutcome({ status }: Outcome): boolean {

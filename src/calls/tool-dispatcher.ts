@@ -122,7 +122,8 @@ export class ToolDispatcher {
     const { caller, name, args, context } = call;
     if (!caller.role.isOperator) activity.markUsed(toRoomKey(caller));
     const callAudit = new CallAudit(call, tool, secrets.getCachedRedactor(caller), audit, log);
-    // The other call audits itself. It is returned without `await`, so that the `catch` does not record its errors again.
+    // A preset or a delegating tool stands for a call of another tool, which has its own audit record. That call is
+    // returned without `await`, so that the `catch` below does not record its errors a second time.
     const redirect = (target: Pick<ToolCall, 'name' | 'args'>) =>
       this.call(caller, target.name, target.args, context);
     try {
@@ -146,7 +147,7 @@ export class ToolDispatcher {
     // 1. Authorize: the caller's role must be granted the tool.
     if (!grantedTool) throw new UnknownToolError(call.name);
 
-    // 2. Bind: validate the arguments, and build a command's argv from them.
+    // 2. Bind: validate the arguments, and build a command's argv from them (see `createCommandTool`).
     const bound = await this.#bind(call, grantedTool, callAudit);
 
     // 3. Admit: apply the tenant's rate limit and concurrency limit.
@@ -235,7 +236,8 @@ export class ToolDispatcher {
       await settlesWithin(operation.ended, CANCEL_WAIT_MS, stopping);
     }
     const result = operation.result();
-    // A caller that asked not to wait always gets `running`, however quickly the command finished.
+    // A caller that asked not to wait gets `running` even if the command has already exited, so that the result does
+    // not depend on timing.
     const reportAsRunning = waitMs === 0 && (result.status === 'succeeded' || result.status === 'failed');
     return this.deps.lookup.toCallResult(
       { id: operation.id, live: operation, redactor: operation.redactor },

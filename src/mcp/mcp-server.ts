@@ -27,7 +27,7 @@ export interface McpServerDeps extends ToolCallDeps {
   secrets: SecretResolver;
 }
 
-/** Returns a signal that aborts together with `signal`, but with a `Cancelled` error as its reason. */
+/** Returns a signal that aborts together with `signal`, but with a `CancelledError` as its reason. */
 function toCancellationSignal(signal: AbortSignal): AbortSignal {
   const controller = new AbortController();
   signal.addEventListener('abort', () =>

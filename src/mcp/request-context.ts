@@ -15,7 +15,7 @@ export interface McpRequestContext {
   revision?: string;
   /** The `Mcp-Session-Id` header, which only clients older than revision 2026-07-28 send. */
   sessionId: string | undefined;
-  /** Aborts with a `Cancelled` error if the client disconnects before the response is complete. */
+  /** Aborts with a `CancelledError` if the client disconnects before the response is complete. */
   clientGone: AbortSignal;
   /** Set only if another replica forwarded the request. Aborts when either replica is about to shut down. */
   stopping: AbortSignal | undefined;

@@ -38,8 +38,8 @@ export class ContainerProvisioner {
   constructor(private readonly deps: ContainerProvisionerDeps) {}
 
   /**
-   * Adds a slot to the room and starts its container. The start continues even if the call that asked for it is
-   * cancelled.
+   * Adds a container entry to the room and starts its container. The start continues even if the call that asked for
+   * it is cancelled.
    */
   startContainer(room: Room, sandbox: Sandbox): ContainerSlot {
     const fingerprint = sandboxFingerprint(sandbox);

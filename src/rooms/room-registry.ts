@@ -13,10 +13,11 @@ import type { ContainerScheduler } from './containers/container-scheduler.ts';
 import type { RoomdConnection } from './containers/roomd-connection.ts';
 import type { OrphanedWorkspaces } from './maintenance/orphaned-workspaces.ts';
 import type { ContainerProvisioner } from './container-provisioner.ts';
+import type { RoomOwnership } from './room-ownership.ts';
 import { type ContainerSlot, Room, type RoomIndex } from './room.ts';
 import { throwStoreUnavailable } from './limits/tenant-quota.ts';
 
-/** The right to use one of a room's containers. The container is not removed as idle until `release` is called. */
+/** One of a room's containers, in use by a call. It is not removed as idle until `release` is called. */
 export interface ContainerLease {
   container: Container;
   connection: RoomdConnection;
@@ -27,13 +28,14 @@ export interface RoomRegistryDeps {
   index: RoomIndex;
   provisioner: ContainerProvisioner;
   scheduler: ContainerScheduler;
+  ownership: RoomOwnership;
   health: EngineHealth;
   orphans: OrphanedWorkspaces;
   roomStore: RoomStore;
   usesBindMount: boolean;
 }
 
-/** The entry point to rooms: it leases their containers to calls, and closes and deletes rooms. */
+/** The entry point to rooms: it provides their containers to calls, and closes and deletes rooms. */
 export class RoomRegistry {
   readonly index: RoomIndex;
   readonly activity: RoomActivity;
@@ -50,8 +52,8 @@ export class RoomRegistry {
   }
 
   /**
-   * Returns a lease on the room's container for this sandbox, and creates the room and the container if necessary.
-   * Throws a `Refusal` if a limit or a failure prevents that.
+   * Returns the room's container for this sandbox, and creates the room and the container if necessary. Throws a
+   * `Refusal` if a limit or a failure prevents that.
    */
   async acquire(
     key: RoomKey,
@@ -62,7 +64,7 @@ export class RoomRegistry {
     for (let attempt = 1; ; attempt++) {
       for (let closing = this.#pendingClose(key); closing; closing = this.#pendingClose(key))
         await unlessAborted(closing, signal);
-      this.deps.scheduler.ownership.assertOwns(key);
+      this.deps.ownership.assertOwns(key);
       this.deps.scheduler.streamHealth.assertUp();
       const room = this.index.find(key) ?? this.index.add(new Room(key));
       const release = this.keepActive(room);
@@ -98,7 +100,7 @@ export class RoomRegistry {
    */
   async close(key: RoomKey, deleteWorkspace: boolean, reason: string): Promise<void> {
     for (let closing = this.#pendingClose(key); closing; closing = this.#pendingClose(key)) await closing;
-    this.deps.scheduler.ownership.assertOwns(key);
+    this.deps.ownership.assertOwns(key);
     this.events.emit('closing', key);
     const existing = this.index.find(key);
     if (existing) this.deps.health.assertUp();
@@ -147,7 +149,7 @@ export class RoomRegistry {
   /** Asks the store whether a failed deletion took effect. If it did, work in the old workspace would be lost. */
   async #resolveUncertainDeletion(room: Room): Promise<void> {
     const record = await this.deps.roomStore.find(room).catch(throwStoreUnavailable);
-    this.deps.scheduler.ownership.assertOwns(room);
+    this.deps.ownership.assertOwns(room);
     if (room.mayBeDeleted && !record) room.workspace = undefined;
     room.mayBeDeleted = false;
   }
@@ -178,7 +180,7 @@ export class RoomRegistry {
 
     const { tenant, name, workspace } = room;
     if (!deleteWorkspace) return;
-    scheduler.ownership.assertOwns(room);
+    this.deps.ownership.assertOwns(room);
     await roomStore.remove({ tenant, name, workspace }).catch((cause: unknown) => {
       room.mayBeDeleted = true;
       throw new Refusal('store_unavailable', 'The deletion cannot be recorded just now. Try again shortly.', {

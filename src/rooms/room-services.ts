@@ -85,6 +85,7 @@ export function createRoomServices(deps: RoomServicesDeps): RoomServices {
     log,
   });
   const rooms = new RoomRegistry({
+    ownership,
     index,
     provisioner,
     scheduler,

@@ -37,7 +37,7 @@ export class Room implements RoomKey {
   /** When a call last used the room's containers. The idle period counts from here. */
   lastActiveAt: number;
 
-  /** One slot for each sandbox in use, keyed by the sandbox's fingerprint. */
+  /** One entry for each sandbox in use, keyed by the sandbox's fingerprint. */
   readonly slots = new Map<string, ContainerSlot>();
   /** The number of calls and operations that are using the room's containers. */
   leaseCount = 0;

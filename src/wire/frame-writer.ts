@@ -4,8 +4,8 @@ import { encodeFrame } from './frames.ts';
 export type WriteFrame = (type: number, channel: number, payload?: Uint8Array) => void;
 
 /**
- * Returns a function that writes frames to `output`. Frames written in the same tick are batched into one system call,
- * because every write wakes three processes on its way to the peer.
+ * Returns a function that writes frames to `output`. Frames written in the same tick are batched into one system
+ * call, because on Docker every write passes through the daemon and the container's shim before it reaches the peer.
  */
 export function createFrameWriter(output: Writable): WriteFrame {
   let pendingFrames: Buffer[] = [];

@@ -77,7 +77,8 @@ export interface RoomdRequests {
   status: { release: string[] };
   /**
    * Runs a command. Its standard input follows as content, and then each of `files`. After that, the gateway sends
-   * `StreamOffsets` items to acknowledge how much output it has stored.
+   * `StreamOffsets` items to acknowledge how much output it has stored. roomd sends `{ started: true }` when it
+   * begins to stream, then output chunks, and finally the exit as the reply.
    */
   run: StepRequest & {
     id: string;
@@ -139,7 +140,10 @@ const ERROR_CODES = [
   'internal_error',
 ] as const;
 
-/** roomd refused a request and changed nothing. */
+/**
+ * A request to roomd failed. roomd reports every error of its own this way, and the gateway throws it for a request
+ * that it cannot send.
+ */
 export class RequestError extends Error {
   static readonly CODES = ERROR_CODES;
 

@@ -38,6 +38,25 @@ export function refuseOnStoreError<T>(work: Promise<T>): Promise<T> {
   );
 }
 
+function buildCallRecord(
+  auditContext: AuditContext,
+  { status, code, message, exitCode }: Outcome,
+  durationMs: number,
+  operationId?: string,
+): AuditRecord {
+  return {
+    at: Date.now(),
+    event: 'call',
+    ...auditContext,
+    status,
+    code,
+    message,
+    exitCode,
+    durationMs,
+    operationId,
+  };
+}
+
 /**
  * Writes the audit log and the call metrics. Metrics are updated immediately, and records are stored a moment later,
  * in batches. A crash in between does not lose a command's record: its start is already stored, and roomd keeps its
@@ -84,37 +103,34 @@ export class AuditWriter {
   }
 
   /**
-   * Records a finished call. `metricLabel` replaces the tool's name in metrics if the name may be the caller's own
-   * text.
+   * Records a call that ended without an operation: an action or a refusal. `metricLabel` replaces the tool's name in
+   * metrics if the name may be the caller's own text.
    */
   recordCall(
     auditContext: AuditContext,
     outcome: Outcome,
     durationMs: number,
     metricLabel = auditContext.tool,
-    entryOptions: Omit<AuditEntry, 'record'> = {},
   ): void {
-    const { status, code, message, exitCode } = outcome;
-    const tool = metricLabel;
-    this.metrics.calls.inc({ tenant: auditContext.tenant, tool, status });
-    this.metrics.callDuration.observe({ tool }, durationMs / 1000);
-    this.recent.add(auditContext.tenant, status === 'succeeded', durationMs);
-    if (status === 'out_of_memory') this.metrics.oomKills.inc({ tenant: auditContext.tenant });
-    this.log.debug(
-      { tenant: auditContext.tenant, room: auditContext.room, tool, status, code, durationMs },
-      'call',
-    );
-    const outcomeFields = {
-      status,
-      code,
-      message,
-      exitCode,
-      durationMs,
-      operationId: entryOptions.completion?.id,
-    };
+    this.#countCall(auditContext, outcome, durationMs, metricLabel);
+    this.#add({ record: buildCallRecord(auditContext, outcome, durationMs) });
+  }
+
+  /**
+   * Records the end of an operation. Its result and remaining output (`completion`) are stored in the same transaction
+   * as its audit record, so that the store never has one without the other. `onStored` is called after that.
+   */
+  recordOperationEnd(
+    auditContext: AuditContext,
+    outcome: Outcome,
+    durationMs: number,
+    { completion, onStored }: Required<Omit<AuditEntry, 'record'>>,
+  ): void {
+    this.#countCall(auditContext, outcome, durationMs, auditContext.tool);
     this.#add({
-      record: { at: Date.now(), event: 'call', ...auditContext, ...outcomeFields },
-      ...entryOptions,
+      record: buildCallRecord(auditContext, outcome, durationMs, completion.id),
+      completion,
+      onStored,
     });
   }
 
@@ -140,6 +156,19 @@ export class AuditWriter {
   /** Stores all waiting records. If the store fails, it schedules a retry. */
   flush(): Promise<void> {
     return this.#queue.flush();
+  }
+
+  #countCall(
+    { tenant, room }: AuditContext,
+    { status, code }: Outcome,
+    durationMs: number,
+    tool: string,
+  ): void {
+    this.metrics.calls.inc({ tenant, tool, status });
+    this.metrics.callDuration.observe({ tool }, durationMs / 1000);
+    this.recent.add(tenant, status === 'succeeded', durationMs);
+    if (status === 'out_of_memory') this.metrics.oomKills.inc({ tenant });
+    this.log.debug({ tenant, room, tool, status, code, durationMs }, 'call');
   }
 
   #hasCapacity(tenant: string | undefined): boolean {

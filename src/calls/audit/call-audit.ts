@@ -12,7 +12,10 @@ import { UnknownToolError } from '../unknown-tool-error.ts';
 
 const UNKNOWN_TOOL_NAME = '(unknown)';
 
-/** Collects the audit record of one tool call as the call proceeds, and writes it when the call ends. */
+/**
+ * Collects the audit record of one tool call as the call proceeds. It writes the record of an action or of a call
+ * that fails early. Once a command's operation has started, `OperationRunner` writes the record instead.
+ */
 export class CallAudit {
   readonly #startedAt = performance.now();
   /** Whether the policy or Warroom defines the tool's name. Any other name is the caller's text, and must be redacted. */

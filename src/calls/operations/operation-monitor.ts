@@ -27,7 +27,7 @@ const NEVER_STARTED =
 type OutputRequest = PendingRequest<'run'> | PendingRequest<'follow'>;
 
 /**
- * Sends one operation's command to roomd, and reads its output until it exits. If the connection breaks, the monitor
+ * Sends one operation's command to roomd, and reads its output until it exits. If the connection breaks, it
  * reattaches to the running command. It never sends the command twice.
  */
 export class OperationMonitor {
@@ -42,36 +42,8 @@ export class OperationMonitor {
   ) {}
 
   /** Sends the command, and returns its outcome when it ends. */
-  run(connection: RoomdConnection, { stdin, files, nextSteps, ...invocation }: Invocation): Promise<Outcome> {
-    const { operation, container } = this;
-    const input = stdin === undefined ? undefined : Buffer.from(stdin);
-    const contents = files.map(({ path, content }) => ({ path, content: Buffer.from(content) }));
-    return this.#followToEnd(async () => {
-      this.#link = connection;
-      const request = connection.open('run', {
-        id: operation.id,
-        ...invocation,
-        further: nextSteps,
-        outputOnFailure: operation.spec.output?.type === 'json' || undefined,
-        stdinBytes: input?.length ?? null,
-        files: contents.map(({ path, content }) => ({ path, bytes: content.length })),
-        timeoutMs: operation.spec.timeoutMs,
-        release: [...container.operationsToRelease],
-      });
-      // If the request fails, roomd may not have received these releases and would keep their output forever, so
-      // queue them again.
-      const released = container.operationsToRelease.splice(0);
-      request.reply.catch(() => container.operationsToRelease.push(...released));
-      this.#stopWatchingEngine = container.health.onDown((error) => request.cancel(error));
-      try {
-        if (input) await request.sendContent(input);
-        for (const { content } of contents) await request.sendContent(content);
-      } catch (error) {
-        // roomd may have replied, for example with a refusal, before it received all the input.
-        if (!request.isFinished) throw error;
-      }
-      return this.#readOutput(request);
-    });
+  run(connection: RoomdConnection, invocation: Invocation): Promise<Outcome> {
+    return this.#followToEnd(() => this.#send(connection, invocation));
   }
 
   /** Reattaches to a command that an earlier gateway sent, and returns its outcome when it ends. */
@@ -79,6 +51,44 @@ export class OperationMonitor {
     return this.#followToEnd(() => this.#reattach());
   }
 
+  /** Sends the `run` request. Inside the container, `handlers.run` in roomd/main.ts receives it. */
+  async #send(connection: RoomdConnection, invocation: Invocation): Promise<CommandExit> {
+    const { argv, cwd, env, paths, stdin, files, nextSteps, outputPath, secrets } = invocation;
+    const { operation, container } = this;
+    const input = stdin === undefined ? undefined : Buffer.from(stdin);
+    const contents = files.map(({ path, content }) => ({ path, content: Buffer.from(content) }));
+    this.#link = connection;
+    const request = connection.open('run', {
+      id: operation.id,
+      argv,
+      cwd,
+      env,
+      paths,
+      outputPath,
+      secrets,
+      further: nextSteps,
+      outputOnFailure: operation.spec.output?.type === 'json' || undefined,
+      stdinBytes: input?.length ?? null,
+      files: contents.map(({ path, content }) => ({ path, bytes: content.length })),
+      timeoutMs: operation.spec.timeoutMs,
+      release: [...container.operationsToRelease],
+    });
+    // If the request fails, roomd may not have received these releases and would keep their output forever, so
+    // queue them again.
+    const released = container.operationsToRelease.splice(0);
+    request.reply.catch(() => container.operationsToRelease.push(...released));
+    this.#stopWatchingEngine = container.health.onDown((error) => request.cancel(error));
+    try {
+      if (input) await request.sendContent(input);
+      for (const { content } of contents) await request.sendContent(content);
+    } catch (error) {
+      // roomd may have replied, for example with a refusal, before it received all the input.
+      if (!request.isFinished) throw error;
+    }
+    return this.#readOutput(request);
+  }
+
+  /** Runs `firstAttempt`, and reattaches after each broken connection until the command exits or its container is gone. */
   async #followToEnd(firstAttempt: () => Promise<CommandExit>): Promise<Outcome> {
     const { operation } = this;
     const cancel = () => {
@@ -94,8 +104,8 @@ export class OperationMonitor {
           return exitToOutcome(await attempt(), operation.spec);
         } catch (error) {
           if (error instanceof WireError) this.#link?.close(error);
-          if (error instanceof ContainerGoneError || !this.#link?.isClosed)
-            return this.#errorToOutcome(error);
+          const shouldReattach = this.#link?.isClosed && !(error instanceof ContainerGoneError);
+          if (!shouldReattach) return this.#explainOrRethrow(error);
         } finally {
           this.#stopWatchingEngine();
         }
@@ -133,6 +143,7 @@ export class OperationMonitor {
         if (operation.spools[chunk.stream].nextToStore)
           await this.#storeOutput(operation.spools[chunk.stream], request);
       } else {
+        // The only item that is not output is `{ started: true }`.
         if (++startReports > 1) throw new WireError('reported two starts of one command');
         this.#stopWatchingEngine();
         operation.confirmStart();
@@ -189,7 +200,8 @@ export class OperationMonitor {
     this.#deadlines.push(setTimeout(remove, ms));
   }
 
-  #errorToOutcome(error: unknown): Outcome {
+  /** Returns an outcome for the two errors that need the operation's details. `OperationRunner` handles the rest. */
+  #explainOrRethrow(error: unknown): Outcome {
     if (error instanceof Refusal) {
       const message =
         'The container engine stopped answering as the command was sent. If it started, it is being stopped.';

@@ -49,12 +49,25 @@ export interface OperationRunnerDeps {
   log: Log;
 }
 
-/** Runs operations: it starts them, resumes those of another gateway, and records how each one ends. */
+/**
+ * Runs operations. The life of one is:
+ *
+ * 1. `start` stores it, and returns it to the dispatcher, which only waits for it from then on.
+ * 2. `#runInRoom` acquires the room's container, in the background.
+ * 3. `RemoteCommand` sends the command to roomd, and reads its output until it exits.
+ * 4. `#runToCompletion` releases the container and the concurrency slot, and passes the result to `AuditWriter`,
+ *    which stores it together with the audit record.
+ *
+ * An operation that an earlier gateway started enters at step 3, through `takeOver`.
+ */
 export class OperationRunner {
   /** The operations by id, from their start until their result is stored. */
   readonly active = new Map<string, Operation>();
 
-  /** Prepares a room for a command. The workspace tools and upstream servers use it too. */
+  /**
+   * Prepares a room for a command. It is created here because it runs `git clone` as an operation. The workspace
+   * tools and upstream servers share it.
+   */
   readonly preparer: RoomPreparer;
 
   constructor(private readonly deps: OperationRunnerDeps) {
@@ -91,10 +104,89 @@ export class OperationRunner {
     await refuseOnStoreError(
       this.deps.store.start({ id, tenant, room, tool, startedAt, call: JSON.stringify(spec) }),
     );
+    // Not awaited: the operation continues even if the call returns `running` or its client disconnects.
     void this.#runToCompletion(operation, releaseSlot, (resources) =>
       this.#runInRoom(operation, request, resources),
     );
     return operation;
+  }
+
+  /** Acquires the room's container, chooses the variant to run, and runs it there. */
+  async #runInRoom(
+    operation: Operation,
+    { sandbox, variants, caller, unattended }: OperationRequest,
+    resources: HeldResources,
+  ): Promise<Outcome> {
+    const { store } = this.deps;
+    const { spec, cancellation } = operation;
+    const lease = await this.preparer.acquire(caller, sandbox, {
+      signal: cancellation,
+      onProgress: (text) => (operation.waitingFor = text),
+      unattended,
+    });
+    const { container } = lease;
+    resources.container = container;
+    resources.releaseLease = lease.release;
+    operation.waitingFor = undefined;
+
+    const fixedInvocation = findUnconditionalInvocation(variants);
+    const invocation = fixedInvocation ?? (await chooseVariant(variants, container, cancellation));
+    let { connection } = lease;
+    if (!fixedInvocation || spec.unsent) {
+      // Update the stored operation before sending the command. A later gateway needs the chosen argv for the audit
+      // record, and must not retry a webhook's command that may have run.
+      Object.assign(spec.facts, buildAuditArgv(invocation, operation.redactor));
+      spec.unsent = undefined;
+      await refuseOnStoreError(store.updateCall(operation.id, JSON.stringify(spec)));
+      connection = await container.getLiveConnection();
+    }
+    cancellation.throwIfAborted();
+    const monitor = new OperationMonitor(operation, container, store);
+    return monitor.run(connection, withEnv(invocation, buildGitIdentityEnv(caller)));
+  }
+
+  /** Awaits `run`, releases what the operation held, and records its result and its audit record. Never rejects. */
+  async #runToCompletion(
+    operation: Operation,
+    releaseSlot: () => void,
+    run: (resources: HeldResources) => Promise<Outcome>,
+  ): Promise<void> {
+    const { egress, audit, log } = this.deps;
+    const { id, spools, spec, startedAt } = operation;
+    const resources: HeldResources = {};
+    this.active.set(id, operation);
+    const outcome = await run(resources).catch((error: unknown) => {
+      audit.trackStoreError(error);
+      const expected = errorToOutcome(error);
+      if (!expected) {
+        const cause = operation.redactor.redactText(getErrorStack(error));
+        log.error({ cause, operationId: id }, 'an operation failed in the gateway');
+      }
+      return expected ?? INTERNAL_ERROR;
+    });
+    resources.releaseLease?.();
+    releaseSlot();
+    // `abandon` has left the operation to another gateway, which will record it.
+    if (this.active.get(id) !== operation) return;
+
+    const { stdout, stderr, ...result } = operation.finish(
+      outcome,
+      egress.listRefusalsSince(resources.container, startedAt),
+    );
+    const endedAt = Date.now();
+    const chunks = STREAM_NAMES.flatMap((stream) => spools[stream].listUnstored());
+    const excerpt = JSON.stringify({ stdout, stderr });
+    const outputBytes = spools.stdout.size + spools.stderr.size + (stdout || stderr ? excerpt.length : 0);
+    const completion = { id, endedAt, result: JSON.stringify(result), excerpt, chunks, outputBytes };
+    // Until the store has the result, memory and roomd both keep theirs.
+    const onStored = () => {
+      this.active.delete(id);
+      resources.container?.operationsToRelease.push(id);
+    };
+    audit.recordOperationEnd(spec.facts, { ...outcome, message: result.message }, endedAt - startedAt, {
+      completion,
+      onStored,
+    });
   }
 
   /**
@@ -166,39 +258,6 @@ export class OperationRunner {
     return new Operation(id, spec, startedAt, secrets.getCachedRedactor({ tenant, policy }), injectedSecrets);
   }
 
-  /** Leases the room's container, chooses the variant to run, and has an `OperationMonitor` run it there. */
-  async #runInRoom(
-    operation: Operation,
-    { sandbox, variants, caller, unattended }: OperationRequest,
-    resources: HeldResources,
-  ): Promise<Outcome> {
-    const { store } = this.deps;
-    const { spec, cancellation } = operation;
-    const lease = await this.preparer.acquire(caller, sandbox, {
-      signal: cancellation,
-      onProgress: (text) => (operation.waitingFor = text),
-      unattended,
-    });
-    const { container } = lease;
-    resources.container = container;
-    resources.releaseLease = lease.release;
-    operation.waitingFor = undefined;
-
-    const fixedInvocation = findUnconditionalInvocation(variants);
-    const invocation = fixedInvocation ?? (await chooseVariant(variants, container, cancellation));
-    let { connection } = lease;
-    if (!fixedInvocation || spec.unsent) {
-      // Before the command is sent, the store must know which argv runs, and that it may have been sent.
-      Object.assign(spec.facts, buildAuditArgv(invocation, operation.redactor));
-      spec.unsent = undefined;
-      await refuseOnStoreError(store.updateCall(operation.id, JSON.stringify(spec)));
-      connection = await container.getLiveConnection();
-    }
-    cancellation.throwIfAborted();
-    const monitor = new OperationMonitor(operation, container, store);
-    return monitor.run(connection, withEnv(invocation, buildGitIdentityEnv(caller)));
-  }
-
   #resume(operation: Operation): void {
     const { rooms, admission, store } = this.deps;
     const { id } = operation;
@@ -218,48 +277,6 @@ export class OperationRunner {
       return resources.container
         ? new OperationMonitor(operation, resources.container, store).resume()
         : LOST_IN_HANDOVER;
-    });
-  }
-
-  /** Awaits `run`, releases what the operation held, and records its result and its audit record. Never rejects. */
-  async #runToCompletion(
-    operation: Operation,
-    releaseSlot: () => void,
-    run: (resources: HeldResources) => Promise<Outcome>,
-  ): Promise<void> {
-    const { egress, audit, log } = this.deps;
-    const { id, spools, spec, startedAt } = operation;
-    const resources: HeldResources = {};
-    this.active.set(id, operation);
-    const outcome = await run(resources).catch((error: unknown) => {
-      audit.trackStoreError(error);
-      const expected = errorToOutcome(error);
-      if (!expected) {
-        const cause = operation.redactor.redactText(getErrorStack(error));
-        log.error({ cause, operationId: id }, 'an operation failed in the gateway');
-      }
-      return expected ?? INTERNAL_ERROR;
-    });
-    resources.releaseLease?.();
-    releaseSlot();
-    if (this.active.get(id) !== operation) return;
-
-    const { stdout, stderr, ...result } = operation.finish(
-      outcome,
-      egress.listRefusalsSince(resources.container, startedAt),
-    );
-    const endedAt = Date.now();
-    const chunks = STREAM_NAMES.flatMap((stream) => spools[stream].listUnstored());
-    const excerpt = JSON.stringify({ stdout, stderr });
-    const outputBytes = spools.stdout.size + spools.stderr.size + (stdout || stderr ? excerpt.length : 0);
-    const completion = { id, endedAt, result: JSON.stringify(result), excerpt, chunks, outputBytes };
-    const onStored = () => {
-      this.active.delete(id);
-      resources.container?.operationsToRelease.push(id);
-    };
-    audit.recordCall(spec.facts, { ...outcome, message: result.message }, endedAt - startedAt, undefined, {
-      completion,
-      onStored,
     });
   }
 }

@@ -58,7 +58,10 @@ export class Operation {
   waitingFor: string | undefined;
 
   readonly #started = createDeferred();
-  /** Resolves when roomd confirms that the command has started, or when the operation ends. */
+  /**
+   * Resolves when roomd reports that the command is running, or when the operation ends for any reason. roomd sends
+   * that report only when it begins to stream output, which it never does for a command that exits quickly.
+   */
   readonly started = this.#started.promise;
   hasStarted = false;
   readonly #ended = createDeferred();
@@ -80,13 +83,13 @@ export class Operation {
       new StreamRedactor(redactor.getEncodings, injectedBytes, (offset, bytes) =>
         this.#addRedacted(stream, offset, bytes),
       );
-    const spools = (stream: StreamName) =>
+    const createSpool = (stream: StreamName) =>
       new OutputSpool(stream, (bytes) => this.#streamRedactors[stream].redact(bytes));
     this.#streamRedactors = {
       stdout: createStreamRedactor('stdout'),
       stderr: createStreamRedactor('stderr'),
     };
-    this.spools = { stdout: spools('stdout'), stderr: spools('stderr') };
+    this.spools = { stdout: createSpool('stdout'), stderr: createSpool('stderr') };
     this.previews = { stdout: new OutputPreview(spec.maxOutput), stderr: new OutputPreview(spec.maxOutput) };
     this.alerts = new AlertScanner(spec.alerts);
   }

@@ -21,13 +21,16 @@ const WORKSPACE_LOST =
 export interface AcquireOptions {
   signal: AbortSignal;
   onProgress: ProgressCallback;
-  /** True if no agent reads the call's result. A lost workspace is then not reported, so that the next agent's call is. */
+  /**
+   * True if no agent reads the call's result. A lost workspace is reported only once, so it is not reported to such a
+   * call.
+   */
   unattended?: boolean;
 }
 
 /**
- * Leases a room's container for a call, and first installs the role's skills and clones its repositories if they are
- * missing.
+ * Acquires a room's container for a call, and first installs the role's skills and clones its repositories if they
+ * are missing.
  */
 export class RoomPreparer {
   /** The repositories that are known to be cloned, for each container. */
@@ -40,7 +43,7 @@ export class RoomPreparer {
     private readonly startOperation: (request: OperationRequest) => Promise<Operation>,
   ) {}
 
-  /** Returns a lease that the caller must release. Throws a `Refusal` if the room cannot be started or prepared. */
+  /** The caller must release the container. Throws a `Refusal` if the room cannot be started or prepared. */
   async acquire(
     caller: Caller,
     sandbox: Sandbox,

@@ -28,7 +28,7 @@ export interface McpRouteDeps {
  * 1. Authenticate the request, which yields the caller: tenant, room, role and policy.
  * 2. Parse the JSON-RPC body.
  * 3. Forward the request if another replica owns the room. That replica runs this same handler on its peer port.
- * 4. Wait for a slot in the tenant's concurrency limit.
+ * 4. Wait for the tenant's turn, so that one tenant's burst does not delay the others.
  * 5. Pass the message to `McpEndpoint`, which calls `ToolDispatcher`, and write the response.
  *
  * A request that only listens for notifications gets a long-lived stream instead.
@@ -99,7 +99,7 @@ export function createMcpRoute(
       );
     }
 
-    // 4. Wait for a slot.
+    // 4. Wait for the tenant's turn.
     await concurrencyLimiter.run(caller.tenant, async () => {
       // 5. A single, well-formed `tools/call` skips the SDK's server and transport, which cost as much as running a
       // command. The SDK handles every other message.

@@ -1,4 +1,4 @@
-/** A request gives up its slot after this long, because by then it is waiting for I/O rather than using a CPU. */
+/** A request's turn ends after this long, because by then it is waiting for I/O rather than using a CPU. */
 const MAX_HOLD_MS = 25;
 
 interface TenantQueue {
@@ -7,15 +7,16 @@ interface TenantQueue {
 }
 
 /**
- * Limits how many of each tenant's requests can start at once, to just enough to keep the CPUs busy. Any more would
- * only queue up in the event loop, the engine and the kernel, ahead of other tenants' requests.
+ * Shares the gateway's CPUs fairly: each tenant can start only enough requests at once to keep the CPUs busy. Any
+ * more would only queue up in the event loop, the engine and the kernel, ahead of other tenants' requests. It never
+ * refuses a request. The policy's limits are separate, and `AdmissionController` enforces them.
  */
 export class TenantConcurrencyLimiter {
   readonly #queues = new Map<string, TenantQueue>();
 
   constructor(private readonly slotsPerTenant: number) {}
 
-  /** Waits for one of the tenant's slots, then runs `work` and returns its result. */
+  /** Waits for the tenant's turn, then runs `work` and returns its result. */
   async run<T>(tenant: string, work: () => Promise<T>): Promise<T> {
     const queue: TenantQueue = this.#queues.get(tenant) ?? { active: 0, waiting: [] };
     this.#queues.set(tenant, queue);

@@ -21,7 +21,7 @@ export class TransferStream {
     return this.#controller.signal;
   }
 
-  /** Yields the request's body. Throws `Cancelled` if the client aborts the upload. */
+  /** Yields the request's body. Throws `CancelledError` if the client aborts the upload. */
   async *readUpload(): AsyncGenerator<Buffer> {
     this.#watchForStall();
     try {

@@ -47,7 +47,8 @@ export async function handleToolCall(
     dispatcher.call(caller, name, args, { signal, stopping, progress: progress ?? NO_PROGRESS });
   try {
     const result = await cancellations.run(requestContext, era, id, dispatch);
-    // The built-in `operation_*` tools also return `running`, but for an operation that an earlier call started.
+    // The built-in `operation_*` tools also return `running`, but for an operation that an earlier call started. A
+    // policy's own command can have such a name too, and its result then names itself as the tool.
     const startedOperation =
       result.data.status === 'running' && (result.data.tool === name || !name.startsWith('operation_'));
     const shouldReturnTask =

@@ -25,12 +25,12 @@ const DEFAULT_ENV = {
 
 /**
  * Starts, tracks and stops the container's commands and servers. It keeps each `CommandRun`, by operation id, until a
- * gateway releases it, so a run survives any number of gateway restarts.
+ * gateway says to forget it, so a run survives any number of gateway restarts.
  */
 export class CommandManager {
   readonly #runs = new Map<string, CommandRun>();
-  /** The runs that were requested but have not started yet. The value is `false` if the run has been cancelled. */
-  readonly #starting = new Map<string, boolean>();
+  /** The runs that were requested but have not started yet. */
+  readonly #starting = new Map<string, 'requested' | 'cancelled'>();
   readonly #servers = new Set<ProcessTree>();
   readonly #secrets = new Set<string>();
   #secretEncodings: Buffer[] = [];
@@ -74,17 +74,17 @@ export class CommandManager {
       this.diskGuard,
       this.#registerSecrets(request.secrets),
     );
-    this.#starting.set(id, true);
+    this.#starting.set(id, 'requested');
     try {
       await plan.receiveInputs(channel);
       await this.diskGuard.beforeCommand();
-      if (channel.isAbandoned || !this.#starting.get(id)) {
+      if (channel.isAbandoned || this.#starting.get(id) !== 'requested') {
         return { exitCode: null, signal: null, stoppedFor: 'cancel', memoryKill: false, durationMs: 0 };
       }
       await this.#startWithRetries(run, request);
       this.#runs.set(id, run);
       this.#pidsGuard.watch();
-      if (!this.#starting.get(id)) run.stop('cancel');
+      if (this.#starting.get(id) !== 'requested') run.stop('cancel');
     } finally {
       if (!this.#runs.has(id)) plan.cleanUp();
       this.#starting.delete(id);
@@ -112,7 +112,7 @@ export class CommandManager {
   }
 
   kill(id: string): Record<string, never> {
-    if (this.#starting.has(id)) this.#starting.set(id, false);
+    if (this.#starting.has(id)) this.#starting.set(id, 'cancelled');
     this.#runs.get(id)?.stop('cancel');
     return {};
   }

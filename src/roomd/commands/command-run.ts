@@ -72,9 +72,8 @@ export class CommandRun {
       this.plan.cleanUp();
       for (const stream of STREAM_NAMES) this.output[stream].append(this.#redactors[stream].end());
       // A quick command does not justify a walk of the workspace, unless it may have hit the file size limit.
-      await this.diskGuard.afterCommand(
-        durationMs >= QUICK_COMMAND_MS ? durationMs : exitCode === SIGXFSZ_EXIT_CODE ? QUICK_COMMAND_MS : 0,
-      );
+      const shouldMeasureDisk = durationMs >= QUICK_COMMAND_MS || exitCode === SIGXFSZ_EXIT_CODE;
+      await this.diskGuard.afterCommand(shouldMeasureDisk ? Math.max(durationMs, QUICK_COMMAND_MS) : 0);
       for (const stream of STREAM_NAMES) this.output[stream].commitTail();
       const hitFileSizeLimit =
         signal === 'SIGXFSZ' || (exitCode === SIGXFSZ_EXIT_CODE && this.diskGuard.isFull);

@@ -29,7 +29,10 @@ export class Container implements ConnectionOwner {
   /** Resolves with the reason when the container ends. */
   readonly gone = this.#gone.promise;
   endReason: ContainerGoneError | undefined;
-  /** Finished operations whose results are stored. The next request tells roomd that it may discard their output. */
+  /**
+   * Operations that the gateway no longer needs, normally because their results are stored. The next request tells
+   * roomd to discard their output, and to kill any that is still running.
+   */
   readonly operationsToRelease: string[] = [];
   /** What roomd last reported. */
   status: RoomdReplies['status'] | undefined;
@@ -128,7 +131,8 @@ export class Container implements ConnectionOwner {
 
   /** Marks the container as ended and resolves `gone`. The scheduler then removes it from the engine. */
   end(reason: ContainerGoneError): void {
-    // If the lease has expired, the container may belong to another replica by now and must not be removed.
+    // If this replica's lease has expired, the container may belong to another replica by now and must not be
+    // removed.
     this.ownership.releaseRoomsIfExpired();
     if (this.endReason || this.#isDetached) return;
     this.endReason = reason;

@@ -69,7 +69,7 @@ export class AdmissionController {
     return () => counter.release();
   }
 
-  /** Frees the state of idle tenants. After a minute without calls, that state is the same as a new tenant's. */
+  /** Frees the state of tenants that have made no call for two minutes. By then it is the same as a new tenant's. */
   pruneIdleTenants(): void {
     for (const [name, { counter, lastSeenAt }] of this.#tenants) {
       if (counter.running === 0 && performance.now() - lastSeenAt > 120_000) this.#tenants.delete(name);

@@ -23,7 +23,8 @@ export class FairQueue {
    */
   wait(key: string, tryAcquire: TryAcquire, maxWaitMs: number, signal: AbortSignal): Promise<boolean> {
     if (signal.aborted) return Promise.reject(toError(signal.reason));
-    // This does not jump the queue: every release wakes the queue at once, so no waiter can use what is still free.
+    // Trying first is fair: waiters are served as soon as anything is released, so whatever is free now is of no use
+    // to them.
     if (tryAcquire()) return Promise.resolve(true);
     const waiters = this.#waitersByKey.get(key) ?? new Set();
     if (waiters.size >= this.maxPerKey) return Promise.resolve(false);

@@ -80,7 +80,7 @@ export async function callUpstreamTool(
         // Before revision 2026-07-28, structured content must be an object.
         structuredContent:
           structured === undefined || isRecord(structured) ? structured : { result: structured },
-        isErrorOutcome: isError,
+        isError,
       },
     };
   } catch (error) {
