@@ -23,7 +23,7 @@ const anyPolicy = fc.record({ maker: roles, other: roles }).map(
       roles: each,
     }).policy,
 );
-// Loading takes far longer than what is tested.
+// Loading a policy takes far longer than the code under test, so the runs share a fixed sample of policies.
 const policies = fc.constantFrom(...fc.sample(anyPolicy, { seed: 1, numRuns: 120 }));
 const holdings = (role) => [
   ...TOOLS.filter((name) => role.tools.has(name) || role.serverTools.has(name)),
@@ -39,7 +39,7 @@ function unlessRefused(make) {
   }
 }
 
-test('a made role, however far down a chain, takes no name and holds nothing that its makers lack, then or under any later policy', () => {
+test('a chain of dynamic roles never reuses a policy role’s name or exceeds its creators’ permissions, even after a policy change', () => {
   const wish = fc.record({
     name: fc.constantFrom('new', 'newer', 'newest', 'other'),
     tools: fc.subarray(GRANTS, { maxLength: 2 }),
@@ -73,7 +73,7 @@ test('a made role, however far down a chain, takes no name and holds nothing tha
   expect(held).toBeGreaterThan(0);
 });
 
-test('a preset takes no name, and runs only while both its maker and its caller hold its command', () => {
+test('a preset never reuses a tool’s name, and runs only while both its creator and its caller are granted its command', () => {
   let ran = 0;
   fc.assert(
     fc.property(

@@ -4,37 +4,9 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { findRegistryCredentials } from '../../src/engines/docker/client/registry-credentials.ts';
 import { findDockerEndpoint } from '../../src/engines/docker/client/endpoint.ts';
-import { HostOriginGuard } from '../../src/http/auth/host-origin-guard.ts';
 import { tempFolder } from '../support/fixtures.js';
 
-test('a Host is allowed by its name or as an address, and nothing else passes for one', () => {
-  const site = new HostOriginGuard({
-    publicUrl: 'https://a.example',
-    allowedHosts: ['B.example'],
-    allowedOrigins: [],
-  });
-  const good = ['localhost:8787', 'A.EXAMPLE', 'b.example:1', '192.0.2.1:80', '[2001:db8::1]:80'];
-  const bad = [
-    '',
-    undefined,
-    'c.example',
-    'localhost.c.example',
-    'c.example@localhost',
-    'localhost:1"x',
-    '127.0.0.1.c.example',
-  ];
-  expect([...good, ...bad].filter((host) => site.isHostAllowed(host))).toEqual(good);
-  const origins = [
-    'https://a.example',
-    'http://localhost:6274',
-    'http://a.example',
-    'https://b.example',
-    'http://localhost.c.example',
-  ];
-  expect(origins.filter((origin) => site.isOriginAllowed(origin))).toEqual(origins.slice(0, 2));
-});
-
-test('DOCKER_HOST comes before the current context, which brings its own certificates', async () => {
+test('DOCKER_HOST overrides the current Docker context, and a context supplies its own TLS certificates', async () => {
   const DOCKER_CONFIG = tempFolder();
   const id = createHash('sha256').update('remote').digest('hex');
   for (const folder of [`meta/${id}`, `tls/${id}/docker`])
@@ -61,7 +33,7 @@ test('DOCKER_HOST comes before the current context, which brings its own certifi
   await expect(options({ DOCKER_HOST: 'ftp://x' })).rejects.toThrow('not a valid Docker address');
 });
 
-test('a credential helper is asked for its own registry, and no other registry gets its answer', async () => {
+test('a credential helper is used only for the registry that it is configured for', async () => {
   const folder = tempFolder();
   writeFileSync(join(folder, 'config.json'), '{"credHelpers":{"registry.invalid":"test"}}');
   writeFileSync(

@@ -6,7 +6,7 @@ import { findExceededQuota } from '../../src/rooms/limits/quota-tracker.ts';
 
 const NEVER = new AbortController().signal;
 
-test('lanes take turns, however long one of them is', async () => {
+test('a fair queue serves its tenants round-robin, however many waiters one of them has', async () => {
   const queue = new FairQueue(10, () => {});
   const served = [];
   let free = 0;
@@ -21,7 +21,7 @@ test('lanes take turns, however long one of them is', async () => {
   expect(await Promise.all(waits)).not.toContain(false);
 });
 
-test('a waiter leaves when its lane is full, its time is up, or it is cancelled', async () => {
+test('a waiter leaves a fair queue when its tenant’s queue is full, when it times out, or when it is cancelled', async () => {
   const queue = new FairQueue(1, () => {});
   const abort = new AbortController();
   const cancelled = queue.wait('a', () => false, 60_000, abort.signal);
@@ -32,7 +32,7 @@ test('a waiter leaves when its lane is full, its time is up, or it is cancelled'
   expect(queue.length).toBe(0);
 });
 
-test('a busy tenant’s requests begin a few at a time, another’s at once, and none waits for a slow one to end', async () => {
+test('a busy tenant’s requests start a few at a time, without delaying another tenant or waiting for slow requests to end', async () => {
   const turnstile = new TenantConcurrencyLimiter(2);
   const begun = [];
   for (const name of ['a1', 'a2', 'a3', 'a4', 'a5', 'b1'])
@@ -41,7 +41,7 @@ test('a busy tenant’s requests begin a few at a time, another’s at once, and
   await expect.poll(() => begun.slice(3)).toEqual(['a3', 'a4', 'a5']);
 });
 
-test('an allowance gives a minute’s calls at once, then books turns, and charges no refused call', () => {
+test('the rate limiter allows a burst of one minute’s calls, spaces out later calls, and does not count refused ones', () => {
   const allowance = new RateLimiter();
   const waits = Array.from({ length: 124 }, () => allowance.reserve(0, 120, 1000));
   expect(waits.slice(119)).toEqual([0, 500, 1000, 1500, 1500]);
@@ -51,7 +51,7 @@ test('an allowance gives a minute’s calls at once, then books turns, and charg
   ]);
 });
 
-test('a room’s second container counts for CPUs and memory, and not as another room', () => {
+test('a room’s second container counts towards the CPU and memory quotas, but not the room quota', () => {
   const share = (room) => ({ room, cpus: 0.1, memory: 10 });
   const held = [share('a'), share('b')];
   expect(findExceededQuota(held, share('a'), { rooms: 2, cpus: 0.3, memory: 30 })).toBeUndefined();

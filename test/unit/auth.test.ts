@@ -22,7 +22,10 @@ function newKey(kid, alg = 'ES256', [type, options] = ['ec', { namedCurve: 'P-25
   return { header: { alg, kid }, privateKey, jwk: { ...publicKey.export({ format: 'jwk' }), kid } };
 }
 
-/** `documents` has what the provider serves, by path. `check` gives `ok`, or why a new token is refused. */
+/**
+ * Starts a mock identity provider. `documents` holds what it serves, by path. `check` signs a new token with a key,
+ * and returns `ok` or the code with which the token is refused.
+ */
 async function provider(keys, metadataPath = APPENDED) {
   const documents = {};
   const server = createServer(({ url }, response) =>
@@ -50,7 +53,7 @@ async function provider(keys, metadataPath = APPENDED) {
   return { issuer, documents, publish, check };
 }
 
-test('a provider whose tokens name no key can replace its key', async () => {
+test('key rotation works with a provider whose tokens have no key id', async () => {
   const [first, second] = [newKey(), newKey()];
   const { publish, check } = await provider([first]);
   expect(await check(first)).toBe('ok');
@@ -65,9 +68,9 @@ test('a provider whose tokens name no key can replace its key', async () => {
 });
 
 test.each([
-  ['no token came', HOUR],
+  ['no token was verified', HOUR],
   ['the clock was set back', -HOUR],
-])('a key that was withdrawn while %s is not taken once more', async (_, ms) => {
+])('a key that was withdrawn while %s is not accepted again', async (_, ms) => {
   const [first, second] = [newKey('first'), newKey('second')];
   const { publish, check } = await provider([first, second]);
   expect(await check(first)).toBe('ok');
@@ -79,7 +82,7 @@ test.each([
   expect(await check(second)).toBe('ok');
 });
 
-test('keys that cannot be used do not spoil the others', async () => {
+test('unusable keys in a key set do not prevent the use of the others', async () => {
   const rsa = (modulusLength) => newKey(undefined, 'RS256', ['rsa', { modulusLength }]);
   const [short, good, edwards] = [rsa(1024), rsa(2048), newKey('edwards', 'EdDSA', ['ed25519'])];
   const { publish, check, issuer } = await provider([short, good]);
@@ -91,7 +94,7 @@ test('keys that cannot be used do not spoil the others', async () => {
 });
 
 test.each(['/.well-known/oauth-authorization-server/realm', '/.well-known/openid-configuration/realm'])(
-  'keys are discovered at %s, past a page that is no metadata',
+  'keys are discovered at %s, even if another well-known URL serves something other than metadata',
   async (path) => {
     const key = newKey('key');
     const { documents, check } = await provider([key], path);
@@ -100,18 +103,22 @@ test.each(['/.well-known/oauth-authorization-server/realm', '/.well-known/openid
   },
 );
 
-test('metadata of another issuer is refused, and so is a document over 1 MiB', async () => {
+test('a key set of 1 MiB is accepted, and one byte more is refused', async () => {
   const { documents, issuer } = await provider([]);
   const keys = Object.assign(documents['/keys'], { padding: '' });
   keys.padding = 'x'.repeat(2 ** 20 - JSON.stringify(keys).length);
   await expect(fetchIssuerKeys({ issuer })).resolves.toBeDefined();
   keys.padding += 'x';
   await expect(fetchIssuerKeys({ issuer })).rejects.toThrow('more than 1 MiB');
+});
+
+test('metadata that names another issuer is refused', async () => {
+  const { documents, issuer } = await provider([]);
   documents[APPENDED].issuer += '/';
   await expect(fetchIssuerKeys({ issuer })).rejects.toThrow('reports its issuer as');
 });
 
-test('a subject that no column can hold as it is can be revoked', async () => {
+test('a subject can be revoked even if it has characters that the database cannot store', async () => {
   const subject = ' a\0\uD800';
   const stored = [{ tenant: 't', kind: 'subject', value: sanitizeText(subject.trim()) }];
   const revocations = new RevocationCache({ readVersion: async () => '1', list: async () => stored });

@@ -30,17 +30,17 @@ const nasty = fc.oneof(
 
 test.each([
   [
-    'replaces a placeholder inside its word',
+    'substitutes a placeholder inside an argument',
     'x --to={{a}}.{{b}}',
     { a: {}, b: {} },
     { a: '1 2', b: '3' },
     ['x', '--to=1 2.3'],
   ],
-  ['drops the word of an absent parameter', 'x --to={{a}} y', { a: {} }, {}, ['x', 'y']],
-  ['keeps an empty value as a word', 'x {{a}} y', { a: {} }, { a: '' }, ['x', '', 'y']],
+  ['drops the argument of an absent parameter', 'x --to={{a}} y', { a: {} }, {}, ['x', 'y']],
+  ['keeps an empty value as an argument', 'x {{a}} y', { a: {} }, { a: '' }, ['x', '', 'y']],
   ['fills in a default', 'x {{a}}', { a: { type: 'number', default: 1.5 } }, {}, ['x', '1.5']],
   [
-    'appends in declared order',
+    'appends parameters in their declared order',
     'x',
     { b: {}, a: { flag: '-a' }, c: {} },
     { c: '3', a: '1', b: '2' },
@@ -54,7 +54,7 @@ test.each([
     ['x', '-b', '2', '--c=3', '--', 'y', '1'],
   ],
   [
-    'gives a boolean’s flag or nothing',
+    'passes a boolean’s flag only if it is true',
     'x',
     { a: { type: 'boolean', flag: '-a' }, b: { type: 'boolean', flag: '-b' } },
     { a: true, b: false },
@@ -68,7 +68,7 @@ test.each([
     ['x', '-a', '-1', 'y'],
   ],
   [
-    'gives a word for each item',
+    'creates one argument for each array item',
     'x -I{{a}}',
     { a: { type: 'array' } },
     { a: ['1 2', '3'] },
@@ -88,35 +88,59 @@ test.each([
     { a: 'q' },
     ['q', 'y'],
   ],
-  ['lets an enum start with a dash', 'x {{a}}', { a: { enum: ['-v'] } }, { a: '-v' }, ['x', '-v']],
-  ['lets allowDash start with a dash', 'x {{a}}', { a: { allowDash: true } }, { a: '-v' }, ['x', '-v']],
-  ['guards a path that starts with a dash', 'x {{a}}', { a: { type: 'path' } }, { a: '-rf' }, ['x', './-rf']],
+  ['allows an enum value to start with a dash', 'x {{a}}', { a: { enum: ['-v'] } }, { a: '-v' }, ['x', '-v']],
+  ['allows a leading dash with allowDash', 'x {{a}}', { a: { allowDash: true } }, { a: '-v' }, ['x', '-v']],
+  [
+    'prefixes ./ to a path that starts with a dash',
+    'x {{a}}',
+    { a: { type: 'path' } },
+    { a: '-rf' },
+    ['x', './-rf'],
+  ],
   ['leaves other braces alone', 'x {{.Names}} {}', {}, {}, ['x', '{{.Names}}', '{}']],
-  ['does not take a name of Object for an argument', 'x', { constructor: {} }, {}, ['x']],
+  ['does not mistake a property of Object.prototype for an argument', 'x', { constructor: {} }, {}, ['x']],
 ])('binding %s', (_, run, params, args, expected) => {
   expect(argv(run, params, args)).toEqual(expected);
 });
 
 test.each([
-  ['after a literal --', 'x -- {{a}}', { a: {} }, { a: '-v' }, 'may not start with "-"'],
+  ['a leading dash, even after a literal --', 'x -- {{a}}', { a: {} }, { a: '-v' }, 'may not start with "-"'],
   ['a negative number', 'x {{a}}', { a: { type: 'integer' } }, { a: -1 }, 'may not start with "-"'],
-  ['a dash in an item', 'x', { a: { type: 'array' } }, { a: ['ok', '-v'] }, 'may not start with "-"'],
-  ['a dash after an empty value', 'x {{a}}{{b}}', { a: {}, b: {} }, { a: '', b: '-v' }, '"b" may not start'],
-  ['an empty value that bares a dash', 'x {{a}}-v', { a: {} }, { a: '' }, '"a" may not start'],
-  ['a match of only a part', 'x', { a: { pattern: 'a|b' } }, { a: 'ab' }, 'as a whole'],
-  ['a match of only one line', 'x', { a: { pattern: '^a$' } }, { a: 'a\n' }, 'as a whole'],
-  ['a NUL', 'x', { a: {} }, { a: 'a\0' }, 'NUL'],
-  ['half of a pair', 'x', { a: {} }, { a: '\ud800' }, 'surrogate'],
-  ['a word that the kernel would not take', 'x', { a: {} }, { a: 'x'.repeat(130 * 1024) }, '127 KiB'],
   [
-    'more items than a command line takes',
+    'a leading dash in an array item',
     'x',
     { a: { type: 'array' } },
-    { a: Array(4097).fill('a') },
-    '4096 items',
+    { a: ['ok', '-v'] },
+    'may not start with "-"',
   ],
-  ['too much in all', 'x', { a: { type: 'array' } }, { a: Array(300).fill('a'.repeat(1000)) }, '256 KiB'],
-  ['a misspelt name', 'x', { count: {} }, { cuont: '1' }, 'Did you mean "count"?'],
+  ['a dash after an empty value', 'x {{a}}{{b}}', { a: {}, b: {} }, { a: '', b: '-v' }, '"b" may not start'],
+  ['an empty value that leaves a dash at the start', 'x {{a}}-v', { a: {} }, { a: '' }, '"a" may not start'],
+  [
+    'a value that matches the pattern only in part',
+    'x',
+    { a: { pattern: 'a|b' } },
+    { a: 'ab' },
+    'as a whole',
+  ],
+  [
+    'a value that matches the pattern only on one line',
+    'x',
+    { a: { pattern: '^a$' } },
+    { a: 'a\n' },
+    'as a whole',
+  ],
+  ['a NUL character', 'x', { a: {} }, { a: 'a\0' }, 'NUL'],
+  ['a lone surrogate', 'x', { a: {} }, { a: '\ud800' }, 'surrogate'],
+  ['an argument that is too long for the kernel', 'x', { a: {} }, { a: 'x'.repeat(130 * 1024) }, '127 KiB'],
+  ['an array with too many items', 'x', { a: { type: 'array' } }, { a: Array(4097).fill('a') }, '4096 items'],
+  [
+    'arguments that are too long in total',
+    'x',
+    { a: { type: 'array' } },
+    { a: Array(300).fill('a'.repeat(1000)) },
+    '256 KiB',
+  ],
+  ['a misspelled parameter name', 'x', { count: {} }, { cuont: '1' }, 'Did you mean "count"?'],
   ['null', 'x', { a: {} }, { a: null }, 'must be a string, or left out'],
   [
     'several mistakes at once',
@@ -132,12 +156,12 @@ test.each([
   });
 });
 
-test('a pattern that would backtrack for ever is decided', () => {
+test('a pattern that is prone to catastrophic backtracking does not hang', () => {
   const command = commandOf({ run: 'x', params: { a: { pattern: '(a+)+' } } });
   expect(attempt(command, { a: `${'a'.repeat(5000)}!` }).code).toBe('invalid_arguments');
 });
 
-test('a script stays as written, and gets variables and input', () => {
+test('a script is passed unchanged, and receives its arguments as environment variables and stdin', () => {
   const params = {
     'my-list': { type: 'array' },
     flag: { type: 'boolean' },
@@ -171,12 +195,12 @@ test.each([
   ['--mount=src={{a}},ro', ['f']],
   ['-Isrc/{{a}}', ['src/f']],
   ['{{a}}:{{a}}', ['f', 'f']],
-])('for the word %s the room checks the paths %j', (word, paths) => {
+])('for the argument %s, the room checks the paths %j', (word, paths) => {
   const invocation = bind(commandOf({ run: ['x', word], params: { a: { type: 'path' } } }), { a: 'f' });
   expect(invocation.paths.map(({ path }) => path)).toEqual(paths);
 });
 
-test('a path that chose the folder is not looked for again inside it', () => {
+test('a path that sets the working directory is not checked again relative to that directory', () => {
   const command = commandOf({
     script: 'make',
     cwd: '{{folder}}',
@@ -191,7 +215,7 @@ test('a path that chose the folder is not looked for again inside it', () => {
 });
 
 describe('for any value', () => {
-  test('it is refused for its dash, or arrives as one unchanged word', () => {
+  test('a string is either refused for its leading dash or passed unchanged as one argument', () => {
     const command = commandOf({
       run: 'x {{a}} <{{b}}>'.split(' '),
       params: { a: {}, b: {}, c: { flag: '-c' } },
@@ -203,7 +227,7 @@ describe('for any value', () => {
     fc.assert(property, SEEDED);
   });
 
-  test('a path that is accepted is inside the workspace, and is no option', () => {
+  test('an accepted path is inside the workspace, and cannot be mistaken for an option', () => {
     const command = commandOf({ run: 'x', cwd: 'sub', params: { a: { type: 'path' } } });
     const property = fc.property(textOf('..', '/', '.', '-', 'a', '/workspace', '../'), (a) => {
       const { argv } = attempt(command, { a });

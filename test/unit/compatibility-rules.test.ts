@@ -44,9 +44,9 @@ test.each([
   ],
   ['a new length limit', string(), string({ maxLength: 9 }), 'lost input: string'],
   ['a new pattern', string(), string({ pattern: '^a' }), 'lost input: string'],
-  ['another default', number({ default: 1 }), number({ default: 2 }), 'lost input: default 1'],
+  ['a changed default', number({ default: 1 }), number({ default: 2 }), 'lost input: default 1'],
   [
-    'an object that no longer takes any key',
+    'an object that no longer accepts unknown keys',
     object({}),
     { ...object({}), additionalProperties: false },
     'lost input.*: any',
@@ -77,7 +77,7 @@ test('appending refuses a breaking change', () => {
   expect(() => appendFacts(['a: exists'], ['a: exists', 'a: grants b'])).toThrow('new a: grants b');
 });
 
-test('the snapshot is sorted, and has each fact once', () => {
+test('the snapshot is sorted and has no duplicates', () => {
   const released = readSnapshot();
   expect(released).toEqual([...new Set(released)].sort());
 });

@@ -1,4 +1,7 @@
-/** How Docker's answers decide whether volumes get a hard limit. A real engine cannot be made to give each of them. */
+/**
+ * Tests how Docker's errors decide whether volumes get a hard size limit. Docker is mocked, because a real daemon
+ * cannot be made to return each of these errors.
+ */
 import { expect, test } from 'vitest';
 import { VolumeManager } from '../../src/engines/docker/volumes/volume-manager.ts';
 import { EngineApiError } from '../../src/engines/engine.ts';
@@ -15,7 +18,7 @@ function volumesFailingOnce(status, message) {
   return { volumes, sizes, reasons };
 }
 
-test('a passing failure makes no volume, and the next one has its hard limit', async () => {
+test('a temporary failure creates no volume, and the retry creates one with a hard limit', async () => {
   const { volumes, sizes, reasons } = volumesFailingOnce(500, 'error setting quota: input/output error');
   await expect(volumes.ensure('a', 100)).rejects.toThrow('input/output error');
   await volumes.ensure('a', 100);
@@ -27,7 +30,7 @@ test.each([
   [500, 'create a: quota size requested but no quota support'],
   [500, 'create a: invalid option: "size"'],
 ])(
-  'an engine that answers %d, "%s", gets volumes without a limit, which is reported once',
+  'if Docker responds with %d "%s", volumes are created without a limit, and this is reported once',
   async (status, message) => {
     const { volumes, sizes, reasons } = volumesFailingOnce(status, message);
     for (const name of ['a', 'b']) await volumes.ensure(name, 100);

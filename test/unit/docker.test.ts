@@ -17,7 +17,7 @@ describe('a container', () => {
     }).HostConfig;
   const hardened = { SecurityOptions: ['name=selinux', 'name=userns'] };
 
-  test('leaves SELinux’s labels and remapped users only to work on a user’s folder', () => {
+  test('disables SELinux labels and user remapping only when it has a bind mount', () => {
     expect(hostConfig(hardened, folder)).toMatchObject({
       SecurityOpt: ['no-new-privileges', 'label=disable'],
       UsernsMode: 'host',
@@ -26,17 +26,17 @@ describe('a container', () => {
       expect([SecurityOpt, UsernsMode]).toEqual([['no-new-privileges'], undefined]);
   });
 
-  test('asks for the shared label on each of its volumes', () => {
+  test('requests the shared SELinux label for each of its volumes', () => {
     expect(hostConfig(hardened).Binds.map((bind) => bind.split(',').at(-1))).toEqual(Array(7).fill('z'));
   });
 
-  test('has a cgroup namespace of its own on cgroup v2, whatever the engine’s default', () => {
+  test('has a private cgroup namespace on cgroup v2, whatever the engine’s default is', () => {
     const modes = ['1', '2'].map((CgroupVersion) => hostConfig({ CgroupVersion }).CgroupnsMode);
     expect(modes).toEqual([undefined, 'private']);
   });
 });
 
-describe('ten minutes of events', () => {
+describe('ten minutes of pull or build events', () => {
   async function follow(eventsAt) {
     vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
     onTestFinished(() => void vi.useRealTimers());
@@ -52,17 +52,17 @@ describe('ten minutes of events', () => {
   }
   const layer = (id, current) => ({ id, status: 'Downloading', progressDetail: { current, total: 99 } });
 
-  test('are no progress where each layer only repeats its state', async () => {
+  test('count as a stall if each layer only repeats its state', async () => {
     expect(await follow(() => [layer('a', 1), layer('b', 2)])).toContain('no progress for 5 minutes');
   });
 
-  test('are progress where one layer moves, or a build prints the same again', async () => {
+  test('count as progress if one layer advances, or if a build keeps printing the same text', async () => {
     expect(await follow((minute) => [layer('a', 1), layer('b', minute)])).toBe('finished');
     expect(await follow(() => [{ stream: '.' }])).toBe('finished');
   });
 });
 
-test('an image with packages and no repository of its own is never pulled', async () => {
+test('an image that is built from packages is never pulled if it has no repository', async () => {
   const asked = [];
   const api = {
     request: async (call) => call({ getImage: (name) => ({ inspect: () => void asked.push(name) }) }),

@@ -35,7 +35,7 @@ test('every policy in the docs loads without a warning', async () => {
     ).toEqual([]);
 });
 
-test.each(PAGES)('every link in %s leads somewhere', (page) => {
+test.each(PAGES)('every link in %s has an existing target', (page) => {
   const broken = [...textOf(page).matchAll(/\]\(([^)#]*)(?:#([^)]+))?\)/g)].filter(([, path, anchor]) => {
     const target = path ? join(dirname(page), path) : page;
     return !existsSync(join(ROOT, target)) || (anchor && !anchorsOf(target).includes(anchor));
@@ -43,20 +43,23 @@ test.each(PAGES)('every link in %s leads somewhere', (page) => {
   expect(broken.map(([link]) => link)).toEqual([]);
 });
 
-test('every flag of serve, built-in tool and metric is documented', async () => {
-  const missing = (names, ...pages) =>
-    names.filter((name) => !pages.map(textOf).join().includes(`\`${name}\``));
+const findUndocumented = (names, ...pages) =>
+  names.filter((name) => !pages.map(textOf).join().includes(`\`${name}\``));
+
+test('every flag of serve is documented', () => {
   const flags = addServeOptions(new Command()).options.map(({ long }) => long);
+  expect(findUndocumented(flags, 'docs/cli.md')).toEqual([]);
+});
+
+test('every built-in tool is documented', () => {
+  const pages = ['tools', 'servers', 'roles', 'teamwork'].map((name) => `docs/${name}.md`);
+  expect(findUndocumented(BUILT_IN_TOOL_NAMES, ...pages)).toEqual([]);
+});
+
+test('every metric is documented', async () => {
   const metrics = [...(await createMetrics().scrape()).matchAll(/^# TYPE (warroom_\w+)/gm)].map(
     ([, name]) => name,
   );
   expect(metrics).not.toEqual([]);
-  expect([
-    ...missing(flags, 'docs/cli.md'),
-    ...missing(
-      BUILT_IN_TOOL_NAMES,
-      ...['tools', 'servers', 'roles', 'teamwork'].map((name) => `docs/${name}.md`),
-    ),
-    ...missing(metrics, 'docs/operating.md'),
-  ]).toEqual([]);
+  expect(findUndocumented(metrics, 'docs/operating.md')).toEqual([]);
 });

@@ -6,7 +6,7 @@ import { load } from '../support/policy-text.js';
 
 const rules = (...texts) => texts.map(parseHostRule);
 
-describe('the list of hosts', () => {
+describe('the host allowlist', () => {
   test.for([
     ['Example.com', 'example.com.', 22, true],
     ['example.com', 'www.example.com', 443, false],
@@ -18,7 +18,7 @@ describe('the list of hosts', () => {
     ['10.0.0.0/8', '10.2.3.4', 443, true],
     ['10.0.0.0/8', '11.2.3.4', 443, false],
     ['[fd00::1]:443', 'fd00::1', 443, true],
-  ])('%s against %s:%i gives %s', ([rule, host, port, allowed]) => {
+  ])('checking the rule %s against %s:%i returns %s', ([rule, host, port, allowed]) => {
     expect(isHostAllowed(rules(rule), host, port)).toBe(allowed);
   });
 
@@ -29,14 +29,14 @@ describe('the list of hosts', () => {
     'example.com:70000',
     '2130706433',
     '',
-  ])('"%s" is no entry', (text) => {
+  ])('"%s" is not a valid rule', (text) => {
     expect(() => load({ version: 1, sandboxes: { default: { network: { allow: [text] } } } })).toThrow(
       'with no scheme and no path',
     );
   });
 });
 
-describe('the guard', () => {
+describe('the SSRF guard', () => {
   test.for([
     ...[
       '0.0.0.0',
@@ -58,14 +58,14 @@ describe('the guard', () => {
       '64:ff9b::a00:1',
       '2002:a00:1::',
     ],
-  ])('refuses a name that resolves to %s, also under *', async (address) => {
+  ])('refuses a name that resolves to %s, even if * is allowed', async (address) => {
     expect(isPublicAddress(address)).toBe(false);
     await expect(
       resolveAllowedAddresses(rules('*'), 'example.com', 80, async () => [address]),
     ).rejects.toThrow('example.com:80 has a private address');
   });
 
-  test('keeps the public addresses, and the private ones that the policy names', async () => {
+  test('keeps public addresses, and those private ones that the policy allows explicitly', async () => {
     const resolve = async () => ['10.0.0.1', '192.168.0.1', '93.184.216.34'];
     expect(
       await resolveAllowedAddresses(rules('example.com', '10.0.0.0/8'), 'example.com', 80, resolve),
@@ -107,7 +107,7 @@ describe('a route', () => {
     },
   );
 
-  test('takes back only the redirects that stay under its URL', () => {
+  test('rewrites only the redirects that stay under its URL', () => {
     const { rewriteLocation } = target('api', '/a');
     expect(['b', '/v1x', '//example.org/v1/'].map(rewriteLocation)).toEqual([
       `${buildRouteUrl('api')}/b`,
@@ -116,7 +116,7 @@ describe('a route', () => {
     ]);
   });
 
-  test('of a repository takes nothing but git', () => {
+  test('to a repository accepts only git requests', () => {
     expect(target('code', '/git-upload-pack', 'POST').url.pathname).toBe('/code.git/git-upload-pack');
     expect(() => target('code', '/settings')).toThrow("only git's fetch and push");
   });

@@ -1,4 +1,5 @@
-// WARROOM_FUZZ_SECONDS gives each of these that long, with a new seed. Without it they take a fixed path, so that CI repeats.
+// Set WARROOM_FUZZ_SECONDS to run each test for that long with a random seed. By default, the seed and the number of
+// runs are fixed, so that CI is reproducible.
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
@@ -92,7 +93,7 @@ const scribbled = (bytes, changes) =>
 const unlessClear = (error) => (error instanceof WarroomError ? undefined : Promise.reject(error));
 
 test(
-  'the frame decoder gives frames or its own error, whatever is done to a stream',
+  'the frame decoder returns frames or throws a WireError, however a stream is corrupted',
   { timeout: PATIENCE },
   () => {
     const frames = fc.array(
@@ -121,7 +122,7 @@ test(
   },
 );
 
-test('the policy loader gives a policy or a clear error', { timeout: PATIENCE }, async () => {
+test('the policy loader returns a policy or throws a WarroomError', { timeout: PATIENCE }, async () => {
   const pages = ['policy', 'outside', 'servers', 'roles', 'teamwork'].map((name) =>
     readFileSync(`${ROOT}docs/${name}.md`, 'utf8'),
   );
@@ -143,7 +144,7 @@ test('the policy loader gives a policy or a clear error', { timeout: PATIENCE },
   expect(loaded).toBeGreaterThan(0);
 });
 
-test('an importer gives a policy that loads, or a clear error', { timeout: PATIENCE }, async () => {
+test('an importer returns a policy that loads or throws a WarroomError', { timeout: PATIENCE }, async () => {
   const servers = {
     a: { command: 'x', args: ['${A}'], env: { B: 'b' } },
     b: { url: 'https://example.com', headers: { C: 'c' } },

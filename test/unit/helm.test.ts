@@ -23,7 +23,7 @@ const database = { existingSecret: 'database' };
 const VALUES = {
   default: {},
   replicas: { replicas: 3, database, policy: { existingConfigMap: 'own' }, auth: { existingSecret: 'key' } },
-  'an outside issuer, and nothing optional': {
+  'an external OIDC issuer and no optional objects': {
     auth: { issuer: 'https://id.example.com', audience: 'warroom', tenantClaim: 'org.id' },
     persistence: { existingClaim: 'own' },
     rooms: { namespace: 'own', createNamespace: false, quota: null },
@@ -72,7 +72,7 @@ const VALUES = {
   },
 };
 
-/** What `serve` makes of the Deployment's variables and arguments. */
+/** Returns the options that `serve` parses from the Deployment's environment variables and arguments. */
 function optionsOf(deployment) {
   const [{ env, args }] = deployment.spec.template.spec.containers;
   for (const { name, value } of env) vi.stubEnv(name, value);
@@ -85,7 +85,7 @@ function optionsOf(deployment) {
 }
 
 test.for(Object.keys(VALUES))(
-  'with %s, the chart lints, fits the schemas, and starts a gateway',
+  'with the values "%s", the chart passes lint and schema validation, and configures a valid gateway',
   async (name) => {
     helm(['lint', '--strict'], VALUES[name]);
     const { objects, find } = render(VALUES[name], 'a.release-whose-name-is-as-long-as-helm-will-allow-it');
@@ -115,13 +115,17 @@ test('the schema check fails on a wrong type, a wrong field and a privileged Pod
   ]);
 });
 
-test('by default there is one replica on a volume, and the key, the data and the workspaces outlive the release', () => {
-  const { objects, find } = render();
+test('by default, one gateway replica runs the matching image, and requires network isolation', () => {
+  const { find } = render();
   expect(find('Deployment').spec).toMatchObject({ replicas: 1, strategy: { type: 'Recreate' } });
   expect(optionsOf(find('Deployment'))).toMatchObject({
     runtimeImage: `warroom:${VERSION}`,
     allowOpenNetwork: false,
   });
+});
+
+test('by default, the chart generates keys, and keeps them, the data and the workspaces on uninstall', () => {
+  const { objects, find } = render();
   const key = createPrivateKey(Buffer.from(find('Secret').data['signing-key.pem'], 'base64'));
   expect(key.asymmetricKeyDetails.namedCurve).toBe('prime256v1');
   const kept = objects.filter(({ metadata }) => metadata.annotations?.['helm.sh/resource-policy'] === 'keep');
@@ -136,9 +140,9 @@ test('by default there is one replica on a volume, and the key, the data and the
   expect(Buffer.from(atob(vault), 'base64')).toHaveLength(32);
 });
 
-test('rooms get nothing out and only the gateway in, and the gateway has rights only where they run', () => {
-  const { objects, find } = render();
-  const { spec, metadata } = find('NetworkPolicy');
+test('the network policy allows rooms no egress, and ingress only from the gateway', () => {
+  const { find } = render();
+  const { spec } = find('NetworkPolicy');
   const gateway = {
     namespaceSelector: { matchLabels: { 'kubernetes.io/metadata.name': 'tools' } },
     podSelector: find('Deployment').spec.selector,
@@ -148,6 +152,11 @@ test('rooms get nothing out and only the gateway in, and the gateway has rights 
     policyTypes: ['Ingress', 'Egress'],
     ingress: [{ from: [gateway], ports: [{ protocol: 'TCP', port: ROOMD_PORT }] }],
   });
+});
+
+test('the gateway has RBAC permissions only in the rooms’ namespace, and cannot read secrets', () => {
+  const { objects, find } = render();
+  const { metadata } = find('NetworkPolicy');
   const grants = objects.filter(({ kind }) => kind.includes('Role'));
   expect(grants.map((each) => each.metadata.namespace)).toEqual([metadata.namespace, metadata.namespace]);
   expect(find('Role').rules.find(({ resources }) => resources.includes('secrets')).verbs).toEqual(['create']);
@@ -184,7 +193,7 @@ test('values reach the gateway unchanged', () => {
   expect(new Set(rules.map(({ labels }) => labels.namespace))).toEqual(new Set(['tools']));
 });
 
-test('a policy folder reaches the gateway file for file', async () => {
+test('every file of a policy directory reaches the gateway unchanged', async () => {
   const files = {
     'policy.yaml': 'version: 1\ninclude: [warroom:git]\nresources: { logo: { file: a/logo.png } }\n',
     'a/logo.png': Buffer.from([0x89, 0, 255]),
@@ -205,7 +214,7 @@ test('a policy folder reaches the gateway file for file', async () => {
   ).toEqual(files);
 });
 
-test('a move stops the gateway on SQLite, runs in a Job with its volume, and holds the replicas back', () => {
+test('a move to PostgreSQL stops the SQLite gateway, runs in a Job with its volume, and makes the replicas wait', () => {
   const values = { ...VALUES.everything, database: { ...database, moveFromSqlite: true } };
   const { find } = render(values);
   const { strategy, selector, template } = find('Deployment').spec;
@@ -234,7 +243,7 @@ test('a move stops the gateway on SQLite, runs in a Job with its volume, and hol
   expect(nameWith({ image: { tag: 'next' } })).not.toBe(find('Job').metadata.name);
 });
 
-test('a return to SQLite unmarks the file first, and only startEmpty lets the gateway start empty', () => {
+test('a return to SQLite runs "store revert" before the gateway starts', () => {
   const reverting = render(VALUES['a return to SQLite']).find('Deployment');
   expect(reverting.spec.template.spec.initContainers).toMatchObject([
     {
@@ -248,6 +257,10 @@ test('a return to SQLite unmarks the file first, and only startEmpty lets the ga
   );
   const withoutDatabase = render({ database: { revertToSqlite: true } }).find('Deployment');
   expect(withoutDatabase.spec.template.spec.initContainers[0].args).toEqual(['store', 'revert', '--force']);
+});
+
+test('the gateway may start with an empty store only if startEmpty is set', () => {
+  const reverting = render(VALUES['a return to SQLite']).find('Deployment');
   expect(optionsOf(reverting).startEmpty).toBeUndefined();
   expect(optionsOf(render({ database: { startEmpty: true } }).find('Deployment')).startEmpty).toBe(true);
 });
@@ -263,11 +276,11 @@ const upgrade = (context, from, values) =>
 test.for([
   ['SQLite', { replicas: 2, database }, /in SQLite.*database.moveFromSqlite=true/],
   ['PostgreSQL', {}, /in PostgreSQL.*set database.existingSecret again/],
-])('an upgrade from %s to %j stops with an explanation', async ([from, values, message], context) => {
+])('an upgrade from %s to %j fails with an explanation', async ([from, values, message], context) => {
   await expect(upgrade(context, from, values)).rejects.toThrow(message);
 });
 
-test('a move stops before the replicas do where the release has no SQLite volume', async (context) => {
+test('a move fails before it stops any replica if the release has no SQLite volume', async (context) => {
   const installed = render(STORES.PostgreSQL).find('Deployment');
   await expect(
     renderUpgrade(context, installed, VALUES['a move to PostgreSQL'], { hasClaim: false }),
@@ -282,7 +295,7 @@ test.for([
   ['PostgreSQL', { database: { revertToSqlite: true } }],
   ['PostgreSQL', STORES['a URL in env']],
   ['a URL in env', { database }],
-])('an upgrade from %s to %j goes ahead', async ([from, values], context) => {
+])('an upgrade from %s to %j is allowed', async ([from, values], context) => {
   expect(await upgrade(context, from, values)).toContain('kind: Deployment');
 });
 

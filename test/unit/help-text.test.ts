@@ -13,7 +13,7 @@ test.each([
     '-c 3 -t 4',
   ],
   [
-    'a value whose brackets do not pair',
+    'a value with unbalanced brackets',
     ['Usage: p [-k A[.B][,C[.D]] [-t CHAR] [FILE]...', '\t-r\tReverse'],
     { r: true, file: ['a'] },
     '-r a',
@@ -36,15 +36,15 @@ test.each([
     { one: true, two: 'a', three: 2, four: '644', five: 'b' },
     '-one -two a -three 2 -four 644 -five b',
   ],
-])('a tool is drafted from help with %s', (_, lines, args, words) => {
+])('a tool is drafted from help text that has %s', (_, lines, args, words) => {
   const { run, params } = JSON.parse(JSON.stringify(draft(lines)));
   expect(bindVariants(commandOf({ run, params }), args)[0].invocation.argv.join(' ')).toBe(`p ${words}`);
 });
 
-test('a description may follow a value after one space', () => {
+test('a description may be separated from an option’s value by a single space', () => {
   expect(draft(['\t-k N[,M] The field to use']).params.k.description).toBe('The field to use');
 });
 
-test('an option of a crowded line that takes two values is left out', () => {
+test('an option that takes two values is omitted if it shares its line with other options', () => {
   expect(Object.keys(draft(['      -one -two FILE FORMAT -three']).params)).toEqual(['one', 'three']);
 });

@@ -1,10 +1,10 @@
-/** The Kubernetes engine against a scripted API server: what a healthy cluster without SELinux does not show. */
+/** Tests the Kubernetes engine against a mock API server, for what a healthy cluster without SELinux never shows. */
 import { expect, test } from 'vitest';
 import { KubernetesEngine } from '../../src/engines/kubernetes/kubernetes-engine.ts';
 import { Informer } from '../../src/engines/kubernetes/informer.ts';
 import { apiServer } from '../support/api-server.js';
 
-/** What the first release gives the workspace `w1`. */
+/** The SELinux level that the first release assigns to the workspace `w1`. */
 const OWN_LEVEL = 's0:c197,c783';
 
 const podOf = (workspace, level, { space, ...metadata } = {}) => ({
@@ -15,7 +15,10 @@ const podOf = (workspace, level, { space, ...metadata } = {}) => ({
   },
 });
 
-/** `levelOf` starts a Pod, which no watch shows and which never runs, and gives its level. */
+/**
+ * Opens an engine on a mock API server. `startAndGetLevel` starts a Pod and returns its SELinux level. The Pod never
+ * runs, and no watch reports it.
+ */
 async function engineWith(context, { pods = [], spaces = [] }) {
   const [made, warnings, starts, stop] = [new Map(), [], [], new AbortController()];
   const named = (names) => names.map((name) => ({ metadata: { name: `warroom-i-${name}`, uid: 'u' } }));
@@ -38,46 +41,53 @@ async function engineWith(context, { pods = [], spaces = [] }) {
     await Promise.allSettled(starts);
     engine.close();
   });
-  const levelOf = (workspace, space) =>
+  const startAndGetLevel = (workspace, space) =>
     new Promise((resolve, reject) => {
       const facts = { id: `c${starts.length}`, workspace, sandbox: 'default' };
       const sandbox = { name: 'default', spaces: space && [{ kind: 'user', id: space }] };
       const onProgress = () => resolve(made.get(`warroom-i-${facts.id}`));
       starts.push(engine.start(facts, sandbox, { signal: stop.signal, onProgress }).catch(reject));
     });
-  return { levelOf, warnings };
+  return { startAndGetLevel, warnings };
 }
 
-test('without spaces, each workspace keeps an SELinux level of its own', async (context) => {
-  const { levelOf } = await engineWith(context, {});
-  expect(await levelOf('w1')).toBe(OWN_LEVEL);
-  expect(await levelOf('w2')).not.toBe(OWN_LEVEL);
+test('without spaces, each workspace keeps its own SELinux level', async (context) => {
+  const { startAndGetLevel } = await engineWith(context, {});
+  expect(await startAndGetLevel('w1')).toBe(OWN_LEVEL);
+  expect(await startAndGetLevel('w2')).not.toBe(OWN_LEVEL);
 });
 
-test('rooms that share a space have one level, even one that mounts it only later', async (context) => {
-  const { levelOf, warnings } = await engineWith(context, { spaces: ['space-a'] });
-  const levels = [await levelOf('w1'), await levelOf('w2', 'a'), await levelOf('w1', 'a')];
+test('rooms that share a space have the same SELinux level, even a room that mounts the space later', async (context) => {
+  const { startAndGetLevel, warnings } = await engineWith(context, { spaces: ['space-a'] });
+  const levels = [
+    await startAndGetLevel('w1'),
+    await startAndGetLevel('w2', 'a'),
+    await startAndGetLevel('w1', 'a'),
+  ];
   expect(levels).toEqual(Array(3).fill(expect.stringMatching(/^s0:c\d+,c\d+$/)));
   expect(new Set(levels).size).toBe(1);
   expect(warnings).toEqual([]);
 });
 
-test('the first space does not change the level of a room whose Pod is still starting', async (context) => {
-  const { levelOf } = await engineWith(context, {});
-  expect([await levelOf('w1'), await levelOf('w1', 'a')]).toEqual([OWN_LEVEL, OWN_LEVEL]);
-  expect(await levelOf('w2')).toBe(await levelOf('w3', 'b'));
+test('creating the first space does not change the SELinux level of a room whose Pod is still starting', async (context) => {
+  const { startAndGetLevel } = await engineWith(context, {});
+  expect([await startAndGetLevel('w1'), await startAndGetLevel('w1', 'a')]).toEqual([OWN_LEVEL, OWN_LEVEL]);
+  expect(await startAndGetLevel('w2')).toBe(await startAndGetLevel('w3', 'b'));
 });
 
-test('a running Pod keeps its workspace, a leaving one holds nothing, and a contested space is named', async (context) => {
+test('a running Pod pins its workspace’s SELinux level, a terminating Pod does not, and a conflict over a space logs a warning', async (context) => {
   const pods = [
     podOf('w1', 's0:c1,c600', { space: 'a' }),
     podOf('w2', 's0:c2,c600', { deletionTimestamp: '2026-01-01T00:00:00Z' }),
   ];
-  const { levelOf, warnings } = await engineWith(context, { pods, spaces: ['space-a', 'space-b'] });
-  expect([await levelOf('w1'), await levelOf('w1', 'a')]).toEqual(['s0:c1,c600', 's0:c1,c600']);
-  const common = await levelOf('w2', 'b');
+  const { startAndGetLevel, warnings } = await engineWith(context, { pods, spaces: ['space-a', 'space-b'] });
+  expect([await startAndGetLevel('w1'), await startAndGetLevel('w1', 'a')]).toEqual([
+    's0:c1,c600',
+    's0:c1,c600',
+  ]);
+  const common = await startAndGetLevel('w2', 'b');
   expect(warnings).toEqual([]);
-  expect(await levelOf('w3', 'a')).toBe(common);
+  expect(await startAndGetLevel('w3', 'a')).toBe(common);
   expect(warnings).toEqual([expect.stringContaining('warroom-i-space-a')]);
 });
 
@@ -88,7 +98,7 @@ test.for([
   [503, {}, { 'retry-after': '0' }],
   [409, { reason: 'Conflict' }],
   [403, { message: 'pods "a" is forbidden: status unknown for quota: warroom, resources: pods' }],
-])('a request that meets %i %j is made again', async (refusal, context) => {
+])('a request that gets %i %j is retried', async (refusal, context) => {
   const answers = [refusal, [200, { metadata: { name: 'a' } }]];
   const api = await apiServer(context, ({ send }) => send(...answers.shift()));
   expect((await api.request(readPod)).metadata.name).toBe('a');
@@ -99,16 +109,19 @@ test.for([
   [503, {}, 'engine_unavailable'],
   [500, {}, 'engine_error'],
   [403, { 'retry-after': '0' }, 'engine_error'],
-])('a request that meets %i %j is made once, and gives %s', async ([status, headers, code], context) => {
-  const answers = [
-    [status, {}, headers],
-    [200, {}],
-  ];
-  const api = await apiServer(context, ({ send }) => send(...answers.shift()));
-  await expect(api.request(readPod)).rejects.toMatchObject({ code });
-});
+])(
+  'a request that gets %i %j is not retried, and fails with %s',
+  async ([status, headers, code], context) => {
+    const answers = [
+      [status, {}, headers],
+      [200, {}],
+    ];
+    const api = await apiServer(context, ({ send }) => send(...answers.shift()));
+    await expect(api.request(readPod)).rejects.toMatchObject({ code });
+  },
+);
 
-test('a watch that is throttled goes on from its version, and only one that has expired lists again', async (context) => {
+test('a throttled watch resumes from its resource version, and only an expired watch lists again', async (context) => {
   const asked = [];
   const list = (resourceVersion, name) => ({
     metadata: { resourceVersion },

@@ -24,121 +24,145 @@ const hook = (tenant, route, room = 'ci') => ({
 });
 const [ACME, GLOBEX, LAB] = ['acme', 'globex', 'acme/rooms/lab'].map((name) => `tenants/${name}/policy.yaml`);
 
-/** A live policy whose polls the test makes. */
+/** Opens a live policy that is polled by the test instead of by a timer. `files` may be an existing directory. */
 async function open(files) {
-  const folder = typeof files === 'string' ? files : folderWith({ 'policy.yaml': base(), ...files });
-  const live = await LivePolicy.open(folder, {});
-  const heard = { failures: [], results: [], warnings: [] };
+  const directory = typeof files === 'string' ? files : folderWith({ 'policy.yaml': base(), ...files });
+  const live = await LivePolicy.open(directory, {});
+  const reported = { failures: [], results: [], warnings: [] };
   const events = {
-    onWarning: ({ message }) => heard.warnings.push(message),
-    onFailure: (failure) => heard.failures.push(failure),
-    onReload: (result) => heard.results.push(result),
+    onWarning: ({ message }) => reported.warnings.push(message),
+    onFailure: (failure) => reported.failures.push(failure),
+    onReload: (result) => reported.results.push(result),
   };
   const poll = () => live.poll(events);
-  const of = (tenant, name) => live.current.resolve({ tenant, name });
-  /** `change` is files to write, or a function of the folder. */
+  const resolvePolicy = (tenant, name) => live.current.resolve({ tenant, name });
+  /** Applies a change and polls until it has settled. `change` is files to write, or a function of the directory. */
   const edit = async (change) => {
-    for (const list of Object.values(heard)) list.length = 0;
-    if (typeof change === 'function') change(folder);
-    else writeFiles(folder, change);
+    for (const list of Object.values(reported)) list.length = 0;
+    if (typeof change === 'function') change(directory);
+    else writeFiles(directory, change);
     for (let turn = 0; turn < 4; turn++) await poll();
   };
-  const says = (...room) =>
-    of(...room).unavailable ? 'unavailable' : of(...room).commands.get('say').description;
-  const holder = (route) =>
+  /** Returns the description of the tool `say` in a tenant or room, which shows the layer and version in effect. */
+  const effectiveVersion = (...room) =>
+    resolvePolicy(...room).unavailable
+      ? 'unavailable'
+      : resolvePolicy(...room).commands.get('say').description;
+  const routeOwners = (route) =>
     live.current.webhooksByRoute
       .get(route)
       ?.map(({ tenant }) => tenant)
       .join();
-  return { folder, live, heard, poll, edit, of, says, holder };
+  return { directory, live, reported, poll, edit, resolvePolicy, effectiveVersion, routeOwners };
 }
 
-const remove = (path) => (folder) => rmSync(join(folder, path), { recursive: true });
-const inPlaceOf = (path, make) => (folder) => {
-  rmSync(join(folder, path), { recursive: true, force: true });
-  mkdirSync(join(folder, path, '..'), { recursive: true });
-  make(join(folder, path));
+const remove = (path) => (directory) => rmSync(join(directory, path), { recursive: true });
+const inPlaceOf = (path, make) => (directory) => {
+  rmSync(join(directory, path), { recursive: true, force: true });
+  mkdirSync(join(directory, path, '..'), { recursive: true });
+  make(join(directory, path));
 };
 const BROKEN = [
-  ['YAML syntax', { [ACME]: 'tools: [' }, /acme\/policy.yaml:1/],
-  ['the schema', { [ACME]: { tols: {} } }, /Did you mean "tools"/],
-  ['a cross-reference', { [ACME]: { roles: { dev: { tools: ['absent'] } } } }, /no tool "absent"/],
+  ['a YAML syntax error', { [ACME]: 'tools: [' }, /acme\/policy.yaml:1/],
+  ['an unknown key', { [ACME]: { tols: {} } }, /Did you mean "tools"/],
+  [
+    'a reference to an unknown tool',
+    { [ACME]: { roles: { dev: { tools: ['absent'] } } } },
+    /no tool "absent"/,
+  ],
   ['an oversized file', { [ACME]: '#'.repeat(4 * 2 ** 20 + 1) }, /larger than 4 MiB/],
   ['a missing include', { [ACME]: { include: 'absent.yaml' } }, /no such file/],
   [
-    'a missing variable',
+    'a missing environment variable',
     { [ACME]: { tools: { t: tool('x', { env: { A: '{env:UNSET}' } }) } } },
     /UNSET is not set/,
   ],
-  ['a misspelt folder', { 'tenants/acme/Room/lab/policy.yaml': {} }, /named rooms\/ is read/],
+  ['a misspelled directory', { 'tenants/acme/Room/lab/policy.yaml': {} }, /named rooms\/ is read/],
   ['a misplaced role', { 'tenants/acme/roles/dev.yaml': {} }, /A role must be a directory/],
-  ['a file beside the folder', { 'tenants/acme.yaml': {} }, /Move this to acme\/policy.yaml/],
+  ['a file beside the tenant’s directory', { 'tenants/acme.yaml': {} }, /Move this to acme\/policy.yaml/],
   [
-    'a hook of an unknown tool',
+    'a webhook with an unknown tool',
     { [ACME]: { ...hook('acme', '/hooks/a'), tools: { say: null } } },
     /no command "say"/,
   ],
-  ['the route of a base hook', { [ACME]: hook('acme', '/hooks/base') }, /has this route too/],
-  ['a folder for a file', inPlaceOf(ACME, mkdirSync), /it is a directory/],
-  ['a pipe for a file', inPlaceOf(ACME, (path) => execFileSync('mkfifo', [path])), /it is a pipe/],
-  ['a link to nowhere', inPlaceOf('tenants/acme', (path) => symlinkSync('absent', path)), /broken symlink/],
-  ['a link to itself', inPlaceOf('tenants/acme', (path) => symlinkSync('acme', path)), /ELOOP/],
+  [
+    'a route that a webhook of the base already has',
+    { [ACME]: hook('acme', '/hooks/base') },
+    /has this route too/,
+  ],
+  ['a directory in place of its file', inPlaceOf(ACME, mkdirSync), /it is a directory/],
+  [
+    'a named pipe in place of its file',
+    inPlaceOf(ACME, (path) => execFileSync('mkfifo', [path])),
+    /it is a pipe/,
+  ],
+  ['a dangling symlink', inPlaceOf('tenants/acme', (path) => symlinkSync('absent', path)), /broken symlink/],
+  ['a symlink loop', inPlaceOf('tenants/acme', (path) => symlinkSync('acme', path)), /ELOOP/],
 ];
 
 describe.each(BROKEN)('a layer that is broken by %s', (_, change, cause) => {
   const others = { 'policy.yaml': base('base', hook('other', '/hooks/base')), [GLOBEX]: saying('one') };
 
-  test('keeps its last good policy and is named, while another tenant’s edit applies', async () => {
-    const { live, heard, edit, says } = await open({
+  test('keeps its last good policy and is reported, while another tenant’s edit still applies', async () => {
+    const { live, reported, edit, effectiveVersion } = await open({
       ...others,
       [ACME]: saying('good'),
       [LAB]: saying('lab'),
     });
     await edit(change);
-    expect(heard).toMatchObject({
+    expect(reported).toMatchObject({
       failures: [{ layer: 'tenants/acme', tenant: 'acme', cause: expect.stringMatching(cause) }],
       results: ['failed'],
     });
     await edit({ [GLOBEX]: saying('two') });
-    expect(heard).toMatchObject({ failures: [], results: ['succeeded'] });
-    expect([says('acme'), says('acme', 'lab'), says('globex'), live.isUpToDate]).toEqual([
-      'good',
-      'lab',
-      'two',
-      false,
-    ]);
+    expect(reported).toMatchObject({ failures: [], results: ['succeeded'] });
+    expect([
+      effectiveVersion('acme'),
+      effectiveVersion('acme', 'lab'),
+      effectiveVersion('globex'),
+      live.isUpToDate,
+    ]).toEqual(['good', 'lab', 'two', false]);
   });
 
-  test('is unavailable when it is new and at a start, and fails a check', async () => {
+  test('is unavailable if it is new or the gateway is starting, and fails a policy check', async () => {
     const first = await open(others);
     await first.edit(change);
-    for (const { live, says } of [first, await open(first.folder)])
-      expect([says('acme'), says('acme', 'lab'), says('globex'), live.isUpToDate]).toEqual([
-        'unavailable',
-        'unavailable',
-        'one',
-        false,
-      ]);
-    await expect(loadPolicy(first.folder, {})).rejects.toThrow(cause);
+    for (const { live, effectiveVersion } of [first, await open(first.directory)])
+      expect([
+        effectiveVersion('acme'),
+        effectiveVersion('acme', 'lab'),
+        effectiveVersion('globex'),
+        live.isUpToDate,
+      ]).toEqual(['unavailable', 'unavailable', 'one', false]);
+    await expect(loadPolicy(first.directory, {})).rejects.toThrow(cause);
   });
 });
 
-test('an unavailable tenant has nothing, keeps its workspaces, and is served again once it is fixed', async () => {
-  const { live, edit, of, says, holder } = await open({
+test('an unavailable tenant has an empty policy, keeps its workspaces, and is served again once it is fixed', async () => {
+  const { live, edit, resolvePolicy, effectiveVersion, routeOwners } = await open({
     'policy.yaml': base('base', { ...hook('acme', '/hooks/a'), rooms: { retain: '1s' } }),
     [ACME]: '[',
   });
-  const { roles, commands, sandboxes, rooms } = of('acme');
-  expect([roles.size, commands.size, sandboxes.size, holder('/hooks/a')]).toEqual([0, 0, 0, undefined]);
+  const { roles, commands, sandboxes, rooms } = resolvePolicy('acme');
+  expect([roles.size, commands.size, sandboxes.size, routeOwners('/hooks/a')]).toEqual([0, 0, 0, undefined]);
   expect(rooms.retainMs).toBe(36_500 * 86_400_000);
   await edit({ [ACME]: saying('fixed') });
-  expect([says('acme'), holder('/hooks/a'), live.isUpToDate]).toEqual(['fixed', 'acme', true]);
+  expect([effectiveVersion('acme'), routeOwners('/hooks/a'), live.isUpToDate]).toEqual([
+    'fixed',
+    'acme',
+    true,
+  ]);
 });
 
-test('an edit compiles only its own layer and those on it, and a new layer only itself', async () => {
-  const { edit, of } = await open({ [ACME]: saying('a'), [LAB]: {}, [GLOBEX]: saying('g') });
+test('an edit recompiles only its layer and the layers above it, and a new layer recompiles no other', async () => {
+  const { edit, resolvePolicy } = await open({ [ACME]: saying('a'), [LAB]: {}, [GLOBEX]: saying('g') });
   const changedBy = async (files) => {
-    const all = () => [of('other'), of('acme'), of('acme', 'lab'), of('globex')];
+    const all = () => [
+      resolvePolicy('other'),
+      resolvePolicy('acme'),
+      resolvePolicy('acme', 'lab'),
+      resolvePolicy('globex'),
+    ];
     const before = all();
     await edit(files);
     return all().map((policy, at) => policy !== before[at]);
@@ -151,167 +175,186 @@ test('an edit compiles only its own layer and those on it, and a new layer only 
   expect(await changedBy({ 'policy.yaml': base('edited') })).toEqual([true, true, true, true]);
 });
 
-test('a base whose glob covers the tenants’ folders is not reloaded for their files', async () => {
-  const { edit, of, says } = await open({
+test('a base whose glob covers the tenants’ directories is not reloaded when their files change', async () => {
+  const { edit, resolvePolicy, effectiveVersion } = await open({
     'policy.yaml': base('base', { include: '**/*.yaml' }),
     [ACME]: {},
   });
-  const before = of('other');
+  const before = resolvePolicy('other');
   await edit({ [GLOBEX]: saying('new') });
-  expect([of('other') === before, says('globex')]).toEqual([true, 'new']);
+  expect([resolvePolicy('other') === before, effectiveVersion('globex')]).toEqual([true, 'new']);
 });
 
-test('a layer that is removed gives way to the one below', async () => {
-  const { live, edit, says } = await open({ [ACME]: saying('acme'), [LAB]: saying('lab'), [GLOBEX]: '[' });
+test('when a layer is removed, the layer below it applies', async () => {
+  const { live, edit, effectiveVersion } = await open({
+    [ACME]: saying('acme'),
+    [LAB]: saying('lab'),
+    [GLOBEX]: '[',
+  });
   await edit(remove('tenants/acme/rooms/lab'));
-  expect(says('acme', 'lab')).toBe('acme');
+  expect(effectiveVersion('acme', 'lab')).toBe('acme');
   await edit(remove('tenants'));
-  expect([says('acme'), says('globex'), live.isUpToDate]).toEqual(['base', 'base', true]);
+  expect([effectiveVersion('acme'), effectiveVersion('globex'), live.isUpToDate]).toEqual([
+    'base',
+    'base',
+    true,
+  ]);
 });
 
-test('a broken room layer costs only its room, and a new one closes only its room', async () => {
-  const { heard, edit, says } = await open({ [ACME]: saying('one'), [LAB]: saying('lab') });
+test('a broken room layer affects only its room, which keeps its last good policy or is unavailable if the layer is new', async () => {
+  const { reported, edit, effectiveVersion } = await open({ [ACME]: saying('one'), [LAB]: saying('lab') });
   await edit({ [ACME]: saying('two'), [LAB]: '[', 'tenants/acme/rooms/new.yaml': {} });
-  expect(['lab', 'new', 'other'].map((room) => says('acme', room))).toEqual(['lab', 'unavailable', 'two']);
-  expect(heard.failures.map(({ layer }) => layer)).toEqual([
+  expect(['lab', 'new', 'other'].map((room) => effectiveVersion('acme', room))).toEqual([
+    'lab',
+    'unavailable',
+    'two',
+  ]);
+  expect(reported.failures.map(({ layer }) => layer)).toEqual([
     'tenants/acme/rooms/lab',
     'tenants/acme/rooms/new',
   ]);
 });
 
-test('the rooms of a broken tenant stay as they were, and a new room layer is unavailable', async () => {
-  const { edit, says } = await open({
+test('the rooms of a broken tenant keep their policies, and a new room layer is unavailable', async () => {
+  const { edit, effectiveVersion } = await open({
     [ACME]: saying('acme'),
     [LAB]: saying('lab'),
     'tenants/acme/rooms/bare/notes.txt': '',
   });
   await edit({ [ACME]: '[', 'tenants/acme/rooms/new/policy.yaml': saying('new') });
   await edit(remove('tenants/acme/rooms/lab'));
-  const rooms = () => ['lab', 'new', 'bare'].map((room) => says('acme', room));
+  const rooms = () => ['lab', 'new', 'bare'].map((room) => effectiveVersion('acme', room));
   expect(rooms()).toEqual(['lab', 'unavailable', 'acme']);
   await edit({ [ACME]: saying('fixed') });
   expect(rooms()).toEqual(['fixed', 'new', 'fixed']);
 });
 
-test('a base edit applies to all but the tenants whose layers it makes invalid', async () => {
+test('a base edit applies to every tenant except those whose layers it makes invalid', async () => {
   const needy = { roles: { own: { tools: ['old'] } } };
-  const { live, heard, edit, says } = await open({
+  const { live, reported, edit, effectiveVersion } = await open({
     'policy.yaml': base('one', { tools: { say: tool('one'), old: tool('x') } }),
     [ACME]: needy,
     [GLOBEX]: needy,
     'tenants/fine/policy.yaml': {},
   });
   await edit({ 'policy.yaml': base('two') });
-  expect(['acme', 'globex', 'fine', 'other'].map((tenant) => says(tenant))).toEqual([
+  expect(['acme', 'globex', 'fine', 'other'].map((tenant) => effectiveVersion(tenant))).toEqual([
     'one',
     'one',
     'two',
     'two',
   ]);
-  expect(heard).toMatchObject({
+  expect(reported).toMatchObject({
     failures: [{ tenant: 'acme' }, { tenant: 'globex' }],
     results: ['failed', 'succeeded'],
   });
   await edit({ [ACME]: {}, [GLOBEX]: {} });
-  expect([says('acme'), live.isUpToDate]).toEqual(['two', true]);
+  expect([effectiveVersion('acme'), live.isUpToDate]).toEqual(['two', true]);
 });
 
-test('a broken base holds back every edit until it is fixed, and does not start', async () => {
-  const { folder, heard, edit, says } = await open({ [ACME]: saying('one') });
+test('a broken base blocks every edit until it is fixed, and prevents startup', async () => {
+  const { directory, reported, edit, effectiveVersion } = await open({ [ACME]: saying('one') });
   await edit({ 'policy.yaml': '[' });
   await edit({ [ACME]: saying('two'), [GLOBEX]: saying('new'), 'tenants/bad/policy.yaml': '[' });
-  expect([says('acme'), says('globex'), says('bad'), heard.results]).toEqual([
-    'one',
-    'base',
-    'unavailable',
-    ['failed'],
-  ]);
-  await expect(LivePolicy.open(folder, {})).rejects.toThrow(/policy.yaml:1/);
+  expect([
+    effectiveVersion('acme'),
+    effectiveVersion('globex'),
+    effectiveVersion('bad'),
+    reported.results,
+  ]).toEqual(['one', 'base', 'unavailable', ['failed']]);
+  await expect(LivePolicy.open(directory, {})).rejects.toThrow(/policy.yaml:1/);
   await edit({ 'policy.yaml': base() });
-  expect([says('acme'), says('globex')]).toEqual(['two', 'new']);
+  expect([effectiveVersion('acme'), effectiveVersion('globex')]).toEqual(['two', 'new']);
 });
 
-test('a policy folder that vanishes stays in force', async () => {
-  const { folder, live, edit, says } = await open({ [LAB]: saying('lab') });
+test('the policy stays in effect if its directory disappears', async () => {
+  const { directory, live, edit, effectiveVersion } = await open({ [LAB]: saying('lab') });
   await edit(remove('.'));
-  expect([says('acme', 'lab'), live.isUpToDate]).toEqual(['lab', false]);
-  await edit(() => writeFiles(folder, { 'policy.yaml': base(), [LAB]: saying('back') }));
-  expect([says('acme', 'lab'), live.isUpToDate]).toEqual(['back', true]);
+  expect([effectiveVersion('acme', 'lab'), live.isUpToDate]).toEqual(['lab', false]);
+  await edit(() => writeFiles(directory, { 'policy.yaml': base(), [LAB]: saying('back') }));
+  expect([effectiveVersion('acme', 'lab'), live.isUpToDate]).toEqual(['back', true]);
 });
 
-test('a hook’s route stays with its tenant, and passes to the one that waits when it is given up', async () => {
-  const { live, heard, edit, says, holder } = await open({
+test('a webhook route stays with its tenant, and passes to a waiting tenant when it is released', async () => {
+  const { live, reported, edit, effectiveVersion, routeOwners } = await open({
     [ACME]: saying('old'),
     [GLOBEX]: hook('globex', '/hooks/x'),
   });
   await edit({ [ACME]: { ...saying('new'), ...hook('acme', '/hooks/x') } });
-  expect(heard.failures).toMatchObject([
+  expect(reported.failures).toMatchObject([
     { tenant: 'acme', cause: expect.stringContaining('of the tenant globex has this route') },
   ]);
   await edit({ [GLOBEX]: { ...saying('edited'), ...hook('globex', '/hooks/x', 'moved') } });
-  expect([says('acme'), says('globex'), holder('/hooks/x')]).toEqual(['old', 'edited', 'globex']);
+  expect([effectiveVersion('acme'), effectiveVersion('globex'), routeOwners('/hooks/x')]).toEqual([
+    'old',
+    'edited',
+    'globex',
+  ]);
   await edit({ [GLOBEX]: {} });
-  expect([says('acme'), holder('/hooks/x'), live.isUpToDate]).toEqual(['new', 'acme', true]);
+  expect([effectiveVersion('acme'), routeOwners('/hooks/x'), live.isUpToDate]).toEqual(['new', 'acme', true]);
 });
 
-test('a route that two tenants have at a start is shared, and both keep their tools', async () => {
-  const { folder, live, edit, says, holder } = await open({
+test('a route that two tenants both have at startup is shared, and both keep their tools', async () => {
+  const { directory, live, edit, effectiveVersion, routeOwners } = await open({
     [ACME]: hook('acme', '/hooks/x'),
     [GLOBEX]: hook('globex', '/hooks/x'),
   });
-  expect([says('acme'), says('globex'), holder('/hooks/x'), live.isUpToDate]).toEqual([
-    'base',
-    'base',
-    'acme,globex',
-    false,
-  ]);
-  await expect(loadPolicy(folder, {})).rejects.toThrow('has this route too');
+  expect([
+    effectiveVersion('acme'),
+    effectiveVersion('globex'),
+    routeOwners('/hooks/x'),
+    live.isUpToDate,
+  ]).toEqual(['base', 'base', 'acme,globex', false]);
+  await expect(loadPolicy(directory, {})).rejects.toThrow('has this route too');
   await edit({ [ACME]: {} });
-  expect([holder('/hooks/x'), live.isUpToDate]).toEqual(['globex', true]);
+  expect([routeOwners('/hooks/x'), live.isUpToDate]).toEqual(['globex', true]);
 });
 
-test('a tenant that was broken at the start is served once it is fixed, though another has taken its route', async () => {
-  const { edit, says, holder } = await open({ [ACME]: '[', [GLOBEX]: hook('globex', '/hooks/x') });
+test('a tenant that was broken at startup is served once it is fixed, even if another tenant has taken its route', async () => {
+  const { edit, effectiveVersion, routeOwners } = await open({
+    [ACME]: '[',
+    [GLOBEX]: hook('globex', '/hooks/x'),
+  });
   await edit({ [ACME]: { ...saying('fixed'), ...hook('acme', '/hooks/x') } });
-  expect([says('acme'), holder('/hooks/x')]).toEqual(['fixed', 'globex,acme']);
+  expect([effectiveVersion('acme'), routeOwners('/hooks/x')]).toEqual(['fixed', 'globex,acme']);
 });
 
-test('the base takes a route from a tenant that is broken', async () => {
-  const { edit, says, holder } = await open({
+test('the base can take over a route from a broken tenant', async () => {
+  const { edit, effectiveVersion, routeOwners } = await open({
     'policy.yaml': base('one', hook('acme', '/hooks/x')),
     [ACME]: {},
   });
   await edit({ [ACME]: '[' });
   await edit({ 'policy.yaml': base('two', hook('globex', '/hooks/x')) });
-  expect([says('globex'), holder('/hooks/x')]).toEqual(['two', 'globex']);
+  expect([effectiveVersion('globex'), routeOwners('/hooks/x')]).toEqual(['two', 'globex']);
 });
 
-test('a file that is still being written does not apply, also when it is new or the base changes meanwhile', async () => {
-  const { folder, heard, poll, edit, says } = await open({ [ACME]: saying('old') });
-  writeFiles(folder, { 'policy.yaml': base('edited') });
+test('a file that is still being written is not applied, even if it is new or the base changes meanwhile', async () => {
+  const { directory, reported, poll, edit, effectiveVersion } = await open({ [ACME]: saying('old') });
+  writeFiles(directory, { 'policy.yaml': base('edited') });
   for (const part of ['', 'tools: {', '{}']) {
-    writeFiles(folder, { [ACME]: part, [GLOBEX]: `${part} ` });
+    writeFiles(directory, { [ACME]: part, [GLOBEX]: `${part} ` });
     await poll();
-    expect([says('acme'), heard.failures]).toEqual(['old', []]);
+    expect([effectiveVersion('acme'), reported.failures]).toEqual(['old', []]);
   }
-  expect(says('globex')).toBe('edited');
+  expect(effectiveVersion('globex')).toBe('edited');
   await edit({ [ACME]: saying('whole') });
-  expect(says('acme')).toBe('whole');
+  expect(effectiveVersion('acme')).toBe('whole');
 });
 
-test('a folder that is deleted and written again between two polls never leaves its tenant with the base', async () => {
-  const { folder, poll, says } = await open({ [ACME]: saying('old') });
-  remove('tenants/acme')(folder);
+test('a tenant never falls back to the base if its directory is deleted and recreated between two polls', async () => {
+  const { directory, poll, effectiveVersion } = await open({ [ACME]: saying('old') });
+  remove('tenants/acme')(directory);
   await poll();
-  writeFiles(folder, { [ACME]: saying('new') });
+  writeFiles(directory, { [ACME]: saying('new') });
   await poll();
-  expect(says('acme')).toBe('old');
+  expect(effectiveVersion('acme')).toBe('old');
   await poll();
-  expect(says('acme')).toBe('new');
+  expect(effectiveVersion('acme')).toBe('new');
 });
 
-test('a layer follows its includes, its role folders, its {file:} and the .env file', async () => {
-  const { edit, of } = await open({
+test('a layer is reloaded when its includes, role directories, {file:} references or the .env file change', async () => {
+  const { edit, resolvePolicy } = await open({
     [ACME]: { include: 'tools/**/*.yaml', tools: { t: tool('x', { env: { A: '{file:a}', B: '{env:B}' } }) } },
     'tenants/acme/tools/deep/notes.txt': '',
     'tenants/acme/roles/one/role.yaml': {},
@@ -319,45 +362,44 @@ test('a layer follows its includes, its role folders, its {file:} and the .env f
     '.env': 'B=b1',
   });
   await edit({ 'tenants/acme/tools/deep/new.yaml': { tools: { found: tool('x') } } });
-  expect(of('acme').commands.has('found')).toBe(true);
+  expect(resolvePolicy('acme').commands.has('found')).toBe(true);
   await edit({ 'tenants/acme/roles/two/ROLE.md': 'x' });
-  expect(of('acme').roles.has('two')).toBe(true);
+  expect(resolvePolicy('acme').roles.has('two')).toBe(true);
   await edit({ 'tenants/acme/a': 'a22' });
-  expect(of('acme').secrets.values).toEqual(['a22', 'b1']);
+  expect(resolvePolicy('acme').secrets.values).toEqual(['a22', 'b1']);
   await edit({ '.env': 'B=b22' });
-  expect(of('acme').secrets.values).toEqual(['a22', 'b22']);
+  expect(resolvePolicy('acme').secrets.values).toEqual(['a22', 'b22']);
 });
 
 test('a room’s new role is known in its tenant’s other rooms', async () => {
-  const { edit, of } = await open({ [ACME]: {} });
+  const { edit, resolvePolicy } = await open({ [ACME]: {} });
   await edit({ [LAB]: { roles: { guest: { tools: ['say'] } } } });
-  expect(['acme', 'globex'].map((tenant) => isPolicyRole(of(tenant, 'other'), tenant, 'guest'))).toEqual([
-    true,
-    false,
-  ]);
+  expect(
+    ['acme', 'globex'].map((tenant) => isPolicyRole(resolvePolicy(tenant, 'other'), tenant, 'guest')),
+  ).toEqual([true, false]);
 });
 
-test('a reload repeats no warning of a layer that has not changed', async () => {
-  const { heard, edit } = await open({ [GLOBEX]: { tools: { absent: null } } });
+test('a reload does not repeat the warnings of an unchanged layer', async () => {
+  const { reported, edit } = await open({ [GLOBEX]: { tools: { absent: null } } });
   await edit({ [ACME]: { tools: { missing: null } } });
-  expect(heard.warnings).toEqual([expect.stringContaining('tools.missing')]);
+  expect(reported.warnings).toEqual([expect.stringContaining('tools.missing')]);
 });
 
-test('among 1,000 layers every edit is found within eight polls, and a base edit lets other work run', async () => {
+test('with 1,000 layers, every edit is detected within eight polls, and a base edit does not block the event loop', async () => {
   const names = Array.from({ length: 1000 }, (_, at) => `t${at}`);
   const all = (layer) => Object.fromEntries(names.map((name) => [`tenants/${name}/policy.yaml`, layer]));
-  const { folder, poll, edit, says } = await open(all({}));
-  writeFiles(folder, all(saying('own')));
+  const { directory, poll, edit, effectiveVersion } = await open(all({}));
+  writeFiles(directory, all(saying('own')));
   for (let turn = 0; turn < 9; turn++) await poll();
-  expect(new Set(names.map((name) => says(name)))).toEqual(new Set(['own']));
+  expect(new Set(names.map((name) => effectiveVersion(name)))).toEqual(new Set(['own']));
 
   let turns = 0;
   const timer = setInterval(() => turns++, 0);
   await edit({ 'policy.yaml': base('edited') }).finally(() => clearInterval(timer));
-  expect([says('other'), turns > 5]).toEqual(['edited', true]);
+  expect([effectiveVersion('other'), turns > 5]).toEqual(['edited', true]);
 });
 
-test('a URL that hangs holds back no other tenant, and is tried again without a second report', async () => {
+test('an included URL that hangs blocks no other tenant, and is retried without a second failure report', async () => {
   onTestFinished(() => void (vi.unstubAllGlobals(), vi.restoreAllMocks()));
   const text = JSON.stringify(saying('far'));
   const include = {
@@ -367,17 +409,17 @@ test('a URL that hangs holds back no other tenant, and is tried again without a 
   const answer = createDeferred();
   const fetch = vi.fn(() => answer.promise);
   vi.stubGlobal('fetch', fetch);
-  const { heard, edit, says } = await open({ [ACME]: saying('old') });
+  const { reported, edit, effectiveVersion } = await open({ [ACME]: saying('old') });
   await edit({ [ACME]: { include: [include] }, [GLOBEX]: saying('new') });
-  expect([says('acme'), says('globex')]).toEqual(['old', 'new']);
+  expect([effectiveVersion('acme'), effectiveVersion('globex')]).toEqual(['old', 'new']);
   await edit(() => answer.reject(new Error('timed out')));
-  expect(heard.failures).toMatchObject([{ tenant: 'acme' }]);
+  expect(reported.failures).toMatchObject([{ tenant: 'acme' }]);
 
   const now = performance.now.bind(performance);
   const skipTo = (ms) => vi.spyOn(performance, 'now').mockImplementation(() => now() + ms);
   await edit(() => skipTo(31_000));
-  expect([fetch.mock.calls.length, heard.results]).toEqual([2, []]);
+  expect([fetch.mock.calls.length, reported.results]).toEqual([2, []]);
   fetch.mockResolvedValue(new Response(text));
   await edit(() => skipTo(62_000));
-  expect(says('acme')).toBe('far');
+  expect(effectiveVersion('acme')).toBe('far');
 });

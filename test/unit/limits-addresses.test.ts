@@ -16,7 +16,7 @@ vi.mock('node:net', async (original) => ({
   },
 }));
 
-test('the third address of a host is tried, and not the fourth', async () => {
+test('the proxy tries only the first three addresses of a host', async () => {
   const sandboxes = { default: { network: { allow: ['example.invalid', '127.0.0.0/24'] } } };
   const { policy } = load({ version: 1, sandboxes, roles: { all: { tools: ['*'] } } });
   const dial = (place) => {

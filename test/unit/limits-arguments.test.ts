@@ -14,10 +14,15 @@ const refusal = (words) =>
   expect.objectContaining({ code: 'invalid_arguments', message: expect.stringContaining(words) });
 
 test.each([
-  ['a value', 127 * KIB, (n) => [bytes(n)], '127 KiB'],
-  ['an array', 4096, list, '4096 items'],
-  ['all values', 256 * KIB, (n) => [x(100 * KIB), x(100 * KIB), bytes(n - 200 * KIB)], '256 KiB'],
-])('%s of a command is bound at %d, and refused at one more', (_, limit, make, words) => {
+  ['the size of a value', 127 * KIB, (n) => [bytes(n)], '127 KiB'],
+  ['the length of an array', 4096, list, '4096 items'],
+  [
+    'the total size of all values',
+    256 * KIB,
+    (n) => [x(100 * KIB), x(100 * KIB), bytes(n - 200 * KIB)],
+    '256 KiB',
+  ],
+])('in a command’s arguments, %s may be %d, and one more is refused', (_, limit, make, words) => {
   const command = commandOf({ run: 'x {{a}}', params: { a: { type: 'array' } } });
   const bind = (n) => bindVariants(command, { a: make(n) })[0].invocation.argv.slice(1);
   expect(bind(limit)).toEqual(make(limit));
@@ -85,12 +90,12 @@ test.each([
   ['user_set_prompt', 'text', 16 * KIB, bytes],
   ['command_set', 'name', 128, x],
   ['command_set', 'description', 1000, x],
-])('%s takes %s up to %d, and refuses one more', (name, key, limit, make) => {
+])('%s accepts %s up to a limit of %d, and refuses one more', (name, key, limit, make) => {
   expect(bind(name, { [key]: make(limit) }).kind).toBe('action');
   expect(() => bind(name, { [key]: make(limit + 1) })).toThrow(refusal(`"${key}`));
 });
 
-test('a preset’s arguments have 16 KiB as JSON', async () => {
+test('a preset’s arguments may have at most 16 KiB as JSON', async () => {
   const save = (n) =>
     bind('command_set', { arguments: { a: bytes(n - '{"a":""}'.length) } }).run({
       caller: { policy, role },
@@ -100,15 +105,18 @@ test('a preset’s arguments have 16 KiB as JSON', async () => {
   await expect(save(16 * KIB + 1)).rejects.toThrow(refusal('16 KiB'));
 });
 
-test('a page of output has 1 KiB at least', () => {
+test('operation_output refuses a maxBytes below 1 KiB', () => {
   expect(bind('operation_output', { maxBytes: KIB }).kind).toBe('action');
   expect(() => bind('operation_output', { maxBytes: KIB - 1 })).toThrow(refusal('"maxBytes'));
 });
 
 test.each([
   ['a command’s unknown arguments', (keys) => bind('cat', Object.fromEntries(keys.map((key) => [key, 1])))],
-  ['a built-in tool’s faults', (keys) => bind('memory_publish', { tags: keys.map((key) => `!${key}`) })],
-])('a refusal names the first 10 of %s', (_, refused) => {
+  [
+    'a built-in tool’s invalid arguments',
+    (keys) => bind('memory_publish', { tags: keys.map((key) => `!${key}`) }),
+  ],
+])('a refusal lists only the first 10 of %s', (_, refused) => {
   const eleven = Array.from({ length: 11 }, (_, at) => `key.${at}`);
   expect(() => refused(eleven)).toThrow(/^(?![^]*\.10")[^]*\.9"/);
 });

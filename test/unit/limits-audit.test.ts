@@ -8,11 +8,11 @@ vi.mock('node:timers/promises', async () => (await import('../support/stand-ins.
 const KIB = 1024;
 const pass = fakeClock();
 
-// Each key and each value counts 8 more than its text.
+// Each key and each value counts as its length plus 8. The second column is the overhead of the enclosing structure.
 test.each([
   ['arguments', 25, (a) => buildAuditContext({ role: {} }, 'tool', { a }, []).arguments.a],
   ['argv', 8, (argv) => buildAuditArgv({ argv, nextSteps: [] }).argv],
-])('a record keeps 16 KiB of its %s, and cuts one character more', (_, frame, kept) => {
+])('an audit record keeps 16 KiB of its %s, and truncates anything longer', (_, frame, kept) => {
   const last = x(16 * KIB - frame - 16 * 16 - 15 * KIB);
   const words = (end) => [...times(15, () => x(KIB)), end];
   expect(kept(words(last))).toEqual(words(last));
@@ -20,67 +20,67 @@ test.each([
 });
 
 function recording() {
-  const [stored, store] = [[], { isAway: false }];
+  const [stored, store] = [[], { isDown: false }];
   store.record = (_, records) => {
-    if (store.isAway) throw new Error('the store is away');
+    if (store.isDown) throw new Error('the store is down');
     stored.push(...records);
   };
-  const recorder = new AuditWriter(store, metrics, log);
-  const call = (status, tenant = 't') => recorder.recordCall({ tenant, tool: 'a' }, { status }, 0);
-  return { recorder, store, stored, call };
+  const audit = new AuditWriter(store, metrics, log);
+  const call = (status, tenant = 't') => audit.recordCall({ tenant, tool: 'a' }, { status }, 0);
+  return { audit, store, stored, call };
 }
 
-test('100 refusals of a tenant are stored in a second, and not one more', async () => {
-  const { recorder, stored, call } = recording();
+test('at most 100 refusals per second are stored for each tenant', async () => {
+  const { audit, stored, call } = recording();
   times(100, () => call('refused'));
   await pass(999);
   call('refused');
   call('refused', 'other');
   await pass(1);
   call('refused');
-  await recorder.flush();
+  await audit.flush();
   expect(stored.map(({ tenant }) => tenant)).toEqual([...times(100, () => 't'), 'other', 't']);
 });
 
 const refusedWith = (code) => expect.objectContaining({ code });
 
-test('the 5,000th record may wait for a store that is away, and the next call of any tenant is refused', async () => {
-  const { recorder, store, stored, call } = recording();
-  store.isAway = true;
+test('while the store is down, 5,000 records are queued, and then every tenant’s calls are refused', async () => {
+  const { audit, store, stored, call } = recording();
+  store.isDown = true;
   times(5000, () => {
-    recorder.assertAvailable('t');
+    audit.assertAvailable('t');
     call('succeeded');
   });
-  await recorder.flush();
+  await audit.flush();
   for (const tenant of ['t', 'other'])
-    expect(() => recorder.assertAvailable(tenant)).toThrow(refusedWith('store_unavailable'));
-  expect(recorder.isStoreFailing).toBe(true);
+    expect(() => audit.assertAvailable(tenant)).toThrow(refusedWith('store_unavailable'));
+  expect(audit.isStoreFailing).toBe(true);
 
-  store.isAway = false;
+  store.isDown = false;
   await pass(1000);
-  expect([stored.length, recorder.isStoreFailing]).toEqual([5000, false]);
-  recorder.assertAvailable('t');
+  expect([stored.length, audit.isStoreFailing]).toEqual([5000, false]);
+  audit.assertAvailable('t');
 });
 
-test('a tenant that fills the backlog of a working store is slowed, and another may add 100 records', () => {
-  const { recorder, call } = recording();
+test('a tenant that fills the queue of a working store is rate limited, and another tenant may still add 100 records', () => {
+  const { audit, call } = recording();
   times(5000, () => call('succeeded'));
-  expect(() => recorder.assertAvailable('t')).toThrow(refusedWith('rate_limited'));
+  expect(() => audit.assertAvailable('t')).toThrow(refusedWith('rate_limited'));
   times(100, () => {
-    recorder.assertAvailable('other');
+    audit.assertAvailable('other');
     call('succeeded', 'other');
   });
-  expect(() => recorder.assertAvailable('other')).toThrow(refusedWith('rate_limited'));
-  expect(recorder.isStoreFailing).toBe(false);
+  expect(() => audit.assertAvailable('other')).toThrow(refusedWith('rate_limited'));
+  expect(audit.isStoreFailing).toBe(false);
 });
 
-test('a refusal for the store counts as its failure for 5 s, unless the store rejected a value', async () => {
-  const { recorder } = recording();
-  recorder.trackStoreError(storeUnavailable(Object.assign(new Error('bad text'), { code: '22P05' })));
-  expect(recorder.isStoreFailing).toBe(false);
-  recorder.trackStoreError(storeUnavailable(new Error('the disk is full')));
+test('a store error marks the store as failing for 5 s, unless the store only rejected a value', async () => {
+  const { audit } = recording();
+  audit.trackStoreError(storeUnavailable(Object.assign(new Error('bad text'), { code: '22P05' })));
+  expect(audit.isStoreFailing).toBe(false);
+  audit.trackStoreError(storeUnavailable(new Error('the disk is full')));
   await pass(4999);
-  expect(recorder.isStoreFailing).toBe(true);
+  expect(audit.isStoreFailing).toBe(true);
   await pass(1);
-  expect(recorder.isStoreFailing).toBe(false);
+  expect(audit.isStoreFailing).toBe(false);
 });

@@ -8,7 +8,7 @@ vi.mock('node:timers/promises', async () => (await import('../support/stand-ins.
 const KIB = 1024;
 const pass = fakeClock();
 
-/** Runs one delivery until it is finished, with a tool that always ends as `data` says. */
+/** Processes one delivery until it is finished, with a tool that always returns `data`. */
 async function deliver(data) {
   const policy = {
     webhooks: new Map([['h', { tenant: 't', room: 'r', role: 'all', tool: 'a' }]]),
@@ -47,19 +47,19 @@ async function deliver(data) {
   return { attempts: call.mock.calls.length, finished };
 }
 
-test('a delivery that cannot start is given up after 35 attempts', async () => {
+test('a delivery whose tool cannot start is abandoned after 35 attempts', async () => {
   const outcome = await deliver({ status: 'refused', code: 'quota_exceeded' });
   expect(outcome).toEqual({ attempts: 35, finished: [undefined] });
 });
 
-test('a delivery whose message the store rejects is finished without it, and runs once', async () => {
+test('if the store rejects a delivery’s message, the delivery finishes without it and does not run again', async () => {
   expect(await deliver({ status: 'succeeded', stdout: 'rejected' })).toEqual({
     attempts: 1,
     finished: [undefined],
   });
 });
 
-test('a hook posts 32 KiB whole, and one byte more is cut', async () => {
+test('a webhook posts up to 32 KiB in full, and truncates anything longer', async () => {
   const posted = async (stdout) => (await deliver({ status: 'succeeded', stdout })).finished[0].text;
   const whole = 'é'.repeat(16 * KIB);
   expect(await posted(whole)).toBe(whole);

@@ -6,7 +6,7 @@ import { times } from '../support/stand-ins.js';
 
 const include = (path) => `[include]\npath = ${path}\n`;
 
-/** Whether `path` is protected in a repository with these files. */
+/** Returns whether `path` is protected in a repository that has these files. */
 function isProtected(path, files) {
   const root = realpathSync(folderWith({ '.git/HEAD': '', '.git/config': '', [path]: '', ...files }));
   return protectedPaths(root, []).paths.some((each) => each.path === path);
@@ -26,9 +26,9 @@ function inSubmodule(depth) {
 }
 
 test.each([
-  ['levels of includes', 10, atDepth],
-  ['includes of one file', 99, amongSoMany],
-  ['levels of submodules', 64, inSubmodule],
-])('git’s configuration is protected through %s up to %d, and not one more', (_, limit, isCovered) => {
+  ['levels of nested includes', 10, atDepth],
+  ['includes in one file', 99, amongSoMany],
+  ['levels of nested submodules', 64, inSubmodule],
+])('git’s configuration is protected for %s up to %d, but no further', (_, limit, isCovered) => {
   expect([isCovered(limit), isCovered(limit + 1)]).toEqual([true, false]);
 });

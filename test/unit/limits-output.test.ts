@@ -12,7 +12,7 @@ import { KEPT_TAIL_BYTES } from '../../src/wire/output-chunk.ts';
 import { MIB } from '../support/fixtures.js';
 import { fakeClock, nothing, signal, times, x } from '../support/stand-ins.js';
 
-// Nothing of roomd's may start a process here.
+// These mocks keep roomd's code from starting a process.
 vi.mock('../../src/roomd/commands/command-run.ts', () => ({ CommandRun: vi.fn() }));
 vi.mock('../../src/roomd/commands/run-plan.ts', () => ({
   RunPlan: class {
@@ -28,7 +28,7 @@ test.each([
   [512, 16],
   [64, 4],
 ])(
-  'with the gateway away, a container of %d MiB holds %d MiB, and then only the end',
+  'while the gateway is disconnected, a container of %d MiB buffers %d MiB of output, and then only the tail',
   async (memory, held) => {
     const operations = new CommandManager(
       { env: {}, memory: memory * MIB },
@@ -65,7 +65,7 @@ function progress() {
   return { sent, write: (text) => view.add(view.totalBytes, Buffer.from(text)) };
 }
 
-test('progress is sent 10 times a second, however often there is output', () => {
+test('progress is sent 10 times per second, however often the command writes', () => {
   const { sent, write } = progress();
   times(1099, () => {
     write('x');
@@ -77,24 +77,30 @@ test('progress is sent 10 times a second, however often there is output', () => 
 test.each([
   [0, ''],
   [1, '\n[… 1 bytes left out …]\n'],
-])('progress carries 64 KiB of a stream that has %d more', (more, note) => {
-  const { sent, write } = progress();
-  write('a'.repeat(more) + x(64 * KIB));
-  vi.advanceTimersByTime(200);
-  expect(sent.map(({ message }) => message)).toEqual([note + x(64 * KIB)]);
-});
+])(
+  'a progress notification carries the last 64 KiB of output, and skips the %d bytes before it',
+  (more, note) => {
+    const { sent, write } = progress();
+    write('a'.repeat(more) + x(64 * KIB));
+    vi.advanceTimersByTime(200);
+    expect(sent.map(({ message }) => message)).toEqual([note + x(64 * KIB)]);
+  },
+);
 
-test.each(['', 'a'])('a failed gate shows the last 4,000 characters, after %j', async (before) => {
-  const role = { tools: new Set(['gate']), profile: { quality_gates: ['gate'] } };
-  const caller = { role, policy: { commands: new Map([['gate', {}]]) } };
-  const callTool = () => ({ text: `${before}b${x(3999)}`, data: { status: 'failed' } });
-  const tool = createGatesTool('room_run_gates');
-  const { data } = await tool.bind({}, role).run({ caller, callTool, signal: signal() });
-  expect(data.gates[0].output).toBe(`b${x(3999)}`);
-});
+test.each(['', 'a'])(
+  'a failed gate shows only the last 4,000 characters of its output, when %j precedes them',
+  async (before) => {
+    const role = { tools: new Set(['gate']), profile: { quality_gates: ['gate'] } };
+    const caller = { role, policy: { commands: new Map([['gate', {}]]) } };
+    const callTool = () => ({ text: `${before}b${x(3999)}`, data: { status: 'failed' } });
+    const tool = createGatesTool('room_run_gates');
+    const { data } = await tool.bind({}, role).run({ caller, callTool, signal: signal() });
+    expect(data.gates[0].output).toBe(`b${x(3999)}`);
+  },
+);
 
 test.each(['running', 'succeeded'])(
-  'a full page of a %s operation has more only if a byte follows',
+  'a full page of a %s operation’s output sets "more" only if another byte follows',
   async (status) => {
     const hasMore = async (stdoutBytes) => {
       const chunk = { start: 0, bytes: Buffer.from(x(stdoutBytes)) };

@@ -35,56 +35,56 @@ test.each([
     repositories: { url: 'https://example.invalid/a.git' },
     hooks: hook('/hooks/h').hooks.h,
   }).map(([key, entry]) => [
-    `a name under ${key}`,
+    `the length of a name under ${key}`,
     63,
     (n) => ({ ...tool(), [key]: { [x(n)]: entry } }),
     'up to 63',
   ]),
-  ['a role’s name', 63, (n) => ({ roles: { [x(n)]: { tools: ['*'] } } }), 'up to 63'],
-  ['a tool’s name', 128, (n) => ({ tools: { [x(n)]: TOOL } }), 'up to 128'],
-  ['a prompt’s name', 128, (n) => ({ prompts: { [x(n)]: { text: 'x' } } }), 'up to 128'],
-  ['a resource’s name', 128, (n) => ({ resources: { [x(n)]: { text: 'x' } } }), 'up to 128'],
-  ['a parameter’s name', 64, (n) => tool({ params: { [x(n)]: { stdin: true } } }), 'up to 64'],
+  ['the length of a role’s name', 63, (n) => ({ roles: { [x(n)]: { tools: ['*'] } } }), 'up to 63'],
+  ['the length of a tool’s name', 128, (n) => ({ tools: { [x(n)]: TOOL } }), 'up to 128'],
+  ['the length of a prompt’s name', 128, (n) => ({ prompts: { [x(n)]: { text: 'x' } } }), 'up to 128'],
+  ['the length of a resource’s name', 128, (n) => ({ resources: { [x(n)]: { text: 'x' } } }), 'up to 128'],
+  ['the length of a parameter’s name', 64, (n) => tool({ params: { [x(n)]: { stdin: true } } }), 'up to 64'],
   [
-    'a prompt’s argument',
+    'the length of a prompt argument’s name',
     64,
     (n) => ({ prompts: { p: { text: 'x', arguments: { [x(n)]: {} } } } }),
     'up to 64',
   ],
-  ['a server’s name', 48, (n) => ({ servers: { [x(n)]: SERVER } }), 'up to 48'],
-  ['an image’s name', 512, (n) => sandbox({ image: x(n) }), 'an image name'],
-  ['a package’s name', 214, (n) => sandbox({ packages: { npm: [x(n)] } }), 'package’s name'],
+  ['the length of a server’s name', 48, (n) => ({ servers: { [x(n)]: SERVER } }), 'up to 48'],
+  ['the length of an image’s name', 512, (n) => sandbox({ image: x(n) }), 'an image name'],
+  ['the length of a package’s name', 214, (n) => sandbox({ packages: { npm: [x(n)] } }), 'package’s name'],
   [
-    'a repository of images',
+    'the length of an image repository’s name',
     255,
     (n) => sandbox({ packages: { npm: ['a'], repository: x(n) } }),
     'without a tag',
   ],
-  ['a glob', 256, (n) => role({ deny: [`${x(n - 1)}*`] }), '256'],
-  ['a glob’s stars', 4, (n) => role({ deny: ['x*'.repeat(n)] }), 'four stars'],
+  ['the length of a glob', 256, (n) => role({ deny: [`${x(n - 1)}*`] }), '256'],
+  ['the number of stars in a glob', 4, (n) => role({ deny: ['x*'.repeat(n)] }), 'four stars'],
   ...['capabilities', 'quality_gates', 'skill_refs', 'mcp_refs'].map((key) => [
-    `an item of ${key}`,
+    `the length of an item of ${key}`,
     256,
     (n) => role({ [key]: [x(n)] }),
     '256',
   ]),
-  ['the parts of a hook’s route', 4, (n) => hook(`/hooks${'/a'.repeat(n)}`), 'Write a path'],
-  ['a part of a hook’s route', 63, (n) => hook(`/hooks/${x(n)}`), 'Write a path'],
-  ['steps', 32, (n) => tool({ run: undefined, steps: times(n, () => 'true') }), '32 at most'],
+  ['the number of segments in a webhook’s route', 4, (n) => hook(`/hooks${'/a'.repeat(n)}`), 'Write a path'],
+  ['the length of a segment of a webhook’s route', 63, (n) => hook(`/hooks/${x(n)}`), 'Write a path'],
+  ['the number of steps', 32, (n) => tool({ run: undefined, steps: times(n, () => 'true') }), '32 at most'],
   [
-    'variants',
+    'the number of variants',
     32,
     (n) => tool({ variants: times(n, (at) => ({ when: `f${at}`, run: 'true' })) }),
     '32 at most',
   ],
-  ['conditions', 16, (n) => when(times(n, (at) => `f${at}`)), '16 at most'],
-  ['contains', 1024, (n) => when([{ file: 'f', contains: x(n) }]), '1024'],
-  ['alerts', 16, (n) => tool({ alerts: times(n, () => ({ pattern: 'x' })) }), '16 at most'],
-  ['hints', 16, (n) => tool({ hints: times(n, () => ({ hint: 'x' })) }), '16 at most'],
-  ['a hint', 2000, (n) => tool({ hints: [{ hint: x(n) }] }), '2000'],
-  ['an output’s name', 255, (n) => tool({ output: { type: 'file', name: x(n) } }), '255'],
+  ['the number of conditions of a variant', 16, (n) => when(times(n, (at) => `f${at}`)), '16 at most'],
+  ['the length of a condition’s "contains"', 1024, (n) => when([{ file: 'f', contains: x(n) }]), '1024'],
+  ['the number of alerts', 16, (n) => tool({ alerts: times(n, () => ({ pattern: 'x' })) }), '16 at most'],
+  ['the number of hints', 16, (n) => tool({ hints: times(n, () => ({ hint: 'x' })) }), '16 at most'],
+  ['the length of a hint', 2000, (n) => tool({ hints: [{ hint: x(n) }] }), '2000'],
+  ['the length of an output’s name', 255, (n) => tool({ output: { type: 'file', name: x(n) } }), '255'],
   [
-    'an extension',
+    'the length of a file extension',
     32,
     (n) => tool({ run: 'cat {{p}}', params: { p: { file: `.${x(n)}` } } }),
     /extension|match/,
@@ -99,27 +99,27 @@ test.each([
   ['network.maxBytes', 2 ** 47, (n) => sandbox({ network: { maxBytes: n } }), 'must be from'],
   ['limits.memory', 2 ** 50, (n) => ({ limits: { memory: n } }), 'must be from'],
   ['a tool’s timeout', 7 * DAY, (n) => tool({ timeout: `${n}ms` }), 'must be from'],
-  ['its wait', DAY, (n) => tool({ wait: `${n}ms` }), 'must be from'],
+  ['a tool’s wait', DAY, (n) => tool({ wait: `${n}ms` }), 'must be from'],
   ['a server’s timeout', DAY, (n) => ({ servers: { s: { ...SERVER, timeout: `${n}ms` } } }), 'must be from'],
   ['a role’s timeout', 365 * DAY, (n) => role({ timeout: `${n}ms` }), 'must be from'],
   ['rooms.idle', 365 * DAY, (n) => ({ rooms: { idle: `${n}ms` } }), 'must be from'],
   ['rooms.retain', 36_500 * DAY, (n) => ({ rooms: { retain: `${n}ms` } }), 'must be from'],
   [
-    'a secret’s name',
+    'the length of a secret’s name',
     63,
     (n) => tool({ env: { A: `\${vault:${x(n)}/a}` } }),
     'is not a valid secret reference',
   ],
   [
-    'a secret’s key',
+    'the length of a secret’s key',
     63,
     (n) => tool({ env: { A: `\${vault:a/${x(n)}}` } }),
     'is not a valid secret reference',
   ],
-  ['a capability’s alias', 128, (n) => ({ capability_aliases: { [x(n)]: 'a' } }), 'up to 128'],
-  ['a role’s prompt', 262_144, (n) => role({ prompt: x(n) }), '262144 characters'],
+  ['the length of a capability alias', 128, (n) => ({ capability_aliases: { [x(n)]: 'a' } }), 'up to 128'],
+  ['the length of a role’s prompt', 262_144, (n) => role({ prompt: x(n) }), '262144 characters'],
   [
-    'a role’s prompt with what it brings in',
+    'the length of a role’s prompt with its references expanded',
     262_144,
     (n) => ({
       prompts: { p: { text: `${x(100)}@prompt://q` }, q: { text: 'x' } },
@@ -128,24 +128,24 @@ test.each([
     '262144 characters',
   ],
   [
-    'its references',
+    'the number of references in a role’s prompt',
     1000,
     (n) => ({ prompts: { p: { text: 'x' } }, ...role({ prompt: '@prompt://p '.repeat(n) }) }),
     '1000 references',
   ],
   [
-    'extends',
+    'the depth of "extends"',
     16,
     (n) => ({ roles: keyed(n + 1, (at) => [`r${at}`, at ? { extends: `r${at - 1}` } : { tools: ['*'] }]) }),
     '16 deep',
   ],
   [
-    '#if',
+    'the depth of nested #if blocks',
     16,
     (n) => ({ prompts: { p: { text: '{{#if a}}'.repeat(n) + '{{/if}}'.repeat(n), arguments: { a: {} } } } }),
     '16 levels',
   ],
-])('%s: a policy loads with %d, and not with one more', (_, limit, make, words) => {
+])('%s may be %d, and one more is a policy error', (_, limit, make, words) => {
   expect(() => load({ ...BASE, ...make(limit) })).not.toThrow();
   expect(() => load({ ...BASE, ...make(limit + 1) })).toThrow(words);
 });
@@ -164,19 +164,19 @@ test.each([
   ['disk', MIB, MIB - 1, (disk) => sandbox({ disk })],
   ['network.maxBytes', 1024, 1023, (maxBytes) => sandbox({ network: { maxBytes } })],
   ['maxOutput', 256, 255, (maxOutput) => tool({ maxOutput })],
-])('%s: a policy loads with %d, and not with %d', (_, lowest, less, make) => {
+])('%s may be as low as %d, and %d is a policy error', (_, lowest, less, make) => {
   expect(() => load({ ...BASE, ...make(lowest) })).not.toThrow();
   expect(() => load({ ...BASE, ...make(less) })).toThrow(/must be from|or more/);
 });
 
-test.each([200, 201])('of %d faults in a file, 200 are reported', (count) => {
+test.each([200, 201])('if a file has %d problems, 200 are reported', (count) => {
   const tools = keyed(count, (at) => [`t${at}`, { ...TOOL, maxOutput: 1 }]);
   expect(() => load({ ...BASE, tools })).toThrow(
     expect.objectContaining({ problems: times(200, () => expect.anything()) }),
   );
 });
 
-test.each([20, 21])('of %d slips in its YAML, 20 are reported', (count) => {
+test.each([20, 21])('if a file has %d YAML errors, 20 are reported', (count) => {
   const text = `[${'*missing,'.repeat(count)}]`;
   expect(findYamlProblems(parseDocument(text), text)).toHaveLength(20);
 });
@@ -186,13 +186,13 @@ const skill = (files) => ({ 'policy.yaml': BASE, 'skills/s/SKILL.md': SKILL, ...
 
 test.each([
   [
-    'a file’s bytes',
+    'the size of a file in bytes',
     4 * MIB,
     (n) => ({ 'policy.yaml': `${JSON.stringify(BASE)}\n#`.padEnd(n, 'x') }),
     'larger than 4 MiB',
   ],
   [
-    'includes',
+    'the depth of includes',
     8,
     (n) => ({
       'policy.yaml': { ...BASE, include: 'parts/1.yaml' },
@@ -200,29 +200,39 @@ test.each([
     }),
     '8 levels deep',
   ],
-  ['a skill’s files', 200, (n) => skill(keyed(n - 1, (at) => [`skills/s/${at}`, 'x'])), '200 files at most'],
-  ['a skill’s bytes', 4 * MIB, (n) => skill({ 'skills/s/data': x(n - SKILL.length) }), '4 MiB at most'],
-])('%s: a folder loads with %d, and says what is wrong with one more', async (_, limit, make, words) => {
+  [
+    'the number of files in a skill',
+    200,
+    (n) => skill(keyed(n - 1, (at) => [`skills/s/${at}`, 'x'])),
+    '200 files at most',
+  ],
+  [
+    'the size of a skill in bytes',
+    4 * MIB,
+    (n) => skill({ 'skills/s/data': x(n - SKILL.length) }),
+    '4 MiB at most',
+  ],
+])('%s may be %d, and one more is reported as a problem', async (_, limit, make, words) => {
   const said = (n) =>
     loadPolicy(folderWith(make(n)), {}).then(({ warnings }) => warnings.map(formatProblem).join(), String);
   expect(await said(limit)).toBe('');
   expect(await said(limit + 1)).toContain(words);
 });
 
-test('a file has 200,000 keys and values, of which a list is one', () => {
+test('a file may have 200,000 keys and values, and a list itself counts as one', () => {
   const list = (n) => `[${'1,'.repeat(n - 1)}]`;
   expect(findTooManyValues(list(200_000))).toBeUndefined();
   expect(findTooManyValues(list(200_001))[1]).toContain('200000 keys and values');
 });
 
-test('a file has a million values with its aliases written out', () => {
-  // Empty lists, since a scalar's text counts too.
+test('a file may have a million values after its aliases are expanded', () => {
+  // The values are empty lists, because a scalar's text would also count towards the limit.
   const text = (n) => `[&a [${'[],'.repeat(999)}], ${'*a,'.repeat(998)} ${'[],'.repeat(n - 999_001)}]`;
   expect(findYamlProblems(parseDocument(text(1_000_000)), '')).toEqual([]);
   expect(() => load(text(1_000_001))).toThrow('aliases expanded');
 });
 
-test('a layer has 10,000 files, of 64 MiB in all', () => {
+test('a layer may have 10,000 files with a total of 64 MiB', () => {
   const folder = folderWith({ large: x(4 * MIB), a: 'x', b: 'x' });
   const [many, large] = [new PolicyReader(), new PolicyReader()];
   times(9999, (at) => many.files.add(`read-${at}`));
@@ -232,7 +242,7 @@ test('a layer has 10,000 files, of 64 MiB in all', () => {
   expect(() => large.read(join(folder, 'a'))).toThrow('64 MiB at most');
 });
 
-test('a policy has more than 10,000 files where they are in different layers', async () => {
+test('a policy may have more than 10,000 files if they are in different layers', async () => {
   const layers = keyed(10_000, (at) => [`tenants/t${at}/policy.yaml`, { limits: { rooms: at + 1 } }]);
   const { policies } = await loadPolicy(folderWith({ 'policy.yaml': BASE, ...layers }), {});
   expect([policies.layers.size, policies.resolve({ tenant: 't9999' }).limits.rooms]).toEqual([
@@ -240,7 +250,7 @@ test('a policy has more than 10,000 files where they are in different layers', a
   ]);
 }, 600_000);
 
-test('an included URL has 4 MiB', async ({ onTestFinished }) => {
+test('an included URL may return at most 4 MiB', async ({ onTestFinished }) => {
   onTestFinished(() => void vi.unstubAllGlobals());
   const fetched = (n) => {
     vi.stubGlobal('fetch', () => Promise.resolve(new Response(x(n))));
@@ -250,13 +260,15 @@ test('an included URL has 4 MiB', async ({ onTestFinished }) => {
   await expect(fetched(4 * MIB + 1)).rejects.toThrow('larger than 4 MiB');
 });
 
-test('a glob descends 8 folders, and not 9', () => {
+test('a glob descends at most 8 directories', () => {
   const [eight, nine] = [8, 9].map((depth) => `${'d/'.repeat(depth)}a.yaml`);
   const folder = folderWith({ [eight]: '', [nine]: '' });
   expect(new PolicyReader().glob('**/*', folder, folder)).toEqual([eight]);
 });
 
-test('helm-values prints a policy of 1,000,000 bytes, and fails at one more', async ({ onTestFinished }) => {
+test('helm-values prints a policy of 1,000,000 bytes, and fails for one byte more', async ({
+  onTestFinished,
+}) => {
   const write = vi.spyOn(process.stdout, 'write').mockReturnValue(true);
   onTestFinished(() => write.mockRestore());
   const print = (size) => {

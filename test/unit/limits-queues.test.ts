@@ -15,7 +15,7 @@ const ROOM = { tenant: 't', name: 'r' };
 const BASE = { version: 1, roles: { all: { tools: ['*'] } } };
 const pass = fakeClock();
 
-/** Each of these has no place left, and gives a way to ask for one. */
+// Each of these sets up a limiter with no free capacity, and returns a function that requests some.
 const calls = (concurrentCalls) => () => {
   const admission = new AdmissionController(metrics);
   times(concurrentCalls, () => admission.forceAcquire('t'));
@@ -38,11 +38,11 @@ const hostsRooms = () => {
 };
 
 test.each([
-  [64, 'calls wait for 1 slot', calls(1)],
-  [80, 'calls wait for 20 slots', calls(20)],
-  [128, 'rooms wait for their tenant’s limits', tenantsRooms],
-  [256, 'rooms wait for the host', hostsRooms],
-])('%d %s, and one more is refused at once', async (limit, _, full) => {
+  [64, 'calls may queue for 1 slot', calls(1)],
+  [80, 'calls may queue for 20 slots', calls(20)],
+  [128, 'rooms may queue for their tenant’s quota', tenantsRooms],
+  [256, 'rooms may queue for the host’s capacity', hostsRooms],
+])('%d %s, and one more is refused immediately', async (limit, _, full) => {
   const ask = full();
   const settled = [];
   times(limit + 1, (at) =>
@@ -55,8 +55,12 @@ test.each([
   expect(settled).toEqual([[limit, 'quota_exceeded']]);
 });
 
-/** A container that always has another connection, which sends nothing. Gives the ways to break those taken. */
-function connections({ lasting }) {
+/**
+ * Serves a mock container that always has another outbound connection, on which it sends nothing. A connection breaks
+ * immediately unless `stayOpen` is set. Returns a growing list with one function per accepted connection, which
+ * breaks that connection.
+ */
+function connections({ stayOpen }) {
   const { policy } = load({ ...BASE, sandboxes: { default: { network: { allow: ['example.invalid'] } } } });
   const taken = [];
   const open = () => {
@@ -65,19 +69,19 @@ function connections({ lasting }) {
     let reads = 0;
     const next = async () => {
       if (reads++ === 0) return { json: { connected: true } };
-      if (lasting) await promise;
+      if (stayOpen) await promise;
       throw new Error('it broke');
     };
     return { next, cancel: nothing };
   };
-  const facts = { fingerprint: sandboxFingerprint(policy.sandboxes.get('default')) };
-  const link = () => Promise.resolve(taken.length < 4000 ? { open } : undefined);
-  void new EgressService({ onChange: nothing }, {}, {}).serve(ROOM, { metadata: facts, getConnection: link });
+  const metadata = { fingerprint: sandboxFingerprint(policy.sandboxes.get('default')) };
+  const getConnection = () => Promise.resolve(taken.length < 4000 ? { open } : undefined);
+  void new EgressService({ onChange: nothing }, {}, {}).serve(ROOM, { metadata, getConnection });
   return taken;
 }
 
-test('a container has 64 connections at once, and the next waits for one to end', async () => {
-  const taken = connections({ lasting: true });
+test('a container may have 64 open connections, and the next one waits until one closes', async () => {
+  const taken = connections({ stayOpen: true });
   await pass(1000);
   expect(taken).toHaveLength(64);
   taken[0]();
@@ -85,8 +89,8 @@ test('a container has 64 connections at once, and the next waits for one to end'
   expect(taken).toHaveLength(65);
 });
 
-test('a container makes 3,000 connections a minute, and the next waits its turn', async () => {
-  const taken = connections({ lasting: false });
+test('a container may open 3,000 connections per minute, and the next one is delayed', async () => {
+  const taken = connections({ stayOpen: false });
   await pass(19);
   expect(taken).toHaveLength(3000);
   await pass(1);

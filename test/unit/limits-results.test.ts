@@ -25,6 +25,7 @@ afterEach(() => {
   vi.restoreAllMocks();
 });
 
+/** Returns a rejection handler that checks the error's message and returns false. */
 const failing = (words) => (error) => {
   expect(error.message).toContain(words);
   return false;
@@ -143,38 +144,46 @@ async function areOpened(count) {
 test.each([
   ['bytes of a stream in a result', 32_768, isShownWhole],
   ['bytes of typed output', 8 * MIB, (n) => isParsed('1'.padEnd(n))],
-  ['levels of JSON', 256, (n) => isParsed(`${'['.repeat(n)}1${']'.repeat(n)}`)],
-  ['levels of empty JSON', 256, (n) => isParsed('['.repeat(n) + ']'.repeat(n))],
-  ['alerts', 50, (n) => alertsOf('!\n'.repeat(n)).length === n],
-  ['characters of an alert’s line', 1024, (n) => alertsOf(`${x(n - 1)}!\n`).length === 1],
+  ['levels of JSON output', 256, (n) => isParsed(`${'['.repeat(n)}1${']'.repeat(n)}`)],
   [
-    'characters that hints see at the start',
+    'levels of JSON output with an empty innermost array',
+    256,
+    (n) => isParsed('['.repeat(n) + ']'.repeat(n)),
+  ],
+  ['alerts in a result', 50, (n) => alertsOf('!\n'.repeat(n)).length === n],
+  ['characters of a line that alerts match', 1024, (n) => alertsOf(`${x(n - 1)}!\n`).length === 1],
+  [
+    'characters at the start of the output that hints match',
     32_768,
     (n) => matchHints([{ pattern: '!' }], `${x(n - 1)}!${x(40_000)}`).length === 1,
   ],
   [
-    'characters that hints see at the end',
+    'characters at the end of the output that hints match',
     32_768,
     (n) => matchHints([{ pattern: '!' }], `${x(40_000)}!${x(n - 1)}`).length === 1,
   ],
-  ['characters of an audited text', 1024, (n) => isAudited({ a: x(n) })],
-  ['items of an audited list', 256, (n) => isAudited({ a: times(n, Number) })],
+  ['characters of an audited string', 1024, (n) => isAudited({ a: x(n) })],
+  ['items of an audited array', 256, (n) => isAudited({ a: times(n, Number) })],
   ['levels of audited arguments', 3, (n) => isAudited(JSON.parse(`${'{"a":'.repeat(n)}1${'}'.repeat(n)}`))],
-  ['suggestions', 100, areSuggested],
-  ['characters of a subject', 256, (n) => isAccepted({ sub: x(n) }, '"sub"')],
-  ['characters of a tenant', 63, (n) => isAccepted({ tenant: x(n) }, '"tenant"')],
-  ['characters of a token’s room', 63, (n) => isRoomPattern(x(n))],
-  ['stars of a token’s room', 3, (n) => isRoomPattern('a*'.repeat(n))],
+  ['completion suggestions', 100, areSuggested],
+  ['characters of a token’s subject', 256, (n) => isAccepted({ sub: x(n) }, '"sub"')],
+  ['characters of a token’s tenant', 63, (n) => isAccepted({ tenant: x(n) }, '"tenant"')],
+  ['characters of a token’s room pattern', 63, (n) => isRoomPattern(x(n))],
+  ['stars in a token’s room pattern', 3, (n) => isRoomPattern('a*'.repeat(n))],
   ['characters of a token’s id', 256, (n) => principalWith({ jti: x(n) }).tokenId === x(n)],
-  ['characters of a name for git', 256, (n) => principalWith({ name: x(n) }).identity.name === x(n)],
-  ['a token’s roles that may be made ones', 200, areLookedUp],
-  ['replaced values of the vault that are masked', 256, (n) => isFirstMasked(n + 1)],
-  ['characters of a request’s id that is cancelled', 256, (n) => isCancelled(x(n))],
-  ['a tenant’s streams', 2000, areOpened],
-  ['a server’s tools', 500, (n) => areListed([times(n, () => listing())])],
-  ['a server’s pages of tools', 20, (n) => areListed(times(n, () => [listing()]))],
   [
-    'levels of a server’s tool',
+    'characters of a token’s name, which git uses',
+    256,
+    (n) => principalWith({ name: x(n) }).identity.name === x(n),
+  ],
+  ['roles of a token that are looked up as dynamic roles', 200, areLookedUp],
+  ['replaced vault values that are still redacted', 256, (n) => isFirstMasked(n + 1)],
+  ['characters of the request id in a cancellation', 256, (n) => isCancelled(x(n))],
+  ['notification streams of a tenant', 2000, areOpened],
+  ['tools of an upstream server', 500, (n) => areListed([times(n, () => listing())])],
+  ['pages of an upstream server’s tool list', 20, (n) => areListed(times(n, () => [listing()]))],
+  [
+    'levels of an upstream tool’s definition',
     1000,
     (n) =>
       areListed([
@@ -186,23 +195,23 @@ test.each([
         ],
       ]),
   ],
-  ['characters of a server’s tool', 65_536, (n) => areListed([[listing(n)]])],
+  ['characters of an upstream tool’s definition', 65_536, (n) => areListed([[listing(n)]])],
   [
-    'characters of all its tools',
+    'characters of all tool definitions of an upstream server',
     MIB,
     (n) => areListed([[...times(31, () => listing(32_768)), listing(n - 31 * 32_768)]]),
   ],
-  ['bytes of a remote server’s answer', 16 * MIB, (length) => isAnswered({ length }, 'over 16 MiB')],
-  ['its redirects', 3, (redirects) => isAnswered({ redirects }, 'redirects')],
-])('%s: %d are taken whole, and one more is not', async (_, limit, isWhole) => {
+  ['bytes of a remote server’s response', 16 * MIB, (length) => isAnswered({ length }, 'over 16 MiB')],
+  ['redirects by a remote server', 3, (redirects) => isAnswered({ redirects }, 'redirects')],
+])('%s: the limit is exactly %d', async (_, limit, isWhole) => {
   expect([await isWhole(limit), await isWhole(limit + 1)]).toEqual([true, false]);
 });
 
-test('a secret is masked from 6 characters', () => {
+test('a secret is redacted only if it has at least 6 characters', () => {
   expect(secretEncodings([x(5), x(6)])).toEqual([x(6)]);
 });
 
-test('calls that watch or stop have 600 a minute under a lower rate, and the next waits', async () => {
+test('control calls get 600 per minute even if the tenant’s rate limit is lower, and the next one waits', async () => {
   vi.spyOn(performance, 'now').mockReturnValue(1000);
   const metrics = createMetrics();
   const waited = vi.spyOn(metrics.queueWait, 'observe');

@@ -16,7 +16,7 @@ const BASE = { version: 1, roles: { all: { tools: ['*'] } } };
 const never = () => new Promise(nothing);
 const pass = fakeClock();
 
-/** A server in a room that writes `chunks`, lives on, and reads nothing. */
+/** Starts a transport to a mock server in a room. The server writes `chunks`, keeps running, and never reads. */
 async function roomServer(chunks) {
   const [messages, cancel] = [[], vi.fn()];
   const content = async function* () {
@@ -36,29 +36,38 @@ const split = (bytes, size) =>
 test.each([
   ['one chunk', (bytes) => [bytes]],
   ['chunks of 64 KiB', (bytes) => split(bytes, 64 * KIB)],
-  ['tiny chunks at first', (bytes) => [...split(bytes.subarray(0, 5000), 1), bytes.subarray(5000)]],
-  ['chunks, its end last', (bytes) => [bytes.subarray(0, -4), bytes.subarray(-4, -1), bytes.subarray(-1)]],
-])('a room’s server sends 16 MiB in %s, and is stopped at one byte more', async (_, chunked) => {
-  const send = (size) => roomServer(chunked(Buffer.from(`{}\n{"a":"${x(size - 8)}"}\n{}\n`)));
-  const fits = await send(16 * MIB);
-  expect(fits.messages.map(({ a }) => a?.length)).toEqual([undefined, 16 * MIB - 8, undefined]);
-  expect(fits.cancel).not.toHaveBeenCalled();
-  const over = await send(16 * MIB + 1);
-  expect(over.messages).toHaveLength(1);
-  expect(over.transport.closeReason).toContain('a message of over 16');
-  expect(over.cancel).toHaveBeenCalled();
-});
+  [
+    'chunks that start with single bytes',
+    (bytes) => [...split(bytes.subarray(0, 5000), 1), bytes.subarray(5000)],
+  ],
+  [
+    'chunks that end just before a line break',
+    (bytes) => [bytes.subarray(0, -4), bytes.subarray(-4, -1), bytes.subarray(-1)],
+  ],
+])(
+  'a server in a room may send a 16 MiB message in %s, and is stopped for one byte more',
+  async (_, chunked) => {
+    const send = (size) => roomServer(chunked(Buffer.from(`{}\n{"a":"${x(size - 8)}"}\n{}\n`)));
+    const fits = await send(16 * MIB);
+    expect(fits.messages.map(({ a }) => a?.length)).toEqual([undefined, 16 * MIB - 8, undefined]);
+    expect(fits.cancel).not.toHaveBeenCalled();
+    const over = await send(16 * MIB + 1);
+    expect(over.messages).toHaveLength(1);
+    expect(over.transport.closeReason).toContain('a message of over 16');
+    expect(over.cancel).toHaveBeenCalled();
+  },
+);
 
-test('a room’s server is made to wait once it is past 30,000 messages a minute', async () => {
+test('a server in a room is throttled above 30,000 messages per minute', async () => {
   const { messages } = await roomServer([Buffer.from('{}\n'.repeat(30_010))]);
-  // The wait comes after the message that passes the limit.
+  // The delay comes after the message that exceeds the limit.
   await pass(1);
   expect(messages).toHaveLength(30_001);
   await pass(1);
   expect(messages).toHaveLength(30_002);
 });
 
-test('a room’s server may leave 256 messages unread, and is stopped at one more', async () => {
+test('a server in a room may leave 256 messages unread, and is stopped for one more', async () => {
   const { transport, cancel } = await roomServer([]);
   times(256, () => transport.send({}));
   await pass();
@@ -67,7 +76,7 @@ test('a room’s server may leave 256 messages unread, and is stopped at one mor
   expect(cancel).toHaveBeenCalledWith(new Error('it does not read what it is sent'));
 });
 
-test('a tenant has 1,000 sessions, and one more ends the longest idle or is refused', async () => {
+test('a tenant may have 1,000 sessions, and one more evicts the longest idle session, or is refused if none is idle', async () => {
   const { policy } = load({ ...BASE, servers: { s: { url: 'https://example.invalid/' } } });
   const sessions = new UpstreamSessionRegistry({}, { resolve: () => new Map() }, nothing);
   const open = async (room, tenant = 't') =>
@@ -90,7 +99,10 @@ test('a tenant has 1,000 sessions, and one more ends the longest idle or is refu
 const redactor = new Redactor(() => ['a-secret']);
 const nested = (levels) => `${'{"a":'.repeat(levels)}1${'}'.repeat(levels)}`;
 
-/** A call through the real client, to a server whose answer holds the JSON `members`, after a progress `message`. */
+/**
+ * Calls a mock server through the real MCP client. The server sends `message` as progress, and then a JSON-RPC
+ * response that contains the JSON text `members`.
+ */
 async function relayed(members, { args = {}, message } = {}) {
   const serverInfo = { name: 's', version: '1' };
   const greeting = { protocolVersion: '2025-06-18', capabilities: { tools: {} }, serverInfo };
@@ -110,43 +122,49 @@ async function relayed(members, { args = {}, message } = {}) {
   const connection = new UpstreamConnection(transport, nothing, nothing);
   await connection.open();
   const session = { tools: [{ name: 'a', inputSchema: { type: 'object' } }], dropConnection: nothing };
-  const notes = [];
-  const context = { signal: signal(), progress: { report: (text) => notes.push(text) }, redactor };
+  const progressMessages = [];
+  const context = { signal: signal(), progress: { report: (text) => progressMessages.push(text) }, redactor };
   const result = await callUpstreamTool(
     { server: { timeoutMs: 1000 }, session, connection },
     'a',
     args,
     context,
   );
-  // As the gateway does with it.
-  return { ...JSON.parse(JSON.stringify(result)), notes };
+  // Serialize the result, as the gateway does.
+  return { ...JSON.parse(JSON.stringify(result)), progressMessages };
 }
 
 test.each([
   ['structured content', (levels) => `"result":{"content":[],"structuredContent":${nested(levels)}}`],
   ['content', (levels) => `"result":{"content":[{"type":"text","text":"","_meta":${nested(levels - 2)}}]}`],
-])('a server’s %s has 1,000 levels, and a deeper one fails with the reason', async (_, answer) => {
-  expect((await relayed(answer(1000))).data.status).toBe('succeeded');
-  for (const levels of [1001, 100_000])
-    expect((await relayed(answer(levels))).data).toMatchObject({
-      status: 'failed',
-      message: expect.stringContaining('over 1000 levels'),
-    });
-});
+])(
+  'a server’s %s may be 1,000 levels deep, and a deeper result fails with an explanation',
+  async (_, answer) => {
+    expect((await relayed(answer(1000))).data.status).toBe('succeeded');
+    for (const levels of [1001, 100_000])
+      expect((await relayed(answer(levels))).data).toMatchObject({
+        status: 'failed',
+        message: expect.stringContaining('over 1000 levels'),
+      });
+  },
+);
 
-test('the arguments for a server have 1,000 levels', async () => {
+test('the arguments for a server’s tool may be at most 1,000 levels deep', async () => {
   const call = (levels) => relayed('"result":{"content":[]}', { args: JSON.parse(nested(levels)) });
   expect((await call(1000)).data.status).toBe('succeeded');
   await expect(call(1001)).rejects.toMatchObject({ code: 'invalid_arguments' });
 });
 
-test.each([0, 1])('a server’s error and progress are cut at their limits, with %d more', async (more) => {
-  const error = `"error":{"code":1,"message":"${x(2000 + more)}"}`;
-  const { data, notes } = await relayed(error, { message: x(4096 + more) });
-  expect([data.message, notes]).toEqual([x(2000), [x(4096)]]);
-});
+test.each([0, 1])(
+  'a server’s error and progress messages are capped at their limits when they are %d characters over',
+  async (more) => {
+    const error = `"error":{"code":1,"message":"${x(2000 + more)}"}`;
+    const { data, progressMessages } = await relayed(error, { message: x(4096 + more) });
+    expect([data.message, progressMessages]).toEqual([x(2000), [x(4096)]]);
+  },
+);
 
-test('200 tools of a server have their own label in the metrics, and the next has none', async () => {
+test('only the first 200 tools of a server get their own metric label', async () => {
   const { policy } = load({ ...BASE, servers: { s: { url: 'https://example.invalid/' } } });
   const getConnection = () => Promise.resolve({ client: { callTool: () => ({ content: [] }) } });
   const session = { activeCalls: 0, tools: times(201, (at) => ({ name: `t${at + 1}` })), getConnection };

@@ -23,7 +23,7 @@ afterEach(async () => {
   await store.close();
 });
 
-/** Writes many rows at once, which `i` numbers from 1. */
+/** Inserts `count` rows in one statement. In `values`, `i` is the row's number, starting at 1. */
 const seed = (count, [table, values]) =>
   sql
     .raw(
@@ -68,7 +68,7 @@ const revoke = () =>
 test.each([
   ['messages', 1200, messages(NOW), () => post('other')],
   ['deliveries', 600, deliveries(NOW, 'null'), deliver],
-])('%s come at %d a minute', async (_, limit, rows, act) => {
+])('%s are limited to %d per minute', async (_, limit, rows, act) => {
   await seed(limit - 1, rows);
   await act();
   vi.setSystemTime(NOW + 59_999);
@@ -80,7 +80,7 @@ test.each([
   await act();
 });
 
-test('memories come at 300 a minute, be they new, replaced or since deleted', async () => {
+test('publishing memories is limited to 300 per minute, including those that are replaced or later deleted', async () => {
   for (let turn = 0; turn < 100; turn++) {
     for (const title of [fresh(), 'replaced', 'deleted']) await publish(title);
     await store.memories.remove('t', 'deleted');
@@ -96,7 +96,7 @@ test('memories come at 300 a minute, be they new, replaced or since deleted', as
   expect(await publish('replaced')).toBe(true);
 });
 
-test('a tenant’s count of publications is dropped after its minute', async () => {
+test('a tenant’s counter of published memories is deleted after a minute', async () => {
   const settings = () => store.db.selectFrom('settings').selectAll().execute();
   const before = await settings();
   await publish();
@@ -107,8 +107,8 @@ test('a tenant’s count of publications is dropped after its minute', async () 
 
 test.each([
   ['memories', 10_000, memories(0), publish, 'quota_exceeded'],
-  ['waiting deliveries', 200, deliveries(0, `'{}'`), deliver, 'rate_limited'],
-  ['made roles', 100, additions('role', `''`), add('role', ''), 'quota_exceeded'],
+  ['pending deliveries', 200, deliveries(0, `'{}'`), deliver, 'rate_limited'],
+  ['dynamic roles', 100, additions('role', `''`), add('role', ''), 'quota_exceeded'],
   ['presets of a room', 50, additions('preset', `'r'`), add('preset', 'r'), 'quota_exceeded'],
   ['presets of a tenant', 5000, additions('preset', 'i'), add('preset', 'r'), 'quota_exceeded'],
   ['users’ prompts', 10_000, additions('prompt', `''`), add('prompt', ''), 'quota_exceeded'],
@@ -119,7 +119,7 @@ test.each([
     revoke,
     'quota_exceeded',
   ],
-])('%s end at %d', async (_, limit, rows, act, code) => {
+])('%s are limited to %d', async (_, limit, rows, act, code) => {
   await seed(limit - 1, rows);
   await act();
   await expect(act()).rejects.toMatchObject({ code, message: expect.stringContaining(`${limit} `) });
@@ -129,7 +129,7 @@ test.each([
   ['channels', 30, post, async () => (await store.channels.listAfter(ROOM, 0, 1)).length === 1],
   ['memories', 365, publish, async () => (await store.memories.search('t', 'needle', 1)).length === 1],
   ['deliveries', 30, () => deliver('same'), async () => !(await deliver('same'))],
-])('%s keep a record for %d days', async (records, days, act, isKept) => {
+])('records of %s are kept for %d days', async (records, days, act, isKept) => {
   await act();
   for (const past of [0, 1]) {
     vi.setSystemTime(NOW + days * DAY + past);
@@ -138,7 +138,7 @@ test.each([
   }
 });
 
-test('a tenant has so many channels, and one that was emptied does not count', async () => {
+test('a tenant’s channels are limited, and the channel of a deleted room does not count', async () => {
   for (const name of ['a', 'b', 'b']) await post(name, 'x', 2);
   await expect(post('c', 'x', 2)).rejects.toMatchObject({ code: 'quota_exceeded' });
   await store.rooms.remove({ ...ROOM, name: 'a' });
@@ -155,7 +155,7 @@ test('a channel keeps its last 5,000 messages', async () => {
   }
 });
 
-test('a page of a channel has 262,144 characters', async () => {
+test('a page of channel messages has at most 262,144 characters', async () => {
   for (let turn = 0; turn < 8; turn++) await post('r', 'x'.repeat(32_768));
   await post();
   const read = createChannelTools(store.channels, { subscribe: () => () => {} }).channel_read('channel_read');
@@ -163,13 +163,13 @@ test('a page of a channel has 262,144 characters', async () => {
   expect([data.messages.length, data.more]).toEqual([8, true]);
 });
 
-test('a search takes the first 32 words', async () => {
+test('a memory search uses only the first 32 words of the query', async () => {
   await publish();
   const search = (words) => store.memories.search('t', `${'hay '.repeat(words - 1)}needle`, 1);
   expect([(await search(32)).length, (await search(33)).length]).toEqual([1, 0]);
 });
 
-test('a page of the audit log has 1,000 records, and one more is on the next', async () => {
+test('a page of the audit log has at most 1,000 records, and the rest are on the next page', async () => {
   const record = { at: 1, event: 'call', status: 'succeeded' };
   await store.record([], Array(1001).fill(record));
   const first = await store.audit.readPage({}, {});
@@ -180,7 +180,7 @@ test('a page of the audit log has 1,000 records, and one more is on the next', a
   });
 });
 
-test('a tenant’s output is kept up to its limit, and the oldest is dropped at one byte more', async () => {
+test('a tenant’s output is kept up to its limit, and one byte more drops the oldest output', async () => {
   const add = async (id, tenant, endedAt, outputBytes) => {
     await store.operations.start({ id, tenant, room: 'r', tool: 'a', call: '{}', startedAt: 0 });
     const chunks = [{ stream: 'stdout', start: 0, bytes: Buffer.alloc(outputBytes) }];
@@ -197,7 +197,7 @@ test('a tenant’s output is kept up to its limit, and the oldest is dropped at 
   expect(await kept('other', 'a', 'b', 'c')).toEqual([100, undefined, 60, 1]);
 });
 
-test('the console gets the latest 2,000 stored rooms, and is told of more', async () => {
+test('the admin overview lists the 2,000 most recently used stored rooms, and reports whether there are more', async () => {
   const api = createAdminRoutes({
     ...{ store, queryPeers: () => [], authenticator: { authenticateOperator: () => ({ tenants: ['t'] }) } },
     ...{ roomServices: { rooms: { index: { all: () => [] } } }, operations: { active: new Map() } },
@@ -217,25 +217,28 @@ test('the console gets the latest 2,000 stored rooms, and is told of more', asyn
   expect(await overviewWith(2001, 2001)).toEqual({ count: 2000, oldest: 'r2', moreRooms: true });
 });
 
-test.each([200, 201])('of %d containers, the console measures the 200 that were used last', async (count) => {
-  const asked = new Set();
-  const rooms = Array.from({ length: count }, (_, at) => {
-    const request = () => (asked.add(at), Promise.resolve({}));
-    return {
-      ...ROOM,
-      createdAt: 0,
-      lastUsedAt: at,
-      slots: new Set([at]),
-      containers: [{ metadata: {}, request }],
-    };
-  });
-  await takeGatewaySnapshot(
-    {
-      ...{ roomServices: { rooms: { index: { all: () => rooms } } }, operations: { active: new Map() } },
-      ...{ sessions: { listHealth: () => [] }, audit: { recent: { list: () => [] } } },
-      policies: { current: { resolve: () => ({ sandboxes: new Map() }) } },
-    },
-    ['t'],
-  );
-  expect([asked.size, Math.min(...asked)]).toEqual([200, count - 200]);
-});
+test.each([200, 201])(
+  'of %d containers, the admin overview samples the 200 most recently used',
+  async (count) => {
+    const asked = new Set();
+    const rooms = Array.from({ length: count }, (_, at) => {
+      const request = () => (asked.add(at), Promise.resolve({}));
+      return {
+        ...ROOM,
+        createdAt: 0,
+        lastUsedAt: at,
+        slots: new Set([at]),
+        containers: [{ metadata: {}, request }],
+      };
+    });
+    await takeGatewaySnapshot(
+      {
+        ...{ roomServices: { rooms: { index: { all: () => rooms } } }, operations: { active: new Map() } },
+        ...{ sessions: { listHealth: () => [] }, audit: { recent: { list: () => [] } } },
+        policies: { current: { resolve: () => ({ sandboxes: new Map() }) } },
+      },
+      ['t'],
+    );
+    expect([asked.size, Math.min(...asked)]).toEqual([200, count - 200]);
+  },
+);

@@ -11,7 +11,7 @@ function streamed(secrets, chunks) {
   return chunks.map((chunk) => mask.push(Buffer.from(chunk)).toString()).join('') + mask.end().toString();
 }
 
-test('however a stream is cut, no secret comes out whole, and text without one comes out as it went in', () => {
+test('however a stream is chunked, every secret is redacted, and text without a secret is unchanged', () => {
   const text = (constraints) => fc.string({ unit: fc.constantFrom('a', 'b'), ...constraints });
   fc.assert(
     fc.property(
@@ -27,7 +27,7 @@ test('however a stream is cut, no secret comes out whole, and text without one c
   );
 });
 
-test('only what may begin a secret is held back', () => {
+test('only bytes that may be the start of a secret are held back', () => {
   const mask = new ByteStreamRedactor([Buffer.from('hunter-two')]);
   expect(['a hun', 'gry hunter', '-two!'].map((chunk) => mask.push(Buffer.from(chunk)).toString())).toEqual([
     'a ',
@@ -36,7 +36,7 @@ test('only what may begin a secret is held back', () => {
   ]);
 });
 
-test('a value is masked also as JSON and a URL have it, in keys too, unless it is short', () => {
+test('a secret is also redacted when it is JSON-escaped, URL-encoded or an object key, unless it is short', () => {
   const redactor = new Redactor(() => secretEncodings(['a "b" c/d', 'short', '123456']));
   expect(
     redactor.redactJson({ 'a "b" c/d': ['a \\"b\\" c/d', '?q=a%20%22b%22%20c%2Fd', 'short', 1, 123456] }),
@@ -45,7 +45,7 @@ test('a value is masked also as JSON and a URL have it, in keys too, unless it i
   });
 });
 
-test('a veil keeps every offset, also where held bytes come again or a gap follows them', () => {
+test('the stream redactor preserves offsets, even if held-back bytes are sent again or are followed by a gap', () => {
   const taken = [];
   const veil = new StreamRedactor(
     () => ['hunter-two'],
@@ -69,7 +69,7 @@ test('a veil keeps every offset, also where held bytes come again or a gap follo
   ]);
 });
 
-test('a veil does not hold back the start of a secret that the role is not handed, since the delay would give it away', () => {
+test('the stream redactor does not hold back the start of a secret that was not injected, because the delay would leak it', () => {
   const taken = [];
   new StreamRedactor(
     () => ['hunter-two'],
@@ -79,7 +79,7 @@ test('a veil does not hold back the start of a secret that the role is not hande
   expect(taken).toEqual(['********** hunt']);
 });
 
-test('a secret that was not held back is still covered in the chunk that is stored', () => {
+test('a secret that was not held back is still redacted in the stored chunk', () => {
   const veil = new StreamRedactor(
     () => ['hunter-two'],
     [],
@@ -91,7 +91,7 @@ test('a secret that was not held back is still covered in the chunk that is stor
   expect(kept.listUnstored()[0].bytes.toString()).toBe('a **********');
 });
 
-test('a message that quotes the start of a secret hides it, but only from a caller who sent all of it', () => {
+test('a truncated secret in an error message is redacted only if the caller sent the whole secret', () => {
   const redactor = new Redactor(() => secretEncodings(['hunter-"two"']));
   const message = String.raw`"../hunter-\"t…" leads outside. "hunt…"`;
   expect(redactor.redactErrorMessage(message, { a: [{ b: '../hunter-"two"' }] })).toBe(
@@ -100,10 +100,10 @@ test('a message that quotes the start of a secret hides it, but only from a call
   expect(redactor.redactErrorMessage(message, { a: '../hunter-"t' })).toBe(message);
 });
 
-/** A vault whose secrets are the entries of `values`, and whose store is away while `state.isAway` is set. */
+/** Returns a resolver for a mock vault that holds `values`. The vault's store fails while `state.isDown` is set. */
 function keeperOf(values, state = {}) {
   const answer = async (entries) => {
-    if (state.isAway) throw new Error('the store is away');
+    if (state.isDown) throw new Error('the store is down');
     return new Map(entries);
   };
   return new SecretResolver({
@@ -113,14 +113,14 @@ function keeperOf(values, state = {}) {
 }
 const naming = (...vault) => ({ tenant: 't', policy: { secrets: { values: [], vault } } });
 
-test('every current value of the vault is masked, however many the policy names', async () => {
+test('every current vault value is redacted, however many the policy references', async () => {
   const vault = Array.from({ length: 300 }, (_, index) => `a/${index}`);
   const keeper = keeperOf(Object.fromEntries(vault.map((name) => [name, `<value ${name}>`])));
   const redactor = await keeper.loadRedactor(naming(...vault));
   expect(redactor.redactText('<value a/0> <value a/299>')).toBe('*** ***');
 });
 
-test('a secret is redacted from the first call after it was set, also in calls that had begun', async () => {
+test('a new secret is redacted from the next call on, including in calls that had already started', async () => {
   const values = { 'demo/a': 'first-value' };
   const keeper = keeperOf(values);
   const earlier = await keeper.loadRedactor(naming('demo/a'));
@@ -129,13 +129,13 @@ test('a secret is redacted from the first call after it was set, also in calls t
     expect(redactor.redactText('first-value second-value other-value')).toBe('*** *** ***');
 });
 
-test('while the store is away known secrets are redacted, and a call is refused if none could be', async () => {
-  const state = { isAway: true };
+test('while the store is down, cached secrets are redacted, and a call is refused if its secrets are not cached', async () => {
+  const state = { isDown: true };
   const keeper = keeperOf({ 'demo/a': 'first-value' }, state);
   await expect(keeper.loadRedactor(naming('demo/a'))).rejects.toMatchObject({ code: 'store_unavailable' });
   expect((await keeper.loadRedactor(naming())).redactText('no secret')).toBe('no secret');
-  state.isAway = false;
+  state.isDown = false;
   await keeper.loadRedactor(naming('demo/a'));
-  state.isAway = true;
+  state.isDown = true;
   expect((await keeper.loadRedactor(naming('demo/a'))).redactText('first-value')).toBe('***');
 });

@@ -1,23 +1,26 @@
 import { expect, test } from 'vitest';
 import { NotificationStreamRegistry } from '../../src/http/mcp/notification-stream-registry.ts';
 
-test('a change goes to the newest stream of each session, and to no second one', () => {
+test('a list change is sent only to the newest stream of each session', () => {
   const watchers = new Set();
   const streams = new NotificationStreamRegistry({
     watch: (_, hear) => (watchers.add(hear), () => watchers.delete(hear)),
   });
   const open = (session, subject = 'a') => {
-    const stream = Object.assign(new AbortController(), { heard: 0 });
+    const stream = Object.assign(new AbortController(), { notificationCount: 0 });
     const response = {
       headersSent: true,
       end() {},
-      write: (text) => (stream.heard += text.includes('list_changed')),
+      write: (text) => (stream.notificationCount += text.includes('list_changed')),
     };
     streams.serveGetStream({ tenant: 't', room: 'r', subject, role: {} }, session, stream.signal, response);
     return stream;
   };
   const all = [open('one'), open('one'), open('one', 'b'), open('two'), open(), open()];
-  const change = () => (watchers.forEach((hear) => hear('tools')), all.map(({ heard }) => heard));
+  const change = () => (
+    watchers.forEach((hear) => hear('tools')),
+    all.map(({ notificationCount }) => notificationCount)
+  );
 
   expect(change()).toEqual([0, 1, 1, 1, 1, 1]);
   all[1].abort();

@@ -21,7 +21,7 @@ const schema = {
   additionalProperties: false,
 };
 
-test('an object arrives as JSON text, in a word, a variable, a file or standard input', () => {
+test('an object is passed as JSON text in an argument, an environment variable, a file or stdin', () => {
   const p = { a: ['-x', '\0', '\ud800'] };
   const json = '{"a":["-x","\\u0000","\\ud800"]}';
   expect(bound(taking({ flag: '--spec=' }), { p }).argv).toEqual(['x', `--spec=${json}`]);
@@ -52,28 +52,34 @@ test.for([
     },
     'at "/points" must not hold an item twice',
   ],
-])('the gateway and the listed schema agree on %j', ([p, problem]) => {
+])('the gateway and the advertised JSON Schema agree on %j', ([p, problem]) => {
   const command = taking({ schema });
   expect(new Ajv2020({ strict: false }).validate(buildInputSchema(command), { p })).toBe(!problem);
   if (problem) expect(() => bound(command, { p })).toThrow(`"p" ${problem}`);
   else expect(bound(command, { p }).argv).toEqual(['x', JSON.stringify(p)]);
 });
 
-test('values that would take a usual validator hours get their answer', () => {
+test('values that would take a naive validator hours are validated without hanging', () => {
   const command = taking({ schema, stdin: true });
   expect(() => bound(command, { p: { kind: 'bar', tags: [`${'a'.repeat(100)}b`] } })).toThrow('pattern');
   const points = Array.from({ length: 24_000 }, (_, x) => ({ x }));
   expect(bound(command, { p: { kind: 'bar', points } }).stdin).toContain('23999');
 });
 
-test('an object is bounded in depth and values, and as a word in length', () => {
+test('an object may be nested at most 64 levels deep', () => {
   const nested = (depth) => JSON.parse(`${'{"a":'.repeat(depth)}1${'}'.repeat(depth)}`);
   expect(bound(taking(), { p: nested(MAX_OBJECT_DEPTH) }).argv).toHaveLength(2);
   for (const depth of [MAX_OBJECT_DEPTH + 1, 100_000])
     expect(() => bound(taking(), { p: nested(depth) })).toThrow('over 64 levels');
+});
+
+test('an object may have at most 50,000 values', () => {
   const holding = (values) => bound(taking({ stdin: true }), { p: { a: Array(values - 1).fill(0) } });
   expect(holding(MAX_OBJECT_VALUES).stdin).toContain('0,0');
   expect(() => holding(MAX_OBJECT_VALUES + 1)).toThrow('more than 50000 values');
+});
+
+test('an object that is passed as an argument may have at most 127 KiB', () => {
   const sized = (bytes) => ({ p: { a: 'x'.repeat(bytes - '{"a":""}'.length) } });
   expect(bound(taking(), sized(127 * 1024)).argv).toHaveLength(2);
   expect(() => bound(taking(), sized(127 * 1024 + 1))).toThrow('longer than 127 KiB');
@@ -102,23 +108,29 @@ test.for([
   [{ pattern: 'a' }, 'go under "schema"'],
   [{ schema, default: {} }, 'The default must have required'],
   [{ type: 'string', schema }, 'Only an object has a schema'],
-])('%j is an error', ([parameter, message]) => {
+])('the parameter %j is a policy error', ([parameter, message]) => {
   expect(() => taking(parameter)).toThrow(message);
 });
 
-test('two parameters may share a definition only if it is the same', () => {
+test('two parameters may use the same name in $defs only if their definitions are equal', () => {
   const other = (tag) => ({ q: { type: 'object', schema: { $defs: { tag } } } });
   expect(buildInputSchema(taking({ schema }, other(schema.$defs.tag))).$defs).toEqual(schema.$defs);
   expect(() => taking({ schema }, other({ type: 'number' }))).toThrow('defines this differently');
 });
 
-test('a number that cannot be written again and a key that names a method are refused', () => {
-  const command = taking({ schema: { properties: { e: { enum: [{ x: 1 }] }, contains: {} } } });
+const enumSchema = { properties: { e: { enum: [{ x: 1 }] }, contains: {} } };
+
+test('a number that is too large to serialize as JSON is refused', () => {
+  const command = taking({ schema: enumSchema });
   expect(() => bound(command, JSON.parse('{"p": {"n": [1e999]}}'))).toThrow('too large');
+});
+
+test('an object with a key named valueOf is refused by an enum without crashing the comparison', () => {
+  const command = taking({ schema: enumSchema });
   expect(() => bound(command, { p: { e: { valueOf: 1 } } })).toThrow('not one of the values');
 });
 
-test('a key of an object is no placeholder', () => {
+test('a placeholder cannot refer to a key of an object', () => {
   expect(() => commandOf({ run: 'x --a={{p.a}}', params: { p: { type: 'object' } } })).toThrow(
     'passed whole',
   );

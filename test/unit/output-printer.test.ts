@@ -1,7 +1,7 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { OutputPrinter } from '../../src/cli/client/output-printer.ts';
 
-test('the output of one operation after another is printed whole', async () => {
+test('the output of consecutive operations is printed in full', async () => {
   const write = vi.spyOn(process.stdout, 'write').mockReturnValue(true);
   onTestFinished(() => write.mockRestore());
   const printer = new OutputPrinter(() => Promise.reject(new Error('No page is needed.')));

@@ -16,7 +16,7 @@ const pieces = fc.array(fc.constantFrom('a', 'é', '€', '😀', '\n', ...CODES
 });
 const visible = (parts) => parts.filter((part) => !CODES.includes(part)).join('');
 
-test('a window holds the last bytes of whatever it was given', () => {
+test('a byte window holds the last bytes that were pushed to it', () => {
   const property = fc.property(
     fc.integer({ min: 1, max: 20 }),
     fc.array(fc.uint8Array({ maxLength: 30 })),
@@ -29,7 +29,7 @@ test('a window holds the last bytes of whatever it was given', () => {
   fc.assert(property, SEEDED);
 });
 
-test('streamed text adds up to the clean whole, wherever the writes end', () => {
+test('streamed text adds up to the full output without escape codes, however the output is chunked', () => {
   const property = fc.property(pieces, fc.integer({ min: 1, max: 9 }), (parts, step) => {
     const bytes = Buffer.from(parts.join(''));
     const view = new OutputPreview(1024);
@@ -44,7 +44,7 @@ test('streamed text adds up to the clean whole, wherever the writes end', () => 
   fc.assert(property, SEEDED);
 });
 
-test('a result is the clean whole, or a clean start and a clean end of it', () => {
+test('a result has the full output or its head and tail, without escape codes or broken characters', () => {
   const property = fc.property(pieces, fc.integer({ min: 40, max: 400 }), (parts, limit) => {
     const bytes = Buffer.from(parts.join(''));
     const view = new OutputPreview(limit);
@@ -58,7 +58,7 @@ test('a result is the clean whole, or a clean start and a clean end of it', () =
   fc.assert(property, SEEDED);
 });
 
-/** Writes 40 MiB, and moves what roomd keeps to the gateway only when the command would have to pause. */
+/** Writes 40 MiB of output, and passes roomd's buffer to the gateway only when the command would have to pause. */
 function flood(gatewayIsAway) {
   const budget = { freeBytes: 2 ** 20, isGatewayAway: () => gatewayIsAway };
   const [backlog, kept] = [new OutputBuffer(budget), new OutputSpool('stdout')];
@@ -68,36 +68,41 @@ function flood(gatewayIsAway) {
     while (kept.nextToStore) kept.markStored(kept.nextToStore);
     backlog.discardBefore(kept.stored);
   };
-  let least = budget.freeBytes;
+  let minFreeBytes = budget.freeBytes;
   while (backlog.totalBytes < 40 * 2 ** 20) {
     backlog.append(Buffer.alloc(60_001));
-    least = Math.min(least, budget.freeBytes);
+    minFreeBytes = Math.min(minFreeBytes, budget.freeBytes);
     if (backlog.shouldPause) relay();
   }
   backlog.commitTail();
   relay();
   backlog.discardBefore(Infinity);
-  return { kept: kept.size, complete: kept.received === backlog.totalBytes, least, free: budget.freeBytes };
+  return {
+    keptBytes: kept.size,
+    complete: kept.received === backlog.totalBytes,
+    minFreeBytes,
+    freeBytes: budget.freeBytes,
+  };
 }
 
-test('however slow the gateway is, exactly the head and the tail are kept, within the budget', () => {
-  const { least, ...rest } = flood(false);
-  expect(rest).toEqual({ kept: KEPT_HEAD_BYTES + KEPT_TAIL_BYTES, complete: true, free: 2 ** 20 });
-  expect(least).toBeGreaterThan(-60_001);
+test('however slow the gateway is, exactly the head and the tail are kept, and roomd stays within its budget', () => {
+  const { minFreeBytes, ...rest } = flood(false);
+  expect(rest).toEqual({ keptBytes: KEPT_HEAD_BYTES + KEPT_TAIL_BYTES, complete: true, freeBytes: 2 ** 20 });
+  expect(minFreeBytes).toBeGreaterThan(-60_001);
 });
 
-test('with the gateway away, the command is never paused, and what fits is kept with the tail', () => {
-  expect(flood(true)).toMatchObject({ kept: 18 * 60_001 + KEPT_TAIL_BYTES, complete: true });
+test('while the gateway is disconnected, the command is never paused, and the tail and whatever else fits are kept', () => {
+  expect(flood(true)).toMatchObject({ keptBytes: 18 * 60_001 + KEPT_TAIL_BYTES, complete: true });
 });
 
-test('a roomd cannot make the gateway keep output twice, or without end', () => {
+test('roomd cannot make the gateway keep overlapping or unlimited output', () => {
   const kept = new OutputSpool('stdout');
   kept.add(0, Buffer.alloc(10));
   expect(() => kept.add(5, Buffer.alloc(10))).toThrow(WireError);
   expect(() => kept.add(10, Buffer.alloc(KEPT_HEAD_BYTES + KEPT_TAIL_BYTES))).toThrow(WireError);
 });
 
-test('alerts keep the latest lines, count all, and bound a line', () => {
+test('the alert scanner counts all matching lines, keeps the latest ones, and truncates long ones', () => {
   const alerts = new AlertScanner([{ pattern: '^bad', level: 'error' }]);
   alerts.scan('stdout', Buffer.from('bad\r\nnot bad\n'.repeat(60)));
   for (let turn = 0; turn < 100; turn++) alerts.scan('stderr', Buffer.from('bad€'.repeat(100)));

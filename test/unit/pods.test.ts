@@ -47,15 +47,25 @@ const pod = buildPod(
   settings,
 );
 
-test('a room’s objects fit the schemas, and its Pod is restricted and has the settings', async () => {
-  const claim = buildWorkspaceVolumeClaim('i', 'w1', sandbox.disk, settings);
+const claim = buildWorkspaceVolumeClaim('i', 'w1', sandbox.disk, settings);
+
+test('a room’s Pod, volume claim and secret are valid Kubernetes objects', async () => {
   for (const object of [pod, claim, buildKeySecret(pod, Buffer.alloc(32))])
     await validateObject(JSON.parse(JSON.stringify(object)));
+});
+
+test('a workspace’s volume claim has the configured storage class and size', () => {
   expect(claim.spec).toMatchObject({
     storageClassName: 'fast',
     resources: { requests: { storage: String(5 * MIB) } },
   });
+});
+
+test('a room’s Pod meets the restricted Pod Security Standard', () => {
   expect(restrictedViolations(pod.spec)).toEqual([]);
+});
+
+test('a room’s Pod reflects the engine’s settings, its sandbox and its container’s metadata', () => {
   expect(pod.spec).toMatchObject({
     automountServiceAccountToken: false,
     enableServiceLinks: false,
@@ -101,7 +111,7 @@ test.for([
     'lost',
     'was removed',
   ],
-])('a Pod that has ended gives its cause: %j', ([status, expected, message]) => {
+])('a Pod that has ended reports the cause: %j', ([status, expected, message]) => {
   expect(
     ContainerGoneError.fromExitReason(toPodView({ ...pod, status }).exitReason, facts.memory),
   ).toMatchObject({
@@ -110,7 +120,7 @@ test.for([
   });
 });
 
-test('a kill for memory is the cause only where the Pod was not deleted first', () => {
+test('an OOM kill is the exit reason only if the Pod was not deleted first', () => {
   const metadata = { deletionTimestamp: '2026-01-01T00:00:11Z', deletionGracePeriodSeconds: 1 };
   const causeAt = (finishedAt) =>
     toPodView({ metadata, status: { containerStatuses: ended({ reason: 'OOMKilled', finishedAt }) } })
@@ -119,7 +129,7 @@ test('a kill for memory is the cause only where the Pod was not deleted first', 
   expect(causeAt(new Date('2026-01-01T00:00:11Z'))).toBe('removed');
 });
 
-test('what the kubelet will try again is waited for, but not for ever', () => {
+test('an error that the kubelet retries fails the start only after the timeout', () => {
   const view = toPodView({
     ...pod,
     status: { containerStatuses: waiting('ErrImagePull', 'pull QPS exceeded') },
@@ -130,7 +140,7 @@ test('what the kubelet will try again is waited for, but not for ever', () => {
   expect(getPodStartStatus(view, 'default', 61_000, settings).failure.code).toBe('image_unavailable');
 });
 
-test('a disruption that was only announced, and an init container that has finished, end nothing', () => {
+test('a Pod has not ended if a disruption was only announced or an init container has finished', () => {
   const status = {
     phase: 'Running',
     conditions: disrupted('maybe'),
@@ -161,7 +171,7 @@ test.for([
     'room_start_failed',
     'Insufficient cpu',
   ],
-])('a Pod that cannot start gives its cause: %j', ([status, code, message]) => {
+])('a Pod that cannot start reports the cause: %j', ([status, code, message]) => {
   expect(getPodStartStatus(toPodView({ ...pod, status }), 'default', 61_000, settings).failure).toMatchObject(
     {
       code,

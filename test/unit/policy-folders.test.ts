@@ -17,7 +17,7 @@ const BASE = {
 };
 const load = (files) => loadPolicy(folderWith(files), {});
 
-test('includes take files, globs and packs, each once', async () => {
+test('include accepts files, globs and packs, and loads each file once', async () => {
   const { policies, warnings } = await load({
     'policy.yaml': { ...BASE, include: ['tools/*.yaml', 'tools/c.yaml', 'warroom:git', 'none/*.yaml'] },
     'tools/c.yaml': { include: '../policy.yaml', tools: { c: tool('c') } },
@@ -31,7 +31,7 @@ test('includes take files, globs and packs, each once', async () => {
   expect(warnings).toMatchObject([{ message: expect.stringContaining('matches no file') }]);
 });
 
-test('layers override by name, null removes, and each tenant and room sees only its own', async () => {
+test('a layer overrides entries by name, removes them with null, and applies only to its own tenant or room', async () => {
   const { policies, warnings } = await load({
     'policy.yaml': BASE,
     'tenants/acme/policy.yaml': { tools: { a: tool('a acme'), b: null }, limits: { rooms: 9 } },
@@ -78,11 +78,14 @@ test.for([
   [{ 'tenants/acme.yaml': {} }, [], /Move this to acme\/policy.yaml/],
   [{ 'tenants/a b/policy.yaml': {} }, [], /A name here has/],
   [{ 'tenants/acme/policy.yaml': 'tols: {}' }, [], /acme\/policy.yaml:1:1: .*Did you mean "tools"/],
-])('a mistake in a folder is placed and explained: %j %j', async ([files, include, message]) => {
-  await expect(load({ 'policy.yaml': { ...BASE, include }, ...files })).rejects.toThrow(message);
-});
+])(
+  'an error in a policy directory is reported with its location and an explanation: %j %j',
+  async ([files, include, message]) => {
+    await expect(load({ 'policy.yaml': { ...BASE, include }, ...files })).rejects.toThrow(message);
+  },
+);
 
-test('a poll notices an edit, a new match of a glob and a new layer, and nothing else', async () => {
+test('a poll detects an edit, a new file that matches a glob and a new layer, but not an unrelated file', async () => {
   for (const [change, noticed] of [
     ['policy.yaml', true],
     ['tools/new.yaml', true],
@@ -98,7 +101,7 @@ test('a poll notices an edit, a new match of a glob and a new layer, and nothing
   }
 });
 
-test('a ConfigMap’s links and hidden folders load as the plain folder does', async () => {
+test('a mounted ConfigMap, with its symlinks and hidden directories, loads like a plain directory', async () => {
   const files = {
     'policy.yaml': { ...BASE, include: '**/*.yaml' },
     'tools/c.yaml': { tools: { c: tool('c') } },
@@ -116,7 +119,7 @@ test('a ConfigMap’s links and hidden folders load as the plain folder does', a
   ]);
 });
 
-test('all the packs load together, with no warning and no risk that they have not accepted', async () => {
+test('all packs load together without warnings or unaccepted risks', async () => {
   const { warnings, risks, policies } = await load({
     'policy.yaml': { ...BASE, include: PACKS.map((pack) => `warroom:${pack}`) },
   });
@@ -124,7 +127,7 @@ test('all the packs load together, with no warning and no risk that they have no
   expect(policies.base.commands.size).toBeGreaterThan(25);
 });
 
-test('a glob passes over other layers, however it reaches them', async () => {
+test('a glob skips the files of other layers, however it reaches them', async () => {
   const { policies } = await load({
     'policy.yaml': { ...BASE, include: ['**/*.yaml'] },
     'tenants/acme/policy.yaml': { include: ['**/*.yaml', '../**/own.yaml'] },
@@ -135,7 +138,7 @@ test('a glob passes over other layers, however it reaches them', async () => {
   expect([has('acme', 'lab'), has('acme', 'other'), has('other', 'lab')]).toEqual([true, false, false]);
 });
 
-test('a glob follows a link from its own layer into another’s folder', async () => {
+test('a glob follows a symlink from its own layer into another layer’s directory', async () => {
   const folder = folderWith({
     'policy.yaml': BASE,
     'tenants/acme/policy.yaml': { include: '**/*.yaml' },
@@ -146,7 +149,7 @@ test('a glob follows a link from its own layer into another’s folder', async (
   expect(policies.resolve({ tenant: 'acme' }).commands.has('b')).toBe(false);
 });
 
-test('null never widens a role', async () => {
+test('removing a tool with null never grants a role more tools', async () => {
   const { policies } = await load({
     'policy.yaml': {
       version: 1,
@@ -161,19 +164,22 @@ test('null never widens a role', async () => {
     'workspace_list',
     'workspace_search',
   ]);
+});
+
+test('a layer cannot remove the default sandbox', async () => {
   await expect(
     load({ 'policy.yaml': BASE, 'tenants/acme/policy.yaml': { sandboxes: { default: null } } }),
   ).rejects.toThrow('cannot be removed');
 });
 
 test.for(['tenants/acme.json', 'tenant/acme/policy.yaml', 'tenants/acme/Room/lab/policy.yaml'])(
-  'a layer at %s is an error, since it would not apply',
+  'a layer at %s is an error, because it would not apply',
   async (path) => {
     await expect(load({ 'policy.yaml': BASE, [path]: {} })).rejects.toThrow(/Rename this|Move this/);
   },
 );
 
-test('a layer removes a server, with the grants of its tools', async () => {
+test('removing a server in a layer also removes the grants of its tools', async () => {
   const { policies } = await load({
     'policy.yaml': {
       version: 1,
@@ -200,7 +206,7 @@ test.for([
   ).rejects.toThrow(message);
 });
 
-test('words stay as they were typed through merge keys and aliases', async () => {
+test('arguments keep their literal text through merge keys and aliases', async () => {
   const text =
     'version: 1\ntools:\n  a: { <<: &all { description: x, run: [chmod, 0755], env: { CI: 1 } } }\n  b: *all';
   const { commands } = (await load({ 'policy.yaml': text })).policies.base;
@@ -208,12 +214,13 @@ test('words stay as they were typed through merge keys and aliases', async () =>
 });
 
 test.for([
-  [{ roles: { dev: { tools: ['*a*a*a*a*ab'] } } }, 'four stars'],
-  [{ x: Array(250_000).fill(1) }, '200000 keys and values'],
+  ['a glob with five stars', { roles: { dev: { tools: ['*a*a*a*a*ab'] } } }, 'four stars'],
+  ['too many values', { x: Array(250_000).fill(1) }, '200000 keys and values'],
   [
+    'a parameter that no step of a variant uses',
     { tools: { a: { description: 'x', params: { p: {} }, variants: [{ when: 'f', steps: ['true'] }] } } },
     'No step uses "p"',
   ],
-])('case %# is refused with the reason', async ([policy, message]) => {
+])('a policy with %s is refused with the reason', async ([, policy, message]) => {
   await expect(load({ 'policy.yaml': { version: 1, ...policy } })).rejects.toThrow(message);
 });

@@ -31,7 +31,7 @@ test.for([
   [{ type: 'boolean', flag: ['--color', 'always'] }, true, ['--color', 'always']],
   [{ flag: ['--x='] }, 'v', ['--x=', 'v']],
   [{ file: '.py', flag: '-f' }, '-\0', ['-f', '/tmp/warroom-ID/-p.py']],
-])('%j makes %j the words %j', ([parameter, value, words]) => {
+])('the parameter %j turns the value %j into the arguments %j', ([parameter, value, words]) => {
   expect(invocationOf({ run: 'x {{-p}}', params: { '-p': parameter } }, { '-p': value }).argv).toEqual([
     'x',
     ...words,
@@ -42,12 +42,15 @@ test.for([
   [{ split: true }, 'a -b', 'may not start with "-"'],
   [{ type: 'array', join: ' ' }, ['-a'], 'may not start with "-"'],
   [{ type: 'array', join: ',', items: 'path' }, ['a', '../b'], 'leads outside'],
-])('%j refuses %j', ([parameter, value, message]) => {
+])('the parameter %j refuses the value %j', ([parameter, value, message]) => {
   expect(() => invocationOf({ run: 'x', params: { p: parameter } }, { p: value })).toThrow(message);
 });
 
-test('braces can be written out, and steps keep their words as they were typed', () => {
+test('braces can be escaped, and braces that are not a placeholder are kept', () => {
   expect(invocationOf({ run: "x {{'{{'}}end}} {{.Name}}" }, {}).argv).toEqual(['x', '{{end}}', '{{.Name}}']);
+});
+
+test('the arguments and environment variables of steps keep their literal text', () => {
   const text =
     'version: 1\ntools:\n  t:\n    description: x\n    steps: [true, [chmod, 0755], { run: [py, 3.10], env: { A: 1.0 }, cwd: sub }]';
   const [{ invocation }] = bindVariants(load(text).policy.commands.get('t'), {});
@@ -69,7 +72,7 @@ test.for([
   [{ run: 'a', hints: [{ pattern: '(?=x)', hint: 'x' }] }, 'RE2'],
   [{ run: 'a', output: { type: 'image', mimeType: 'text/plain' } }, 'not an image type'],
   [{ run: 'a', params: { p: { file: true, stdin: true } } }, 'only one of'],
-])('%j is an error', ([tool, message]) => {
+])('the tool %j is a policy error', ([tool, message]) => {
   expect(() => load(withTool(tool))).toThrow(message);
 });
 
@@ -85,13 +88,13 @@ test.for([
   [{ run: 'python3 --version' }, undefined],
   [{ run: 'make', params: { p: { enum: ['all'] } } }, undefined],
   [{ run: 'sh x', acceptRisk: true }, undefined],
-])('the risk of %j is %s', ([tool, risk]) => {
+])('the risk reported for the tool %j is %s', ([tool, risk]) => {
   expect(load(withTool(tool)).risks.map(({ message }) => message)).toEqual(
     risk ? [expect.stringMatching(risk)] : [],
   );
 });
 
-test('a prompt fills in its own arguments, and reads no value for tags', () => {
+test('a prompt substitutes only its declared arguments, and never interprets tags in their values', () => {
   const text = '{{a}} {{#if b}}b={{b}}{{else}}no b{{/if}} {{#if other}}{{other}}{{else}}x{{/if}}';
   const policy = (prompt) =>
     load({ version: 1, prompts: { p: prompt }, roles: { r: { tools: [], prompts: ['p'] } } }).policy;
@@ -105,20 +108,20 @@ test('a prompt fills in its own arguments, and reads no value for tags', () => {
   expect(() => policy({ text: '{{#if a}}', arguments: { a: null } })).toThrow('has no {{/if}}');
 });
 
-describe('YAML is refused past its limits, and taken at them', () => {
+describe('YAML is parsed up to its limits, and refused beyond them', () => {
   const nested = (depth) => `x: ${'['.repeat(depth - 1)}1${']'.repeat(depth - 1)}`;
   const aliases = (count) => `x: [&a 1${', *a'.repeat(count)}]`;
   const laughs = Array.from({ length: 30 }, (_, at) => `k${at + 1}: &k${at + 1} [${`*k${at},`.repeat(9)}]`);
 
   test.for([
-    ['nesting', nested(MAX_YAML_DEPTH), 'Unknown key "x"'],
-    ['more nesting', nested(MAX_YAML_DEPTH + 1), 'levels deep'],
+    ['nesting at the limit', nested(MAX_YAML_DEPTH), 'Unknown key "x"'],
+    ['nesting over the limit', nested(MAX_YAML_DEPTH + 1), 'levels deep'],
     ['a million brackets', '['.repeat(1e6), 'levels deep'],
-    ['nested lists', `${'- '.repeat(1e5)}1`, 'levels deep'],
-    ['aliases', aliases(MAX_YAML_ALIASES), 'Unknown key "x"'],
-    ['more aliases', aliases(MAX_YAML_ALIASES + 1), 'aliases at most'],
-    ['aliases that multiply', ['k0: &k0 1', ...laughs].join('\n'), 'With its aliases expanded'],
-    ['an alias of itself', 'x: &a [*a]', 'inside its own anchor'],
+    ['deeply nested block lists', `${'- '.repeat(1e5)}1`, 'levels deep'],
+    ['aliases at the limit', aliases(MAX_YAML_ALIASES), 'Unknown key "x"'],
+    ['aliases over the limit', aliases(MAX_YAML_ALIASES + 1), 'aliases at most'],
+    ['aliases that expand exponentially', ['k0: &k0 1', ...laughs].join('\n'), 'With its aliases expanded'],
+    ['an alias inside its own anchor', 'x: &a [*a]', 'inside its own anchor'],
   ])('%s', ([, text, message]) => {
     expect(() => load(text)).toThrow(message);
   });
@@ -127,17 +130,20 @@ describe('YAML is refused past its limits, and taken at them', () => {
 describe('the JSON Schema', () => {
   const validate = new Ajv({ allowUnionTypes: true }).compile(buildPolicyJsonSchema());
 
-  test('is the one that ships: "warroom schema > policies/schema.json" renews it', () => {
+  test('matches policies/schema.json (update it with "warroom schema > policies/schema.json")', () => {
     expect(JSON.parse(readFileSync(`${ROOT}policies/schema.json`, 'utf8'))).toEqual(buildPolicyJsonSchema());
   });
 
-  test.for(readdirSync(`${ROOT}policies`).filter((name) => name.endsWith('.yaml')))('takes %s', (name) => {
+  test.for(readdirSync(`${ROOT}policies`).filter((name) => name.endsWith('.yaml')))('accepts %s', (name) => {
     validate(parse(readFileSync(`${ROOT}policies/${name}`, 'utf8'), { merge: true }));
     expect(validate.errors).toBeNull();
   });
 
-  test('takes a layer, and not a misspelt key or a tool without a description', () => {
+  test('accepts a layer', () => {
     expect(validate({ tools: { a: null }, sandboxes: { b: { memory: '1Gi' } }, limits: null })).toBe(true);
+  });
+
+  test('rejects a misspelled key and a tool without a description', () => {
     expect([withTool({ rum: 'x' }), { tools: { t: { run: 'x' } } }].map((each) => validate(each))).toEqual([
       false,
       false,

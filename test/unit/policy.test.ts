@@ -6,11 +6,11 @@ import { load } from '../support/policy-text.js';
 
 const MIB = 2 ** 20;
 const ROLE = 'roles: { a: { tools: ["*"] } }\n';
-/** The tool's own lines start at line 6. */
+/** Returns a policy with one tool. `lines` start at line 6 of the text. */
 const withTool = (lines) =>
   `version: 1\n${ROLE}tools:\n  t:\n    description: x\n${lines.replace(/^/gm, '    ')}\n`;
 
-test('a policy that says little gets the defaults of the contract', () => {
+test('a minimal policy gets the documented defaults', () => {
   const { policy } = load(withTool('run: ls'));
   expect(policy.roles.get('a').sandbox).toMatchObject({
     image: undefined,
@@ -70,7 +70,7 @@ test.each([
   [withTool('run: a\nenv: { A: "{env:UNSET}" }'), /:7:15: error: .*UNSET is not set/],
   [withTool('run: a\nenv: { A: "${vault:a}" }'), /:7:15: error: .*\{vault:name\/key\}/],
   [Buffer.from('version: 1\n# caf\xe9', 'latin1'), /:2:1: error: .*UTF-8/],
-])('the mistake in %j is placed, with its mend', (text, expected) => {
+])('the error in %j is reported with its position and a fix', (text, expected) => {
   expect(() => load(text)).toThrow(expected);
 });
 
@@ -93,11 +93,11 @@ test.each([
   ]);
 });
 
-test('what is in quotes is taken to be meant', () => {
+test('shell syntax inside quotes causes no warning', () => {
   expect(load(withTool(`run: find . -name '*.py' -exec sh -c "echo $0" {} +`)).warnings).toEqual([]);
 });
 
-test('aliases that would expand without end are refused', () => {
+test('aliases that expand exponentially are refused', () => {
   const levels = Array.from(
     { length: 12 },
     (_, level) => `a${level + 1}: &a${level + 1} [${`*a${level},`.repeat(9)}]`,
@@ -105,7 +105,7 @@ test('aliases that would expand without end are refused', () => {
   expect(() => load(['a0: &a0 [x]', ...levels].join('\n'))).toThrow(/alias/i);
 });
 
-test('words and variables stay as they were typed', () => {
+test('arguments and environment variables keep their literal text', () => {
   const [{ steps }] = load(
     withTool('run: [chmod, 0755, 3.10, true, ~]\nenv: { V: 1.0 }'),
   ).policy.commands.get('t').variants;
@@ -115,7 +115,7 @@ test('words and variables stay as they were typed', () => {
   ]);
 });
 
-describe('a file gives the same policy', () => {
+describe('a file compiles to the same policy', () => {
   const text = withTool('script: |\n  echo é\n  echo two');
   test.each([
     ['with a byte-order mark', `\uFEFF${text}`],
@@ -126,7 +126,7 @@ describe('a file gives the same policy', () => {
   ])('%s', (_, variant) => expect(load(variant).policy.commands).toEqual(load(text).policy.commands));
 });
 
-test('sizes and durations are read as people write them', () => {
+test('sizes and durations are parsed in their common notations', () => {
   expect(['512M', '512Mi', '512MiB', '512 mb', '0.5G', 512 * MIB].map(parseSize)).toEqual(
     Array(6).fill(512 * MIB),
   );
@@ -152,9 +152,9 @@ describe('grants', () => {
     [{ tools: ['git_*'], deny: ['operation_cancel'] }, ['git_log', ...OPERATIONS.toSpliced(2, 1)]],
     [{ tools: ['build', 'room_info'], deny: ['build'] }, ['room_info']],
     [{ tools: ['*', 'room_*'], deny: ['*'] }, []],
-  ])('%j gives %j', (role, expected) => expect(granted(role)).toEqual(expected));
+  ])('the role %j is granted %j', (role, expected) => expect(granted(role)).toEqual(expected));
 
-  test('a command that hides an operation tool does not come with other commands', () => {
+  test('a command that overrides an operation tool is not granted implicitly with other commands', () => {
     const { policy } = load({
       version: 1,
       tools: { build: tool, operation_wait: tool },
@@ -164,7 +164,7 @@ describe('grants', () => {
   });
 });
 
-test('sandboxes that are alike share a profile, and a read-only role never shares a writer’s', () => {
+test('equivalent sandboxes have the same fingerprint, and a read-only role’s sandbox has a different one', () => {
   const roles = {
     a: { tools: [] },
     b: { tools: [], sandbox: 'twin' },

@@ -14,43 +14,48 @@ async function load(files, base) {
     {},
   );
   return {
-    roleIn: (name, tenant = 'any', room) => policies.resolve({ tenant, name: room }).roles.get(name),
-    said: warnings.map(formatProblem).join('\n'),
+    findRole: (name, tenant = 'any', room) => policies.resolve({ tenant, name: room }).roles.get(name),
+    warningText: warnings.map(formatProblem).join('\n'),
   };
 }
 
-test('the nearest role wins, and the built-in ones come last', async () => {
-  const { roleIn, said } = await load({
+test('the most specific layer’s role wins, and built-in roles have the lowest priority', async () => {
+  const { findRole, warningText } = await load({
     'roles/qa/role.yaml': 'description: base',
     'tenants/acme/roles/qa/role.json': { description: 'tenant' },
     'tenants/acme/rooms/lab/roles/qa/ROLE.md': '---\ndescription: room: and a colon\n---\nCheck it.',
   });
   expect(
-    [roleIn('qa'), roleIn('qa', 'acme'), roleIn('qa', 'acme', 'lab')].map(({ description }) => description),
+    [findRole('qa'), findRole('qa', 'acme'), findRole('qa', 'acme', 'lab')].map(
+      ({ description }) => description,
+    ),
   ).toEqual(['base', 'tenant', 'room: and a colon']);
-  expect(roleIn('qa', 'acme', 'lab').prompt).toBe('Check it.');
-  expect(['manager', 'engineer', 'architect'].map((name) => roleIn(name).readOnly)).toEqual([
+  expect(findRole('qa', 'acme', 'lab').prompt).toBe('Check it.');
+  expect(['manager', 'engineer', 'architect'].map((name) => findRole(name).readOnly)).toEqual([
     true,
     false,
     true,
   ]);
-  expect(said).toBe('');
+  expect(warningText).toBe('');
 });
 
-test('a policy without role folders has no built-in role, and null removes one', async () => {
-  expect((await load({}, { roles: { own: { tools: ['*'] } } })).roleIn('engineer')).toBeUndefined();
-  const { roleIn } = await load({}, { include: 'warroom:roles', roles: { engineer: null } });
-  expect([roleIn('engineer'), roleIn('qa').name]).toEqual([undefined, 'qa']);
+test('a policy without role directories has no built-in roles', async () => {
+  expect((await load({}, { roles: { own: { tools: ['*'] } } })).findRole('engineer')).toBeUndefined();
 });
 
-test('a role as OSTwin writes it keeps its settings, and gets no tool', async () => {
+test('null removes a built-in role', async () => {
+  const { findRole } = await load({}, { include: 'warroom:roles', roles: { engineer: null } });
+  expect([findRole('engineer'), findRole('qa').name]).toEqual([undefined, 'qa']);
+});
+
+test('a role in OSTwin’s format keeps its settings, and is granted no tools', async () => {
   const settings = {
     model: 'vendor/model',
     capabilities: ['testing'],
     quality_gates: ['lint-clean'],
     timeout: 900,
   };
-  const { roleIn, said } = await load({
+  const { findRole, warningText } = await load({
     'roles/tester/role.json': {
       ...settings,
       name: 'tester',
@@ -64,8 +69,8 @@ test('a role as OSTwin writes it keeps its settings, and gets no tool', async ()
     'roles/_base/start.sh': '',
     'roles/registry.json': { roles: [], capability_aliases: { qa: 'testing' } },
   });
-  expect(roleIn('tester')).toMatchObject({ profile: settings, prompt: 'Test.', tools: new Set() });
-  expect(said).toMatch(/warning: mcp_refs.0: There is no server "absent".$/);
+  expect(findRole('tester')).toMatchObject({ profile: settings, prompt: 'Test.', tools: new Set() });
+  expect(warningText).toMatch(/warning: mcp_refs.0: There is no server "absent".$/);
 });
 
 test.for([
@@ -80,7 +85,7 @@ test.for([
   [{ 'ROLE.md': 'See @skill://absent.' }, '@skill://absent does not match any skill'],
   [{ 'ROLE.md': 'See @skill://round.' }, 'in a circle: @skill://round, @prompt://back, @skill://round'],
 ])(
-  'the broken role %j is named, hides no other, and does not leave the one below in force',
+  'the broken role %j is reported, affects no other role, and does not fall back to the role in the layer below',
   async ([files, message]) => {
     const own = Object.fromEntries(
       Object.entries(files).map(([name, text]) => [`tenants/acme/roles/dev/${name}`, text]),
@@ -90,13 +95,13 @@ test.for([
       'tenants/acme/roles/good/role.yaml': 'prompts: [back]',
       'skills/round/SKILL.md': '@prompt://back',
     };
-    const { roleIn, said } = await load(
+    const { findRole, warningText } = await load(
       { ...others, ...own },
       { prompts: { back: { text: '@skill://round' } } },
     );
-    expect(said).toContain('error: The role "dev" is left out.');
-    expect(said).toContain(message);
-    expect([roleIn('dev', 'acme'), roleIn('good', 'acme').name, roleIn('dev').name]).toEqual([
+    expect(warningText).toContain('error: The role "dev" is left out.');
+    expect(warningText).toContain(message);
+    expect([findRole('dev', 'acme'), findRole('good', 'acme').name, findRole('dev').name]).toEqual([
       undefined,
       'good',
       'dev',
@@ -104,32 +109,38 @@ test.for([
   },
 );
 
-test('extends adds to lists, replaces the rest, and under its own name forks the role below', async () => {
-  const { roleIn } = await load({
+test('extends appends to lists and replaces other keys, and a role that extends its own name extends the layer below', async () => {
+  const { findRole } = await load({
     'roles/dev/role.yaml': { tools: ['build'], deny: ['workspace_delete'], model: 'small', prompt: 'Build.' },
     'roles/senior/role.yaml': { extends: 'dev', tools: ['workspace_*'], model: 'large' },
     'tenants/acme/roles/dev/role.yaml': { extends: 'dev', tools: ['deploy'] },
   });
   const has = (role) =>
     ['build', 'deploy', 'workspace_read', 'workspace_delete'].filter((name) => role.tools.has(name));
-  expect(roleIn('senior')).toMatchObject({ prompt: 'Build.', profile: { model: 'large' } });
-  expect([has(roleIn('senior')), has(roleIn('dev', 'acme'))]).toEqual([
+  expect(findRole('senior')).toMatchObject({ prompt: 'Build.', profile: { model: 'large' } });
+  expect([has(findRole('senior')), has(findRole('dev', 'acme'))]).toEqual([
     ['build', 'workspace_read'],
     ['build', 'deploy'],
   ]);
+});
+
+test('roles that extend each other are an error', async () => {
   await expect(load({}, { roles: { a: { extends: 'b' }, b: { extends: 'a' } } })).rejects.toThrow(
     'in a circle',
   );
 });
 
-test('references are replaced where they stand, and cannot multiply without end', async () => {
+test('references in a prompt are expanded in place', async () => {
   const files = {
     'roles/dev/ROLE.md': 'First. @skill://style. Last.',
     'skills/any/depth/style/SKILL.md': '---\nname: style\n---\nBe @prompt://tone',
   };
-  expect((await load(files, { prompts: { tone: { text: 'brief, $& {{x}}' } } })).roleIn('dev').prompt).toBe(
+  expect((await load(files, { prompts: { tone: { text: 'brief, $& {{x}}' } } })).findRole('dev').prompt).toBe(
     'First. Be brief, $& {{x}}. Last.',
   );
+});
+
+test('references that expand exponentially are an error', async () => {
   const prompts = Object.fromEntries(
     Array.from({ length: 40 }, (_, at) => [
       `p${at}`,
@@ -157,27 +168,25 @@ test.for([
   [{ ...HOOK, role: 'deb' }, 'Did you mean "dev"'],
   [{ ...HOOK, tenant: 'other' }, 'cannot serve another tenant or room'],
   [{ ...HOOK, route: '/hooks/first' }, 'has this route too'],
-])('the hook %j is an error', async ([hook, message]) => {
+])('the webhook %j is a policy error', async ([hook, message]) => {
   const base = { roles: { dev: { tools: ['build'] } }, hooks: { first: HOOK } };
   await expect(load({ 'tenants/acme/policy.yaml': { hooks: { second: hook } } }, base)).rejects.toThrow(
     message,
   );
 });
 
-test('a glob that is written for the policy’s own commands grants no built-in tool of that prefix', async () => {
-  const { roleIn } = await load(
+test('a glob that matches the policy’s own commands does not grant built-in tools with the same prefix', async () => {
+  const { findRole } = await load(
     {},
     { tools: { role_show: BASE.tools.build }, roles: { dev: { tools: ['role_*', 'memory_*'] } } },
   );
-  expect(['role_show', 'role_create', 'memory_search'].map((name) => roleIn('dev').tools.has(name))).toEqual([
-    true,
-    false,
-    true,
-  ]);
+  expect(
+    ['role_show', 'role_create', 'memory_search'].map((name) => findRole('dev').tools.has(name)),
+  ).toEqual([true, false, true]);
 });
 
 test.for(['roles/dev.yaml', 'roles/dev/roles.yaml', 'role/dev/role.yaml'])(
-  'a tenant’s %s is an error, since the wider role would stay',
+  'a tenant’s %s is an error, because the base’s more permissive role would stay in effect',
   async (path) => {
     await expect(
       load({ 'roles/dev/role.yaml': 'tools: ["*"]', [`tenants/acme/${path}`]: 'tools: []' }),
@@ -185,14 +194,14 @@ test.for(['roles/dev.yaml', 'roles/dev/roles.yaml', 'role/dev/role.yaml'])(
   },
 );
 
-test('a role that grants takes no unknown key, and one that extends a broken folder goes with it', async () => {
-  const { roleIn, said } = await load(
+test('a role is left out if it grants tools and has an unknown key, or if it extends a broken role directory', async () => {
+  const { findRole, warningText } = await load(
     {
       'roles/dev/role.yaml': { tools: ['*'], readOnly: true },
       'roles/ops/role.yaml': { tools: ['nothing'] },
     },
     { roles: { kid: { extends: 'ops' } } },
   );
-  expect([roleIn('dev'), roleIn('kid'), roleIn('qa').name]).toEqual([undefined, undefined, 'qa']);
-  expect(said).toContain('Unknown key "readOnly"');
+  expect([findRole('dev'), findRole('kid'), findRole('qa').name]).toEqual([undefined, undefined, 'qa']);
+  expect(warningText).toContain('Unknown key "readOnly"');
 });

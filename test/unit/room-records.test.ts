@@ -6,23 +6,26 @@ import { tempFolder } from '../support/fixtures.js';
 const ROOM = { tenant: 't', name: 'r' };
 
 test.each([
-  ['nothing has happened', () => {}, 0],
+  ['nothing has changed', () => {}, 0],
   [
     'it has been used',
     (store, { lastUsedAt }) => store.rooms.updateLastUsedWithoutWorkspace([ROOM], lastUsedAt + 1),
     1,
   ],
   [
-    'it has got a workspace',
+    'it has gained a workspace',
     (store) => store.rooms.add({ ...ROOM, workspace: 'w', createdAt: 0, lastUsedAt: 0 }),
     1,
   ],
-])('a room that was found unused is removed only if it still is: %s', async (_, meanwhile, kept) => {
-  const store = await Store.open(join(tempFolder(), 'warroom.db'));
-  onTestFinished(() => store.close());
-  await store.channels.post(ROOM, { author: 'a', role: 'r', type: 'message', text: 'hello' }, 10);
-  const [found] = await store.rooms.listWithoutWorkspace();
-  await meanwhile(store, found);
-  await store.rooms.removeIfUnused(found);
-  expect(await store.channels.listAfter(ROOM, 0, 10)).toHaveLength(kept);
-});
+])(
+  'a room that was listed as unused is removed only if it is still unused: %s',
+  async (_, meanwhile, kept) => {
+    const store = await Store.open(join(tempFolder(), 'warroom.db'));
+    onTestFinished(() => store.close());
+    await store.channels.post(ROOM, { author: 'a', role: 'r', type: 'message', text: 'hello' }, 10);
+    const [found] = await store.rooms.listWithoutWorkspace();
+    await meanwhile(store, found);
+    await store.rooms.removeIfUnused(found);
+    expect(await store.channels.listAfter(ROOM, 0, 10)).toHaveLength(kept);
+  },
+);

@@ -16,7 +16,7 @@ test.for([
   [`printf %s "$@V"`, '$', ''],
   [`cat <<END\nit's @V\nEND\nprintf %s '.'`, "it's ", '\n.'],
   [`cat <<'END'\n"\nEND\nprintf %s '@V'`, '"\n', ''],
-])('any value stays text in %j', ([script, before, after]) => {
+])('the shell never interprets the substituted value in %j', ([script, before, after]) => {
   const cwd = tempFolder();
   const signs = fc.string({ unit: fc.constantFrom(...`'"\\$\`(){};|& a*`), minLength: 1 });
   const run = (V) =>
@@ -31,15 +31,20 @@ test.for([
   );
 });
 
-test('it tells an unquoted value and one that is read as code, and gives up on a quoted here-document', () => {
-  const notesOn = (script) => [...convert(script).notes].join();
+const notesOn = (script) => [...convert(script).notes].join();
+
+test('an unquoted value gets a note about word splitting, and a quoted one does not', () => {
   expect(notesOn('ls @V')).toContain('split at white space');
   expect(notesOn('ls "@V"')).toBe('');
-  for (const script of [
-    'echo $((@V + 1))',
-    `python3 -c "print('@V')"`,
-    `find . -exec sh -c 'grep @V $0' {} +`,
-  ])
+});
+
+test.for(['echo $((@V + 1))', `python3 -c "print('@V')"`, `find . -exec sh -c 'grep @V $0' {} +`])(
+  'the value in %j gets a note that it is read as code',
+  (script) => {
     expect(notesOn(script)).toContain('reads it as code');
+  },
+);
+
+test('a script with a value in a quoted here-document cannot be converted', () => {
   expect(convert("cat <<'E'\n@V\nE")).toBeUndefined();
 });

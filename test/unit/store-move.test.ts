@@ -25,7 +25,7 @@ async function withStore(place, work = () => {}) {
 
 const roomsIn = (place) => withStore(place, (store) => store.rooms.list());
 
-/** A SQLite store with one room, and an empty database. */
+/** Creates a SQLite store, by default with one room, and an empty PostgreSQL database. */
 async function setUp(fill = (store) => store.rooms.add(ROOM)) {
   const data = tempFolder();
   const [file, database] = [join(data, 'warroom.db'), await server.database()];
@@ -37,7 +37,7 @@ async function setUp(fill = (store) => store.rooms.add(ROOM)) {
 
 const failed = (pattern) => ({ code: 1, stderr: expect.stringMatching(pattern) });
 
-test('every column of every table arrives, whichever migration made it', async () => {
+test('every column of every table is copied, including those of future migrations', async () => {
   const { database, move, sqlite } = await setUp(() => {});
   const later = 'create table later (id integer primary key, "order" text, size bigint)';
   sqlite.exec(later);
@@ -72,7 +72,7 @@ test('every column of every table arrives, whichever migration made it', async (
   ]);
 });
 
-test('the copy has the same instance and keys, finds its memories, and reuses no audit id', async () => {
+test('the copy has the same instance id and keys, can search its memories, and reuses no audit id', async () => {
   const identity = (store) => [store.instance, store.deriveKey('container')];
   const memory = {
     title: 'Deploying',
@@ -99,7 +99,7 @@ test('the copy has the same instance and keys, finds its memories, and reuses no
   });
 });
 
-test('a store of the first format is migrated on the way', async () => {
+test('a store in the first format is migrated during the move', async () => {
   const { database, move, sqlite } = await setUp(null);
   sqlite.exec(readFileSync(new URL('../fixtures/store-0001.sql', import.meta.url), 'utf8'));
   const rooms = sqlite.prepare('select tenant, name, workspace from rooms').all();
@@ -108,7 +108,7 @@ test('a store of the first format is migrated on the way', async () => {
   expect(await roomsIn(database)).toMatchObject(rooms);
 });
 
-test('text that PostgreSQL rejects is repaired, kept whole and reported', async () => {
+test('text that PostgreSQL rejects is sanitized without truncation, and reported', async () => {
   const { database, move, sqlite } = await setUp();
   sqlite.exec(`insert into audit (at, status, subject, tool, detail)
     values (1, 'ok', cast(x'610062' as text), cast(x'63ff64' as text), '{"message":"\\u0000"}')`);
@@ -118,7 +118,7 @@ test('text that PostgreSQL rejects is repaired, kept whole and reported', async 
   ]);
 });
 
-test('output is copied in less memory than it takes', async () => {
+test('the move uses less memory than the size of the output that it copies', async () => {
   const { database, args, sqlite } = await setUp();
   sqlite.exec(`with recursive n(i) as (select 1 union all select i + 1 from n where i < 400)
     insert into output_chunks select 'op', 'stdout', i, zeroblob(${MIB}) from n`);
@@ -130,7 +130,7 @@ test('output is copied in less memory than it takes', async () => {
   expect(1024 * Number(stdout.trim().split('\n').at(-1))).toBeLessThan(400 * MIB);
 });
 
-test('rooms and running operations get claims, also an operation whose room was deleted', async () => {
+test('each room gets an assignment row, including a deleted room that has a running operation', async () => {
   const { database, move } = await setUp(async (store) => {
     await store.rooms.add(ROOM);
     const call = JSON.stringify({ facts: { room: 'deleted' } });
@@ -141,7 +141,7 @@ test('rooms and running operations get claims, also an operation whose room was 
   expect(claims.map(({ name }) => name).sort()).toEqual(['deleted', 'r']);
 });
 
-test('a move that fails half way leaves the file in service and the database new', async () => {
+test('a move that fails halfway leaves the SQLite file usable and the database without data', async () => {
   const { file, database, move, sqlite } = await setUp();
   sqlite.exec('create table only_here (id integer); insert into only_here values (1)');
   await withStore(database);
@@ -165,7 +165,7 @@ test('a move that is killed can be repeated', async (context) => {
   expect(await roomsIn(database)).toEqual([ROOM]);
 });
 
-test('a move whose commit fails keeps the file out of service, until it is repeated', async () => {
+test('a move whose commit fails keeps the SQLite file out of service until the move is repeated', async () => {
   const { file, database, move } = await setUp();
   await withStore(database);
   await query(
@@ -180,7 +180,7 @@ test('a move whose commit fails keeps the file out of service, until it is repea
   expect(await roomsIn(database)).toEqual([ROOM]);
 });
 
-test('of two moves at once one copies, a later one changes nothing, and the waiter returns', async () => {
+test('only one of two concurrent moves copies, a later move changes nothing, and "store wait" returns', async () => {
   const { database, move } = await setUp();
   const wait = (...more) => warroom(['store', 'wait', '--database', database, ...more]);
   expect(await wait('--timeout', '0s')).toMatchObject(failed(/has not finished/));
@@ -192,7 +192,7 @@ test('of two moves at once one copies, a later one changes nothing, and the wait
   expect(await roomsIn(database)).toEqual([]);
 });
 
-test('a move is refused while a gateway has the file, and with --wait begins when it lets go', async () => {
+test('a move is refused while a gateway has locked the file, and with --wait it starts when the lock is released', async () => {
   const { file, database, args, move } = await setUp();
   const lock = tryLockFile(`${file}.lock`);
   expect(await move()).toMatchObject(failed(/a gateway is using the file/));
@@ -202,7 +202,7 @@ test('a move is refused while a gateway has the file, and with --wait begins whe
   expect(await roomsIn(database)).toEqual([ROOM]);
 });
 
-test('a store without data is replaced once its gateway has gone, and other applications’ tables stay', async () => {
+test('an empty store is replaced once its gateway has stopped, and other applications’ tables are kept', async () => {
   const { database, move } = await setUp();
   await query(database, 'create table invoices as select 1 as id');
   await withStore(database, async (store) => {
@@ -215,7 +215,7 @@ test('a store without data is replaced once its gateway has gone, and other appl
   expect([await roomsIn(database), await query(database, 'table invoices')]).toEqual([[ROOM], [{ id: 1 }]]);
 });
 
-test('another store’s data is never overwritten, and the refusal shows no password', async () => {
+test('another store’s data is never overwritten, and the error does not show the password', async () => {
   const { file, database, move } = await setUp();
   const other = { ...ROOM, name: 'other' };
   await withStore(database, (store) => store.rooms.add(other));
@@ -225,13 +225,13 @@ test('another store’s data is never overwritten, and the refusal shows no pass
   expect([await roomsIn(file), await roomsIn(database)]).toEqual([[ROOM], [other]]);
 });
 
-test('a moved file is neither served nor moved elsewhere until it is reverted', async () => {
+test('a moved file cannot be served or moved elsewhere until it is reverted', async () => {
   const { file, move, revert } = await setUp();
   const elsewhere = await server.database();
   await move();
   await expect(Store.open(file)).rejects.toThrow(/it was moved to postgres:\/\/127.*store revert/);
   await expect(Store.describeState(file)).rejects.toThrow('it was moved');
-  // This is all that a release without moves does with the file.
+  // A release that predates moves only migrates the file, so that must fail too.
   await expect(withDatabase(file, migrateToLatest)).rejects.toThrow('a later release');
   expect(await move(elsewhere)).toMatchObject(failed(/already moved.*store revert/));
   expect(await withDatabase(elsewhere, listTables)).toEqual([]);
@@ -242,7 +242,7 @@ test('a moved file is neither served nor moved elsewhere until it is reverted', 
   expect(await move(elsewhere)).toMatchObject({ code: 0 });
 });
 
-test('a revert needs the copy with no gateway on it, and replicas then no longer take it for moved', async () => {
+test('a revert requires the copy’s database with no gateway on it, and afterwards "store wait" no longer succeeds', async () => {
   const { database, move, revert } = await setUp();
   await move();
   expect(await revert([])).toMatchObject({ code: 2, stderr: expect.stringContaining('as --database') });
@@ -276,7 +276,7 @@ test.for([
     2,
     '--file takes',
   ],
-])('store move %j names the mistake', async ([args, code, message]) => {
+])('store move %j fails with an explanation', async ([args, code, message]) => {
   const result = await warroom(['store', 'move', '--data', tempFolder(), ...args]);
   expect(result).toMatchObject({ code, stderr: expect.stringContaining(message) });
   expect(result.stderr).not.toContain('hunter2');

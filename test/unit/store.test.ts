@@ -15,11 +15,11 @@ const server = sharedPostgres();
 
 const DIALECTS = {
   SQLite: {
-    place: () => join(tempFolder(), 'warroom.db'),
+    createLocation: () => join(tempFolder(), 'warroom.db'),
     run: (file, statement) => new Database(file).exec(statement),
   },
   PostgreSQL: {
-    place(context) {
+    createLocation(context) {
       needs(context, ...POSTGRES);
       return server.database();
     },
@@ -27,8 +27,8 @@ const DIALECTS = {
   },
 };
 
-async function open(context, place) {
-  const store = await Store.open(place);
+async function open(context, location) {
+  const store = await Store.open(location);
   context.onTestFinished(() => store.close());
   return store;
 }
@@ -61,17 +61,17 @@ const ending = (id, more) => ({
 });
 
 describe.each(Object.keys(DIALECTS))('on %s', (name) => {
-  const { place, run } = DIALECTS[name];
-  const fresh = async (context) => open(context, await place(context));
+  const { createLocation, run } = DIALECTS[name];
+  const fresh = async (context) => open(context, await createLocation(context));
 
-  test('a store keeps its instance, its keys and its rooms', async (context) => {
-    const where = await place(context);
-    const store = await open(context, where);
+  test('a reopened store has the same instance id, keys and rooms', async (context) => {
+    const location = await createLocation(context);
+    const store = await open(context, location);
     await store.rooms.add(room);
     await expect(store.rooms.add({ ...room, workspace: 'other' })).rejects.toThrow(/unique/i);
     await store.rooms.updateLastUsed([{ workspace: 'w', lastUsedAt: 1_900_000_000_000 }]);
 
-    const [again, other] = [await open(context, where), await fresh(context)];
+    const [again, other] = [await open(context, location), await fresh(context)];
     expect(await again.rooms.list()).toEqual([{ ...room, lastUsedAt: 1_900_000_000_000 }]);
     expect(await again.rooms.find({ ...room, name: room.name.toUpperCase() })).toBeUndefined();
     expect([again.instance, again.deriveKey('x')]).toEqual([store.instance, store.deriveKey('x')]);
@@ -80,14 +80,14 @@ describe.each(Object.keys(DIALECTS))('on %s', (name) => {
       expect(key).not.toEqual(store.deriveKey('x'));
   });
 
-  test('a store that a later release wrote is refused with the reason', async (context) => {
-    const where = await place(context);
-    await open(context, where);
-    await run(where, "insert into kysely_migration values ('9999-later', '2999-01-01T00:00:00Z')");
-    await expect(Store.open(where)).rejects.toThrow('a later release');
+  test('a store that a later release wrote is refused with an explanation', async (context) => {
+    const location = await createLocation(context);
+    await open(context, location);
+    await run(location, "insert into kysely_migration values ('9999-later', '2999-01-01T00:00:00Z')");
+    await expect(Store.open(location)).rejects.toThrow('a later release');
   });
 
-  test('an operation’s end and its audit record are stored together or not at all, and once', async (context) => {
+  test('an operation’s result and its audit record are stored atomically, and only once', async (context) => {
     const store = await fresh(context);
     await store.operations.start(started('op'));
     const end = ending('op', { chunks: [{ stream: 'stdout', start: 0, bytes: Buffer.from([0, 255]) }] });
@@ -104,7 +104,7 @@ describe.each(Object.keys(DIALECTS))('on %s', (name) => {
     expect(await store.audit.listRange({}, 0, 99, 99)).toEqual([{ id: expect.any(Number), ...record }]);
   });
 
-  test('audit records take any text, and are filtered, paged and expired', async (context) => {
+  test('audit records accept any text, and can be filtered, paged and expired', async (context) => {
     const store = await fresh(context);
     const { audit } = store;
     const odd = { subject: 'a\0\uD800', arguments: { text: '\0\uD800\'"' } };
@@ -124,7 +124,7 @@ describe.each(Object.keys(DIALECTS))('on %s', (name) => {
     expect(await audit.listRange({}, 0, 99, 99)).toEqual([all[3]]);
   });
 
-  test('the oldest output goes past the limit, and a deleted room’s operations go with it', async (context) => {
+  test('the oldest output is dropped at the limit, and a deleted room’s operations expire with it', async (context) => {
     const store = await fresh(context);
     const { operations, rooms } = store;
     await rooms.add(room);
@@ -147,8 +147,8 @@ describe.each(Object.keys(DIALECTS))('on %s', (name) => {
   });
 });
 
-test('a store of the first release opens whole', async (context) => {
-  const file = DIALECTS.SQLite.place();
+test('a store of the first release opens with all its data', async (context) => {
+  const file = DIALECTS.SQLite.createLocation();
   new Database(file).exec(readFileSync(new URL('../fixtures/store-0001.sql', import.meta.url), 'utf8'));
   const { instance, rooms, operations, audit } = await open(context, file);
   expect([instance, await rooms.list()]).toMatchObject([
@@ -160,8 +160,8 @@ test('a store of the first release opens whole', async (context) => {
   expect(await audit.listRange({}, 0, 99, 99)).toHaveLength(3);
 });
 
-test('writes to SQLite commit again after one met another process’s lock', async (context) => {
-  const file = DIALECTS.SQLite.place();
+test('writes to SQLite still commit after one has failed on another process’s lock', async (context) => {
+  const file = DIALECTS.SQLite.createLocation();
   const store = await open(context, file);
   const other = new Database(file);
   other.exec('pragma busy_timeout = 60000; begin immediate');
@@ -173,14 +173,14 @@ test('writes to SQLite commit again after one met another process’s lock', asy
 });
 
 describe('PostgreSQL', () => {
-  test('eight gateways that migrate an empty database at once come to one instance', async (context) => {
-    const url = await DIALECTS.PostgreSQL.place(context);
+  test('eight gateways that migrate an empty database concurrently get the same instance id', async (context) => {
+    const url = await DIALECTS.PostgreSQL.createLocation(context);
     const stores = await Promise.all(Array.from({ length: 8 }, () => open(context, url)));
     expect(new Set(stores.map(({ instance }) => instance)).size).toBe(1);
   });
 
   test('two schemas of one database are two stores', async (context) => {
-    const url = await DIALECTS.PostgreSQL.place(context);
+    const url = await DIALECTS.PostgreSQL.createLocation(context);
     await query(url, 'create schema other');
     const first = await open(context, url);
     expect((await open(context, `${url}?options=-c%20search_path%3Dother`)).instance).not.toBe(
@@ -188,16 +188,16 @@ describe('PostgreSQL', () => {
     );
   });
 
-  test('an error names the database and the cause, and not the password', async (context) => {
-    const url = await DIALECTS.PostgreSQL.place(context);
+  test('a connection error names the database and the cause, but not the password', async (context) => {
+    const url = await DIALECTS.PostgreSQL.createLocation(context);
     const { message } = await Store.open(`${url}_absent`).catch((error) => error);
     expect(message).toMatch(/postgres:\/\/127.0.0.1:\d+\/test_\d+_absent: .* does not exist/);
     expect(message).not.toContain('not-checked');
     expect(describePostgresUrl('postgres://user:12/unescaped@host/name')).toBe('on PostgreSQL');
   });
 
-  test('migrating waits for the lock of earlier releases, and takes none that a pooler would lose', async (context) => {
-    const url = await DIALECTS.PostgreSQL.place(context);
+  test('migration waits for the lock that earlier releases use, and takes no session lock, which a pooler would lose', async (context) => {
+    const url = await DIALECTS.PostgreSQL.createLocation(context);
     const earlier = await holding(context, url, 'select pg_advisory_lock(3853314791062309107)');
     const asPlain = url.replace('warroom:', 'plain:');
     await query(url, 'create role plain login; revoke create on schema public from public');
@@ -213,12 +213,12 @@ describe('PostgreSQL', () => {
     expect(await (await opening).rooms.list()).toEqual([]);
   });
 
-  test('a database that cannot hold every character is refused, unless it has a store', async (context) => {
+  test('a database whose encoding lacks some characters is refused, unless it already has a store', async (context) => {
     needs(context, ...POSTGRES);
     const url = await server.database('template template0 encoding LATIN1');
     await expect(Store.open(url)).rejects.toThrow('LATIN1');
     await expect(Store.describeState(url)).rejects.toThrow('LATIN1');
-    // As an earlier release would have begun it.
+    // Create the migration table, as an earlier release would have done.
     await query(
       url,
       'create table kysely_migration (name varchar(255) primary key, timestamp varchar(255) not null)',
@@ -226,8 +226,8 @@ describe('PostgreSQL', () => {
     expect(await (await open(context, url)).rooms.list()).toEqual([]);
   });
 
-  test('a connection to a server that takes no writes is not used again', async (context) => {
-    const url = await DIALECTS.PostgreSQL.place(context);
+  test('a connection to a read-only server is not reused', async (context) => {
+    const url = await DIALECTS.PostgreSQL.createLocation(context);
     const { replicas } = (await open(context, url)).shared;
     const join = () => replicas.join({ id: 'a', url: '', keyId: '' }, 600_000);
     const admin = await holding(context, url, 'commit');
@@ -239,8 +239,8 @@ describe('PostgreSQL', () => {
     expect(await replicas.pruneAndListLive()).toHaveLength(1);
   });
 
-  test('a statement that has timed out does not go on waiting in the server', async (context) => {
-    const url = await DIALECTS.PostgreSQL.place(context);
+  test('a statement that times out also stops waiting on the server', async (context) => {
+    const url = await DIALECTS.PostgreSQL.createLocation(context);
     await holding(context, url, 'select pg_advisory_lock(1)');
     const statementMs = 170_001;
     const db = new Kysely({
@@ -257,8 +257,8 @@ describe('PostgreSQL', () => {
     await expect.poll(() => blocked(url)).toBe(0);
   });
 
-  test('limits hold against writers that race, whatever isolation the database has as its default', async (context) => {
-    const url = await DIALECTS.PostgreSQL.place(context);
+  test('limits hold for concurrent writers, whatever the database’s default isolation level is', async (context) => {
+    const url = await DIALECTS.PostgreSQL.createLocation(context);
     const store = await open(context, `${url}?options=-c%20default_transaction_isolation%3Dserializable`);
     await query(
       url,
@@ -289,8 +289,8 @@ describe('PostgreSQL', () => {
     ]);
   });
 
-  test('a room is deleted while its operations’ ends are stored in the opposite order', async (context) => {
-    const url = await DIALECTS.PostgreSQL.place(context);
+  test('deleting a room does not deadlock with storing its operations’ results in the opposite order', async (context) => {
+    const url = await DIALECTS.PostgreSQL.createLocation(context);
     const store = await open(context, `${url}?options=-c%20deadlock_timeout%3D50`);
     for (const [startedAt, id] of ['1', '2', '3'].entries())
       await store.operations.start(started(id, { startedAt }));
@@ -303,8 +303,8 @@ describe('PostgreSQL', () => {
     expect(await store.operations.find('3')).toMatchObject({ room: '', result: '{}' });
   });
 
-  test('a replica that froze in a transaction does not hold up the others’ leases', async (context) => {
-    const url = await DIALECTS.PostgreSQL.place(context);
+  test('a replica that freezes in a transaction does not block the other replicas’ leases', async (context) => {
+    const url = await DIALECTS.PostgreSQL.createLocation(context);
     const { replicas, assignments } = (await open(context, url)).shared;
     await replicas.join({ id: 'frozen', url: '', keyId: '' }, 0);
     await assignments.tryAcquire(room, 'frozen');
@@ -314,9 +314,9 @@ describe('PostgreSQL', () => {
     expect([await replicas.pruneAndListLive(), await assignments.findOwner(room)]).toEqual([[], undefined]);
   });
 
-  test('replicas that race get one claim, and no more slots or turns than the limits', async (context) => {
+  test('of several racing replicas only one acquires a room, and together they stay within the slot and rate limits', async (context) => {
     const { replicas, assignments, callCounts } = (
-      await open(context, await DIALECTS.PostgreSQL.place(context))
+      await open(context, await DIALECTS.PostgreSQL.createLocation(context))
     ).shared;
     const ids = ['a', 'b', 'c', 'd', 'e', 'f'];
     for (const id of ids) await replicas.join({ id, url: id, keyId: '' }, 600_000);
@@ -347,7 +347,7 @@ describe('PostgreSQL', () => {
   });
 });
 
-test('what a caller sends cannot make an audit record large', () => {
+test('a caller’s input cannot make an audit record large', () => {
   let deep = [];
   for (let level = 0; level < 100_000; level++) deep = [deep];
   const args = {

@@ -10,7 +10,7 @@ test.each([
   ['body', { body: btoa('with a-secret'), env: {} }],
   ['headers', { body: '', env: { HOOK_HEADER_X: 'a-secret' } }],
 ])(
-  'a delivery with a secret in its %s is stored encrypted, and opens only with the hook’s secret',
+  'a delivery with a secret in its %s is stored encrypted, and can be decrypted only with the webhook’s secret',
   async (_, request) => {
     const stored = await encryptIfSensitive(request, hookWith('one'), secrets, redactor);
     expect(Object.keys(stored)).toEqual(['encrypted']);
@@ -21,7 +21,7 @@ test.each([
   },
 );
 
-test('any other delivery is stored as it is', async () => {
+test('a delivery without a secret is stored unencrypted', async () => {
   const request = { body: btoa('plain'), env: {} };
   expect(await encryptIfSensitive(request, hookWith('one'), secrets, redactor)).toBe(request);
 });

@@ -5,7 +5,7 @@ import { ContainerGoneError } from '../../src/rooms/containers/container-gone-er
 import { Requester } from '../../src/wire/requester.ts';
 import { nothing, signal } from '../support/stand-ins.js';
 
-test('operations that a command was to release are released later where its link breaks first', async () => {
+test('releases that were sent with a command are queued again if the connection breaks first', async () => {
   const link = new Requester(new PassThrough().pause(), false);
   const container = {
     operationsToRelease: ['op_1', 'op_2'],

@@ -25,7 +25,7 @@ test.for([
   ['git://aXb/7/x', undefined],
   ['git://a.b/7/', undefined],
   ['git://a.b/7/%E0', undefined],
-])('%s gives the arguments %j', ([uri, args]) => {
+])('the URI %s is parsed into the arguments %j', ([uri, args]) => {
   const { roles } = load(policyWith({ uri: 'git://a.b/{count}/{+path}' })).policy;
   expect(parseResourceArguments(uri, roles.get('a').resources.get('r'))).toEqual(args);
 });
@@ -39,17 +39,17 @@ test.for([
   [{ arguments: { count: 'a' } }, 'whole number'],
   [{ text: 'a' }, 'only one of'],
   [{ tool: undefined, text: 'a', arguments: {} }, 'Only a resource with a "tool"'],
-])('%j is an error', ([resource, message]) => {
+])('the resource %j is a policy error', ([resource, message]) => {
   expect(() => load(policyWith(resource))).toThrow(message);
 });
 
-test('a role without the command is warned, and is not shown the resource', () => {
+test('a resource is not listed for a role that lacks its command, and the policy has a warning', () => {
   const { policy, warnings } = load(policyWith({}, { deny: ['log'] }));
   expect(warnings).toMatchObject([{ message: expect.stringContaining('does not have log') }]);
   expect(listPolicyResources(policy.roles.get('a'))).toEqual({ resources: [], templates: [] });
 });
 
-test('a layer that removes the command removes the resource there alone', async () => {
+test('a layer that removes a command removes its resource in that layer only', async () => {
   const { policies } = await loadPolicy(
     folderWith({
       'policy.yaml': JSON.stringify(policyWith()),
@@ -63,7 +63,7 @@ test('a layer that removes the command removes the resource there alone', async 
   expect(templatesOf('other')).toMatchObject([{ uriTemplate: 'git://log/{+path}' }]);
 });
 
-test('a URI of up to 8,192 characters is held against templates', async () => {
+test('a URI is matched against templates only if it has at most 8,192 characters', async () => {
   const role = load(policyWith()).policy.roles.get('a');
   const calls = { call: () => Promise.reject(new Error('called')) };
   const read = (length) => readPolicyResource(calls, { role }, 'git://log/'.padEnd(length, 'a'), {});
@@ -71,25 +71,31 @@ test('a URI of up to 8,192 characters is held against templates', async () => {
   expect(await read(8193)).toBeUndefined();
 });
 
-test('an output has up to 64 blocks, of which only the known keys pass', () => {
+test('an output may have 64 content blocks, and their unknown keys are dropped', () => {
   const blocks = (length) => Array(length).fill({ type: 'text', text: 'a', _meta: { forged: true } });
   expect(parseContentBlocks(blocks(64))).toEqual(Array(64).fill({ type: 'text', text: 'a' }));
   expect(parseContentBlocks(blocks(65))).toContain('more than 64');
+});
+
+test('an image block must have valid base64 data, which may be 8 MiB long', () => {
   expect(parseContentBlocks([{ type: 'image', mimeType: 'image/png', data: '!' }])).toContain('at 0.data');
-  const placed = (uri, mimeType) =>
-    parseContentBlocks([{ type: 'resource', resource: { uri, mimeType, text: '' } }]);
-  expect(placed('a:'.padEnd(2048, 'b'), 'c'.repeat(256))).toHaveLength(1);
-  expect(placed('a:'.padEnd(2049, 'b'))).toContain('at 0.resource');
-  expect(placed('a:b', 'c'.repeat(257))).toContain('at 0.resource');
   const largest = { type: 'image', mimeType: 'image/png', data: 'AAAA'.repeat(2 ** 21) };
   expect(parseContentBlocks([largest])).toHaveLength(1);
+});
+
+test('a resource block may have a URI of 2,048 characters and a MIME type of 256', () => {
+  const parseResource = (uri, mimeType) =>
+    parseContentBlocks([{ type: 'resource', resource: { uri, mimeType, text: '' } }]);
+  expect(parseResource('a:'.padEnd(2048, 'b'), 'c'.repeat(256))).toHaveLength(1);
+  expect(parseResource('a:'.padEnd(2049, 'b'))).toContain('at 0.resource');
+  expect(parseResource('a:b', 'c'.repeat(257))).toContain('at 0.resource');
 });
 
 test.for([
   ['2024-11-05', ['text', 'resource']],
   [undefined, ['text', 'audio']],
   ['2025-06-18', ['resource_link', 'audio']],
-])('revision %s gets a link and audio as %j', ([revision, types]) => {
+])('a client of MCP revision %s receives a resource link and audio as %j', ([revision, types]) => {
   const content = [
     { type: 'resource_link', name: 'a', uri: 'b://c' },
     { type: 'audio', mimeType: 'audio/wav', data: 'AA==' },

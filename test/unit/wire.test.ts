@@ -19,7 +19,7 @@ import { Responder } from '../../src/wire/responder.ts';
 const SEEDED = { seed: 20_260_728, numRuns: 300 };
 
 const bytes = fc.uint8Array({ maxLength: 200 }).map((array) => Buffer.from(array));
-// A payload may itself look like a frame, as when a room's file holds one.
+// A payload may itself look like a frame, for example if a file in the room contains one.
 const payload = fc.oneof(
   bytes,
   bytes.map((inner) => encodeFrame(FrameType.open, 1, inner)),
@@ -39,7 +39,7 @@ function decode(mode, stream, sizes = [stream.length]) {
 }
 
 describe('the frame decoder', () => {
-  test('gives the same frames however the stream is cut', () => {
+  test('returns the same frames however the stream is chunked', () => {
     const sizes = fc.array(fc.integer({ min: 1, max: 300 }), { minLength: 1 });
     const property = fc.property(fc.array(frame), sizes, (frames, cuts) => {
       expect(plain(decode('fail', Buffer.concat(frames.map(encode)), cuts))).toEqual(plain(frames));
@@ -47,7 +47,7 @@ describe('the frame decoder', () => {
     fc.assert(property, SEEDED);
   });
 
-  test('drops a frame that was cut anywhere, and nothing else, once padding has followed it', () => {
+  test('drops only the truncated frame when resync padding follows it', () => {
     const property = fc.property(frame, frame, frame, fc.nat(), (before, torn, after, cut) => {
       const part = encode(torn).subarray(0, cut % encode(torn).length);
       expect(
@@ -57,14 +57,14 @@ describe('the frame decoder', () => {
     fc.assert(property, SEEDED);
   });
 
-  test('recovers from the start of the largest frame', () => {
+  test('recovers when the largest possible frame is truncated after its header', () => {
     const start = encodeFrame(FrameType.bytes, 1, Buffer.alloc(MAX_PAYLOAD_BYTES)).subarray(0, 11);
     expect(
       decode('skip', Buffer.concat([start, createResyncPadding(), encodeFrame(FrameType.end, 7)])),
     ).toMatchObject([{ channel: 7 }]);
   });
 
-  test('meets a damaged stream with a wire error or with frames that it holds, never with anything else', () => {
+  test('either throws a WireError or returns frames that are in the stream, if the stream is corrupted', () => {
     let errors = 0;
     const property = fc.property(
       fc.array(frame, { minLength: 1 }),
@@ -86,14 +86,14 @@ describe('the frame decoder', () => {
     expect(errors).toBeGreaterThan(0);
   });
 
-  test('refuses a length past the limit from the header alone', () => {
+  test('refuses an oversized frame as soon as it has read the header', () => {
     const header = encodeFrame(FrameType.bytes, 1).subarray(0, 11);
     header.writeUInt32BE(MAX_PAYLOAD_BYTES + 1, 7);
     expect(() => decode('fail', header)).toThrow(WireError);
   });
 });
 
-/** roomd's two pipes, which outlive each gateway's session as a container's do. */
+/** Simulates roomd's stdin and stdout, which outlive each gateway's session, as they do in a container. */
 function room(answer) {
   const [input, output] = [new PassThrough(), new PassThrough()];
   new Responder(input, output, answer);
@@ -109,7 +109,7 @@ function room(answer) {
 }
 
 describe('a session', () => {
-  test('carries content both ways, and a refusal', async () => {
+  test('carries content in both directions, and reports a request’s error', async () => {
     const requester = room(async (kind, _, channel) => {
       if (kind === 'usage') throw new RequestError('not_found', 'No.');
       for await (const part of channel.content()) await channel.sendBytes(part);
@@ -127,7 +127,7 @@ describe('a session', () => {
     });
   });
 
-  test('holds a sender back while nobody reads, and no other request', async () => {
+  test('applies backpressure to a request whose content is not read, without blocking other requests', async () => {
     let sent = 0;
     const requester = room(async (kind, _, channel) => {
       for (; kind === 'pack'; sent += CHUNK_BYTES) await channel.sendBytes(Buffer.alloc(CHUNK_BYTES));
@@ -139,7 +139,7 @@ describe('a session', () => {
     expect(sent).toBe(FLOW_WINDOW_BYTES);
   });
 
-  test('begins cleanly after one that ended in the middle of a frame, in both directions', async () => {
+  test('starts cleanly after a session that ended in the middle of a frame in both directions', async () => {
     const { input, output, attach } = room(async () => ({ diskBytes: 2 }));
     await attach().open('usage', {}).reply;
     input.write(encodeFrame(FrameType.open, 9, Buffer.alloc(5000, 1)).subarray(0, 100));
@@ -151,7 +151,7 @@ describe('a session', () => {
     expect(await requester.open('usage', {}).reply).toEqual({ diskBytes: 2 });
   });
 
-  test('tells a reader that gave up from a roomd that sent too little, also after the reply', async () => {
+  test('fails a read after a cancellation instead of ending the content early, even if the reply has arrived', async () => {
     const exchange = room(async (_kind, _request, channel) =>
       channel.sendBytes(Buffer.from('unread')).then(() => ({})),
     )
@@ -173,27 +173,30 @@ describe('a session', () => {
   const json = (type, value) => encodeFrame(type, 1, Buffer.from(JSON.stringify(value)));
   test.each([
     [
-      'more than it has credit for',
+      'more data than flow control allows',
       Array(20).fill(encodeFrame(FrameType.bytes, 1, Buffer.alloc(CHUNK_BYTES))),
       'pack',
     ],
-    ['data for a request that has none', [encodeFrame(FrameType.bytes, 1)]],
+    ['data for a request that expects none', [encodeFrame(FrameType.bytes, 1)]],
     [
-      'a list of bad rows',
+      'a long list of invalid entries',
       [json(FrameType.reply, { value: { entries: Array(300_000).fill({}), truncated: false } })],
       'list',
     ],
-    ['empty items without end', Array(5000).fill(encodeFrame(FrameType.bytes, 1)), 'pack'],
-    ['credit that was not due', [encodeFrame(FrameType.credit, 1, Buffer.from([0, 255, 0, 0]))]],
+    ['a flood of empty data frames', Array(5000).fill(encodeFrame(FrameType.bytes, 1)), 'pack'],
+    [
+      'flow-control credit that it does not owe',
+      [encodeFrame(FrameType.credit, 1, Buffer.from([0, 255, 0, 0]))],
+    ],
     ['a reply of the wrong shape', [json(FrameType.reply, { value: { diskBytes: 'many' } })]],
     [
-      'a refusal with a code of its own',
+      'an error with a code that roomd may not use',
       [json(FrameType.reply, { error: { code: 'rate_limited', message: '' } })],
     ],
-    ['a reply that is no JSON', [encodeFrame(FrameType.reply, 1, Buffer.from('{'))]],
+    ['a reply that is not JSON', [encodeFrame(FrameType.reply, 1, Buffer.from('{'))]],
     ['a request of its own', [json(FrameType.open, {})]],
     ['a frame for another channel', [encodeFrame(FrameType.end, 2)]],
-  ])('ends where roomd sends %s', async (_, frames, kind = 'usage') => {
+  ])('is closed if roomd sends %s', async (_, frames, kind = 'usage') => {
     const { output, attach } = room(() => new Promise(() => {}));
     const requester = attach();
     const { reply } = requester.open(kind, {});
