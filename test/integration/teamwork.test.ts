@@ -215,7 +215,8 @@ describe.for(Object.keys(GATEWAYS))('with %s', (kind) => {
 
     /** Deliveries run in order, so once a later one has run, any earlier one that was accepted has run too. */
     async function expectNothingRan({ two, room, readNewPosts }) {
-      await deliver(two, 'bearer', 'later', BEARER);
+      // Without a new key, this would be dropped as a repeat of the same delivery in an earlier test.
+      await deliver(two, 'bearer', 'later', { ...BEARER, 'idempotency-key': crypto.randomUUID() });
       await expect.poll(readNewPosts).toEqual(['bearer  later']);
       expect(await room.read('seen')).toBe('later\n');
     }
