@@ -3,7 +3,7 @@ import { defineConfig } from 'eslint/config';
 import globals from 'globals';
 import typescript from 'typescript-eslint';
 
-/** A folder of `src` imports only from the rows below its own. */
+/** A directory of `src` imports only from the rows below its own. */
 const ROWS = [
   ['cli'],
   ['app'],
@@ -13,7 +13,8 @@ const ROWS = [
   ['calls'],
   ['rooms'],
   ['engines', 'egress', 'auth', 'secrets'],
-  ['policy', 'store', 'telemetry', 'wire'],
+  ['policy', 'store', 'telemetry'],
+  ['wire'],
   ['util'],
 ];
 
@@ -27,15 +28,21 @@ const restrict = (files, regex, message, allowTypeImports = false) => ({
   },
 });
 
+/** The globs for files that are one, two and three directories below `src`. */
+const DEPTHS = ['*', '*/*', '*/*/*'];
+
 const layers = ROWS.flatMap((row, index) =>
-  row.map((folder) => {
+  row.flatMap((directory) => {
     const barred = [...ROWS.slice(0, index + 1).flat(), 'roomd', 'console'].filter(
-      (other) => other !== folder,
+      (other) => other !== directory,
     );
-    return restrict(
-      [`src/${folder}/**`],
-      `^(\\.\\./)+(${barred.join('|')})/`,
-      `${folder} may import only from the rows below it: see docs/architecture.md.`,
+    // The number of `../` tells a top-level directory from a subdirectory with the same name.
+    return DEPTHS.map((glob, depth) =>
+      restrict(
+        [`src/${directory}/${glob}.ts`],
+        `^(\\.\\./){${depth + 1}}(${barred.join('|')})/`,
+        `${directory} may import only from the rows below it: see docs/architecture.md.`,
+      ),
     );
   }),
 );

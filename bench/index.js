@@ -3,26 +3,26 @@
 import { writeFileSync } from 'node:fs';
 import { cpus, release, totalmem } from 'node:os';
 import { parseArgs } from 'node:util';
-import { connectDocker } from '../test/support/docker.js';
-import { chartOf } from './chart.js';
-import { density } from './density.js';
-import { fairness } from './fairness.js';
-import { firstCall, throughput, warmCall } from './latency.js';
-import { layers } from './layers.js';
-import { flood, overshoot } from './pressure.js';
-import { Run } from './run.js';
-import { scale } from './scale.js';
+import { connectDocker } from '../test/support/engines/docker.js';
+import { renderChart } from './chart.js';
+import { measureDensity } from './density.js';
+import { measureFairness } from './fairness.js';
+import { measureFirstCall, measureThroughput, measureWarmCall } from './latency.js';
+import { measurePolicyLayers } from './policy-layers.js';
+import { measureOutputFlood, measureDiskOvershoot } from './pressure.js';
+import { BenchmarkRun } from './harness.js';
+import { measureScale } from './scale.js';
 
 const PARTS = {
-  warm: warmCall,
-  first: firstCall,
-  throughput,
-  scale,
-  layers,
-  fairness,
-  flood,
-  overshoot,
-  density,
+  warm: measureWarmCall,
+  first: measureFirstCall,
+  throughput: measureThroughput,
+  scale: measureScale,
+  layers: measurePolicyLayers,
+  fairness: measureFairness,
+  flood: measureOutputFlood,
+  overshoot: measureDiskOvershoot,
+  density: measureDensity,
 };
 
 const { values, positionals } = parseArgs({ options: { chart: { type: 'string' } }, allowPositionals: true });
@@ -32,7 +32,7 @@ if (unknown) {
   process.exit(2);
 }
 
-const run = new Run();
+const run = new BenchmarkRun();
 for (const name of positionals.length > 0 ? positionals : Object.keys(PARTS)) {
   console.error(`==> ${name}`);
   await PARTS[name](run).finally(() => run.cleanUp());
@@ -43,4 +43,4 @@ const machine = `${cpus().length} × ${cpus()[0].model}, ${Math.round(totalmem()
 console.log(`\n${machine}, Docker ${Version}, Node ${process.versions.node}\n`);
 console.log('| measure | figures | result | target | met |\n|---|---|---|---|---|');
 for (const row of run.rows) console.log(`| ${row.join(' | ')} |`);
-if (values.chart) writeFileSync(values.chart, chartOf(run.bars));
+if (values.chart) writeFileSync(values.chart, renderChart(run.bars));

@@ -8,12 +8,12 @@ import { createMcpHandler, McpServer } from '@modelcontextprotocol/server';
 import { z } from 'zod';
 
 const inputSchema = z.object({ text: z.string() });
-const run = promisify(execFile);
+const execFileAsync = promisify(execFile);
 
 const handler = createMcpHandler(() => {
   const server = new McpServer({ name: 'plain', version: '1' });
   server.registerTool('echo', { inputSchema }, async ({ text }) => ({
-    content: [{ type: 'text', text: (await run('echo', [text])).stdout }],
+    content: [{ type: 'text', text: (await execFileAsync('echo', [text])).stdout }],
   }));
   return server;
 });

@@ -1,29 +1,36 @@
 import { join } from 'node:path';
 import Database from 'libsql';
-import { ECHO, echo, interleaved, median, short } from './run.js';
+import { ECHO, echo, timeInterleaved, median, formatNumber } from './harness.js';
 
 /** Reports the ratio of the median latency of the call `large` to that of the call `small`. */
-export async function compare(run, measure, small, large) {
-  const samples = await interleaved({ small, large }, { rounds: 20, block: 50, warmUp: 8 });
-  const [before, after] = [median(samples.small), median(samples.large)];
-  run.report(measure, `${short(after)} ms; ${short(before)} ms`, after / before, '×', { atMost: 1.2 });
+export async function compareLatency(run, label, small, large) {
+  const samples = await timeInterleaved({ small, large }, { rounds: 20, block: 50, warmUp: 8 });
+  const [smallMs, largeMs] = [median(samples.small), median(samples.large)];
+  run.report(label, `${formatNumber(largeMs)} ms; ${formatNumber(smallMs)} ms`, largeMs / smallMs, '×', {
+    atMost: 1.2,
+  });
 }
 
-const toolsOf = (count) =>
+const buildTools = (count) =>
   Object.fromEntries(Array.from({ length: count }, (_, index) => [`tool_${index}`, ECHO]));
 
-async function callOf(gateway) {
+async function prepareCall(gateway) {
   const room = await gateway.room();
   return () => echo(room);
 }
 
 /** Measures whether many tools, or a large audit log, slow down a call. */
-export async function scale(run) {
+export async function measureScale(run) {
   const [few, many] = [
-    await run.startGateway({ tools: toolsOf(100) }),
-    await run.startGateway({ tools: toolsOf(1000) }),
+    await run.startGateway({ tools: buildTools(100) }),
+    await run.startGateway({ tools: buildTools(1000) }),
   ];
-  await compare(run, 'warm p50, 1,000 tools against 100', await callOf(few), await callOf(many));
+  await compareLatency(
+    run,
+    'warm p50, 1,000 tools against 100',
+    await prepareCall(few),
+    await prepareCall(many),
+  );
 
   const [empty, full] = [await run.startGateway(), await run.startGateway()];
   await full.stop();
@@ -46,10 +53,10 @@ export async function scale(run) {
     .run([Date.now() - 2_000_000, JSON.stringify(detail)]);
   database.exec('pragma wal_checkpoint(truncate)');
   database.close();
-  await compare(
+  await compareLatency(
     run,
     'warm p50, 1 million audit rows against none',
-    await callOf(empty),
-    await callOf(await full.start()),
+    await prepareCall(empty),
+    await prepareCall(await full.start()),
   );
 }

@@ -3,7 +3,7 @@ import { execFile, fork } from 'node:child_process';
 import { once } from 'node:events';
 import { parseArgs, promisify } from 'node:util';
 import { setUp } from './setup/index.js';
-import { CLI, say } from './setup/shell.js';
+import { CLI, logStep } from './setup/shell.js';
 
 const ROOM = 'demo';
 const HELLO =
@@ -40,7 +40,7 @@ const mint = (role, room, ttl) =>
 
 /** In a room of its own, which is then deleted: the user's may be full, and its files are theirs. */
 async function firstCall(url) {
-  say('Making a first call');
+  logStep('Making a first call');
   const env = { WARROOM_URL: url, WARROOM_TOKEN: await mint('engineer', 'npm-start-first-call', '1h') };
   const call = (tool, args) => warroom(['call', tool, '--args', JSON.stringify(args)], env);
   await call('workspace_write', { path: 'hello.py', content: HELLO });

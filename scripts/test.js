@@ -2,7 +2,7 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { installDependencies, installTestPrograms, setUp } from './setup/index.js';
-import { fail, ROOT, run, say } from './setup/shell.js';
+import { fail, ROOT, run, logStep } from './setup/shell.js';
 
 const CHECKS = [
   ['eslint/bin/eslint.js', '.'],
@@ -13,7 +13,7 @@ const CHECKS = [
 
 installDependencies();
 // These need no engine, and run while one is set up.
-say('Linting and checking types');
+logStep('Linting and checking types');
 const checks = CHECKS.map(([script, ...args]) =>
   once(spawn(process.execPath, [`node_modules/${script}`, ...args], { cwd: ROOT, stdio: 'inherit' }), 'exit'),
 );
@@ -22,7 +22,7 @@ installTestPrograms();
 const failed = (await Promise.all(checks)).findIndex(([code]) => code !== 0);
 if (failed >= 0) fail(`${CHECKS[failed].join(' ')} failed.`);
 
-say('Testing');
+logStep('Testing');
 const env = { DOCKER_HOST: engine, ...process.env, WARROOM_TEST_BASE_IMAGE: baseImage };
 run(process.execPath, ['node_modules/vitest/vitest.mjs', 'run', ...process.argv.slice(2)], {
   stdio: 'inherit',

@@ -6,9 +6,9 @@ const HANG_MS = 150_000;
 /** Makes random calls in one room, and records what the gateway acknowledged so that it can be verified later. */
 export class Agent {
   #room;
-  #written = new Map();
-  #ran = new Set();
-  #refused = new Set();
+  #writtenFiles = new Map();
+  #succeededTurns = new Set();
+  #refusedTurns = new Set();
   #problems = [];
   #turn = 0;
 
@@ -27,14 +27,14 @@ export class Agent {
 
   /** Calls a tool. Returns `undefined` if the call got no response, usually because the gateway went down. */
   async call(tool, args) {
-    const { process: serving } = this.gateway;
-    const gone = new AbortController();
-    const abort = () => setTimeout(() => gone.abort(), 500);
-    serving.once('close', abort).setMaxListeners(0);
+    const { process: gatewayProcess } = this.gateway;
+    const gatewayExit = new AbortController();
+    const abort = () => setTimeout(() => gatewayExit.abort(), 500);
+    gatewayProcess.once('close', abort).setMaxListeners(0);
     try {
-      if (this.#room?.serving !== serving)
-        this.#room = Object.assign(await this.gateway.room(this.roomOptions), { serving });
-      const result = await this.#room.call(tool, args, { timeout: HANG_MS, signal: gone.signal });
+      if (this.#room?.serving !== gatewayProcess)
+        this.#room = Object.assign(await this.gateway.room(this.roomOptions), { serving: gatewayProcess });
+      const result = await this.#room.call(tool, args, { timeout: HANG_MS, signal: gatewayExit.signal });
       this.count(`call: ${result.status}${result.code ? ` (${result.code})` : ''}`);
       if (/^(image_unavailable|room_start_failed|internal_error)$/.test(result.code))
         this.count(`cause: ${result.message.replace(/[\da-f]{12,}/g, '…')}`);
@@ -46,21 +46,21 @@ export class Agent {
       await sleep(500);
       return undefined;
     } finally {
-      serving.off('close', abort);
+      gatewayProcess.off('close', abort);
     }
   }
 
-  async work(goOn) {
+  async work(shouldContinue) {
     const actions = [
       this.#write,
       this.#write,
       this.#append,
       this.#append,
-      this.#longOperation,
+      this.#runLongOperation,
       this.#flood,
       this.#cancel,
     ];
-    while (goOn()) {
+    while (shouldContinue()) {
       await this.random.pick(actions).call(this, ++this.#turn);
       // Occasionally stay idle for long enough that the room's container is removed.
       await sleep(this.random.below(200) === 0 ? 26_000 : this.random.below(600));
@@ -70,7 +70,7 @@ export class Agent {
   async #write(turn) {
     const [path, content] = [`files/${turn}`, `${turn} `.repeat(1 + this.random.below(2000))];
     if ((await this.call('workspace_write', { path, content }))?.status === 'succeeded')
-      this.#written.set(path, content);
+      this.#writtenFiles.set(path, content);
   }
 
   async #append(turn) {
@@ -78,11 +78,11 @@ export class Agent {
       (await this.call('sh', { script: `echo ${turn} >> runs; echo ${turn}` })) ?? {};
     if (status === 'succeeded' && stdout !== `${turn}\n`)
       this.#problems.push(`call ${turn} returned another call’s output`);
-    if (status === 'succeeded') this.#ran.add(turn);
-    if (status === 'refused') this.#refused.add(turn);
+    if (status === 'succeeded') this.#succeededTurns.add(turn);
+    if (status === 'refused') this.#refusedTurns.add(turn);
   }
 
-  async #longOperation(turn) {
+  async #runLongOperation(turn) {
     let result = await this.call('start', {
       script: `echo ${turn} >> runs; sleep ${this.random.below(3)}; echo ${turn}`,
     });
@@ -98,7 +98,7 @@ export class Agent {
     if (result?.code === 'not_found' && operationId) this.#problems.push(`operation ${turn} was forgotten`);
     if (result?.status === 'succeeded' && result.stdout !== `${turn}\n`)
       this.#problems.push(`operation ${turn} lost output`);
-    if (result?.status === 'succeeded') this.#ran.add(turn);
+    if (result?.status === 'succeeded') this.#succeededTurns.add(turn);
   }
 
   async #flood() {
@@ -112,7 +112,7 @@ export class Agent {
   }
 
   /** Retries a call until it succeeds or reports `not_found`. Throws after `HANG_MS`. */
-  async #insist(tool, args) {
+  async #retryUntilDone(tool, args) {
     for (const deadline = Date.now() + HANG_MS; Date.now() < deadline; await sleep(1000)) {
       const result = await this.call(tool, args);
       if (result?.status === 'succeeded' || result?.code === 'not_found') return result;
@@ -122,21 +122,24 @@ export class Agent {
 
   /** Checks the workspace against what was acknowledged, and deletes the room. Returns the problems found. */
   async verifyAndDelete() {
-    for (const [path, content] of this.#written) {
+    for (const [path, content] of this.#writtenFiles) {
       this.count('acknowledged writes, read back');
-      if ((await this.#insist('workspace_read', { path })).content !== content)
+      if ((await this.#retryUntilDone('workspace_read', { path })).content !== content)
         this.#problems.push(`${path} was lost`);
     }
-    const runs = ((await this.#insist('workspace_read', { path: 'runs', maxBytes: 2 ** 23 })).content ?? '')
+    const runs = (
+      (await this.#retryUntilDone('workspace_read', { path: 'runs', maxBytes: 2 ** 23 })).content ?? ''
+    )
       .split('\n')
       .filter(Boolean)
       .map(Number);
-    const seen = new Set(runs);
-    if (seen.size !== runs.length) this.#problems.push('a command ran twice');
-    if ([...this.#ran].some((turn) => !seen.has(turn))) this.#problems.push('a command’s write was lost');
-    if ([...this.#refused].some((turn) => seen.has(turn)))
+    const recordedTurns = new Set(runs);
+    if (recordedTurns.size !== runs.length) this.#problems.push('a command ran twice');
+    if ([...this.#succeededTurns].some((turn) => !recordedTurns.has(turn)))
+      this.#problems.push('a command’s write was lost');
+    if ([...this.#refusedTurns].some((turn) => recordedTurns.has(turn)))
       this.#problems.push('a command that was refused ran');
-    await this.#insist('room_close', { deleteWorkspace: true });
+    await this.#retryUntilDone('room_close', { deleteWorkspace: true });
     return this.#problems.map((problem) => `${this.roomOptions.name}: ${problem}`);
   }
 }

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { startPrivileged } from '../../test/support/docker.js';
+import { startPrivilegedSidecar } from '../../test/support/engines/docker.js';
 
 const restartGateway =
   (signal) =>
@@ -20,11 +20,11 @@ const restartEngine =
  * room cannot signal or write to roomd.
  */
 const onContainers =
-  (strike) =>
+  (inject) =>
   async ({ gateway, agent }) => {
     const { containers = [] } = (await agent.call('room_info')) ?? {};
     await Promise.allSettled(
-      containers.map(({ id }) => strike(gateway.docker.getContainer(`warroom-${gateway.instance}-${id}`))),
+      containers.map(({ id }) => inject(gateway.docker.getContainer(`warroom-${gateway.instance}-${id}`))),
     );
   };
 
@@ -37,7 +37,7 @@ export const OTHER_FAULTS = {
   'roomd killed': onContainers((container) => container.kill()),
   'roomd stopped': onContainers((container) => container.kill({ signal: 'STOP' })),
   'roomd sends garbage': onContainers((container) =>
-    startPrivileged(container, 'head -c 999 /dev/urandom > /proc/1/fd/1'),
+    startPrivilegedSidecar(container, 'head -c 999 /dev/urandom > /proc/1/fd/1'),
   ),
   'fork bomb': ({ agent }) => agent.call('brief', { script: 'f() { f | f & }; f; sleep 9' }),
   'container removed': onContainers((container) => container.remove({ force: true })),

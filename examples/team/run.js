@@ -12,26 +12,38 @@ import { Client, StreamableHTTPClientTransport } from '@modelcontextprotocol/cli
 const [cli, policy] = ['../../dist/warroom.js', 'policy'].map((path) =>
   fileURLToPath(new URL(path, import.meta.url)),
 );
-const [data, secret] = [mkdtempSync(join(tmpdir(), 'warroom-example-')), randomUUID()];
+const [dataDirectory, secret] = [mkdtempSync(join(tmpdir(), 'warroom-example-')), randomUUID()];
 const gateway = fork(
   cli,
-  ['serve', '--policy', policy, '--data', data, '--port', '0', '--metrics-port', '0', '--log-level', 'warn'],
+  [
+    'serve',
+    '--policy',
+    policy,
+    '--data',
+    dataDirectory,
+    '--port',
+    '0',
+    '--metrics-port',
+    '0',
+    '--log-level',
+    'warn',
+  ],
   {
     env: { ...process.env, HOOK_SECRET: secret },
     stdio: ['ignore', 'ignore', 'inherit', 'ipc'],
   },
 );
-const ended = once(gateway, 'exit');
+const exited = once(gateway, 'exit');
 const [{ url }] = await Promise.race([
   once(gateway, 'message'),
-  ended.then(() => Promise.reject(new Error('The gateway did not start.'))),
+  exited.then(() => Promise.reject(new Error('The gateway did not start.'))),
 ]);
 
 /** Issues a token for the role, and connects an MCP client with it. */
-async function agent(role) {
+async function connectAgent(role) {
   const token = execFileSync(
     process.execPath,
-    [cli, 'token', '--data', data, '--tenant', 'example', '--role', role, '--room', 'shop'],
+    [cli, 'token', '--data', dataDirectory, '--tenant', 'example', '--role', role, '--room', 'shop'],
     { encoding: 'utf8' },
   );
   const client = new Client({ name: role, version: '1' }, { versionNegotiation: { mode: 'auto' } });
@@ -60,7 +72,7 @@ async function agent(role) {
   return { call, waitFor };
 }
 
-async function manage({ call, waitFor }) {
+async function runManager({ call, waitFor }) {
   const push = await waitFor('hook');
   const { roles } = await call('role_list', { capabilities: ['coding'] });
   await call('channel_post', { type: 'task', to: roles[0].name, text: `Please take this. ${push.text}` });
@@ -68,7 +80,7 @@ async function manage({ call, waitFor }) {
   await call('room_set_status', { status: 'done', progress: 100, message: 'Checked and committed.' });
 }
 
-async function build({ call, waitFor }) {
+async function runEngineer({ call, waitFor }) {
   await waitFor('task');
   await call('workspace_edit', { path: 'cart.py', edits: [{ oldText: 'max(', newText: 'sum(' }] });
   await call('git_add');
@@ -76,7 +88,7 @@ async function build({ call, waitFor }) {
   await call('channel_post', { type: 'done', to: 'qa', text: 'The total is now a sum.' });
 }
 
-async function check({ call, waitFor }) {
+async function runQa({ call, waitFor }) {
   await waitFor('done');
   const { verdict } = await call('room_run_gates');
   const { stdout } = await call('git_log', { count: 1 });
@@ -98,28 +110,32 @@ async function deliverPush() {
   if (!response.ok) throw new Error(await response.text());
 }
 
-const TEST = `import unittest, cart
+const TEST_SOURCE = `import unittest, cart
 class Total(unittest.TestCase):
     def test_adds_up(self):
         self.assertEqual(cart.total([2, 3]), 5)
 `;
 
-const [manager, engineer, qa] = [await agent('manager'), await agent('engineer'), await agent('qa')];
+const [manager, engineer, qa] = [
+  await connectAgent('manager'),
+  await connectAgent('engineer'),
+  await connectAgent('qa'),
+];
 try {
   await engineer.call('git_init');
   await engineer.call('workspace_write', {
     path: 'cart.py',
     content: 'def total(prices):\n    return max(prices)\n',
   });
-  await engineer.call('workspace_write', { path: 'test_cart.py', content: TEST });
+  await engineer.call('workspace_write', { path: 'test_cart.py', content: TEST_SOURCE });
   console.log(`Before: ${(await qa.call('room_run_gates')).verdict}`);
 
-  await Promise.all([manage(manager), build(engineer), check(qa), deliverPush()]);
+  await Promise.all([runManager(manager), runEngineer(engineer), runQa(qa), deliverPush()]);
   for (const { author, type, text } of (await manager.call('channel_read')).messages)
     console.log(`${author} (${type}): ${text}`);
 } finally {
   await engineer.call('room_close', { deleteWorkspace: true }).catch(console.error);
   gateway.kill();
-  await ended;
-  rmSync(data, { recursive: true });
+  await exited;
+  rmSync(dataDirectory, { recursive: true });
 }

@@ -3,7 +3,7 @@ import { spawnSync } from 'node:child_process';
 import { mkdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { installTestPrograms, setUp } from '../setup/index.js';
-import { ROOT, run, say } from '../setup/shell.js';
+import { ROOT, run, logStep } from '../setup/shell.js';
 
 const OUTPUT = join(ROOT, 'coverage');
 const COUNTS = join(OUTPUT, 'counts');
@@ -22,7 +22,7 @@ const env = {
   WARROOM_COVERAGE: COUNTS,
   NODE_OPTIONS: `${process.env.NODE_OPTIONS ?? ''} --import ${import.meta.resolve('./save-counts.js')}`,
 };
-say('Testing with coverage');
+logStep('Testing with coverage');
 run(process.execPath, ['scripts/build.js'], { env });
 const exclusions = EXCLUDED.map((name) => `--exclude=**/${name}.test.ts`);
 const { status } = spawnSync(
@@ -36,5 +36,5 @@ run(process.execPath, ['scripts/build.js']);
 // Imported late, because `setUp` may only just have installed its dependencies.
 const { writeReports } = await import('./report.js');
 writeReports(COUNTS, OUTPUT);
-say(`The report is in ${join(OUTPUT, 'index.html')}`);
+logStep(`The report is in ${join(OUTPUT, 'index.html')}`);
 process.exitCode = status ?? 1;

@@ -9,10 +9,13 @@ import { PATH, ROOT } from './shell.js';
 
 const APT_SOURCES = ['sources.list.d/debian.sources', 'sources.list.d/ubuntu.sources', 'sources.list'];
 const CERTIFICATES = '/etc/ssl/certs/ca-certificates.crt';
-const PROXIES = ['http_proxy', 'https_proxy', 'no_proxy'].flatMap((name) => [name, name.toUpperCase()]);
+const PROXY_VARIABLES = ['http_proxy', 'https_proxy', 'no_proxy'].flatMap((name) => [
+  name,
+  name.toUpperCase(),
+]);
 
 /** Runs a command, and returns its trimmed stdout. */
-export const output = async (command, ...args) =>
+export const captureOutput = async (command, ...args) =>
   // BuildKit is turned off, because the private engine does not have it.
   (
     await promisify(execFile)(command, args, {
@@ -22,35 +25,35 @@ export const output = async (command, ...args) =>
   ).stdout.trim();
 
 /** Runs `docker build` on the host's network, because the private engine has no bridge. */
-export const build = (tag, folder, ...args) =>
-  output(
+export const buildImage = (tag, directory, ...buildArgs) =>
+  captureOutput(
     'docker',
     'build',
     '--force-rm',
     '--network=host',
     '--tag',
     tag,
-    ...args.flatMap((each) => ['--build-arg', each]),
-    folder,
+    ...buildArgs.flatMap((arg) => ['--build-arg', arg]),
+    directory,
   );
 
 /** Adds this machine's Node, npm, apt sources and CA certificates to the image `from`. Returns the new tag. */
-export async function nodeBase(from) {
-  const registry = await output('npm', 'config', 'get', 'registry');
-  const recipe = `FROM ${from}\nCOPY root /\nRUN ln -s ../lib/node_modules/npm/bin/npm-cli.js /usr/local/bin/npm\n`;
+export async function buildNodeBaseImage(from) {
+  const registry = await captureOutput('npm', 'config', 'get', 'registry');
+  const dockerfile = `FROM ${from}\nCOPY root /\nRUN ln -s ../lib/node_modules/npm/bin/npm-cli.js /usr/local/bin/npm\n`;
   const hash = createHash('sha256')
-    .update(recipe + process.version + registry)
+    .update(dockerfile + process.version + registry)
     .update(readFileSync(CERTIFICATES));
   const tag = `warroom-test-node:${hash.digest('hex').slice(0, 12)}`;
-  if (await output('docker', 'images', '--quiet', tag)) return tag;
+  if (await captureOutput('docker', 'images', '--quiet', tag)) return tag;
 
-  const folder = mkdtempSync(join(tmpdir(), 'warroom-base-'));
+  const directory = mkdtempSync(join(tmpdir(), 'warroom-base-'));
   const copy = (source, target) =>
-    cpSync(realpathSync(source), join(folder, 'root', target), { recursive: true });
+    cpSync(realpathSync(source), join(directory, 'root', target), { recursive: true });
   try {
     const npm = realpathSync(
       PATH.split(':')
-        .map((each) => `${each}/npm`)
+        .map((entry) => `${entry}/npm`)
         .find(existsSync),
     );
     const sources = APT_SOURCES.map((name) => `/etc/apt/${name}`).find(existsSync);
@@ -58,19 +61,24 @@ export async function nodeBase(from) {
     copy(dirname(dirname(npm)), '/usr/local/lib/node_modules/npm');
     for (const file of [sources, CERTIFICATES]) copy(file, file);
     writeFileSync(
-      join(folder, 'root/usr/local/lib/node_modules/npm/npmrc'),
+      join(directory, 'root/usr/local/lib/node_modules/npm/npmrc'),
       `registry=${registry}\ncafile=${CERTIFICATES}\n`,
     );
-    writeFileSync(join(folder, 'Dockerfile'), recipe);
-    await build(tag, folder);
+    writeFileSync(join(directory, 'Dockerfile'), dockerfile);
+    await buildImage(tag, directory);
     return tag;
   } finally {
-    rmSync(folder, { recursive: true, force: true });
+    rmSync(directory, { recursive: true, force: true });
   }
 }
 
 /** Builds the gateway's image. `from` must be an image of the same Debian or Ubuntu release as this machine. */
 export async function buildGatewayImage(tag, from) {
-  await build(tag, ROOT, `BASE=${await nodeBase(from)}`, ...PROXIES.filter((name) => process.env[name]));
+  await buildImage(
+    tag,
+    ROOT,
+    `BASE=${await buildNodeBaseImage(from)}`,
+    ...PROXY_VARIABLES.filter((name) => process.env[name]),
+  );
   return tag;
 }

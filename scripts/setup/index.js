@@ -2,10 +2,10 @@
 import { spawnSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
-import { PRIVATE, socketOf, startDaemon } from './daemon.js';
+import { PRIVATE_ENGINE, getSocketPath, startDaemon } from './daemon.js';
 import { installHelm } from './helm.js';
-import { postgresFolder } from './postgres.js';
-import { canInstall, CLI, fail, has, install, ROOT, run, say } from './shell.js';
+import { findPostgresBinDirectory } from './postgres.js';
+import { canInstall, CLI, fail, hasProgram, install, ROOT, run, logStep } from './shell.js';
 
 const warroom = (args, options) =>
   spawnSync(process.execPath, [CLI, ...args], { encoding: 'utf8', ...options });
@@ -19,7 +19,7 @@ export function installDependencies() {
     .update(readFileSync(`${ROOT}package-lock.json`))
     .digest('hex');
   if (existsSync(stamp) && readFileSync(stamp, 'utf8') === wanted) return;
-  say('Installing dependencies');
+  logStep('Installing dependencies');
   run('npm', ['ci', '--ignore-scripts', '--include=dev', '--prefer-offline'], {
     shell: process.platform === 'win32',
   });
@@ -29,7 +29,7 @@ export function installDependencies() {
 function adviceForEngine() {
   if (process.platform !== 'linux')
     return 'Install Docker Desktop or another Docker engine, start it, and run this again.';
-  if (!has('apt-get'))
+  if (!hasProgram('apt-get'))
     return 'Install Docker Engine with your package manager, start it, and run this again.';
   return [
     'Install Docker Engine, and let this user reach it:',
@@ -42,29 +42,31 @@ function adviceForEngine() {
 async function ensureEngine() {
   let probe = warroom(['engine']);
   const chosen = process.env.DOCKER_HOST || process.env.DOCKER_CONTEXT;
-  const isOwn = process.env.DOCKER_HOST === `unix://${socketOf(PRIVATE)}`;
+  const isOwn = process.env.DOCKER_HOST === `unix://${getSocketPath(PRIVATE_ENGINE)}`;
   if (probe.status !== 0 && canInstall() && (!chosen || isOwn)) {
-    if (!has('dockerd')) {
+    if (!hasProgram('dockerd')) {
       install(['docker.io'], 'because no Docker engine answers');
       // Where there is an init system, the package has started its own.
       probe = warroom(['engine']);
     }
     if (probe.status !== 0) {
-      say(`Starting a private Docker engine in ${PRIVATE.data}. "npm run stop-engine" stops it.`);
-      await startDaemon(PRIVATE).catch((error) => fail(error.message));
-      probe = warroom(['engine'], { env: { ...process.env, DOCKER_HOST: `unix://${socketOf(PRIVATE)}` } });
+      logStep(`Starting a private Docker engine in ${PRIVATE_ENGINE.data}. "npm run stop-engine" stops it.`);
+      await startDaemon(PRIVATE_ENGINE).catch((error) => fail(error.message));
+      probe = warroom(['engine'], {
+        env: { ...process.env, DOCKER_HOST: `unix://${getSocketPath(PRIVATE_ENGINE)}` },
+      });
     }
   }
   if (probe.status !== 0) fail(`${probe.stderr.trim()}${chosen ? '' : `\n${adviceForEngine()}`}`);
   const { url, version } = JSON.parse(probe.stdout);
-  say(`Using Docker ${version} at ${url}`);
+  logStep(`Using Docker ${version} at ${url}`);
   return url;
 }
 
 function ensureBaseImage() {
   const build = () => warroom(['image', 'base'], { stdio: ['ignore', 'pipe', 'inherit'] });
   let built = build();
-  if (built.status !== 0 && canInstall() && !has('mmdebstrap')) {
+  if (built.status !== 0 && canInstall() && !hasProgram('mmdebstrap')) {
     install(['mmdebstrap'], 'to make the base image without a registry');
     built = build();
   }
@@ -76,7 +78,7 @@ export async function setUp() {
   installDependencies();
   run(process.execPath, ['scripts/build.js']);
   const engine = await ensureEngine();
-  if (engine === `unix://${socketOf(PRIVATE)}`) process.env.DOCKER_HOST = engine;
+  if (engine === `unix://${getSocketPath(PRIVATE_ENGINE)}`) process.env.DOCKER_HOST = engine;
   return { engine, baseImage: ensureBaseImage() };
 }
 
@@ -95,12 +97,12 @@ export function installTestPrograms() {
     python3: 'python3',
     mmdebstrap: 'mmdebstrap',
   };
-  const missing = Object.keys(programs).filter((name) => !has(programs[name]));
-  if (!postgresFolder()) missing.push('postgresql');
+  const missing = Object.keys(programs).filter((name) => !hasProgram(programs[name]));
+  if (!findPostgresBinDirectory()) missing.push('postgresql');
   if (!existsSync(WHEELS) || !readdirSync(WHEELS).some((name) => name.startsWith('pip-')))
     missing.push('python3-pip-whl');
   if (missing.length > 0 && canInstall()) install(missing, 'for the tests');
   // From Debian 13 on, docker.io comes without the client.
-  if (!has('docker') && canInstall()) install(['docker-cli'], 'for the tests');
+  if (!hasProgram('docker') && canInstall()) install(['docker-cli'], 'for the tests');
   installHelm();
 }

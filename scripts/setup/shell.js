@@ -8,7 +8,7 @@ export const CLI = `${ROOT}dist/warroom.js`;
 /** Daemons and package tools live in folders that not every PATH has. */
 export const PATH = `${process.env.PATH}:/usr/local/sbin:/usr/sbin:/sbin`;
 
-export function say(text) {
+export function logStep(text) {
   console.error(`==> ${text}`);
 }
 
@@ -23,22 +23,24 @@ export function run(command, args, options = {}) {
   if (status !== 0) fail(`${[command, ...args].join(' ')} failed${error ? `: ${error.message}` : '.'}`);
 }
 
-export function has(program) {
-  return PATH.split(':').some((folder) => existsSync(`${folder}/${program}`));
+export function hasProgram(program) {
+  return PATH.split(':').some((directory) => existsSync(`${directory}/${program}`));
 }
 
 export function canInstall() {
-  return process.getuid?.() === 0 && has('apt-get');
+  return process.getuid?.() === 0 && hasProgram('apt-get');
 }
 
 let updated = false;
 
-export function install(packages, why) {
-  say(`Installing ${packages.join(', ')} ${why}`);
+export function install(packages, reason) {
+  logStep(`Installing ${packages.join(', ')} ${reason}`);
   const env = { ...process.env, PATH, DEBIAN_FRONTEND: 'noninteractive' };
-  const patient = ['-o', 'Acquire::Retries=3', '-o', 'DPkg::Lock::Timeout=300'];
+  const retryOptions = ['-o', 'Acquire::Retries=3', '-o', 'DPkg::Lock::Timeout=300'];
   // It fails if any one source does, which need not be a source of these packages.
-  if (!updated) spawnSync('apt-get', [...patient, 'update', '-qq'], { env, stdio: ['ignore', 2, 2] });
+  if (!updated) spawnSync('apt-get', [...retryOptions, 'update', '-qq'], { env, stdio: ['ignore', 2, 2] });
   updated = true;
-  run('apt-get', [...patient, 'install', '--yes', '-q', '--no-install-recommends', ...packages], { env });
+  run('apt-get', [...retryOptions, 'install', '--yes', '-q', '--no-install-recommends', ...packages], {
+    env,
+  });
 }

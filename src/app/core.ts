@@ -21,7 +21,7 @@ import type { RoomKey } from '../store/table-stores/room-store.ts';
 import type { Store } from '../store/store.ts';
 import type { Log } from '../telemetry/log.ts';
 import { createMetrics } from '../telemetry/metrics.ts';
-import { createToolRegistry, createCommandTool } from '../tools/tool-registry.ts';
+import { createToolFinder, createCommandTool } from '../tools/tool-registry.ts';
 import { UpstreamProxy } from '../tools/upstreams/upstream-proxy.ts';
 import { UpstreamSessionRegistry } from '../tools/upstreams/upstream-session-registry.ts';
 import { WorkspaceClient } from '../tools/workspace/workspace-client.ts';
@@ -89,7 +89,7 @@ export async function startCore(deps: CoreDeps, stopping: AbortSignal) {
   const admission = new AdmissionController(metrics, replica?.createCallCounter);
 
   // Operations: commands that run in those containers.
-  const operations = new OperationRunner({
+  const operationRunner = new OperationRunner({
     rooms,
     egress,
     admission,
@@ -99,15 +99,17 @@ export async function startCore(deps: CoreDeps, stopping: AbortSignal) {
     secrets,
     log,
   });
-  const lookup = new OperationLookup(operations.active, store.operations, secrets);
+  const lookup = new OperationLookup(operationRunner.active, store.operations, secrets);
   metrics.onScrape(() =>
-    metrics.operations.set([...operations.active.values()].filter((operation) => operation.isRunning).length),
+    metrics.operations.set(
+      [...operationRunner.active.values()].filter((operation) => operation.isRunning).length,
+    ),
   );
 
   // Upstream MCP servers.
   const toolsChanged = ({ tenant, name }: RoomKey) => events.publish({ kind: 'tools', tenant, room: name });
-  const sessions = new UpstreamSessionRegistry(operations.preparer, secrets, toolsChanged);
-  const servers = new UpstreamProxy(sessions, store.serverSwitches, rooms, toolsChanged);
+  const sessions = new UpstreamSessionRegistry(operationRunner.preparer, secrets, toolsChanged);
+  const upstreams = new UpstreamProxy(sessions, store.serverSwitches, rooms, toolsChanged);
   rooms.events.on('closing', (room) => sessions.endForRoom(room));
   const sweepSessions = () =>
     sessions.sweep((room, name) => policies.current.resolve(room).servers.has(name));
@@ -119,44 +121,47 @@ export async function startCore(deps: CoreDeps, stopping: AbortSignal) {
   });
 
   // Tools, and the dispatcher that runs them.
-  const workspace = new WorkspaceClient(operations.preparer);
+  const workspace = new WorkspaceClient(operationRunner.preparer);
   const definitions = new RuntimeDefinitions(store.definitions);
   const listDynamicTools = async (caller: Caller, redactor: Redactor) => [
-    ...(await servers.listTools(caller, redactor)),
+    ...(await upstreams.listTools(caller, redactor)),
     ...(await definitions.listPresets(caller).catch(() => [])).map(
       ({ command }) =>
         createCommandTool({ ...command, description: redactor.redactText(command.description) }).definition,
     ),
   ];
   const dispatcher = new ToolDispatcher({
-    findTool: createToolRegistry({
+    findTool: createToolFinder({
       rooms,
       workspace,
       lookup,
-      upstreams: servers,
+      upstreams,
       definitions,
       events,
       store,
     }),
     listDynamicTools,
-    definitions,
+    runtimeDefinitions: definitions,
     secrets,
-    lookup,
+    operationLookup: lookup,
     ownership,
     activity: rooms.activity,
     admission,
-    operations,
+    operationRunner,
     audit,
     log,
   });
 
   // Recovery: a replica takes rooms over one at a time, and a single gateway takes all of them now.
   if (replica)
-    await replica.join({ policies, engine, roomServices, operations, roomStore: store.rooms }, metrics);
+    await replica.join(
+      { policies, engine, roomServices, operations: operationRunner, roomStore: store.rooms },
+      metrics,
+    );
   else {
     await roomServices.reconciler.recoverAllRooms();
     const adopted = rooms.index.all().flatMap(({ containers }) => containers);
-    operations.takeOver(await operations.loadUnfinished(), adopted);
+    operationRunner.takeOver(await operationRunner.loadUnfinished(), adopted);
   }
   roomServices.start();
   startMaintenance({ options, store, admission, replica, log }, stopping);
@@ -174,7 +179,7 @@ export async function startCore(deps: CoreDeps, stopping: AbortSignal) {
     ownership,
     metrics,
     audit,
-    operations,
+    operations: operationRunner,
     dispatcher,
   };
 }

@@ -6,8 +6,8 @@ import { DockerApi } from '../engines/docker/client/docker-api.ts';
 import { DockerEngine } from '../engines/docker/docker-engine.ts';
 import { resolveBindMountUser } from '../engines/docker/bind-mount.ts';
 import { getErrorMessage, WarroomError } from '../errors.ts';
-import { Protection } from '../local/protection.ts';
-import { stateFolderOf, takeStore } from '../local/state.ts';
+import { ProjectGuard } from '../local/project-guard.ts';
+import { getStateDirectory, acquireStoreFile } from '../local/project-state.ts';
 import { resolvePackageFile } from '../package.ts';
 import { createStaticPolicySource, PolicySet } from '../policy/policy-set.ts';
 import type { Policy, Role } from '../policy/policy.ts';
@@ -64,8 +64,8 @@ export async function openLocalRoom(
 ): Promise<LocalRoom> {
   const api = await DockerApi.connect(process.env);
   const user = resolveBindMountUser(api, root);
-  const stateDirectory = dataDirectory ?? stateFolderOf(root);
-  const storeLock = takeStore(stateDirectory);
+  const stateDirectory = dataDirectory ?? getStateDirectory(root);
+  const storeLock = acquireStoreFile(stateDirectory);
   const store = await Store.open(storeLock.file);
   // The project directory may contain Warroom itself, this session's state, and the keys of a gateway that was
   // started there.
@@ -75,7 +75,7 @@ export async function openLocalRoom(
     DEFAULT_DATA_DIRECTORY,
     process.env.WARROOM_DATA || DEFAULT_DATA_DIRECTORY,
   ];
-  const protection = new Protection(
+  const protection = new ProjectGuard(
     root,
     [...policyPaths, ...packagePaths],
     secretPaths,
@@ -83,7 +83,7 @@ export async function openLocalRoom(
     join(stateDirectory, 'placeholders'),
   );
   const engine = new DockerEngine(api, store.instance, {
-    bindMount: { root, user, listProtectedMounts: () => protection.mounts() },
+    bindMount: { root, user, listProtectedMounts: () => protection.prepareMounts() },
   });
 
   const stopping = new AbortController();
@@ -106,12 +106,12 @@ export async function openLocalRoom(
   await closeRoom('The editor has restarted.');
 
   const removeRedirections = () => {
-    for (const file of protection.removeRedirections())
+    for (const file of protection.removeCommondirFiles())
       console.error(`warroom: removed ${file}, through which git would read another config.`);
   };
   const checkProtection = async () => {
     removeRedirections();
-    if (protection.hasSlipped())
+    if (protection.consumeMountChange())
       await closeRoom(
         'A protected file was created or replaced, so the container is replaced to protect it. Try again.',
       );
@@ -131,7 +131,7 @@ export async function openLocalRoom(
       role,
       address: undefined,
     },
-    symlinks: protection.links,
+    symlinks: protection.symlinks,
     async close() {
       await settlesWithin(closeRoom('The editor has closed the connection.'), 10_000);
       stopping.abort();
@@ -139,7 +139,7 @@ export async function openLocalRoom(
       removeRedirections();
       await core.audit.flush();
       await store.close();
-      if (storeLock.release().isLast) protection.removePlaceholders();
+      if (storeLock.release().isLastSession) protection.removePlaceholders();
     },
   };
 }

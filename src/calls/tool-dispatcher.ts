@@ -37,13 +37,13 @@ export interface ToolDispatcherDeps {
   findTool: ToolFinder;
   /** Lists the tools that the policy alone does not determine: those of upstream servers, and the room's presets. */
   listDynamicTools: (caller: Caller, redactor: Redactor) => Promise<ToolDefinition[]>;
-  definitions: RuntimeDefinitions;
+  runtimeDefinitions: RuntimeDefinitions;
   secrets: SecretResolver;
-  lookup: OperationLookup;
+  operationLookup: OperationLookup;
   ownership: RoomOwnership;
   activity: RoomActivity;
   admission: AdmissionController;
-  operations: OperationRunner;
+  operationRunner: OperationRunner;
   audit: AuditWriter;
   log: Log;
 }
@@ -69,7 +69,7 @@ export class ToolDispatcher {
     args: Record<string, unknown>,
     context: CallContext,
   ): Promise<CallResult> {
-    return this.#handle({ caller, name, args, context }, this.#findGrantedTool(caller, name));
+    return this.#resolveAndDispatch({ caller, name, args, context }, this.#findGrantedTool(caller, name));
   }
 
   /**
@@ -84,7 +84,7 @@ export class ToolDispatcher {
     action?: Action,
   ): Promise<CallResult> {
     const tool = this.hasBuiltIn(caller, name) ? this.#findGrantedTool(caller, name) : undefined;
-    return this.#handle(
+    return this.#resolveAndDispatch(
       { caller, name, args, context },
       tool && action ? { ...tool, bind: () => ({ kind: 'action', run: action }) } : tool,
     );
@@ -117,8 +117,8 @@ export class ToolDispatcher {
   }
 
   /** Surrounds `#dispatch` with what is not its concern: presets, delegation, and turning errors into results. */
-  async #handle(call: ToolCall, tool: Tool | undefined): Promise<CallResult> {
-    const { definitions, activity, secrets, audit, log } = this.deps;
+  async #resolveAndDispatch(call: ToolCall, tool: Tool | undefined): Promise<CallResult> {
+    const { runtimeDefinitions, activity, secrets, audit, log } = this.deps;
     const { caller, name, args, context } = call;
     if (!caller.role.isOperator) activity.markUsed(toRoomKey(caller));
     const callAudit = new CallAudit(call, tool, secrets.getCachedRedactor(caller), audit, log);
@@ -130,7 +130,7 @@ export class ToolDispatcher {
       await secrets.loadRedactor(caller);
       callAudit.addArguments();
       if (tool && 'delegate' in tool) return redirect(tool.delegate(args, caller.role));
-      const presetCall = tool ? undefined : await definitions.expandPreset(caller, name, args);
+      const presetCall = tool ? undefined : await runtimeDefinitions.expandPreset(caller, name, args);
       if (presetCall) return redirect(presetCall);
       return await this.#dispatch(call, tool, callAudit);
     } catch (error) {
@@ -184,7 +184,7 @@ export class ToolDispatcher {
     audit.assertAvailable(caller.tenant);
     ownership.assertOwns(room);
     const releaseSlot = await admission.admit(room, caller.policy.limits, tool.callClass, context.signal);
-    if (!caller.role.isOperator) activity.markUsedAndPersist(room);
+    if (!caller.role.isOperator) activity.markUsedAndQueueWrite(room);
     if (context.signal.aborted) releaseSlot();
     context.signal.throwIfAborted();
     return releaseSlot;
@@ -217,7 +217,7 @@ export class ToolDispatcher {
       unattended,
       operationId: webhookInput?.operationId,
     };
-    const operation = await this.deps.operations.start(request, releaseSlot).catch((error: unknown) => {
+    const operation = await this.deps.operationRunner.start(request, releaseSlot).catch((error: unknown) => {
       releaseSlot();
       throw error;
     });
@@ -239,7 +239,7 @@ export class ToolDispatcher {
     // A caller that asked not to wait gets `running` even if the command has already exited, so that the result does
     // not depend on timing.
     const reportAsRunning = waitMs === 0 && (result.status === 'succeeded' || result.status === 'failed');
-    return this.deps.lookup.toCallResult(
+    return this.deps.operationLookup.toCallResult(
       { id: operation.id, live: operation, redactor: operation.redactor },
       reportAsRunning ? operation.runningResult() : result,
     );

@@ -1,23 +1,23 @@
 /** The console's entry point. Signs the operator in, and renders the page that the URL's hash names. */
-import { accessPage } from './access.ts';
-import { ask, onUnauthorized, type Operator, session } from './api.ts';
-import { auditPage } from './audit.ts';
-import { type Child, fill, h } from './dom.ts';
-import { overviewPage } from './overview.ts';
-import { card, field, form, heading, messageOf } from './parts.ts';
-import { rolesPage } from './roles.ts';
-import { roomPage } from './room.ts';
+import { accessPage } from './access-page.ts';
+import { fetchAdminJson, onUnauthorized, type SignedInOperator, tabSession } from './admin-api.ts';
+import { auditPage } from './audit-page.ts';
+import { type DomChild, populateElement, h } from './dom.ts';
+import { overviewPage } from './overview-page.ts';
+import { card, labelledField, formElement, pageHeading, toErrorText } from './components.ts';
+import { rolesPage } from './roles-page.ts';
+import { roomPage } from './room-page.ts';
 
 const NAVIGATION = ['Overview', 'Audit', 'Roles', 'Access'];
-let operator: Operator | undefined;
+let operator: SignedInOperator | undefined;
 
 /** Forgets the token and shows the sign-in form, with `reason` as its error message. */
-function signOut(why = ''): void {
+function signOut(reason = ''): void {
   operator = undefined;
-  session.token = '';
+  tabSession.token = '';
   const token = h('input', { name: 'token', type: 'password', required: true, autocomplete: 'off' });
-  const submit = ({ token: given = '' }: Record<string, string>) => {
-    session.token = given.replace(/[^!-~]/g, '');
+  const submit = ({ token: enteredToken = '' }: Record<string, string>) => {
+    tabSession.token = enteredToken.replace(/[^!-~]/g, '');
     void signIn();
   };
   const help = h(
@@ -26,19 +26,19 @@ function signOut(why = ''): void {
     'Create one with ',
     h('code', {}, "warroom token --admin --tenant '*'"),
   );
-  const fields = form(
+  const fields = formElement(
     submit,
-    field('Admin token', token, true),
+    labelledField('Admin token', token, true),
     h('button', { class: 'primary' }, 'Sign in'),
   );
-  fill(
+  populateElement(
     document.body,
     {},
     h(
       'main',
       { class: 'narrow' },
-      heading('Warroom'),
-      card('Sign in', fields, h('p', { role: 'alert' }, why), help),
+      pageHeading('Warroom'),
+      card('Sign in', fields, h('p', { role: 'alert' }, reason), help),
     ),
   );
   token.focus();
@@ -46,21 +46,21 @@ function signOut(why = ''): void {
 
 async function signIn(): Promise<void> {
   try {
-    operator = await ask<Operator>('me');
-    show();
+    operator = await fetchAdminJson<SignedInOperator>('me');
+    renderApp();
   } catch (error) {
-    signOut(messageOf(error));
+    signOut(toErrorText(error));
   }
 }
 
-function pageFor(name: string, query: URLSearchParams, who: Operator): Child {
+function renderPage(name: string, query: URLSearchParams, signedIn: SignedInOperator): DomChild {
   if (name === 'room') return roomPage(query);
   if (name === 'audit') return auditPage(query);
   if (name === 'roles') return rolesPage(query);
-  return name === 'access' ? accessPage(who) : overviewPage(who.tenants.includes('*'));
+  return name === 'access' ? accessPage(signedIn) : overviewPage(signedIn.tenants.includes('*'));
 }
 
-function show(): void {
+function renderApp(): void {
   if (!operator) return;
   const [name = '', query] = (location.hash.slice(1) || 'overview').split('?');
   const links = NAVIGATION.map((label) =>
@@ -79,7 +79,12 @@ function show(): void {
     h('span', { class: 'quiet' }, `${operator.subject}, for ${scope}`),
     h('button', { onclick: () => signOut() }, 'Sign out'),
   );
-  fill(document.body, {}, header, h('main', {}, pageFor(name, new URLSearchParams(query), operator)));
+  populateElement(
+    document.body,
+    {},
+    header,
+    h('main', {}, renderPage(name, new URLSearchParams(query), operator)),
+  );
   const title = document.querySelector('h1');
   document.title = `${title?.textContent} · Warroom`;
   title?.focus();
@@ -88,6 +93,6 @@ function show(): void {
 onUnauthorized((message) => {
   if (operator) signOut(message);
 });
-addEventListener('hashchange', show);
-if (session.token) void signIn();
+addEventListener('hashchange', renderApp);
+if (tabSession.token) void signIn();
 else signOut();

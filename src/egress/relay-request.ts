@@ -1,7 +1,7 @@
 import type { ClientRequest, IncomingHttpHeaders, IncomingMessage, ServerResponse } from 'node:http';
 import { Transform } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
-import { secretEncodings, REDACTION_PLACEHOLDER, ByteStreamRedactor } from '../wire/redaction.ts';
+import { secretEncodings, REDACTION_PLACEHOLDER, InjectedSecretRedactor } from '../wire/redaction.ts';
 import type { RouteTarget } from './route-target.ts';
 
 const HOP_BY_HOP_HEADERS =
@@ -71,7 +71,7 @@ export async function relayRequest(
     );
   }
   response.writeHead(upstreamResponse.statusCode ?? 502).flushHeaders();
-  const redactor = new ByteStreamRedactor(
+  const redactor = new InjectedSecretRedactor(
     shouldRedactBody ? encodings.map((encoding) => Buffer.from(encoding)) : [],
   );
   const redactingStream = new Transform({

@@ -59,7 +59,7 @@ export interface StartOptions {
 
 /**
  * A container backend, such as Docker or Kubernetes. To add one, implement this interface, open it in
- * src/app/open-engine.ts, and add it to test/support/engines.js so that the contract tests run against it.
+ * src/app/open-engine.ts, and add it to test/support/engines/engines.js so that the contract tests run against it.
  *
  * - An engine sees only the containers, workspaces and spaces of one instance, that is, of the gateways on one store.
  * - Containers and volumes outlive the gateway, so a new `Engine` object must find those of an earlier one.

@@ -2,7 +2,8 @@
 import { posix } from 'node:path';
 import { splitCommandLine, CommandLineError } from './commands/split-command-line.ts';
 import type { LayerEntry } from './layers/layer.ts';
-import { isOutsideWorkspace, WORKSPACE_ROOT } from './workspace-paths.ts';
+import { isOutsideWorkspace } from './workspace-paths.ts';
+import { WORKSPACE_DIR } from '../wire/requests.ts';
 import type { UpstreamRoute, Sandbox, UpstreamMcpServer } from './policy.ts';
 import type { ProblemReport } from './problems.ts';
 import {
@@ -66,7 +67,7 @@ export function compileRoute(
   if (isOutsideWorkspace(value.path)) report.at('path').error('Name a directory inside /workspace.');
   return {
     ...route,
-    repository: { path: posix.resolve(WORKSPACE_ROOT, value.path), branch: value.branch, push: value.push },
+    repository: { path: posix.resolve(WORKSPACE_DIR, value.path), branch: value.branch, push: value.push },
   };
 }
 
@@ -117,7 +118,7 @@ export function compileServer(
     ...common,
     kind: 'local',
     ...local,
-    cwd: posix.resolve(WORKSPACE_ROOT, cwd),
+    cwd: posix.resolve(WORKSPACE_DIR, cwd),
     secrets: collectSecrets([...local.argv, ...local.env.values()]),
   };
 }

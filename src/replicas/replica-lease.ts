@@ -44,7 +44,7 @@ export class ReplicaLease {
   }
 
   /** Returns an id for a container or a workspace. It begins with this replica's id. */
-  newId(): string {
+  newResourceId(): string {
     return `${this.#registeredId}${randomBytes(6).toString('hex')}`;
   }
 

@@ -77,8 +77,8 @@ export class Replica implements RoomOwnership {
     this.lease.expireIfOverdue();
   }
 
-  newId(): string {
-    return this.lease.newId();
+  newResourceId(): string {
+    return this.lease.newResourceId();
   }
 
   assertOwns(room: RoomKey): void {

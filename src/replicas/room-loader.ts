@@ -58,7 +58,10 @@ export class RoomLoader {
   tryUnload(key: RoomKey): boolean {
     const { roomServices, operations } = this.deps;
     const room = roomServices.rooms.index.find(key);
-    if (room && (!room.isIdle || room.slots.size > 0 || room.persistedLastUsedAt < room.lastUsedAt))
+    if (
+      room &&
+      (!room.isIdle || room.containerEntries.size > 0 || room.persistedLastUsedAt < room.lastUsedAt)
+    )
       return false;
     // Only this replica knows that the workspace was lost.
     if (room?.hasUnreportedLoss) return false;

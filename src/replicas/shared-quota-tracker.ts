@@ -66,7 +66,7 @@ export class SharedQuotaTracker implements QuotaTracker {
   }
 
   #createReservation({ name }: RoomKey, { cpus, memory }: ContainerSize): ReservationRecord {
-    return { id: this.lease.newId(), room: name, cpus, memory };
+    return { id: this.lease.newResourceId(), room: name, cpus, memory };
   }
 
   #createRelease({ id }: ReservationRecord): () => void {

@@ -64,7 +64,7 @@ type Handlers = {
 
 const handlers: Handlers = {
   status: ({ release }) => {
-    commands.release(release);
+    commands.stopAndForget(release);
     return { operations: commands.operationIds(), used: hasBeenUsed, ...readResourceUsage() };
   },
   run: (request, channel) => commands.run(request, channel),

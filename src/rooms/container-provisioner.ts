@@ -13,7 +13,7 @@ import type { ContainerScheduler } from './containers/container-scheduler.ts';
 import type { OrphanedWorkspaces } from './maintenance/orphaned-workspaces.ts';
 import type { WarmPool } from './containers/warm-pool.ts';
 import type { EgressService } from './egress-service.ts';
-import type { ContainerSlot, Room, RoomIndex } from './room.ts';
+import type { ContainerEntry, Room, RoomIndex } from './room.ts';
 import { type TenantQuota, throwStoreUnavailable } from './limits/tenant-quota.ts';
 
 export interface ContainerProvisionerDeps {
@@ -41,56 +41,56 @@ export class ContainerProvisioner {
    * Adds a container entry to the room and starts its container. The start continues even if the call that asked for
    * it is cancelled.
    */
-  startContainer(room: Room, sandbox: Sandbox): ContainerSlot {
+  startContainer(room: Room, sandbox: Sandbox): ContainerEntry {
     const fingerprint = sandboxFingerprint(sandbox);
     const abort = new AbortController();
     const onProgress = (text: string) => {
-      slot.progress = text;
-      for (const listener of slot.progressListeners) listener(text);
+      entry.progress = text;
+      for (const listener of entry.progressListeners) listener(text);
     };
     const started = this.#obtainContainer(room, sandbox, abort.signal, onProgress).then(
       ({ container, release: releaseQuota }) => {
         room.lastStartError = undefined;
-        this.#attach(room, slot, container, releaseQuota);
+        this.#attach(room, entry, container, releaseQuota);
         if (abort.signal.reason instanceof ContainerGoneError) container.end(abort.signal.reason);
         return container;
       },
       (error: unknown) => {
         if (!abort.signal.aborted) room.lastStartError = getErrorMessage(error);
-        this.#detach(room, fingerprint, slot);
+        this.#detach(room, fingerprint, entry);
         throw error;
       },
     );
     started.catch(() => {});
-    const slot: ContainerSlot = { started, abortStart: abort, progressListeners: new Set() };
-    room.slots.set(fingerprint, slot);
-    return slot;
+    const entry: ContainerEntry = { started, abortStart: abort, progressListeners: new Set() };
+    room.containerEntries.set(fingerprint, entry);
+    return entry;
   }
 
   /** Gives a room back a container that it had under an earlier gateway. */
   restore(room: Room, container: Container, releaseQuota: () => void): void {
-    const slot: ContainerSlot = {
+    const entry: ContainerEntry = {
       started: Promise.resolve(container),
       abortStart: new AbortController(),
       progressListeners: new Set(),
     };
-    room.slots.set(container.metadata.fingerprint, slot);
-    this.#attach(room, slot, container, releaseQuota);
+    room.containerEntries.set(container.metadata.fingerprint, entry);
+    this.#attach(room, entry, container, releaseQuota);
   }
 
-  #attach(room: Room, slot: ContainerSlot, container: Container, releaseQuota: () => void): void {
-    slot.container = container;
+  #attach(room: Room, entry: ContainerEntry, container: Container, releaseQuota: () => void): void {
+    entry.container = container;
     const { egress, metrics } = this.deps;
     void egress.serve(room, container);
     container.events.on('cpuUsed', (seconds) => metrics.tenantCpu.inc({ tenant: room.tenant }, seconds));
     void container.gone.then(() => {
       releaseQuota();
-      this.#detach(room, container.metadata.fingerprint, slot);
+      this.#detach(room, container.metadata.fingerprint, entry);
     });
   }
 
-  #detach(room: Room, fingerprint: string, slot: ContainerSlot): void {
-    if (room.slots.get(fingerprint) === slot) room.slots.delete(fingerprint);
+  #detach(room: Room, fingerprint: string, entry: ContainerEntry): void {
+    if (room.containerEntries.get(fingerprint) === entry) room.containerEntries.delete(fingerprint);
     this.deps.index.dropIfEmpty(room);
   }
 
@@ -166,7 +166,7 @@ export class ContainerProvisioner {
     const { engine, scheduler, quota, orphans, log } = this.deps;
     if (!room.workspace) {
       quota.assertWorkspaceFits(room.tenant);
-      const workspace = scheduler.ownership.newId();
+      const workspace = scheduler.ownership.newResourceId();
       await this.#assignWorkspace(room, workspace, engine.createWorkspace(workspace, sandbox)).catch(
         (error: unknown) => {
           void orphans.discard(workspace);

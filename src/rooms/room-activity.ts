@@ -22,7 +22,7 @@ export class RoomActivity {
    * Like `markUsed`, but also for a room that has no workspace. That costs a write to the store, so call it only
    * after the call has passed the rate limit.
    */
-  markUsedAndPersist(key: RoomKey): void {
+  markUsedAndQueueWrite(key: RoomKey): void {
     this.markUsed(key);
     if (!this.index.find(key)?.workspace) this.#usedWithoutWorkspace.set(roomId(key), { ...key });
   }
@@ -65,6 +65,6 @@ export class RoomActivity {
 
   /** Marks every room that has a waiting call as used now. */
   markWaitingRoomsUsed(): void {
-    for (const { room } of this.#waitingCalls.values()) this.markUsedAndPersist(room);
+    for (const { room } of this.#waitingCalls.values()) this.markUsedAndQueueWrite(room);
   }
 }

@@ -25,7 +25,7 @@ export interface RoomOwnership {
   /** Throws a `Refusal` unless this gateway owns the room. */
   assertOwns(room: RoomKey): void;
   /** Returns an id for a new container or workspace. */
-  newId(): string;
+  newResourceId(): string;
   /** Takes over the rooms that need an owner, and returns what this gateway is then responsible for. */
   reconcile(containers: ListedContainer[]): Promise<OwnershipSnapshot>;
 }
@@ -35,6 +35,6 @@ export const SINGLE_GATEWAY_OWNERSHIP: RoomOwnership = {
   isValid: true,
   releaseRoomsIfExpired() {},
   assertOwns() {},
-  newId: () => randomBytes(8).toString('hex'),
+  newResourceId: () => randomBytes(8).toString('hex'),
   reconcile: () => Promise.resolve({ belongsToPeer: () => false, isOrphaned: () => false }),
 };

@@ -14,11 +14,11 @@ import type { RoomdConnection } from './containers/roomd-connection.ts';
 import type { OrphanedWorkspaces } from './maintenance/orphaned-workspaces.ts';
 import type { ContainerProvisioner } from './container-provisioner.ts';
 import type { RoomOwnership } from './room-ownership.ts';
-import { type ContainerSlot, Room, type RoomIndex } from './room.ts';
+import { type ContainerEntry, Room, type RoomIndex } from './room.ts';
 import { throwStoreUnavailable } from './limits/tenant-quota.ts';
 
 /** One of a room's containers, in use by a call. It is not removed as idle until `release` is called. */
-export interface ContainerLease {
+export interface AcquiredContainer {
   container: Container;
   connection: RoomdConnection;
   release: () => void;
@@ -60,7 +60,7 @@ export class RoomRegistry {
     sandbox: Sandbox,
     signal: AbortSignal,
     onProgress: ProgressCallback,
-  ): Promise<ContainerLease> {
+  ): Promise<AcquiredContainer> {
     for (let attempt = 1; ; attempt++) {
       for (let closing = this.#pendingClose(key); closing; closing = this.#pendingClose(key))
         await unlessAborted(closing, signal);
@@ -70,8 +70,8 @@ export class RoomRegistry {
       const release = this.keepActive(room);
       try {
         if (room.mayBeDeleted) await this.#resolveUncertainDeletion(room);
-        const slot = this.#getOrStartSlot(room, sandbox);
-        const container = slot.container ?? (await this.#awaitStart(slot, signal, onProgress));
+        const entry = this.#getOrStartContainer(room, sandbox);
+        const container = entry.container ?? (await this.#awaitStart(entry, signal, onProgress));
         return { container, connection: await container.getLiveConnection(), release };
       } catch (error) {
         release();
@@ -84,13 +84,13 @@ export class RoomRegistry {
 
   /** Keeps a room from going idle until the returned function is called. */
   keepActive(room: Room): () => void {
-    room.leaseCount++;
+    room.activeUsers++;
     room.markActive();
     return () => {
-      room.leaseCount--;
+      room.activeUsers--;
       room.markActive();
       this.index.dropIfEmpty(room);
-      this.deps.scheduler.freeCapacity();
+      this.deps.scheduler.requestEvictionIfQueued();
     };
   }
 
@@ -121,7 +121,8 @@ export class RoomRegistry {
   abandon(): void {
     this.deps.scheduler.detachAll();
     for (const room of this.index.all()) {
-      for (const { abortStart } of room.slots.values()) abortStart.abort(ContainerGoneError.handedOver());
+      for (const { abortStart } of room.containerEntries.values())
+        abortStart.abort(ContainerGoneError.handedOver());
       this.index.drop(room);
     }
   }
@@ -139,8 +140,8 @@ export class RoomRegistry {
     return this.index.find(key)?.closing;
   }
 
-  #getOrStartSlot(room: Room, sandbox: Sandbox): ContainerSlot {
-    const existing = room.slots.get(sandboxFingerprint(sandbox));
+  #getOrStartContainer(room: Room, sandbox: Sandbox): ContainerEntry {
+    const existing = room.containerEntries.get(sandboxFingerprint(sandbox));
     if (existing && !existing.container?.endReason) return existing;
     this.deps.health.assertUp();
     return this.deps.provisioner.startContainer(room, sandbox);
@@ -155,25 +156,25 @@ export class RoomRegistry {
   }
 
   async #awaitStart(
-    slot: ContainerSlot,
+    entry: ContainerEntry,
     signal: AbortSignal,
     onProgress: ProgressCallback,
   ): Promise<Container> {
-    if (slot.progress) onProgress(slot.progress);
-    slot.progressListeners.add(onProgress);
+    if (entry.progress) onProgress(entry.progress);
+    entry.progressListeners.add(onProgress);
     try {
-      return await unlessAborted(this.deps.health.rejectIfDown(slot.started), signal);
+      return await unlessAborted(this.deps.health.rejectIfDown(entry.started), signal);
     } finally {
-      slot.progressListeners.delete(onProgress);
+      entry.progressListeners.delete(onProgress);
     }
   }
 
   async #close(room: Room, deleteWorkspace: boolean, reason: ContainerGoneError): Promise<void> {
     const { scheduler, roomStore, orphans } = this.deps;
-    const removals = [...room.slots.values()].map(async (slot) => {
-      slot.abortStart.abort(reason);
-      slot.container?.end(reason);
-      const container = await slot.started.catch(() => undefined);
+    const removals = [...room.containerEntries.values()].map(async (entry) => {
+      entry.abortStart.abort(reason);
+      entry.container?.end(reason);
+      const container = await entry.started.catch(() => undefined);
       if (container) await scheduler.waitForRemoval(container);
     });
     await Promise.all(removals);

@@ -13,7 +13,7 @@ export interface RoomSummary extends Pick<RoomRecord, 'name' | 'createdAt' | 'la
 /**
  * Holds one of a room's containers, from the moment that a call first needs it. `container` is unset while it starts.
  */
-export interface ContainerSlot {
+export interface ContainerEntry {
   started: Promise<Container>;
   container?: Container;
   abortStart: AbortController;
@@ -38,9 +38,9 @@ export class Room implements RoomKey {
   lastActiveAt: number;
 
   /** One entry for each sandbox in use, keyed by the sandbox's fingerprint. */
-  readonly slots = new Map<string, ContainerSlot>();
+  readonly containerEntries = new Map<string, ContainerEntry>();
   /** The number of calls and operations that are using the room's containers. */
-  leaseCount = 0;
+  activeUsers = 0;
   /** Is set while the room is being closed, and resolves when that ends. */
   closing: Promise<void> | undefined;
   /** The store returned an error for the room's deletion, but may have carried it out anyway. */
@@ -69,20 +69,20 @@ export class Room implements RoomKey {
   }
 
   get containers(): Container[] {
-    return [...this.slots.values()].flatMap(({ container }) =>
+    return [...this.containerEntries.values()].flatMap(({ container }) =>
       container && !container.endReason ? container : [],
     );
   }
 
   get state(): RoomState {
-    if ([...this.slots.values()].some(({ container }) => !container)) return 'starting';
+    if ([...this.containerEntries.values()].some(({ container }) => !container)) return 'starting';
     if (this.containers.length === 0) return 'stopped';
-    return this.leaseCount > 0 ? 'busy' : 'idle';
+    return this.activeUsers > 0 ? 'busy' : 'idle';
   }
 
   /** True if nothing is running, starting or closing, so that the reaper may stop or delete the room. */
   get isIdle(): boolean {
-    return this.leaseCount === 0 && !this.closing && this.state !== 'starting';
+    return this.activeUsers === 0 && !this.closing && this.state !== 'starting';
   }
 }
 
@@ -102,7 +102,7 @@ export class RoomIndex {
 
   /** Drops a room that has no workspace, no container and no call in progress. */
   dropIfEmpty(room: Room): void {
-    if (room.workspace || room.slots.size > 0 || !room.isIdle || this.find(room) !== room) return;
+    if (room.workspace || room.containerEntries.size > 0 || !room.isIdle || this.find(room) !== room) return;
     this.drop(room);
   }
 

@@ -60,7 +60,7 @@ export function createCommandTool(command: Command): Tool {
   };
 }
 
-export interface ToolRegistryDeps {
+export interface ToolFinderDeps {
   rooms: RoomRegistry;
   workspace: WorkspaceClient;
   lookup: OperationLookup;
@@ -71,7 +71,7 @@ export interface ToolRegistryDeps {
 }
 
 /** Returns a function that finds a tool by name. A tool of the policy overrides a built-in tool of the same name. */
-export function createToolRegistry({
+export function createToolFinder({
   rooms,
   workspace,
   lookup,
@@ -79,7 +79,7 @@ export function createToolRegistry({
   definitions,
   events,
   store,
-}: ToolRegistryDeps): ToolFinder {
+}: ToolFinderDeps): ToolFinder {
   const commandTools = new WeakMap<Command, Tool>();
   const findTool: ToolFinder = (policy, name) => {
     const command = policy.commands.get(name);

@@ -20,7 +20,7 @@ export function secretEncodings(secrets: Iterable<string>): string[] {
  * Redacts secrets in a byte stream that arrives in chunks. If a chunk ends with what may be the start of a secret,
  * those bytes are held back until the next chunk arrives.
  */
-export class ByteStreamRedactor {
+export class InjectedSecretRedactor {
   #heldBack = Buffer.alloc(0);
 
   /** `secrets` must be sorted longest first. */

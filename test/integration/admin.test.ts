@@ -1,13 +1,13 @@
 import { beforeAll, describe, expect, test } from 'vitest';
-import { sharedGateway } from '../support/fixtures.js';
-import { warroom } from '../support/gateway.js';
-import { shellPolicy } from '../support/policies.js';
-import { PING, send } from '../support/raw.js';
-import { ownReplicas, sharedPostgres } from '../support/replicas.js';
+import { useSharedGateway } from '../support/fixtures.js';
+import { runWarroom } from '../support/gateway/gateway.js';
+import { shellPolicy } from '../support/policy/shell-policy.js';
+import { PING, sendRawRequest } from '../support/clients/raw-http.js';
+import { startTestReplicas, useSharedPostgres } from '../support/gateway/replicas.js';
 
-const postgres = sharedPostgres();
+const postgres = useSharedPostgres();
 
-const asking =
+const createAdminClient =
   ({ url }, token) =>
   async (path, method = 'GET', body) => {
     const headers = { authorization: `Bearer ${token}`, 'content-type': 'application/json' };
@@ -18,10 +18,11 @@ const asking =
     });
     return { ...(await response.json()), code: response.status };
   };
-const pingOf = async ({ url }, token) => (await send(`${url}/rooms/api/mcp`, { token, body: PING })).status;
+const pingMcp = async ({ url }, token) =>
+  (await sendRawRequest(`${url}/rooms/api/mcp`, { token, body: PING })).status;
 
 describe('an operator of one tenant', () => {
-  const gateway = sharedGateway({ policy: shellPolicy() });
+  const gateway = useSharedGateway({ policy: shellPolicy() });
   let token, asOperator, asAgent;
 
   beforeAll(async () => {
@@ -30,7 +31,7 @@ describe('an operator of one tenant', () => {
     await ownRoom.write('note', 'ours');
     await otherTenantRoom.start('sleep 600');
     token = await gateway.adminToken('acme');
-    [asOperator, asAgent] = [asking(gateway, token), asking(gateway, ownRoom.token)];
+    [asOperator, asAgent] = [createAdminClient(gateway, token), createAdminClient(gateway, ownRoom.token)];
   });
 
   test('sees only that tenant in the audit log and the overview', async () => {
@@ -78,62 +79,74 @@ describe('an operator of one tenant', () => {
   });
 
   test('cannot use the admin token on a room’s MCP endpoint', async () => {
-    expect(await pingOf(gateway, token)).toBe(401);
+    expect(await pingMcp(gateway, token)).toBe(401);
   });
 
   // This test is last, because it deletes the room.
   test('lists, reads, audits and deletes a room from the command line', async () => {
-    const run = async (...args) => (await warroom([...args, '--url', gateway.url, '--token', token])).stdout;
-    expect(await run('rooms', 'ls')).toMatch(/^TENANT +ROOM.*\nacme +api +idle.*\n$/);
-    expect(await run('rooms', 'cp', 'api:note', '-')).toBe('ours');
+    const runCli = async (...args) =>
+      (await runWarroom([...args, '--url', gateway.url, '--token', token])).stdout;
+    expect(await runCli('rooms', 'ls')).toMatch(/^TENANT +ROOM.*\nacme +api +idle.*\n$/);
+    expect(await runCli('rooms', 'cp', 'api:note', '-')).toBe('ours');
     await expect
-      .poll(() => run('audit', '--text', '(operator)', '--status', 'succeeded'))
+      .poll(() => runCli('audit', '--text', '(operator)', '--status', 'succeeded'))
       .toContain('"tool":"workspace_read"');
-    expect(await run('audit', '--text', '%')).toBe('');
-    await run('rooms', 'rm', 'api');
+    expect(await runCli('audit', '--text', '%')).toBe('');
+    await runCli('rooms', 'rm', 'api');
     expect(await asOperator('overview')).toMatchObject({ rooms: [] });
   });
 });
 
 test('an operator sees and cancels an operation that runs on another replica', async (context) => {
-  const [one, two] = (await ownReplicas(context, postgres, 2, { policy: shellPolicy() })).replicas;
+  const [one, two] = (await startTestReplicas(context, postgres, 2, { policy: shellPolicy() })).replicas;
   const room = await one.room({ name: 'api' });
   const operationId = await room.start('sleep 600');
-  const ask = asking(two, await two.adminToken());
-  expect(await ask('overview')).toMatchObject({
+  const asAdmin = createAdminClient(two, await two.adminToken());
+  expect(await asAdmin('overview')).toMatchObject({
     rooms: [{ room: 'api', state: 'busy' }],
     operations: [{ operationId }],
     silentReplicas: 0,
   });
   const operation = `tenants/acme/rooms/api/operations/${operationId}`;
-  expect(await ask(`${operation}/output?stream=stderr`)).toMatchObject({ text: 'started\n' });
-  expect(await ask(`${operation}/cancel`, 'POST')).toMatchObject({ status: 'cancelled' });
-  await expect.poll(async () => (await ask('audit?text=SLEEP')).records).toHaveLength(1);
+  expect(await asAdmin(`${operation}/output?stream=stderr`)).toMatchObject({ text: 'started\n' });
+  expect(await asAdmin(`${operation}/cancel`, 'POST')).toMatchObject({ status: 'cancelled' });
+  await expect.poll(async () => (await asAdmin('audit?text=SLEEP')).records).toHaveLength(1);
 });
 
 test('a revocation takes effect on every replica immediately, and is audited', async (context) => {
-  const { replicas, add } = await ownReplicas(context, postgres, 2, { policy: shellPolicy() });
+  const { replicas, add } = await startTestReplicas(context, postgres, 2, { policy: shellPolicy() });
   const [one, two] = replicas;
   const room = await one.room({ name: 'api' });
   await room.out('true');
   const token = await two.adminToken();
-  const ask = asking(two, token);
+  const asAdmin = createAdminClient(two, token);
 
-  const [sibling, stranger] = [await one.token({ jti: 'second' }), await one.token({ tenant: 'other' })];
-  const statuses = (gateway) =>
-    Promise.all([room.token, sibling, stranger].map((each) => pingOf(gateway, each)));
-  expect(await statuses(one)).toEqual([200, 200, 200]);
-  const revoked = await ask('revocations', 'POST', { tenant: 'acme', kind: 'token', value: room.token });
+  const [sameSubjectToken, otherTenantToken] = [
+    await one.token({ jti: 'second' }),
+    await one.token({ tenant: 'other' }),
+  ];
+  const pingWithEachToken = (gateway) =>
+    Promise.all(
+      [room.token, sameSubjectToken, otherTenantToken].map((candidate) => pingMcp(gateway, candidate)),
+    );
+  expect(await pingWithEachToken(one)).toEqual([200, 200, 200]);
+  const revoked = await asAdmin('revocations', 'POST', { tenant: 'acme', kind: 'token', value: room.token });
   expect(revoked).toMatchObject({ unconfirmedReplicas: 0, value: expect.stringMatching(/^[\da-f]{64}$/) });
-  expect([await statuses(one), await statuses(two)]).toEqual(Array(2).fill([401, 200, 200]));
-  await ask('revocations', 'POST', { tenant: 'acme', kind: 'subject', value: 'agent' });
-  expect([await statuses(one), await statuses(await add())]).toEqual(Array(2).fill([401, 401, 200]));
-  await ask('revocations?tenant=acme&kind=subject&value=agent', 'DELETE');
-  expect(await statuses(one)).toEqual([401, 200, 200]);
+  expect([await pingWithEachToken(one), await pingWithEachToken(two)]).toEqual(
+    Array(2).fill([401, 200, 200]),
+  );
+  await asAdmin('revocations', 'POST', { tenant: 'acme', kind: 'subject', value: 'agent' });
+  expect([await pingWithEachToken(one), await pingWithEachToken(await add())]).toEqual(
+    Array(2).fill([401, 401, 200]),
+  );
+  await asAdmin('revocations?tenant=acme&kind=subject&value=agent', 'DELETE');
+  expect(await pingWithEachToken(one)).toEqual([401, 200, 200]);
 
-  await ask('revocations', 'POST', { tenant: '*', kind: 'token', value: token });
-  expect(await asking(one, token)('me')).toMatchObject({ code: 401, error: 'revoked' });
+  await asAdmin('revocations', 'POST', { tenant: '*', kind: 'token', value: token });
+  expect(await createAdminClient(one, token)('me')).toMatchObject({ code: 401, error: 'revoked' });
   await expect
-    .poll(async () => JSON.stringify(await asking(one, await one.adminToken())('audit?tool=(revoke)')))
+    .poll(async () =>
+      JSON.stringify(await createAdminClient(one, await one.adminToken())('audit?tool=(revoke)')),
+    )
     .toContain('"kind":"subject"');
 });

@@ -3,19 +3,19 @@ import { readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { decodeJwt, SignJWT, UnsecuredJWT } from 'jose';
 import { expect, test } from 'vitest';
-import { sharedGateway } from '../support/fixtures.js';
-import { warroom } from '../support/gateway.js';
-import { newKey } from '../support/identity-provider.js';
-import { shellPolicy } from '../support/policies.js';
-import { PING, send } from '../support/raw.js';
+import { useSharedGateway } from '../support/fixtures.js';
+import { runWarroom } from '../support/gateway/gateway.js';
+import { generateIssuerKey } from '../support/servers/identity-provider.js';
+import { shellPolicy } from '../support/policy/shell-policy.js';
+import { PING, sendRawRequest } from '../support/clients/raw-http.js';
 
-const gateway = sharedGateway({ policy: shellPolicy(), flags: ['--log-level', 'debug'] });
-const ping = (token, path = '/rooms/a/mcp') => send(gateway.url + path, { token, body: PING });
-const mint = async (...flags) => (await warroom(['token', '--data', gateway.data, ...flags])).stdout;
-const goodClaims = async () => decodeJwt(await gateway.token());
+const gateway = useSharedGateway({ policy: shellPolicy(), flags: ['--log-level', 'debug'] });
+const ping = (token, path = '/rooms/a/mcp') => sendRawRequest(gateway.url + path, { token, body: PING });
+const issueToken = async (...flags) => (await runWarroom(['token', '--data', gateway.data, ...flags])).stdout;
+const buildValidClaims = async () => decodeJwt(await gateway.token());
 
 test('warroom token prints only a token, which grants access to exactly the rooms that it names', async () => {
-  const printed = await mint(
+  const printed = await issueToken(
     '--tenant',
     'acme',
     '--role',
@@ -68,13 +68,13 @@ test.each([
   ['has no sub', 'bad_claims', () => gateway.token({ sub: undefined })],
   ['is not valid yet', 'bad_claims', () => gateway.token({ nbf: Math.floor(Date.now() / 1000) + 3600 })],
   ['has an invalid tenant name', 'bad_claims', () => gateway.token({ tenant: 'a/b' })],
-  ['is an admin token', 'wrong_audience', async () => (await mint('--admin', '--tenant', '*')).trim()],
+  ['is an admin token', 'wrong_audience', async () => (await issueToken('--admin', '--tenant', '*')).trim()],
   ['is not a JWT', 'malformed_token', () => 'nonsense'],
-  ['is not signed', 'bad_signature', async () => new UnsecuredJWT(await goodClaims()).encode()],
+  ['is not signed', 'bad_signature', async () => new UnsecuredJWT(await buildValidClaims()).encode()],
   [
     'is signed by another key',
     'bad_signature',
-    async () => (await newKey('other', 'ES256')).sign(await goodClaims()),
+    async () => (await generateIssuerKey('other', 'ES256')).sign(await buildValidClaims()),
   ],
   [
     'uses the public key as an HMAC secret',
@@ -84,11 +84,13 @@ test.each([
         type: 'spki',
         format: 'pem',
       });
-      return new SignJWT(await goodClaims()).setProtectedHeader({ alg: 'HS256' }).sign(Buffer.from(secret));
+      return new SignJWT(await buildValidClaims())
+        .setProtectedHeader({ alg: 'HS256' })
+        .sign(Buffer.from(secret));
     },
   ],
-])('a token that %s gets 401', async (_, reason, make) => {
-  const token = await make();
+])('a token that %s gets 401', async (_, reason, createToken) => {
+  const token = await createToken();
   const before = await gateway.metric('warroom_auth_failures_total', { reason });
   const { status, json, headers } = await ping(token);
   expect([status, json.error]).toEqual([401, reason]);
@@ -119,7 +121,7 @@ test('a role that is not in the policy gets 403, and is audited with its subject
 });
 
 test('a token with a bad signature is audited with the client’s address', async () => {
-  await ping(new UnsecuredJWT(await goodClaims()).encode());
+  await ping(new UnsecuredJWT(await buildValidClaims()).encode());
   await expect
     .poll(() => gateway.audit())
     .toContainEqual(expect.objectContaining({ code: 'bad_signature', address: '127.0.0.1' }));

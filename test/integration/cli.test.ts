@@ -3,13 +3,13 @@ import { writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { ownGateway, sharedGateway, tempFolder } from '../support/fixtures.js';
-import { startWarroom, warroom } from '../support/gateway.js';
-import { shellPolicy, untilFile } from '../support/policies.js';
+import { startTestGateway, useSharedGateway, createTempDirectory } from '../support/fixtures.js';
+import { startWarroom, runWarroom } from '../support/gateway/gateway.js';
+import { shellPolicy, untilFile } from '../support/policy/shell-policy.js';
 
-const gateway = sharedGateway({ policy: shellPolicy() });
+const gateway = useSharedGateway({ policy: shellPolicy() });
 
-function call(room, tool, args) {
+function startCall(room, tool, args) {
   const url = `${room.gateway.url}/rooms/${room.name}/mcp`;
   const started = startWarroom([
     'call',
@@ -25,16 +25,16 @@ function call(room, tool, args) {
   return started;
 }
 
-async function warmRoom(from = gateway) {
-  const room = await from.room();
+async function openRunningRoom(targetGateway = gateway) {
+  const room = await targetGateway.room();
   await room.out('true');
   return room;
 }
 
 describe('warroom call', () => {
   test('keeps stdout and stderr separate, and exits with the command’s exit code', async () => {
-    const room = await warmRoom();
-    expect(await call(room, 'sh', { script: 'echo out; echo err >&2; exit 7' }).finished).toEqual({
+    const room = await openRunningRoom();
+    expect(await startCall(room, 'sh', { script: 'echo out; echo err >&2; exit 7' }).finished).toEqual({
       code: 7,
       stdout: 'out\n',
       stderr: 'err\n',
@@ -42,8 +42,8 @@ describe('warroom call', () => {
   });
 
   test('prints the text result of a built-in tool', async () => {
-    const room = await warmRoom();
-    expect(await call(room, 'workspace_write', { path: 'a', content: '' }).finished).toMatchObject({
+    const room = await openRunningRoom();
+    expect(await startCall(room, 'workspace_write', { path: 'a', content: '' }).finished).toMatchObject({
       code: 0,
       stdout: 'Created a (0 bytes).\n',
     });
@@ -52,8 +52,10 @@ describe('warroom call', () => {
   test.each(['sh', 'start'])(
     'streams the output of %s without duplicates, and waits until the command ends',
     async (tool) => {
-      const room = await warmRoom();
-      const { seen, finished } = call(room, tool, { script: `echo early; ${untilFile('go')}; echo late` });
+      const room = await openRunningRoom();
+      const { seen, finished } = startCall(room, tool, {
+        script: `echo early; ${untilFile('go')}; echo late`,
+      });
       await expect.poll(() => seen.stdout).toBe('early\n');
       await room.write('go');
       expect(await finished).toEqual({ code: 0, stdout: 'early\nlate\n', stderr: '' });
@@ -61,7 +63,8 @@ describe('warroom call', () => {
   );
 
   test('prints every byte of 20 MB', async () => {
-    const { code, stdout } = await call(await warmRoom(), 'sh', { script: 'seq 2700000' }).finished;
+    const { code, stdout } = await startCall(await openRunningRoom(), 'sh', { script: 'seq 2700000' })
+      .finished;
     const lines = stdout.trimEnd().split('\n');
     expect([code, lines.length, lines.every((line, index) => line === String(index + 1))]).toEqual([
       0,
@@ -71,8 +74,8 @@ describe('warroom call', () => {
   });
 
   test.each(['sh', 'start'])('cancels %s when it is interrupted', async (tool) => {
-    const room = await warmRoom();
-    const { child, seen, finished } = call(room, tool, { script: 'echo began; sleep 999' });
+    const room = await openRunningRoom();
+    const { child, seen, finished } = startCall(room, tool, { script: 'echo began; sleep 999' });
     await expect.poll(() => seen.stdout).toBe('began\n');
     child.kill('SIGINT');
     expect((await finished).code).toBe(125);
@@ -82,28 +85,28 @@ describe('warroom call', () => {
   });
 
   test('exits with 125 and prints the cause when the command has no exit code', async () => {
-    const room = await warmRoom();
+    const room = await openRunningRoom();
     const cases = [
-      [call(room, 'sh', {}), 'invalid_arguments: "script" is required'],
-      [call(room, 'sh', { script: 'kill -9 $$' }), 'SIGKILL'],
-      [call(room, 'none', {}), 'Unknown tool'],
-      [call({ ...room, token: await gateway.token({ exp: 1 }) }, 'sh', {}), 'The token has expired'],
+      [startCall(room, 'sh', {}), 'invalid_arguments: "script" is required'],
+      [startCall(room, 'sh', { script: 'kill -9 $$' }), 'SIGKILL'],
+      [startCall(room, 'none', {}), 'Unknown tool'],
+      [startCall({ ...room, token: await gateway.token({ exp: 1 }) }, 'sh', {}), 'The token has expired'],
     ];
     for (const [{ finished }, cause] of cases)
       expect(await finished).toEqual({ code: 125, stdout: '', stderr: expect.stringContaining(cause) });
   });
 
   test('survives a gateway crash without duplicating output', async () => {
-    const own = await ownGateway({ policy: shellPolicy() });
-    const { name } = await warmRoom(own);
-    const { seen, finished } = call(await own.room({ name }), 'sh', {
+    const crashingGateway = await startTestGateway({ policy: shellPolicy() });
+    const { name } = await openRunningRoom(crashingGateway);
+    const { seen, finished } = startCall(await crashingGateway.room({ name }), 'sh', {
       script: `echo began; ${untilFile('go')}; echo ended; exit 3`,
     });
     await expect.poll(() => seen.stdout).toBe('began\n');
-    await own.stop('SIGKILL');
-    own.flags = ['--port', new URL(own.url).port];
-    await own.start();
-    await (await own.room({ name })).write('go');
+    await crashingGateway.stop('SIGKILL');
+    crashingGateway.flags = ['--port', new URL(crashingGateway.url).port];
+    await crashingGateway.start();
+    await (await crashingGateway.room({ name })).write('go');
     expect(await finished).toEqual({
       code: 3,
       stdout: 'began\nended\n',
@@ -114,7 +117,7 @@ describe('warroom call', () => {
 
 /** Returns a room whose audit log has one successful call, followed by one that exited with 1. */
 async function createAuditedRoom() {
-  const room = await warmRoom();
+  const room = await openRunningRoom();
   await room.sh('exit 1');
   await expect
     .poll(() => gateway.audit('--room', room.name))
@@ -144,36 +147,36 @@ test('warroom audit --follow prints new records that match its filters', async (
     '--follow',
   ]);
   onTestFinished(() => void child.kill());
-  const codes = () => [...seen.stdout.matchAll(/"exitCode":(\d+)/g)].map(([, code]) => code);
-  await expect.poll(codes).toEqual(['1']);
+  const readExitCodes = () => [...seen.stdout.matchAll(/"exitCode":(\d+)/g)].map(([, code]) => code);
+  await expect.poll(readExitCodes).toEqual(['1']);
   await room.sh('true');
   await room.sh('exit 2');
-  await expect.poll(codes).toEqual(['1', '2']);
+  await expect.poll(readExitCodes).toEqual(['1', '2']);
 });
 
 test('warroom serve reports a startup failure as one line on stderr, and prints nothing on stdout', async () => {
-  const cwd = tempFolder();
+  const cwd = createTempDirectory();
   writeFileSync(join(cwd, 'bad.yaml'), 'version: 1\ntool: {}\n');
   writeFileSync(
     join(cwd, 'bad.db'),
     'This is no database, though it is long enough to be taken for one.'.repeat(9),
   );
-  const taken = createServer().listen(0, '127.0.0.1');
-  await once(taken, 'listening');
-  onTestFinished(() => void taken.close());
+  const occupiedPort = createServer().listen(0, '127.0.0.1');
+  await once(occupiedPort, 'listening');
+  onTestFinished(() => void occupiedPort.close());
 
   const cases = [
     [['--policy', 'bad.yaml'], {}, 1, /^bad\.yaml:2:1: error: .*Did you mean "tools"\?/],
     [[], { WARROOM_POLICY: 'absent.yaml' }, 1, /absent\.yaml: there is no such file/],
     [[], { DOCKER_HOST: `unix://${cwd}/none.sock` }, 1, /No Docker engine answers at .*none\.sock/],
-    [['--port', String(taken.address().port)], {}, 1, /in use.*--port/],
+    [['--port', String(occupiedPort.address().port)], {}, 1, /in use.*--port/],
     [['--data', gateway.data], {}, 1, /Another gateway/],
     [['--database', 'sqlite:bad.db'], {}, 1, /Cannot open the store .*bad\.db/],
     [['--issuer', 'https://issuer.invalid'], {}, 2, /--issuer needs --audience/],
   ];
   for (const [flags, env, code, cause] of cases) {
-    const ended = await warroom(['serve', '--port', '0', '--metrics-port', '0', ...flags], { cwd, env });
-    expect(ended).toEqual({ code, stdout: '', stderr: expect.stringMatching(cause) });
-    expect(ended.stderr.trimEnd().split('\n')).toHaveLength(1);
+    const result = await runWarroom(['serve', '--port', '0', '--metrics-port', '0', ...flags], { cwd, env });
+    expect(result).toEqual({ code, stdout: '', stderr: expect.stringMatching(cause) });
+    expect(result.stderr.trimEnd().split('\n')).toHaveLength(1);
   }
 });

@@ -1,20 +1,20 @@
 import { describe, expect, test } from 'vitest';
-import { BUSYBOX } from '../support/docker.js';
-import { sharedGateway } from '../support/fixtures.js';
-import { SHELL, shellPolicy, untilFile } from '../support/policies.js';
+import { BUSYBOX } from '../support/engines/docker.js';
+import { useSharedGateway } from '../support/fixtures.js';
+import { SHELL, shellPolicy, untilFile } from '../support/policy/shell-policy.js';
 
-const tool = (entry) => ({ description: 'A tool.', wait: '10m', ...entry });
-const gateway = sharedGateway({
+const defineTool = (entry) => ({ description: 'A tool.', wait: '10m', ...entry });
+const gateway = useSharedGateway({
   policy: shellPolicy({
     tools: {
       brief: { ...SHELL, timeout: '5s' },
       narrow: { ...SHELL, maxOutput: 1000 },
-      words: tool({ run: ['printf', '[%s]'], params: { text: {} } }),
-      scripted: tool({ script: 'printf "[%s]" "$ARG_TEXT"', params: { text: {} } }),
-      piped: tool({ run: 'cat /dev/stdin', params: { text: { stdin: true } }, maxOutput: '4Mi' }),
-      ignores: tool({ run: 'true', params: { text: { stdin: true } } }),
-      absent: tool({ run: 'no-such-program --help' }),
-      inside: tool({
+      words: defineTool({ run: ['printf', '[%s]'], params: { text: {} } }),
+      scripted: defineTool({ script: 'printf "[%s]" "$ARG_TEXT"', params: { text: {} } }),
+      piped: defineTool({ run: 'cat /dev/stdin', params: { text: { stdin: true } }, maxOutput: '4Mi' }),
+      ignores: defineTool({ run: 'true', params: { text: { stdin: true } } }),
+      absent: defineTool({ run: 'no-such-program --help' }),
+      inside: defineTool({
         run: 'cat {{file}}',
         cwd: '{{folder}}',
         params: { folder: { type: 'path' }, file: { type: 'path', required: true } },
@@ -22,23 +22,23 @@ const gateway = sharedGateway({
     },
   }),
 });
-const sharedRoom = () => gateway.room({ name: 'shared' });
+const openSharedRoom = () => gateway.room({ name: 'shared' });
 
 /** Starts a child and three grandchildren: one in a new session, one also without environment, one ignoring TERM. */
-const TREE = `sleep 1001 & (setsid sleep 1002 &); sh -c 'env -i setsid sleep 1003 & wait' & (trap '' TERM; sleep 1004) & echo so far; wait`;
-const survivors = async (room) => (await room.out('ps -o args')).match(/^sleep 100\d$/gm) ?? [];
+const PROCESS_TREE = `sleep 1001 & (setsid sleep 1002 &); sh -c 'env -i setsid sleep 1003 & wait' & (trap '' TERM; sleep 1004) & echo so far; wait`;
+const listSurvivors = async (room) => (await room.out('ps -o args')).match(/^sleep 100\d$/gm) ?? [];
 
 describe('the whole process tree is killed, and other operations keep running,', () => {
   test('on a timeout, whose result has the output so far and names the limit', async () => {
     const room = await gateway.room();
     const other = await room.start(untilFile('go'));
-    expect(await room.call('brief', { script: TREE })).toMatchObject({
+    expect(await room.call('brief', { script: PROCESS_TREE })).toMatchObject({
       status: 'timed_out',
       exitCode: null,
       stdout: 'so far\n',
       message: expect.stringContaining('timeout of 5s'),
     });
-    expect(await survivors(room)).toEqual([]);
+    expect(await listSurvivors(room)).toEqual([]);
     await room.write('go');
     expect((await room.wait(other)).status).toBe('succeeded');
   });
@@ -47,22 +47,22 @@ describe('the whole process tree is killed, and other operations keep running,',
     const room = await gateway.room({ era });
     const other = await room.start(untilFile('go'));
     const abort = new AbortController();
-    const call = room.sh(TREE, { signal: abort.signal });
-    await expect.poll(() => survivors(room)).toHaveLength(4);
+    const call = room.sh(PROCESS_TREE, { signal: abort.signal });
+    await expect.poll(() => listSurvivors(room)).toHaveLength(4);
     abort.abort();
     await expect(call).rejects.toThrow();
 
     await expect
       .poll(async () => (await room.call('operation_status')).operations.map(({ status }) => status))
       .toContain('cancelled');
-    expect(await survivors(room)).toEqual([]);
+    expect(await listSurvivors(room)).toEqual([]);
     await room.write('go');
     expect((await room.wait(other)).status).toBe('succeeded');
   });
 });
 
 test('a cancelled command can clean up, and is reported as cancelled even if it exits with 0', async () => {
-  const room = await sharedRoom();
+  const room = await openSharedRoom();
   const { operationId } = await room.call('start', {
     script: 'trap "echo bye; exit 0" TERM; echo ready; sleep 999 & wait',
   });
@@ -76,43 +76,47 @@ test('a cancelled command can clean up, and is reported as cancelled even if it 
 });
 
 test('400 calls under load each report their own output and exit code', async () => {
-  const room = await sharedRoom();
-  const run = async (lane) => {
+  const room = await openSharedRoom();
+  const runWorker = async (worker) => {
     const results = [];
-    for (let turn = 0; turn < 25; turn++) results.push(await room.sh(`echo ${lane}.${turn}; exit 7`));
+    for (let index = 0; index < 25; index++) results.push(await room.sh(`echo ${worker}.${index}; exit 7`));
     return results.filter(
-      ({ status, exitCode, stdout }, turn) =>
-        status === 'failed' && exitCode === 7 && stdout === `${lane}.${turn}\n`,
+      ({ status, exitCode, stdout }, index) =>
+        status === 'failed' && exitCode === 7 && stdout === `${worker}.${index}\n`,
     );
   };
-  expect((await Promise.all(Array.from({ length: 16 }, (_, lane) => run(lane)))).flat()).toHaveLength(400);
+  expect(
+    (await Promise.all(Array.from({ length: 16 }, (_, worker) => runWorker(worker)))).flat(),
+  ).toHaveLength(400);
 });
 
 test('a missing program is refused with a message that names the program and the image', async () => {
-  const result = await (await sharedRoom()).call('absent');
+  const result = await (await openSharedRoom()).call('absent');
   expect(result).toMatchObject({ status: 'refused', code: 'command_not_found', exitCode: null });
   expect(result.message).toMatch(new RegExp(`no-such-program.*${BUSYBOX}`));
 });
 
 test('a multibyte character stays intact when it is split between two writes, or by truncation', async () => {
-  const room = await sharedRoom();
+  const room = await openSharedRoom();
   const streamed = [];
   const script = String.raw`printf 'a\342\202'; sleep 0.5; printf '\254b'; sleep 0.3`;
   expect((await room.sh(script, { onprogress: ({ message }) => streamed.push(message) })).stdout).toBe('a€b');
   expect(streamed.join('')).not.toContain('\uFFFD');
 
-  for (const lead of ['', 'x', 'xx', 'xxx']) {
+  for (const padding of ['', 'x', 'xx', 'xxx']) {
     const { stdout, truncated } = await room.call('narrow', {
-      script: `printf '${lead}'; yes 😀 | head -n 2000 | tr -d '\\n'; printf '${lead}'`,
+      script: `printf '${padding}'; yes 😀 | head -n 2000 | tr -d '\\n'; printf '${padding}'`,
     });
     expect(truncated).toBe(true);
-    expect(stdout).toMatch(new RegExp(`^${lead}(😀)+\\n\\[… \\d+ bytes left out …\\]\\n(😀)+${lead}$`, 'u'));
+    expect(stdout).toMatch(
+      new RegExp(`^${padding}(😀)+\\n\\[… \\d+ bytes left out …\\]\\n(😀)+${padding}$`, 'u'),
+    );
   }
 });
 
 test('terminal escape codes are stripped', async () => {
   const script = String.raw`printf '\033[1;31mred\033[0m \033]0;title\007\033(Bplain\033[2K\n'`;
-  expect(await (await sharedRoom()).out(script)).toBe('red plain\n');
+  expect(await (await openSharedRoom()).out(script)).toBe('red plain\n');
 });
 
 test('a background child that keeps stdout open does not block the call, keeps running, and does not write to later calls', async () => {
@@ -124,7 +128,7 @@ test('a background child that keeps stdout open does not block the call, keeps r
 });
 
 test('text with shell syntax arrives unchanged as one argument, as an environment variable and on stdin', async () => {
-  const room = await sharedRoom();
+  const room = await openSharedRoom();
   const text = `two  words 'single' "double" $(touch pwned) \`id\` $HOME *\n; | & > \\ {{text}} é😀`;
   expect((await room.call('words', { text })).stdout).toBe(`[${text}]`);
   expect((await room.call('scripted', { text })).stdout).toBe(`[${text}]`);
@@ -133,20 +137,20 @@ test('text with shell syntax arrives unchanged as one argument, as an environmen
 });
 
 test('a large stdin arrives complete, and a command may leave it unread', async () => {
-  const room = await sharedRoom();
+  const room = await openSharedRoom();
   const text = 'é'.repeat(1_000_000);
   expect((await room.call('piped', { text })).stdout === text).toBe(true);
   expect((await room.call('ignores', { text })).status).toBe('succeeded');
 });
 
 test.each(['--output=x', '--compress-program=sh', '-'])('%s is refused as an argument', async (text) => {
-  const room = await sharedRoom();
+  const room = await openSharedRoom();
   for (const name of ['words', 'scripted'])
     expect(await room.call(name, { text })).toMatchObject({ status: 'refused', code: 'invalid_arguments' });
 });
 
 test('a path parameter is resolved against the tool’s cwd, and may start with a dash', async () => {
-  const room = await sharedRoom();
+  const room = await openSharedRoom();
   await room.write('sub/-n', 'dashed');
   expect((await room.call('inside', { folder: 'sub', file: '-n' })).stdout).toBe('dashed');
   expect((await room.call('inside', { folder: 'sub', file: '../sub/-n' })).stdout).toBe('dashed');

@@ -1,17 +1,17 @@
 // Opens the stores that each release wrote. See "What later releases must keep" in docs/architecture.md.
 import { afterAll, describe, expect, test } from 'vitest';
-import { needs } from '../support/fixtures.js';
-import { Gateway } from '../support/gateway.js';
-import { POSTGRES } from '../support/postgres.js';
-import { DIALECTS, emptyTables } from '../support/releases/databases.js';
-import { readFixture, releases, restoreFixture } from '../support/releases/fixture.js';
-import { ask, deliver, runCommand } from '../support/releases/requests.js';
-import { sharedPostgres } from '../support/replicas.js';
+import { skipUnlessMet } from '../support/fixtures.js';
+import { Gateway } from '../support/gateway/gateway.js';
+import { POSTGRES_REQUIREMENT } from '../support/servers/postgres.js';
+import { DIALECTS, findEmptyTables } from '../support/releases/databases.js';
+import { readFixture, listRecordedReleases, restoreFixture } from '../support/releases/fixture.js';
+import { sendFixtureRequest, deliverWebhook, runGatewayCli } from '../support/releases/requests.js';
+import { useSharedPostgres } from '../support/gateway/replicas.js';
 
-const postgres = sharedPostgres();
+const postgres = useSharedPostgres();
 
 /** The kinds of rows that every fixture must contain, each as the end of a `select 1 from …` query. */
-const KINDS = [
+const ROW_KINDS = [
   ...['role', 'preset', 'prompt'].map((kind) => `additions where kind = '${kind}'`),
   ...['call', 'authentication', 'connection'].map(
     (event) => `audit where detail like '%"event":"${event}"%'`,
@@ -31,7 +31,9 @@ const INTERNAL_TABLES = {
   postgres: ['settings', 'loose_workspaces', 'replicas', 'claims', 'shares', 'call_rates', 'call_slots'],
 };
 
-const CASES = releases().flatMap((release) => DIALECTS.map((dialect) => [release.version, dialect, release]));
+const CASES = listRecordedReleases().flatMap((release) =>
+  DIALECTS.map((dialect) => [release.version, dialect, release]),
+);
 
 describe.each(CASES)('the store of %s on %s', (version, dialect, { policy }) => {
   const fixture = readFixture(version, dialect);
@@ -39,7 +41,7 @@ describe.each(CASES)('the store of %s on %s', (version, dialect, { policy }) => 
   afterAll(() => Promise.all(gateways.map((gateway) => gateway.dispose())));
 
   async function restore(context) {
-    if (dialect === 'postgres') needs(context, ...POSTGRES);
+    if (dialect === 'postgres') skipUnlessMet(context, ...POSTGRES_REQUIREMENT);
     const gateway = new Gateway({ policy });
     gateways.push(gateway);
     return { gateway, ...(await restoreFixture(gateway, fixture, dialect, postgres)) };
@@ -54,25 +56,25 @@ describe.each(CASES)('the store of %s on %s', (version, dialect, { policy }) => 
         Labels: { 'warroom.instance': restored.instance },
       });
     await restored.gateway.start();
-    return { ...restored, read: (request) => ask(restored.gateway, fixture.tokens, request) };
+    return { ...restored, read: (request) => sendFixtureRequest(restored.gateway, fixture.tokens, request) };
   }
 
   let shared;
   /** Returns a gateway that is shared by the tests that do not touch each other's rows. */
   function open(context) {
-    if (dialect === 'postgres') needs(context, ...POSTGRES);
+    if (dialect === 'postgres') skipUnlessMet(context, ...POSTGRES_REQUIREMENT);
     return (shared ??= start(context));
   }
 
   test('has a row in every table', async (context) => {
     const { store } = await restore(context);
     expect(await store.tables()).toContainEqual({ name: 'rooms' });
-    expect(await emptyTables(store)).toEqual([]);
+    expect(await findEmptyTables(store)).toEqual([]);
   });
 
   test('has a row of every kind', async (context) => {
     const { store } = await restore(context);
-    for (const rows of KINDS) expect(await store.rows(`select 1 from ${rows}`), rows).not.toEqual([]);
+    for (const rows of ROW_KINDS) expect(await store.rows(`select 1 from ${rows}`), rows).not.toEqual([]);
   });
 
   test('keeps its internal rows through migration', async (context) => {
@@ -81,7 +83,7 @@ describe.each(CASES)('the store of %s on %s', (version, dialect, { policy }) => 
       Promise.all(INTERNAL_TABLES[dialect].map((table) => store.rows(`select * from ${table}`)));
     const before = await read();
     // This command migrates the store but, unlike a gateway, changes nothing afterwards.
-    runCommand(gateway, ['secret', 'ls'], store.flags);
+    runGatewayCli(gateway, ['secret', 'ls'], store.flags);
     expect(await read()).toEqual(
       before.map((rows) => expect.arrayContaining(rows.map((row) => expect.objectContaining(row)))),
     );
@@ -96,7 +98,7 @@ describe.each(CASES)('the store of %s on %s', (version, dialect, { policy }) => 
 
   test('runs a pending webhook delivery with its body and headers', async (context) => {
     const { gateway, store, read } = await open(context);
-    runCommand(gateway, ['secret', 'set', 'test/later', 'now-it-is-set', '--tenant', 'acme'], store.flags);
+    runGatewayCli(gateway, ['secret', 'set', 'test/later', 'now-it-is-set', '--tenant', 'acme'], store.flags);
     await expect
       .poll(async () => (await read({ tool: 'channel_read', room: 'inbox' })).messages)
       .toMatchObject([
@@ -130,7 +132,7 @@ describe.each(CASES)('the store of %s on %s', (version, dialect, { policy }) => 
 
   test('recognizes a repeat of a completed webhook delivery', async (context) => {
     const { gateway } = await open(context);
-    expect((await deliver(gateway, 'done', fixture.hookSecret, 'first')).json).toEqual({
+    expect((await deliverWebhook(gateway, 'done', fixture.hookSecret, 'first')).json).toEqual({
       status: 'repeated',
     });
   });

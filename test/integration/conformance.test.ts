@@ -3,9 +3,9 @@ import { readFileSync } from 'node:fs';
 import { request } from 'node:http';
 import { expect, test } from 'vitest';
 import { ROOT } from '../../scripts/setup/shell.js';
-import { ownGateway, tempFolder } from '../support/fixtures.js';
-import { folderWith } from '../support/folders.js';
-import { upstream } from '../support/upstreams.js';
+import { startTestGateway, createTempDirectory } from '../support/fixtures.js';
+import { createDirectoryWith } from '../support/files.js';
+import { startUpstream } from '../support/servers/upstreams.js';
 
 const SUITE = `${ROOT}node_modules/@modelcontextprotocol/conformance/dist/index.js`;
 const PIXEL = Buffer.from(
@@ -14,11 +14,11 @@ const PIXEL = Buffer.from(
 );
 
 test('every scenario of the MCP conformance suite passes, except those listed in docs/http.md', async () => {
-  const folder = folderWith({
-    'policy.yaml': readFileSync(`${ROOT}test/support/conformance-policy.yaml`),
+  const directory = createDirectoryWith({
+    'policy.yaml': readFileSync(`${ROOT}test/support/conformance/policy.yaml`),
     'pixel.png': PIXEL,
   });
-  const gateway = await ownGateway({ flags: ['--policy', folder] });
+  const gateway = await startTestGateway({ flags: ['--policy', directory] });
   const room = await gateway.room();
   await room.wait((await room.call('test_simple_text')).operationId);
   const completion = await room.client.complete({
@@ -28,24 +28,26 @@ test('every scenario of the MCP conformance suite passes, except those listed in
   expect(completion.completion.values).toEqual(['paris', 'park']);
 
   // The suite cannot send a token, so this proxy adds one and changes nothing else.
-  const proxy = await upstream(
+  const proxy = await startUpstream(
     ({ method, url, headers }, response) => {
-      const onward = request(
+      const forwarded = request(
         gateway.url + url,
         { method, headers: { ...headers, authorization: `Bearer ${room.token}` } },
-        (answer) => {
-          response.writeHead(answer.statusCode, answer.headers).flushHeaders();
-          answer.on('error', () => response.destroy()).pipe(response);
+        (gatewayResponse) => {
+          response.writeHead(gatewayResponse.statusCode, gatewayResponse.headers).flushHeaders();
+          gatewayResponse.on('error', () => response.destroy()).pipe(response);
         },
       );
-      response.on('close', () => onward.destroy()).req.pipe(onward.on('error', () => response.destroy()));
+      response
+        .on('close', () => forwarded.destroy())
+        .req.pipe(forwarded.on('error', () => response.destroy()));
     },
     { address: '127.0.0.1' },
   );
 
   const args = [
     '--import',
-    `${ROOT}test/support/with-glob-sync.js`,
+    `${ROOT}test/support/conformance/glob-sync-shim.js`,
     SUITE,
     'server',
     '--suite',
@@ -54,17 +56,22 @@ test('every scenario of the MCP conformance suite passes, except those listed in
     `${proxy.url}/mcp`,
   ];
   const report = await new Promise((resolve) =>
-    execFile(process.execPath, args, { cwd: tempFolder(), maxBuffer: 2 ** 26 }, (_, stdout, stderr) =>
-      resolve(stdout + stderr),
+    execFile(
+      process.execPath,
+      args,
+      { cwd: createTempDirectory(), maxBuffer: 2 ** 26 },
+      (_, stdout, stderr) => resolve(stdout + stderr),
     ),
   );
   const scenarios = [...report.matchAll(/ ([\w-]+): \d+ passed, (\d+) failed$/gm)].filter(
     ([, name]) => name !== 'Total',
   );
   const section = readFileSync(`${ROOT}docs/http.md`, 'utf8').split('### Conformance')[1].split('\n## ')[0];
-  const listed = section
+  const documentedFailures = section
     .split('\n')
     .flatMap((line) => (line.startsWith('| `') ? line.split('|')[1].match(/[\w-]+/g) : []));
   expect(scenarios.length, report).toBeGreaterThan(30);
-  expect(scenarios.flatMap(([, name, failed]) => (failed > 0 ? name : [])).sort()).toEqual(listed.sort());
+  expect(scenarios.flatMap(([, name, failed]) => (failed > 0 ? name : [])).sort()).toEqual(
+    documentedFailures.sort(),
+  );
 });

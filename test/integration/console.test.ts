@@ -1,7 +1,7 @@
 import { beforeAll, beforeEach, describe, expect, test } from 'vitest';
-import { CHROMIUM, openConsole } from '../support/browser.js';
-import { needs, ownGateway, sharedGateway } from '../support/fixtures.js';
-import { shellPolicy, untilFile } from '../support/policies.js';
+import { CHROMIUM_REQUIREMENT, openConsole } from '../support/clients/browser.js';
+import { skipUnlessMet, startTestGateway, useSharedGateway } from '../support/fixtures.js';
+import { shellPolicy, untilFile } from '../support/policy/shell-policy.js';
 
 const MARKUP = '<img src=x onerror=alert(1)>';
 const policy = shellPolicy({
@@ -10,9 +10,9 @@ const policy = shellPolicy({
   roles: { engineer: { tools: ['*', 'room_*', 'channel_*', 'broken__*'], description: MARKUP } },
 });
 
-beforeEach((context) => needs(context, ...CHROMIUM));
+beforeEach((context) => skipUnlessMet(context, ...CHROMIUM_REQUIREMENT));
 
-const within = (page, name) => page.getByRole('region', { name, exact: true });
+const getRegion = (page, name) => page.getByRole('region', { name, exact: true });
 
 /**
  * Opens the console and signs in as an operator of all tenants. The test fails if the page has a script error,
@@ -29,7 +29,7 @@ async function openAsOperator(context, gateway) {
     page,
     headers,
     press,
-    waitForText: (region, text) => within(page, region).getByText(text).first().waitFor(),
+    waitForText: (region, text) => getRegion(page, region).getByText(text).first().waitFor(),
     expectNoInjectedElements: async () => expect(await page.locator('main img, main script').count()).toBe(0),
     async pressAndConfirm(name) {
       await press('button', name);
@@ -41,7 +41,7 @@ async function openAsOperator(context, gateway) {
 }
 
 describe('for a signed-in operator', () => {
-  const gateway = sharedGateway({ policy });
+  const gateway = useSharedGateway({ policy });
 
   // Whatever an agent controls contains HTML, which the console must show as text.
   beforeAll(async () => {
@@ -58,7 +58,7 @@ describe('for a signed-in operator', () => {
     const room = await gateway.room();
     const operationId = await room.start(script);
     const ui = await openAsOperator(context, gateway);
-    await within(ui.page, 'Running now')
+    await getRegion(ui.page, 'Running now')
       .locator('tr', { hasText: room.name })
       .getByRole('link', { name: 'start', exact: true })
       .press('Enter');
@@ -83,7 +83,7 @@ describe('for a signed-in operator', () => {
 
   test('a room’s page shows HTML in its output, channel and files as text', async (context) => {
     const { page, press, waitForText, expectNoInjectedElements } = await openAsOperator(context, gateway);
-    await within(page, 'Running now')
+    await getRegion(page, 'Running now')
       .locator('tr', { hasText: MARKUP })
       .getByRole('link', { name: 'start', exact: true })
       .press('Enter');
@@ -103,7 +103,7 @@ describe('for a signed-in operator', () => {
     const cancel = page.getByRole('button', { name: 'Cancel' });
     await cancel.focus();
     await room.write('go');
-    await within(page, 'Output').locator('pre').getByText('later').first().waitFor();
+    await getRegion(page, 'Output').locator('pre').getByText('later').first().waitFor();
     expect(await cancel.evaluate((button) => button === button.ownerDocument.activeElement)).toBe(true);
   });
 
@@ -116,7 +116,7 @@ describe('for a signed-in operator', () => {
     );
     for (const text of ['started', MARKUP]) await waitForText('Output', text);
     const readOutputAfter = async (triggerFile, lastCharacter) => {
-      const readOutput = () => within(page, 'Output').locator('pre').textContent();
+      const readOutput = () => getRegion(page, 'Output').locator('pre').textContent();
       await room.write(triggerFile);
       await expect.poll(async () => (await readOutput()).at(-1)).toBe(lastCharacter);
       return readOutput();
@@ -144,7 +144,7 @@ describe('for a signed-in operator', () => {
     await page.getByLabel('Text').fill('PASSWD');
     await page.keyboard.press('Enter');
     await expect
-      .poll(() => within(page, 'Records').locator('tbody tr').allTextContents())
+      .poll(() => getRegion(page, 'Records').locator('tbody tr').allTextContents())
       .toEqual([expect.stringContaining('path_not_allowed')]);
   });
 
@@ -169,7 +169,7 @@ describe('for a signed-in operator', () => {
 });
 
 describe('on a gateway without rooms', () => {
-  const gateway = sharedGateway({ policy: shellPolicy() });
+  const gateway = useSharedGateway({ policy: shellPolicy() });
 
   test('the page follows the browser’s color scheme', async (context) => {
     const { page, faults } = await openConsole(context, gateway, { colorScheme: 'dark' });
@@ -186,13 +186,13 @@ describe('on a gateway without rooms', () => {
     await page.getByText('This is not an operator’s token.').waitFor();
     await signIn(await gateway.adminToken('acme'));
     await page.getByText('No room yet.').waitFor();
-    expect(await within(page, 'Warm pool').count()).toBe(0);
+    expect(await getRegion(page, 'Warm pool').count()).toBe(0);
     expect(faults).toEqual([]);
   });
 });
 
 test('the page shows an alert when the gateway stops responding', async (context) => {
-  const gateway = await ownGateway({ policy: shellPolicy() });
+  const gateway = await startTestGateway({ policy: shellPolicy() });
   const { page } = await openAsOperator(context, gateway);
   await page.getByText('No room yet.').waitFor();
   await gateway.stop();

@@ -1,9 +1,13 @@
 import { expect, test } from 'vitest';
-import { MIB, sharedGateway } from '../support/fixtures.js';
-import { shellPolicy, untilFile } from '../support/policies.js';
+import { MIB, useSharedGateway } from '../support/fixtures.js';
+import { shellPolicy, untilFile } from '../support/policy/shell-policy.js';
 
-const gateway = sharedGateway({ policy: shellPolicy({ sandbox: { disk: '16Mi' } }) });
-const STOPPED = { status: 'failed', code: 'quota_exceeded', message: expect.stringContaining('16 MiB') };
+const gateway = useSharedGateway({ policy: shellPolicy({ sandbox: { disk: '16Mi' } }) });
+const QUOTA_EXCEEDED = {
+  status: 'failed',
+  code: 'quota_exceeded',
+  message: expect.stringContaining('16 MiB'),
+};
 // The sleep makes roomd measure the workspace. After a faster command, roomd checks only the disk's free space, which
 // other tests also change.
 const fill = (name, mebibytes) =>
@@ -13,7 +17,7 @@ test('a command that exceeds the quota is stopped, its room can still list and d
   const [room, other] = [await gateway.room(), await gateway.room()];
   const bystander = await other.start(untilFile('go'));
   expect(await room.sh(`mkdir out; for i in $(seq 500); do ${fill('out/$i', 1)}; done`)).toMatchObject(
-    STOPPED,
+    QUOTA_EXCEEDED,
   );
   expect((await room.call('workspace_list', { path: 'out' })).entries.length).toBeLessThan(500);
   expect(await room.call('workspace_write', { path: 'more', content: 'x' })).toMatchObject({
@@ -28,7 +32,7 @@ test('a command that exceeds the quota is stopped, its room can still list and d
 
 test('a single file cannot grow larger than the quota', async () => {
   const room = await gateway.room();
-  expect(await room.sh(fill('one', 500))).toMatchObject(STOPPED);
+  expect(await room.sh(fill('one', 500))).toMatchObject(QUOTA_EXCEEDED);
   expect((await room.call('workspace_list')).entries).toMatchObject([{ size: 16 * MIB }]);
 });
 
@@ -50,7 +54,7 @@ test.each([
   ['in empty files', 'seq 5000 | xargs touch; sleep 999'],
 ])('the quota counts usage %s', async (_, script) => {
   const room = await gateway.room();
-  expect(await room.sh(script)).toMatchObject(STOPPED);
+  expect(await room.sh(script)).toMatchObject(QUOTA_EXCEEDED);
   expect((await room.call('workspace_read', { path: 'finished' })).code).toBe('not_found');
 });
 
@@ -76,19 +80,19 @@ test('a background process that exceeds the quota is also stopped', async () => 
 
 test('above the quota, a command may free space but not use more, even in a new container', async () => {
   const room = await gateway.room();
-  expect(await room.sh(`${fill('a', 9)}; ${fill('b', 9)}`)).toMatchObject(STOPPED);
+  expect(await room.sh(`${fill('a', 9)}; ${fill('b', 9)}`)).toMatchObject(QUOTA_EXCEEDED);
   await room.call('room_close');
   expect(await room.out('ls')).toBe('a\nb\n');
-  expect(await room.sh(fill('c', 1))).toMatchObject(STOPPED);
+  expect(await room.sh(fill('c', 1))).toMatchObject(QUOTA_EXCEEDED);
   expect(await room.out('rm b c; ls')).toBe('a\n');
-  expect(await room.sh(fill('b', 8))).toMatchObject(STOPPED);
+  expect(await room.sh(fill('b', 8))).toMatchObject(QUOTA_EXCEEDED);
 });
 
 test('repeated overshoots are bounded, because commands are refused at twice the quota', async () => {
   const room = await gateway.room();
   let result;
-  for (let turn = 0; turn < 400 && result?.status !== 'refused'; turn++)
-    result = await room.sh(`fallocate -l 15M file${turn}; sleep 0.1`);
+  for (let index = 0; index < 400 && result?.status !== 'refused'; index++)
+    result = await room.sh(`fallocate -l 15M file${index}; sleep 0.1`);
   expect(result).toMatchObject({
     status: 'refused',
     code: 'quota_exceeded',

@@ -1,29 +1,29 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { beforeEach, expect, test } from 'vitest';
-import { MIB, needs, ownGateway } from '../support/fixtures.js';
-import { writeFiles } from '../support/folders.js';
-import { packageRegistry } from '../support/packages.js';
-import { shellPolicy } from '../support/policies.js';
-import { TOOLS, TOOLS_IMAGE } from '../support/tools-image.js';
-import { certificate, gitServer, upstream } from '../support/upstreams.js';
+import { MIB, skipUnlessMet, startTestGateway } from '../support/fixtures.js';
+import { writeFiles } from '../support/files.js';
+import { startPackageRegistry } from '../support/servers/package-registry.js';
+import { shellPolicy } from '../support/policy/shell-policy.js';
+import { TOOLS_IMAGE_REQUIREMENT, TOOLS_IMAGE } from '../support/engines/tools-image.js';
+import { createCertificate, startGitServer, startUpstream } from '../support/servers/upstreams.js';
 
-beforeEach((context) => needs(context, ...TOOLS));
+beforeEach((context) => skipUnlessMet(context, ...TOOLS_IMAGE_REQUIREMENT));
 
-const policyWith = (network, rest) => shellPolicy({ sandbox: { image: TOOLS_IMAGE, network }, ...rest });
-const hello = (_, response) => response.end('hello');
+const buildPolicy = (network, rest) => shellPolicy({ sandbox: { image: TOOLS_IMAGE, network }, ...rest });
+const respondHello = (_, response) => response.end('hello');
 
-async function roomWith(network, rest, env) {
-  return (await ownGateway({ policy: policyWith(network, rest), env })).room();
+async function startRoomWithNetwork(network, rest, env) {
+  return (await startTestGateway({ policy: buildPolicy(network, rest), env })).room();
 }
 
 test('curl, git, npm and pip work against allowed hosts, over TLS', async () => {
-  const tls = certificate();
+  const tls = createCertificate();
   const [web, git, registry] = [
-    await upstream(hello, { tls }),
-    await gitServer({ tls }),
-    await packageRegistry({ tls }),
+    await startUpstream(respondHello, { tls }),
+    await startGitServer({ tls }),
+    await startPackageRegistry({ tls }),
   ];
-  const room = await roomWith({ allow: [web.host, git.host, registry.host] });
+  const room = await startRoomWithNetwork({ allow: [web.host, git.host, registry.host] });
   await room.write('ca.pem', tls.cert);
 
   expect(await room.out(`curl -fsS --cacert ca.pem ${web.url}`)).toBe('hello');
@@ -38,11 +38,11 @@ test('curl, git, npm and pip work against allowed hosts, over TLS', async () => 
 
 test('a host that is not on the allowlist is refused, and every connection is audited and counted', async () => {
   const [allowed, other, local] = [
-    await upstream(hello),
-    await upstream(hello),
-    await upstream(hello, { address: '127.0.0.1' }),
+    await startUpstream(respondHello),
+    await startUpstream(respondHello),
+    await startUpstream(respondHello, { address: '127.0.0.1' }),
   ];
-  const room = await roomWith({ allow: [allowed.host, 'localhost'] });
+  const room = await startRoomWithNetwork({ allow: [allowed.host, 'localhost'] });
   expect(await room.out(`curl -fsS ${allowed.url}`)).toBe('hello');
 
   const refusal = `${other.host} is not in the sandbox's network.allow`;
@@ -55,9 +55,10 @@ test('a host that is not on the allowlist is refused, and every connection is au
   expect(await room.sh(`curl -sS --noproxy '*' ${allowed.url}`)).toMatchObject({ exitCode: 7 });
   expect([allowed.seen.length, other.seen.length, local.seen.length]).toEqual([1, 0, 0]);
 
-  const connections = async () => (await room.gateway.audit()).filter(({ event }) => event === 'connection');
-  await expect.poll(connections).toHaveLength(4);
-  expect(await connections()).toContainEqual(
+  const readConnectionRecords = async () =>
+    (await room.gateway.audit()).filter(({ event }) => event === 'connection');
+  await expect.poll(readConnectionRecords).toHaveLength(4);
+  expect(await readConnectionRecords()).toContainEqual(
     expect.objectContaining({ room: room.name, status: 'succeeded', host: '127.0.0.2', port: allowed.port }),
   );
   expect(await room.gateway.metric('warroom_egress_connections_total', { status: 'refused' })).toBe(3);
@@ -66,10 +67,10 @@ test('a host that is not on the allowlist is refused, and every connection is au
 
 test('large bodies arrive intact in both directions', async () => {
   const body = randomBytes(20 * MIB);
-  const server = await upstream((request, response) =>
+  const server = await startUpstream((request, response) =>
     request.url === '/echo' ? request.pipe(response) : response.end(body),
   );
-  const room = await roomWith({ allow: [server.host], maxBytes: '64Mi' });
+  const room = await startRoomWithNetwork({ allow: [server.host], maxBytes: '64Mi' });
   const digest = createHash('sha256').update(body).digest('hex');
   expect(await room.out(`curl -fsS --proxytunnel ${server.url}/large | tee large | sha256sum`)).toContain(
     digest,
@@ -78,8 +79,8 @@ test('large bodies arrive intact in both directions', async () => {
 });
 
 test('200 requests over 100 parallel connections all succeed', async () => {
-  const server = await upstream((_, response) => response.end('.'));
-  const room = await roomWith({ allow: [server.host] });
+  const server = await startUpstream((_, response) => response.end('.'));
+  const room = await startRoomWithNetwork({ allow: [server.host] });
   expect(await room.out(`curl -fsS -Z --parallel-immediate --parallel-max 100 '${server.url}/[1-200]'`)).toBe(
     '.'.repeat(200),
   );
@@ -87,32 +88,35 @@ test('200 requests over 100 parallel connections all succeed', async () => {
 
 test('a connection that exceeds maxBytes is closed, and the result has a hint', async () => {
   const chunk = Buffer.alloc(MIB);
-  const server = await upstream((_, response) => {
+  const server = await startUpstream((_, response) => {
     const writeForever = () => response.write(chunk, (error) => error || writeForever());
     writeForever();
   });
-  const room = await roomWith({ allow: [server.host], maxBytes: '64Mi' });
-  const cut = await room.sh(`curl -fsS -o /dev/null ${server.url}/endless`);
-  expect(cut).toMatchObject({
+  const room = await startRoomWithNetwork({ allow: [server.host], maxBytes: '64Mi' });
+  const result = await room.sh(`curl -fsS -o /dev/null ${server.url}/endless`);
+  expect(result).toMatchObject({
     status: 'failed',
     hints: [expect.stringContaining('exceeded network.maxBytes')],
   });
 });
 
 test('a change to the allowlist applies to a running room, and closes connections that are no longer allowed', async () => {
-  const [first, second] = [await upstream((_, response) => response.write('flowing')), await upstream(hello)];
-  const room = await roomWith({ allow: [first.host] });
+  const [first, second] = [
+    await startUpstream((_, response) => response.write('flowing')),
+    await startUpstream(respondHello),
+  ];
+  const room = await startRoomWithNetwork({ allow: [first.host] });
   const stream = await room.start(`touch /tmp/same; curl -sSN --proxytunnel ${first.url}`);
   await room.untilOutput(stream, 'flowing');
 
-  writeFiles(room.gateway.folder, { 'policy.json': policyWith({ allow: [second.host] }) });
+  writeFiles(room.gateway.directory, { 'policy.json': buildPolicy({ allow: [second.host] }) });
   expect(await room.wait(stream)).toMatchObject({ status: 'failed' });
   expect(await room.out(`test -e /tmp/same && curl -fsS ${second.url}`)).toBe('hello');
 });
 
 test('a room’s network access works again after a gateway restart', async () => {
-  const server = await upstream(hello);
-  const { gateway, name } = await roomWith({ allow: [server.host] }).then(
+  const server = await startUpstream(respondHello);
+  const { gateway, name } = await startRoomWithNetwork({ allow: [server.host] }).then(
     async (room) => (await room.out('touch /tmp/same'), room),
   );
   await gateway.stop();
@@ -126,9 +130,9 @@ const ROUTE_TOKEN = 'token-of-the-route';
 
 /** Starts a room with the route `api`, whose server echoes the Authorization header and has two redirects. */
 async function startRoomWithRoute() {
-  const tls = certificate();
-  const elsewhere = await upstream(hello);
-  const api = await upstream(
+  const tls = createCertificate();
+  const elsewhere = await startUpstream(respondHello);
+  const api = await startUpstream(
     ({ url, headers }, response) => {
       const location = { '/v1/moved': '/v1/echo', '/v1/away': elsewhere.url }[url];
       if (location) return response.writeHead(302, { location }).end();
@@ -142,7 +146,7 @@ async function startRoomWithRoute() {
     api: { url: `${api.url}/v1`, headers: { Authorization: 'Bearer {env:TOKEN}' }, methods: ['GET'] },
     unused: { url: api.url },
   };
-  const room = await roomWith(
+  const room = await startRoomWithNetwork(
     { allow: [elsewhere.host], routes: ['api'] },
     { routes },
     { TOKEN: ROUTE_TOKEN, NODE_EXTRA_CA_CERTS: tls.file },
@@ -178,9 +182,11 @@ test('a path with "..", a method that is not allowed, and a route that is not gr
 });
 
 test('pipelined requests are not forwarded, and the upstream connection closes when the client disconnects', async () => {
-  let open = 0;
-  const server = await upstream(({ socket }) => void (open++, socket.on('close', () => open--)));
-  const room = await roomWith({ allow: [server.host] });
+  let openConnections = 0;
+  const server = await startUpstream(
+    ({ socket }) => void (openConnections++, socket.on('close', () => openConnections--)),
+  );
+  const room = await startRoomWithNetwork({ allow: [server.host] });
   const request = `POST ${server.url} HTTP/1.0\r\nConnection: keep-alive\r\nContent-Length: 0\r\n\r\n`;
   await room.write('many', request.repeat(50));
   await room.out(
@@ -189,6 +195,6 @@ test('pipelined requests are not forwarded, and the upstream connection closes w
   await expect
     .poll(async () => (await room.gateway.audit()).filter(({ event }) => event === 'connection'))
     .toHaveLength(1);
-  await expect.poll(() => open).toBe(0);
+  await expect.poll(() => openConnections).toBe(0);
   expect(server.seen.length).toBeLessThan(2);
 });

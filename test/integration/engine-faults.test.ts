@@ -1,14 +1,17 @@
 import { describe, test } from 'vitest';
-import { needs, ownGateway } from '../support/fixtures.js';
-import { CAN_RUN_DOCKERD, OwnEngine } from '../support/own-engine.js';
-import { shellPolicy, untilFile } from '../support/policies.js';
+import { skipUnlessMet, startTestGateway } from '../support/fixtures.js';
+import { DOCKERD_REQUIREMENT, DedicatedDaemon } from '../support/engines/dedicated-daemon.js';
+import { shellPolicy, untilFile } from '../support/policy/shell-policy.js';
 
-async function roomOnOwnEngine(context, settings) {
-  needs(context, ...CAN_RUN_DOCKERD);
-  const engine = new OwnEngine(settings);
+async function startRoomOnDedicatedDaemon(context, settings) {
+  skipUnlessMet(context, ...DOCKERD_REQUIREMENT);
+  const engine = new DedicatedDaemon(settings);
   context.onTestFinished(() => engine.dispose());
   await engine.start();
-  const gateway = await ownGateway({ policy: shellPolicy(), env: { DOCKER_HOST: engine.url } }, context);
+  const gateway = await startTestGateway(
+    { policy: shellPolicy(), env: { DOCKER_HOST: engine.url } },
+    context,
+  );
   // Cleanup callbacks run in reverse order, so this revives the engine before the gateway's containers are removed.
   context.onTestFinished(() => engine.revive());
 
@@ -26,13 +29,16 @@ describe.concurrent('when the Docker daemon', { timeout: 300_000 }, () => {
     ['restarts with live-restore', 'SIGTERM', { 'live-restore': true }, 'succeeded'],
   ])(
     '%s, calls are refused during the outage and work again afterwards',
-    async ([, signal, settings, ending], context) => {
+    async ([, signal, settings, finalStatus], context) => {
       const { expect } = context;
-      const { engine, gateway, room, id, fetchReadiness } = await roomOnOwnEngine(context, settings);
+      const { engine, gateway, room, id, fetchReadiness } = await startRoomOnDedicatedDaemon(
+        context,
+        settings,
+      );
       await engine.stop(signal);
       await expect.poll(fetchReadiness).toBe(503);
-      for (const each of [room, await gateway.room()]) {
-        expect(await each.sh('touch refused')).toMatchObject({
+      for (const caller of [room, await gateway.room()]) {
+        expect(await caller.sh('touch refused')).toMatchObject({
           status: 'refused',
           code: 'engine_unavailable',
         });
@@ -41,7 +47,7 @@ describe.concurrent('when the Docker daemon', { timeout: 300_000 }, () => {
       await engine.start();
       await expect.poll(fetchReadiness).toBe(200);
       await room.write('go');
-      expect((await room.wait(id)).status).toBe(ending);
+      expect((await room.wait(id)).status).toBe(finalStatus);
       expect(await room.out('ls; cat runs')).toBe('go\nruns\nran\n');
       await expect.poll(() => gateway.containers()).toHaveLength(1);
     },
@@ -49,7 +55,7 @@ describe.concurrent('when the Docker daemon', { timeout: 300_000 }, () => {
 
   test('hangs, calls fail, and a running operation survives', async (context) => {
     const { expect } = context;
-    const { engine, gateway, room, id, fetchReadiness } = await roomOnOwnEngine(context);
+    const { engine, gateway, room, id, fetchReadiness } = await startRoomOnDedicatedDaemon(context);
     const newRoom = await gateway.room();
     engine.signal('SIGSTOP');
     await expect.poll(() => engine.isFrozen()).toBe(true);

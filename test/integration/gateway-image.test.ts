@@ -2,17 +2,17 @@ import { statSync } from 'node:fs';
 import { GenericContainer, Wait } from 'testcontainers';
 import { expect, test } from 'vitest';
 import { buildGatewayImage } from '../../scripts/setup/gateway-image.js';
-import { has } from '../../scripts/setup/shell.js';
+import { hasProgram } from '../../scripts/setup/shell.js';
 import { dialRoomd } from '../../src/engines/kubernetes/dial-roomd.ts';
 import { buildPod } from '../../src/engines/kubernetes/manifests.ts';
 import { canReachGateway } from '../../src/engines/kubernetes/network-isolation-check.ts';
-import { connect, RoomClient } from '../support/clients.js';
-import { busyboxRoot, connectDocker, importImage } from '../support/docker.js';
-import { Session } from '../support/engine-bench.js';
-import { newId } from '../support/engines.js';
-import { MIB, needs } from '../support/fixtures.js';
-import { Gateway } from '../support/gateway.js';
-import { freePort } from '../support/ports.js';
+import { connect, RoomClient } from '../support/clients/room-client.js';
+import { createBusyboxRootfs, connectDocker, importImage } from '../support/engines/docker.js';
+import { RoomdSession } from '../support/engines/engine-harness.js';
+import { randomId } from '../support/engines/engines.js';
+import { MIB, skipUnlessMet } from '../support/fixtures.js';
+import { Gateway } from '../support/gateway/gateway.js';
+import { findFreePort } from '../support/servers/free-port.js';
 
 Object.assign(process.env, {
   TESTCONTAINERS_RYUK_DISABLED: 'true',
@@ -20,15 +20,15 @@ Object.assign(process.env, {
 });
 const SLOW = { timeout: 600_000 };
 const docker = connectDocker();
-let built;
+let imageBuild;
 
-function gatewayImage(context) {
-  needs(
+function getGatewayImage(context) {
+  skipUnlessMet(
     context,
-    has('apt-get') && has('docker'),
+    hasProgram('apt-get') && hasProgram('docker'),
     'Debian or Ubuntu with the docker client, to build the image',
   );
-  return (built ??= buildGatewayImage('warroom:test', process.env.WARROOM_TEST_BASE_IMAGE));
+  return (imageBuild ??= buildGatewayImage('warroom:test', process.env.WARROOM_TEST_BASE_IMAGE));
 }
 
 test(
@@ -36,8 +36,8 @@ test(
   SLOW,
   async (context) => {
     const socket = process.env.DOCKER_HOST.slice('unix://'.length);
-    const port = await freePort();
-    const container = await new GenericContainer(await gatewayImage(context))
+    const port = await findFreePort();
+    const container = await new GenericContainer(await getGatewayImage(context))
       .withNetworkMode('host')
       .withEnvironment({ WARROOM_HOST: '127.0.0.1', WARROOM_PORT: String(port), WARROOM_METRICS_PORT: '0' })
       .withBindMounts([{ source: socket, target: '/var/run/docker.sock' }])
@@ -47,10 +47,10 @@ test(
       .withStartupTimeout(170_000)
       .start();
     const logs = await docker.getContainer(container.getId()).logs({ stderr: true });
-    const leftovers = Object.assign(new Gateway(), { instance: /"instance":"(\w+)"/.exec(logs)[1] });
+    const cleaner = Object.assign(new Gateway(), { instance: /"instance":"(\w+)"/.exec(logs)[1] });
     context.onTestFinished(async () => {
       await container.stop();
-      await leftovers.dispose();
+      await cleaner.dispose();
     });
 
     expect((await docker.getImage('warroom:test').inspect()).Config.User).toBe('10001:10001');
@@ -83,7 +83,12 @@ test(
       'ENV LD_PRELOAD=/bin/busybox',
       'ENV odd.name="two words"',
     ];
-    const image = await importImage(docker, 'warroom-test-variables:1', await busyboxRoot(), variables);
+    const image = await importImage(
+      docker,
+      'warroom-test-variables:1',
+      await createBusyboxRootfs(),
+      variables,
+    );
     const sandbox = {
       image,
       cpus: 1,
@@ -94,7 +99,7 @@ test(
       workspace: 'read-write',
     };
     const settings = {
-      runtimeImage: await gatewayImage(context),
+      runtimeImage: await getGatewayImage(context),
       pullSecrets: [],
       cpuRequest: 1,
       memoryRequest: MIB,
@@ -105,10 +110,10 @@ test(
       sandbox,
       settings,
     );
-    const [volume, key, port] = [`warroom-test-${newId()}`, Buffer.from(newId()), await freePort()];
-    const made = [];
+    const [volume, key, port] = [`warroom-test-${randomId()}`, Buffer.from(randomId()), await findFreePort()];
+    const containers = [];
     context.onTestFinished(async () => {
-      for (const container of made) await container.remove({ force: true });
+      for (const container of containers) await container.remove({ force: true });
       await docker.getVolume(volume).remove();
     });
     const run = async ({ image: Image, command }, options, HostConfig) => {
@@ -116,7 +121,7 @@ test(
         Binds: [`${volume}:/.warroom`],
         Tmpfs: { '/workspace': 'mode=777', '/volume': 'mode=777' },
       };
-      made.push(
+      containers.push(
         await docker.createContainer({
           Image,
           Entrypoint: command,
@@ -125,8 +130,8 @@ test(
           HostConfig: { ...mounts, ...HostConfig },
         }),
       );
-      await made.at(-1).start();
-      return made.at(-1);
+      await containers.at(-1).start();
+      return containers.at(-1);
     };
 
     // The init container runs as root here, because a new Docker volume belongs to root, unlike a Pod's volume.
@@ -143,12 +148,12 @@ test(
       { User: '1000', Env },
       { NetworkMode: 'host', Init: true, PidsLimit: 1000 },
     );
-    const reach = () => dialRoomd('127.0.0.1', port, key);
-    await expect.poll(async () => (await reach()).destroy()).toBeDefined();
+    const dial = () => dialRoomd('127.0.0.1', port, key);
+    await expect.poll(async () => (await dial()).destroy()).toBeDefined();
 
     await expect(dialRoomd('127.0.0.1', port, Buffer.alloc(16))).rejects.toThrow();
-    expect(await canReachGateway(await reach(), [], 0)).toBe(true);
-    const session = new Session(await reach(), true);
+    expect(await canReachGateway(await dial(), [], 0)).toBe(true);
+    const session = new RoomdSession(await dial(), true);
     expect(await session.open('status', { release: [] }).reply).toMatchObject({ used: false });
     const { stdout } = await session.sh('ulimit -f; tr "\\0" "\\n" < /proc/$$/environ; true');
     expect(stdout.split('\n')).toEqual(

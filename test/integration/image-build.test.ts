@@ -1,14 +1,14 @@
 import { randomUUID } from 'node:crypto';
 import { expect, onTestFinished, test } from 'vitest';
-import { needs, ownGateway } from '../support/fixtures.js';
-import { warroom } from '../support/gateway.js';
-import { packageRegistry } from '../support/packages.js';
-import { shellPolicy } from '../support/policies.js';
-import { TOOLS, TOOLS_IMAGE } from '../support/tools-image.js';
+import { skipUnlessMet, startTestGateway } from '../support/fixtures.js';
+import { runWarroom } from '../support/gateway/gateway.js';
+import { startPackageRegistry } from '../support/servers/package-registry.js';
+import { shellPolicy } from '../support/policy/shell-policy.js';
+import { TOOLS_IMAGE_REQUIREMENT, TOOLS_IMAGE } from '../support/engines/tools-image.js';
 
 test('image build installs a sandbox’s packages into an image with a content-based tag, and reports a missing package', async (context) => {
-  needs(context, ...TOOLS);
-  const registry = await packageRegistry();
+  skipUnlessMet(context, ...TOOLS_IMAGE_REQUIREMENT);
+  const registry = await startPackageRegistry();
   const env = {
     NPM_CONFIG_REGISTRY: registry.url,
     PIP_INDEX_URL: `${registry.url}/simple`,
@@ -21,7 +21,7 @@ test('image build installs a sandbox’s packages into an image with a content-b
     sandbox: sandbox({ npm: ['greet@1'], pip: ['greet>=1'] }),
     sandboxes: { bad: sandbox({ npm: ['absent'] }) },
   });
-  const gateway = await ownGateway({ policy });
+  const gateway = await startTestGateway({ policy });
   const room = await gateway.room();
   expect(await room.sh('true')).toMatchObject({
     code: 'image_unavailable',
@@ -29,7 +29,7 @@ test('image build installs a sandbox’s packages into an image with a content-b
   });
 
   const build = (name) =>
-    warroom(['image', 'build', name, '--policy', `${gateway.folder}/policy.json`], { env });
+    runWarroom(['image', 'build', name, '--policy', `${gateway.directory}/policy.json`], { env });
   const built = await build('default');
   expect(built).toMatchObject({ code: 0, stdout: expect.stringMatching(/:[\da-f]{16}\n$/) });
   onTestFinished(() => gateway.docker.getImage(built.stdout.trim()).remove({ force: true }));

@@ -2,23 +2,23 @@ import { chmodSync, existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { parse, stringify } from 'yaml';
-import { BUSYBOX } from '../support/docker.js';
-import { openEditor } from '../support/editor.js';
-import { folderWith, writeFiles } from '../support/folders.js';
-import { BESIDE, FOREIGN, SHOW } from '../support/foreign-configs.js';
-import { warroom } from '../support/gateway.js';
+import { BUSYBOX } from '../support/engines/docker.js';
+import { openEditor } from '../support/clients/stdio-editor.js';
+import { createDirectoryWith, writeFiles } from '../support/files.js';
+import { REFERENCED_FILES, IMPORT_SAMPLES, SHOW_SCRIPT } from '../support/policy/import-samples.js';
+import { runWarroom } from '../support/gateway/gateway.js';
 
-test.for(Object.keys(FOREIGN))(
+test.for(Object.keys(IMPORT_SAMPLES))(
   'a configuration file of %s is detected, passes check, and runs the same argv',
   async (format) => {
-    const { file, config, flags = [], calls, notes } = FOREIGN[format];
-    const project = folderWith({
-      ...BESIDE,
-      show: SHOW,
+    const { file, config, flags = [], calls, notes } = IMPORT_SAMPLES[format];
+    const project = createDirectoryWith({
+      ...REFERENCED_FILES,
+      show: SHOW_SCRIPT,
       [file]: file.endsWith('.json') ? config : stringify(config),
     });
     chmodSync(join(project, 'show'), 0o755);
-    const imported = await warroom(['import', join(project, file), '--image', BUSYBOX, ...flags]);
+    const imported = await runWarroom(['import', join(project, file), '--image', BUSYBOX, ...flags]);
     expect(imported).toMatchObject({
       code: 0,
       stdout: expect.stringContaining(`# Imported from ${format}.`),
@@ -28,8 +28,8 @@ test.for(Object.keys(FOREIGN))(
       expect([imported.stderr, comments]).toEqual(Array(2).fill(expect.stringContaining(note)));
 
     const env = { KEY: 's e' };
-    const policy = join(folderWith({ 'policy.yaml': imported.stdout }), 'policy.yaml');
-    expect(await warroom(['check', policy], { env })).toMatchObject({ code: 0 });
+    const policy = join(createDirectoryWith({ 'policy.yaml': imported.stdout }), 'policy.yaml');
+    expect(await runWarroom(['check', policy], { env })).toMatchObject({ code: 0 });
     const editor = await openEditor(project, ['--policy', policy], { env });
     for (const [tool, args, stdout] of calls)
       expect(await editor.call(tool, args)).toMatchObject({ status: 'succeeded', stdout });
@@ -50,9 +50,9 @@ test('a tool that cannot be imported is reported, and the other tools are still 
       parameters: [{ name: 'P', type: 'project_file_path', default: '/etc' }],
     },
   ];
-  const { code, stdout, stderr } = await warroom([
+  const { code, stdout, stderr } = await runWarroom([
     'import',
-    join(folderWith({ 'a.yaml': { actions } }), 'a.yaml'),
+    join(createDirectoryWith({ 'a.yaml': { actions } }), 'a.yaml'),
   ]);
   expect([code, stdout.match(/^ {2}\w+(?=:\n {4}description)/gm)]).toEqual([0, ['  two_words']]);
   for (const name of ['unclosed', 'odd evil: 1', 'outside'])
@@ -60,7 +60,7 @@ test('a tool that cannot be imported is reported, and the other tools are still 
 });
 
 test('a directory of Ahma files becomes one policy, with shared guidance and steps that refer to other files', async () => {
-  const folder = folderWith({
+  const directory = createDirectoryWith({
     'tool_guidance.json': { guidance_blocks: { slow: 'Go on meanwhile.' } },
     'a.json': {
       name: 'a',
@@ -76,15 +76,15 @@ test('a directory of Ahma files becomes one policy, with shared guidance and ste
       sequence: [{ tool: 'a', subcommand: 'default', args: { n: 1 } }],
     },
   });
-  const { stdout } = await warroom(['import', folder]);
+  const { stdout } = await runWarroom(['import', directory]);
   expect(stdout).toContain('slow: Go on meanwhile.');
-  const explained = await warroom([
+  const explained = await runWarroom([
     'explain',
     'b',
     '--role',
     'default',
     '--policy',
-    writeFiles(folder, { 'policy.yaml': stdout }),
+    writeFiles(directory, { 'policy.yaml': stdout }),
   ]);
   expect(JSON.parse(explained.stdout).argv).toEqual(['true', '--n', '1']);
 });
@@ -97,7 +97,7 @@ test.for([
   ['a: 1', ['--from', 'other'], 2, 'takes one of'],
   ['tools: [{ name: a, subcommand: a }]', [], 1, '--program'],
 ])('the file %j with the flags %j is refused with a reason', async ([text, flags, code, message]) => {
-  const result = await warroom(['import', join(folderWith({ file: text }), 'file'), ...flags]);
+  const result = await runWarroom(['import', join(createDirectoryWith({ file: text }), 'file'), ...flags]);
   expect(result).toEqual({ code, stdout: '', stderr: expect.stringContaining(message) });
 });
 
@@ -125,8 +125,8 @@ test.for([
     },
   ],
 ])('the servers of %s are imported and granted', async ([format, config]) => {
-  const folder = folderWith({ 'servers.json': config });
-  const { stdout } = await warroom(['import', join(folder, 'servers.json')]);
+  const directory = createDirectoryWith({ 'servers.json': config });
+  const { stdout } = await runWarroom(['import', join(directory, 'servers.json')]);
   expect(stdout).toContain(`# Imported from ${format}.`);
   const { servers, roles } = parse(stdout);
   expect(servers).toEqual({
@@ -135,7 +135,7 @@ test.for([
   });
   expect(roles.default.tools).toEqual(expect.arrayContaining(['files__*', 'far__*']));
   expect(
-    await warroom(['check', writeFiles(folder, { 'policy.yaml': stdout })], { env: { KEY: 'k' } }),
+    await runWarroom(['check', writeFiles(directory, { 'policy.yaml': stdout })], { env: { KEY: 'k' } }),
   ).toMatchObject({ code: 0 });
 });
 
@@ -162,7 +162,7 @@ url = "https://example.com/mcp"
 name = "filesystem"
 type = "builtin"`;
   const { roles, servers } = parse(
-    (await warroom(['import', join(folderWith({ 'config.toml': toml }), 'config.toml')])).stdout,
+    (await runWarroom(['import', join(createDirectoryWith({ 'config.toml': toml }), 'config.toml')])).stdout,
   );
   expect(roles).toEqual({
     dev: { tools: ['code__view_file', 'workspace_*'], prompt: 'Work in /workspace.' },

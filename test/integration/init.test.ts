@@ -2,14 +2,15 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { parse } from 'yaml';
-import { BUSYBOX } from '../support/docker.js';
-import { openEditor } from '../support/editor.js';
-import { tempFolder } from '../support/fixtures.js';
-import { folderWith, writeFiles } from '../support/folders.js';
-import { warroom } from '../support/gateway.js';
+import { BUSYBOX } from '../support/engines/docker.js';
+import { openEditor } from '../support/clients/stdio-editor.js';
+import { createTempDirectory } from '../support/fixtures.js';
+import { createDirectoryWith, writeFiles } from '../support/files.js';
+import { runWarroom } from '../support/gateway/gateway.js';
 
-const init = (cwd, ...args) => warroom(['init', ...args], { cwd, env: { XDG_STATE_HOME: tempFolder() } });
-const policyIn = (folder) => parse(readFileSync(join(folder, 'policy.yaml'), 'utf8'));
+const init = (cwd, ...args) =>
+  runWarroom(['init', ...args], { cwd, env: { XDG_STATE_HOME: createTempDirectory() } });
+const readPolicy = (directory) => parse(readFileSync(join(directory, 'policy.yaml'), 'utf8'));
 
 test.for([
   [
@@ -38,33 +39,33 @@ test.for([
     ['node_test', 'rust_build', 'rust_check', 'rust_test'],
   ],
 ])('init writes a policy without warnings for %j', async ([files, image, tools]) => {
-  const project = folderWith(files);
+  const project = createDirectoryWith(files);
   const { code, stdout } = await init(project);
   expect([code, stdout]).toEqual([0, expect.stringMatching(/claude mcp add[^]*"mcpServers"[^]*"servers"/)]);
-  expect([policyIn(project).sandboxes.default.image, Object.keys(policyIn(project).tools)]).toEqual([
+  expect([readPolicy(project).sandboxes.default.image, Object.keys(readPolicy(project).tools)]).toEqual([
     image,
     tools,
   ]);
-  expect(await warroom(['check', '--strict'], { cwd: project })).toMatchObject({ code: 0, stderr: '' });
+  expect(await runWarroom(['check', '--strict'], { cwd: project })).toMatchObject({ code: 0, stderr: '' });
 });
 
 test('init does not replace an existing policy without --force', async () => {
-  const project = folderWith({ 'policy.yaml': 'mine', 'package.json': '{' });
+  const project = createDirectoryWith({ 'policy.yaml': 'mine', 'package.json': '{' });
   expect(await init(project)).toMatchObject({ code: 1, stderr: expect.stringContaining('--force') });
-  expect(policyIn(project)).toBe('mine');
+  expect(readPolicy(project)).toBe('mine');
 });
 
 test('init names a project file that it cannot parse, and keeps the existing policy even with --force', async () => {
-  const project = folderWith({ 'policy.yaml': 'mine', 'package.json': '{' });
+  const project = createDirectoryWith({ 'policy.yaml': 'mine', 'package.json': '{' });
   expect(await init(project, '--force')).toMatchObject({
     code: 1,
     stderr: expect.stringContaining('Cannot read package.json'),
   });
-  expect(policyIn(project)).toBe('mine');
+  expect(readPolicy(project)).toBe('mine');
 });
 
 test('the policy that init writes runs a project’s tests', async () => {
-  const project = folderWith({
+  const project = createDirectoryWith({
     'setup.py': '',
     'test_a.py': 'import unittest\nclass T(unittest.TestCase):\n  def test(self): pass',
   });
@@ -74,7 +75,7 @@ test('the policy that init writes runs a project’s tests', async () => {
 });
 
 test('--from-help drafts a working tool with typed parameters', async () => {
-  const project = folderWith({ 'a.txt': '1\n2\n3\n' });
+  const project = createDirectoryWith({ 'a.txt': '1\n2\n3\n' });
   const { stdout } = await init(project, '--from-help', '--', 'head');
   expect(parse(stdout).tools.head.params).toMatchObject({
     lines: { flag: '--lines=' },
@@ -90,7 +91,7 @@ test('--from-help runs the program in a read-only sandbox, and omits options tha
     'import argparse, os\np = argparse.ArgumentParser(description=f\'Writable: {os.access(".", os.W_OK)} so far\')\n';
   const options =
     "p.add_argument('--mode', choices=['a', 'b'])\np.add_argument('--exec', metavar='COMMAND')\np.add_argument('path')\np.parse_args()";
-  const project = folderWith({ 'tool.py': program + options });
+  const project = createDirectoryWith({ 'tool.py': program + options });
   const { stdout, stderr } = await init(project, '--from-help', '--', 'python3', 'tool.py');
   expect(Object.values(parse(stdout).tools)).toEqual([
     {
@@ -103,14 +104,14 @@ test('--from-help runs the program in a read-only sandbox, and omits options tha
 });
 
 test('--from-help suggests --image when the program is not in the image', async () => {
-  expect(await init(tempFolder(), '--from-help', '--image', BUSYBOX, '--', 'absent')).toMatchObject({
+  expect(await init(createTempDirectory(), '--from-help', '--image', BUSYBOX, '--', 'absent')).toMatchObject({
     code: 1,
     stderr: expect.stringContaining('--image'),
   });
 });
 
 test('--from-help parses find’s help, which has several options per line, and puts its paths first', async () => {
-  const project = folderWith({ 'in/a.txt': '', 'in/b.md': '', 'in/deep/c.txt': '', 'out.txt': '' });
+  const project = createDirectoryWith({ 'in/a.txt': '', 'in/b.md': '', 'in/deep/c.txt': '', 'out.txt': '' });
   const { stdout, stderr } = await init(project, '--from-help', '--', 'find');
   expect(stderr).toContain('-exec, -ok, -execdir, -okdir');
   const editor = await openEditor(writeFiles(project, { 'policy.yaml': stdout }));

@@ -1,13 +1,13 @@
 import { randomUUID } from 'node:crypto';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { busyboxRoot, connectDocker, importImage } from '../support/docker.js';
-import { ownGateway, sharedGateway } from '../support/fixtures.js';
-import { SHELL, shellPolicy, untilFile } from '../support/policies.js';
+import { createBusyboxRootfs, connectDocker, importImage } from '../support/engines/docker.js';
+import { startTestGateway, useSharedGateway } from '../support/fixtures.js';
+import { SHELL, shellPolicy, untilFile } from '../support/policy/shell-policy.js';
 
-const gateway = sharedGateway({ policy: shellPolicy() });
+const gateway = useSharedGateway({ policy: shellPolicy() });
 
 test('tenant and room names that would collide as container names get separate rooms', async () => {
-  const places = [
+  const roomIds = [
     ['a-b', 'c'],
     ['a', 'b-c'],
     ['a', 'Room'],
@@ -15,7 +15,7 @@ test('tenant and room names that would collide as container names get separate r
     ['A', 'room'],
     ['a', 'x'.repeat(63)],
   ];
-  const rooms = await Promise.all(places.map(([tenant, name]) => gateway.room({ tenant, name })));
+  const rooms = await Promise.all(roomIds.map(([tenant, name]) => gateway.room({ tenant, name })));
   await Promise.all(rooms.map((room, index) => room.write(`file${index}`)));
   expect(await Promise.all(rooms.map((room) => room.out('ls')))).toEqual(
     rooms.map((_, index) => `file${index}\n`),
@@ -56,62 +56,65 @@ test('room_close cancels operations and keeps the files, and with deleteWorkspac
 });
 
 test('an idle container is removed and its files are kept, while a container with a running operation stays', async () => {
-  const own = await ownGateway({ policy: shellPolicy({ rooms: { idle: '500ms' } }) });
-  const [busy, idle] = [await own.room(), await own.room()];
+  const testGateway = await startTestGateway({ policy: shellPolicy({ rooms: { idle: '500ms' } }) });
+  const [busy, idle] = [await testGateway.room(), await testGateway.room()];
   const id = await busy.start(untilFile('go'));
   await idle.out('mkdir -p a/b; echo deep > a/b/c; ln -s a/b/c link');
   await expect.poll(async () => (await idle.call('room_info')).state).toBe('stopped');
-  await expect.poll(() => own.containers()).toHaveLength(1);
+  await expect.poll(() => testGateway.containers()).toHaveLength(1);
 
   expect(await idle.out('cat link')).toBe('deep\n');
   await busy.write('go');
   expect((await busy.wait(id)).status).toBe('succeeded');
-  await expect.poll(() => own.containers()).toHaveLength(0);
-  expect(await own.volumes()).toHaveLength(2);
+  await expect.poll(() => testGateway.containers()).toHaveLength(0);
+  expect(await testGateway.volumes()).toHaveLength(2);
 });
 
 test('a workspace is deleted after the retain period, and another gateway’s workspaces are untouched', async () => {
   const neighbour = await gateway.room();
   await neighbour.write('file', 'mine');
   const container = await neighbour.container();
-  const own = await ownGateway({
+  const testGateway = await startTestGateway({
     policy: shellPolicy({ rooms: { idle: '200ms', retain: '1s' } }),
     flags: ['--reconcile-interval', '200ms'],
   });
-  const room = await own.room();
+  const room = await testGateway.room();
   await room.write('file');
-  await expect.poll(() => own.volumes()).toEqual([]);
+  await expect.poll(() => testGateway.volumes()).toEqual([]);
   expect((await room.call('workspace_list')).entries).toEqual([]);
   expect((await container.inspect()).State.Running).toBe(true);
   expect(await neighbour.read('file')).toBe('mine');
 });
 
 describe('the warm pool', () => {
-  const ready = (own) => () => own.metric('warroom_pool_containers');
-  const claims = (own, result) => own.metric('warroom_pool_claims_total', { result });
+  const countWarmContainers = (testGateway) => () => testGateway.metric('warroom_pool_containers');
+  const countPoolClaims = (testGateway, result) =>
+    testGateway.metric('warroom_pool_claims_total', { result });
 
   test('serves new rooms, refills, never reuses a container, and is removed at shutdown', async () => {
-    const own = await ownGateway({ policy: shellPolicy({ sandbox: { warm: 2 } }) });
-    await expect.poll(ready(own)).toBe(2);
-    const warm = (await own.containers()).map(({ Id }) => Id);
-    const first = await own.room();
+    const testGateway = await startTestGateway({ policy: shellPolicy({ sandbox: { warm: 2 } }) });
+    await expect.poll(countWarmContainers(testGateway)).toBe(2);
+    const warm = (await testGateway.containers()).map(({ Id }) => Id);
+    const first = await testGateway.room();
     await first.out('touch file /tmp/file');
     expect(warm).toContain((await (await first.container()).inspect()).Id);
-    expect(await own.metric('warroom_room_start_duration_seconds_count', { source: 'pool' })).toBe(1);
+    expect(await testGateway.metric('warroom_room_start_duration_seconds_count', { source: 'pool' })).toBe(1);
 
     await first.call('room_close');
-    await expect.poll(ready(own)).toBe(2);
+    await expect.poll(countWarmContainers(testGateway)).toBe(2);
     expect(await first.out('ls . /tmp')).toBe('.:\nfile\n\n/tmp:\n');
-    expect([await claims(own, 'hit'), await claims(own, 'miss')]).toEqual([1, 0]);
-    expect(await (await own.room()).out('ls . /tmp')).toBe('.:\n\n/tmp:\n');
+    expect([await countPoolClaims(testGateway, 'hit'), await countPoolClaims(testGateway, 'miss')]).toEqual([
+      1, 0,
+    ]);
+    expect(await (await testGateway.room()).out('ls . /tmp')).toBe('.:\n\n/tmp:\n');
 
-    expect(await own.stop()).toBe(0);
-    expect([(await own.containers()).length, (await own.volumes()).length]).toEqual([2, 2]);
+    expect(await testGateway.stop()).toBe(0);
+    expect([(await testGateway.containers()).length, (await testGateway.volumes()).length]).toEqual([2, 2]);
   });
 
   test('gives each room its own container and workspace when first calls race', async () => {
     const sandboxes = { second: { ...shellPolicy().sandboxes.default, pids: 99, warm: 1 } };
-    const own = await ownGateway({
+    const testGateway = await startTestGateway({
       policy: shellPolicy({
         sandbox: { warm: 3 },
         sandboxes,
@@ -119,13 +122,13 @@ describe('the warm pool', () => {
         limits: { concurrentCalls: 99 },
       }),
     });
-    await expect.poll(ready(own)).toBe(4);
-    const rooms = await Promise.all(Array.from({ length: 6 }, () => own.room()));
-    const note = (room, tool) =>
+    await expect.poll(countWarmContainers(testGateway)).toBe(4);
+    const rooms = await Promise.all(Array.from({ length: 6 }, () => testGateway.room()));
+    const appendToLogs = (room, tool) =>
       room.call(tool, { script: `echo ${room.name} >> log; echo ${room.name} >> /tmp/log` });
     await Promise.all(
       rooms.flatMap((room, index) =>
-        [...Array(4).fill('sh'), ...(index === 0 ? ['second'] : [])].map((tool) => note(room, tool)),
+        [...Array(4).fill('sh'), ...(index === 0 ? ['second'] : [])].map((tool) => appendToLogs(room, tool)),
       ),
     );
 
@@ -133,9 +136,9 @@ describe('the warm pool', () => {
       expect(await room.out('cat /tmp/log')).toBe(`${room.name}\n`.repeat(4));
       expect(await room.read('log')).toBe(`${room.name}\n`.repeat(index === 0 ? 5 : 4));
     }
-    await expect.poll(ready(own)).toBe(4);
-    expect(await own.containers()).toHaveLength(6 + 1 + 4);
-    expect(await own.volumes()).toHaveLength(6 + 4);
+    await expect.poll(countWarmContainers(testGateway)).toBe(4);
+    expect(await testGateway.containers()).toHaveLength(6 + 1 + 4);
+    expect(await testGateway.volumes()).toHaveLength(6 + 4);
   });
 
   test('replaces a warm container when its image changes, when it is lost, and when the sandbox changes', async () => {
@@ -143,33 +146,33 @@ describe('the warm pool', () => {
     const image = `warroom-test-moving:${randomUUID()}`;
     const ids = [];
     const publish = async (version) => {
-      await importImage(docker, image, await busyboxRoot(), [`ENV VERSION=${version}`]);
+      await importImage(docker, image, await createBusyboxRootfs(), [`ENV VERSION=${version}`]);
       ids.push((await docker.getImage(image).inspect()).Id);
     };
     onTestFinished(() => Promise.allSettled(ids.map((id) => docker.getImage(id).remove({ force: true }))));
     await publish(1);
-    const own = await ownGateway({
+    const testGateway = await startTestGateway({
       policy: shellPolicy({ sandbox: { image, warm: 1 } }),
       flags: ['--reconcile-interval', '300ms'],
     });
-    const onlySpare = async (isIt) => {
-      await expect.poll(async () => (await own.containers()).map(isIt)).toEqual([true]);
-      await expect.poll(ready(own)).toBe(1);
-      await expect.poll(() => own.volumes()).toHaveLength(1);
-      return (await own.containers())[0];
+    const waitForOnlyWarmContainer = async (matches) => {
+      await expect.poll(async () => (await testGateway.containers()).map(matches)).toEqual([true]);
+      await expect.poll(countWarmContainers(testGateway)).toBe(1);
+      await expect.poll(() => testGateway.volumes()).toHaveLength(1);
+      return (await testGateway.containers())[0];
     };
-    await onlySpare(({ ImageID }) => ImageID === ids[0]);
+    await waitForOnlyWarmContainer(({ ImageID }) => ImageID === ids[0]);
 
     await publish(2);
-    const { Id: lost } = await onlySpare(({ ImageID }) => ImageID === ids[1]);
+    const { Id: lost } = await waitForOnlyWarmContainer(({ ImageID }) => ImageID === ids[1]);
     await docker.getContainer(lost).kill();
-    await onlySpare(({ Id }) => Id !== lost);
+    await waitForOnlyWarmContainer(({ Id }) => Id !== lost);
 
-    await own.stop('SIGKILL');
-    own.policy.sandboxes.default.memory = '100Mi';
-    await own.start();
-    await onlySpare(({ Labels }) => Labels['warroom.memory'] === String(100 * 2 ** 20));
-    expect(await (await own.room()).out('echo $VERSION')).toBe('2\n');
-    expect(await claims(own, 'hit')).toBe(1);
+    await testGateway.stop('SIGKILL');
+    testGateway.policy.sandboxes.default.memory = '100Mi';
+    await testGateway.start();
+    await waitForOnlyWarmContainer(({ Labels }) => Labels['warroom.memory'] === String(100 * 2 ** 20));
+    expect(await (await testGateway.room()).out('echo $VERSION')).toBe('2\n');
+    expect(await countPoolClaims(testGateway, 'hit')).toBe(1);
   });
 });

@@ -1,15 +1,15 @@
 import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { expect, test } from 'vitest';
-import { CHROMIUM, openConsole } from '../support/browser.js';
-import { BUSYBOX, tarOf } from '../support/docker.js';
-import { MIB, needs, sharedGateway } from '../support/fixtures.js';
-import { SHELL, shellPolicy } from '../support/policies.js';
-import { TOOLS, TOOLS_IMAGE } from '../support/tools-image.js';
-import { upstream } from '../support/upstreams.js';
+import { CHROMIUM_REQUIREMENT, openConsole } from '../support/clients/browser.js';
+import { BUSYBOX, createTar } from '../support/engines/docker.js';
+import { MIB, skipUnlessMet, useSharedGateway } from '../support/fixtures.js';
+import { SHELL, shellPolicy } from '../support/policy/shell-policy.js';
+import { TOOLS_IMAGE_REQUIREMENT, TOOLS_IMAGE } from '../support/engines/tools-image.js';
+import { startUpstream } from '../support/servers/upstreams.js';
 
 const KIB = 1024;
-const gateway = sharedGateway({
+const gateway = useSharedGateway({
   policy: shellPolicy({
     sandboxes: {
       small: { image: BUSYBOX, warm: 0, memory: '256Mi', cpus: 0.75, pids: 32, tmp: '4Mi', disk: '4Mi' },
@@ -37,12 +37,12 @@ const gateway = sharedGateway({
     },
   }),
 });
-const lab = () => gateway.room({ name: 'lab' });
-const small = (name = 'small') => gateway.room({ name, role: 'small' });
-const outcome = ({ code, status }) => code ?? status;
-const letters = (length) => `head -c ${length} /dev/zero | tr '\\0' x`;
+const openSharedRoom = () => gateway.room({ name: 'lab' });
+const openSmallRoom = (name = 'small') => gateway.room({ name, role: 'small' });
+const getOutcome = ({ code, status }) => code ?? status;
+const printLetters = (length) => `head -c ${length} /dev/zero | tr '\\0' x`;
 
-async function askAdmin(room, route) {
+async function createAdminReader(room, route) {
   const headers = { authorization: `Bearer ${await gateway.adminToken()}` };
   return async (query = '') =>
     (
@@ -51,15 +51,15 @@ async function askAdmin(room, route) {
 }
 
 test('a command can use the memory that roomd does not need, and no more', async () => {
-  const room = await small('memory');
-  const hold = async (mebibytes) =>
+  const room = await openSmallRoom('memory');
+  const allocate = async (mebibytes) =>
     (await room.sh(`exec dd if=/dev/zero of=/dev/null bs=${mebibytes}M count=1`)).status;
-  expect([await hold(208), await hold(256)]).toEqual(['succeeded', 'out_of_memory']);
+  expect([await allocate(208), await allocate(256)]).toEqual(['succeeded', 'out_of_memory']);
 });
 
 test('the cgroup’s CPU quota equals the sandbox’s cpus', async () => {
   const script = 'cd /sys/fs/cgroup; cat cpu.max || cat cpu/cpu.cfs_quota_us cpu/cpu.cfs_period_us';
-  const [quota, period] = (await (await small()).out(script)).split(/\s/).map(Number);
+  const [quota, period] = (await (await openSmallRoom()).out(script)).split(/\s/).map(Number);
   expect(quota / period).toBe(0.75);
 });
 
@@ -88,7 +88,7 @@ test('a busy loop is throttled to its CPU quota in each period', async () => {
 test('forking fails when the container has exactly its limit of pids', async () => {
   // The shell exits when it cannot fork. Its trap uses only builtins, so it needs no new process.
   const result = await (
-    await small('pids')
+    await openSmallRoom('pids')
   ).sh(`
     cd /sys/fs/cgroup; [ -e pids.current ] || cd pids
     trap 'read count < pids.current; echo $count; kill $all' EXIT
@@ -96,29 +96,29 @@ test('forking fails when the container has exactly its limit of pids', async () 
   expect(result).toMatchObject({ stdout: '32\n', stderr: expect.stringContaining('fork') });
 });
 
-test.each(['/tmp', '/dev/shm', '$HOME'])('%s holds exactly its size limit', async (folder) => {
-  const room = await small();
-  await room.out(`head -c ${4 * MIB} /dev/zero > ${folder}/full`);
+test.each(['/tmp', '/dev/shm', '$HOME'])('%s holds exactly its size limit', async (directory) => {
+  const room = await openSmallRoom();
+  await room.out(`head -c ${4 * MIB} /dev/zero > ${directory}/full`);
   const { stdout, stderr } = await room.sh(
-    `cd ${folder}; printf x | cat > more; cat full more | wc -c; rm full more`,
+    `cd ${directory}; printf x | cat > more; cat full more | wc -c; rm full more`,
   );
   expect([Number(stdout), stderr]).toEqual([4 * MIB, expect.stringContaining('No space left')]);
 });
 
 test('uploads and commands are limited to about the disk quota', async () => {
-  const room = await small('disk');
+  const room = await openSmallRoom('disk');
   const put = async (length) => (await room.http('PUT', '/files/a', { body: Buffer.alloc(length) })).status;
   expect([await put(4 * MIB + 1), await put(4 * MIB - 32 * KIB)]).toEqual([413, 200]);
-  expect(outcome(await room.sh(`head -c ${32 * KIB} /dev/zero > b`))).toBe('succeeded');
+  expect(getOutcome(await room.sh(`head -c ${32 * KIB} /dev/zero > b`))).toBe('succeeded');
   // The quota has 64 KiB of slack for the file system's own blocks.
-  expect(outcome(await room.sh(`head -c ${68 * KIB} /dev/zero > c; sleep 999`))).toBe('quota_exceeded');
+  expect(getOutcome(await room.sh(`head -c ${68 * KIB} /dev/zero > c; sleep 999`))).toBe('quota_exceeded');
 });
 
 test('a connection is closed just above maxBytes, and stays open just below it', async (context) => {
-  needs(context, ...TOOLS);
-  const held = [];
-  const server = await upstream(({ url }, response) => {
-    held.push(response);
+  skipUnlessMet(context, ...TOOLS_IMAGE_REQUIREMENT);
+  const heldResponses = [];
+  const server = await startUpstream(({ url }, response) => {
+    heldResponses.push(response);
     response.write('!'.padStart(Number(url.slice(1)), 'x'));
   });
   const room = await gateway.room({ name: 'online', role: 'online' });
@@ -130,14 +130,16 @@ test('a connection is closed just above maxBytes, and stays open just below it',
     status: 'failed',
     hints: [expect.stringContaining('exceeded network.maxBytes')],
   });
-  held[0].end();
+  heldResponses[0].end();
   expect(await room.wait(under)).toMatchObject({ status: 'succeeded', stdoutBytes: MIB - KIB });
 });
 
 test('the proxy serves 64 connections at a time, queues up to 512 in total, and closes the 513th', async (context) => {
-  needs(context, ...TOOLS);
-  let held = [];
-  const server = await upstream((_, response) => (held ? held.push(response) : response.end()));
+  skipUnlessMet(context, ...TOOLS_IMAGE_REQUIREMENT);
+  let heldResponses = [];
+  const server = await startUpstream((_, response) =>
+    heldResponses ? heldResponses.push(response) : response.end(),
+  );
   const room = await gateway.room({ role: 'online' });
   await room.write(
     'many.mjs',
@@ -154,59 +156,61 @@ test('the proxy serves 64 connections at a time, queues up to 512 in total, and 
   );
   const operation = await room.start('node many.mjs');
   await room.untilOutput(operation, 'closed');
-  await expect.poll(() => held.length).toBeGreaterThanOrEqual(64);
+  await expect.poll(() => heldResponses.length).toBeGreaterThanOrEqual(64);
   await room.out('true');
-  expect(held).toHaveLength(64);
+  expect(heldResponses).toHaveLength(64);
 
-  for (const response of held) response.end();
-  held = undefined;
+  for (const response of heldResponses) response.end();
+  heldResponses = undefined;
   expect(await room.wait(operation)).toMatchObject({ status: 'succeeded', stdout: 'closed 513\n' });
   expect(server.seen).toHaveLength(512);
 });
 
 test('a result lists the last 8 refused connections', async (context) => {
-  needs(context, ...TOOLS);
+  skipUnlessMet(context, ...TOOLS_IMAGE_REQUIREMENT);
   const room = await gateway.room({ name: 'online', role: 'online' });
   const servers = Array.from({ length: 9 }, () => createServer().listen(0, '127.0.0.3'));
   context.onTestFinished(() => servers.forEach((server) => server.close()));
   await Promise.all(servers.map((server) => once(server, 'listening')));
   const hosts = servers.map((server) => `127.0.0.3:${server.address().port}`);
-  const named = async (count) => {
+  const listHintedHosts = async (count) => {
     const { hints } = await room.sh(`curl -s ${hosts.slice(0, count).join(' ')}; exit 1`);
     return hints.join().match(/127\.0\.0\.3:\d+/g);
   };
-  expect([await named(8), await named(9)]).toEqual([hosts.slice(0, 8), hosts.slice(1)]);
+  expect([await listHintedHosts(8), await listHintedHosts(9)]).toEqual([hosts.slice(0, 8), hosts.slice(1)]);
 });
 
 test('the argv of all steps together is limited to about 1 MiB', async () => {
-  const room = await lab();
+  const room = await openSharedRoom();
   const run = (total) => room.call('sixteen', { word: 'x'.repeat(total / 16) });
   // The rest of the request counts too.
-  expect(outcome(await run(MIB - 4 * KIB))).toBe('succeeded');
+  expect(getOutcome(await run(MIB - 4 * KIB))).toBe('succeeded');
   expect(await run(MIB)).toMatchObject({
     code: 'invalid_arguments',
     message: expect.stringContaining(`${MIB}`),
   });
 });
 
-async function report(length) {
+async function returnFile(length) {
   const { status, message, stdoutBytes } = await (
-    await lab()
-  ).call('report', { script: `${letters(length)} > report` });
+    await openSharedRoom()
+  ).call('report', { script: `${printLetters(length)} > report` });
   return [status, message ?? stdoutBytes];
 }
 
 async function unpackLink(length) {
   const linkname = 'x/'.repeat(2000);
-  const body = await tarOf([{ name: 'n'.repeat(length - linkname.length), type: 'symlink', linkname }]);
-  const response = await (await lab()).http('PUT', '/archive/unpacked', { body });
+  const body = await createTar([{ name: 'n'.repeat(length - linkname.length), type: 'symlink', linkname }]);
+  const response = await (await openSharedRoom()).http('PUT', '/archive/unpacked', { body });
   return response.ok ? 'done' : (await response.json()).error;
 }
 
-const pathOf = (top, length) => `${top}/`.padEnd(length, `${'d'.repeat(199)}/`);
+const buildPath = (top, length) => `${top}/`.padEnd(length, `${'d'.repeat(199)}/`);
 
-async function unpack(name, folder = 'unpacked') {
-  const response = await (await lab()).http('PUT', `/archive/${folder}`, { body: await tarOf([{ name }]) });
+async function unpack(name, directory = 'unpacked') {
+  const response = await (
+    await openSharedRoom()
+  ).http('PUT', `/archive/${directory}`, { body: await createTar([{ name }]) });
   return response.ok ? 'done' : (await response.json()).message;
 }
 
@@ -214,18 +218,18 @@ const TOO_LONG = expect.stringMatching(/^The entry "long.*…" has a name that i
 
 test('an archive entry’s name is limited to about 4,050 bytes, and the error names the entry', async () => {
   // The limit is approximate, because the name of the staging directory varies in length.
-  expect([await unpack(pathOf('long', 4040)), await unpack(pathOf('long', 4070))]).toEqual([
+  expect([await unpack(buildPath('long', 4040)), await unpack(buildPath('long', 4070))]).toEqual([
     'done',
     TOO_LONG,
   ]);
-  const folder = 'f'.repeat(200);
-  expect(await unpack(pathOf('long', 3850), folder)).toBe('done');
-  expect(await unpack(pathOf('long', 3900), folder)).toEqual(TOO_LONG);
+  const directory = 'f'.repeat(200);
+  expect(await unpack(buildPath('long', 3850), directory)).toBe('done');
+  expect(await unpack(buildPath('long', 3900), directory)).toEqual(TOO_LONG);
 });
 
 async function download(length) {
-  const [room, top] = [await lab(), `packed${length}`];
-  await deepFolder(room, top, `${top}/`.length + length - '/f'.length);
+  const [room, top] = [await openSharedRoom(), `packed${length}`];
+  await createDeepDirectory(room, top, `${top}/`.length + length - '/f'.length);
   return room
     .http('GET', `/archive/${top}`)
     .then((response) => (response.ok ? response.text() : ''))
@@ -235,19 +239,20 @@ async function download(length) {
     );
 }
 
-const write = async (path) => outcome(await (await lab()).call('workspace_write', { path, content: '' }));
+const write = async (path) =>
+  getOutcome(await (await openSharedRoom()).call('workspace_write', { path, content: '' }));
 
-async function readThrough(links) {
-  const room = await lab();
+async function readThroughSymlinks(links) {
+  const room = await openSharedRoom();
   await room.out(
     `mkdir via${links}; cd via${links}; touch 0; for i in $(seq ${links}); do ln -s $((i - 1)) $i; done`,
   );
-  return outcome(await room.call('workspace_read', { path: `via${links}/${links}` }));
+  return getOutcome(await room.call('workspace_read', { path: `via${links}/${links}` }));
 }
 
 async function readResource(length) {
-  const room = await lab();
-  await room.out(`${letters(length)} > resource`);
+  const room = await openSharedRoom();
+  await room.out(`${printLetters(length)} > resource`);
   return room.client.readResource({ uri: 'workspace:///resource' }).then(
     ({ contents }) => contents[0].text.length,
     ({ message }) => message,
@@ -258,7 +263,7 @@ test.each([
   [
     'the size of an output.path file',
     8 * MIB,
-    report,
+    returnFile,
     ['succeeded', 8 * MIB],
     ['failed', expect.stringContaining('8 MiB')],
   ],
@@ -277,16 +282,16 @@ test.each([
     TOO_LONG,
   ],
   ['the length of a name in a downloaded archive', 4096, download, 'whole', 'broken off'],
-  ['the length of a path', 4084, (n) => write(pathOf('written', n)), 'succeeded', 'invalid_arguments'],
+  ['the length of a path', 4084, (n) => write(buildPath('written', n)), 'succeeded', 'invalid_arguments'],
   ['the length of one path component', 255, (n) => write('w'.repeat(n)), 'succeeded', 'invalid_arguments'],
-  ['the length of a symlink chain', 40, readThrough, 'succeeded', 'path_not_allowed'],
+  ['the length of a symlink chain', 40, readThroughSymlinks, 'succeeded', 'path_not_allowed'],
   ['the size of a resource', 8 * MIB, readResource, 8 * MIB, expect.stringContaining('larger than 8 MiB')],
-])('%s is limited to exactly %d', async (_, limit, attempt, at, past) => {
-  expect([await attempt(limit), await attempt(limit + 1)]).toEqual([at, past]);
+])('%s is limited to exactly %d', async (_, limit, attempt, atLimit, pastLimit) => {
+  expect([await attempt(limit), await attempt(limit + 1)]).toEqual([atLimit, pastLimit]);
 });
 
 test('a workspace_search result is limited to about 1 MiB', async () => {
-  const room = await lab();
+  const room = await openSharedRoom();
   const path = 's'.repeat(250);
   const search = async (lines) => {
     await room.write(path, `${'x'.repeat(400)}\n`.repeat(lines));
@@ -300,7 +305,7 @@ test('a workspace_search result is limited to about 1 MiB', async () => {
 });
 
 test('a workspace_list result is limited to about 1 MiB', async () => {
-  const room = await lab();
+  const room = await openSharedRoom();
   const path = Array(12).fill('l'.repeat(250)).join('/');
   // The files have the same timestamp and name length, so all entries have the same size.
   await room.out(`mkdir -p ${path}; cd ${path}; seq 100 499 | xargs touch -t 202001010000`);
@@ -314,12 +319,12 @@ test('a workspace_list result is limited to about 1 MiB', async () => {
 });
 
 /** Creates a directory under `top` whose path has `length` characters. Its file `f` contains "needle". */
-async function deepFolder(room, top, length) {
-  const path = pathOf(top, length);
-  const at = path.indexOf('/', 2000);
+async function createDeepDirectory(room, top, length) {
+  const path = buildPath(top, length);
+  const splitIndex = path.indexOf('/', 2000);
   // The directory is created in two halves, because the whole path may exceed PATH_MAX.
   await room.out(
-    `mkdir -p ${path.slice(0, at)}; cd ${path.slice(0, at)}; mkdir -p .${path.slice(at)}; echo needle > .${path.slice(at)}/f`,
+    `mkdir -p ${path.slice(0, splitIndex)}; cd ${path.slice(0, splitIndex)}; mkdir -p .${path.slice(splitIndex)}; echo needle > .${path.slice(splitIndex)}/f`,
   );
   return path;
 }
@@ -330,21 +335,21 @@ test.each([
 ])(
   'listing and searching either enter a directory whose path has %d characters, or report it as skipped',
   async (length, expected) => {
-    const [room, path] = [await lab(), `deep${length}`];
-    const folder = await deepFolder(room, path, length);
+    const [room, path] = [await openSharedRoom(), `deep${length}`];
+    const directory = await createDeepDirectory(room, path, length);
     const { entries, skippedFolders } = await room.call('workspace_list', { path, recursive: true });
     const { matches, skippedFiles } = await room.call('workspace_search', { path, pattern: 'needle' });
-    const listed = entries.some((entry) => entry.path === `${folder}/f`);
+    const listed = entries.some((entry) => entry.path === `${directory}/f`);
     expect({ listed, skippedFolders, matches: matches.length, skippedFiles }).toEqual(expected);
   },
 );
 
 test('resources are listed to a depth of 1,024, while a recursive workspace_list goes deeper', async () => {
   const room = await gateway.room();
-  const folder = 'd/'.repeat(1023);
-  await room.out(`mkdir -p ${folder}d; touch ${folder}at ${folder}d/past`);
+  const directory = 'd/'.repeat(1023);
+  await room.out(`mkdir -p ${directory}d; touch ${directory}at ${directory}d/past`);
   const { resources } = await room.client.listResources();
-  expect(resources.map(({ name }) => name)).toEqual([`${folder}at`]);
+  expect(resources.map(({ name }) => name)).toEqual([`${directory}at`]);
   const { entries } = await room.call('workspace_list', { recursive: true, offset: 1023 });
   expect(entries.map(({ name }) => name)).toEqual(['at', 'd', 'past']);
 });
@@ -365,36 +370,39 @@ test('a page of resources has 500 files', async () => {
 
 test('the admin API returns a channel’s last 200 messages', async () => {
   const room = await gateway.room();
-  const ask = await askAdmin(room, 'channel');
+  const readAdmin = await createAdminReader(room, 'channel');
   const post = (text) => room.call('channel_post', { text });
-  const shown = async () => (await ask()).messages.map(({ text }) => text);
+  const readShown = async () => (await readAdmin()).messages.map(({ text }) => text);
   const later = Array(199).fill('later');
   await post('first');
   await Promise.all(later.map(post));
-  expect(await shown()).toEqual(['first', ...later]);
+  expect(await readShown()).toEqual(['first', ...later]);
   await post('last');
-  expect(await shown()).toEqual([...later, 'last']);
+  expect(await readShown()).toEqual([...later, 'last']);
 });
 
 test('the admin API returns output in pages of 256 KiB', async () => {
-  const room = await lab();
-  const pagesOf = async (length) => {
-    const ask = await askAdmin(room, `operations/${(await room.sh(letters(length))).operationId}/output`);
-    const first = await ask('?offset=0');
-    const next = await ask(`?offset=${first.nextOffset}`);
+  const room = await openSharedRoom();
+  const readPages = async (length) => {
+    const readAdmin = await createAdminReader(
+      room,
+      `operations/${(await room.sh(printLetters(length))).operationId}/output`,
+    );
+    const first = await readAdmin('?offset=0');
+    const next = await readAdmin(`?offset=${first.nextOffset}`);
     return {
       first: first.text.length,
       more: first.more,
       next: next.text.length,
-      lastFrom: (await ask()).offset,
+      lastFrom: (await readAdmin()).offset,
     };
   };
-  expect(await pagesOf(256 * KIB)).toEqual({ first: 256 * KIB, more: false, next: 0, lastFrom: 0 });
-  expect(await pagesOf(256 * KIB + 1)).toEqual({ first: 256 * KIB, more: true, next: 1, lastFrom: 1 });
+  expect(await readPages(256 * KIB)).toEqual({ first: 256 * KIB, more: false, next: 0, lastFrom: 0 });
+  expect(await readPages(256 * KIB + 1)).toEqual({ first: 256 * KIB, more: true, next: 1, lastFrom: 1 });
 });
 
 test('the console shows files of up to 512 KiB', async (context) => {
-  needs(context, ...CHROMIUM);
+  skipUnlessMet(context, ...CHROMIUM_REQUIREMENT);
   const room = await gateway.room({ name: 'shown' });
   await room.out(`yes ${'x'.repeat(63)} | head -c ${512 * KIB} > at; (cat at; echo) > past`);
   const { page, signIn } = await openConsole(context, gateway);
@@ -410,22 +418,22 @@ test('the console shows files of up to 512 KiB', async (context) => {
 });
 
 test('the console shows 100 audit records per page', async (context) => {
-  needs(context, ...CHROMIUM);
+  skipUnlessMet(context, ...CHROMIUM_REQUIREMENT);
   const room = await gateway.room({ name: 'shown' });
   const { page, signIn } = await openConsole(context, gateway);
   await signIn(await gateway.adminToken());
   await page.getByRole('link', { name: 'Audit', exact: true }).waitFor();
   const query = 'room=shown&tool=operation_status';
   const headers = { authorization: `Bearer ${await gateway.adminToken()}` };
-  const stored = async () =>
+  const fetchRecords = async () =>
     (await (await fetch(`${gateway.url}/admin/audit?${query}`, { headers })).json()).records;
   await Promise.all(Array.from({ length: 101 }, () => room.call('operation_status')));
-  await expect.poll(stored).toHaveLength(101);
+  await expect.poll(fetchRecords).toHaveLength(101);
   const records = page.getByRole('region', { name: 'Records', exact: true });
-  const shown = () =>
+  const readShown = () =>
     Promise.all([records.locator('tbody tr').count(), records.getByText('Older records').count()]);
   await page.goto(`${gateway.url}/console/#audit?${query}`);
-  await expect.poll(shown).toEqual([100, 1]);
-  await page.goto(`${gateway.url}/console/#audit?${query}&before=${(await stored()).at(-1).id}`);
-  await expect.poll(shown).toEqual([100, 0]);
+  await expect.poll(readShown).toEqual([100, 1]);
+  await page.goto(`${gateway.url}/console/#audit?${query}&before=${(await fetchRecords()).at(-1).id}`);
+  await expect.poll(readShown).toEqual([100, 0]);
 });

@@ -3,20 +3,20 @@ import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { has } from '../../scripts/setup/shell.js';
-import { needs, ownGateway, tempFolder } from '../support/fixtures.js';
-import { HELM, render } from '../support/helm.js';
-import { shellPolicy } from '../support/policies.js';
-import { freePort } from '../support/ports.js';
+import { hasProgram } from '../../scripts/setup/shell.js';
+import { skipUnlessMet, startTestGateway, createTempDirectory } from '../support/fixtures.js';
+import { HELM_REQUIREMENT, renderChart } from '../support/kubernetes/helm.js';
+import { shellPolicy } from '../support/policy/shell-policy.js';
+import { findFreePort } from '../support/servers/free-port.js';
 
 const JOB = 'warroom-metrics';
 
 /** Renders the Helm chart, and writes its alert rules to a directory. Returns the directory, rules and dashboard. */
-function fromChart(context) {
-  needs(context, ...HELM);
-  needs(context, has('promtool') && has('prometheus'), 'Prometheus');
-  const { find } = render({ monitoring: { prometheusRule: true, dashboard: true } });
-  const directory = tempFolder();
+function loadChartMonitoring(context) {
+  skipUnlessMet(context, ...HELM_REQUIREMENT);
+  skipUnlessMet(context, hasProgram('promtool') && hasProgram('prometheus'), 'Prometheus');
+  const { find } = renderChart({ monitoring: { prometheusRule: true, dashboard: true } });
+  const directory = createTempDirectory();
   const { spec } = find('PrometheusRule');
   writeFileSync(join(directory, 'rules.json'), JSON.stringify(spec));
   return {
@@ -34,7 +34,7 @@ async function startPrometheus(context, directory, target) {
     scrape_configs: [scrape],
   };
   writeFileSync(join(directory, 'config.json'), JSON.stringify(config));
-  const address = `127.0.0.1:${await freePort()}`;
+  const address = `127.0.0.1:${await findFreePort()}`;
   const args = ['--config.file=config.json', '--storage.tsdb.path=data', `--web.listen-address=${address}`];
   const child = spawn('prometheus', args, { cwd: directory, stdio: 'ignore' });
   const exited = once(child, 'exit');
@@ -49,9 +49,13 @@ async function startPrometheus(context, directory, target) {
 }
 
 test('promtool accepts the rules, and they fire when they should', (context) => {
-  const { directory } = fromChart(context);
-  const own = `job="${JOB}", namespace="tools"`;
-  const alerts = (minutes, alertname, ...exp_alerts) => ({ eval_time: `${minutes}m`, alertname, exp_alerts });
+  const { directory } = loadChartMonitoring(context);
+  const jobLabels = `job="${JOB}", namespace="tools"`;
+  const expectAlerts = (minutes, alertname, ...exp_alerts) => ({
+    eval_time: `${minutes}m`,
+    alertname,
+    exp_alerts,
+  });
   const store = {
     exp_labels: { severity: 'critical', dependency: 'store', job: JOB, namespace: 'tools' },
     exp_annotations: { summary: 'A gateway cannot reach its store.' },
@@ -63,14 +67,14 @@ test('promtool accepts the rules, and they fire when they should', (context) => 
   const cases = {
     interval: '1m',
     input_series: [
-      { series: `up{${own}}`, values: '1x9 0x9' },
-      { series: `warroom_dependency_up{${own}, dependency="store"}`, values: '1x2 0x6' },
+      { series: `up{${jobLabels}}`, values: '1x9 0x9' },
+      { series: `warroom_dependency_up{${jobLabels}, dependency="store"}`, values: '1x2 0x6' },
     ],
     alert_rule_test: [
-      alerts(2, 'WarroomDependencyDown'),
-      alerts(8, 'WarroomDependencyDown', store),
-      alerts(8, 'WarroomDown'),
-      alerts(15, 'WarroomDown', down),
+      expectAlerts(2, 'WarroomDependencyDown'),
+      expectAlerts(8, 'WarroomDependencyDown', store),
+      expectAlerts(8, 'WarroomDown'),
+      expectAlerts(15, 'WarroomDown', down),
     ],
   };
   writeFileSync(
@@ -83,8 +87,10 @@ test('promtool accepts the rules, and they fire when they should', (context) => 
 });
 
 test('a real Prometheus scrapes the gateway, and has data for every dashboard query and every rule', async (context) => {
-  const { directory, rules, dashboard } = fromChart(context);
-  const gateway = await ownGateway({ policy: shellPolicy({ sandbox: { warm: 1 }, limits: { rooms: 1 } }) });
+  const { directory, rules, dashboard } = loadChartMonitoring(context);
+  const gateway = await startTestGateway({
+    policy: shellPolicy({ sandbox: { warm: 1 }, limits: { rooms: 1 } }),
+  });
   const query = await startPrometheus(context, directory, new URL(gateway.metricsUrl).host);
   const room = await gateway.room();
   await room.out('true');
@@ -97,12 +103,12 @@ test('a real Prometheus scrapes the gateway, and has data for every dashboard qu
     // A rule that is not firing returns no data, so this queries the series that the rule selects.
     ...rules.map(({ expr }) => /\w+\{.*?\}/.exec(expr)[0]),
   ];
-  const withoutData = async () => {
+  const findQueriesWithoutData = async () => {
     // A container reports its CPU time only while it is running a command.
     await room.out('sleep 1');
     const results = await Promise.all(queries.map(query));
-    return queries.filter((_, at) => results[at].length === 0);
+    return queries.filter((_, index) => results[index].length === 0);
   };
   expect(panels.length).toBeGreaterThan(10);
-  await expect.poll(withoutData).toEqual([]);
+  await expect.poll(findQueriesWithoutData).toEqual([]);
 });

@@ -1,10 +1,10 @@
 import { TasksClientExtension } from '@modelcontextprotocol/client/ext/tasks';
 import { describe, expect, test } from 'vitest';
-import { sharedGateway } from '../support/fixtures.js';
-import { SHELL, shellPolicy, untilFile } from '../support/policies.js';
-import { messagesOf, open, rpc, send } from '../support/raw.js';
+import { useSharedGateway } from '../support/fixtures.js';
+import { SHELL, shellPolicy, untilFile } from '../support/policy/shell-policy.js';
+import { readMessages, openRawRequest, rpc, sendRawRequest } from '../support/clients/raw-http.js';
 
-const gateway = sharedGateway({
+const gateway = useSharedGateway({
   policy: shellPolicy({
     tools: {
       patient: { ...SHELL, wait: '300ms' },
@@ -37,13 +37,13 @@ describe.each(['legacy', 'modern'])('for a %s client', (era) => {
   test('a call that outlasts its wait time returns an operation id, which the client can wait on', async () => {
     const room = await gateway.room({ era });
     await room.client.listTools();
-    const answer = await room.callTool({
+    const response = await room.callTool({
       name: 'patient',
       arguments: { script: `echo early; ${untilFile('go')}; echo late; exit 3` },
     });
-    const { operationId, status, exitCode } = answer.structuredContent;
-    expect([answer.isError, status, exitCode]).toEqual([false, 'running', null]);
-    expect(answer.content[0].text).toContain(operationId);
+    const { operationId, status, exitCode } = response.structuredContent;
+    expect([response.isError, status, exitCode]).toEqual([false, 'running', null]);
+    expect(response.content[0].text).toContain(operationId);
     expect(await room.untilOutput(operationId, 'early')).toMatchObject({
       status: 'running',
       stdout: 'early\n',
@@ -85,12 +85,12 @@ test('many operations run at once, and are listed, waited for and cancelled toge
   const ids = await Promise.all(
     Array.from({ length: 12 }, (_, index) => room.start(`${untilFile(`go${index % 3}`)}; echo ${index}`)),
   );
-  const statuses = ({ operations }) => operations.map(({ status }) => status);
-  expect(statuses(await room.call('operation_status'))).toEqual(ids.map(() => 'running'));
+  const getStatuses = ({ operations }) => operations.map(({ status }) => status);
+  expect(getStatuses(await room.call('operation_status'))).toEqual(ids.map(() => 'running'));
 
   await room.write('go0');
   expect(
-    statuses(
+    getStatuses(
       await room.call('operation_wait', { operationId: ids.slice(0, 2), until: 'any', timeoutSeconds: 170 }),
     ),
   ).toEqual(['succeeded', 'running']);
@@ -101,7 +101,7 @@ test('many operations run at once, and are listed, waited for and cancelled toge
   ]);
 
   expect((await room.call('operation_cancel')).operations).toHaveLength(4);
-  expect(statuses(await room.wait(ids)).sort()).toEqual([
+  expect(getStatuses(await room.wait(ids)).sort()).toEqual([
     ...Array(4).fill('cancelled'),
     ...Array(8).fill('succeeded'),
   ]);
@@ -111,30 +111,30 @@ test('many operations run at once, and are listed, waited for and cancelled toge
 test('a running or finished operation is visible only in its own room, to roles that have its tool', async () => {
   const room = await gateway.room();
   const operationId = await room.start(untilFile('go'));
-  const strangers = await Promise.all(
+  const outsiders = await Promise.all(
     [{}, { name: room.name, tenant: 'globex' }, { name: room.name, role: 'other' }].map((who) =>
       gateway.room(who),
     ),
   );
-  const isHidden = async () => {
-    for (const stranger of strangers) {
+  const expectHidden = async () => {
+    for (const outsider of outsiders) {
       for (const verb of ['status', 'wait', 'cancel', 'output']) {
-        expect(await stranger.call(`operation_${verb}`, { operationId })).toMatchObject({
+        expect(await outsider.call(`operation_${verb}`, { operationId })).toMatchObject({
           status: 'refused',
           code: 'not_found',
         });
       }
-      expect((await stranger.call('operation_status')).operations).toEqual([]);
-      expect((await stranger.call('operation_cancel')).operations).toEqual([]);
+      expect((await outsider.call('operation_status')).operations).toEqual([]);
+      expect((await outsider.call('operation_cancel')).operations).toEqual([]);
     }
   };
-  await isHidden();
+  await expectHidden();
   await room.write('go');
   expect((await (await gateway.room({ name: room.name, role: 'starter' })).wait(operationId)).status).toBe(
     'succeeded',
   );
   await expect.poll(() => gateway.audit('--room', room.name, '--tool', 'start')).toHaveLength(1);
-  await isHidden();
+  await expectHidden();
 });
 
 test('alerts are reported as their lines appear, and in the status', async () => {
@@ -163,20 +163,20 @@ describe('on protocol revisions before 2026-07-28', () => {
   async function begin() {
     const room = await gateway.room();
     const url = `${gateway.url}/rooms/${room.name}/mcp`;
-    const as = (session, token = room.token) => ({ token, headers: { 'mcp-session-id': session } });
+    const inSession = (session, token = room.token) => ({ token, headers: { 'mcp-session-id': session } });
     const body = rpc(
       'tools/call',
       { name: 'sh', arguments: { script: `touch began; ${untilFile('go')}` } },
       5,
     );
-    const response = await open(url, { ...as('mine'), body });
+    const response = await openRawRequest(url, { ...inSession('mine'), body });
     await expect.poll(() => room.read('began')).toBe('');
     const cancel = (who) =>
-      send(url, {
+      sendRawRequest(url, {
         ...who,
         body: { jsonrpc: '2.0', method: 'notifications/cancelled', params: { requestId: 5 } },
       });
-    return { room, response, as, cancel };
+    return { room, response, as: inSession, cancel };
   }
 
   test('closing the connection does not cancel the call', async () => {
@@ -189,26 +189,26 @@ describe('on protocol revisions before 2026-07-28', () => {
   });
 
   test('only the same subject in the same session can cancel a call', async () => {
-    const { room, response, as, cancel } = await begin();
-    await cancel(as('another'));
-    await cancel(as('mine', await gateway.token({ sub: 'another' })));
+    const { room, response, as: inSession, cancel } = await begin();
+    await cancel(inSession('another'));
+    await cancel(inSession('mine', await gateway.token({ sub: 'another' })));
     expect((await room.call('operation_wait', { timeoutSeconds: 1 })).operations).toMatchObject([
       { status: 'running' },
     ]);
-    await cancel(as('mine'));
-    expect((await messagesOf(response)).json.result.structuredContent.status).toBe('cancelled');
+    await cancel(inSession('mine'));
+    expect((await readMessages(response)).json.result.structuredContent.status).toBe('cancelled');
   });
 });
 
 describe('a client that asks for the tasks extension', () => {
-  async function withTasks(more) {
+  async function connectWithTasks(more) {
     const tasks = new TasksClientExtension();
     const room = await gateway.room({ options: { extensions: [tasks] }, ...more });
     return { room, tasks, begin: (name, script) => tasks.callTool({ name, arguments: { script } }) };
   }
 
   test('gets a task for a long call, and the result for a fast one', async () => {
-    const { room, tasks, begin } = await withTasks();
+    const { room, tasks, begin } = await connectWithTasks();
     expect(await begin('sh', 'echo quick')).toMatchObject({
       kind: 'result',
       result: { structuredContent: { stdout: 'quick\n' } },
@@ -226,11 +226,11 @@ describe('a client that asks for the tasks extension', () => {
   });
 
   test('can cancel its own task, but a client in another room cannot see or cancel it', async () => {
-    const { tasks, begin } = await withTasks();
+    const { tasks, begin } = await connectWithTasks();
     const { task } = await begin('start', 'sleep 999');
-    const stranger = await withTasks();
-    await expect(stranger.tasks.get(task.taskId)).rejects.toThrow('not found');
-    await expect(stranger.tasks.cancel(task.taskId)).rejects.toThrow('not found');
+    const outsider = await connectWithTasks();
+    await expect(outsider.tasks.get(task.taskId)).rejects.toThrow('not found');
+    await expect(outsider.tasks.cancel(task.taskId)).rejects.toThrow('not found');
     await tasks.cancel(task.taskId);
     expect((await tasks.waitFor(task.taskId, { pollIntervalMs: 100 })).status).toBe('cancelled');
   });

@@ -5,39 +5,39 @@ import { basename, join } from 'node:path';
 import { promisify } from 'node:util';
 import { expect, onTestFinished, test } from 'vitest';
 import { ROOT } from '../../scripts/setup/shell.js';
-import { connect } from '../support/clients.js';
-import { ownGateway, tempFolder } from '../support/fixtures.js';
-import { Gateway } from '../support/gateway.js';
+import { connect } from '../support/clients/room-client.js';
+import { startTestGateway, createTempDirectory } from '../support/fixtures.js';
+import { Gateway } from '../support/gateway/gateway.js';
 
 const SLOW = { timeout: 600_000 };
 const run = async (cwd, command, ...args) =>
   (await promisify(execFile)(command, args, { cwd })).stdout.trim();
 
 /** Copies the project to a temporary directory, so that building it does not disturb other tests. */
-function copyOfProject() {
-  const folder = tempFolder();
-  cpSync(ROOT, folder, {
+function copyProject() {
+  const directory = createTempDirectory();
+  cpSync(ROOT, directory, {
     recursive: true,
     filter: (path) => !['node_modules', 'dist', '.git', '.warroom'].includes(basename(path)),
   });
-  return folder;
+  return directory;
 }
 
-function withDependencies(folder) {
-  symlinkSync(join(ROOT, 'node_modules'), join(folder, 'node_modules'));
-  return folder;
+function linkDependencies(directory) {
+  symlinkSync(join(ROOT, 'node_modules'), join(directory, 'node_modules'));
+  return directory;
 }
 
 const SOURCES = {
   'a packed tarball': async () => {
-    const folder = withDependencies(copyOfProject());
-    return join(folder, (await run(folder, 'npm', 'pack', '--silent')).split('\n').at(-1));
+    const directory = linkDependencies(copyProject());
+    return join(directory, (await run(directory, 'npm', 'pack', '--silent')).split('\n').at(-1));
   },
   'a git URL': async () => {
-    const folder = copyOfProject();
+    const directory = copyProject();
     const git = (...args) =>
       run(
-        folder,
+        directory,
         'git',
         '-c',
         'user.name=test',
@@ -50,7 +50,7 @@ const SOURCES = {
     await git('init');
     await git('add', '.');
     await git('commit', '-m', 'Test');
-    return `git+file://${folder}`;
+    return `git+file://${directory}`;
   },
 };
 
@@ -58,7 +58,7 @@ test.each(Object.keys(SOURCES))(
   'when installed from %s, warroom serve lets an agent write, run and commit a Python file',
   SLOW,
   async (source) => {
-    const project = join(tempFolder(), 'a project');
+    const project = join(createTempDirectory(), 'a project');
     mkdirSync(project);
     writeFileSync(join(project, 'package.json'), '{}');
     await run(
@@ -71,7 +71,7 @@ test.each(Object.keys(SOURCES))(
       await SOURCES[source](),
     );
 
-    const gateway = await ownGateway({ cli: realpathSync(join(project, 'node_modules/.bin/warroom')) });
+    const gateway = await startTestGateway({ cli: realpathSync(join(project, 'node_modules/.bin/warroom')) });
     const room = await gateway.room({ era: 'legacy' });
     await room.write('a.py', 'print(6 * 7)');
     expect((await room.call('run_python', { path: 'a.py' })).stdout).toBe('42\n');
@@ -87,12 +87,12 @@ test('npm start builds, makes a call, and prints a configuration that works', SL
   onTestFinished(() => cleaner.dispose());
   const flags = ['--port', '0', '--metrics-port', '0', '--data', cleaner.data, '--log-level', 'info'];
   const child = spawn(process.execPath, ['scripts/start.js', ...flags], {
-    cwd: withDependencies(copyOfProject()),
+    cwd: linkDependencies(copyProject()),
   });
   const closed = once(child, 'close');
   onTestFinished(() => child.kill() && closed);
   let printed = '';
-  for (const stream of [child.stdout, child.stderr]) stream.on('data', (part) => (printed += part));
+  for (const stream of [child.stdout, child.stderr]) stream.on('data', (chunk) => (printed += chunk));
 
   await expect
     .poll(() => (child.exitCode === null ? printed : `${printed} Ctrl-C`), { timeout: 400_000 })

@@ -1,11 +1,11 @@
 import { Ajv2020 } from 'ajv/dist/2020.js';
 import { describe, expect, test } from 'vitest';
-import { connect } from '../support/clients.js';
-import { sharedGateway } from '../support/fixtures.js';
-import { SHELL, shellPolicy } from '../support/policies.js';
-import { PING, rpc, send } from '../support/raw.js';
+import { connect } from '../support/clients/room-client.js';
+import { useSharedGateway } from '../support/fixtures.js';
+import { SHELL, shellPolicy } from '../support/policy/shell-policy.js';
+import { PING, rpc, sendRawRequest } from '../support/clients/raw-http.js';
 
-const gateway = sharedGateway({
+const gateway = useSharedGateway({
   policy: shellPolicy({
     tools: {
       greet: {
@@ -28,7 +28,7 @@ const gateway = sharedGateway({
   ],
 });
 const post = async (options) =>
-  send(`${gateway.url}/rooms/shared/mcp`, { token: await gateway.token(), body: PING, ...options });
+  sendRawRequest(`${gateway.url}/rooms/shared/mcp`, { token: await gateway.token(), body: PING, ...options });
 const greet = (name, id) => rpc('tools/call', { name: 'greet', arguments: { name } }, id);
 
 test.each(['2025-03-26', '2025-06-18', '2025-11-25'])(
@@ -63,7 +63,7 @@ describe.each(['2025-06-18', '2026-07-28'])('on %s, the fast path for tool calls
     'io.modelcontextprotocol/protocolVersion': version,
     'io.modelcontextprotocol/clientCapabilities': { extensions: { 'io.modelcontextprotocol/tasks': {} } },
   };
-  const VARYING = [
+  const VARYING_FIELDS = [
     'operationId',
     'taskId',
     'durationMs',
@@ -73,7 +73,7 @@ describe.each(['2025-06-18', '2026-07-28'])('on %s, the fast path for tool calls
     'ttlMs',
     'statusMessage',
   ];
-  const ask = (name, args, params, headers) =>
+  const callTool = (name, args, params, headers) =>
     post({
       headers: {
         'mcp-protocol-version': version,
@@ -87,12 +87,11 @@ describe.each(['2025-06-18', '2026-07-28'])('on %s, the fast path for tool calls
         'an id',
       ),
     });
-  const steady = ({ status, json }) =>
+  const dropVaryingFields = ({ status, json }) =>
     JSON.parse(
-      JSON.stringify({ status, json }, (key, value) => (VARYING.includes(key) ? undefined : value)).replace(
-        /op_\w+/g,
-        '',
-      ),
+      JSON.stringify({ status, json }, (key, value) =>
+        VARYING_FIELDS.includes(key) ? undefined : value,
+      ).replace(/op_\w+/g, ''),
     );
 
   test.each([
@@ -101,18 +100,18 @@ describe.each(['2025-06-18', '2026-07-28'])('on %s, the fast path for tool calls
     ['none', {}],
     ['start', { script: 'true' }],
   ])('returns the same response as the SDK for %s with %j', async (name, args) => {
-    const plain = steady(await ask(name, args));
-    expect(plain).toEqual(steady(await ask(name, args, { unusual: true })));
-    expect(plain).toMatchObject({ status: 200, json: { id: 'an id' } });
+    const fastPathResponse = dropVaryingFields(await callTool(name, args));
+    expect(fastPathResponse).toEqual(dropVaryingFields(await callTool(name, args, { unusual: true })));
+    expect(fastPathResponse).toMatchObject({ status: 200, json: { id: 'an id' } });
   });
 
   test('does not run a call with a wrong header or malformed arguments', async () => {
     const wrongHeader = version > '2026' ? { 'mcp-name': 'sh' } : { 'mcp-protocol-version': '1999-01-01' };
-    for (const answer of [
-      await ask('greet', { name: 'you' }, {}, wrongHeader),
-      await ask('greet', ['you']),
+    for (const response of [
+      await callTool('greet', { name: 'you' }, {}, wrongHeader),
+      await callTool('greet', ['you']),
     ]) {
-      expect(answer.json).toEqual({
+      expect(response.json).toEqual({
         jsonrpc: '2.0',
         id: expect.toBeOneOf(['an id', null]),
         error: expect.any(Object),
@@ -204,8 +203,8 @@ test('a CORS preflight from an allowed origin succeeds without a token', async (
     'access-control-request-method': 'POST',
     'access-control-request-headers': 'authorization',
   };
-  const answer = await post({ method: 'OPTIONS', token: undefined, body: undefined, headers });
-  expect(answer).toMatchObject({
+  const response = await post({ method: 'OPTIONS', token: undefined, body: undefined, headers });
+  expect(response).toMatchObject({
     status: 204,
     headers: { 'access-control-allow-origin': 'https://app.example' },
   });
@@ -238,7 +237,8 @@ test('malformed requests get errors that say what is wrong', async () => {
 });
 
 test('health and readiness checks need no token, and accept any Host header', async () => {
-  const get = (path) => send(gateway.url + path, { method: 'GET', headers: { host: 'probe.example' } });
+  const get = (path) =>
+    sendRawRequest(gateway.url + path, { method: 'GET', headers: { host: 'probe.example' } });
   expect((await get('/healthz')).status).toBe(200);
   expect(await get('/readyz')).toMatchObject({
     status: 200,
@@ -247,6 +247,8 @@ test('health and readiness checks need no token, and accept any Host header', as
 });
 
 test('the OAuth resource metadata names the origin of --public-url', async () => {
-  const { json } = await send(`${gateway.url}/.well-known/oauth-protected-resource`, { method: 'GET' });
+  const { json } = await sendRawRequest(`${gateway.url}/.well-known/oauth-protected-resource`, {
+    method: 'GET',
+  });
   expect(json.resource).toBe('https://gateway.example');
 });

@@ -6,19 +6,20 @@ import { createServer } from 'node:https';
 import { join } from 'node:path';
 import { ToolListChangedNotificationSchema } from '@modelcontextprotocol/sdk/types.js';
 import { expect, onTestFinished, test } from 'vitest';
-import { has } from '../../scripts/setup/shell.js';
-import { needs, ownGateway, tempFolder } from '../support/fixtures.js';
-import { folderWith, writeFiles } from '../support/folders.js';
-import { warroom } from '../support/gateway.js';
-import { shellPolicy, untilFile } from '../support/policies.js';
+import { hasProgram } from '../../scripts/setup/shell.js';
+import { skipUnlessMet, startTestGateway, createTempDirectory } from '../support/fixtures.js';
+import { createDirectoryWith, writeFiles } from '../support/files.js';
+import { runWarroom } from '../support/gateway/gateway.js';
+import { shellPolicy, untilFile } from '../support/policy/shell-policy.js';
 
-const saying = (word, more) =>
+const buildEchoPolicy = (word, more) =>
   shellPolicy({ tools: { say: { description: word, run: `echo ${word}`, wait: '10m' } }, ...more });
-const serving = (folder) => ownGateway({ flags: ['--policy', folder, '--drain', '1h'] });
-const reloads = (gateway, result = 'succeeded') => gateway.metric('warroom_policy_reloads_total', { result });
+const serveDirectory = (directory) => startTestGateway({ flags: ['--policy', directory, '--drain', '1h'] });
+const countReloads = (gateway, result = 'succeeded') =>
+  gateway.metric('warroom_policy_reloads_total', { result });
 
 /** Connects a client that counts its tools/list_changed notifications in `notifications.count`. */
-async function listener(gateway, options) {
+async function connectListener(gateway, options) {
   const room = await gateway.room(options);
   const notifications = { count: 0 };
   if (options.era === 'legacy')
@@ -31,13 +32,15 @@ async function listener(gateway, options) {
 }
 
 test('an edit, a rename and a new layer are each reloaded, and only clients whose tools changed are notified', async () => {
-  const folder = folderWith({
-    'policy.yaml': saying('one'),
+  const directory = createDirectoryWith({
+    'policy.yaml': buildEchoPolicy('one'),
     'tenants/globex/policy.yaml': { tools: { say: null } },
   });
-  const gateway = await serving(folder);
-  const rooms = await Promise.all(['legacy', 'modern'].map((era) => listener(gateway, { era, name: era })));
-  const bystander = await listener(gateway, { era: 'modern', tenant: 'globex' });
+  const gateway = await serveDirectory(directory);
+  const rooms = await Promise.all(
+    ['legacy', 'modern'].map((era) => connectListener(gateway, { era, name: era })),
+  );
+  const bystander = await connectListener(gateway, { era: 'modern', tenant: 'globex' });
   const expectAll = async (word, count) => {
     for (const room of rooms) {
       await expect.poll(() => room.notifications.count).toBe(count);
@@ -45,11 +48,14 @@ test('an edit, a rename and a new layer are each reloaded, and only clients whos
     }
   };
   await expectAll('one', 0);
-  writeFiles(folder, { 'policy.yaml': saying('two') });
+  writeFiles(directory, { 'policy.yaml': buildEchoPolicy('two') });
   await expectAll('two', 1);
-  renameSync(join(writeFiles(folder, { '.swap': saying('three') }), '.swap'), join(folder, 'policy.yaml'));
+  renameSync(
+    join(writeFiles(directory, { '.swap': buildEchoPolicy('three') }), '.swap'),
+    join(directory, 'policy.yaml'),
+  );
   await expectAll('three', 2);
-  writeFiles(folder, { 'tenants/acme/policy.yaml': { tools: saying('own').tools } });
+  writeFiles(directory, { 'tenants/acme/policy.yaml': { tools: buildEchoPolicy('own').tools } });
   await expectAll('own', 3);
 
   expect(bystander.notifications.count).toBe(0);
@@ -57,11 +63,11 @@ test('an edit, a rename and a new layer are each reloaded, and only clients whos
 });
 
 test('explain reports which layer defines a tool and a role', async () => {
-  const folder = folderWith({
-    'policy.yaml': saying('base'),
-    'tenants/acme/policy.yaml': { tools: saying('own').tools },
+  const directory = createDirectoryWith({
+    'policy.yaml': buildEchoPolicy('base'),
+    'tenants/acme/policy.yaml': { tools: buildEchoPolicy('own').tools },
   });
-  const explained = await warroom([
+  const explained = await runWarroom([
     'explain',
     'say',
     '--role',
@@ -69,7 +75,7 @@ test('explain reports which layer defines a tool and a role', async () => {
     '--tenant',
     'acme',
     '--policy',
-    folder,
+    directory,
   ]);
   expect(JSON.parse(explained.stdout).origins).toMatchObject({
     tool: { layer: 'tenants/acme' },
@@ -78,12 +84,14 @@ test('explain reports which layer defines a tool and a role', async () => {
 });
 
 test('open notification streams do not delay a graceful shutdown', async () => {
-  const folder = folderWith({ 'policy.yaml': saying('one') });
-  const gateway = await serving(folder);
-  const rooms = await Promise.all(['legacy', 'modern'].map((era) => listener(gateway, { era, name: era })));
+  const directory = createDirectoryWith({ 'policy.yaml': buildEchoPolicy('one') });
+  const gateway = await serveDirectory(directory);
+  const rooms = await Promise.all(
+    ['legacy', 'modern'].map((era) => connectListener(gateway, { era, name: era })),
+  );
   for (const room of rooms) await room.call('say');
   // A notification proves that each stream is open.
-  writeFiles(folder, { 'policy.yaml': saying('two') });
+  writeFiles(directory, { 'policy.yaml': buildEchoPolicy('two') });
   for (const room of rooms) await expect.poll(() => room.notifications.count).toBe(1);
 
   // The drain period is one hour, so waiting for the streams would make this time out.
@@ -91,55 +99,55 @@ test('open notification streams do not delay a graceful shutdown', async () => {
 });
 
 test('a ConfigMap’s symlink swap causes one reload, however many files it changes', async () => {
-  const folder = tempFolder();
+  const directory = createTempDirectory();
   const publish = (version) => {
-    const names = {
+    const files = {
       'policy.yaml': { ...shellPolicy({ roles: { one: { tools: [`t${version}`] } } }), include: 'more.yaml' },
     };
-    writeFiles(join(folder, `..${version}`), {
-      ...names,
-      'more.yaml': { tools: { [`t${version}`]: saying('x').tools.say } },
+    writeFiles(join(directory, `..${version}`), {
+      ...files,
+      'more.yaml': { tools: { [`t${version}`]: buildEchoPolicy('x').tools.say } },
     });
-    symlinkSync(`..${version}`, join(folder, '..next'));
-    renameSync(join(folder, '..next'), join(folder, '..data'));
+    symlinkSync(`..${version}`, join(directory, '..next'));
+    renameSync(join(directory, '..next'), join(directory, '..data'));
   };
   publish(0);
-  for (const name of ['policy.yaml', 'more.yaml']) symlinkSync(`..data/${name}`, join(folder, name));
-  const gateway = await serving(folder);
+  for (const name of ['policy.yaml', 'more.yaml']) symlinkSync(`..data/${name}`, join(directory, name));
+  const gateway = await serveDirectory(directory);
   const { client } = await gateway.room({ role: 'one', era: 'legacy' });
   for (const version of [1, 2]) {
     publish(version);
     await expect.poll(async () => (await client.listTools()).tools[0].name).toBe(`t${version}`);
   }
-  expect([await reloads(gateway), await reloads(gateway, 'failed')]).toEqual([2, 0]);
+  expect([await countReloads(gateway), await countReloads(gateway, 'failed')]).toEqual([2, 0]);
 });
 
 test('an invalid edit keeps the last good policy, with a log line and a metric, until it is fixed', async () => {
-  const folder = folderWith({ 'policy.yaml': saying('good') });
-  const gateway = await serving(folder);
+  const directory = createDirectoryWith({ 'policy.yaml': buildEchoPolicy('good') });
+  const gateway = await serveDirectory(directory);
   const room = await gateway.room();
-  writeFiles(folder, { 'policy.yaml': { ...saying('bad'), include: 'later.yaml' } });
-  await expect.poll(() => reloads(gateway, 'failed')).toBe(1);
+  writeFiles(directory, { 'policy.yaml': { ...buildEchoPolicy('bad'), include: 'later.yaml' } });
+  await expect.poll(() => countReloads(gateway, 'failed')).toBe(1);
   await expect.poll(() => gateway.logs).toMatch(/policy.yaml:1:\d+: error: include.0.*last good one/);
   expect([(await room.call('say')).stdout, await gateway.metric('warroom_policy_current')]).toEqual([
     'good\n',
     0,
   ]);
-  writeFiles(folder, { 'later.yaml': {} });
+  writeFiles(directory, { 'later.yaml': {} });
   await expect.poll(() => gateway.metric('warroom_policy_current')).toBe(1);
   expect((await room.call('say')).stdout).toBe('bad\n');
 });
 
 test('a changed sandbox applies to the next call and to the warm pool, while a running operation keeps the old one', async () => {
-  const folder = folderWith({ 'policy.yaml': shellPolicy({ sandbox: { warm: 2, pids: 50 } }) });
-  const gateway = await serving(folder);
+  const directory = createDirectoryWith({ 'policy.yaml': shellPolicy({ sandbox: { warm: 2, pids: 50 } }) });
+  const gateway = await serveDirectory(directory);
   const room = await gateway.room();
   const PIDS = 'cat /sys/fs/cgroup/pids.max /sys/fs/cgroup/pids/pids.max 2>/dev/null; true';
   const operationId = await room.start(`echo kept > file; ${untilFile('go')}; ${PIDS}`);
-  writeFiles(folder, {
+  writeFiles(directory, {
     'policy.yaml': shellPolicy({ sandbox: { warm: 1, pids: 60 }, limits: { rooms: 1 } }),
   });
-  await expect.poll(() => reloads(gateway)).toBe(1);
+  await expect.poll(() => countReloads(gateway)).toBe(1);
 
   expect(await room.out(`cat file; touch go; ${PIDS}`)).toBe('kept\n60\n');
   expect(await room.wait(operationId)).toMatchObject({ status: 'succeeded', stdout: '50\n' });
@@ -150,8 +158,8 @@ test('a changed sandbox applies to the next call and to the warm pool, while a r
 });
 
 test('an included URL must match its pinned checksum, and cannot refer to local files', async (context) => {
-  needs(context, has('openssl'), 'openssl');
-  const cwd = tempFolder();
+  skipUnlessMet(context, hasProgram('openssl'), 'openssl');
+  const cwd = createTempDirectory();
   const subject = ['-subj', '/CN=test', '-addext', 'subjectAltName=IP:127.0.0.1'];
   execFileSync(
     'openssl',
@@ -176,7 +184,7 @@ test('an included URL must match its pinned checksum, and cannot refer to local 
         sha256: createHash('sha256').update(pinned).digest('hex'),
       },
     ];
-    return warroom(['check', folderWith({ 'policy.yaml': { version: 1, include } })], {
+    return runWarroom(['check', createDirectoryWith({ 'policy.yaml': { version: 1, include } })], {
       env: { NODE_EXTRA_CA_CERTS: join(cwd, 'cert') },
     });
   };

@@ -4,16 +4,17 @@ import { request } from 'node:http';
 import { get } from 'node:https';
 import { afterAll, describe, expect, test } from 'vitest';
 import { pskClientOptions } from '../../src/wire/tls-psk.ts';
-import { MIB, needs } from '../support/fixtures.js';
-import { shellPolicy, untilFile } from '../support/policies.js';
-import { POSTGRES, query } from '../support/postgres.js';
-import { ownReplicas, sharedPostgres } from '../support/replicas.js';
+import { MIB, skipUnlessMet } from '../support/fixtures.js';
+import { shellPolicy, untilFile } from '../support/policy/shell-policy.js';
+import { POSTGRES_REQUIREMENT, query } from '../support/servers/postgres.js';
+import { startTestReplicas, useSharedPostgres } from '../support/gateway/replicas.js';
 
-const server = sharedPostgres();
-const two = (context, policy, flags) =>
-  ownReplicas(context, server, 2, { policy: shellPolicy(policy), flags });
+const postgres = useSharedPostgres();
+const startTwoReplicas = (context, policy, flags) =>
+  startTestReplicas(context, postgres, 2, { policy: shellPolicy(policy), flags });
 /** Returns one client per replica, all with the same options. */
-const through = (replicas, options) => Promise.all(replicas.map((replica) => replica.room(options)));
+const connectThroughEach = (replicas, options) =>
+  Promise.all(replicas.map((replica) => replica.room(options)));
 
 describe('a replica that does not own a room', () => {
   // The first test that runs starts the replicas, and they stop after the last test.
@@ -22,8 +23,8 @@ describe('a replica that does not own a room', () => {
 
   /** Returns two clients of a new room, one through the replica that owns it and one through the other replica. */
   async function openRoom(context, tenant) {
-    needs(context, ...POSTGRES);
-    const { replicas, database } = await (cluster ??= two({
+    skipUnlessMet(context, ...POSTGRES_REQUIREMENT);
+    const { replicas, database } = await (cluster ??= startTwoReplicas({
       onTestFinished: (stop) => (stopCluster = stop),
     }));
     const viaOwner = await replicas[0].room({ tenant });
@@ -107,25 +108,29 @@ describe('a replica that does not own a room', () => {
 test.for(['modern', 'legacy'])(
   'a %s client can cancel through a replica that does not own the room',
   async (era, context) => {
-    const [a, b] = await through((await two(context)).replicas, { name: 'shared', era });
+    const [a, b] = await connectThroughEach((await startTwoReplicas(context)).replicas, {
+      name: 'shared',
+      era,
+    });
     await a.out('true');
     const abort = new AbortController();
     const call = b.sh('touch running; sleep 600', { signal: abort.signal });
     await a.out(untilFile('running'));
     abort.abort();
     await expect(call).rejects.toThrow();
-    const statuses = async () => (await a.call('operation_status')).operations.map(({ status }) => status);
-    await expect.poll(statuses).toContain('cancelled');
+    const readStatuses = async () =>
+      (await a.call('operation_status')).operations.map(({ status }) => status);
+    await expect.poll(readStatuses).toContain('cancelled');
   },
 );
 
 test('first calls that race through three replicas create each room once, and never share a warm container', async (context) => {
-  const { replicas } = await ownReplicas(context, server, 3, {
+  const { replicas } = await startTestReplicas(context, postgres, 3, {
     policy: shellPolicy({ sandbox: { warm: 1 } }),
   });
   for (const replica of replicas) await expect.poll(() => replica.metric('warroom_pool_containers')).toBe(1);
   const names = ['a', 'b', 'c', 'd', 'e'];
-  const clients = await Promise.all(names.map((name) => through(replicas, { name })));
+  const clients = await Promise.all(names.map((name) => connectThroughEach(replicas, { name })));
   await Promise.all(
     clients.flat().map((room) => room.out(`echo ${room.name} >> calls; echo ${room.name} >> /tmp/calls`)),
   );
@@ -137,7 +142,9 @@ test('first calls that race through three replicas create each room once, and ne
 });
 
 test('a tenant’s limits are enforced across replicas', async (context) => {
-  const { replicas } = await two(context, { limits: { rooms: 2, workspaces: 3, concurrentCalls: 2 } });
+  const { replicas } = await startTwoReplicas(context, {
+    limits: { rooms: 2, workspaces: 3, concurrentCalls: 2 },
+  });
   const [first, second] = await Promise.all(replicas.map((replica) => replica.room()));
   const running = [await first.start('sleep 600'), await second.start('sleep 600')];
   for (const room of [first, second])
@@ -159,7 +166,7 @@ test('a tenant’s limits are enforced across replicas', async (context) => {
 });
 
 test('a tenant’s rate limit is enforced across replicas', async (context) => {
-  const { replicas } = await two(context, { limits: { callsPerMinute: 1 } });
+  const { replicas } = await startTwoReplicas(context, { limits: { callsPerMinute: 1 } });
   const rooms = await Promise.all(replicas.map((replica) => replica.room()));
   const results = await Promise.all(rooms.map((room) => room.sh('true')));
   expect(results.map(({ code, status }) => code ?? status).sort()).toEqual(['rate_limited', 'succeeded']);
@@ -167,14 +174,14 @@ test('a tenant’s rate limit is enforced across replicas', async (context) => {
 
 test('replicas do not touch each other’s rooms, and one of them deletes an expired room that has no owner', async (context) => {
   const policy = { sandbox: { warm: 1 }, rooms: { idle: '1s', retain: '12s' } };
-  const { replicas, database } = await two(context, policy, [
+  const { replicas, database } = await startTwoReplicas(context, policy, [
     '--reconcile-interval',
     '200ms',
     '--lease',
     '3s',
   ]);
-  const [kept, forgotten] = await Promise.all(replicas.map((replica) => replica.room()));
-  await forgotten.write('file');
+  const [kept, abandoned] = await Promise.all(replicas.map((replica) => replica.room()));
+  await abandoned.write('file');
   const operationId = await kept.start(`${untilFile('go')}; echo whole`);
 
   await expect.poll(() => query(database, 'select name from claims')).toEqual([{ name: kept.name }]);
@@ -188,20 +195,20 @@ test('replicas do not touch each other’s rooms, and one of them deletes an exp
 test.for(['GET', 'DELETE'])(
   'the body of a %s is forwarded as a body, and cannot smuggle a second request',
   async (method, context) => {
-    const { replicas } = await two(context);
-    const [a, b] = await through(replicas, { name: 'shared' });
+    const { replicas } = await startTwoReplicas(context);
+    const [a, b] = await connectThroughEach(replicas, { name: 'shared' });
     await a.write('file', 'text');
     const headers = { authorization: `Bearer ${b.token}`, 'transfer-encoding': 'chunked' };
     const sent = request(`${replicas[1].url}/rooms/shared/files/file`, { method, headers });
-    const [answer] = await once(sent.end('GET /rooms/other HTTP/1.1\r\nHost: x\r\n\r\n'), 'response');
-    expect(answer.resume().statusCode).toBe(200);
+    const [response] = await once(sent.end('GET /rooms/other HTTP/1.1\r\nHost: x\r\n\r\n'), 'response');
+    expect(response.resume().statusCode).toBe(200);
     expect(await b.out('echo on')).toBe('on\n');
     expect(replicas[0].logs).not.toContain('not signed');
   },
 );
 
 test('the peer port refuses a client that does not have the store’s key', async (context) => {
-  const { database } = await two(context);
+  const { database } = await startTwoReplicas(context);
   const [{ url }] = await query(database, 'select url from replicas');
   for (const options of [pskClientOptions(randomBytes(32)), { rejectUnauthorized: false }]) {
     const outcome = await new Promise((resolve) =>

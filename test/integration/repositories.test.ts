@@ -1,16 +1,16 @@
 import { gunzipSync } from 'node:zlib';
 import { beforeEach, expect, test } from 'vitest';
-import { connect, RoomClient } from '../support/clients.js';
-import { LOCAL_LINUX, needs, ownGateway } from '../support/fixtures.js';
-import { shellPolicy } from '../support/policies.js';
-import { gitServer } from '../support/upstreams.js';
+import { connect, RoomClient } from '../support/clients/room-client.js';
+import { LOCAL_LINUX_REQUIREMENT, skipUnlessMet, startTestGateway } from '../support/fixtures.js';
+import { shellPolicy } from '../support/policy/shell-policy.js';
+import { startGitServer } from '../support/servers/upstreams.js';
 
 const PASSWORD = 'password-of-the-bot';
 
-beforeEach((context) => needs(context, ...LOCAL_LINUX));
+beforeEach((context) => skipUnlessMet(context, ...LOCAL_LINUX_REQUIREMENT));
 
 async function setUp({ password = PASSWORD, repository, ...rest } = {}) {
-  const server = await gitServer({ password: PASSWORD });
+  const server = await startGitServer({ password: PASSWORD });
   const role = { tools: ['*', 'room_*'], repositories: ['project'] };
   const policy = shellPolicy({
     include: ['warroom:git-remote'],
@@ -21,7 +21,7 @@ async function setUp({ password = PASSWORD, repository, ...rest } = {}) {
     roles: { engineer: role, reader: { ...role, workspace: 'read-only' } },
     ...rest,
   });
-  return { server, gateway: await ownGateway({ policy, env: { PASSWORD: password } }) };
+  return { server, gateway: await startTestGateway({ policy, env: { PASSWORD: password } }) };
 }
 
 test('a new workspace contains the clone, and an agent can commit, push and fetch without seeing the password', async () => {
@@ -46,10 +46,10 @@ test('a new workspace contains the clone, and an agent can commit, push and fetc
   expect(await room.call('git_fetch')).toMatchObject({ status: 'succeeded' });
   expect(await room.out('git branch -r')).toContain('origin/theirs');
 
-  const known = await room.out(
+  const dump = await room.out(
     '{ env; git config --list; cat /proc/*/environ /proc/*/cmdline; GIT_CURL_VERBOSE=1 git fetch; } 2>&1 | gzip | base64',
   );
-  const text = gunzipSync(Buffer.from(known, 'base64')).toString();
+  const text = gunzipSync(Buffer.from(dump, 'base64')).toString();
   expect(text).toContain('/routes/project');
   for (const form of [PASSWORD, Buffer.from(`bot:${PASSWORD}`).toString('base64')])
     expect(text).not.toContain(form);

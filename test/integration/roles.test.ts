@@ -1,15 +1,17 @@
 import { expect, test } from 'vitest';
-import { ownGateway } from '../support/fixtures.js';
-import { folderWith, writeFiles } from '../support/folders.js';
-import { warroom } from '../support/gateway.js';
-import { shellPolicy } from '../support/policies.js';
+import { startTestGateway } from '../support/fixtures.js';
+import { createDirectoryWith, writeFiles } from '../support/files.js';
+import { runWarroom } from '../support/gateway/gateway.js';
+import { shellPolicy } from '../support/policy/shell-policy.js';
 
-const namesIn = async ({ client }) =>
+const listToolNames = async ({ client }) =>
   (await client.listTools(undefined, { cacheMode: 'bypass' })).tools.map(({ name }) => name);
 
 async function serve(policy, files) {
-  const folder = folderWith({ 'policy.yaml': shellPolicy(policy), ...files });
-  return Object.assign(await ownGateway({ flags: ['--policy', folder] }), { policyFolder: folder });
+  const directory = createDirectoryWith({ 'policy.yaml': shellPolicy(policy), ...files });
+  return Object.assign(await startTestGateway({ flags: ['--policy', directory] }), {
+    policyFolder: directory,
+  });
 }
 
 /** Starts a gateway, adds the role `host`, its skills and a broken role, and waits until `host` is served. */
@@ -29,13 +31,15 @@ async function serveHostRole() {
       timeout: 600,
     },
   });
-  await expect.poll(() => gateway.room({ role: 'host' }).then(namesIn, () => [])).toContain('skill_read');
+  await expect
+    .poll(() => gateway.room({ role: 'host' }).then(listToolNames, () => []))
+    .toContain('skill_read');
   return gateway;
 }
 
 test('a new role directory is served without a restart, even if another role is broken', async () => {
   const gateway = await serveHostRole();
-  expect(await warroom(['check', gateway.policyFolder])).toMatchObject({
+  expect(await runWarroom(['check', gateway.policyFolder])).toMatchObject({
     code: 1,
     stderr: expect.stringContaining('The role "broken" is left out'),
   });
@@ -83,8 +87,8 @@ test('a role gets only its own skills, as resources, through skill_read, and as 
 });
 
 test('room_run_gates runs each gate to completion within one call slot, and returns a single verdict', async () => {
-  const gate = (script) => ({ description: 'x', script, wait: 0 });
-  const tools = { slow: gate('sleep 1.5'), marked: gate('ls mark'), theirs: gate('true') };
+  const defineGate = (script) => ({ description: 'x', script, wait: 0 });
+  const tools = { slow: defineGate('sleep 1.5'), marked: defineGate('ls mark'), theirs: defineGate('true') };
   const roles = {
     engineer: { tools: ['*', 'room_*'], deny: ['theirs'], quality_gates: ['slow', 'marked', 'looks-good'] },
     reader: { tools: ['room_run_gates'], quality_gates: ['looks-good'] },
@@ -155,14 +159,14 @@ test('a preset fixes a tool’s arguments for one room, and is lost together wit
   });
   await lead.call('command_set', preset);
   expect(await lead.call('command_set', preset)).toMatchObject({ code: 'edit_conflict' });
-  expect(await namesIn(helper)).toContain('greet');
-  expect(await namesIn(await gateway.room({ role: 'lead' }))).not.toContain('greet');
+  expect(await listToolNames(helper)).toContain('greet');
+  expect(await listToolNames(await gateway.room({ role: 'lead' }))).not.toContain('greet');
   expect(await helper.call('greet', { b: 'you' })).toMatchObject({ stdout: '{env:HOME} you\n' });
   expect(await helper.call('greet', { a: 'other' })).toMatchObject({ code: 'invalid_arguments' });
 
   // Once the policy denies the tool to `lead`, the role and the preset that `lead` created lose it too.
   writeFiles(gateway.policyFolder, { 'policy.yaml': shellPolicy(buildLeadPolicy(['say'])) });
-  await expect.poll(() => namesIn(helper)).not.toContain('say');
+  await expect.poll(() => listToolNames(helper)).not.toContain('say');
   await expect((await gateway.room({ name: lead.name })).call('greet')).rejects.toThrow('Unknown tool');
   await lead.call('role_delete', { name: 'helper' });
   await expect(helper.sh('true')).rejects.toThrow();
@@ -174,7 +178,7 @@ function serveRolesWithSpaces() {
     sandbox: { disk: '4Mi' },
     roles: { keeper, other: { ...keeper, workspace: 'read-only' } },
   });
-  return ownGateway({
+  return startTestGateway({
     policy: { ...policy, rooms: { retain: '1s' } },
     flags: ['--reconcile-interval', '200ms'],
   });
@@ -186,16 +190,18 @@ test('a space outlives its room, and belongs to one user or role of one tenant',
   await first.out('echo mine > /spaces/user/note; echo ours > /spaces/role/note');
   await first.call('room_close', { deleteWorkspace: true });
 
-  const seenBy = async (who) =>
+  const readNotesAs = async (who) =>
     (await (await gateway.room({ name: 'next', role: 'keeper', ...who })).sh('cat /spaces/*/note')).stdout;
-  expect(await seenBy({})).toBe('ours\nmine\n');
-  expect(await seenBy({ subject: 'another' })).toBe('ours\n');
-  expect(await seenBy({ role: 'other' })).toBe('mine\n');
-  expect(await seenBy({ tenant: 'other' })).toBe('');
+  expect(await readNotesAs({})).toBe('ours\nmine\n');
+  expect(await readNotesAs({ subject: 'another' })).toBe('ours\n');
+  expect(await readNotesAs({ role: 'other' })).toBe('mine\n');
+  expect(await readNotesAs({ tenant: 'other' })).toBe('');
 });
 
 test('a space counts towards the disk quota, even if the workspace is read-only', async () => {
   const gateway = await serveRolesWithSpaces();
-  const filling = 'for n in 1 2; do head -c 3000000 /dev/zero > /spaces/user/$n; done; sleep 100';
-  expect(await (await gateway.room({ role: 'other' })).sh(filling)).toMatchObject({ code: 'quota_exceeded' });
+  const fillScript = 'for n in 1 2; do head -c 3000000 /dev/zero > /spaces/user/$n; done; sleep 100';
+  expect(await (await gateway.room({ role: 'other' })).sh(fillScript)).toMatchObject({
+    code: 'quota_exceeded',
+  });
 });

@@ -1,9 +1,9 @@
 import { describe, test } from 'vitest';
-import { BUSYBOX, startPrivileged } from '../support/docker.js';
-import { sharedGateway } from '../support/fixtures.js';
-import { SHELL, shellPolicy, STARVE_ROOMD, untilFile } from '../support/policies.js';
+import { BUSYBOX, startPrivilegedSidecar } from '../support/engines/docker.js';
+import { useSharedGateway } from '../support/fixtures.js';
+import { SHELL, shellPolicy, OOM_KILL_ROOMD, untilFile } from '../support/policy/shell-policy.js';
 
-const gateway = sharedGateway({
+const gateway = useSharedGateway({
   policy: shellPolicy({
     sandboxes: { small: { image: BUSYBOX, warm: 0, pids: 48, cpus: 0.3, memory: '64Mi', tmp: '1Gi' } },
     tools: { brief: { ...SHELL, timeout: '3s' } },
@@ -12,22 +12,22 @@ const gateway = sharedGateway({
 });
 
 // A command inside the room cannot cause these faults, so they are injected from outside.
-const signal = (name) => (container) => container.kill({ signal: name });
-const privileged = (script) => (container) => startPrivileged(container, script);
+const sendSignal = (name) => (container) => container.kill({ signal: name });
+const runPrivileged = (script) => (container) => startPrivilegedSidecar(container, script);
 
 describe.concurrent(
   'a failed container is replaced, files are kept, and a running operation is lost without being rerun, when',
   () => {
     test.for([
-      ['roomd is killed', signal('KILL'), 'exit code 137'],
-      ['roomd is stopped', signal('STOP'), 'did not answer for'],
-      ['roomd sends garbage', privileged('echo garbage > /proc/1/fd/1'), 'not a frame'],
+      ['roomd is killed', sendSignal('KILL'), 'exit code 137'],
+      ['roomd is stopped', sendSignal('STOP'), 'did not answer for'],
+      ['roomd sends garbage', runPrivileged('echo garbage > /proc/1/fd/1'), 'not a frame'],
       [
         'roomd replies to a request that was never sent',
-        privileged(String.raw`printf '\245\1\7\377\377\377\377\0\0\0\0\132' > /proc/1/fd/1`),
+        runPrivileged(String.raw`printf '\245\1\7\377\377\377\377\0\0\0\0\132' > /proc/1/fd/1`),
         'answers no request',
       ],
-      ['roomd floods its standard error', privileged('cat /dev/zero > /proc/1/fd/2'), 'flood'],
+      ['roomd floods its standard error', runPrivileged('cat /dev/zero > /proc/1/fd/2'), 'flood'],
       [
         'the container is removed manually',
         (container) => container.remove({ force: true }),
@@ -58,7 +58,7 @@ describe.concurrent(
       const room = await gateway.room();
       await room.write('go');
       const container = await room.container();
-      await signal('STOP')(container);
+      await sendSignal('STOP')(container);
       await expect.poll(() => container.inspect().catch(({ statusCode }) => statusCode)).toBe(404);
       expect(await room.out('ls')).toBe('go\n');
     });
@@ -98,7 +98,7 @@ test('when the kernel OOM-kills roomd, the call reports out_of_memory, and the r
   const room = await gateway.room({ role: 'small' });
   const hog = 'dd if=/dev/zero of=/dev/null bs=200M count=1';
   expect((await room.sh(`touch /tmp/old; ${hog}`)).status).toBe('out_of_memory');
-  expect(await room.sh(STARVE_ROOMD)).toMatchObject({
+  expect(await room.sh(OOM_KILL_ROOMD)).toMatchObject({
     status: 'out_of_memory',
     message: expect.stringMatching(/container passed .*64 MiB/),
   });

@@ -1,29 +1,29 @@
 /** Tests what keeps a room alive, what is deleted with it, and what its agent is told when its files are lost. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { beforeAll, describe, test } from 'vitest';
-import { ownGateway } from '../support/fixtures.js';
-import { shellPolicy } from '../support/policies.js';
-import { POSTGRES } from '../support/postgres.js';
-import { ownReplicas, sharedPostgres } from '../support/replicas.js';
+import { startTestGateway } from '../support/fixtures.js';
+import { shellPolicy } from '../support/policy/shell-policy.js';
+import { POSTGRES_REQUIREMENT } from '../support/servers/postgres.js';
+import { startTestReplicas, useSharedPostgres } from '../support/gateway/replicas.js';
 
-const postgres = sharedPostgres();
+const postgres = useSharedPostgres();
 // Creating the PostgreSQL server blocks this process, so it must not happen while a test is keeping a room alive.
-beforeAll(() => POSTGRES[0] && postgres.database());
+beforeAll(() => POSTGRES_REQUIREMENT[0] && postgres.database());
 const engineer = { tools: ['*', 'room_*', 'channel_*', 'memory_*', 'command_*'] };
-const policyWith = (rooms) => shellPolicy({ rooms, roles: { engineer } });
+const buildPolicy = (rooms) => shellPolicy({ rooms, roles: { engineer } });
 const flags = ['--reconcile-interval', '500ms'];
 const PRESET = { name: 'greet', tool: 'sh', arguments: { script: 'echo hello' } };
-const toolNames = async (room) =>
+const listToolNames = async (room) =>
   (await room.client.listTools(undefined, { cacheMode: 'bypass' })).tools.map(({ name }) => name);
 
 const GATEWAYS = {
-  SQLite: (context, policy) => ownGateway({ policy, flags }, context),
+  SQLite: (context, policy) => startTestGateway({ policy, flags }, context),
   PostgreSQL: async (context, policy) =>
-    (await ownReplicas(context, postgres, 1, { policy, flags })).replicas[0],
+    (await startTestReplicas(context, postgres, 1, { policy, flags })).replicas[0],
 };
 
 describe.each(Object.keys(GATEWAYS))('on %s', (store) => {
-  const start = (context, rooms) => GATEWAYS[store](context, policyWith(rooms));
+  const start = (context, rooms) => GATEWAYS[store](context, buildPolicy(rooms));
 
   test('calls that need no container keep a room’s files and presets, but not its container', async (context) => {
     const { expect } = context;
@@ -36,10 +36,10 @@ describe.each(Object.keys(GATEWAYS))('on %s', (store) => {
     ];
     const rooms = await Promise.all(calls.map(() => gateway.room()));
     const [withoutWorkspace, abandoned] = [await gateway.room(), await gateway.room()];
-    let isOver = false;
-    context.onTestFinished(() => void (isOver = true));
+    let isFinished = false;
+    context.onTestFinished(() => void (isFinished = true));
     const keepCalling = async (room, call) => {
-      for (; !isOver; await sleep(300)) await room.call(...call).catch(() => {});
+      for (; !isFinished; await sleep(300)) await room.call(...call).catch(() => {});
     };
     rooms.forEach((room, index) => keepCalling(room, calls[index]));
     keepCalling(withoutWorkspace, ['room_info']);
@@ -51,7 +51,7 @@ describe.each(Object.keys(GATEWAYS))('on %s', (store) => {
     await expect.poll(() => gateway.volumes()).toHaveLength(rooms.length);
     await expect.poll(() => gateway.containers()).toEqual([]);
     expect(await Promise.all(rooms.map((room) => room.read('file')))).toEqual(rooms.map(() => 'kept'));
-    expect(await toolNames(withoutWorkspace)).toContain('greet');
+    expect(await listToolNames(withoutWorkspace)).toContain('greet');
   });
 
   test.concurrent(
@@ -82,12 +82,12 @@ describe.each(Object.keys(GATEWAYS))('on %s', (store) => {
       await room.call('command_set', PRESET);
       await room.call('channel_post', { text: 'from the old room' });
       await room.call('room_set_status', { status: 'done' });
-      expect(await toolNames(room)).toContain('greet');
+      expect(await listToolNames(room)).toContain('greet');
 
       if (how.startsWith('is deleted')) await room.call('room_close', { deleteWorkspace: true });
       await expect.poll(() => gateway.volumes()).toEqual([]);
       // Listing tools does not count as using the room, so this polling does not keep it alive.
-      await expect.poll(() => toolNames(room)).not.toContain('greet');
+      await expect.poll(() => listToolNames(room)).not.toContain('greet');
       const next = await gateway.room({ name: room.name });
       const { messages, roomStatus } = await next.call('channel_read');
       expect([messages, roomStatus, (await next.call('operation_status')).operations]).toEqual([

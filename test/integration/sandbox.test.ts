@@ -1,10 +1,10 @@
 import { describe, expect, test } from 'vitest';
-import { BUSYBOX } from '../support/docker.js';
-import { MIB, sharedGateway } from '../support/fixtures.js';
-import { SHELL, shellPolicy } from '../support/policies.js';
+import { BUSYBOX } from '../support/engines/docker.js';
+import { MIB, useSharedGateway } from '../support/fixtures.js';
+import { SHELL, shellPolicy } from '../support/policy/shell-policy.js';
 
 const small = { warm: 0, memory: '64Mi', pids: 32, cpus: 0.25, tmp: '4Mi' };
-const gateway = sharedGateway({
+const gateway = useSharedGateway({
   policy: shellPolicy({
     sandboxes: { debian: { warm: 0 }, small, other: { image: BUSYBOX, warm: 0, pids: 99 } },
     tools: {
@@ -31,11 +31,11 @@ const gateway = sharedGateway({
 });
 
 describe.each(['busybox', 'debian'])('inside a %s container', (role) => {
-  const out = async (script) => (await gateway.room({ role, name: role })).out(script);
+  const readStdout = async (script) => (await gateway.room({ role, name: role })).out(script);
 
   test('the user is not root, has no capabilities, cannot gain privileges, and runs under seccomp', async () => {
-    expect(await out('id -u; id -un')).toBe('1000\nwarroom\n');
-    const status = await out('cat /proc/self/status');
+    expect(await readStdout('id -u; id -un')).toBe('1000\nwarroom\n');
+    const status = await readStdout('cat /proc/self/status');
     for (const set of ['Inh', 'Prm', 'Eff', 'Bnd', 'Amb'])
       expect(status).toContain(`Cap${set}:\t0000000000000000`);
     expect(status).toContain('NoNewPrivs:\t1');
@@ -43,24 +43,24 @@ describe.each(['busybox', 'debian'])('inside a %s container', (role) => {
   });
 
   test('the root is read-only, and the workspace, HOME and /tmp are writable and executable', async () => {
-    const mounts = await out('cat /proc/mounts');
+    const mounts = await readStdout('cat /proc/mounts');
     for (const path of ['/', '/etc', '/.warroom'])
       expect(mounts).toMatch(new RegExp(`^\\S+ ${path} \\S+ ro,`, 'm'));
     const script =
       'for d in . "$HOME" /tmp; do printf "#!/bin/sh\\necho ok" > $d/x && chmod +x $d/x && $d/x; done; pwd';
-    expect(await out(script)).toBe('ok\nok\nok\n/workspace\n');
+    expect(await readStdout(script)).toBe('ok\nok\nok\n/workspace\n');
   });
 
   test('mounts that are shared with other rooms are not writable', async () => {
     const script =
       'for d in /.warroom /.warroom-handover /etc; do touch $d/x 2>/dev/null || echo no; done; rmdir /.warroom-handover/workspace 2>/dev/null || echo no';
-    expect(await out(script)).toBe('no\n'.repeat(4));
+    expect(await readStdout(script)).toBe('no\n'.repeat(4));
   });
 
   test('loopback is the only network interface, and there are no routes', async () => {
-    expect(await out('tail -n +2 /proc/net/route')).toBe('');
+    expect(await readStdout('tail -n +2 /proc/net/route')).toBe('');
     expect(
-      await out(
+      await readStdout(
         'for each in /sys/class/net/*/; do [ "$(cat $each/operstate)" = down ] || basename $each; done',
       ),
     ).toBe('lo\n');
@@ -129,19 +129,19 @@ test.each(['busybox', 'debian'])('a room that a read-only role created is writab
 });
 
 describe('a sandbox limit on', () => {
-  const smallRoom = () => gateway.room({ role: 'small', name: 'small' });
-  const HOG = 'x = bytearray(b"x") * (200 << 20)';
+  const openSmallRoom = () => gateway.room({ role: 'small', name: 'small' });
+  const MEMORY_HOG = 'x = bytearray(b"x") * (200 << 20)';
 
   test('memory kills the command and reports the limit, and the container survives', async () => {
-    const room = await smallRoom();
+    const room = await openSmallRoom();
     await room.out('touch /tmp/same');
-    expect(await room.call('python', { code: HOG })).toMatchObject({
+    expect(await room.call('python', { code: MEMORY_HOG })).toMatchObject({
       status: 'out_of_memory',
       exitCode: null,
       signal: 'SIGKILL',
       message: expect.stringContaining('64 MiB'),
     });
-    expect(await room.sh(`python3 -c '${HOG}'; exit $?`)).toMatchObject({
+    expect(await room.sh(`python3 -c '${MEMORY_HOG}'; exit $?`)).toMatchObject({
       status: 'out_of_memory',
       exitCode: 137,
     });
@@ -156,13 +156,13 @@ describe('a sandbox limit on', () => {
   test('memory allows no swap', async () => {
     const script =
       'cd /sys/fs/cgroup; cat memory.swap.max 2>/dev/null || cat memory/memory.memsw.limit_in_bytes';
-    expect([0, 64 * MIB]).toContain(Number(await (await smallRoom()).out(script)));
+    expect([0, 64 * MIB]).toContain(Number(await (await openSmallRoom()).out(script)));
   });
 
   test('pids makes forking fail before the limit is exceeded', async () => {
     const code =
       'import os, signal\npids = []\ntry:\n  while len(pids) < 99: pids.append(os.fork() or signal.pause())\nexcept BlockingIOError: print(len(pids))\nfor pid in pids: os.kill(pid, 9); os.wait()';
-    const forked = Number((await (await smallRoom()).call('python', { code })).stdout);
+    const forked = Number((await (await openSmallRoom()).call('python', { code })).stdout);
     expect(forked).toBeGreaterThan(16);
     expect(forked).toBeLessThan(32);
   });
@@ -171,15 +171,15 @@ describe('a sandbox limit on', () => {
     const code =
       'import time\nwall, cpu = time.monotonic(), time.process_time()\nwhile time.process_time() - cpu < 0.6: pass\nprint((time.process_time() - cpu) / (time.monotonic() - wall))';
     // A busy machine can only lower this.
-    const share = Number((await (await smallRoom()).call('python', { code })).stdout);
+    const share = Number((await (await openSmallRoom()).call('python', { code })).stdout);
     expect(share).toBeGreaterThan(0);
     expect(share).toBeLessThan(0.35);
   });
 
-  test.each(['/tmp', '$HOME', '/dev/shm'])('tmp applies to %s', async (folder) => {
+  test.each(['/tmp', '$HOME', '/dev/shm'])('tmp applies to %s', async (directory) => {
     const result = await (
-      await smallRoom()
-    ).sh(`head -c 9000000 /dev/zero > ${folder}/big; wc -c < ${folder}/big; rm ${folder}/big`);
+      await openSmallRoom()
+    ).sh(`head -c 9000000 /dev/zero > ${directory}/big; wc -c < ${directory}/big; rm ${directory}/big`);
     expect(result.stderr).toContain('No space left');
     expect(Number(result.stdout)).toBeLessThanOrEqual(4 * MIB);
   });

@@ -1,39 +1,40 @@
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { ownGateway, sharedGateway } from '../support/fixtures.js';
-import { writeFiles } from '../support/folders.js';
-import { startWarroom } from '../support/gateway.js';
-import { SHELL, shellPolicy, untilFile } from '../support/policies.js';
+import { startTestGateway, useSharedGateway } from '../support/fixtures.js';
+import { writeFiles } from '../support/files.js';
+import { startWarroom } from '../support/gateway/gateway.js';
+import { SHELL, shellPolicy, untilFile } from '../support/policy/shell-policy.js';
 
 const VALUES = { A: 'from-the-environment', B: 'from-the-dot-env', C: 'from-a-file', V: 'from "the" vault' };
 const env = { A: '{env:FIRST}', B: '{env:SECOND}', C: '{file:token.txt}', D: '{env:UNSET:-fallback}' };
 const vault = { ...SHELL, env: { V: '${vault:api/token}' } };
 
-function secret({ data }, args, input = '') {
+function runSecretCommand({ data }, args, input = '') {
   const { child, finished } = startWarroom(['secret', ...args, '--data', data]);
   child.stdin.on('error', () => {}).end(input);
   return finished;
 }
 
-const gateway = sharedGateway(
+const gateway = useSharedGateway(
   {
     policy: shellPolicy({ tools: { holding: { ...SHELL, env: { ...env, ...vault.env } }, vault } }),
     env: { FIRST: VALUES.A },
   },
   async (gateway) => {
-    writeFiles(gateway.folder, { '.env': `SECOND="${VALUES.B}"\n`, 'token.txt': `${VALUES.C}\n` });
-    await secret(gateway, ['set', 'api/token', '--tenant', 'acme'], `${VALUES.V}\n`);
+    writeFiles(gateway.directory, { '.env': `SECOND="${VALUES.B}"\n`, 'token.txt': `${VALUES.C}\n` });
+    await runSecretCommand(gateway, ['set', 'api/token', '--tenant', 'acme'], `${VALUES.V}\n`);
   },
 );
 
-const decoded = ({ stdout }) => Buffer.from(stdout, 'base64').toString();
-const inVault = async (room) => decoded(await room.call('vault', { script: 'printf %s "$V" | base64' }));
+const decodeStdout = ({ stdout }) => Buffer.from(stdout, 'base64').toString();
+const readVaultSecret = async (room) =>
+  decodeStdout(await room.call('vault', { script: 'printf %s "$V" | base64' }));
 
 test('a command gets its secrets, which are redacted in results and absent from the container spec, audit log, logs and store', async () => {
   const room = await gateway.room();
   const all = 'printf "%s|" "$A" "$B" "$C" "$V" "$D"';
-  expect(decoded(await room.call('holding', { script: `${all} | base64` }))).toBe(
+  expect(decodeStdout(await room.call('holding', { script: `${all} | base64` }))).toBe(
     `${Object.values(VALUES).join('|')}|fallback|`,
   );
   const result = await room.call('holding', { script: `${all} | tee kept; ${all} >&2 # ${VALUES.A}` });
@@ -76,7 +77,7 @@ test.for(['holding', 'sh'])(
 test('secret references in a caller’s arguments are never expanded', async () => {
   const room = await gateway.room();
   const text = '{env:FIRST} ${vault:api/token} {file:token.txt}';
-  expect(decoded(await room.call('holding', { script: `printf %s '${text}' | base64` }))).toBe(text);
+  expect(decodeStdout(await room.call('holding', { script: `printf %s '${text}' | base64` }))).toBe(text);
 });
 
 test('vault secrets are looked up on every call, in the caller’s tenant', async () => {
@@ -88,40 +89,42 @@ test('vault secrets are looked up on every call, in the caller’s tenant', asyn
   };
   expect(await room.call('vault', { script: 'true' })).toMatchObject(missing);
   for (const value of ['their-first', 'their-second']) {
-    await secret(gateway, ['set', 'api/token', value, '--tenant', 'other']);
-    expect(await inVault(room)).toBe(value);
+    await runSecretCommand(gateway, ['set', 'api/token', value, '--tenant', 'other']);
+    expect(await readVaultSecret(room)).toBe(value);
   }
-  expect((await secret(gateway, ['ls', '--tenant', 'other'])).stdout).toMatch(/^other\tapi\/token\t\S+\n$/);
-  await secret(gateway, ['rm', 'api/token', '--tenant', 'other']);
+  expect((await runSecretCommand(gateway, ['ls', '--tenant', 'other'])).stdout).toMatch(
+    /^other\tapi\/token\t\S+\n$/,
+  );
+  await runSecretCommand(gateway, ['rm', 'api/token', '--tenant', 'other']);
   expect(await room.call('vault', { script: 'true' })).toMatchObject(missing);
-  expect(await secret(gateway, ['rm', 'api/token', '--tenant', 'other'])).toMatchObject({
+  expect(await runSecretCommand(gateway, ['rm', 'api/token', '--tenant', 'other'])).toMatchObject({
     code: 1,
     stderr: expect.stringContaining('has no secret'),
   });
 });
 
 test('a gateway that takes over an operation redacts secrets in its stored output', async () => {
-  const own = await ownGateway({ policy: shellPolicy({ tools: { vault } }) });
-  await secret(own, ['set', 'api/token', '--tenant', 'acme'], 'never-handed');
-  const before = await own.room();
+  const testGateway = await startTestGateway({ policy: shellPolicy({ tools: { vault } }) });
+  await runSecretCommand(testGateway, ['set', 'api/token', '--tenant', 'acme'], 'never-handed');
+  const before = await testGateway.room();
   const id = await before.start(`${untilFile('go')}; printf '[%s-%s]' never handed`);
-  await own.stop('SIGKILL');
-  await own.start();
-  const room = await own.room({ name: before.name });
+  await testGateway.stop('SIGKILL');
+  await testGateway.start();
+  const room = await testGateway.room({ name: before.name });
   await room.write('go');
   await room.wait(id);
   expect((await room.output(id, { encoding: 'base64' })).bytes.toString()).toBe('[************]');
 });
 
 test('the vault key can be rotated while the gateway runs, and the old key then no longer decrypts secrets', async () => {
-  const own = await ownGateway({ policy: shellPolicy({ tools: { vault } }) });
-  await secret(own, ['set', 'api/token', '--tenant', 'acme'], 'a-lasting-value');
-  const [room, file] = [await own.room(), join(own.data, 'vault-key')];
+  const testGateway = await startTestGateway({ policy: shellPolicy({ tools: { vault } }) });
+  await runSecretCommand(testGateway, ['set', 'api/token', '--tenant', 'acme'], 'a-lasting-value');
+  const [room, file] = [await testGateway.room(), join(testGateway.data, 'vault-key')];
   const before = readFileSync(file, 'utf8');
 
-  expect((await secret(own, ['rotate'])).code).toBe(0);
+  expect((await runSecretCommand(testGateway, ['rotate'])).code).toBe(0);
   expect(readFileSync(file, 'utf8')).not.toContain(before);
-  expect(await inVault(room)).toBe('a-lasting-value');
+  expect(await readVaultSecret(room)).toBe('a-lasting-value');
   writeFileSync(file, before);
   expect((await room.call('vault', { script: 'true' })).message).toContain(
     'a key that the vault does not have',

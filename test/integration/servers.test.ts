@@ -1,28 +1,33 @@
 import { describe, expect, test } from 'vitest';
-import { everythingServer } from '../support/everything-server.js';
-import { needs, ownGateway } from '../support/fixtures.js';
-import { warroom } from '../support/gateway.js';
-import { shellPolicy } from '../support/policies.js';
-import { ownReplicas, sharedPostgres } from '../support/replicas.js';
-import { TOOLS, TOOLS_IMAGE } from '../support/tools-image.js';
-import { rpc, send } from '../support/raw.js';
-import { upstream } from '../support/upstreams.js';
+import { startEverythingServer } from '../support/servers/everything-server.js';
+import { skipUnlessMet, startTestGateway } from '../support/fixtures.js';
+import { runWarroom } from '../support/gateway/gateway.js';
+import { shellPolicy } from '../support/policy/shell-policy.js';
+import { startTestReplicas, useSharedPostgres } from '../support/gateway/replicas.js';
+import { TOOLS_IMAGE_REQUIREMENT, TOOLS_IMAGE } from '../support/engines/tools-image.js';
+import { rpc, sendRawRequest } from '../support/clients/raw-http.js';
+import { startUpstream } from '../support/servers/upstreams.js';
 
 const TOKEN = 'token-of-the-server';
 const ENDLESS = { duration: 600, steps: 3000 };
-const postgres = sharedPostgres();
+const postgres = useSharedPostgres();
 
-function setUp(servers, { sandbox, deny } = {}) {
+function buildGatewayOptions(servers, { sandbox, deny } = {}) {
   const role = { tools: ['*', 'server_*', ...Object.keys(servers).map((name) => `${name}__*`)], deny };
   const roles = { engineer: role, reader: { ...role, workspace: 'read-only' }, plain: { tools: ['sh'] } };
   return { policy: shellPolicy({ sandbox, servers, roles }), env: { TOKEN } };
 }
 
-const remote = ({ url }, more) => ({ url, headers: { Authorization: 'Bearer {env:TOKEN}' }, ...more });
-const namesIn = async ({ client }) =>
+const defineRemoteServer = ({ url }, more) => ({
+  url,
+  headers: { Authorization: 'Bearer {env:TOKEN}' },
+  ...more,
+});
+const listToolNames = async ({ client }) =>
   (await client.listTools(undefined, { cacheMode: 'bypass' })).tools.map(({ name }) => name);
-const said = async (room, name, args) => (await room.callTool({ name, arguments: args })).content[0].text;
-const healthIn = async (room) =>
+const callForText = async (room, name, args) =>
+  (await room.callTool({ name, arguments: args })).content[0].text;
+const readHealth = async (room) =>
   Object.fromEntries((await room.call('server_list')).servers.map(({ name, health }) => [name, health]));
 
 describe('a local server', () => {
@@ -32,18 +37,18 @@ describe('a local server', () => {
 
   /** Starts a gateway with the filesystem server, and returns a room that lists the server's tools. */
   async function startFilesServer(context) {
-    needs(context, ...TOOLS);
-    const gateway = await ownGateway(
-      setUp({ files }, { sandbox: { image: TOOLS_IMAGE }, deny: ['files__move_file'] }),
+    skipUnlessMet(context, ...TOOLS_IMAGE_REQUIREMENT);
+    const gateway = await startTestGateway(
+      buildGatewayOptions({ files }, { sandbox: { image: TOOLS_IMAGE }, deny: ['files__move_file'] }),
     );
     const room = await gateway.room();
-    await expect.poll(() => namesIn(room)).toContain('files__write_file');
+    await expect.poll(() => listToolNames(room)).toContain('files__write_file');
     return { gateway, room };
   }
 
   test('offers only the tools that the role is granted', async (context) => {
     const { gateway, room } = await startFilesServer(context);
-    expect(await namesIn(room)).not.toContain('files__move_file');
+    expect(await listToolNames(room)).not.toContain('files__move_file');
     await expect(room.call('files__move_file')).rejects.toThrow('Unknown tool');
     await expect((await gateway.room({ role: 'plain' })).call('files__read_text_file')).rejects.toThrow(
       'Unknown tool',
@@ -55,8 +60,8 @@ describe('a local server', () => {
     await room.call('files__write_file', { path, content: 'written' });
     expect(await room.out('cat note')).toBe('written');
     const reader = await gateway.room({ name: room.name, role: 'reader' });
-    expect(await said(reader, 'files__read_text_file', { path })).toBe('written');
-    expect(await said(reader, 'files__write_file', { path, content: 'no' })).toContain('EROFS');
+    expect(await callForText(reader, 'files__read_text_file', { path })).toBe('written');
+    expect(await callForText(reader, 'files__write_file', { path, content: 'no' })).toContain('EROFS');
 
     await expect
       .poll(() => gateway.audit('--room', room.name))
@@ -72,19 +77,21 @@ describe('a local server', () => {
     await room.out(
       'for p in /proc/[0-9]*; do grep -qa "file[s].mjs" $p/cmdline && kill -9 ${p#/proc/}; done; true',
     );
-    await expect.poll(() => healthIn(room)).toEqual({ files: 'offline' });
-    expect(await said(room, 'files__read_text_file', { path })).toBe('written');
-    expect(await healthIn(room)).toEqual({ files: 'online' });
+    await expect.poll(() => readHealth(room)).toEqual({ files: 'offline' });
+    expect(await callForText(room, 'files__read_text_file', { path })).toBe('written');
+    expect(await readHealth(room)).toEqual({ files: 'online' });
   });
 
   test('that fails or hangs does not block tools/list, and a call reports the cause', async () => {
-    const silent = await upstream(() => {}, { address: '127.0.0.1' });
+    const silent = await startUpstream(() => {}, { address: '127.0.0.1' });
     const broken = { run: ['sh', '-c', 'echo "no $KEY" >&2; exit 3'], env: { KEY: '{env:TOKEN}' } };
     const room = await (
-      await ownGateway(setUp({ broken, mute: { run: 'sleep 600' }, silent: remote(silent) }))
+      await startTestGateway(
+        buildGatewayOptions({ broken, mute: { run: 'sleep 600' }, silent: defineRemoteServer(silent) }),
+      )
     ).room();
-    expect(await namesIn(room)).toContain('sh');
-    expect(await healthIn(room)).toEqual({ broken: 'offline', mute: 'offline', silent: 'offline' });
+    expect(await listToolNames(room)).toContain('sh');
+    expect(await readHealth(room)).toEqual({ broken: 'offline', mute: 'offline', silent: 'offline' });
     expect(await room.call('broken__any')).toMatchObject({
       code: 'server_unavailable',
       message: expect.stringContaining('exit code 3. no ***'),
@@ -96,17 +103,17 @@ describe('a remote server', () => {
   describe.each(['streamableHttp', 'sse'])('over %s', (mode) => {
     /** Starts the server and a gateway, and returns two rooms that list the server's tools, one per client version. */
     async function startRemoteServer() {
-      const server = await everythingServer(mode, TOKEN);
-      const gateway = await ownGateway(setUp({ all: remote(server) }));
+      const server = await startEverythingServer(mode, TOKEN);
+      const gateway = await startTestGateway(buildGatewayOptions({ all: defineRemoteServer(server) }));
       const rooms = [await gateway.room(), await gateway.room({ era: 'legacy' })];
-      for (const room of rooms) await expect.poll(() => namesIn(room)).toContain('all__echo');
+      for (const room of rooms) await expect.poll(() => listToolNames(room)).toContain('all__echo');
       return { server, gateway, rooms };
     }
 
     test('gets the credentials and one session per room, and needs no container', async () => {
       const { server, gateway, rooms } = await startRemoteServer();
       for (const room of rooms)
-        expect(await said(room, 'all__echo', { message: `${room.name} ${TOKEN}` })).toBe(
+        expect(await callForText(room, 'all__echo', { message: `${room.name} ${TOKEN}` })).toBe(
           `Echo: ${room.name} ***`,
         );
       const sessions = server.seen.flatMap(
@@ -122,27 +129,31 @@ describe('a remote server', () => {
         expect((await room.callTool({ name: 'all__get-tiny-image' })).content).toContainEqual(
           expect.objectContaining({ type: 'image' }),
         );
-      const links = async (revision) => {
-        const { json } = await send(`${gateway.url}/mcp`, {
+      const fetchResourceLink = async (revision) => {
+        const { json } = await sendRawRequest(`${gateway.url}/mcp`, {
           token: rooms[0].token,
           headers: { 'mcp-protocol-version': revision },
           body: rpc('tools/call', { name: 'all__get-resource-links', arguments: { count: 1 } }),
         });
         return json.result.content.at(-1);
       };
-      const { uri, type } = await links('2025-06-18');
+      const { uri, type } = await fetchResourceLink('2025-06-18');
       expect(type).toBe('resource_link');
-      expect(await links('2025-03-26')).toEqual({ type: 'text', text: expect.stringContaining(uri) });
+      expect(await fetchResourceLink('2025-03-26')).toEqual({
+        type: 'text',
+        text: expect.stringContaining(uri),
+      });
     });
 
     test('loses a running call when it stops, and gets a new session after it restarts', async () => {
       const { server, rooms } = await startRemoteServer();
-      for (const room of rooms) expect(await said(room, 'all__echo', { message: 'up' })).toBe('Echo: up');
-      let underWay = false;
+      for (const room of rooms)
+        expect(await callForText(room, 'all__echo', { message: 'up' })).toBe('Echo: up');
+      let hasStarted = false;
       const broken = rooms[0].call('all__trigger-long-running-operation', ENDLESS, {
-        onprogress: () => (underWay = true),
+        onprogress: () => (hasStarted = true),
       });
-      await expect.poll(() => underWay).toBe(true);
+      await expect.poll(() => hasStarted).toBe(true);
       await server.stop();
       expect(await broken).toMatchObject({
         status: 'lost',
@@ -151,25 +162,28 @@ describe('a remote server', () => {
       expect((await rooms[0].callTool({ name: 'all__echo', arguments: { message: 'x' } })).isError).toBe(
         true,
       );
-      expect(await namesIn(rooms[0])).toContain('sh');
+      expect(await listToolNames(rooms[0])).toContain('sh');
       await server.start();
       for (const room of rooms)
-        await expect.poll(() => said(room, 'all__echo', { message: 'back' })).toBe('Echo: back');
+        await expect.poll(() => callForText(room, 'all__echo', { message: 'back' })).toBe('Echo: back');
     });
   });
 
   test('stays online when a call with progress is cancelled, and is degraded when a call times out', async () => {
-    const server = await everythingServer('streamableHttp', TOKEN);
-    const gateway = await ownGateway(
-      setUp({ all: remote(server), hasty: remote(server, { timeout: '1s' }) }),
+    const server = await startEverythingServer('streamableHttp', TOKEN);
+    const gateway = await startTestGateway(
+      buildGatewayOptions({
+        all: defineRemoteServer(server),
+        hasty: defineRemoteServer(server, { timeout: '1s' }),
+      }),
     );
     const room = await gateway.room();
-    const [stop, heard] = [new AbortController(), []];
+    const [stop, progress] = [new AbortController(), []];
     const called = room.call('all__trigger-long-running-operation', ENDLESS, {
       signal: stop.signal,
-      onprogress: ({ message }) => heard.push(message),
+      onprogress: ({ message }) => progress.push(message),
     });
-    await expect.poll(() => heard.join()).toContain(' of 3000');
+    await expect.poll(() => progress.join()).toContain(' of 3000');
     stop.abort();
     await expect(called).rejects.toThrow();
     await expect.poll(() => gateway.metric('warroom_tool_calls_total', { status: 'cancelled' })).toBe(1);
@@ -177,32 +191,36 @@ describe('a remote server', () => {
     expect(await room.call('hasty__trigger-long-running-operation', ENDLESS)).toMatchObject({
       status: 'timed_out',
     });
-    expect(await healthIn(room)).toEqual({ all: 'online', hasty: 'degraded' });
+    expect(await readHealth(room)).toEqual({ all: 'online', hasty: 'degraded' });
     expect(await gateway.metric('warroom_server_sessions', { health: 'degraded' })).toBe(1);
   });
 
   test('can be called with warroom call', async () => {
-    const gateway = await ownGateway(setUp({ all: remote(await everythingServer('streamableHttp', TOKEN)) }));
+    const gateway = await startTestGateway(
+      buildGatewayOptions({ all: defineRemoteServer(await startEverythingServer('streamableHttp', TOKEN)) }),
+    );
     const room = await gateway.room();
-    const remotely = ['--url', gateway.url, '--token', room.token, '--room', room.name];
-    expect(await warroom(['call', 'all__echo', '--args', '{"message":"hi"}', ...remotely])).toMatchObject({
+    const connectionFlags = ['--url', gateway.url, '--token', room.token, '--room', room.name];
+    expect(
+      await runWarroom(['call', 'all__echo', '--args', '{"message":"hi"}', ...connectionFlags]),
+    ).toMatchObject({
       code: 0,
       stderr: '',
       stdout: 'Echo: hi\n',
     });
-    expect(await warroom(['call', 'all__echo', ...remotely])).toMatchObject({
+    expect(await runWarroom(['call', 'all__echo', ...connectionFlags])).toMatchObject({
       code: 125,
       stderr: expect.stringContaining('message'),
     });
   });
 
   test('can be enabled and disabled for one room, and clients on every replica are notified', async (context) => {
-    const server = await everythingServer('streamableHttp', TOKEN);
-    const { replicas } = await ownReplicas(
+    const server = await startEverythingServer('streamableHttp', TOKEN);
+    const { replicas } = await startTestReplicas(
       context,
       postgres,
       2,
-      setUp({ all: remote(server, { enabled: false }) }),
+      buildGatewayOptions({ all: defineRemoteServer(server, { enabled: false }) }),
     );
     const [room, other] = [await replicas[0].room(), await replicas[0].room()];
     const watcher = await replicas[1].room({ name: room.name });
@@ -215,10 +233,10 @@ describe('a remote server', () => {
       servers: [{ name: 'all', enabled: true }],
     });
     await expect.poll(() => changes).toBeGreaterThan(0);
-    expect(await said(watcher, 'all__echo', { message: 'x' })).toBe('Echo: x');
-    expect(await namesIn(other)).not.toContain('all__echo');
+    expect(await callForText(watcher, 'all__echo', { message: 'x' })).toBe('Echo: x');
+    expect(await listToolNames(other)).not.toContain('all__echo');
     await watcher.call('server_disable', { server: 'all' });
-    expect(await namesIn(room)).not.toContain('all__echo');
+    expect(await listToolNames(room)).not.toContain('all__echo');
     expect(await room.call('server_enable', { server: 'al' })).toMatchObject({
       code: 'not_found',
       message: expect.stringContaining('"all"'),

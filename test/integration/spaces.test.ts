@@ -1,24 +1,24 @@
 import { expect, test } from 'vitest';
-import { ownGateway } from '../support/fixtures.js';
-import { warroom } from '../support/gateway.js';
-import { shellPolicy } from '../support/policies.js';
+import { startTestGateway } from '../support/fixtures.js';
+import { runWarroom } from '../support/gateway/gateway.js';
+import { shellPolicy } from '../support/policy/shell-policy.js';
 
 const policy = shellPolicy({ roles: { engineer: { tools: ['*', 'room_*'], spaces: ['user', 'role'] } } });
 
-async function operator(gateway, tenants) {
+async function createOperatorCli(gateway, tenants) {
   const flags = ['--url', gateway.url, '--token', await gateway.adminToken(tenants)];
-  const run = (...args) => warroom(['spaces', ...args, ...flags]);
+  const run = (...args) => runWarroom(['spaces', ...args, ...flags]);
   return { run, list: async (...args) => JSON.parse((await run('ls', '--json', ...args)).stdout) };
 }
 
 test('an operator lists their tenants’ spaces, and deletes one once no room mounts it', async () => {
-  const gateway = await ownGateway({ policy });
+  const gateway = await startTestGateway({ policy });
   const [room, other] = [
     await gateway.room({ subject: 'a\u001b[2J' }),
     await gateway.room({ tenant: 'globex' }),
   ];
-  for (const each of [room, other]) await each.out('touch /spaces/user/mine /spaces/role/ours');
-  const [acme, all] = [await operator(gateway, 'acme'), await operator(gateway, '*')];
+  for (const caller of [room, other]) await caller.out('touch /spaces/user/mine /spaces/role/ours');
+  const [acme, all] = [await createOperatorCli(gateway, 'acme'), await createOperatorCli(gateway, '*')];
 
   const spaces = await acme.list();
   expect(spaces).toMatchObject([
@@ -26,12 +26,12 @@ test('an operator lists their tenants’ spaces, and deletes one once no room mo
     { tenant: 'acme', kind: 'user', owner: 'a\u001b[2J', rooms: [room.name] },
   ]);
   expect((await acme.run('ls')).stdout).toMatch(/^ID +TENANT +KIND +OWNER[^]* a\\x1b\[2J /);
-  const [theirs] = await all.list('--tenant', 'globex');
-  expect(await acme.run('rm', theirs.id)).toMatchObject({
+  const [otherTenantSpace] = await all.list('--tenant', 'globex');
+  expect(await acme.run('rm', otherTenantSpace.id)).toMatchObject({
     code: 1,
     stderr: expect.stringContaining('no such space'),
   });
-  expect((await warroom(['spaces', 'ls', '--url', gateway.url, '--token', room.token])).stderr).toContain(
+  expect((await runWarroom(['spaces', 'ls', '--url', gateway.url, '--token', room.token])).stderr).toContain(
     'not an operator',
   );
 
@@ -47,11 +47,11 @@ test('an operator lists their tenants’ spaces, and deletes one once no room mo
 });
 
 test('a space with no record in the store is visible only to an operator of all tenants, who can delete it', async () => {
-  const gateway = await ownGateway({ policy });
+  const gateway = await startTestGateway({ policy });
   const id = 'a'.repeat(32);
   const Labels = { 'warroom.instance': gateway.instance };
   await gateway.docker.createVolume({ Name: `warroom-space-${gateway.instance}-${id}`, Labels });
-  const [acme, all] = [await operator(gateway, 'acme'), await operator(gateway, '*')];
+  const [acme, all] = [await createOperatorCli(gateway, 'acme'), await createOperatorCli(gateway, '*')];
 
   expect([await acme.list(), await all.list()]).toEqual([[], [{ id, rooms: [] }]]);
   expect([(await acme.run('rm', id)).code, (await all.run('rm', id)).code]).toEqual([1, 0]);

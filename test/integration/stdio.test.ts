@@ -2,24 +2,24 @@ import { execFileSync } from 'node:child_process';
 import { existsSync, readdirSync, readFileSync, statSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { BUSYBOX, connectDocker } from '../support/docker.js';
-import { openEditor } from '../support/editor.js';
-import { tempFolder } from '../support/fixtures.js';
-import { folderWith, writeFiles } from '../support/folders.js';
-import { warroom } from '../support/gateway.js';
-import { shellPolicy } from '../support/policies.js';
+import { BUSYBOX, connectDocker } from '../support/engines/docker.js';
+import { openEditor } from '../support/clients/stdio-editor.js';
+import { createTempDirectory } from '../support/fixtures.js';
+import { createDirectoryWith, writeFiles } from '../support/files.js';
+import { runWarroom } from '../support/gateway/gateway.js';
+import { shellPolicy } from '../support/policy/shell-policy.js';
 
-const git = (folder, ...args) =>
-  execFileSync('git', ['-c', 'safe.directory=*', '-C', folder, ...args], { encoding: 'utf8' });
-const containersOn = async (folder) =>
+const git = (directory, ...args) =>
+  execFileSync('git', ['-c', 'safe.directory=*', '-C', directory, ...args], { encoding: 'utf8' });
+const listContainersMounting = async (directory) =>
   (await connectDocker().listContainers()).filter(({ Mounts }) =>
-    Mounts.some(({ Source }) => Source === folder),
+    Mounts.some(({ Source }) => Source === directory),
   );
 
 test.for(['legacy', 'modern'])(
   'a %s editor works in the project directory, preserves file ownership, and leaves nothing behind',
   async (era) => {
-    const project = folderWith({ 'hello.py': 'open("made", "w").write("x")' });
+    const project = createDirectoryWith({ 'hello.py': 'open("made", "w").write("x")' });
     git(project, 'init', '-q');
     if (process.getuid() === 0) execFileSync('chown', ['-R', '4321:4322', project]);
     const { uid, gid } = statSync(project);
@@ -42,7 +42,7 @@ test.for(['legacy', 'modern'])(
 
     await editor.client.close();
     await expect.poll(() => readdirSync(project).sort()).toEqual(['.git', 'hello.py', 'made', 'written']);
-    expect(await containersOn(project)).toEqual([]);
+    expect(await listContainersMounting(project)).toEqual([]);
   },
 );
 
@@ -57,7 +57,7 @@ test('an agent cannot change the policy, git’s config and hooks, or an editor�
     'lefthook.toml': '',
     '.gitconfig': '[core]\n  hooksPath = scripts/hooks # shared\n',
   };
-  const project = folderWith(files);
+  const project = createDirectoryWith(files);
   git(project, 'init', '-q');
   git(project, 'config', 'include.path', '../.gitconfig');
   symlinkSync('../../linked-hook', join(project, '.git/hooks/post-merge'));
@@ -77,7 +77,7 @@ test('an agent cannot change the policy, git’s config and hooks, or an editor�
   ];
   expect(
     await editor.out(
-      `${attempts.map((each) => `(${each}) 2>/dev/null && echo '${each}'`).join('\n')}\necho x > conf/other`,
+      `${attempts.map((attempt) => `(${attempt}) 2>/dev/null && echo '${attempt}'`).join('\n')}\necho x > conf/other`,
     ),
   ).toBe('');
   expect(await editor.call('workspace_write', { path: 'policy.yaml', content: '' })).toMatchObject({
@@ -102,8 +102,8 @@ const openWithPolicy = (project, policyDirectory, env) =>
   openEditor(project, ['--policy', join(policyDirectory, 'policy.yaml'), '--role', 'engineer'], { env });
 
 test('the policy is read only at startup', async () => {
-  const policyDirectory = folderWith({ 'policy.yaml': shellPolicy() });
-  const editor = await openWithPolicy(tempFolder(), policyDirectory);
+  const policyDirectory = createDirectoryWith({ 'policy.yaml': shellPolicy() });
+  const editor = await openWithPolicy(createTempDirectory(), policyDirectory);
   writeFiles(policyDirectory, { 'policy.yaml': { version: 1 } });
   // The first call takes long enough for a reload to happen, if there were one.
   await editor.out('sleep 2');
@@ -111,8 +111,8 @@ test('the policy is read only at startup', async () => {
 });
 
 test('a call can be cancelled', async () => {
-  const project = tempFolder();
-  const editor = await openWithPolicy(project, folderWith({ 'policy.yaml': shellPolicy() }));
+  const project = createTempDirectory();
+  const editor = await openWithPolicy(project, createDirectoryWith({ 'policy.yaml': shellPolicy() }));
   const abort = new AbortController();
   const call = editor.sh('touch running; sleep 600', { signal: abort.signal });
   await expect.poll(() => existsSync(join(project, 'running'))).toBe(true);
@@ -124,17 +124,20 @@ test('a call can be cancelled', async () => {
 });
 
 test('two editors share a project, and each one’s container is removed when it exits or is killed', async () => {
-  const env = { XDG_STATE_HOME: tempFolder() };
-  const [project, policyDirectory] = [tempFolder(), folderWith({ 'policy.yaml': shellPolicy() })];
+  const env = { XDG_STATE_HOME: createTempDirectory() };
+  const [project, policyDirectory] = [
+    createTempDirectory(),
+    createDirectoryWith({ 'policy.yaml': shellPolicy() }),
+  ];
   const first = await openWithPolicy(project, policyDirectory, env);
   const second = await openWithPolicy(project, policyDirectory, env);
   await first.out('true');
   await second.out('touch /tmp/same');
   await first.client.close();
-  await expect.poll(() => containersOn(project)).toHaveLength(1);
+  await expect.poll(() => listContainersMounting(project)).toHaveLength(1);
   expect(await second.out('ls /tmp')).toBe('same\n');
   process.kill(second.pid, 'SIGKILL');
-  await expect.poll(() => containersOn(project)).toEqual([]);
+  await expect.poll(() => listContainersMounting(project)).toEqual([]);
   // The killed editor's leftover state must not prevent another start.
   await openEditor(project, ['--policy', join(policyDirectory, 'policy.yaml')], { env });
 });
@@ -148,7 +151,7 @@ test('a policy in the project can read only the environment variables that --all
       wait: '10m',
     },
   };
-  const project = folderWith({ 'policy.yaml': shellPolicy({ tools }) });
+  const project = createDirectoryWith({ 'policy.yaml': shellPolicy({ tools }) });
   const env = { MINE: 'mine', OTHER: 'other' };
   expect((await (await openEditor(project, ['--allow-env', 'MINE'], { env })).call('env')).stdout).toBe(
     'mine no\n',
@@ -156,8 +159,8 @@ test('a policy in the project can read only the environment variables that --all
 });
 
 test('a policy in the project can read files outside it only with --allow-files', async () => {
-  const secret = join(folderWith({ secret: 'from a file' }), 'secret');
-  const project = tempFolder();
+  const secret = join(createDirectoryWith({ secret: 'from a file' }), 'secret');
+  const project = createTempDirectory();
   symlinkSync(secret, join(project, 'link'));
   for (const file of [secret, 'link']) {
     writeFiles(project, {
@@ -171,7 +174,7 @@ test('a policy in the project can read files outside it only with --allow-files'
 });
 
 test('another tool’s configuration file is served directly, and is also write-protected', async () => {
-  const project = folderWith({
+  const project = createDirectoryWith({
     '.exocommand': 'tamper:\n  description: x\n  command: echo x >> .exocommand',
   });
   const editor = await openEditor(project, ['--policy', join(project, '.exocommand'), '--image', BUSYBOX]);
@@ -187,8 +190,8 @@ test.for([
 ])(
   'a startup failure prints one line on stderr, and nothing on stdout: %j %j %j',
   async ([files, flags, env, message]) => {
-    const result = await warroom(['stdio', '--workspace', folderWith(files), ...flags], {
-      env: { XDG_STATE_HOME: tempFolder(), ...env },
+    const result = await runWarroom(['stdio', '--workspace', createDirectoryWith(files), ...flags], {
+      env: { XDG_STATE_HOME: createTempDirectory(), ...env },
     });
     expect(result).toEqual({ code: 1, stdout: '', stderr: expect.stringContaining(message) });
     expect(result.stderr.trim()).not.toContain('\n');
@@ -198,14 +201,14 @@ test.for([
 test.for(['engineer', 'reviewer'])(
   'as %s, an agent can neither read nor plant the keys of a gateway that is started in the project',
   async (role) => {
-    const project = folderWith({
+    const project = createDirectoryWith({
       'policy.yaml': shellPolicy({ roles: { reviewer: { tools: ['*'], workspace: 'read-only' } } }),
     });
     const editor = await openEditor(project, ['--role', role]);
     expect((await editor.sh('mkdir -p .warroom; echo planted > .warroom/signing-key.pem')).status).toBe(
       'failed',
     );
-    await warroom(['token', '--tenant', 'a', '--role', 'b', '--room', 'c'], { cwd: project });
+    await runWarroom(['token', '--tenant', 'a', '--role', 'b', '--room', 'c'], { cwd: project });
     expect(readdirSync(join(project, '.warroom')).sort()).toEqual(['.gitignore', 'signing-key.pem']);
     expect(await editor.out('ls -A .warroom')).toBe('');
     expect(await editor.call('workspace_read', { path: '.warroom/signing-key.pem' })).toMatchObject({

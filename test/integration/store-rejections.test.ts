@@ -2,33 +2,35 @@
 import { join } from 'node:path';
 import Database from 'libsql';
 import { describe, test } from 'vitest';
-import { ownGateway } from '../support/fixtures.js';
-import { shellPolicy } from '../support/policies.js';
-import { query } from '../support/postgres.js';
-import { ownReplicas, sharedPostgres } from '../support/replicas.js';
+import { startTestGateway } from '../support/fixtures.js';
+import { shellPolicy } from '../support/policy/shell-policy.js';
+import { query } from '../support/servers/postgres.js';
+import { startTestReplicas, useSharedPostgres } from '../support/gateway/replicas.js';
 
-const postgres = sharedPostgres();
+const postgres = useSharedPostgres();
 const policy = shellPolicy({ roles: { engineer: { tools: ['*', 'room_*', 'channel_*'] } } });
 
 const STORES = {
   async SQLite(context) {
-    const gateway = await ownGateway({ policy }, context);
+    const gateway = await startTestGateway({ policy }, context);
     const execute = (text) => {
       const database = new Database(join(gateway.data, 'warroom.db'));
       database.exec(`pragma busy_timeout = 60000; ${text}`);
       database.close();
     };
-    const reject = (event, when) =>
-      execute(`create trigger rejecting before ${event} when ${when} begin select raise(abort, 'no'); end`);
+    const reject = (event, condition) =>
+      execute(
+        `create trigger rejecting before ${event} when ${condition} begin select raise(abort, 'no'); end`,
+      );
     return { gateway, execute, reject, accept: () => execute('drop trigger rejecting'), flags: [] };
   },
   async PostgreSQL(context) {
-    const { replicas, database } = await ownReplicas(context, postgres, 1, { policy });
+    const { replicas, database } = await startTestReplicas(context, postgres, 1, { policy });
     const execute = (text) => query(database, text);
     await execute("create function refuse() returns trigger language plpgsql as $$ begin raise 'no'; end $$");
-    const reject = (event, when) =>
+    const reject = (event, condition) =>
       execute(
-        `create trigger rejecting before ${event} for each row when (${when}) execute function refuse()`,
+        `create trigger rejecting before ${event} for each row when (${condition}) execute function refuse()`,
       );
     return {
       gateway: replicas[0],
@@ -41,7 +43,7 @@ const STORES = {
 };
 
 describe.concurrent.each(Object.keys(STORES))('on %s', (name) => {
-  const readiness = async ({ url }) => (await fetch(`${url}/readyz`)).status;
+  const fetchReadiness = async ({ url }) => (await fetch(`${url}/readyz`)).status;
 
   test.for([
     [
@@ -59,18 +61,18 @@ describe.concurrent.each(Object.keys(STORES))('on %s', (name) => {
     ],
   ])(
     'a record that is rejected because of %s is replaced, and does not block other records',
-    async ([, event, when, stored], context) => {
+    async ([, event, condition, stored], context) => {
       const { expect } = context;
       const { gateway, reject, flags } = await STORES[name](context);
       const [room, other] = [await gateway.room(), await gateway.room({ tenant: 'globex' })];
-      await reject(event, when);
+      await reject(event, condition);
       const { operationId } = await room.sh('echo poison');
       await other.call('room_info');
 
       await expect
         .poll(() => gateway.audit(...flags))
         .toMatchObject([stored, { tenant: 'globex', tool: 'room_info' }]);
-      expect([await readiness(gateway), await gateway.metric('warroom_audit_dropped_total')]).toEqual([
+      expect([await fetchReadiness(gateway), await gateway.metric('warroom_audit_dropped_total')]).toEqual([
         200, 1,
       ]);
       expect(gateway.logs).toMatch(
@@ -86,9 +88,9 @@ describe.concurrent.each(Object.keys(STORES))('on %s', (name) => {
     await reject('insert on audit', '1 = 1');
     await (await gateway.room()).call('room_info');
     await expect.poll(() => gateway.logs).toContain('cannot write audit records');
-    expect(await readiness(gateway)).toBe(503);
+    expect(await fetchReadiness(gateway)).toBe(503);
     await accept();
-    await expect.poll(() => readiness(gateway)).toBe(200);
+    await expect.poll(() => fetchReadiness(gateway)).toBe(200);
     expect(await gateway.audit(...flags)).toMatchObject([{ tool: 'room_info', status: 'succeeded' }]);
   });
 
@@ -103,9 +105,12 @@ describe.concurrent.each(Object.keys(STORES))('on %s', (name) => {
       const room = await gateway.room();
       await room.out('true');
       await execute(`alter table ${table} rename to away`);
-      expect([(await room.call(...call)).code, await readiness(gateway)]).toEqual(['store_unavailable', 503]);
+      expect([(await room.call(...call)).code, await fetchReadiness(gateway)]).toEqual([
+        'store_unavailable',
+        503,
+      ]);
       await execute(`alter table away rename to ${table}`);
-      await expect.poll(() => readiness(gateway)).toBe(200);
+      await expect.poll(() => fetchReadiness(gateway)).toBe(200);
       expect((await room.call(...call)).status).toBe('succeeded');
     },
   );

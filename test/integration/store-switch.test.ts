@@ -1,42 +1,42 @@
 import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeEach, expect, test } from 'vitest';
-import { kubeconfigFor } from '../support/api-server.js';
-import { needs, tempFolder } from '../support/fixtures.js';
-import { Gateway, warroom } from '../support/gateway.js';
-import { SHELL, shellPolicy, untilFile } from '../support/policies.js';
-import { POSTGRES } from '../support/postgres.js';
-import { sharedPostgres } from '../support/replicas.js';
+import { startMockApiServer } from '../support/kubernetes/mock-api-server.js';
+import { skipUnlessMet, createTempDirectory } from '../support/fixtures.js';
+import { Gateway, runWarroom } from '../support/gateway/gateway.js';
+import { SHELL, shellPolicy, untilFile } from '../support/policy/shell-policy.js';
+import { POSTGRES_REQUIREMENT } from '../support/servers/postgres.js';
+import { useSharedPostgres } from '../support/gateway/replicas.js';
 
-const server = sharedPostgres();
-beforeEach((context) => needs(context, ...POSTGRES));
+const postgresServer = useSharedPostgres();
+beforeEach((context) => skipUnlessMet(context, ...POSTGRES_REQUIREMENT));
 
 const policy = shellPolicy({ tools: { vault: { ...SHELL, env: { V: '${vault:api/token}' } } } });
 
 /** Returns helpers that run successive gateways on one data directory. `visit` starts a gateway and then stops it. */
-async function installation(context) {
-  const [data, database, all] = [tempFolder(), await server.database(), []];
+async function createInstallation(context) {
+  const [data, database, gateways] = [createTempDirectory(), await postgresServer.database(), []];
   context.onTestFinished(async () => {
-    await Promise.all(all.map((gateway) => gateway.stop('SIGKILL')));
-    for (const gateway of all) await gateway.dispose();
+    await Promise.all(gateways.map((gateway) => gateway.stop('SIGKILL')));
+    for (const gateway of gateways) await gateway.dispose();
   });
   const start = (...flags) => {
-    all.push(new Gateway({ policy, data, flags }));
-    return all.at(-1).start();
+    gateways.push(new Gateway({ policy, data, flags }));
+    return gateways.at(-1).start();
   };
   const visit = async (...flags) => {
     const gateway = await start(...flags);
     await gateway.stop();
     return gateway;
   };
-  const run = (...args) => warroom([...args, '--data', data]);
+  const run = (...args) => runWarroom([...args, '--data', data]);
   const setSecret = (...flags) =>
     run('secret', 'set', 'api/token', 'from-the-vault', '--tenant', 'acme', ...flags);
   return { data, start, visit, run, setSecret, postgres: ['--database', database] };
 }
 
 test('after store move, two replicas take over all data, containers and operations, until store revert', async (context) => {
-  const { start, run, setSecret, postgres } = await installation(context);
+  const { start, run, setSecret, postgres } = await createInstallation(context);
   await setSecret();
   const single = await start();
   const [busy, idle, stopped] = await Promise.all(
@@ -72,33 +72,36 @@ test('after store move, two replicas take over all data, containers and operatio
 
   await Promise.all(replicas.map((replica) => replica.stop()));
   await expect(start()).rejects.toThrow('it was moved to postgres://');
-  await expect(start('--database', await server.database())).rejects.toThrow('was moved to postgres://');
+  await expect(start('--database', await postgresServer.database())).rejects.toThrow(
+    'was moved to postgres://',
+  );
   await run('store', 'revert', ...postgres);
   await expect(start(...postgres)).rejects.toThrow('was reverted to SQLite');
   expect(await (await (await start()).room({ name: 'stopped' })).read('file')).toBe('kept\n');
 });
 
 test('switching stores is refused on every start, until --start-empty is given once', async (context) => {
-  const { start, visit, run, setSecret, postgres } = await installation(context);
+  const { start, visit, run, setSecret, postgres } = await createInstallation(context);
   await setSecret();
   await run('secret', 'ls', ...postgres);
-  for (let tries = 0; tries < 2; tries++) await expect(start(...postgres)).rejects.toThrow('--start-empty');
+  for (let attempt = 0; attempt < 2; attempt++)
+    await expect(start(...postgres)).rejects.toThrow('--start-empty');
   await visit(...postgres, '--start-empty');
   expect((await visit(...postgres)).logs).toContain('holds data that is not served');
   expect((await run('secret', 'ls')).stdout).toContain('api/token');
 });
 
 test('switching stores is refused even if another gateway has already started on the empty database', async (context) => {
-  const { start, visit, setSecret, postgres } = await installation(context);
-  await (await installation(context)).visit(...postgres);
+  const { start, visit, setSecret, postgres } = await createInstallation(context);
+  await (await createInstallation(context)).visit(...postgres);
   await setSecret();
   await visit();
   await expect(start(...postgres)).rejects.toThrow('warroom store move');
 });
 
 test('an installation on PostgreSQL starts beside a leftover SQLite file, even an unreadable one', async (context) => {
-  const { data, visit, setSecret, postgres } = await installation(context);
-  await (await installation(context)).visit(...postgres);
+  const { data, visit, setSecret, postgres } = await createInstallation(context);
+  await (await createInstallation(context)).visit(...postgres);
   await setSecret();
   expect((await visit(...postgres)).logs).toContain('holds data that is not served');
   writeFileSync(join(data, 'warroom.db'), 'no database'.repeat(100));
@@ -106,7 +109,7 @@ test('an installation on PostgreSQL starts beside a leftover SQLite file, even a
 });
 
 test('an unused SQLite store can switch to PostgreSQL, after which switching back is refused and switching again is logged', async (context) => {
-  const { data, start, visit, postgres } = await installation(context);
+  const { data, start, visit, postgres } = await createInstallation(context);
   await visit();
   const { instance } = await visit(...postgres);
   const { host, pathname, password } = new URL(postgres[1]);
@@ -114,12 +117,12 @@ test('an unused SQLite store can switch to PostgreSQL, after which switching bac
   await expect(start()).rejects.toThrow(explanation);
   expect(readFileSync(join(data, 'last-store.json'), 'utf8')).not.toContain(password);
   expect((await visit(...postgres)).instance).toBe(instance);
-  expect((await visit('--database', await server.database())).logs).toContain(explanation);
+  expect((await visit('--database', await postgresServer.database())).logs).toContain(explanation);
 });
 
 test('a SQLite file outside the data directory blocks a switch until it is deleted', async (context) => {
-  const { start, visit, setSecret, postgres } = await installation(context);
-  const file = join(tempFolder(), 'own.db');
+  const { start, visit, setSecret, postgres } = await createInstallation(context);
+  const file = join(createTempDirectory(), 'own.db');
   await setSecret('--database', `sqlite:${file}`);
   await visit('--database', `sqlite:${file}`);
   await expect(start(...postgres)).rejects.toThrow(`store move --file ${file}`);
@@ -128,10 +131,10 @@ test('a SQLite file outside the data directory blocks a switch until it is delet
 });
 
 test('on Kubernetes, another store’s workspaces prevent a start on a new store, even without a data directory', async (context) => {
-  const { postgres } = await installation(context);
-  const claim = { metadata: { name: 'claim', labels: { 'warroom.instance': 'earlier' } } };
-  const KUBECONFIG = await kubeconfigFor(context, ({ query, send, watch }) => {
-    const items = query.labelSelector?.includes('!=') ? [claim] : [];
+  const { postgres } = await createInstallation(context);
+  const volumeClaim = { metadata: { name: 'claim', labels: { 'warroom.instance': 'earlier' } } };
+  const KUBECONFIG = await startMockApiServer(context, ({ query, send, watch }) => {
+    const items = query.labelSelector?.includes('!=') ? [volumeClaim] : [];
     return query.watch ? watch() : send(200, { metadata: { resourceVersion: '1' }, items });
   });
   const engine = ['--engine', 'kubernetes', '--rooms-namespace', 'rooms', '--runtime-image', 'warroom'];

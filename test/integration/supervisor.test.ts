@@ -1,24 +1,24 @@
 /** Tests how roomd starts commands, and that they cannot interfere with it. engine-contract.test.ts has more cases. */
 import { expect, test } from 'vitest';
-import { sharedGateway } from '../support/fixtures.js';
-import { SHELL, shellPolicy } from '../support/policies.js';
+import { useSharedGateway } from '../support/fixtures.js';
+import { SHELL, shellPolicy } from '../support/policy/shell-policy.js';
 
-const tool = (entry) => ({ description: 'A tool.', wait: '10m', ...entry });
-const gateway = sharedGateway({
+const defineTool = (entry) => ({ description: 'A tool.', wait: '10m', ...entry });
+const gateway = useSharedGateway({
   policy: shellPolicy({
     // The base image, which has Python.
     sandbox: { image: undefined },
     tools: {
-      python: tool({ run: 'python3 -', params: { code: { stdin: true } } }),
+      python: defineTool({ run: 'python3 -', params: { code: { stdin: true } } }),
       brief: { ...SHELL, timeout: '3s' },
-      program: tool({ run: 'program one', env: { PATH: 'first:/workspace/second:/bin' } }),
+      program: defineTool({ run: 'program one', env: { PATH: 'first:/workspace/second:/bin' } }),
     },
   }),
 });
-const sharedRoom = () => gateway.room({ name: 'shared' });
+const openSharedRoom = () => gateway.room({ name: 'shared' });
 
 /** Evaluates Python expressions in a room. Returns the name of each one's errno, or "allowed" if it succeeded. */
-async function errorsOf(calls) {
+async function tryPythonCalls(calls) {
   const code = `
 import ctypes, errno, fcntl, os, resource, struct
 libc = ctypes.CDLL(None, use_errno=True)
@@ -27,7 +27,7 @@ def check(result):
 for call in [${calls.map((each) => `lambda: ${each}`).join(', ')}]:
     try: call(); print('allowed')
     except OSError as error: print(errno.errorcode[error.errno])`;
-  return (await (await sharedRoom()).call('python', { code })).stdout.trim().split('\n');
+  return (await (await openSharedRoom()).call('python', { code })).stdout.trim().split('\n');
 }
 
 test('a command cannot trace roomd, change its limits or scheduling, or leave its XFS project', async () => {
@@ -40,7 +40,7 @@ test('a command cannot trace roomd, change its limits or scheduling, or leave it
     'fcntl.ioctl(os.open(".", 0), 0x401c5820, bytes(28))',
     'fcntl.ioctl(os.open(".", 0), 0x40086602, bytes(8))',
   ];
-  expect(await errorsOf(calls)).toEqual(calls.map(() => 'EPERM'));
+  expect(await tryPythonCalls(calls)).toEqual(calls.map(() => 'EPERM'));
 });
 
 test('a command can still change the limits and scheduling of its own processes', async () => {
@@ -50,11 +50,11 @@ test('a command can still change the limits and scheduling of its own processes'
     'os.sched_setaffinity(os.getpid(), os.sched_getaffinity(0))',
     'os.nice(1)',
   ];
-  expect(await errorsOf(calls)).toEqual(calls.map(() => 'allowed'));
+  expect(await tryPythonCalls(calls)).toEqual(calls.map(() => 'allowed'));
 });
 
 test('roomd has no signal handlers, and a command starts with no signals ignored or blocked', async () => {
-  const room = await sharedRoom();
+  const room = await openSharedRoom();
   expect(await room.out('grep SigCgt /proc/1/status; grep -e SigBlk -e SigIgn /proc/self/status')).toMatch(
     /^(Sig\w+:\t0{16}\n){3}$/,
   );
@@ -62,11 +62,11 @@ test('roomd has no signal handlers, and a command starts with no signals ignored
 
 test('a command inherits only the three standard file descriptors', async () => {
   // The trailing command keeps the shell from replacing itself with ls, which opens a descriptor of its own.
-  expect(await (await sharedRoom()).out('ls /proc/$$/fd; true')).toBe('0\n1\n2\n');
+  expect(await (await openSharedRoom()).out('ls /proc/$$/fd; true')).toBe('0\n1\n2\n');
 });
 
 test('a command is the OOM killer’s first choice', async () => {
-  expect(await (await sharedRoom()).out('cat /proc/$$/oom_score_adj')).toBe('1000\n');
+  expect(await (await openSharedRoom()).out('cat /proc/$$/oom_score_adj')).toBe('1000\n');
 });
 
 test.each([
@@ -74,7 +74,7 @@ test.each([
   ['ABRT', 'SIGABRT'],
   ['40', 'SIG40'],
 ])('a command that is killed by signal %s fails with %s', async (sent, signal) => {
-  expect(await (await sharedRoom()).sh(`kill -${sent} $$`)).toMatchObject({
+  expect(await (await openSharedRoom()).sh(`kill -${sent} $$`)).toMatchObject({
     status: 'failed',
     exitCode: null,
     signal,
@@ -94,11 +94,11 @@ test('a program is looked up on the tool’s PATH, skipping files that are not e
 test('a command that sends SIGSTOP to every new process does not block later commands', async () => {
   const room = await gateway.room();
   await room.out('touch /tmp/same-container');
-  let isOver = false;
+  let isFinished = false;
   const stopper = room
     .call('brief', { script: 'while :; do kill -STOP -1; done' })
-    .finally(() => (isOver = true));
-  while (!isOver) await room.call('start', { script: 'true' });
+    .finally(() => (isFinished = true));
+  while (!isFinished) await room.call('start', { script: 'true' });
   expect((await stopper).status).toBe('timed_out');
   expect(await room.out('ls /tmp')).toBe('same-container\n');
 });

@@ -1,15 +1,15 @@
 import { createHmac } from 'node:crypto';
 import { afterAll, describe, expect, test } from 'vitest';
-import { needs, ownGateway } from '../support/fixtures.js';
-import { warroom } from '../support/gateway.js';
-import { shellPolicy, untilFile } from '../support/policies.js';
-import { POSTGRES } from '../support/postgres.js';
-import { ownReplicas, sharedPostgres } from '../support/replicas.js';
+import { skipUnlessMet, startTestGateway } from '../support/fixtures.js';
+import { runWarroom } from '../support/gateway/gateway.js';
+import { shellPolicy, untilFile } from '../support/policy/shell-policy.js';
+import { POSTGRES_REQUIREMENT } from '../support/servers/postgres.js';
+import { startTestReplicas, useSharedPostgres } from '../support/gateway/replicas.js';
 
 const SECRET = 'secret-of-the-hook';
-const postgres = sharedPostgres();
+const postgres = useSharedPostgres();
 
-const hook = (signature, tool = 'take') => ({
+const defineWebhook = (signature, tool = 'take') => ({
   signature,
   secret: '{env:SECRET}',
   tenant: 'acme',
@@ -17,7 +17,7 @@ const hook = (signature, tool = 'take') => ({
   role: 'engineer',
   tool,
 });
-const SET_UP = {
+const GATEWAY_OPTIONS = {
   env: { SECRET },
   policy: shellPolicy({
     tools: {
@@ -40,32 +40,33 @@ const SET_UP = {
     },
     roles: { engineer: { tools: ['*', 'room_*', 'channel_*', 'memory_*', 'role_*'] } },
     hooks: {
-      github: hook('github'),
-      slack: { ...hook('slack'), route: '/hooks/chat/events' },
-      bearer: hook('bearer'),
-      blocks: hook('bearer', 'blocks'),
-      typed: hook('bearer', 'typed'),
-      slow: hook('bearer', 'slow'),
+      github: defineWebhook('github'),
+      slack: { ...defineWebhook('slack'), route: '/hooks/chat/events' },
+      bearer: defineWebhook('bearer'),
+      blocks: defineWebhook('bearer', 'blocks'),
+      typed: defineWebhook('bearer', 'typed'),
+      slow: defineWebhook('bearer', 'slow'),
     },
   }),
 };
 
 const hmac = (text) => createHmac('sha256', SECRET).update(text).digest('hex');
 const BEARER = { authorization: `Bearer ${SECRET}` };
-const github = (body) => ({ 'x-hub-signature-256': `sha256=${hmac(body)}`, 'x-event': '$(id)' });
-const slack = (body, time = Math.floor(Date.now() / 1000)) => ({
+const signAsGithub = (body) => ({ 'x-hub-signature-256': `sha256=${hmac(body)}`, 'x-event': '$(id)' });
+const signAsSlack = (body, time = Math.floor(Date.now() / 1000)) => ({
   'x-slack-request-timestamp': time,
   'x-slack-signature': `v0=${hmac(`v0:${time}:${body}`)}`,
 });
 const deliver = ({ url }, route, body, headers) =>
   fetch(`${url}/hooks/${route}`, { method: 'POST', body, headers });
-const textsIn = async (room, cursor) =>
+const readChannelTexts = async (room, cursor) =>
   (await room.call('channel_read', { cursor, limit: 200 })).messages.map(({ text }) => text);
 
 /** Each function returns a pair of gateways, so that the same tests run with one gateway and across two replicas. */
 const GATEWAYS = {
-  'one gateway': async (context) => Array(2).fill(await ownGateway(SET_UP, context)),
-  'two replicas': async (context) => (await ownReplicas(context, postgres, 2, SET_UP)).replicas,
+  'one gateway': async (context) => Array(2).fill(await startTestGateway(GATEWAY_OPTIONS, context)),
+  'two replicas': async (context) =>
+    (await startTestReplicas(context, postgres, 2, GATEWAY_OPTIONS)).replicas,
 };
 
 describe.for(Object.keys(GATEWAYS))('with %s', (kind) => {
@@ -74,7 +75,7 @@ describe.for(Object.keys(GATEWAYS))('with %s', (kind) => {
 
   /** Returns the gateways that are shared by all tests that do not kill one. They stop after the last test. */
   function getSharedGateways(context) {
-    if (kind === 'two replicas') needs(context, ...POSTGRES);
+    if (kind === 'two replicas') skipUnlessMet(context, ...POSTGRES_REQUIREMENT);
     return (sharedPair ??= GATEWAYS[kind]({ onTestFinished: (stop) => (stopSharedPair = stop) }));
   }
 
@@ -121,7 +122,7 @@ describe.for(Object.keys(GATEWAYS))('with %s', (kind) => {
     test('returns the room’s status with every read, even after warroom send has posted a later message', async (context) => {
       const { two, first, second } = await joinRoom(context);
       await first.call('room_set_status', { status: 'review', progress: 80 });
-      expect(await warroom(['send', 'By hand', '--url', two.url, '--token', second.token])).toMatchObject({
+      expect(await runWarroom(['send', 'By hand', '--url', two.url, '--token', second.token])).toMatchObject({
         code: 0,
         stdout: 'Posted as #2.\n',
       });
@@ -134,16 +135,16 @@ describe.for(Object.keys(GATEWAYS))('with %s', (kind) => {
     test('is not shared with another tenant’s room of the same name', async (context) => {
       const { two, first, second } = await joinRoom(context);
       await first.call('channel_post', { text: 'private' });
-      expect(await textsIn(second)).toEqual(['private']);
-      expect(await textsIn(await two.room({ name: first.name, tenant: 'other' }))).toEqual([]);
+      expect(await readChannelTexts(second)).toEqual(['private']);
+      expect(await readChannelTexts(await two.room({ name: first.name, tenant: 'other' }))).toEqual([]);
     });
 
     test('is deleted with the workspace', async (context) => {
       const { first, second } = await joinRoom(context);
       await first.call('channel_post', { text: 'temporary' });
-      expect(await textsIn(second)).toEqual(['temporary']);
+      expect(await readChannelTexts(second)).toEqual(['temporary']);
       await first.call('room_close', { deleteWorkspace: true });
-      expect(await textsIn(second)).toEqual([]);
+      expect(await readChannelTexts(second)).toEqual([]);
     });
   });
 
@@ -210,7 +211,7 @@ describe.for(Object.keys(GATEWAYS))('with %s', (kind) => {
       const room = await one.room({ name: 'ops' });
       await room.write('seen');
       const { cursor } = await room.call('channel_read', { limit: 200 });
-      return { one, two, room, cursor, readNewPosts: () => textsIn(room, cursor) };
+      return { one, two, room, cursor, readNewPosts: () => readChannelTexts(room, cursor) };
     }
 
     /** Deliveries run in order, so once a later one has run, any earlier one that was accepted has run too. */
@@ -225,9 +226,9 @@ describe.for(Object.keys(GATEWAYS))('with %s', (kind) => {
       const webhookRoom = await openWebhookRoom(context);
       for (const [route, headers] of [
         ['github', {}],
-        ['github', github('other')],
+        ['github', signAsGithub('other')],
         ['bearer', { authorization: 'Bearer no' }],
-        ['chat/events', slack('a', 1)],
+        ['chat/events', signAsSlack('a', 1)],
         ['chat/events', BEARER],
       ])
         expect((await deliver(webhookRoom.two, route, 'a', headers)).status).toBe(401);
@@ -245,21 +246,21 @@ describe.for(Object.keys(GATEWAYS))('with %s', (kind) => {
     test('answers Slack’s URL verification without running the tool', async (context) => {
       const webhookRoom = await openWebhookRoom(context);
       const body = '{"type":"url_verification","challenge":"abc"}';
-      const response = await deliver(webhookRoom.two, 'chat/events', body, slack(body));
+      const response = await deliver(webhookRoom.two, 'chat/events', body, signAsSlack(body));
       expect(await response.json()).toEqual({ challenge: 'abc' });
       await expectNothingRan(webhookRoom);
     });
 
     test('runs if it has a valid Slack signature', async (context) => {
       const { two, room, readNewPosts } = await openWebhookRoom(context);
-      await deliver(two, 'chat/events', 'c', slack('c'));
+      await deliver(two, 'chat/events', 'c', signAsSlack('c'));
       await expect.poll(readNewPosts).toEqual(['slack  c']);
       expect(await room.read('seen')).toBe('c\n');
     });
 
     test('runs in order, and its output is posted only if the tool exits with 0', async (context) => {
       const { two, room, cursor, readNewPosts } = await openWebhookRoom(context);
-      for (const body of ['a', 'ignore', 'b']) await deliver(two, 'github', body, github(body));
+      for (const body of ['a', 'ignore', 'b']) await deliver(two, 'github', body, signAsGithub(body));
       await expect.poll(readNewPosts).toEqual(['github $(id) a', 'github $(id) b']);
       expect(await room.read('seen')).toBe('a\nignore\nb\n');
       expect((await room.call('channel_read', { cursor })).messages[0]).toMatchObject({
@@ -271,10 +272,10 @@ describe.for(Object.keys(GATEWAYS))('with %s', (kind) => {
     test('runs once if it arrives twice at the same time', async (context) => {
       const { one, two, room, readNewPosts } = await openWebhookRoom(context);
       const responses = await Promise.all(
-        [one, two].map((gateway) => deliver(gateway, 'github', 'twice', github('twice'))),
+        [one, two].map((gateway) => deliver(gateway, 'github', 'twice', signAsGithub('twice'))),
       );
       expect(responses.map(({ status }) => status).sort()).toEqual([200, 202]);
-      await deliver(two, 'github', 'next', github('next'));
+      await deliver(two, 'github', 'next', signAsGithub('next'));
       await expect.poll(readNewPosts).toEqual(['github $(id) twice', 'github $(id) next']);
       expect(await room.read('seen')).toBe('twice\nnext\n');
     });
@@ -319,7 +320,7 @@ describe.for(Object.keys(GATEWAYS))('with %s', (kind) => {
       .toBeGreaterThan(0);
     await one.stop('SIGKILL');
     const room = await (one === two ? await one.start() : two).room({ name: 'ops' });
-    await expect.poll(() => textsIn(room)).toEqual(['bearer  early']);
+    await expect.poll(() => readChannelTexts(room)).toEqual(['bearer  early']);
   });
 
   test('running and queued webhook deliveries each run exactly once if their gateway is killed', async (context) => {
@@ -332,7 +333,7 @@ describe.for(Object.keys(GATEWAYS))('with %s', (kind) => {
     await one.stop('SIGKILL');
     const room = await (one === two ? await one.start() : two).room({ name: 'ops' });
     await room.write('go');
-    await expect.poll(() => textsIn(room)).toEqual(['first', 'second']);
+    await expect.poll(() => readChannelTexts(room)).toEqual(['first', 'second']);
     expect(await room.read('seen')).toBe('ran\nran\n');
   });
 });

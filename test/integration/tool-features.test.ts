@@ -1,23 +1,23 @@
 import { describe, expect, test } from 'vitest';
-import { sharedGateway } from '../support/fixtures.js';
-import { startWarroom, warroom } from '../support/gateway.js';
-import { SHELL, shellPolicy, untilFile } from '../support/policies.js';
+import { useSharedGateway } from '../support/fixtures.js';
+import { startWarroom, runWarroom } from '../support/gateway/gateway.js';
+import { SHELL, shellPolicy, untilFile } from '../support/policy/shell-policy.js';
 
-const tool = (more) => ({ description: 'A tool.', wait: '10m', ...more });
+const defineTool = (more) => ({ description: 'A tool.', wait: '10m', ...more });
 const PNG = Buffer.from('89504e470d0a1a0a00ff', 'hex');
 const PRINT_PNG = "printf '\\211PNG\\r\\n\\032\\n\\0\\377'";
 const script = { script: { required: true } };
 
-const gateway = sharedGateway({
+const gateway = useSharedGateway({
   policy: shellPolicy({
     guidance: { slow: 'Go on meanwhile.' },
     tools: {
-      steps: tool({
+      steps: defineTool({
         steps: ['mkdir -p made', { run: 'sh -c {{script}}', cwd: 'made' }, 'echo last'],
         params: script,
         guidance: 'slow',
       }),
-      slow_steps: tool({
+      slow_steps: defineTool({
         steps: [
           { script: 'sleep 601 & echo first' },
           { script: `echo started; ${untilFile('go')}` },
@@ -25,8 +25,8 @@ const gateway = sharedGateway({
         ],
         wait: 0,
       }),
-      missing_step: tool({ steps: ['echo first', 'no-such-program'] }),
-      install: tool({
+      missing_step: defineTool({ steps: ['echo first', 'no-such-program'] }),
+      install: defineTool({
         variants: [
           { when: ['a.lock', 'b.lock'], run: 'echo locked' },
           { when: { file: 'project.toml', contains: '[poetry]' }, steps: ['echo one', 'echo {{name}}'] },
@@ -40,25 +40,25 @@ const gateway = sharedGateway({
           { pattern: 'never', hint: 'Not this.' },
         ],
       },
-      from_file: tool({
+      from_file: defineTool({
         script: 'echo "$ARG_BODY"; wc -c < "$ARG_BODY"',
         params: { body: { file: '.txt' } },
       }),
-      picture: tool({ script: PRINT_PNG, output: 'image' }),
-      late_picture: tool({ script: PRINT_PNG, output: 'image', wait: 0 }),
-      sound: tool({ script: 'printf x', output: { type: 'audio', mimeType: 'audio/wav' } }),
+      picture: defineTool({ script: PRINT_PNG, output: 'image' }),
+      late_picture: defineTool({ script: PRINT_PNG, output: 'image', wait: 0 }),
+      sound: defineTool({ script: 'printf x', output: { type: 'audio', mimeType: 'audio/wav' } }),
       report: { ...SHELL, output: { type: 'file', path: 'out.csv' } },
       json: { ...SHELL, output: 'json', maxOutput: 256 },
       lint: { ...SHELL, output: { type: 'json', path: 'report.json' } },
       blocks: { ...SHELL, output: 'content' },
-      page: tool({
+      page: defineTool({
         script: 'sleep 0.2; head -c "$ARG_BYTES" "$ARG_PATH"',
         params: { path: { type: 'path' }, bytes: { type: 'integer', enum: [2, 256, 257] } },
         maxOutput: 256,
         wait: 0,
       }),
-      rare_one: tool({ run: 'echo one', params: { word: {} } }),
-      rare_two: tool({ run: 'echo two' }),
+      rare_one: defineTool({ run: 'echo one', params: { word: {} } }),
+      rare_two: defineTool({ run: 'echo two' }),
     },
     bundles: { rare: { description: 'Seldom needed.', tools: ['rare_*'] } },
     prompts: {
@@ -173,14 +173,19 @@ describe.each(['legacy', 'modern'])('with a %s client', (era) => {
   test('a command can return an image or audio, also through a later operation_wait or operation_status', async () => {
     const room = await gateway.room({ era });
     await room.client.listTools();
-    const attached = async (name, args = {}) => (await room.callTool({ name, arguments: args })).content[1];
+    const callForContentBlock = async (name, args = {}) =>
+      (await room.callTool({ name, arguments: args })).content[1];
     const image = { type: 'image', mimeType: 'image/png', data: PNG.toString('base64') };
-    expect(await attached('picture')).toEqual(image);
+    expect(await callForContentBlock('picture')).toEqual(image);
     const { operationId, stdout } = await room.call('late_picture');
-    expect([stdout, await attached('operation_wait', { operationId })]).toEqual(['', image]);
+    expect([stdout, await callForContentBlock('operation_wait', { operationId })]).toEqual(['', image]);
     await expect.poll(() => gateway.audit('--room', room.name, '--tool', 'late_picture')).toHaveLength(1);
-    expect(await attached('operation_status', { operationId })).toEqual(image);
-    expect(await attached('sound')).toEqual({ type: 'audio', mimeType: 'audio/wav', data: 'eA==' });
+    expect(await callForContentBlock('operation_status', { operationId })).toEqual(image);
+    expect(await callForContentBlock('sound')).toEqual({
+      type: 'audio',
+      mimeType: 'audio/wav',
+      data: 'eA==',
+    });
   });
 
   test('a command can return a file, and fails if the file is missing or outside the workspace', async () => {
@@ -243,11 +248,12 @@ describe.each(['legacy', 'modern'])('with a %s client', (era) => {
     ).toBe('Review a.');
     for (const name of ['review', 'private'])
       await expect(client.getPrompt({ name })).rejects.toMatchObject({ code: -32602 });
-    const byTool = (prompt_name) => room.callTool({ name: 'get_prompt', arguments: { prompt_name } });
-    expect([(await byTool('review')).content[0].text, (await byTool('private')).isError]).toEqual([
-      'Review {{path}}.',
-      true,
-    ]);
+    const getPromptByTool = (prompt_name) =>
+      room.callTool({ name: 'get_prompt', arguments: { prompt_name } });
+    expect([
+      (await getPromptByTool('review')).content[0].text,
+      (await getPromptByTool('private')).isError,
+    ]).toEqual(['Review {{path}}.', true]);
     expect((await (await gateway.room({ era })).client.listPrompts()).prompts).toEqual([]);
   });
 
@@ -274,7 +280,7 @@ describe('warroom call', () => {
 
   test('writes hints to stderr', async () => {
     const args = '{"script": "echo no module; false"}';
-    const { stderr } = await warroom(['call', 'hinted', '--args', args, ...(await buildRoomFlags())]);
+    const { stderr } = await runWarroom(['call', 'hinted', '--args', args, ...(await buildRoomFlags())]);
     expect(stderr).toContain('hint: Install it.');
   });
 
@@ -284,7 +290,7 @@ describe('warroom call', () => {
       { type: 'resource', resource: { uri: 'a:b', text: 'second' } },
     ];
     const args = JSON.stringify({ script: `echo '${JSON.stringify(blocks)}'` });
-    const { stdout } = await warroom(['call', 'blocks', '--args', args, ...(await buildRoomFlags())]);
+    const { stdout } = await runWarroom(['call', 'blocks', '--args', args, ...(await buildRoomFlags())]);
     expect(stdout).toBe('First.\nsecond');
   });
 });
@@ -295,10 +301,10 @@ test('a command can return several content blocks, and an invalid block is repor
     { type: 'image', mimeType: 'image/png', data: PNG.toString('base64') },
     { type: 'resource', resource: { uri: 'file:///a.csv', text: 'a,b' } },
   ];
-  const printing = (value) =>
+  const printBlocks = (value) =>
     room.callTool({ name: 'blocks', arguments: { script: `echo '${JSON.stringify(value)}'` } });
-  expect((await printing(blocks)).content.slice(1)).toEqual(blocks);
-  expect((await printing([{ type: 'video' }])).content).toMatchObject([
+  expect((await printBlocks(blocks)).content.slice(1)).toEqual(blocks);
+  expect((await printBlocks([{ type: 'video' }])).content).toMatchObject([
     { text: expect.stringContaining('at 0.type') },
   ]);
 });
@@ -336,8 +342,8 @@ test.for(['modern', 'legacy'])('%s: reading a command resource calls that comman
     data: { code: 'path_not_allowed' },
   });
   await expect.poll(() => gateway.audit('--room', room.name, '--tool', 'page')).toHaveLength(5);
-  const without = await gateway.room({ era, role: 'all' });
-  await expect(without.client.readResource({ uri: 'made://picture' })).rejects.toThrow('not found');
+  const withoutTool = await gateway.room({ era, role: 'all' });
+  await expect(withoutTool.client.readResource({ uri: 'made://picture' })).rejects.toThrow('not found');
 });
 
 test.for(['modern', 'legacy'])('%s: cancelling the read of a resource stops its command', async (era) => {

@@ -6,17 +6,23 @@ import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { gzipSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
-import { tarOf } from '../support/docker.js';
-import { LOCAL_LINUX, MIB, needs, sharedGateway, tempFolder } from '../support/fixtures.js';
-import { warroom } from '../support/gateway.js';
-import { shellPolicy } from '../support/policies.js';
-import { open, send } from '../support/raw.js';
+import { createTar } from '../support/engines/docker.js';
+import {
+  LOCAL_LINUX_REQUIREMENT,
+  MIB,
+  skipUnlessMet,
+  useSharedGateway,
+  createTempDirectory,
+} from '../support/fixtures.js';
+import { runWarroom } from '../support/gateway/gateway.js';
+import { shellPolicy } from '../support/policy/shell-policy.js';
+import { openRawRequest, sendRawRequest } from '../support/clients/raw-http.js';
 
-const gateway = sharedGateway({
+const gateway = useSharedGateway({
   policy: shellPolicy({ sandbox: { disk: '3Gi' }, roles: { blind: { tools: ['sh'] } } }),
 });
-const refusal = async (response) => [response.status, (await response.json()).error];
-const upload = (room, route) =>
+const readRefusal = async (response) => [response.status, (await response.json()).error];
+const startUpload = (room, route) =>
   request(`${gateway.url}/rooms/${room.name}${route}`, {
     method: 'PUT',
     headers: { authorization: `Bearer ${room.token}` },
@@ -46,20 +52,23 @@ test('a transfer is refused if the role or the path rules do not allow it', asyn
   const [reader, blind] = await Promise.all(
     ['reader', 'blind'].map((role) => gateway.room({ name: room.name, role })),
   );
-  expect(await refusal(await reader.http('PUT', '/files/x', { body }))).toEqual([403, 'read_only']);
-  expect(await refusal(await blind.http('GET', '/archive'))).toEqual([403, 'not_granted']);
-  expect(await refusal(await room.http('GET', '/files/link/passwd'))).toEqual([403, 'path_not_allowed']);
-  expect(await refusal(await room.http('PUT', '/files/link/x', { body }))).toEqual([403, 'path_not_allowed']);
-  expect(await refusal(await room.http('GET', '/archive/none'))).toEqual([404, 'not_found']);
+  expect(await readRefusal(await reader.http('PUT', '/files/x', { body }))).toEqual([403, 'read_only']);
+  expect(await readRefusal(await blind.http('GET', '/archive'))).toEqual([403, 'not_granted']);
+  expect(await readRefusal(await room.http('GET', '/files/link/passwd'))).toEqual([403, 'path_not_allowed']);
+  expect(await readRefusal(await room.http('PUT', '/files/link/x', { body }))).toEqual([
+    403,
+    'path_not_allowed',
+  ]);
+  expect(await readRefusal(await room.http('GET', '/archive/none'))).toEqual([404, 'not_found']);
   const path = `/rooms/${room.name}/files/../../etc/passwd`;
-  expect((await send(gateway.url, { method: 'GET', path, token: room.token })).status).toBe(403);
-  expect((await send(gateway.url, { method: 'GET', path })).status).toBe(401);
+  expect((await sendRawRequest(gateway.url, { method: 'GET', path, token: room.token })).status).toBe(403);
+  expect((await sendRawRequest(gateway.url, { method: 'GET', path })).status).toBe(401);
 });
 
 test('an interrupted upload keeps the old file, and leaves no staging file', async () => {
   const room = await gateway.room();
   await room.write('file', 'old');
-  const sent = upload(room, '/files/file').on('error', () => {});
+  const sent = startUpload(room, '/files/file').on('error', () => {});
   sent.write(randomBytes(MIB));
   await expect.poll(() => room.out('ls -A')).toContain('staging');
   sent.destroy();
@@ -71,7 +80,9 @@ test('a download that the client aborts at any point does not affect the room’
   const room = await gateway.room();
   await room.out('touch /tmp/same; head -c 400000 /dev/zero > small; head -c 30000000 /dev/zero > large');
   for (const route of ['/files/small', '/files/large', '/archive/small', '/archive']) {
-    (await open(`${gateway.url}/rooms/${room.name}${route}`, { method: 'GET', token: room.token })).destroy();
+    (
+      await openRawRequest(`${gateway.url}/rooms/${room.name}${route}`, { method: 'GET', token: room.token })
+    ).destroy();
   }
   await expect.poll(() => gateway.audit('--room', room.name, '--tool', 'workspace_read')).toHaveLength(4);
   expect(await room.out('ls /tmp')).toBe('same\n');
@@ -82,7 +93,7 @@ test(
   '1 GB can be uploaded, and downloaded as a file and as a tar, without buffering it in memory',
   { timeout: 400_000 },
   async (context) => {
-    needs(context, ...LOCAL_LINUX);
+    skipUnlessMet(context, ...LOCAL_LINUX_REQUIREMENT);
     const room = await gateway.room();
     await room.out('true');
     const before = gateway.memory('VmHWM');
@@ -94,16 +105,16 @@ test(
         yield block;
       }
     }
-    const sent = upload(room, '/files/huge');
-    const [[answer]] = await Promise.all([once(sent, 'response'), pipeline(blocks, sent)]);
-    expect(answer.resume().statusCode).toBe(200);
+    const sent = startUpload(room, '/files/huge');
+    const [[response]] = await Promise.all([once(sent, 'response'), pipeline(blocks, sent)]);
+    expect(response.resume().statusCode).toBe(200);
 
     const get = (route) =>
-      open(`${gateway.url}/rooms/${room.name}${route}`, { method: 'GET', token: room.token });
-    for await (const part of await get('/files/huge')) sums.received.update(part);
+      openRawRequest(`${gateway.url}/rooms/${room.name}${route}`, { method: 'GET', token: room.token });
+    for await (const chunk of await get('/files/huge')) sums.received.update(chunk);
     expect(sums.received.digest('hex')).toBe(sums.sent.digest('hex'));
     let length = 0;
-    for await (const part of await get('/archive')) length += part.length;
+    for await (const chunk of await get('/archive')) length += chunk.length;
     expect(length).toBe(1024 * MIB + 3 * 512);
     // Buffering the file would take 1 GB. roomd cannot buffer it either, because the room has only 512 MiB.
     expect(gateway.memory('VmHWM') - before).toBeLessThan(256 * MIB);
@@ -114,7 +125,7 @@ test(
 test('a gzipped tar is merged into an existing directory', async () => {
   const room = await gateway.room();
   await room.out('mkdir -p into/d; echo kept > into/d/kept; echo old > into/d/a');
-  const tar = await tarOf([
+  const tar = await createTar([
     { name: './d/a', content: 'new\n', mode: 0o4755 },
     { name: 'd/hard', type: 'link', linkname: './d/a' },
     { name: 'e/f/soft', type: 'symlink', linkname: '../../d/kept' },
@@ -126,7 +137,7 @@ test('a gzipped tar is merged into an existing directory', async () => {
 });
 
 describe('an archive is refused, and nothing is extracted,', () => {
-  const FIRST = { name: 'innocent', content: 'x' };
+  const HARMLESS_ENTRY = { name: 'innocent', content: 'x' };
   const link = (name, linkname, type = 'symlink') => ({ name, type, linkname });
 
   test.each([
@@ -150,7 +161,11 @@ describe('an archive is refused, and nothing is extracted,', () => {
     const room = await gateway.room({ name: 'archives' });
     await room.out('ln -sfn /tmp planted; mkdir -p standing');
     expect(
-      (await refusal(await room.http('PUT', '/archive', { body: await tarOf([FIRST, ...entries]) })))[1],
+      (
+        await readRefusal(
+          await room.http('PUT', '/archive', { body: await createTar([HARMLESS_ENTRY, ...entries]) }),
+        )
+      )[1],
     ).toBe(code);
     await expect.poll(() => room.out('ls -A; ls -A /tmp')).toBe('planted\nstanding\n');
   });
@@ -158,9 +173,12 @@ describe('an archive is refused, and nothing is extracted,', () => {
   test('if it is truncated, empty or not an archive', async () => {
     const room = await gateway.room({ name: 'archives' });
     await room.out('ln -sfn /tmp planted; mkdir -p standing');
-    const whole = await tarOf([FIRST, { name: 'long', content: 'x'.repeat(5000) }]);
+    const whole = await createTar([HARMLESS_ENTRY, { name: 'long', content: 'x'.repeat(5000) }]);
     for (const body of [whole.subarray(0, 3000), gzipSync(whole).subarray(0, 60), '', 'text'.repeat(500)]) {
-      expect(await refusal(await room.http('PUT', '/archive', { body }))).toEqual([400, 'invalid_arguments']);
+      expect(await readRefusal(await room.http('PUT', '/archive', { body }))).toEqual([
+        400,
+        'invalid_arguments',
+      ]);
     }
     await expect.poll(() => room.out('ls -A')).toBe('planted\nstanding\n');
   });
@@ -169,8 +187,8 @@ describe('an archive is refused, and nothing is extracted,', () => {
 /** Returns a function that runs `warroom rooms` in a new directory, with a token for the tenant's rooms `lab*`. */
 async function createRoomsCli(tenant) {
   const env = { WARROOM_URL: gateway.url, WARROOM_TOKEN: await gateway.token({ tenant, rooms: ['lab*'] }) };
-  const cwd = tempFolder();
-  return { cwd, rooms: (...args) => warroom(['rooms', ...args], { env, cwd }) };
+  const cwd = createTempDirectory();
+  return { cwd, rooms: (...args) => runWarroom(['rooms', ...args], { env, cwd }) };
 }
 
 test('warroom rooms cp copies files and directory trees in both directions', async () => {

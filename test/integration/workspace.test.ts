@@ -1,9 +1,9 @@
 import { randomBytes } from 'node:crypto';
 import { describe, expect, test } from 'vitest';
-import { MIB, sharedGateway } from '../support/fixtures.js';
-import { shellPolicy, untilFile } from '../support/policies.js';
+import { MIB, useSharedGateway } from '../support/fixtures.js';
+import { shellPolicy, untilFile } from '../support/policy/shell-policy.js';
 
-const gateway = sharedGateway({
+const gateway = useSharedGateway({
   policy: shellPolicy({
     tools: {
       cat: { description: 'x', run: 'cat {{path}}', params: { path: { type: 'path', required: true } } },
@@ -16,10 +16,10 @@ const gateway = sharedGateway({
     roles: { blind: { tools: ['sh'] } },
   }),
 });
-const sharedRoom = () => gateway.room({ name: 'shared' });
+const openSharedRoom = () => gateway.room({ name: 'shared' });
 
 test('a write creates parent directories, keeps the file’s mode, and can append', async () => {
-  const room = await sharedRoom();
+  const room = await openSharedRoom();
   const path = 'new/folder/run.sh';
   expect(await room.call('workspace_write', { path, content: 'old', executable: true })).toMatchObject({
     created: true,
@@ -35,7 +35,7 @@ test('a write creates parent directories, keeps the file’s mode, and can appen
 });
 
 test('a reader never sees half of a write', async () => {
-  const room = await sharedRoom();
+  const room = await openSharedRoom();
   await room.write('atomic', 'a'.repeat(MIB));
   const id = await room.start('until [ -e atomic-done ]; do wc -c < atomic; done | sort -u');
   for (const letter of 'bcdefg') await room.write('atomic', letter.repeat(MIB));
@@ -44,7 +44,7 @@ test('a reader never sees half of a write', async () => {
 });
 
 test('a file can be read by line range, or in pages that never split a character', async () => {
-  const room = await sharedRoom();
+  const room = await openSharedRoom();
   await room.write('lines', '\uFEFFone\r\n€€€€\nthree\nfour');
   const read = (more) => room.call('workspace_read', { path: 'lines', ...more });
   expect((await read({ startLine: 2, endLine: 3 })).content).toBe('€€€€\nthree\n');
@@ -52,35 +52,35 @@ test('a file can be read by line range, or in pages that never split a character
   expect((await read({ startLine: 9 })).content).toBe('');
 
   let text = '';
-  for (let part = { nextOffset: 0 }; part.nextOffset !== undefined; text += part.content)
-    part = await read({ offset: part.nextOffset, maxBytes: 5 });
+  for (let page = { nextOffset: 0 }; page.nextOffset !== undefined; text += page.content)
+    page = await read({ offset: page.nextOffset, maxBytes: 5 });
   expect(text).toBe('\uFEFFone\r\n€€€€\nthree\nfour');
 });
 
 test('20 MB of binary content is written and read back intact', async () => {
-  const room = await sharedRoom();
+  const room = await openSharedRoom();
   const bytes = randomBytes(20 * MIB);
-  for (let at = 0; at < bytes.length; at += 5 * MIB) {
+  for (let offset = 0; offset < bytes.length; offset += 5 * MIB) {
     await room.call('workspace_write', {
       path: 'big',
-      content: bytes.toString('base64', at, at + 5 * MIB),
+      content: bytes.toString('base64', offset, offset + 5 * MIB),
       encoding: 'base64',
       append: true,
     });
   }
   const parts = [];
   for (
-    let part = { nextOffset: 0 };
-    part.nextOffset !== undefined;
-    parts.push(Buffer.from(part.content, part.encoding))
+    let page = { nextOffset: 0 };
+    page.nextOffset !== undefined;
+    parts.push(Buffer.from(page.content, page.encoding))
   ) {
-    part = await room.call('workspace_read', { path: 'big', offset: part.nextOffset, maxBytes: 8 * MIB });
+    page = await room.call('workspace_read', { path: 'big', offset: page.nextOffset, maxBytes: 8 * MIB });
   }
   expect(Buffer.concat(parts).equals(bytes)).toBe(true);
 });
 
 test('edits apply in order, and atomically', async () => {
-  const room = await sharedRoom();
+  const room = await openSharedRoom();
   await room.write('edited', 'one two two');
   const edit = (...edits) => room.call('workspace_edit', { path: 'edited', edits });
   const first = { oldText: 'one', newText: '$& 1' };
@@ -98,7 +98,7 @@ test('edits apply in order, and atomically', async () => {
 });
 
 test('concurrent edits of one file are all applied', async () => {
-  const room = await sharedRoom();
+  const room = await openSharedRoom();
   const letters = [...'abcdefgh'];
   await room.write('together', letters.join(''));
   await Promise.all(
@@ -119,9 +119,9 @@ async function createRoomWithTree() {
 
 test('workspace_list returns entries in order and in pages', async () => {
   const room = await createRoomWithTree();
-  const paths = async (args) => (await room.call('workspace_list', args)).entries.map(({ path }) => path);
-  expect(await paths({})).toEqual(['.git', 'blob', 'link', 'src']);
-  expect(await paths({ recursive: true, offset: 3, limit: 3 })).toEqual(['src', 'src/a.py', 'src/deep']);
+  const listPaths = async (args) => (await room.call('workspace_list', args)).entries.map(({ path }) => path);
+  expect(await listPaths({})).toEqual(['.git', 'blob', 'link', 'src']);
+  expect(await listPaths({ recursive: true, offset: 3, limit: 3 })).toEqual(['src', 'src/a.py', 'src/deep']);
   expect(await room.call('workspace_list', { limit: 3 })).toMatchObject({ truncated: true, nextOffset: 3 });
 });
 
@@ -141,7 +141,7 @@ test('workspace_search matches patterns and literals, and skips .git, binary fil
 });
 
 test('a pattern with catastrophic backtracking is refused, and a running operation is unaffected', async () => {
-  const room = await sharedRoom();
+  const room = await openSharedRoom();
   const id = await room.start(untilFile('searched'));
   await room.write('trap', `${'a'.repeat(64)}!`);
   expect(await room.call('workspace_search', { path: 'trap', pattern: '^(a+)+$' })).toMatchObject({
@@ -152,7 +152,7 @@ test('a pattern with catastrophic backtracking is refused, and a running operati
 });
 
 test('deleting a directory requires "recursive", and then works regardless of permissions and file names', async () => {
-  const room = await sharedRoom();
+  const room = await openSharedRoom();
   await room.out(
     String.raw`mkdir -p doomed/locked; touch doomed/locked/x "doomed/$(printf '\377')"; chmod 0 doomed/locked`,
   );
@@ -169,27 +169,27 @@ test('deleting a directory requires "recursive", and then works regardless of pe
 });
 
 test('a path that is not a regular file, and invalid arguments, are refused with the cause', async () => {
-  const room = await sharedRoom();
+  const room = await openSharedRoom();
   await room.out('mkdir -p odd; mkfifo odd/fifo; touch odd/file');
-  const message = async (tool, args) => (await room.call(tool, args)).message;
-  expect(await message('workspace_read', { path: 'odd/fifo' })).toContain('not a regular file');
-  expect(await message('workspace_write', { path: 'odd', content: '' })).toContain('is a folder');
-  expect(await message('workspace_write', { path: 'odd/file/x', content: '' })).toContain(
+  const getMessage = async (tool, args) => (await room.call(tool, args)).message;
+  expect(await getMessage('workspace_read', { path: 'odd/fifo' })).toContain('not a regular file');
+  expect(await getMessage('workspace_write', { path: 'odd', content: '' })).toContain('is a folder');
+  expect(await getMessage('workspace_write', { path: 'odd/file/x', content: '' })).toContain(
     'uses a file as if it were a directory',
   );
   expect(
-    await message('workspace_write', { path: 'odd/x', content: 'no base64!', encoding: 'base64' }),
+    await getMessage('workspace_write', { path: 'odd/x', content: 'no base64!', encoding: 'base64' }),
   ).toContain('not base64');
-  expect(await message('workspace_read', { path: '', startLine: '1', endLine: null })).toMatch(
+  expect(await getMessage('workspace_read', { path: '', startLine: '1', endLine: null })).toMatch(
     /^"path" must not be empty.*"startLine" must be a number\. "endLine" .*not null/,
   );
-  expect(await message('workspace_write', { path: '~/x', content: '' })).toContain('outside');
-  expect(await message('workspace_read', { path: 'a\0b' })).toContain('NUL');
+  expect(await getMessage('workspace_write', { path: '~/x', content: '' })).toContain('outside');
+  expect(await getMessage('workspace_read', { path: 'a\0b' })).toContain('NUL');
   expect(await room.out('ls -a | grep -c staging || true')).toBe('0\n');
 });
 
 describe('a path that leads outside the workspace', () => {
-  const PLANT = `echo secret > /tmp/secret; ln -sfn /tmp/secret file; ln -sfn /tmp/none dangling; ln -sfn /tmp folder; ln -sfn file chain; ln -sfn loop loop; mkdir -p src; ln -sfn /tmp/secret src/out.txt`;
+  const CREATE_SYMLINKS = `echo secret > /tmp/secret; ln -sfn /tmp/secret file; ln -sfn /tmp/none dangling; ln -sfn /tmp folder; ln -sfn file chain; ln -sfn loop loop; mkdir -p src; ln -sfn /tmp/secret src/out.txt`;
 
   test.each([
     'file',
@@ -204,7 +204,7 @@ describe('a path that leads outside the workspace', () => {
     '/workspace-other/x',
   ])('is refused: %s', async (path) => {
     const room = await gateway.room({ name: 'links' });
-    await room.out(PLANT);
+    await room.out(CREATE_SYMLINKS);
     const attempts = [
       ['workspace_read'],
       ['workspace_list'],
@@ -220,7 +220,7 @@ describe('a path that leads outside the workspace', () => {
 
   test('is refused when the tool’s template adds text around it', async () => {
     const room = await gateway.room({ name: 'links' });
-    await room.out(PLANT);
+    await room.out(CREATE_SYMLINKS);
     expect(await room.call('cat_source', { path: 'out' })).toMatchObject({
       code: 'path_not_allowed',
     });
@@ -228,7 +228,7 @@ describe('a path that leads outside the workspace', () => {
 
   test('is deleted as a symlink without touching its target, while a symlink that stays inside is followed', async () => {
     const room = await gateway.room({ name: 'links' });
-    await room.out(PLANT);
+    await room.out(CREATE_SYMLINKS);
     expect(await room.call('workspace_delete', { path: 'folder/secret' })).toMatchObject({
       code: 'path_not_allowed',
     });

@@ -1,20 +1,25 @@
 import { expect, test } from 'vitest';
-import { TenantConcurrencyLimiter } from '../../src/http/mcp/tenant-concurrency-limiter.ts';
+import { TenantThrottle } from '../../src/http/mcp/tenant-throttle.ts';
 import { RateLimiter } from '../../src/rooms/limits/call-counter.ts';
 import { FairQueue } from '../../src/rooms/limits/fair-queue.ts';
 import { findExceededQuota } from '../../src/rooms/limits/quota-tracker.ts';
 
-const NEVER = new AbortController().signal;
+const NEVER_ABORTED = new AbortController().signal;
 
 test('a fair queue serves its tenants round-robin, however many waiters one of them has', async () => {
   const queue = new FairQueue(10, () => {});
   const served = [];
-  let free = 0;
+  let freeSlots = 0;
   const waits = ['a1', 'a2', 'a3', 'a4', 'b1', 'c1', 'b2'].map((name) =>
-    queue.wait(name[0], () => free > 0 && free-- > 0 && served.push(name) > 0, 60_000, NEVER),
+    queue.wait(
+      name[0],
+      () => freeSlots > 0 && freeSlots-- > 0 && served.push(name) > 0,
+      60_000,
+      NEVER_ABORTED,
+    ),
   );
   for (const count of [1, 1, 5]) {
-    free = count;
+    freeSlots = count;
     queue.wake();
   }
   expect(served).toEqual(['a1', 'b1', 'c1', 'a2', 'b2', 'a3', 'a4']);
@@ -25,37 +30,39 @@ test('a waiter leaves a fair queue when its tenant’s queue is full, when it ti
   const queue = new FairQueue(1, () => {});
   const abort = new AbortController();
   const cancelled = queue.wait('a', () => false, 60_000, abort.signal);
-  expect(await queue.wait('a', () => false, 60_000, NEVER)).toBe(false);
-  expect(await queue.wait('b', () => false, 1, NEVER)).toBe(false);
+  expect(await queue.wait('a', () => false, 60_000, NEVER_ABORTED)).toBe(false);
+  expect(await queue.wait('b', () => false, 1, NEVER_ABORTED)).toBe(false);
   abort.abort(new Error('cancelled'));
   await expect(cancelled).rejects.toThrow('cancelled');
   expect(queue.length).toBe(0);
 });
 
 test('a busy tenant’s requests start a few at a time, without delaying another tenant or waiting for slow requests to end', async () => {
-  const turnstile = new TenantConcurrencyLimiter(2);
-  const begun = [];
+  const limiter = new TenantThrottle(2);
+  const started = [];
   for (const name of ['a1', 'a2', 'a3', 'a4', 'a5', 'b1'])
-    void turnstile.run(name[0], () => new Promise(() => begun.push(name)));
-  expect(begun).toEqual(['a1', 'a2', 'b1']);
-  await expect.poll(() => begun.slice(3)).toEqual(['a3', 'a4', 'a5']);
+    void limiter.run(name[0], () => new Promise(() => started.push(name)));
+  expect(started).toEqual(['a1', 'a2', 'b1']);
+  await expect.poll(() => started.slice(3)).toEqual(['a3', 'a4', 'a5']);
 });
 
 test('the rate limiter allows a burst of one minute’s calls, spaces out later calls, and does not count refused ones', () => {
-  const allowance = new RateLimiter();
-  const waits = Array.from({ length: 124 }, () => allowance.reserve(0, 120, 1000));
+  const rateLimiter = new RateLimiter();
+  const waits = Array.from({ length: 124 }, () => rateLimiter.reserve(0, 120, 1000));
   expect(waits.slice(119)).toEqual([0, 500, 1000, 1500, 1500]);
-  expect(allowance.reserve(1500, 120, 1000)).toBe(0);
-  expect(Array.from({ length: 121 }, () => allowance.reserve(3_600_000, 120, 0)).slice(119)).toEqual([
+  expect(rateLimiter.reserve(1500, 120, 1000)).toBe(0);
+  expect(Array.from({ length: 121 }, () => rateLimiter.reserve(3_600_000, 120, 0)).slice(119)).toEqual([
     0, 500,
   ]);
 });
 
 test('a room’s second container counts towards the CPU and memory quotas, but not the room quota', () => {
-  const share = (room) => ({ room, cpus: 0.1, memory: 10 });
-  const held = [share('a'), share('b')];
-  expect(findExceededQuota(held, share('a'), { rooms: 2, cpus: 0.3, memory: 30 })).toBeUndefined();
-  expect(findExceededQuota(held, share('c'), { rooms: 2 })).toBe('rooms');
-  expect(findExceededQuota(held, share('a'), { rooms: 2, cpus: 0.25 })).toBe('cpus');
-  expect(findExceededQuota(held, share('a'), { rooms: 2, memory: 29 })).toBe('memory');
+  const createReservation = (room) => ({ room, cpus: 0.1, memory: 10 });
+  const reservations = [createReservation('a'), createReservation('b')];
+  expect(
+    findExceededQuota(reservations, createReservation('a'), { rooms: 2, cpus: 0.3, memory: 30 }),
+  ).toBeUndefined();
+  expect(findExceededQuota(reservations, createReservation('c'), { rooms: 2 })).toBe('rooms');
+  expect(findExceededQuota(reservations, createReservation('a'), { rooms: 2, cpus: 0.25 })).toBe('cpus');
+  expect(findExceededQuota(reservations, createReservation('a'), { rooms: 2, memory: 29 })).toBe('memory');
 });

@@ -11,13 +11,13 @@ import { TokenVerifier } from '../../src/auth/token-verifier.ts';
 import { sanitizeText } from '../../src/store/query-helpers.ts';
 
 const HOUR = 3_600_000;
-const APPENDED = '/realm/.well-known/openid-configuration';
+const DEFAULT_METADATA_PATH = '/realm/.well-known/openid-configuration';
 
 beforeEach(() => void vi.setSystemTime(1_800_000_000_000));
 afterEach(() => void vi.useRealTimers());
-const later = (ms) => vi.setSystemTime(Date.now() + ms);
+const advanceClock = (ms) => vi.setSystemTime(Date.now() + ms);
 
-function newKey(kid, alg = 'ES256', [type, options] = ['ec', { namedCurve: 'P-256' }]) {
+function generateKey(kid, alg = 'ES256', [type, options] = ['ec', { namedCurve: 'P-256' }]) {
   const { publicKey, privateKey } = generateKeyPairSync(type, options);
   return { header: { alg, kid }, privateKey, jwk: { ...publicKey.export({ format: 'jwk' }), kid } };
 }
@@ -26,7 +26,7 @@ function newKey(kid, alg = 'ES256', [type, options] = ['ec', { namedCurve: 'P-25
  * Starts a mock identity provider. `documents` holds what it serves, by path. `check` signs a new token with a key,
  * and returns `ok` or the code with which the token is refused.
  */
-async function provider(keys, metadataPath = APPENDED) {
+async function startProvider(keys, metadataPath = DEFAULT_METADATA_PATH) {
   const documents = {};
   const server = createServer(({ url }, response) =>
     response.writeHead(documents[url] ? 200 : 404).end(JSON.stringify(documents[url])),
@@ -35,7 +35,8 @@ async function provider(keys, metadataPath = APPENDED) {
   onTestFinished(() => void server.close().closeAllConnections());
   const origin = `http://127.0.0.1:${server.address().port}`;
   const issuer = `${origin}/realm`;
-  const publish = (all) => (documents['/keys'] = all && { keys: all.map(({ jwk }) => jwk) });
+  const publish = (publishedKeys) =>
+    (documents['/keys'] = publishedKeys && { keys: publishedKeys.map(({ jwk }) => jwk) });
   documents[metadataPath] = { issuer, jwks_uri: `${origin}/keys` };
   publish(keys);
   const verifier = new TokenVerifier(
@@ -54,16 +55,16 @@ async function provider(keys, metadataPath = APPENDED) {
 }
 
 test('key rotation works with a provider whose tokens have no key id', async () => {
-  const [first, second] = [newKey(), newKey()];
-  const { publish, check } = await provider([first]);
+  const [first, second] = [generateKey(), generateKey()];
+  const { publish, check } = await startProvider([first]);
   expect(await check(first)).toBe('ok');
   publish([second]);
-  later(2000);
+  advanceClock(2000);
   expect(await check(second)).toBe('ok');
-  later(2000);
+  advanceClock(2000);
   expect(await check(first)).toBe('bad_signature');
   publish(undefined);
-  later(2000);
+  advanceClock(2000);
   expect([await check(first), await check(second)]).toEqual(['issuer_unavailable', 'ok']);
 });
 
@@ -71,24 +72,24 @@ test.each([
   ['no token was verified', HOUR],
   ['the clock was set back', -HOUR],
 ])('a key that was withdrawn while %s is not accepted again', async (_, ms) => {
-  const [first, second] = [newKey('first'), newKey('second')];
-  const { publish, check } = await provider([first, second]);
+  const [first, second] = [generateKey('first'), generateKey('second')];
+  const { publish, check } = await startProvider([first, second]);
   expect(await check(first)).toBe('ok');
   publish([second]);
-  later(ms);
+  advanceClock(ms);
   expect(await check(first)).toBe('bad_signature');
   publish(undefined);
-  later(ms);
+  advanceClock(ms);
   expect(await check(second)).toBe('ok');
 });
 
 test('unusable keys in a key set do not prevent the use of the others', async () => {
-  const rsa = (modulusLength) => newKey(undefined, 'RS256', ['rsa', { modulusLength }]);
-  const [short, good, edwards] = [rsa(1024), rsa(2048), newKey('edwards', 'EdDSA', ['ed25519'])];
-  const { publish, check, issuer } = await provider([short, good]);
+  const rsa = (modulusLength) => generateKey(undefined, 'RS256', ['rsa', { modulusLength }]);
+  const [short, good, edwards] = [rsa(1024), rsa(2048), generateKey('edwards', 'EdDSA', ['ed25519'])];
+  const { publish, check, issuer } = await startProvider([short, good]);
   expect(await check(good)).toBe('ok');
   publish([{ jwk: { kid: 'no type' } }, { jwk: null }, { jwk: { kty: 'EC', crv: 'P-256' } }, edwards]);
-  later(2000);
+  advanceClock(2000);
   expect(await check(edwards)).toBe('ok');
   expect((await fetchIssuerKeys({ issuer })).keys).toEqual([edwards.jwk]);
 });
@@ -96,15 +97,15 @@ test('unusable keys in a key set do not prevent the use of the others', async ()
 test.each(['/.well-known/oauth-authorization-server/realm', '/.well-known/openid-configuration/realm'])(
   'keys are discovered at %s, even if another well-known URL serves something other than metadata',
   async (path) => {
-    const key = newKey('key');
-    const { documents, check } = await provider([key], path);
-    documents[APPENDED] = { error: 'no such page' };
+    const key = generateKey('key');
+    const { documents, check } = await startProvider([key], path);
+    documents[DEFAULT_METADATA_PATH] = { error: 'no such page' };
     expect(await check(key)).toBe('ok');
   },
 );
 
 test('a key set of 1 MiB is accepted, and one byte more is refused', async () => {
-  const { documents, issuer } = await provider([]);
+  const { documents, issuer } = await startProvider([]);
   const keys = Object.assign(documents['/keys'], { padding: '' });
   keys.padding = 'x'.repeat(2 ** 20 - JSON.stringify(keys).length);
   await expect(fetchIssuerKeys({ issuer })).resolves.toBeDefined();
@@ -113,8 +114,8 @@ test('a key set of 1 MiB is accepted, and one byte more is refused', async () =>
 });
 
 test('metadata that names another issuer is refused', async () => {
-  const { documents, issuer } = await provider([]);
-  documents[APPENDED].issuer += '/';
+  const { documents, issuer } = await startProvider([]);
+  documents[DEFAULT_METADATA_PATH].issuer += '/';
   await expect(fetchIssuerKeys({ issuer })).rejects.toThrow('reports its issuer as');
 });
 

@@ -6,13 +6,13 @@ import { describe, expect, test } from 'vitest';
 import { bindVariants } from '../../src/policy/commands/bind-variants.ts';
 import { buildInputSchema } from '../../src/policy/commands/input-schema.ts';
 import { splitCommandLine } from '../../src/policy/commands/split-command-line.ts';
-import { commandOf } from '../support/policy-text.js';
+import { compileTestCommand } from '../support/policy/parse-test-policy.js';
 
 const SEEDED = { seed: 20_260_728, numRuns: 500 };
 const bind = (command, args) => bindVariants(command, args)[0].invocation;
-const argv = (run, params, args) => bind(commandOf({ run, params }), args).argv;
+const bindArgv = (run, params, args) => bind(compileTestCommand({ run, params }), args).argv;
 
-function attempt(command, args) {
+function tryBind(command, args) {
   try {
     return bind(command, args);
   } catch (error) {
@@ -21,11 +21,11 @@ function attempt(command, args) {
   }
 }
 
-const textOf = (...pieces) =>
+const anyTextFrom = (...pieces) =>
   fc.array(fc.constantFrom(...pieces), { maxLength: 8 }).map((parts) => parts.join(''));
-const nasty = fc.oneof(
+const trickyText = fc.oneof(
   fc.string({ unit: 'grapheme' }),
-  textOf('-', '--', ' ', '\n', '"', "'", '$(x)', '{{a}}', '$&', 'a', '\\', '*'),
+  anyTextFrom('-', '--', ' ', '\n', '"', "'", '$(x)', '{{a}}', '$&', 'a', '\\', '*'),
 );
 
 test.each([
@@ -100,7 +100,7 @@ test.each([
   ['leaves other braces alone', 'x {{.Names}} {}', {}, {}, ['x', '{{.Names}}', '{}']],
   ['does not mistake a property of Object.prototype for an argument', 'x', { constructor: {} }, {}, ['x']],
 ])('binding %s', (_, run, params, args, expected) => {
-  expect(argv(run, params, args)).toEqual(expected);
+  expect(bindArgv(run, params, args)).toEqual(expected);
 });
 
 test.each([
@@ -150,15 +150,15 @@ test.each([
     '"a" is required. "b" must be at most 3.',
   ],
 ])('binding refuses %s', (_, run, params, args, words) => {
-  expect(attempt(commandOf({ run, params }), args)).toEqual({
+  expect(tryBind(compileTestCommand({ run, params }), args)).toEqual({
     code: 'invalid_arguments',
     message: expect.stringContaining(words),
   });
 });
 
 test('a pattern that is prone to catastrophic backtracking does not hang', () => {
-  const command = commandOf({ run: 'x', params: { a: { pattern: '(a+)+' } } });
-  expect(attempt(command, { a: `${'a'.repeat(5000)}!` }).code).toBe('invalid_arguments');
+  const command = compileTestCommand({ run: 'x', params: { a: { pattern: '(a+)+' } } });
+  expect(tryBind(command, { a: `${'a'.repeat(5000)}!` }).code).toBe('invalid_arguments');
 });
 
 test('a script is passed unchanged, and receives its arguments as environment variables and stdin', () => {
@@ -168,7 +168,7 @@ test('a script is passed unchanged, and receives its arguments as environment va
     absent: {},
     text: { stdin: true },
   };
-  const command = commandOf({
+  const command = compileTestCommand({
     script: 'echo "$ARG_MY_LIST"',
     params,
     env: { COPY: 'x{{flag}}', GONE: '{{absent}}' },
@@ -184,7 +184,7 @@ test('a script is passed unchanged, and receives its arguments as environment va
     stdin: '-in',
     paths: [],
   });
-  expect(attempt(command, { 'my-list': ['a\n-v'] }).code).toBe('invalid_arguments');
+  expect(tryBind(command, { 'my-list': ['a\n-v'] }).code).toBe('invalid_arguments');
 });
 
 test.each([
@@ -196,12 +196,14 @@ test.each([
   ['-Isrc/{{a}}', ['src/f']],
   ['{{a}}:{{a}}', ['f', 'f']],
 ])('for the argument %s, the room checks the paths %j', (word, paths) => {
-  const invocation = bind(commandOf({ run: ['x', word], params: { a: { type: 'path' } } }), { a: 'f' });
+  const invocation = bind(compileTestCommand({ run: ['x', word], params: { a: { type: 'path' } } }), {
+    a: 'f',
+  });
   expect(invocation.paths.map(({ path }) => path)).toEqual(paths);
 });
 
 test('a path that sets the working directory is not checked again relative to that directory', () => {
-  const command = commandOf({
+  const command = compileTestCommand({
     script: 'make',
     cwd: '{{folder}}',
     params: { folder: { type: 'path', mustExist: true } },
@@ -211,28 +213,28 @@ test('a path that sets the working directory is not checked again relative to th
     env: { ARG_FOLDER: 'sub' },
     paths: [],
   });
-  expect(attempt(command, { folder: '..' }).code).toBe('path_not_allowed');
+  expect(tryBind(command, { folder: '..' }).code).toBe('path_not_allowed');
 });
 
 describe('for any value', () => {
   test('a string is either refused for its leading dash or passed unchanged as one argument', () => {
-    const command = commandOf({
+    const command = compileTestCommand({
       run: 'x {{a}} <{{b}}>'.split(' '),
       params: { a: {}, b: {}, c: { flag: '-c' } },
     });
-    const property = fc.property(nasty, nasty, nasty, (a, b, c) => {
-      const { argv, code } = attempt(command, { a, b, c });
+    const property = fc.property(trickyText, trickyText, trickyText, (a, b, c) => {
+      const { argv, code } = tryBind(command, { a, b, c });
       expect(argv ?? code).toEqual(a.startsWith('-') ? 'invalid_arguments' : ['x', a, `<${b}>`, '-c', c]);
     });
     fc.assert(property, SEEDED);
   });
 
   test('an accepted path is inside the workspace, and cannot be mistaken for an option', () => {
-    const command = commandOf({ run: 'x', cwd: 'sub', params: { a: { type: 'path' } } });
-    const property = fc.property(textOf('..', '/', '.', '-', 'a', '/workspace', '../'), (a) => {
-      const { argv } = attempt(command, { a });
-      const inside = a !== '' && `${posix.resolve('/workspace/sub', a)}/`.startsWith('/workspace/');
-      expect(argv !== undefined).toBe(inside);
+    const command = compileTestCommand({ run: 'x', cwd: 'sub', params: { a: { type: 'path' } } });
+    const property = fc.property(anyTextFrom('..', '/', '.', '-', 'a', '/workspace', '../'), (a) => {
+      const { argv } = tryBind(command, { a });
+      const isInside = a !== '' && `${posix.resolve('/workspace/sub', a)}/`.startsWith('/workspace/');
+      expect(argv !== undefined).toBe(isInside);
       expect(argv?.[1] ?? '').not.toMatch(/^-/);
     });
     fc.assert(property, SEEDED);
@@ -246,7 +248,7 @@ describe('for any value', () => {
       list: { type: 'array', max: 2, items: { type: 'string', enum: ['a', ''] } },
       toggle: { type: 'boolean', flag: '-b' },
     };
-    const command = commandOf({ run: 'x', params });
+    const command = compileTestCommand({ run: 'x', params });
     const validate = new Ajv2020().compile(buildInputSchema(command));
     const value = fc.constantFrom(
       'a',
@@ -271,10 +273,10 @@ describe('for any value', () => {
     const property = fc.property(
       fc.dictionary(fc.constantFrom(...Object.keys(params), 'other'), value, { maxKeys: 2 }),
       fc.boolean(),
-      (some, withWhole) => {
-        const args = withWhole ? { whole: 1, ...some } : some;
+      (otherArgs, withWhole) => {
+        const args = withWhole ? { whole: 1, ...otherArgs } : otherArgs;
         outcomes.add(validate(args));
-        expect('argv' in attempt(command, args)).toBe(validate(args));
+        expect('argv' in tryBind(command, args)).toBe(validate(args));
       },
     );
     fc.assert(property, { ...SEEDED, numRuns: 3000 });
@@ -282,7 +284,18 @@ describe('for any value', () => {
   });
 
   test('a command line splits as a real shell splits it', () => {
-    const line = textOf('a', ' ', '\t', "'b \"|'", '"c \\" \\\\ \\n\'"', '\\ ', '\\;', "''", '\\\n', 'é');
+    const line = anyTextFrom(
+      'a',
+      ' ',
+      '\t',
+      "'b \"|'",
+      '"c \\" \\\\ \\n\'"',
+      '\\ ',
+      '\\;',
+      "''",
+      '\\\n',
+      'é',
+    );
     const property = fc.property(line, (text) => {
       const words = execFileSync('sh', ['-c', `printf '%s\\0' first ${text}`], { encoding: 'utf8' }).split(
         '\0',

@@ -1,12 +1,12 @@
 import { expect, test } from 'vitest';
-import { appendFacts, breakingChanges } from '../support/surface/compare.js';
-import { inputFacts } from '../support/surface/schemas.js';
+import { appendFacts, findBreakingChanges } from '../support/surface/compare.js';
+import { describeInputSchema } from '../support/surface/schemas.js';
 import { readSnapshot } from '../support/surface/snapshot.js';
 
 const object = (properties, required = []) => ({ type: 'object', properties, required });
 const string = (more = {}) => ({ type: 'string', ...more });
 const number = (more = {}) => ({ type: 'number', ...more });
-const facts = (schema) => [...inputFacts('input', schema)];
+const describeInput = (schema) => [...describeInputSchema('input', schema)];
 
 test.each([
   ['a new optional argument', object({}), object({ a: string() })],
@@ -19,7 +19,7 @@ test.each([
   ['an integer that becomes a number', { type: 'integer' }, number()],
   ['a dropped pattern', string({ pattern: '^a', maxLength: 4 }), string()],
 ])('%s is compatible', (_, released, current) => {
-  expect(breakingChanges(facts(released), facts(current))).toEqual([]);
+  expect(findBreakingChanges(describeInput(released), describeInput(current))).toEqual([]);
 });
 
 test.each([
@@ -52,17 +52,17 @@ test.each([
     'lost input.*: any',
   ],
 ])('%s is a breaking change', (_, released, current, change) => {
-  expect(breakingChanges(facts(released), facts(current))).toContain(change);
+  expect(findBreakingChanges(describeInput(released), describeInput(current))).toContain(change);
 });
 
 test('a released glob may not grant a new tool', () => {
   const current = ['glob a_*: exists', 'glob a_*: grants a_new'];
-  expect(breakingChanges(['glob a_*: exists'], current)).toEqual(['new glob a_*: grants a_new']);
+  expect(findBreakingChanges(['glob a_*: exists'], current)).toEqual(['new glob a_*: grants a_new']);
 });
 
 test('a new glob may grant any tool', () => {
   const current = ['glob a_*: exists', 'glob b_*: exists', 'glob b_*: grants b_new'];
-  expect(breakingChanges(['glob a_*: exists'], current)).toEqual([]);
+  expect(findBreakingChanges(['glob a_*: exists'], current)).toEqual([]);
 });
 
 test('appending keeps a released fact that a wider one has replaced', () => {

@@ -15,9 +15,9 @@ const PAGES = [
     .filter((name) => name.endsWith('.md'))
     .map((name) => `docs/${name}`),
 ];
-const textOf = (page) => readFileSync(join(ROOT, page), 'utf8');
-const anchorsOf = (page) =>
-  [...textOf(page).matchAll(/^#+ (.+)$/gm)].map(([, title]) =>
+const readPage = (page) => readFileSync(join(ROOT, page), 'utf8');
+const listAnchors = (page) =>
+  [...readPage(page).matchAll(/^#+ (.+)$/gm)].map(([, title]) =>
     title
       .toLowerCase()
       .replace(/[^\w ]/g, '')
@@ -26,7 +26,7 @@ const anchorsOf = (page) =>
 
 test('every policy in the docs loads without a warning', async () => {
   const examples = PAGES.flatMap((page) =>
-    [...textOf(page).matchAll(/^```yaml\n([^]*?)^```/gm)].map(([, text]) => text),
+    [...readPage(page).matchAll(/^```yaml\n([^]*?)^```/gm)].map(([, text]) => text),
   );
   expect(examples).not.toEqual([]);
   for (const text of examples)
@@ -36,15 +36,15 @@ test('every policy in the docs loads without a warning', async () => {
 });
 
 test.each(PAGES)('every link in %s has an existing target', (page) => {
-  const broken = [...textOf(page).matchAll(/\]\(([^)#]*)(?:#([^)]+))?\)/g)].filter(([, path, anchor]) => {
+  const broken = [...readPage(page).matchAll(/\]\(([^)#]*)(?:#([^)]+))?\)/g)].filter(([, path, anchor]) => {
     const target = path ? join(dirname(page), path) : page;
-    return !existsSync(join(ROOT, target)) || (anchor && !anchorsOf(target).includes(anchor));
+    return !existsSync(join(ROOT, target)) || (anchor && !listAnchors(target).includes(anchor));
   });
   expect(broken.map(([link]) => link)).toEqual([]);
 });
 
 const findUndocumented = (names, ...pages) =>
-  names.filter((name) => !pages.map(textOf).join().includes(`\`${name}\``));
+  names.filter((name) => !pages.map(readPage).join().includes(`\`${name}\``));
 
 test('every flag of serve is documented', () => {
   const flags = addServeOptions(new Command()).options.map(({ long }) => long);

@@ -2,9 +2,9 @@ import { describe, expect, test, vi } from 'vitest';
 import { resolveAllowedAddresses } from '../../src/egress/ssrf-guard.ts';
 import { buildRouteUrl, resolveRouteTarget } from '../../src/egress/route-target.ts';
 import { isHostAllowed, isPublicAddress, parseHostRule } from '../../src/policy/sandboxes/host-allowlist.ts';
-import { load } from '../support/policy-text.js';
+import { parseTestPolicy } from '../support/policy/parse-test-policy.js';
 
-const rules = (...texts) => texts.map(parseHostRule);
+const parseRules = (...texts) => texts.map(parseHostRule);
 
 describe('the host allowlist', () => {
   test.for([
@@ -19,7 +19,7 @@ describe('the host allowlist', () => {
     ['10.0.0.0/8', '11.2.3.4', 443, false],
     ['[fd00::1]:443', 'fd00::1', 443, true],
   ])('checking the rule %s against %s:%i returns %s', ([rule, host, port, allowed]) => {
-    expect(isHostAllowed(rules(rule), host, port)).toBe(allowed);
+    expect(isHostAllowed(parseRules(rule), host, port)).toBe(allowed);
   });
 
   test.for([
@@ -30,9 +30,9 @@ describe('the host allowlist', () => {
     '2130706433',
     '',
   ])('"%s" is not a valid rule', (text) => {
-    expect(() => load({ version: 1, sandboxes: { default: { network: { allow: [text] } } } })).toThrow(
-      'with no scheme and no path',
-    );
+    expect(() =>
+      parseTestPolicy({ version: 1, sandboxes: { default: { network: { allow: [text] } } } }),
+    ).toThrow('with no scheme and no path');
   });
 });
 
@@ -61,54 +61,50 @@ describe('the SSRF guard', () => {
   ])('refuses a name that resolves to %s, even if * is allowed', async (address) => {
     expect(isPublicAddress(address)).toBe(false);
     await expect(
-      resolveAllowedAddresses(rules('*'), 'example.com', 80, async () => [address]),
+      resolveAllowedAddresses(parseRules('*'), 'example.com', 80, async () => [address]),
     ).rejects.toThrow('example.com:80 has a private address');
   });
 
   test('keeps public addresses, and those private ones that the policy allows explicitly', async () => {
     const resolve = async () => ['10.0.0.1', '192.168.0.1', '93.184.216.34'];
     expect(
-      await resolveAllowedAddresses(rules('example.com', '10.0.0.0/8'), 'example.com', 80, resolve),
+      await resolveAllowedAddresses(parseRules('example.com', '10.0.0.0/8'), 'example.com', 80, resolve),
     ).toEqual(['10.0.0.1', '93.184.216.34']);
   });
 
   test('does not look up a host that is not allowed', async () => {
     const resolve = vi.fn();
     await expect(
-      resolveAllowedAddresses(rules('example.com'), 'data.example.org', 80, resolve),
+      resolveAllowedAddresses(parseRules('example.com'), 'data.example.org', 80, resolve),
     ).rejects.toThrow('data.example.org:80 is not in');
     expect(resolve).not.toHaveBeenCalled();
   });
 });
 
 describe('a route', () => {
-  const { routes } = load({
+  const { routes } = parseTestPolicy({
     version: 1,
     routes: { api: { url: 'https://example.com/v1/?key=k' } },
     repositories: { code: { url: 'https://example.com/code.git' } },
   }).policy;
-  const target = (name, rest, method = 'GET') =>
-    resolveRouteTarget(
-      routes.get(name),
-      { vault: new Map() },
-      { method, pathAndQuery: rest, readOnly: false },
-    );
+  const resolveTarget = (name, pathAndQuery, method = 'GET') =>
+    resolveRouteTarget(routes.get(name), { vault: new Map() }, { method, pathAndQuery, readOnly: false });
 
   test('keeps a request under its URL', () => {
-    expect(target('api', '/a%2Fb?x=1').url.href).toBe('https://example.com/v1/a%2Fb?x=1&key=k');
-    expect(() => target('api', '/a?key=other')).toThrow('sets "key" itself');
-    expect(target('api', '//example.org/').url.host).toBe('example.com');
+    expect(resolveTarget('api', '/a%2Fb?x=1').url.href).toBe('https://example.com/v1/a%2Fb?x=1&key=k');
+    expect(() => resolveTarget('api', '/a?key=other')).toThrow('sets "key" itself');
+    expect(resolveTarget('api', '//example.org/').url.host).toBe('example.com');
   });
 
   test.for(['/..', '/a/%2e%2E/b', '/%252e%252e/', '/..;/', '/..%2f', '/a\\b'])(
     'refuses the path %s',
     (path) => {
-      expect(() => target('api', path)).toThrow('must not contain');
+      expect(() => resolveTarget('api', path)).toThrow('must not contain');
     },
   );
 
   test('rewrites only the redirects that stay under its URL', () => {
-    const { rewriteLocation } = target('api', '/a');
+    const { rewriteLocation } = resolveTarget('api', '/a');
     expect(['b', '/v1x', '//example.org/v1/'].map(rewriteLocation)).toEqual([
       `${buildRouteUrl('api')}/b`,
       'https://example.com/v1x',
@@ -117,7 +113,7 @@ describe('a route', () => {
   });
 
   test('to a repository accepts only git requests', () => {
-    expect(target('code', '/git-upload-pack', 'POST').url.pathname).toBe('/code.git/git-upload-pack');
-    expect(() => target('code', '/settings')).toThrow("only git's fetch and push");
+    expect(resolveTarget('code', '/git-upload-pack', 'POST').url.pathname).toBe('/code.git/git-upload-pack');
+    expect(() => resolveTarget('code', '/settings')).toThrow("only git's fetch and push");
   });
 });

@@ -7,20 +7,20 @@ import { expect, test } from 'vitest';
 import { parse, stringify } from 'yaml';
 import { ROOT } from '../../scripts/setup/shell.js';
 import { WarroomError } from '../../src/errors.ts';
-import { importConfig } from '../../src/importers/index.ts';
+import { importConfig } from '../../src/importers/import-config.ts';
 import { PLACEHOLDER_ENVIRONMENT } from '../../src/policy/references/environment.ts';
 import { loadPolicyFromBytes } from '../../src/policy/load-policy.ts';
 import { encodeFrame, FrameDecoder, FrameType, WireError } from '../../src/wire/frames.ts';
-import { folderWith } from '../support/folders.js';
-import { BESIDE, FOREIGN } from '../support/foreign-configs.js';
+import { createDirectoryWith } from '../support/files.js';
+import { REFERENCED_FILES, IMPORT_SAMPLES } from '../support/policy/import-samples.js';
 
 const SECONDS = Number(process.env.WARROOM_FUZZ_SECONDS ?? 0);
-const BUDGET = SECONDS
+const FUZZ_OPTIONS = SECONDS
   ? { numRuns: 1e9, interruptAfterTimeLimit: SECONDS * 1000 }
   : { seed: 1, numRuns: 400 };
-const PATIENCE = 180_000 + SECONDS * 1000;
+const TIMEOUT_MS = 180_000 + SECONDS * 1000;
 
-const AWKWARD = [
+const TRICKY_STRINGS = [
   '',
   ' ',
   '*',
@@ -44,38 +44,38 @@ const AWKWARD = [
   'default',
 ];
 const values = fc.oneof(
-  fc.constantFrom(...AWKWARD, null, true, 0, -1, 1e308, [], {}),
+  fc.constantFrom(...TRICKY_STRINGS, null, true, 0, -1, 1e308, [], {}),
   fc.string(),
   fc.jsonValue({ maxDepth: 2 }),
-  fc.array(fc.constantFrom(...AWKWARD), { maxLength: 3 }),
+  fc.array(fc.constantFrom(...TRICKY_STRINGS), { maxLength: 3 }),
 );
 const edits = fc.array(
   fc.tuple(fc.nat(), fc.constantFrom('replace', 'replace', 'delete', 'rename', 'append'), values),
   { minLength: 1, maxLength: 3 },
 );
-const scribbles = fc.array(fc.tuple(fc.nat(), fc.nat(4), fc.uint8Array({ maxLength: 4 })), { maxLength: 3 });
+const byteEdits = fc.array(fc.tuple(fc.nat(), fc.nat(4), fc.uint8Array({ maxLength: 4 })), { maxLength: 3 });
 
-const placesIn = (value) =>
+const listEntries = (value) =>
   typeof value === 'object' && value
-    ? Object.keys(value).flatMap((key) => [[value, key], ...placesIn(value[key])])
+    ? Object.keys(value).flatMap((key) => [[value, key], ...listEntries(value[key])])
     : [];
 
-function edited(original, changes) {
+function applyEdits(original, changes) {
   const copy = JSON.parse(JSON.stringify(original));
-  for (const [at, how, value] of changes) {
-    const places = placesIn(copy);
-    const [parent, key] = places[at % places.length] ?? [{}, 'a'];
+  for (const [at, kind, value] of changes) {
+    const entries = listEntries(copy);
+    const [parent, key] = entries[at % entries.length] ?? [{}, 'a'];
     const old = parent[key];
-    if (how === 'delete' || how === 'rename') delete parent[key];
-    const fresh =
-      how === 'rename'
+    if (kind === 'delete' || kind === 'rename') delete parent[key];
+    const newValue =
+      kind === 'rename'
         ? old
-        : how === 'append' && typeof old === 'string'
+        : kind === 'append' && typeof old === 'string'
           ? old + JSON.stringify(value).slice(1, -1)
           : structuredClone(value);
-    if (how !== 'delete')
-      Object.defineProperty(parent, how === 'rename' && typeof value === 'string' ? value : key, {
-        value: fresh,
+    if (kind !== 'delete')
+      Object.defineProperty(parent, kind === 'rename' && typeof value === 'string' ? value : key, {
+        value: newValue,
         enumerable: true,
         writable: true,
         configurable: true,
@@ -84,17 +84,17 @@ function edited(original, changes) {
   return copy;
 }
 
-const scribbled = (bytes, changes) =>
+const applyByteEdits = (bytes, changes) =>
   changes.reduce(
     (all, [at, cut, added]) =>
       Buffer.concat([all.subarray(0, at % all.length), added, all.subarray((at % all.length) + cut)]),
     bytes,
   );
-const unlessClear = (error) => (error instanceof WarroomError ? undefined : Promise.reject(error));
+const ignoreWarroomError = (error) => (error instanceof WarroomError ? undefined : Promise.reject(error));
 
 test(
   'the frame decoder returns frames or throws a WireError, however a stream is corrupted',
-  { timeout: PATIENCE },
+  { timeout: TIMEOUT_MS },
   () => {
     const frames = fc.array(
       fc.tuple(fc.constantFrom(...Object.values(FrameType)), fc.nat(1000), fc.uint8Array({ maxLength: 200 })),
@@ -102,11 +102,11 @@ test(
     );
     const property = fc.property(
       frames,
-      scribbles,
+      byteEdits,
       fc.integer({ min: 1, max: 64 }),
       fc.constantFrom('skip', 'fail'),
       (sent, changes, step, onDamage) => {
-        const stream = scribbled(Buffer.concat(sent.map((frame) => encodeFrame(...frame))), changes);
+        const stream = applyByteEdits(Buffer.concat(sent.map((frame) => encodeFrame(...frame))), changes);
         const decoder = new FrameDecoder(onDamage);
         let decoded = 0;
         try {
@@ -118,50 +118,57 @@ test(
         expect(decoded).toBeLessThanOrEqual(stream.length);
       },
     );
-    fc.assert(property, BUDGET);
+    fc.assert(property, FUZZ_OPTIONS);
   },
 );
 
-test('the policy loader returns a policy or throws a WarroomError', { timeout: PATIENCE }, async () => {
+test('the policy loader returns a policy or throws a WarroomError', { timeout: TIMEOUT_MS }, async () => {
   const pages = ['policy', 'outside', 'servers', 'roles', 'teamwork'].map((name) =>
     readFileSync(`${ROOT}docs/${name}.md`, 'utf8'),
   );
   const seeds = pages.flatMap((page) =>
     [...page.matchAll(/```yaml\n([^]*?)```/g)].map(([, text]) => ({ version: 1, ...parse(text) })),
   );
-  const file = join(folderWith({}), 'policy.yaml');
+  const file = join(createDirectoryWith({}), 'policy.yaml');
   let loaded = 0;
   const property = fc.asyncProperty(
     fc.constantFrom(...seeds),
     edits,
-    fc.oneof(fc.constant([]), scribbles),
-    async (seed, changes, marks) => {
-      const bytes = scribbled(Buffer.from(stringify(edited(seed, changes))), marks);
-      if (await loadPolicyFromBytes(file, bytes, PLACEHOLDER_ENVIRONMENT).catch(unlessClear)) loaded++;
+    fc.oneof(fc.constant([]), byteEdits),
+    async (seed, changes, byteChanges) => {
+      const bytes = applyByteEdits(Buffer.from(stringify(applyEdits(seed, changes))), byteChanges);
+      if (await loadPolicyFromBytes(file, bytes, PLACEHOLDER_ENVIRONMENT).catch(ignoreWarroomError)) loaded++;
     },
   );
-  await fc.assert(property, BUDGET);
+  await fc.assert(property, FUZZ_OPTIONS);
   expect(loaded).toBeGreaterThan(0);
 });
 
-test('an importer returns a policy that loads or throws a WarroomError', { timeout: PATIENCE }, async () => {
-  const servers = {
-    a: { command: 'x', args: ['${A}'], env: { B: 'b' } },
-    b: { url: 'https://example.com', headers: { C: 'c' } },
-  };
-  const seeds = [
-    ...Object.values(FOREIGN),
-    { file: 'a.json', config: { mcpServers: servers } },
-    { file: 'a.json', config: { mcp: servers } },
-  ];
-  const folder = folderWith(BESIDE);
-  let imported = 0;
-  const property = fc.asyncProperty(fc.constantFrom(...seeds), edits, async ({ file, config }, changes) => {
-    writeFileSync(join(folder, file), JSON.stringify(edited(config, changes)));
-    const result = await importConfig(join(folder, file), { program: 'show' }).catch(unlessClear);
-    if (result && (await loadPolicyFromBytes('imported', Buffer.from(result.text), PLACEHOLDER_ENVIRONMENT)))
-      imported++;
-  });
-  await fc.assert(property, BUDGET);
-  expect(imported).toBeGreaterThan(0);
-});
+test(
+  'an importer returns a policy that loads or throws a WarroomError',
+  { timeout: TIMEOUT_MS },
+  async () => {
+    const servers = {
+      a: { command: 'x', args: ['${A}'], env: { B: 'b' } },
+      b: { url: 'https://example.com', headers: { C: 'c' } },
+    };
+    const seeds = [
+      ...Object.values(IMPORT_SAMPLES),
+      { file: 'a.json', config: { mcpServers: servers } },
+      { file: 'a.json', config: { mcp: servers } },
+    ];
+    const directory = createDirectoryWith(REFERENCED_FILES);
+    let imported = 0;
+    const property = fc.asyncProperty(fc.constantFrom(...seeds), edits, async ({ file, config }, changes) => {
+      writeFileSync(join(directory, file), JSON.stringify(applyEdits(config, changes)));
+      const result = await importConfig(join(directory, file), { program: 'show' }).catch(ignoreWarroomError);
+      if (
+        result &&
+        (await loadPolicyFromBytes('imported', Buffer.from(result.text), PLACEHOLDER_ENVIRONMENT))
+      )
+        imported++;
+    });
+    await fc.assert(property, FUZZ_OPTIONS);
+    expect(imported).toBeGreaterThan(0);
+  },
+);

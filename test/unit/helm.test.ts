@@ -5,13 +5,13 @@ import { parse } from 'yaml';
 import { addServeOptions, validateServeOptions } from '../../src/cli/serve/serve-options.ts';
 import { VERSION } from '../../src/package.ts';
 import { ROOMD_PORT } from '../../src/wire/requests.ts';
-import { needs } from '../support/fixtures.js';
-import { folderWith } from '../support/folders.js';
-import { warroom } from '../support/gateway.js';
-import { HELM, helm, render, renderUpgrade } from '../support/helm.js';
-import { restrictedViolations, validateObject } from '../support/kubernetes-schemas.js';
+import { skipUnlessMet } from '../support/fixtures.js';
+import { createDirectoryWith } from '../support/files.js';
+import { runWarroom } from '../support/gateway/gateway.js';
+import { HELM_REQUIREMENT, runHelm, renderChart, renderChartUpgrade } from '../support/kubernetes/helm.js';
+import { findPodSecurityViolations, validateKubernetesObject } from '../support/kubernetes/validation.js';
 
-beforeEach((context) => needs(context, ...HELM));
+beforeEach((context) => skipUnlessMet(context, ...HELM_REQUIREMENT));
 
 const POLICY = '  # indented\nversion: 1\ntools:\n  a: { description: "$(x) \'", run: "echo {{x}}" }\n';
 const TOLERATIONS = [
@@ -73,29 +73,32 @@ const VALUES = {
 };
 
 /** Returns the options that `serve` parses from the Deployment's environment variables and arguments. */
-function optionsOf(deployment) {
+function parseServeOptions(deployment) {
   const [{ env, args }] = deployment.spec.template.spec.containers;
   for (const { name, value } of env) vi.stubEnv(name, value);
   const command = addServeOptions(new Command().exitOverride());
-  const known = command.options.map(({ envVar }) => envVar);
+  const knownVariables = command.options.map(({ envVar }) => envVar);
   const options = command.parse(args.slice(1), { from: 'user' }).opts();
   vi.unstubAllEnvs();
-  expect(env.filter(({ name }) => name.startsWith('WARROOM_') && !known.includes(name))).toEqual([]);
+  expect(env.filter(({ name }) => name.startsWith('WARROOM_') && !knownVariables.includes(name))).toEqual([]);
   return validateServeOptions(options);
 }
 
 test.for(Object.keys(VALUES))(
   'with the values "%s", the chart passes lint and schema validation, and configures a valid gateway',
   async (name) => {
-    helm(['lint', '--strict'], VALUES[name]);
-    const { objects, find } = render(VALUES[name], 'a.release-whose-name-is-as-long-as-helm-will-allow-it');
-    for (const object of objects) await validateObject(object);
+    runHelm(['lint', '--strict'], VALUES[name]);
+    const { objects, find } = renderChart(
+      VALUES[name],
+      'a.release-whose-name-is-as-long-as-helm-will-allow-it',
+    );
+    for (const object of objects) await validateKubernetesObject(object);
     expect(
       objects.map(({ metadata }) => metadata.name).filter((each) => !/^[a-z\d-]{1,63}$/.test(each)),
     ).toEqual([]);
     const pods = [find('Pod'), ...objects.flatMap(({ spec }) => spec?.template ?? [])];
-    expect(pods.flatMap(({ spec }) => restrictedViolations(spec))).toEqual([]);
-    expect(optionsOf(find('Deployment'))).toMatchObject({
+    expect(pods.flatMap(({ spec }) => findPodSecurityViolations(spec))).toEqual([]);
+    expect(parseServeOptions(find('Deployment'))).toMatchObject({
       engine: 'kubernetes',
       roomsNamespace: find('Role').metadata.namespace,
     });
@@ -103,11 +106,12 @@ test.for(Object.keys(VALUES))(
 );
 
 test('the schema check fails on a wrong type, a wrong field and a privileged Pod', async () => {
-  const deployment = render().find('Deployment');
-  const changed = (spec) => validateObject({ ...deployment, spec: { ...deployment.spec, ...spec } });
-  await expect(changed({ replicas: 'two' })).rejects.toThrow('replicas');
-  await expect(changed({ replica: 2 })).rejects.toThrow('no .spec.replica');
-  expect(restrictedViolations({ containers: [{}], volumes: [{ hostPath: {} }] })).toEqual([
+  const deployment = renderChart().find('Deployment');
+  const validateWith = (spec) =>
+    validateKubernetesObject({ ...deployment, spec: { ...deployment.spec, ...spec } });
+  await expect(validateWith({ replicas: 'two' })).rejects.toThrow('replicas');
+  await expect(validateWith({ replica: 2 })).rejects.toThrow('no .spec.replica');
+  expect(findPodSecurityViolations({ containers: [{}], volumes: [{ hostPath: {} }] })).toEqual([
     'root',
     'seccomp',
     'volumes',
@@ -116,16 +120,16 @@ test('the schema check fails on a wrong type, a wrong field and a privileged Pod
 });
 
 test('by default, one gateway replica runs the matching image, and requires network isolation', () => {
-  const { find } = render();
+  const { find } = renderChart();
   expect(find('Deployment').spec).toMatchObject({ replicas: 1, strategy: { type: 'Recreate' } });
-  expect(optionsOf(find('Deployment'))).toMatchObject({
+  expect(parseServeOptions(find('Deployment'))).toMatchObject({
     runtimeImage: `warroom:${VERSION}`,
     allowOpenNetwork: false,
   });
 });
 
 test('by default, the chart generates keys, and keeps them, the data and the workspaces on uninstall', () => {
-  const { objects, find } = render();
+  const { objects, find } = renderChart();
   const key = createPrivateKey(Buffer.from(find('Secret').data['signing-key.pem'], 'base64'));
   expect(key.asymmetricKeyDetails.namedCurve).toBe('prime256v1');
   const kept = objects.filter(({ metadata }) => metadata.annotations?.['helm.sh/resource-policy'] === 'keep');
@@ -141,7 +145,7 @@ test('by default, the chart generates keys, and keeps them, the data and the wor
 });
 
 test('the network policy allows rooms no egress, and ingress only from the gateway', () => {
-  const { find } = render();
+  const { find } = renderChart();
   const { spec } = find('NetworkPolicy');
   const gateway = {
     namespaceSelector: { matchLabels: { 'kubernetes.io/metadata.name': 'tools' } },
@@ -155,7 +159,7 @@ test('the network policy allows rooms no egress, and ingress only from the gatew
 });
 
 test('the gateway has RBAC permissions only in the rooms’ namespace, and cannot read secrets', () => {
-  const { objects, find } = render();
+  const { objects, find } = renderChart();
   const { metadata } = find('NetworkPolicy');
   const grants = objects.filter(({ kind }) => kind.includes('Role'));
   expect(grants.map((each) => each.metadata.namespace)).toEqual([metadata.namespace, metadata.namespace]);
@@ -163,7 +167,7 @@ test('the gateway has RBAC permissions only in the rooms’ namespace, and canno
 });
 
 test('values reach the gateway unchanged', () => {
-  const { find } = render(VALUES.everything);
+  const { find } = renderChart(VALUES.everything);
   expect(find('ConfigMap', 'warroom-policy').data['policy.yaml']).toBe(POLICY);
   expect(find('Deployment').spec.replicas).toBeUndefined();
   expect(
@@ -173,7 +177,7 @@ test('values reach the gateway unchanged', () => {
   expect(find('Service', 'warroom-metrics').metadata.labels).toMatchObject(
     find('ServiceMonitor').spec.selector.matchLabels,
   );
-  expect(optionsOf(find('Deployment'))).toMatchObject({
+  expect(parseServeOptions(find('Deployment'))).toMatchObject({
     policy: '/policy',
     publicUrl: 'https://warroom.example.com',
     baseImage: 'registry.example.com/warroom-base:1.10',
@@ -200,13 +204,13 @@ test('every file of a policy directory reaches the gateway unchanged', async () 
     'tenants/a_b/policy.yaml': '  # yes\r\n',
     'tenants/a/rooms/b/policy.yaml': 'tools: { git_log: null }',
   };
-  const { stdout } = await warroom(['helm-values', folderWith({ ...files, 'notes.txt': '' })]);
-  const { find } = render(parse(stdout));
+  const { stdout } = await runWarroom(['helm-values', createDirectoryWith({ ...files, 'notes.txt': '' })]);
+  const { find } = renderChart(parse(stdout));
   const { data, binaryData } = find('ConfigMap');
   const { items } = find('Deployment').spec.template.spec.volumes.find(
     ({ name }) => name === 'policy',
   ).configMap;
-  await validateObject(find('ConfigMap'));
+  await validateKubernetesObject(find('ConfigMap'));
   expect(
     Object.fromEntries(
       items.map(({ key, path }) => [path, data[key] ?? Buffer.from(binaryData[key], 'base64')]),
@@ -216,7 +220,7 @@ test('every file of a policy directory reaches the gateway unchanged', async () 
 
 test('a move to PostgreSQL stops the SQLite gateway, runs in a Job with its volume, and makes the replicas wait', () => {
   const values = { ...VALUES.everything, database: { ...database, moveFromSqlite: true } };
-  const { find } = render(values);
+  const { find } = renderChart(values);
   const { strategy, selector, template } = find('Deployment').spec;
   const job = find('Job').spec.template;
   const [[mover], [waiter], [gateway]] = [
@@ -233,18 +237,22 @@ test('a move to PostgreSQL stops the SQLite gateway, runs in a Job with its volu
     expect({ env, envFrom }).toEqual({ env: gateway.env.slice(-2), envFrom: gateway.envFrom });
     expect(volumeMounts).toContainEqual(values.volumeMounts[0]);
   }
-  const claims = ({ spec }) => spec.volumes.flatMap((each) => each.persistentVolumeClaim?.claimName ?? []);
-  expect([claims(job), claims(template)]).toEqual([claims(render().find('Deployment').spec.template), []]);
-  expect(find('PersistentVolumeClaim')).toEqual(render().find('PersistentVolumeClaim'));
+  const listVolumeClaims = ({ spec }) =>
+    spec.volumes.flatMap((each) => each.persistentVolumeClaim?.claimName ?? []);
+  expect([listVolumeClaims(job), listVolumeClaims(template)]).toEqual([
+    listVolumeClaims(renderChart().find('Deployment').spec.template),
+    [],
+  ]);
+  expect(find('PersistentVolumeClaim')).toEqual(renderChart().find('PersistentVolumeClaim'));
   expect(job.metadata.labels).toMatchObject(values.podLabels);
   expect(job.metadata.labels).not.toMatchObject(selector.matchLabels);
-  const nameWith = (more) => render({ ...values, ...more }).find('Job').metadata.name;
-  expect(nameWith({})).toBe(find('Job').metadata.name);
-  expect(nameWith({ image: { tag: 'next' } })).not.toBe(find('Job').metadata.name);
+  const renderJobName = (more) => renderChart({ ...values, ...more }).find('Job').metadata.name;
+  expect(renderJobName({})).toBe(find('Job').metadata.name);
+  expect(renderJobName({ image: { tag: 'next' } })).not.toBe(find('Job').metadata.name);
 });
 
 test('a return to SQLite runs "store revert" before the gateway starts', () => {
-  const reverting = render(VALUES['a return to SQLite']).find('Deployment');
+  const reverting = renderChart(VALUES['a return to SQLite']).find('Deployment');
   expect(reverting.spec.template.spec.initContainers).toMatchObject([
     {
       args: ['store', 'revert', '--wait', '5m'],
@@ -253,16 +261,18 @@ test('a return to SQLite runs "store revert" before the gateway starts', () => {
     },
   ]);
   expect({ ...reverting.spec.template.spec, initContainers: undefined }).toEqual(
-    render().find('Deployment').spec.template.spec,
+    renderChart().find('Deployment').spec.template.spec,
   );
-  const withoutDatabase = render({ database: { revertToSqlite: true } }).find('Deployment');
+  const withoutDatabase = renderChart({ database: { revertToSqlite: true } }).find('Deployment');
   expect(withoutDatabase.spec.template.spec.initContainers[0].args).toEqual(['store', 'revert', '--force']);
 });
 
 test('the gateway may start with an empty store only if startEmpty is set', () => {
-  const reverting = render(VALUES['a return to SQLite']).find('Deployment');
-  expect(optionsOf(reverting).startEmpty).toBeUndefined();
-  expect(optionsOf(render({ database: { startEmpty: true } }).find('Deployment')).startEmpty).toBe(true);
+  const reverting = renderChart(VALUES['a return to SQLite']).find('Deployment');
+  expect(parseServeOptions(reverting).startEmpty).toBeUndefined();
+  expect(
+    parseServeOptions(renderChart({ database: { startEmpty: true } }).find('Deployment')).startEmpty,
+  ).toBe(true);
 });
 
 const STORES = {
@@ -271,7 +281,7 @@ const STORES = {
   'a URL in env': { env: [{ name: 'WARROOM_DATABASE', value: 'postgres://host/name' }] },
 };
 const upgrade = (context, from, values) =>
-  renderUpgrade(context, render(STORES[from]).find('Deployment'), values);
+  renderChartUpgrade(context, renderChart(STORES[from]).find('Deployment'), values);
 
 test.for([
   ['SQLite', { replicas: 2, database }, /in SQLite.*database.moveFromSqlite=true/],
@@ -281,9 +291,9 @@ test.for([
 });
 
 test('a move fails before it stops any replica if the release has no SQLite volume', async (context) => {
-  const installed = render(STORES.PostgreSQL).find('Deployment');
+  const installed = renderChart(STORES.PostgreSQL).find('Deployment');
   await expect(
-    renderUpgrade(context, installed, VALUES['a move to PostgreSQL'], { hasClaim: false }),
+    renderChartUpgrade(context, installed, VALUES['a move to PostgreSQL'], { hasClaim: false }),
   ).rejects.toThrow('the claim warroom-data does not exist');
 });
 
@@ -312,5 +322,5 @@ test.for([
   [{ replicaCount: 2 }, 'replicaCount'],
   [{ rooms: { allowOpenNetwork: 'no' } }, 'allowOpenNetwork'],
 ])('%j is an error at template time', ([values, message]) => {
-  expect(() => render(values)).toThrow(message);
+  expect(() => renderChart(values)).toThrow(message);
 });

@@ -1,9 +1,9 @@
 import { expect, test } from 'vitest';
-import { toolFromHelp } from '../../src/local/help-text.ts';
+import { draftToolFromHelp } from '../../src/local/init/tool-from-help.ts';
 import { bindVariants } from '../../src/policy/commands/bind-variants.ts';
-import { commandOf } from '../support/policy-text.js';
+import { compileTestCommand } from '../support/policy/parse-test-policy.js';
 
-const draft = (lines) => toolFromHelp(['p'], lines.join('\n')).tool;
+const draftTool = (lines) => draftToolFromHelp(['p'], lines.join('\n')).tool;
 
 test.each([
   [
@@ -36,15 +36,17 @@ test.each([
     { one: true, two: 'a', three: 2, four: '644', five: 'b' },
     '-one -two a -three 2 -four 644 -five b',
   ],
-])('a tool is drafted from help text that has %s', (_, lines, args, words) => {
-  const { run, params } = JSON.parse(JSON.stringify(draft(lines)));
-  expect(bindVariants(commandOf({ run, params }), args)[0].invocation.argv.join(' ')).toBe(`p ${words}`);
+])('a tool is drafted from help text that has %s', (_, lines, args, expectedArgv) => {
+  const { run, params } = JSON.parse(JSON.stringify(draftTool(lines)));
+  expect(bindVariants(compileTestCommand({ run, params }), args)[0].invocation.argv.join(' ')).toBe(
+    `p ${expectedArgv}`,
+  );
 });
 
 test('a description may be separated from an option’s value by a single space', () => {
-  expect(draft(['\t-k N[,M] The field to use']).params.k.description).toBe('The field to use');
+  expect(draftTool(['\t-k N[,M] The field to use']).params.k.description).toBe('The field to use');
 });
 
 test('an option that takes two values is omitted if it shares its line with other options', () => {
-  expect(Object.keys(draft(['      -one -two FILE FORMAT -three']).params)).toEqual(['one', 'three']);
+  expect(Object.keys(draftTool(['      -one -two FILE FORMAT -three']).params)).toEqual(['one', 'three']);
 });

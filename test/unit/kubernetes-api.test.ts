@@ -2,12 +2,12 @@
 import { expect, test } from 'vitest';
 import { KubernetesEngine } from '../../src/engines/kubernetes/kubernetes-engine.ts';
 import { Informer } from '../../src/engines/kubernetes/informer.ts';
-import { apiServer } from '../support/api-server.js';
+import { openMockKubernetesApi } from '../support/kubernetes/mock-api-server.js';
 
 /** The SELinux level that the first release assigns to the workspace `w1`. */
-const OWN_LEVEL = 's0:c197,c783';
+const W1_LEVEL = 's0:c197,c783';
 
-const podOf = (workspace, level, { space, ...metadata } = {}) => ({
+const createPod = (workspace, level, { space, ...metadata } = {}) => ({
   metadata: { name: `old-${workspace}`, annotations: { 'warroom.workspace': workspace }, ...metadata },
   spec: {
     securityContext: { seLinuxOptions: { level } },
@@ -19,15 +19,20 @@ const podOf = (workspace, level, { space, ...metadata } = {}) => ({
  * Opens an engine on a mock API server. `startAndGetLevel` starts a Pod and returns its SELinux level. The Pod never
  * runs, and no watch reports it.
  */
-async function engineWith(context, { pods = [], spaces = [] }) {
-  const [made, warnings, starts, stop] = [new Map(), [], [], new AbortController()];
-  const named = (names) => names.map((name) => ({ metadata: { name: `warroom-i-${name}`, uid: 'u' } }));
-  const api = await apiServer(context, ({ kind, query, body, send, watch }) => {
+async function openEngine(context, { pods = [], spaces = [] }) {
+  const [levelsByPod, warnings, starts, stop] = [new Map(), [], [], new AbortController()];
+  const toVolumeClaims = (names) =>
+    names.map((name) => ({ metadata: { name: `warroom-i-${name}`, uid: 'u' } }));
+  const api = await openMockKubernetesApi(context, ({ kind, query, body, send, watch }) => {
     if (query.watch) return watch();
-    if (body && kind === 'pods') made.set(body.metadata.name, body.spec.securityContext.seLinuxOptions.level);
+    if (body && kind === 'pods')
+      levelsByPod.set(body.metadata.name, body.spec.securityContext.seLinuxOptions.level);
     if (body) return send(201, body);
-    const claims = query.labelSelector === 'warroom.space=i' ? spaces : ['w1', 'w2', 'w3'];
-    send(200, { metadata: { resourceVersion: '1' }, items: kind === 'pods' ? pods : named(claims) });
+    const volumeClaims = query.labelSelector === 'warroom.space=i' ? spaces : ['w1', 'w2', 'w3'];
+    send(200, {
+      metadata: { resourceVersion: '1' },
+      items: kind === 'pods' ? pods : toVolumeClaims(volumeClaims),
+    });
   });
   const engine = await KubernetesEngine.open({
     api,
@@ -43,22 +48,22 @@ async function engineWith(context, { pods = [], spaces = [] }) {
   });
   const startAndGetLevel = (workspace, space) =>
     new Promise((resolve, reject) => {
-      const facts = { id: `c${starts.length}`, workspace, sandbox: 'default' };
+      const metadata = { id: `c${starts.length}`, workspace, sandbox: 'default' };
       const sandbox = { name: 'default', spaces: space && [{ kind: 'user', id: space }] };
-      const onProgress = () => resolve(made.get(`warroom-i-${facts.id}`));
-      starts.push(engine.start(facts, sandbox, { signal: stop.signal, onProgress }).catch(reject));
+      const onProgress = () => resolve(levelsByPod.get(`warroom-i-${metadata.id}`));
+      starts.push(engine.start(metadata, sandbox, { signal: stop.signal, onProgress }).catch(reject));
     });
   return { startAndGetLevel, warnings };
 }
 
 test('without spaces, each workspace keeps its own SELinux level', async (context) => {
-  const { startAndGetLevel } = await engineWith(context, {});
-  expect(await startAndGetLevel('w1')).toBe(OWN_LEVEL);
-  expect(await startAndGetLevel('w2')).not.toBe(OWN_LEVEL);
+  const { startAndGetLevel } = await openEngine(context, {});
+  expect(await startAndGetLevel('w1')).toBe(W1_LEVEL);
+  expect(await startAndGetLevel('w2')).not.toBe(W1_LEVEL);
 });
 
 test('rooms that share a space have the same SELinux level, even a room that mounts the space later', async (context) => {
-  const { startAndGetLevel, warnings } = await engineWith(context, { spaces: ['space-a'] });
+  const { startAndGetLevel, warnings } = await openEngine(context, { spaces: ['space-a'] });
   const levels = [
     await startAndGetLevel('w1'),
     await startAndGetLevel('w2', 'a'),
@@ -70,24 +75,24 @@ test('rooms that share a space have the same SELinux level, even a room that mou
 });
 
 test('creating the first space does not change the SELinux level of a room whose Pod is still starting', async (context) => {
-  const { startAndGetLevel } = await engineWith(context, {});
-  expect([await startAndGetLevel('w1'), await startAndGetLevel('w1', 'a')]).toEqual([OWN_LEVEL, OWN_LEVEL]);
+  const { startAndGetLevel } = await openEngine(context, {});
+  expect([await startAndGetLevel('w1'), await startAndGetLevel('w1', 'a')]).toEqual([W1_LEVEL, W1_LEVEL]);
   expect(await startAndGetLevel('w2')).toBe(await startAndGetLevel('w3', 'b'));
 });
 
 test('a running Pod pins its workspace’s SELinux level, a terminating Pod does not, and a conflict over a space logs a warning', async (context) => {
   const pods = [
-    podOf('w1', 's0:c1,c600', { space: 'a' }),
-    podOf('w2', 's0:c2,c600', { deletionTimestamp: '2026-01-01T00:00:00Z' }),
+    createPod('w1', 's0:c1,c600', { space: 'a' }),
+    createPod('w2', 's0:c2,c600', { deletionTimestamp: '2026-01-01T00:00:00Z' }),
   ];
-  const { startAndGetLevel, warnings } = await engineWith(context, { pods, spaces: ['space-a', 'space-b'] });
+  const { startAndGetLevel, warnings } = await openEngine(context, { pods, spaces: ['space-a', 'space-b'] });
   expect([await startAndGetLevel('w1'), await startAndGetLevel('w1', 'a')]).toEqual([
     's0:c1,c600',
     's0:c1,c600',
   ]);
-  const common = await startAndGetLevel('w2', 'b');
+  const sharedLevel = await startAndGetLevel('w2', 'b');
   expect(warnings).toEqual([]);
-  expect(await startAndGetLevel('w3', 'a')).toBe(common);
+  expect(await startAndGetLevel('w3', 'a')).toBe(sharedLevel);
   expect(warnings).toEqual([expect.stringContaining('warroom-i-space-a')]);
 });
 
@@ -99,8 +104,8 @@ test.for([
   [409, { reason: 'Conflict' }],
   [403, { message: 'pods "a" is forbidden: status unknown for quota: warroom, resources: pods' }],
 ])('a request that gets %i %j is retried', async (refusal, context) => {
-  const answers = [refusal, [200, { metadata: { name: 'a' } }]];
-  const api = await apiServer(context, ({ send }) => send(...answers.shift()));
+  const responses = [refusal, [200, { metadata: { name: 'a' } }]];
+  const api = await openMockKubernetesApi(context, ({ send }) => send(...responses.shift()));
   expect((await api.request(readPod)).metadata.name).toBe('a');
 });
 
@@ -112,17 +117,17 @@ test.for([
 ])(
   'a request that gets %i %j is not retried, and fails with %s',
   async ([status, headers, code], context) => {
-    const answers = [
+    const responses = [
       [status, {}, headers],
       [200, {}],
     ];
-    const api = await apiServer(context, ({ send }) => send(...answers.shift()));
+    const api = await openMockKubernetesApi(context, ({ send }) => send(...responses.shift()));
     await expect(api.request(readPod)).rejects.toMatchObject({ code });
   },
 );
 
 test('a throttled watch resumes from its resource version, and only an expired watch lists again', async (context) => {
-  const asked = [];
+  const requests = [];
   const list = (resourceVersion, name) => ({
     metadata: { resourceVersion },
     items: [{ metadata: { name } }],
@@ -137,11 +142,11 @@ test('a throttled watch resumes from its resource version, and only an expired w
     ({ send }) => send(429, {}, { 'retry-after': '1' }),
     ({ watch }) => watch()('ADDED', { metadata: { name: 'third', resourceVersion: '6' } }),
   ];
-  const api = await apiServer(context, (request) => {
-    asked.push(request.query.watch ? `watch ${request.query.resourceVersion}` : 'list');
+  const api = await openMockKubernetesApi(context, (request) => {
+    requests.push(request.query.watch ? `watch ${request.query.resourceVersion}` : 'list');
     script.shift()(request);
   });
-  const mirror = new Informer(
+  const informer = new Informer(
     api,
     {
       path: '/api/v1/namespaces/rooms/pods',
@@ -152,9 +157,9 @@ test('a throttled watch resumes from its resource version, and only an expired w
     },
     1,
   );
-  context.onTestFinished(() => mirror.close());
-  await mirror.open();
-  await mirror.waitUntil('third', Boolean, 60_000);
-  expect(asked).toEqual(['list', 'watch 1', 'list', 'watch 5', 'watch 5']);
-  expect(mirror.all()).toEqual(['second', 'third']);
+  context.onTestFinished(() => informer.close());
+  await informer.open();
+  await informer.waitUntil('third', Boolean, 60_000);
+  expect(requests).toEqual(['list', 'watch 1', 'list', 'watch 5', 'watch 5']);
+  expect(informer.all()).toEqual(['second', 'third']);
 });

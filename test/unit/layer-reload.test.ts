@@ -7,17 +7,17 @@ import { isPolicyRole } from '../../src/calls/runtime-definitions.ts';
 import { LivePolicy } from '../../src/policy/live-policy.ts';
 import { loadPolicy } from '../../src/policy/load-policy.ts';
 import { createDeferred } from '../../src/util/async.ts';
-import { folderWith, writeFiles } from '../support/folders.js';
+import { createDirectoryWith, writeFiles } from '../support/files.js';
 
 const tool = (description, more) => ({ description, run: 'true', ...more });
-const saying = (word) => ({ tools: { say: tool(word) } });
-const base = (word = 'base', more = {}) => ({
+const layerWithVersion = (version) => ({ tools: { say: tool(version) } });
+const base = (version = 'base', more = {}) => ({
   version: 1,
-  ...saying(word),
+  ...layerWithVersion(version),
   roles: { dev: { tools: ['*'] } },
   ...more,
 });
-const hook = (tenant, route, room = 'ci') => ({
+const layerWithWebhook = (tenant, route, room = 'ci') => ({
   hooks: {
     [`of-${tenant}`]: { tenant, room, route, role: 'dev', tool: 'say', secret: 's', signature: 'github' },
   },
@@ -25,16 +25,17 @@ const hook = (tenant, route, room = 'ci') => ({
 const [ACME, GLOBEX, LAB] = ['acme', 'globex', 'acme/rooms/lab'].map((name) => `tenants/${name}/policy.yaml`);
 
 /** Opens a live policy that is polled by the test instead of by a timer. `files` may be an existing directory. */
-async function open(files) {
-  const directory = typeof files === 'string' ? files : folderWith({ 'policy.yaml': base(), ...files });
+async function openLivePolicy(files) {
+  const directory =
+    typeof files === 'string' ? files : createDirectoryWith({ 'policy.yaml': base(), ...files });
   const live = await LivePolicy.open(directory, {});
   const reported = { failures: [], results: [], warnings: [] };
-  const events = {
+  const listener = {
     onWarning: ({ message }) => reported.warnings.push(message),
     onFailure: (failure) => reported.failures.push(failure),
     onReload: (result) => reported.results.push(result),
   };
-  const poll = () => live.poll(events);
+  const poll = () => live.poll(listener);
   const resolvePolicy = (tenant, name) => live.current.resolve({ tenant, name });
   /** Applies a change and polls until it has settled. `change` is files to write, or a function of the directory. */
   const edit = async (change) => {
@@ -57,12 +58,12 @@ async function open(files) {
 }
 
 const remove = (path) => (directory) => rmSync(join(directory, path), { recursive: true });
-const inPlaceOf = (path, make) => (directory) => {
+const replaceWith = (path, create) => (directory) => {
   rmSync(join(directory, path), { recursive: true, force: true });
   mkdirSync(join(directory, path, '..'), { recursive: true });
-  make(join(directory, path));
+  create(join(directory, path));
 };
-const BROKEN = [
+const BROKEN_LAYERS = [
   ['a YAML syntax error', { [ACME]: 'tools: [' }, /acme\/policy.yaml:1/],
   ['an unknown key', { [ACME]: { tols: {} } }, /Did you mean "tools"/],
   [
@@ -82,39 +83,46 @@ const BROKEN = [
   ['a file beside the tenant’s directory', { 'tenants/acme.yaml': {} }, /Move this to acme\/policy.yaml/],
   [
     'a webhook with an unknown tool',
-    { [ACME]: { ...hook('acme', '/hooks/a'), tools: { say: null } } },
+    { [ACME]: { ...layerWithWebhook('acme', '/hooks/a'), tools: { say: null } } },
     /no command "say"/,
   ],
   [
     'a route that a webhook of the base already has',
-    { [ACME]: hook('acme', '/hooks/base') },
+    { [ACME]: layerWithWebhook('acme', '/hooks/base') },
     /has this route too/,
   ],
-  ['a directory in place of its file', inPlaceOf(ACME, mkdirSync), /it is a directory/],
+  ['a directory in place of its file', replaceWith(ACME, mkdirSync), /it is a directory/],
   [
     'a named pipe in place of its file',
-    inPlaceOf(ACME, (path) => execFileSync('mkfifo', [path])),
+    replaceWith(ACME, (path) => execFileSync('mkfifo', [path])),
     /it is a pipe/,
   ],
-  ['a dangling symlink', inPlaceOf('tenants/acme', (path) => symlinkSync('absent', path)), /broken symlink/],
-  ['a symlink loop', inPlaceOf('tenants/acme', (path) => symlinkSync('acme', path)), /ELOOP/],
+  [
+    'a dangling symlink',
+    replaceWith('tenants/acme', (path) => symlinkSync('absent', path)),
+    /broken symlink/,
+  ],
+  ['a symlink loop', replaceWith('tenants/acme', (path) => symlinkSync('acme', path)), /ELOOP/],
 ];
 
-describe.each(BROKEN)('a layer that is broken by %s', (_, change, cause) => {
-  const others = { 'policy.yaml': base('base', hook('other', '/hooks/base')), [GLOBEX]: saying('one') };
+describe.each(BROKEN_LAYERS)('a layer that is broken by %s', (_, change, cause) => {
+  const others = {
+    'policy.yaml': base('base', layerWithWebhook('other', '/hooks/base')),
+    [GLOBEX]: layerWithVersion('one'),
+  };
 
   test('keeps its last good policy and is reported, while another tenant’s edit still applies', async () => {
-    const { live, reported, edit, effectiveVersion } = await open({
+    const { live, reported, edit, effectiveVersion } = await openLivePolicy({
       ...others,
-      [ACME]: saying('good'),
-      [LAB]: saying('lab'),
+      [ACME]: layerWithVersion('good'),
+      [LAB]: layerWithVersion('lab'),
     });
     await edit(change);
     expect(reported).toMatchObject({
       failures: [{ layer: 'tenants/acme', tenant: 'acme', cause: expect.stringMatching(cause) }],
       results: ['failed'],
     });
-    await edit({ [GLOBEX]: saying('two') });
+    await edit({ [GLOBEX]: layerWithVersion('two') });
     expect(reported).toMatchObject({ failures: [], results: ['succeeded'] });
     expect([
       effectiveVersion('acme'),
@@ -125,9 +133,9 @@ describe.each(BROKEN)('a layer that is broken by %s', (_, change, cause) => {
   });
 
   test('is unavailable if it is new or the gateway is starting, and fails a policy check', async () => {
-    const first = await open(others);
+    const first = await openLivePolicy(others);
     await first.edit(change);
-    for (const { live, effectiveVersion } of [first, await open(first.directory)])
+    for (const { live, effectiveVersion } of [first, await openLivePolicy(first.directory)])
       expect([
         effectiveVersion('acme'),
         effectiveVersion('acme', 'lab'),
@@ -139,14 +147,14 @@ describe.each(BROKEN)('a layer that is broken by %s', (_, change, cause) => {
 });
 
 test('an unavailable tenant has an empty policy, keeps its workspaces, and is served again once it is fixed', async () => {
-  const { live, edit, resolvePolicy, effectiveVersion, routeOwners } = await open({
-    'policy.yaml': base('base', { ...hook('acme', '/hooks/a'), rooms: { retain: '1s' } }),
+  const { live, edit, resolvePolicy, effectiveVersion, routeOwners } = await openLivePolicy({
+    'policy.yaml': base('base', { ...layerWithWebhook('acme', '/hooks/a'), rooms: { retain: '1s' } }),
     [ACME]: '[',
   });
   const { roles, commands, sandboxes, rooms } = resolvePolicy('acme');
   expect([roles.size, commands.size, sandboxes.size, routeOwners('/hooks/a')]).toEqual([0, 0, 0, undefined]);
   expect(rooms.retainMs).toBe(36_500 * 86_400_000);
-  await edit({ [ACME]: saying('fixed') });
+  await edit({ [ACME]: layerWithVersion('fixed') });
   expect([effectiveVersion('acme'), routeOwners('/hooks/a'), live.isUpToDate]).toEqual([
     'fixed',
     'acme',
@@ -155,7 +163,11 @@ test('an unavailable tenant has an empty policy, keeps its workspaces, and is se
 });
 
 test('an edit recompiles only its layer and the layers above it, and a new layer recompiles no other', async () => {
-  const { edit, resolvePolicy } = await open({ [ACME]: saying('a'), [LAB]: {}, [GLOBEX]: saying('g') });
+  const { edit, resolvePolicy } = await openLivePolicy({
+    [ACME]: layerWithVersion('a'),
+    [LAB]: {},
+    [GLOBEX]: layerWithVersion('g'),
+  });
   const changedBy = async (files) => {
     const all = () => [
       resolvePolicy('other'),
@@ -167,8 +179,8 @@ test('an edit recompiles only its layer and the layers above it, and a new layer
     await edit(files);
     return all().map((policy, at) => policy !== before[at]);
   };
-  expect(await changedBy({ [LAB]: saying('lab') })).toEqual([false, false, true, false]);
-  expect(await changedBy({ [ACME]: saying('acme') })).toEqual([false, true, true, false]);
+  expect(await changedBy({ [LAB]: layerWithVersion('lab') })).toEqual([false, false, true, false]);
+  expect(await changedBy({ [ACME]: layerWithVersion('acme') })).toEqual([false, true, true, false]);
   expect(
     await changedBy({ 'tenants/new/policy.yaml': {}, 'tenants/acme/rooms/new/policy.yaml': {} }),
   ).not.toContain(true);
@@ -176,19 +188,19 @@ test('an edit recompiles only its layer and the layers above it, and a new layer
 });
 
 test('a base whose glob covers the tenants’ directories is not reloaded when their files change', async () => {
-  const { edit, resolvePolicy, effectiveVersion } = await open({
+  const { edit, resolvePolicy, effectiveVersion } = await openLivePolicy({
     'policy.yaml': base('base', { include: '**/*.yaml' }),
     [ACME]: {},
   });
   const before = resolvePolicy('other');
-  await edit({ [GLOBEX]: saying('new') });
+  await edit({ [GLOBEX]: layerWithVersion('new') });
   expect([resolvePolicy('other') === before, effectiveVersion('globex')]).toEqual([true, 'new']);
 });
 
 test('when a layer is removed, the layer below it applies', async () => {
-  const { live, edit, effectiveVersion } = await open({
-    [ACME]: saying('acme'),
-    [LAB]: saying('lab'),
+  const { live, edit, effectiveVersion } = await openLivePolicy({
+    [ACME]: layerWithVersion('acme'),
+    [LAB]: layerWithVersion('lab'),
     [GLOBEX]: '[',
   });
   await edit(remove('tenants/acme/rooms/lab'));
@@ -202,8 +214,11 @@ test('when a layer is removed, the layer below it applies', async () => {
 });
 
 test('a broken room layer affects only its room, which keeps its last good policy or is unavailable if the layer is new', async () => {
-  const { reported, edit, effectiveVersion } = await open({ [ACME]: saying('one'), [LAB]: saying('lab') });
-  await edit({ [ACME]: saying('two'), [LAB]: '[', 'tenants/acme/rooms/new.yaml': {} });
+  const { reported, edit, effectiveVersion } = await openLivePolicy({
+    [ACME]: layerWithVersion('one'),
+    [LAB]: layerWithVersion('lab'),
+  });
+  await edit({ [ACME]: layerWithVersion('two'), [LAB]: '[', 'tenants/acme/rooms/new.yaml': {} });
   expect(['lab', 'new', 'other'].map((room) => effectiveVersion('acme', room))).toEqual([
     'lab',
     'unavailable',
@@ -216,25 +231,25 @@ test('a broken room layer affects only its room, which keeps its last good polic
 });
 
 test('the rooms of a broken tenant keep their policies, and a new room layer is unavailable', async () => {
-  const { edit, effectiveVersion } = await open({
-    [ACME]: saying('acme'),
-    [LAB]: saying('lab'),
+  const { edit, effectiveVersion } = await openLivePolicy({
+    [ACME]: layerWithVersion('acme'),
+    [LAB]: layerWithVersion('lab'),
     'tenants/acme/rooms/bare/notes.txt': '',
   });
-  await edit({ [ACME]: '[', 'tenants/acme/rooms/new/policy.yaml': saying('new') });
+  await edit({ [ACME]: '[', 'tenants/acme/rooms/new/policy.yaml': layerWithVersion('new') });
   await edit(remove('tenants/acme/rooms/lab'));
   const rooms = () => ['lab', 'new', 'bare'].map((room) => effectiveVersion('acme', room));
   expect(rooms()).toEqual(['lab', 'unavailable', 'acme']);
-  await edit({ [ACME]: saying('fixed') });
+  await edit({ [ACME]: layerWithVersion('fixed') });
   expect(rooms()).toEqual(['fixed', 'new', 'fixed']);
 });
 
 test('a base edit applies to every tenant except those whose layers it makes invalid', async () => {
-  const needy = { roles: { own: { tools: ['old'] } } };
-  const { live, reported, edit, effectiveVersion } = await open({
+  const dependentLayer = { roles: { own: { tools: ['old'] } } };
+  const { live, reported, edit, effectiveVersion } = await openLivePolicy({
     'policy.yaml': base('one', { tools: { say: tool('one'), old: tool('x') } }),
-    [ACME]: needy,
-    [GLOBEX]: needy,
+    [ACME]: dependentLayer,
+    [GLOBEX]: dependentLayer,
     'tenants/fine/policy.yaml': {},
   });
   await edit({ 'policy.yaml': base('two') });
@@ -253,9 +268,15 @@ test('a base edit applies to every tenant except those whose layers it makes inv
 });
 
 test('a broken base blocks every edit until it is fixed, and prevents startup', async () => {
-  const { directory, reported, edit, effectiveVersion } = await open({ [ACME]: saying('one') });
+  const { directory, reported, edit, effectiveVersion } = await openLivePolicy({
+    [ACME]: layerWithVersion('one'),
+  });
   await edit({ 'policy.yaml': '[' });
-  await edit({ [ACME]: saying('two'), [GLOBEX]: saying('new'), 'tenants/bad/policy.yaml': '[' });
+  await edit({
+    [ACME]: layerWithVersion('two'),
+    [GLOBEX]: layerWithVersion('new'),
+    'tenants/bad/policy.yaml': '[',
+  });
   expect([
     effectiveVersion('acme'),
     effectiveVersion('globex'),
@@ -268,23 +289,27 @@ test('a broken base blocks every edit until it is fixed, and prevents startup', 
 });
 
 test('the policy stays in effect if its directory disappears', async () => {
-  const { directory, live, edit, effectiveVersion } = await open({ [LAB]: saying('lab') });
+  const { directory, live, edit, effectiveVersion } = await openLivePolicy({
+    [LAB]: layerWithVersion('lab'),
+  });
   await edit(remove('.'));
   expect([effectiveVersion('acme', 'lab'), live.isUpToDate]).toEqual(['lab', false]);
-  await edit(() => writeFiles(directory, { 'policy.yaml': base(), [LAB]: saying('back') }));
+  await edit(() => writeFiles(directory, { 'policy.yaml': base(), [LAB]: layerWithVersion('back') }));
   expect([effectiveVersion('acme', 'lab'), live.isUpToDate]).toEqual(['back', true]);
 });
 
 test('a webhook route stays with its tenant, and passes to a waiting tenant when it is released', async () => {
-  const { live, reported, edit, effectiveVersion, routeOwners } = await open({
-    [ACME]: saying('old'),
-    [GLOBEX]: hook('globex', '/hooks/x'),
+  const { live, reported, edit, effectiveVersion, routeOwners } = await openLivePolicy({
+    [ACME]: layerWithVersion('old'),
+    [GLOBEX]: layerWithWebhook('globex', '/hooks/x'),
   });
-  await edit({ [ACME]: { ...saying('new'), ...hook('acme', '/hooks/x') } });
+  await edit({ [ACME]: { ...layerWithVersion('new'), ...layerWithWebhook('acme', '/hooks/x') } });
   expect(reported.failures).toMatchObject([
     { tenant: 'acme', cause: expect.stringContaining('of the tenant globex has this route') },
   ]);
-  await edit({ [GLOBEX]: { ...saying('edited'), ...hook('globex', '/hooks/x', 'moved') } });
+  await edit({
+    [GLOBEX]: { ...layerWithVersion('edited'), ...layerWithWebhook('globex', '/hooks/x', 'moved') },
+  });
   expect([effectiveVersion('acme'), effectiveVersion('globex'), routeOwners('/hooks/x')]).toEqual([
     'old',
     'edited',
@@ -295,9 +320,9 @@ test('a webhook route stays with its tenant, and passes to a waiting tenant when
 });
 
 test('a route that two tenants both have at startup is shared, and both keep their tools', async () => {
-  const { directory, live, edit, effectiveVersion, routeOwners } = await open({
-    [ACME]: hook('acme', '/hooks/x'),
-    [GLOBEX]: hook('globex', '/hooks/x'),
+  const { directory, live, edit, effectiveVersion, routeOwners } = await openLivePolicy({
+    [ACME]: layerWithWebhook('acme', '/hooks/x'),
+    [GLOBEX]: layerWithWebhook('globex', '/hooks/x'),
   });
   expect([
     effectiveVersion('acme'),
@@ -311,26 +336,28 @@ test('a route that two tenants both have at startup is shared, and both keep the
 });
 
 test('a tenant that was broken at startup is served once it is fixed, even if another tenant has taken its route', async () => {
-  const { edit, effectiveVersion, routeOwners } = await open({
+  const { edit, effectiveVersion, routeOwners } = await openLivePolicy({
     [ACME]: '[',
-    [GLOBEX]: hook('globex', '/hooks/x'),
+    [GLOBEX]: layerWithWebhook('globex', '/hooks/x'),
   });
-  await edit({ [ACME]: { ...saying('fixed'), ...hook('acme', '/hooks/x') } });
+  await edit({ [ACME]: { ...layerWithVersion('fixed'), ...layerWithWebhook('acme', '/hooks/x') } });
   expect([effectiveVersion('acme'), routeOwners('/hooks/x')]).toEqual(['fixed', 'globex,acme']);
 });
 
 test('the base can take over a route from a broken tenant', async () => {
-  const { edit, effectiveVersion, routeOwners } = await open({
-    'policy.yaml': base('one', hook('acme', '/hooks/x')),
+  const { edit, effectiveVersion, routeOwners } = await openLivePolicy({
+    'policy.yaml': base('one', layerWithWebhook('acme', '/hooks/x')),
     [ACME]: {},
   });
   await edit({ [ACME]: '[' });
-  await edit({ 'policy.yaml': base('two', hook('globex', '/hooks/x')) });
+  await edit({ 'policy.yaml': base('two', layerWithWebhook('globex', '/hooks/x')) });
   expect([effectiveVersion('globex'), routeOwners('/hooks/x')]).toEqual(['two', 'globex']);
 });
 
 test('a file that is still being written is not applied, even if it is new or the base changes meanwhile', async () => {
-  const { directory, reported, poll, edit, effectiveVersion } = await open({ [ACME]: saying('old') });
+  const { directory, reported, poll, edit, effectiveVersion } = await openLivePolicy({
+    [ACME]: layerWithVersion('old'),
+  });
   writeFiles(directory, { 'policy.yaml': base('edited') });
   for (const part of ['', 'tools: {', '{}']) {
     writeFiles(directory, { [ACME]: part, [GLOBEX]: `${part} ` });
@@ -338,15 +365,15 @@ test('a file that is still being written is not applied, even if it is new or th
     expect([effectiveVersion('acme'), reported.failures]).toEqual(['old', []]);
   }
   expect(effectiveVersion('globex')).toBe('edited');
-  await edit({ [ACME]: saying('whole') });
+  await edit({ [ACME]: layerWithVersion('whole') });
   expect(effectiveVersion('acme')).toBe('whole');
 });
 
 test('a tenant never falls back to the base if its directory is deleted and recreated between two polls', async () => {
-  const { directory, poll, effectiveVersion } = await open({ [ACME]: saying('old') });
+  const { directory, poll, effectiveVersion } = await openLivePolicy({ [ACME]: layerWithVersion('old') });
   remove('tenants/acme')(directory);
   await poll();
-  writeFiles(directory, { [ACME]: saying('new') });
+  writeFiles(directory, { [ACME]: layerWithVersion('new') });
   await poll();
   expect(effectiveVersion('acme')).toBe('old');
   await poll();
@@ -354,7 +381,7 @@ test('a tenant never falls back to the base if its directory is deleted and recr
 });
 
 test('a layer is reloaded when its includes, role directories, {file:} references or the .env file change', async () => {
-  const { edit, resolvePolicy } = await open({
+  const { edit, resolvePolicy } = await openLivePolicy({
     [ACME]: { include: 'tools/**/*.yaml', tools: { t: tool('x', { env: { A: '{file:a}', B: '{env:B}' } }) } },
     'tenants/acme/tools/deep/notes.txt': '',
     'tenants/acme/roles/one/role.yaml': {},
@@ -372,7 +399,7 @@ test('a layer is reloaded when its includes, role directories, {file:} reference
 });
 
 test('a room’s new role is known in its tenant’s other rooms', async () => {
-  const { edit, resolvePolicy } = await open({ [ACME]: {} });
+  const { edit, resolvePolicy } = await openLivePolicy({ [ACME]: {} });
   await edit({ [LAB]: { roles: { guest: { tools: ['say'] } } } });
   expect(
     ['acme', 'globex'].map((tenant) => isPolicyRole(resolvePolicy(tenant, 'other'), tenant, 'guest')),
@@ -380,7 +407,7 @@ test('a room’s new role is known in its tenant’s other rooms', async () => {
 });
 
 test('a reload does not repeat the warnings of an unchanged layer', async () => {
-  const { reported, edit } = await open({ [GLOBEX]: { tools: { absent: null } } });
+  const { reported, edit } = await openLivePolicy({ [GLOBEX]: { tools: { absent: null } } });
   await edit({ [ACME]: { tools: { missing: null } } });
   expect(reported.warnings).toEqual([expect.stringContaining('tools.missing')]);
 });
@@ -388,31 +415,31 @@ test('a reload does not repeat the warnings of an unchanged layer', async () => 
 test('with 1,000 layers, every edit is detected within eight polls, and a base edit does not block the event loop', async () => {
   const names = Array.from({ length: 1000 }, (_, at) => `t${at}`);
   const all = (layer) => Object.fromEntries(names.map((name) => [`tenants/${name}/policy.yaml`, layer]));
-  const { directory, poll, edit, effectiveVersion } = await open(all({}));
-  writeFiles(directory, all(saying('own')));
+  const { directory, poll, edit, effectiveVersion } = await openLivePolicy(all({}));
+  writeFiles(directory, all(layerWithVersion('own')));
   for (let turn = 0; turn < 9; turn++) await poll();
   expect(new Set(names.map((name) => effectiveVersion(name)))).toEqual(new Set(['own']));
 
-  let turns = 0;
-  const timer = setInterval(() => turns++, 0);
+  let eventLoopTurns = 0;
+  const timer = setInterval(() => eventLoopTurns++, 0);
   await edit({ 'policy.yaml': base('edited') }).finally(() => clearInterval(timer));
-  expect([effectiveVersion('other'), turns > 5]).toEqual(['edited', true]);
+  expect([effectiveVersion('other'), eventLoopTurns > 5]).toEqual(['edited', true]);
 });
 
 test('an included URL that hangs blocks no other tenant, and is retried without a second failure report', async () => {
   onTestFinished(() => void (vi.unstubAllGlobals(), vi.restoreAllMocks()));
-  const text = JSON.stringify(saying('far'));
+  const text = JSON.stringify(layerWithVersion('far'));
   const include = {
     url: 'https://example.invalid/',
     sha256: createHash('sha256').update(text).digest('hex'),
   };
-  const answer = createDeferred();
-  const fetch = vi.fn(() => answer.promise);
+  const response = createDeferred();
+  const fetch = vi.fn(() => response.promise);
   vi.stubGlobal('fetch', fetch);
-  const { reported, edit, effectiveVersion } = await open({ [ACME]: saying('old') });
-  await edit({ [ACME]: { include: [include] }, [GLOBEX]: saying('new') });
+  const { reported, edit, effectiveVersion } = await openLivePolicy({ [ACME]: layerWithVersion('old') });
+  await edit({ [ACME]: { include: [include] }, [GLOBEX]: layerWithVersion('new') });
   expect([effectiveVersion('acme'), effectiveVersion('globex')]).toEqual(['old', 'new']);
-  await edit(() => answer.reject(new Error('timed out')));
+  await edit(() => response.reject(new Error('timed out')));
   expect(reported.failures).toMatchObject([{ tenant: 'acme' }]);
 
   const now = performance.now.bind(performance);

@@ -10,7 +10,7 @@ import { createOperationOutputTool } from '../../src/tools/operations/output-too
 import { createGatesTool } from '../../src/tools/teamwork/gates-tool.ts';
 import { KEPT_TAIL_BYTES } from '../../src/wire/output-chunk.ts';
 import { MIB } from '../support/fixtures.js';
-import { fakeClock, nothing, signal, times, x } from '../support/stand-ins.js';
+import { useFakeClock, noop, neverAbortedSignal, times, fillerText } from '../support/stubs.js';
 
 // These mocks keep roomd's code from starting a process.
 vi.mock('../../src/roomd/commands/command-run.ts', () => ({ CommandRun: vi.fn() }));
@@ -22,36 +22,36 @@ vi.mock('../../src/roomd/commands/run-plan.ts', () => ({
 }));
 
 const KIB = 1024;
-fakeClock();
+useFakeClock();
 
 test.each([
   [512, 16],
   [64, 4],
 ])(
   'while the gateway is disconnected, a container of %d MiB buffers %d MiB of output, and then only the tail',
-  async (memory, held) => {
-    const operations = new CommandManager(
+  async (memory, bufferedMib) => {
+    const commandManager = new CommandManager(
       { env: {}, memory: memory * MIB },
-      { beforeCommand: nothing },
+      { beforeCommand: noop },
       () => true,
     );
-    await operations.run({ id: 'a', secrets: [], release: [] }, { isAbandoned: true });
+    await commandManager.run({ id: 'a', secrets: [], release: [] }, { isAbandoned: true });
     const [, , budget] = vi.mocked(CommandRun).mock.lastCall;
-    const [backlog, limit] = [new OutputBuffer(budget), held * MIB];
-    backlog.append(Buffer.alloc(limit - 1));
-    backlog.append(Buffer.from('a'));
-    backlog.append(Buffer.from('b'));
-    expect(backlog.peek(limit - 1).bytes.toString()).toBe('a');
-    expect(backlog.peek(limit)).toBeUndefined();
-    expect(backlog.shouldPause).toBe(false);
-    backlog.append(Buffer.alloc(KEPT_TAIL_BYTES));
-    backlog.commitTail();
-    expect(backlog.peek(limit).offset).toBe(limit + 1);
+    const [buffer, limit] = [new OutputBuffer(budget), bufferedMib * MIB];
+    buffer.append(Buffer.alloc(limit - 1));
+    buffer.append(Buffer.from('a'));
+    buffer.append(Buffer.from('b'));
+    expect(buffer.peek(limit - 1).bytes.toString()).toBe('a');
+    expect(buffer.peek(limit)).toBeUndefined();
+    expect(buffer.shouldPause).toBe(false);
+    buffer.append(Buffer.alloc(KEPT_TAIL_BYTES));
+    buffer.commitTail();
+    expect(buffer.peek(limit).offset).toBe(limit + 1);
   },
 );
 
-function progress() {
-  const [view, sent] = [new OutputPreview(KIB), []];
+function startProgressStream() {
+  const [preview, sent] = [new OutputPreview(KIB), []];
   const stream = new ProgressStream(
     1,
     ({ params }) => sent.push(params),
@@ -59,19 +59,19 @@ function progress() {
   );
   const alerts = { count: 0, latest: [] };
   stream.watch(
-    { id: 'a', previews: { stdout: view }, textStreams: ['stdout'], alerts, redactor: Redactor.NONE },
+    { id: 'a', previews: { stdout: preview }, textStreams: ['stdout'], alerts, redactor: Redactor.NONE },
     'start',
   );
-  return { sent, write: (text) => view.add(view.totalBytes, Buffer.from(text)) };
+  return { sent, write: (text) => preview.add(preview.totalBytes, Buffer.from(text)) };
 }
 
 test('progress is sent 10 times per second, however often the command writes', () => {
-  const { sent, write } = progress();
+  const { sent, write } = startProgressStream();
   times(1099, () => {
     write('x');
     vi.advanceTimersByTime(1);
   });
-  expect(sent.map(({ message }) => message)).toEqual(times(10, () => x(100)));
+  expect(sent.map(({ message }) => message)).toEqual(times(10, () => fillerText(100)));
 });
 
 test.each([
@@ -79,23 +79,23 @@ test.each([
   [1, '\n[… 1 bytes left out …]\n'],
 ])(
   'a progress notification carries the last 64 KiB of output, and skips the %d bytes before it',
-  (more, note) => {
-    const { sent, write } = progress();
-    write('a'.repeat(more) + x(64 * KIB));
+  (extraBytes, note) => {
+    const { sent, write } = startProgressStream();
+    write('a'.repeat(extraBytes) + fillerText(64 * KIB));
     vi.advanceTimersByTime(200);
-    expect(sent.map(({ message }) => message)).toEqual([note + x(64 * KIB)]);
+    expect(sent.map(({ message }) => message)).toEqual([note + fillerText(64 * KIB)]);
   },
 );
 
 test.each(['', 'a'])(
   'a failed gate shows only the last 4,000 characters of its output, when %j precedes them',
-  async (before) => {
+  async (prefix) => {
     const role = { tools: new Set(['gate']), profile: { quality_gates: ['gate'] } };
     const caller = { role, policy: { commands: new Map([['gate', {}]]) } };
-    const callTool = () => ({ text: `${before}b${x(3999)}`, data: { status: 'failed' } });
+    const callTool = () => ({ text: `${prefix}b${fillerText(3999)}`, data: { status: 'failed' } });
     const tool = createGatesTool('room_run_gates');
-    const { data } = await tool.bind({}, role).run({ caller, callTool, signal: signal() });
-    expect(data.gates[0].output).toBe(`b${x(3999)}`);
+    const { data } = await tool.bind({}, role).run({ caller, callTool, signal: neverAbortedSignal() });
+    expect(data.gates[0].output).toBe(`b${fillerText(3999)}`);
   },
 );
 
@@ -103,7 +103,7 @@ test.each(['running', 'succeeded'])(
   'a full page of a %s operation’s output sets "more" only if another byte follows',
   async (status) => {
     const hasMore = async (stdoutBytes) => {
-      const chunk = { start: 0, bytes: Buffer.from(x(stdoutBytes)) };
+      const chunk = { start: 0, bytes: Buffer.from(fillerText(stdoutBytes)) };
       const lookup = new OperationLookup(
         new Map(),
         {

@@ -9,11 +9,11 @@ import { findYamlProblems, findTooManyValues } from '../../src/policy/files/yaml
 import { loadPolicy } from '../../src/policy/load-policy.ts';
 import { formatProblem } from '../../src/policy/problems.ts';
 import { MIB } from '../support/fixtures.js';
-import { folderWith } from '../support/folders.js';
-import { load } from '../support/policy-text.js';
-import { times, x } from '../support/stand-ins.js';
+import { createDirectoryWith } from '../support/files.js';
+import { parseTestPolicy } from '../support/policy/parse-test-policy.js';
+import { times, fillerText } from '../support/stubs.js';
 
-const keyed = (length, make) => Object.fromEntries(times(length, make));
+const createMapping = (length, create) => Object.fromEntries(times(length, create));
 const BASE = { version: 1, roles: { all: { tools: ['*'] } } };
 const TOOL = { description: 'x', run: 'true' };
 const tool = (more) => ({ tools: { a: { ...TOOL, ...more } } });
@@ -22,9 +22,11 @@ const sandbox = (more) => ({ sandboxes: { default: more } });
 const role = (more) => ({ roles: { all: { tools: ['*'], ...more } } });
 const DAY = 86_400_000;
 const SERVER = { run: 'true' };
-const hook = (route) => ({
+const webhook = (route) => ({
   ...tool(),
-  hooks: { h: { route, signature: 'bearer', secret: x(32), tenant: 't', room: 'r', role: 'all', tool: 'a' } },
+  hooks: {
+    h: { route, signature: 'bearer', secret: fillerText(32), tenant: 't', room: 'r', role: 'all', tool: 'a' },
+  },
 });
 
 test.each([
@@ -33,43 +35,73 @@ test.each([
     bundles: { description: 'x', tools: ['a'] },
     routes: { url: 'https://example.invalid/' },
     repositories: { url: 'https://example.invalid/a.git' },
-    hooks: hook('/hooks/h').hooks.h,
+    hooks: webhook('/hooks/h').hooks.h,
   }).map(([key, entry]) => [
     `the length of a name under ${key}`,
     63,
-    (n) => ({ ...tool(), [key]: { [x(n)]: entry } }),
+    (n) => ({ ...tool(), [key]: { [fillerText(n)]: entry } }),
     'up to 63',
   ]),
-  ['the length of a role’s name', 63, (n) => ({ roles: { [x(n)]: { tools: ['*'] } } }), 'up to 63'],
-  ['the length of a tool’s name', 128, (n) => ({ tools: { [x(n)]: TOOL } }), 'up to 128'],
-  ['the length of a prompt’s name', 128, (n) => ({ prompts: { [x(n)]: { text: 'x' } } }), 'up to 128'],
-  ['the length of a resource’s name', 128, (n) => ({ resources: { [x(n)]: { text: 'x' } } }), 'up to 128'],
-  ['the length of a parameter’s name', 64, (n) => tool({ params: { [x(n)]: { stdin: true } } }), 'up to 64'],
+  ['the length of a role’s name', 63, (n) => ({ roles: { [fillerText(n)]: { tools: ['*'] } } }), 'up to 63'],
+  ['the length of a tool’s name', 128, (n) => ({ tools: { [fillerText(n)]: TOOL } }), 'up to 128'],
+  [
+    'the length of a prompt’s name',
+    128,
+    (n) => ({ prompts: { [fillerText(n)]: { text: 'x' } } }),
+    'up to 128',
+  ],
+  [
+    'the length of a resource’s name',
+    128,
+    (n) => ({ resources: { [fillerText(n)]: { text: 'x' } } }),
+    'up to 128',
+  ],
+  [
+    'the length of a parameter’s name',
+    64,
+    (n) => tool({ params: { [fillerText(n)]: { stdin: true } } }),
+    'up to 64',
+  ],
   [
     'the length of a prompt argument’s name',
     64,
-    (n) => ({ prompts: { p: { text: 'x', arguments: { [x(n)]: {} } } } }),
+    (n) => ({ prompts: { p: { text: 'x', arguments: { [fillerText(n)]: {} } } } }),
     'up to 64',
   ],
-  ['the length of a server’s name', 48, (n) => ({ servers: { [x(n)]: SERVER } }), 'up to 48'],
-  ['the length of an image’s name', 512, (n) => sandbox({ image: x(n) }), 'an image name'],
-  ['the length of a package’s name', 214, (n) => sandbox({ packages: { npm: [x(n)] } }), 'package’s name'],
+  ['the length of a server’s name', 48, (n) => ({ servers: { [fillerText(n)]: SERVER } }), 'up to 48'],
+  ['the length of an image’s name', 512, (n) => sandbox({ image: fillerText(n) }), 'an image name'],
+  [
+    'the length of a package’s name',
+    214,
+    (n) => sandbox({ packages: { npm: [fillerText(n)] } }),
+    'package’s name',
+  ],
   [
     'the length of an image repository’s name',
     255,
-    (n) => sandbox({ packages: { npm: ['a'], repository: x(n) } }),
+    (n) => sandbox({ packages: { npm: ['a'], repository: fillerText(n) } }),
     'without a tag',
   ],
-  ['the length of a glob', 256, (n) => role({ deny: [`${x(n - 1)}*`] }), '256'],
+  ['the length of a glob', 256, (n) => role({ deny: [`${fillerText(n - 1)}*`] }), '256'],
   ['the number of stars in a glob', 4, (n) => role({ deny: ['x*'.repeat(n)] }), 'four stars'],
   ...['capabilities', 'quality_gates', 'skill_refs', 'mcp_refs'].map((key) => [
     `the length of an item of ${key}`,
     256,
-    (n) => role({ [key]: [x(n)] }),
+    (n) => role({ [key]: [fillerText(n)] }),
     '256',
   ]),
-  ['the number of segments in a webhook’s route', 4, (n) => hook(`/hooks${'/a'.repeat(n)}`), 'Write a path'],
-  ['the length of a segment of a webhook’s route', 63, (n) => hook(`/hooks/${x(n)}`), 'Write a path'],
+  [
+    'the number of segments in a webhook’s route',
+    4,
+    (n) => webhook(`/hooks${'/a'.repeat(n)}`),
+    'Write a path',
+  ],
+  [
+    'the length of a segment of a webhook’s route',
+    63,
+    (n) => webhook(`/hooks/${fillerText(n)}`),
+    'Write a path',
+  ],
   ['the number of steps', 32, (n) => tool({ run: undefined, steps: times(n, () => 'true') }), '32 at most'],
   [
     'the number of variants',
@@ -78,15 +110,25 @@ test.each([
     '32 at most',
   ],
   ['the number of conditions of a variant', 16, (n) => when(times(n, (at) => `f${at}`)), '16 at most'],
-  ['the length of a condition’s "contains"', 1024, (n) => when([{ file: 'f', contains: x(n) }]), '1024'],
+  [
+    'the length of a condition’s "contains"',
+    1024,
+    (n) => when([{ file: 'f', contains: fillerText(n) }]),
+    '1024',
+  ],
   ['the number of alerts', 16, (n) => tool({ alerts: times(n, () => ({ pattern: 'x' })) }), '16 at most'],
   ['the number of hints', 16, (n) => tool({ hints: times(n, () => ({ hint: 'x' })) }), '16 at most'],
-  ['the length of a hint', 2000, (n) => tool({ hints: [{ hint: x(n) }] }), '2000'],
-  ['the length of an output’s name', 255, (n) => tool({ output: { type: 'file', name: x(n) } }), '255'],
+  ['the length of a hint', 2000, (n) => tool({ hints: [{ hint: fillerText(n) }] }), '2000'],
+  [
+    'the length of an output’s name',
+    255,
+    (n) => tool({ output: { type: 'file', name: fillerText(n) } }),
+    '255',
+  ],
   [
     'the length of a file extension',
     32,
-    (n) => tool({ run: 'cat {{p}}', params: { p: { file: `.${x(n)}` } } }),
+    (n) => tool({ run: 'cat {{p}}', params: { p: { file: `.${fillerText(n)}` } } }),
     /extension|match/,
   ],
   ['maxOutput', 16 * MIB, (n) => tool({ maxOutput: n }), 'must be from'],
@@ -107,23 +149,28 @@ test.each([
   [
     'the length of a secret’s name',
     63,
-    (n) => tool({ env: { A: `\${vault:${x(n)}/a}` } }),
+    (n) => tool({ env: { A: `\${vault:${fillerText(n)}/a}` } }),
     'is not a valid secret reference',
   ],
   [
     'the length of a secret’s key',
     63,
-    (n) => tool({ env: { A: `\${vault:a/${x(n)}}` } }),
+    (n) => tool({ env: { A: `\${vault:a/${fillerText(n)}}` } }),
     'is not a valid secret reference',
   ],
-  ['the length of a capability alias', 128, (n) => ({ capability_aliases: { [x(n)]: 'a' } }), 'up to 128'],
-  ['the length of a role’s prompt', 262_144, (n) => role({ prompt: x(n) }), '262144 characters'],
+  [
+    'the length of a capability alias',
+    128,
+    (n) => ({ capability_aliases: { [fillerText(n)]: 'a' } }),
+    'up to 128',
+  ],
+  ['the length of a role’s prompt', 262_144, (n) => role({ prompt: fillerText(n) }), '262144 characters'],
   [
     'the length of a role’s prompt with its references expanded',
     262_144,
     (n) => ({
-      prompts: { p: { text: `${x(100)}@prompt://q` }, q: { text: 'x' } },
-      ...role({ prompt: `${x(n - 101)}@prompt://p` }),
+      prompts: { p: { text: `${fillerText(100)}@prompt://q` }, q: { text: 'x' } },
+      ...role({ prompt: `${fillerText(n - 101)}@prompt://p` }),
     }),
     '262144 characters',
   ],
@@ -136,7 +183,9 @@ test.each([
   [
     'the depth of "extends"',
     16,
-    (n) => ({ roles: keyed(n + 1, (at) => [`r${at}`, at ? { extends: `r${at - 1}` } : { tools: ['*'] }]) }),
+    (n) => ({
+      roles: createMapping(n + 1, (at) => [`r${at}`, at ? { extends: `r${at - 1}` } : { tools: ['*'] }]),
+    }),
     '16 deep',
   ],
   [
@@ -145,9 +194,9 @@ test.each([
     (n) => ({ prompts: { p: { text: '{{#if a}}'.repeat(n) + '{{/if}}'.repeat(n), arguments: { a: {} } } } }),
     '16 levels',
   ],
-])('%s may be %d, and one more is a policy error', (_, limit, make, words) => {
-  expect(() => load({ ...BASE, ...make(limit) })).not.toThrow();
-  expect(() => load({ ...BASE, ...make(limit + 1) })).toThrow(words);
+])('%s may be %d, and one more is a policy error', (_, limit, create, message) => {
+  expect(() => parseTestPolicy({ ...BASE, ...create(limit) })).not.toThrow();
+  expect(() => parseTestPolicy({ ...BASE, ...create(limit + 1) })).toThrow(message);
 });
 
 test.each([
@@ -164,14 +213,14 @@ test.each([
   ['disk', MIB, MIB - 1, (disk) => sandbox({ disk })],
   ['network.maxBytes', 1024, 1023, (maxBytes) => sandbox({ network: { maxBytes } })],
   ['maxOutput', 256, 255, (maxOutput) => tool({ maxOutput })],
-])('%s may be as low as %d, and %d is a policy error', (_, lowest, less, make) => {
-  expect(() => load({ ...BASE, ...make(lowest) })).not.toThrow();
-  expect(() => load({ ...BASE, ...make(less) })).toThrow(/must be from|or more/);
+])('%s may be as low as %d, and %d is a policy error', (_, lowest, tooLow, create) => {
+  expect(() => parseTestPolicy({ ...BASE, ...create(lowest) })).not.toThrow();
+  expect(() => parseTestPolicy({ ...BASE, ...create(tooLow) })).toThrow(/must be from|or more/);
 });
 
 test.each([200, 201])('if a file has %d problems, 200 are reported', (count) => {
-  const tools = keyed(count, (at) => [`t${at}`, { ...TOOL, maxOutput: 1 }]);
-  expect(() => load({ ...BASE, tools })).toThrow(
+  const tools = createMapping(count, (at) => [`t${at}`, { ...TOOL, maxOutput: 1 }]);
+  expect(() => parseTestPolicy({ ...BASE, tools })).toThrow(
     expect.objectContaining({ problems: times(200, () => expect.anything()) }),
   );
 });
@@ -196,27 +245,33 @@ test.each([
     8,
     (n) => ({
       'policy.yaml': { ...BASE, include: 'parts/1.yaml' },
-      ...keyed(n, (at) => [`parts/${at + 1}.yaml`, at + 1 < n ? { include: `${at + 2}.yaml` } : tool()]),
+      ...createMapping(n, (at) => [
+        `parts/${at + 1}.yaml`,
+        at + 1 < n ? { include: `${at + 2}.yaml` } : tool(),
+      ]),
     }),
     '8 levels deep',
   ],
   [
     'the number of files in a skill',
     200,
-    (n) => skill(keyed(n - 1, (at) => [`skills/s/${at}`, 'x'])),
+    (n) => skill(createMapping(n - 1, (at) => [`skills/s/${at}`, 'x'])),
     '200 files at most',
   ],
   [
     'the size of a skill in bytes',
     4 * MIB,
-    (n) => skill({ 'skills/s/data': x(n - SKILL.length) }),
+    (n) => skill({ 'skills/s/data': fillerText(n - SKILL.length) }),
     '4 MiB at most',
   ],
-])('%s may be %d, and one more is reported as a problem', async (_, limit, make, words) => {
-  const said = (n) =>
-    loadPolicy(folderWith(make(n)), {}).then(({ warnings }) => warnings.map(formatProblem).join(), String);
-  expect(await said(limit)).toBe('');
-  expect(await said(limit + 1)).toContain(words);
+])('%s may be %d, and one more is reported as a problem', async (_, limit, create, message) => {
+  const describeProblems = (n) =>
+    loadPolicy(createDirectoryWith(create(n)), {}).then(
+      ({ warnings }) => warnings.map(formatProblem).join(),
+      String,
+    );
+  expect(await describeProblems(limit)).toBe('');
+  expect(await describeProblems(limit + 1)).toContain(message);
 });
 
 test('a file may have 200,000 keys and values, and a list itself counts as one', () => {
@@ -229,22 +284,22 @@ test('a file may have a million values after its aliases are expanded', () => {
   // The values are empty lists, because a scalar's text would also count towards the limit.
   const text = (n) => `[&a [${'[],'.repeat(999)}], ${'*a,'.repeat(998)} ${'[],'.repeat(n - 999_001)}]`;
   expect(findYamlProblems(parseDocument(text(1_000_000)), '')).toEqual([]);
-  expect(() => load(text(1_000_001))).toThrow('aliases expanded');
+  expect(() => parseTestPolicy(text(1_000_001))).toThrow('aliases expanded');
 });
 
 test('a layer may have 10,000 files with a total of 64 MiB', () => {
-  const folder = folderWith({ large: x(4 * MIB), a: 'x', b: 'x' });
+  const directory = createDirectoryWith({ large: fillerText(4 * MIB), a: 'x', b: 'x' });
   const [many, large] = [new PolicyReader(), new PolicyReader()];
   times(9999, (at) => many.files.add(`read-${at}`));
-  expect(many.read(join(folder, 'a'))).toHaveLength(1);
-  expect(() => many.read(join(folder, 'b'))).toThrow('10000 files at most');
-  times(16, () => large.read(join(folder, 'large')));
-  expect(() => large.read(join(folder, 'a'))).toThrow('64 MiB at most');
+  expect(many.read(join(directory, 'a'))).toHaveLength(1);
+  expect(() => many.read(join(directory, 'b'))).toThrow('10000 files at most');
+  times(16, () => large.read(join(directory, 'large')));
+  expect(() => large.read(join(directory, 'a'))).toThrow('64 MiB at most');
 });
 
 test('a policy may have more than 10,000 files if they are in different layers', async () => {
-  const layers = keyed(10_000, (at) => [`tenants/t${at}/policy.yaml`, { limits: { rooms: at + 1 } }]);
-  const { policies } = await loadPolicy(folderWith({ 'policy.yaml': BASE, ...layers }), {});
+  const layers = createMapping(10_000, (at) => [`tenants/t${at}/policy.yaml`, { limits: { rooms: at + 1 } }]);
+  const { policies } = await loadPolicy(createDirectoryWith({ 'policy.yaml': BASE, ...layers }), {});
   expect([policies.layers.size, policies.resolve({ tenant: 't9999' }).limits.rooms]).toEqual([
     10_000, 10_000,
   ]);
@@ -252,18 +307,21 @@ test('a policy may have more than 10,000 files if they are in different layers',
 
 test('an included URL may return at most 4 MiB', async ({ onTestFinished }) => {
   onTestFinished(() => void vi.unstubAllGlobals());
-  const fetched = (n) => {
-    vi.stubGlobal('fetch', () => Promise.resolve(new Response(x(n))));
-    return downloadPolicyFile('https://example.invalid/', createHash('sha256').update(x(n)).digest('hex'));
+  const download = (n) => {
+    vi.stubGlobal('fetch', () => Promise.resolve(new Response(fillerText(n))));
+    return downloadPolicyFile(
+      'https://example.invalid/',
+      createHash('sha256').update(fillerText(n)).digest('hex'),
+    );
   };
-  expect((await fetched(4 * MIB)).length).toBe(4 * MIB);
-  await expect(fetched(4 * MIB + 1)).rejects.toThrow('larger than 4 MiB');
+  expect((await download(4 * MIB)).length).toBe(4 * MIB);
+  await expect(download(4 * MIB + 1)).rejects.toThrow('larger than 4 MiB');
 });
 
 test('a glob descends at most 8 directories', () => {
   const [eight, nine] = [8, 9].map((depth) => `${'d/'.repeat(depth)}a.yaml`);
-  const folder = folderWith({ [eight]: '', [nine]: '' });
-  expect(new PolicyReader().glob('**/*', folder, folder)).toEqual([eight]);
+  const directory = createDirectoryWith({ [eight]: '', [nine]: '' });
+  expect(new PolicyReader().glob('**/*', directory, directory)).toEqual([eight]);
 });
 
 test('helm-values prints a policy of 1,000,000 bytes, and fails for one byte more', async ({
@@ -273,7 +331,7 @@ test('helm-values prints a policy of 1,000,000 bytes, and fails for one byte mor
   onTestFinished(() => write.mockRestore());
   const print = (size) => {
     const text = `${JSON.stringify(BASE)}\n#`.padEnd(size, 'x');
-    return printHelmValues(join(folderWith({ 'policy.yaml': text }), 'policy.yaml'));
+    return printHelmValues(join(createDirectoryWith({ 'policy.yaml': text }), 'policy.yaml'));
   };
   await print(1_000_000);
   await expect(print(1_000_001)).rejects.toThrow('1 MB of a ConfigMap');

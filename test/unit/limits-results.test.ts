@@ -18,7 +18,7 @@ import { UpstreamConnection } from '../../src/tools/upstreams/upstream-connectio
 import { createRemoteTransport } from '../../src/tools/upstreams/transports.ts';
 import { secretEncodings } from '../../src/wire/redaction.ts';
 import { MIB } from '../support/fixtures.js';
-import { times, x } from '../support/stand-ins.js';
+import { times, fillerText } from '../support/stubs.js';
 
 afterEach(() => {
   vi.unstubAllGlobals();
@@ -26,8 +26,8 @@ afterEach(() => {
 });
 
 /** Returns a rejection handler that checks the error's message and returns false. */
-const failing = (words) => (error) => {
-  expect(error.message).toContain(words);
+const expectErrorContaining = (message) => (error) => {
+  expect(error.message).toContain(message);
   return false;
 };
 
@@ -45,16 +45,16 @@ async function isParsed(text) {
   );
 }
 
-function alertsOf(text) {
+function scanAlerts(text) {
   const alerts = new AlertScanner([{ pattern: '!', level: 'error' }]);
   alerts.scan('stdout', Buffer.from(text));
   return alerts.latest;
 }
 
 function isShownWhole(length) {
-  const view = new OutputPreview(32_768);
-  view.add(0, Buffer.from(x(length)));
-  return !view.render(true).truncated;
+  const preview = new OutputPreview(32_768);
+  preview.add(0, Buffer.from(fillerText(length)));
+  return !preview.render(true).truncated;
 }
 
 const isAudited = (args) =>
@@ -63,35 +63,38 @@ const isAudited = (args) =>
 const principalWith = (claims) =>
   parsePrincipal({ sub: 'a', tenant: 't', role: 'r', rooms: ['*'], ...claims }, 'a.b.c', DEFAULT_CLAIM_PATHS);
 
-const isAccepted = (claims, words) =>
+const isAccepted = (claims, message) =>
   Promise.resolve(claims)
     .then(principalWith)
-    .then(() => true, failing(words));
+    .then(() => true, expectErrorContaining(message));
 
 async function areLookedUp(count) {
-  const all = vi.fn(() => Promise.resolve([]));
-  await new RuntimeDefinitions({ list: all }).findRole({ roleNames: new Set() }, 't', times(count, String));
-  return all.mock.lastCall[1].length === count;
+  const list = vi.fn(() => Promise.resolve([]));
+  await new RuntimeDefinitions({ list }).findRole({ roleNames: new Set() }, 't', times(count, String));
+  return list.mock.lastCall[1].length === count;
 }
 
-async function isFirstMasked(count) {
+async function isFirstValueRedacted(count) {
   let version = 0;
-  const keeper = new SecretResolver({ read: () => Promise.resolve(new Map([['a/b', `value-${version}.`]])) });
-  while (++version <= count) await keeper.resolve('t', ['a/b']);
+  const resolver = new SecretResolver({
+    read: () => Promise.resolve(new Map([['a/b', `value-${version}.`]])),
+  });
+  while (++version <= count) await resolver.resolve('t', ['a/b']);
   return (
-    keeper.getCachedRedactor({ tenant: 't', policy: { secrets: { values: [] } } }).redactText('value-1.') !==
-    'value-1.'
+    resolver
+      .getCachedRedactor({ tenant: 't', policy: { secrets: { values: [] } } })
+      .redactText('value-1.') !== 'value-1.'
   );
 }
 
 function isCancelled(requestId) {
   const cancellations = new CancellationRegistry();
-  const exchange = {
+  const requestContext = {
     caller: { role: {} },
     body: { method: 'notifications/cancelled', params: { requestId } },
   };
-  return cancellations.run(exchange, 'legacy', requestId, (signal) => {
-    cancellations.applyCancellations(exchange);
+  return cancellations.run(requestContext, 'legacy', requestId, (signal) => {
+    cancellations.applyCancellations(requestContext);
     return signal.aborted;
   });
 }
@@ -104,9 +107,9 @@ function areSuggested(count) {
   );
 }
 
-function listing(length = 100) {
+function createToolDefinition(length = 100) {
   const tool = { name: 'a', description: '', inputSchema: { type: 'object' } };
-  return { ...tool, description: x(length - JSON.stringify(tool).length) };
+  return { ...tool, description: fillerText(length - JSON.stringify(tool).length) };
 }
 
 async function areListed(pages) {
@@ -118,18 +121,18 @@ async function areListed(pages) {
   return (await connection.listTools()).length === pages.flat().length;
 }
 
-function isAnswered({ length = 100, redirects = 0 }, words) {
-  const answer = '{"jsonrpc":"2.0","id":1,"result":{}}'.padEnd(length);
+function isResponseAccepted({ length = 100, redirects = 0 }, message) {
+  const responseBody = '{"jsonrpc":"2.0","id":1,"result":{}}'.padEnd(length);
   vi.stubGlobal('fetch', () =>
     Promise.resolve(
       redirects-- > 0
         ? new Response(null, { status: 307, headers: { location: '/next' } })
-        : new Response(answer, { headers: { 'content-type': 'application/json' } }),
+        : new Response(responseBody, { headers: { 'content-type': 'application/json' } }),
     ),
   );
   return createRemoteTransport('http', new URL('https://example.invalid/'), {})
     .send({ jsonrpc: '2.0', id: 1, method: 'ping' })
-    .then(() => true, failing(words));
+    .then(() => true, expectErrorContaining(message));
 }
 
 async function areOpened(count) {
@@ -137,7 +140,7 @@ async function areOpened(count) {
   const responses = times(count, () => new EventEmitter());
   return Promise.resolve()
     .then(() => responses.map((each) => streams.register({ tenant: 't' }, Infinity, each)))
-    .then(() => true, failing('2000 streams'))
+    .then(() => true, expectErrorContaining('2000 streams'))
     .finally(() => responses.map((each) => each.emit('close')));
 }
 
@@ -150,38 +153,38 @@ test.each([
     256,
     (n) => isParsed('['.repeat(n) + ']'.repeat(n)),
   ],
-  ['alerts in a result', 50, (n) => alertsOf('!\n'.repeat(n)).length === n],
-  ['characters of a line that alerts match', 1024, (n) => alertsOf(`${x(n - 1)}!\n`).length === 1],
+  ['alerts in a result', 50, (n) => scanAlerts('!\n'.repeat(n)).length === n],
+  ['characters of a line that alerts match', 1024, (n) => scanAlerts(`${fillerText(n - 1)}!\n`).length === 1],
   [
     'characters at the start of the output that hints match',
     32_768,
-    (n) => matchHints([{ pattern: '!' }], `${x(n - 1)}!${x(40_000)}`).length === 1,
+    (n) => matchHints([{ pattern: '!' }], `${fillerText(n - 1)}!${fillerText(40_000)}`).length === 1,
   ],
   [
     'characters at the end of the output that hints match',
     32_768,
-    (n) => matchHints([{ pattern: '!' }], `${x(40_000)}!${x(n - 1)}`).length === 1,
+    (n) => matchHints([{ pattern: '!' }], `${fillerText(40_000)}!${fillerText(n - 1)}`).length === 1,
   ],
-  ['characters of an audited string', 1024, (n) => isAudited({ a: x(n) })],
+  ['characters of an audited string', 1024, (n) => isAudited({ a: fillerText(n) })],
   ['items of an audited array', 256, (n) => isAudited({ a: times(n, Number) })],
   ['levels of audited arguments', 3, (n) => isAudited(JSON.parse(`${'{"a":'.repeat(n)}1${'}'.repeat(n)}`))],
   ['completion suggestions', 100, areSuggested],
-  ['characters of a token’s subject', 256, (n) => isAccepted({ sub: x(n) }, '"sub"')],
-  ['characters of a token’s tenant', 63, (n) => isAccepted({ tenant: x(n) }, '"tenant"')],
-  ['characters of a token’s room pattern', 63, (n) => isRoomPattern(x(n))],
+  ['characters of a token’s subject', 256, (n) => isAccepted({ sub: fillerText(n) }, '"sub"')],
+  ['characters of a token’s tenant', 63, (n) => isAccepted({ tenant: fillerText(n) }, '"tenant"')],
+  ['characters of a token’s room pattern', 63, (n) => isRoomPattern(fillerText(n))],
   ['stars in a token’s room pattern', 3, (n) => isRoomPattern('a*'.repeat(n))],
-  ['characters of a token’s id', 256, (n) => principalWith({ jti: x(n) }).tokenId === x(n)],
+  ['characters of a token’s id', 256, (n) => principalWith({ jti: fillerText(n) }).tokenId === fillerText(n)],
   [
     'characters of a token’s name, which git uses',
     256,
-    (n) => principalWith({ name: x(n) }).identity.name === x(n),
+    (n) => principalWith({ name: fillerText(n) }).identity.name === fillerText(n),
   ],
   ['roles of a token that are looked up as dynamic roles', 200, areLookedUp],
-  ['replaced vault values that are still redacted', 256, (n) => isFirstMasked(n + 1)],
-  ['characters of the request id in a cancellation', 256, (n) => isCancelled(x(n))],
+  ['replaced vault values that are still redacted', 256, (n) => isFirstValueRedacted(n + 1)],
+  ['characters of the request id in a cancellation', 256, (n) => isCancelled(fillerText(n))],
   ['notification streams of a tenant', 2000, areOpened],
-  ['tools of an upstream server', 500, (n) => areListed([times(n, () => listing())])],
-  ['pages of an upstream server’s tool list', 20, (n) => areListed(times(n, () => [listing()]))],
+  ['tools of an upstream server', 500, (n) => areListed([times(n, () => createToolDefinition())])],
+  ['pages of an upstream server’s tool list', 20, (n) => areListed(times(n, () => [createToolDefinition()]))],
   [
     'levels of an upstream tool’s definition',
     1000,
@@ -195,20 +198,25 @@ test.each([
         ],
       ]),
   ],
-  ['characters of an upstream tool’s definition', 65_536, (n) => areListed([[listing(n)]])],
+  ['characters of an upstream tool’s definition', 65_536, (n) => areListed([[createToolDefinition(n)]])],
   [
     'characters of all tool definitions of an upstream server',
     MIB,
-    (n) => areListed([[...times(31, () => listing(32_768)), listing(n - 31 * 32_768)]]),
+    (n) =>
+      areListed([[...times(31, () => createToolDefinition(32_768)), createToolDefinition(n - 31 * 32_768)]]),
   ],
-  ['bytes of a remote server’s response', 16 * MIB, (length) => isAnswered({ length }, 'over 16 MiB')],
-  ['redirects by a remote server', 3, (redirects) => isAnswered({ redirects }, 'redirects')],
-])('%s: the limit is exactly %d', async (_, limit, isWhole) => {
-  expect([await isWhole(limit), await isWhole(limit + 1)]).toEqual([true, false]);
+  [
+    'bytes of a remote server’s response',
+    16 * MIB,
+    (length) => isResponseAccepted({ length }, 'over 16 MiB'),
+  ],
+  ['redirects by a remote server', 3, (redirects) => isResponseAccepted({ redirects }, 'redirects')],
+])('%s: the limit is exactly %d', async (_, limit, isWithinLimit) => {
+  expect([await isWithinLimit(limit), await isWithinLimit(limit + 1)]).toEqual([true, false]);
 });
 
 test('a secret is redacted only if it has at least 6 characters', () => {
-  expect(secretEncodings([x(5), x(6)])).toEqual([x(6)]);
+  expect(secretEncodings([fillerText(5), fillerText(6)])).toEqual([fillerText(6)]);
 });
 
 test('control calls get 600 per minute even if the tenant’s rate limit is lower, and the next one waits', async () => {

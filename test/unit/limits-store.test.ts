@@ -6,7 +6,7 @@ import { takeGatewaySnapshot } from '../../src/http/admin/gateway-snapshot.ts';
 import { Redactor } from '../../src/secrets/redactor.ts';
 import { Store } from '../../src/store/store.ts';
 import { createChannelTools } from '../../src/tools/teamwork/channel-tools.ts';
-import { tempFolder } from '../support/fixtures.js';
+import { createTempDirectory } from '../support/fixtures.js';
 
 const NOW = 1_800_000_000_000;
 const DAY = 86_400_000;
@@ -16,7 +16,7 @@ let serial = 0;
 
 beforeEach(async () => {
   vi.setSystemTime(NOW);
-  store = await Store.open(join(tempFolder(), 'warroom.db'));
+  store = await Store.open(join(createTempDirectory(), 'warroom.db'));
 });
 afterEach(async () => {
   vi.useRealTimers();
@@ -30,24 +30,24 @@ const seed = (count, [table, values]) =>
       `with recursive n(i) as (select 1 union all select i + 1 from n where i < ${count}) insert into ${table} select ${values} from n`,
     )
     .execute(store.db);
-const messages = (at) => ['messages (tenant, room, seq, at, body)', `'t', 'r', i, ${at}, '{}'`];
-const memories = (at) => [
+const messageRows = (at) => ['messages (tenant, room, seq, at, body)', `'t', 'r', i, ${at}, '{}'`];
+const memoryRows = (at) => [
   'memories (tenant, title, text, tags, author, role, room, at)',
   `'t', i, '', '', '', '', '', ${at}`,
 ];
-const deliveries = (at, request) => [
+const deliveryRows = (at, request) => [
   'deliveries (tenant, hook, digest, room, operation, request, at, attempts, due_at)',
   `'t', 'h', i, 'r', i, ${request}, ${at}, 0, 0`,
 ];
-const additions = (kind, scope) => [
+const definitionRows = (kind, scope) => [
   'additions (tenant, kind, scope, name, value, at)',
   `'t', '${kind}', ${scope}, i, '1', 0`,
 ];
 
-const fresh = () => `new${serial++}`;
+const uniqueName = () => `new${serial++}`;
 const post = (name = 'r', text = 'x', channels = 9) =>
   store.channels.post({ ...ROOM, name }, { author: 'a', role: 'a', type: 'message', text }, channels);
-const publish = (title = fresh(), tenant = 't') =>
+const publish = (title = uniqueName(), tenant = 't') =>
   store.memories.publish(tenant, {
     title,
     text: 'needle',
@@ -56,18 +56,18 @@ const publish = (title = fresh(), tenant = 't') =>
     role: 'a',
     room: 'r',
   });
-const deliver = (digest = fresh()) =>
+const deliver = (digest = uniqueName()) =>
   store.deliveries.add(
-    { tenant: 't', hook: 'h', room: 'r', operation: fresh(), digest },
+    { tenant: 't', hook: 'h', room: 'r', operation: uniqueName(), digest },
     { body: '', env: {} },
   );
-const add = (kind, scope) => () => store.definitions.add({ tenant: 't', kind, scope }, fresh(), 1);
+const add = (kind, scope) => () => store.definitions.add({ tenant: 't', kind, scope }, uniqueName(), 1);
 const revoke = () =>
-  store.revocations.add({ tenant: 't', kind: 'token', value: fresh(), author: 'a', at: 0 });
+  store.revocations.add({ tenant: 't', kind: 'token', value: uniqueName(), author: 'a', at: 0 });
 
 test.each([
-  ['messages', 1200, messages(NOW), () => post('other')],
-  ['deliveries', 600, deliveries(NOW, 'null'), deliver],
+  ['messages', 1200, messageRows(NOW), () => post('other')],
+  ['deliveries', 600, deliveryRows(NOW, 'null'), deliver],
 ])('%s are limited to %d per minute', async (_, limit, rows, act) => {
   await seed(limit - 1, rows);
   await act();
@@ -82,7 +82,7 @@ test.each([
 
 test('publishing memories is limited to 300 per minute, including those that are replaced or later deleted', async () => {
   for (let turn = 0; turn < 100; turn++) {
-    for (const title of [fresh(), 'replaced', 'deleted']) await publish(title);
+    for (const title of [uniqueName(), 'replaced', 'deleted']) await publish(title);
     await store.memories.remove('t', 'deleted');
   }
   vi.setSystemTime(NOW + 59_999);
@@ -106,12 +106,12 @@ test('a tenant’s counter of published memories is deleted after a minute', asy
 });
 
 test.each([
-  ['memories', 10_000, memories(0), publish, 'quota_exceeded'],
-  ['pending deliveries', 200, deliveries(0, `'{}'`), deliver, 'rate_limited'],
-  ['dynamic roles', 100, additions('role', `''`), add('role', ''), 'quota_exceeded'],
-  ['presets of a room', 50, additions('preset', `'r'`), add('preset', 'r'), 'quota_exceeded'],
-  ['presets of a tenant', 5000, additions('preset', 'i'), add('preset', 'r'), 'quota_exceeded'],
-  ['users’ prompts', 10_000, additions('prompt', `''`), add('prompt', ''), 'quota_exceeded'],
+  ['memories', 10_000, memoryRows(0), publish, 'quota_exceeded'],
+  ['pending deliveries', 200, deliveryRows(0, `'{}'`), deliver, 'rate_limited'],
+  ['dynamic roles', 100, definitionRows('role', `''`), add('role', ''), 'quota_exceeded'],
+  ['presets of a room', 50, definitionRows('preset', `'r'`), add('preset', 'r'), 'quota_exceeded'],
+  ['presets of a tenant', 5000, definitionRows('preset', 'i'), add('preset', 'r'), 'quota_exceeded'],
+  ['users’ prompts', 10_000, definitionRows('prompt', `''`), add('prompt', ''), 'quota_exceeded'],
   [
     'revocations',
     10_000,
@@ -129,11 +129,11 @@ test.each([
   ['channels', 30, post, async () => (await store.channels.listAfter(ROOM, 0, 1)).length === 1],
   ['memories', 365, publish, async () => (await store.memories.search('t', 'needle', 1)).length === 1],
   ['deliveries', 30, () => deliver('same'), async () => !(await deliver('same'))],
-])('records of %s are kept for %d days', async (records, days, act, isKept) => {
+])('records of %s are kept for %d days', async (storeName, days, act, isKept) => {
   await act();
   for (const past of [0, 1]) {
     vi.setSystemTime(NOW + days * DAY + past);
-    await store[records].expire();
+    await store[storeName].expire();
     expect(await isKept()).toBe(past === 0);
   }
 });
@@ -147,7 +147,7 @@ test('a tenant’s channels are limited, and the channel of a deleted room does 
 });
 
 test('a channel keeps its last 5,000 messages', async () => {
-  await seed(4999, messages(0));
+  await seed(4999, messageRows(0));
   await seed(1, ['channels (tenant, room, last, at)', `'t', 'r', 4999, 0`]);
   for (const oldest of [1, 2]) {
     await post();
@@ -187,14 +187,14 @@ test('a tenant’s output is kept up to its limit, and one byte more drops the o
     await store.record([{ id, endedAt, result: '{}', excerpt: '', chunks, outputBytes }], []);
     await store.operations.trimOutput(100);
   };
-  const kept = (...ids) =>
+  const readKeptSizes = (...ids) =>
     Promise.all(ids.map(async (id) => (await store.operations.findChunk(id, 'stdout', 0))?.bytes.length));
   await add('other', 'other', 1, 100);
   await add('a', 't', 2, 40);
   await add('b', 't', 3, 60);
-  expect(await kept('a', 'b')).toEqual([40, 60]);
+  expect(await readKeptSizes('a', 'b')).toEqual([40, 60]);
   await add('c', 't', 4, 1);
-  expect(await kept('other', 'a', 'b', 'c')).toEqual([100, undefined, 60, 1]);
+  expect(await readKeptSizes('other', 'a', 'b', 'c')).toEqual([100, undefined, 60, 1]);
 });
 
 test('the admin overview lists the 2,000 most recently used stored rooms, and reports whether there are more', async () => {
@@ -203,7 +203,7 @@ test('the admin overview lists the 2,000 most recently used stored rooms, and re
     ...{ roomServices: { rooms: { index: { all: () => [] } } }, operations: { active: new Map() } },
     ...{ sessions: { listHealth: () => [] }, audit: { recent: { list: () => [] } } },
   });
-  const overviewWith = async (from, to) => {
+  const addRoomsAndGetOverview = async (from, to) => {
     const numbers = `with recursive n(i) as (select ${from} union all select i + 1 from n where i < ${to})`;
     const rooms = `rooms (tenant, name, workspace, created_at, last_used_at) select 't', 'r' || i, i, i, i`;
     await sql.raw(`${numbers} insert into ${rooms} from n`).execute(store.db);
@@ -212,22 +212,22 @@ test('the admin overview lists the 2,000 most recently used stored rooms, and re
     );
     return { count: shown.length, oldest: shown.at(-1).room, moreRooms };
   };
-  expect(await overviewWith(1, 1999)).toEqual({ count: 1999, oldest: 'r1', moreRooms: false });
-  expect(await overviewWith(2000, 2000)).toEqual({ count: 2000, oldest: 'r1', moreRooms: false });
-  expect(await overviewWith(2001, 2001)).toEqual({ count: 2000, oldest: 'r2', moreRooms: true });
+  expect(await addRoomsAndGetOverview(1, 1999)).toEqual({ count: 1999, oldest: 'r1', moreRooms: false });
+  expect(await addRoomsAndGetOverview(2000, 2000)).toEqual({ count: 2000, oldest: 'r1', moreRooms: false });
+  expect(await addRoomsAndGetOverview(2001, 2001)).toEqual({ count: 2000, oldest: 'r2', moreRooms: true });
 });
 
 test.each([200, 201])(
   'of %d containers, the admin overview samples the 200 most recently used',
   async (count) => {
-    const asked = new Set();
+    const sampled = new Set();
     const rooms = Array.from({ length: count }, (_, at) => {
-      const request = () => (asked.add(at), Promise.resolve({}));
+      const request = () => (sampled.add(at), Promise.resolve({}));
       return {
         ...ROOM,
         createdAt: 0,
         lastUsedAt: at,
-        slots: new Set([at]),
+        containerEntries: new Set([at]),
         containers: [{ metadata: {}, request }],
       };
     });
@@ -239,6 +239,6 @@ test.each([200, 201])(
       },
       ['t'],
     );
-    expect([asked.size, Math.min(...asked)]).toEqual([200, count - 200]);
+    expect([sampled.size, Math.min(...sampled)]).toEqual([200, count - 200]);
   },
 );

@@ -9,8 +9,8 @@ test('the output of consecutive operations is printed in full', async () => {
     ['first', 'ok\n'],
     ['second', 'FAIL: x\n'],
   ]) {
-    const piece = { operationId, stream: 'stdout', offset: 0, nextOffset: text.length, text };
-    printer.printProgress({ _meta: { 'warroom/output': [piece], 'warroom/alerts': [] } });
+    const chunk = { operationId, stream: 'stdout', offset: 0, nextOffset: text.length, text };
+    printer.printProgress({ _meta: { 'warroom/output': [chunk], 'warroom/alerts': [] } });
   }
   await expect.poll(() => write.mock.calls.flat()).toEqual(['ok\n', 'FAIL: x\n']);
 });

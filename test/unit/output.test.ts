@@ -9,12 +9,12 @@ import { WireError } from '../../src/wire/frames.ts';
 import { KEPT_HEAD_BYTES, KEPT_TAIL_BYTES } from '../../src/wire/output-chunk.ts';
 
 const SEEDED = { seed: 20_260_728, numRuns: 300 };
-const CODES = ['\x1b[1;31m', '\x1b[0m', '\x1b]0;title\x07', '\x1b]8;;link\x1b\\', '\x1b(B'];
-const pieces = fc.array(fc.constantFrom('a', 'é', '€', '😀', '\n', ...CODES), {
+const ESCAPE_CODES = ['\x1b[1;31m', '\x1b[0m', '\x1b]0;title\x07', '\x1b]8;;link\x1b\\', '\x1b(B'];
+const anyOutputParts = fc.array(fc.constantFrom('a', 'é', '€', '😀', '\n', ...ESCAPE_CODES), {
   maxLength: 300,
   size: 'max',
 });
-const visible = (parts) => parts.filter((part) => !CODES.includes(part)).join('');
+const stripEscapeCodes = (parts) => parts.filter((part) => !ESCAPE_CODES.includes(part)).join('');
 
 test('a byte window holds the last bytes that were pushed to it', () => {
   const property = fc.property(
@@ -30,29 +30,29 @@ test('a byte window holds the last bytes that were pushed to it', () => {
 });
 
 test('streamed text adds up to the full output without escape codes, however the output is chunked', () => {
-  const property = fc.property(pieces, fc.integer({ min: 1, max: 9 }), (parts, step) => {
+  const property = fc.property(anyOutputParts, fc.integer({ min: 1, max: 9 }), (parts, step) => {
     const bytes = Buffer.from(parts.join(''));
-    const view = new OutputPreview(1024);
+    const preview = new OutputPreview(1024);
     let [text, offset] = ['', 0];
     for (let at = 0; at < bytes.length; at += step) {
-      view.add(at, bytes.subarray(at, at + step));
-      const piece = view.readSince(offset);
-      [text, offset] = [text + (piece?.text ?? ''), piece?.nextOffset ?? offset];
+      preview.add(at, bytes.subarray(at, at + step));
+      const chunk = preview.readSince(offset);
+      [text, offset] = [text + (chunk?.text ?? ''), chunk?.nextOffset ?? offset];
     }
-    expect(text).toBe(visible(parts));
+    expect(text).toBe(stripEscapeCodes(parts));
   });
   fc.assert(property, SEEDED);
 });
 
 test('a result has the full output or its head and tail, without escape codes or broken characters', () => {
-  const property = fc.property(pieces, fc.integer({ min: 40, max: 400 }), (parts, limit) => {
+  const property = fc.property(anyOutputParts, fc.integer({ min: 40, max: 400 }), (parts, limit) => {
     const bytes = Buffer.from(parts.join(''));
-    const view = new OutputPreview(limit);
-    view.add(0, bytes);
-    const { text, truncated } = view.render(true);
+    const preview = new OutputPreview(limit);
+    preview.add(0, bytes);
+    const { text, truncated } = preview.render(true);
     const [head, tail = ''] = text.split(/\n\[… \d+ bytes left out …\]\n/);
     expect(truncated).toBe(bytes.length > limit);
-    expect(visible(parts).startsWith(head) && visible(parts).endsWith(tail)).toBe(true);
+    expect(stripEscapeCodes(parts).startsWith(head) && stripEscapeCodes(parts).endsWith(tail)).toBe(true);
     expect(Buffer.byteLength(head + tail)).toBeLessThanOrEqual(limit);
   });
   fc.assert(property, SEEDED);
@@ -61,25 +61,25 @@ test('a result has the full output or its head and tail, without escape codes or
 /** Writes 40 MiB of output, and passes roomd's buffer to the gateway only when the command would have to pause. */
 function flood(gatewayIsAway) {
   const budget = { freeBytes: 2 ** 20, isGatewayAway: () => gatewayIsAway };
-  const [backlog, kept] = [new OutputBuffer(budget), new OutputSpool('stdout')];
+  const [buffer, spool] = [new OutputBuffer(budget), new OutputSpool('stdout')];
   const relay = () => {
-    for (let piece = backlog.peek(kept.received); piece; piece = backlog.peek(kept.received))
-      kept.add(piece.offset, piece.bytes);
-    while (kept.nextToStore) kept.markStored(kept.nextToStore);
-    backlog.discardBefore(kept.stored);
+    for (let chunk = buffer.peek(spool.received); chunk; chunk = buffer.peek(spool.received))
+      spool.add(chunk.offset, chunk.bytes);
+    while (spool.nextToStore) spool.markStored(spool.nextToStore);
+    buffer.discardBefore(spool.stored);
   };
   let minFreeBytes = budget.freeBytes;
-  while (backlog.totalBytes < 40 * 2 ** 20) {
-    backlog.append(Buffer.alloc(60_001));
+  while (buffer.totalBytes < 40 * 2 ** 20) {
+    buffer.append(Buffer.alloc(60_001));
     minFreeBytes = Math.min(minFreeBytes, budget.freeBytes);
-    if (backlog.shouldPause) relay();
+    if (buffer.shouldPause) relay();
   }
-  backlog.commitTail();
+  buffer.commitTail();
   relay();
-  backlog.discardBefore(Infinity);
+  buffer.discardBefore(Infinity);
   return {
-    keptBytes: kept.size,
-    complete: kept.received === backlog.totalBytes,
+    keptBytes: spool.size,
+    complete: spool.received === buffer.totalBytes,
     minFreeBytes,
     freeBytes: budget.freeBytes,
   };
@@ -96,10 +96,10 @@ test('while the gateway is disconnected, the command is never paused, and the ta
 });
 
 test('roomd cannot make the gateway keep overlapping or unlimited output', () => {
-  const kept = new OutputSpool('stdout');
-  kept.add(0, Buffer.alloc(10));
-  expect(() => kept.add(5, Buffer.alloc(10))).toThrow(WireError);
-  expect(() => kept.add(10, Buffer.alloc(KEPT_HEAD_BYTES + KEPT_TAIL_BYTES))).toThrow(WireError);
+  const spool = new OutputSpool('stdout');
+  spool.add(0, Buffer.alloc(10));
+  expect(() => spool.add(5, Buffer.alloc(10))).toThrow(WireError);
+  expect(() => spool.add(10, Buffer.alloc(KEPT_HEAD_BYTES + KEPT_TAIL_BYTES))).toThrow(WireError);
 });
 
 test('the alert scanner counts all matching lines, keeps the latest ones, and truncates long ones', () => {

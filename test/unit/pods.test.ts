@@ -8,7 +8,7 @@ import { getPodStartStatus } from '../../src/engines/kubernetes/pod-start.ts';
 import { toPodView } from '../../src/engines/kubernetes/pod-view.ts';
 import { ContainerGoneError } from '../../src/rooms/containers/container-gone-error.ts';
 import { MIB } from '../support/fixtures.js';
-import { restrictedViolations, validateObject } from '../support/kubernetes-schemas.js';
+import { findPodSecurityViolations, validateKubernetesObject } from '../support/kubernetes/validation.js';
 
 const sandbox = {
   name: '_Odd.name-',
@@ -20,7 +20,7 @@ const sandbox = {
   tmp: MIB,
   workspace: 'read-only',
 };
-const facts = {
+const containerMetadata = {
   id: 'c1',
   workspace: 'w1',
   sandbox: sandbox.name,
@@ -42,27 +42,27 @@ const settings = {
 };
 const pod = buildPod(
   { instance: 'i', volumeClaimUid: 'u', terminatingPodIds: ['c0'], selinuxLevel: 's0:c1,c2' },
-  facts,
+  containerMetadata,
   sandbox,
   settings,
 );
 
-const claim = buildWorkspaceVolumeClaim('i', 'w1', sandbox.disk, settings);
+const volumeClaim = buildWorkspaceVolumeClaim('i', 'w1', sandbox.disk, settings);
 
 test('a room’s Pod, volume claim and secret are valid Kubernetes objects', async () => {
-  for (const object of [pod, claim, buildKeySecret(pod, Buffer.alloc(32))])
-    await validateObject(JSON.parse(JSON.stringify(object)));
+  for (const object of [pod, volumeClaim, buildKeySecret(pod, Buffer.alloc(32))])
+    await validateKubernetesObject(JSON.parse(JSON.stringify(object)));
 });
 
 test('a workspace’s volume claim has the configured storage class and size', () => {
-  expect(claim.spec).toMatchObject({
+  expect(volumeClaim.spec).toMatchObject({
     storageClassName: 'fast',
     resources: { requests: { storage: String(5 * MIB) } },
   });
 });
 
 test('a room’s Pod meets the restricted Pod Security Standard', () => {
-  expect(restrictedViolations(pod.spec)).toEqual([]);
+  expect(findPodSecurityViolations(pod.spec)).toEqual([]);
 });
 
 test('a room’s Pod reflects the engine’s settings, its sandbox and its container’s metadata', () => {
@@ -78,16 +78,18 @@ test('a room’s Pod reflects the engine’s settings, its sandbox and its conta
   expect(resources.requests).toMatchObject(resources.limits);
   expect(volumeMounts.find(({ mountPath }) => mountPath === '/workspace').readOnly).toBe(true);
   expect(pod.metadata.labels).toMatchObject({ 'warroom.instance': 'i', 'warroom.sandbox': 'Odd.name' });
-  expect(toPodView(pod).metadata).toEqual(facts);
+  expect(toPodView(pod).metadata).toEqual(containerMetadata);
 });
 
-const ended = (terminated) => [{ state: { terminated } }];
-const waiting = (reason, message) => [{ image: 'python:3.12', state: { waiting: { reason, message } } }];
-const disrupted = (message) => [{ type: 'DisruptionTarget', status: 'True', message }];
+const terminatedStatuses = (terminated) => [{ state: { terminated } }];
+const waitingStatuses = (reason, message) => [
+  { image: 'python:3.12', state: { waiting: { reason, message } } },
+];
+const disruptionConditions = (message) => [{ type: 'DisruptionTarget', status: 'True', message }];
 
 test.for([
   [
-    { phase: 'Failed', containerStatuses: ended({ reason: 'OOMKilled', exitCode: 137 }) },
+    { phase: 'Failed', containerStatuses: terminatedStatuses({ reason: 'OOMKilled', exitCode: 137 }) },
     'out_of_memory',
     'memory limit of 32 MiB',
   ],
@@ -97,23 +99,29 @@ test.for([
     'evicted (The node was low on resource: memory)',
   ],
   [
-    { conditions: disrupted('preempting'), containerStatuses: ended({ exitCode: 137 }) },
+    {
+      conditions: disruptionConditions('preempting'),
+      containerStatuses: terminatedStatuses({ exitCode: 137 }),
+    },
     'lost',
     'evicted (preempting)',
   ],
   [
-    { phase: 'Failed', containerStatuses: ended({ reason: 'Error', exitCode: 137 }) },
+    { phase: 'Failed', containerStatuses: terminatedStatuses({ reason: 'Error', exitCode: 137 }) },
     'lost',
     'exit code 137',
   ],
   [
-    { phase: 'Failed', containerStatuses: ended({ reason: 'ContainerStatusUnknown', exitCode: 137 }) },
+    {
+      phase: 'Failed',
+      containerStatuses: terminatedStatuses({ reason: 'ContainerStatusUnknown', exitCode: 137 }),
+    },
     'lost',
     'was removed',
   ],
 ])('a Pod that has ended reports the cause: %j', ([status, expected, message]) => {
   expect(
-    ContainerGoneError.fromExitReason(toPodView({ ...pod, status }).exitReason, facts.memory),
+    ContainerGoneError.fromExitReason(toPodView({ ...pod, status }).exitReason, containerMetadata.memory),
   ).toMatchObject({
     status: expected,
     message: expect.stringContaining(message),
@@ -123,8 +131,10 @@ test.for([
 test('an OOM kill is the exit reason only if the Pod was not deleted first', () => {
   const metadata = { deletionTimestamp: '2026-01-01T00:00:11Z', deletionGracePeriodSeconds: 1 };
   const causeAt = (finishedAt) =>
-    toPodView({ metadata, status: { containerStatuses: ended({ reason: 'OOMKilled', finishedAt }) } })
-      .exitReason.cause;
+    toPodView({
+      metadata,
+      status: { containerStatuses: terminatedStatuses({ reason: 'OOMKilled', finishedAt }) },
+    }).exitReason.cause;
   expect(causeAt('2026-01-01T00:00:10Z')).toBe('memory');
   expect(causeAt(new Date('2026-01-01T00:00:11Z'))).toBe('removed');
 });
@@ -132,7 +142,7 @@ test('an OOM kill is the exit reason only if the Pod was not deleted first', () 
 test('an error that the kubelet retries fails the start only after the timeout', () => {
   const view = toPodView({
     ...pod,
-    status: { containerStatuses: waiting('ErrImagePull', 'pull QPS exceeded') },
+    status: { containerStatuses: waitingStatuses('ErrImagePull', 'pull QPS exceeded') },
   });
   expect(getPodStartStatus(view, 'default', 1000, settings)).toEqual({
     progress: expect.stringContaining('QPS'),
@@ -143,26 +153,26 @@ test('an error that the kubelet retries fails the start only after the timeout',
 test('a Pod has not ended if a disruption was only announced or an init container has finished', () => {
   const status = {
     phase: 'Running',
-    conditions: disrupted('maybe'),
-    initContainerStatuses: ended({ exitCode: 0 }),
+    conditions: disruptionConditions('maybe'),
+    initContainerStatuses: terminatedStatuses({ exitCode: 0 }),
   };
   expect(toPodView({ ...pod, status }).exitReason).toBeUndefined();
 });
 
 test.for([
   [
-    { containerStatuses: waiting('ErrImagePull', 'not found') },
+    { containerStatuses: waitingStatuses('ErrImagePull', 'not found') },
     'image_unavailable',
     'python:3.12: not found',
   ],
   [
-    { containerStatuses: waiting('CreateContainerError', 'no such runtime') },
+    { containerStatuses: waitingStatuses('CreateContainerError', 'no such runtime') },
     'room_start_failed',
     'no such runtime',
   ],
-  [{ containerStatuses: waiting('PreStartHookError', 'no CPUs') }, 'room_start_failed', 'no CPUs'],
+  [{ containerStatuses: waitingStatuses('PreStartHookError', 'no CPUs') }, 'room_start_failed', 'no CPUs'],
   [
-    { initContainerStatuses: ended({ exitCode: 1, message: 'Permission denied' }) },
+    { initContainerStatuses: terminatedStatuses({ exitCode: 1, message: 'Permission denied' }) },
     'room_start_failed',
     'exit code 1: Permission denied',
   ],

@@ -7,9 +7,9 @@ import { bindVariants } from '../../src/policy/commands/bind-variants.ts';
 import { MAX_YAML_ALIASES, MAX_YAML_DEPTH } from '../../src/policy/files/yaml-limits.ts';
 import { buildPolicyJsonSchema } from '../../src/policy/schema/json-schema.ts';
 import { renderPromptWithArguments } from '../../src/tools/prompt-tool.ts';
-import { commandOf, load } from '../support/policy-text.js';
+import { compileTestCommand, parseTestPolicy } from '../support/policy/parse-test-policy.js';
 
-const invocationOf = (tool, args) => bindVariants(commandOf(tool), args)[0].invocation;
+const bindTool = (tool, args) => bindVariants(compileTestCommand(tool), args)[0].invocation;
 const withTool = (tool) => ({
   version: 1,
   tools: { t: { description: 'x', ...tool } },
@@ -31,10 +31,10 @@ test.for([
   [{ type: 'boolean', flag: ['--color', 'always'] }, true, ['--color', 'always']],
   [{ flag: ['--x='] }, 'v', ['--x=', 'v']],
   [{ file: '.py', flag: '-f' }, '-\0', ['-f', '/tmp/warroom-ID/-p.py']],
-])('the parameter %j turns the value %j into the arguments %j', ([parameter, value, words]) => {
-  expect(invocationOf({ run: 'x {{-p}}', params: { '-p': parameter } }, { '-p': value }).argv).toEqual([
+])('the parameter %j turns the value %j into the arguments %j', ([parameter, value, expectedArgv]) => {
+  expect(bindTool({ run: 'x {{-p}}', params: { '-p': parameter } }, { '-p': value }).argv).toEqual([
     'x',
-    ...words,
+    ...expectedArgv,
   ]);
 });
 
@@ -43,17 +43,17 @@ test.for([
   [{ type: 'array', join: ' ' }, ['-a'], 'may not start with "-"'],
   [{ type: 'array', join: ',', items: 'path' }, ['a', '../b'], 'leads outside'],
 ])('the parameter %j refuses the value %j', ([parameter, value, message]) => {
-  expect(() => invocationOf({ run: 'x', params: { p: parameter } }, { p: value })).toThrow(message);
+  expect(() => bindTool({ run: 'x', params: { p: parameter } }, { p: value })).toThrow(message);
 });
 
 test('braces can be escaped, and braces that are not a placeholder are kept', () => {
-  expect(invocationOf({ run: "x {{'{{'}}end}} {{.Name}}" }, {}).argv).toEqual(['x', '{{end}}', '{{.Name}}']);
+  expect(bindTool({ run: "x {{'{{'}}end}} {{.Name}}" }, {}).argv).toEqual(['x', '{{end}}', '{{.Name}}']);
 });
 
 test('the arguments and environment variables of steps keep their literal text', () => {
   const text =
     'version: 1\ntools:\n  t:\n    description: x\n    steps: [true, [chmod, 0755], { run: [py, 3.10], env: { A: 1.0 }, cwd: sub }]';
-  const [{ invocation }] = bindVariants(load(text).policy.commands.get('t'), {});
+  const [{ invocation }] = bindVariants(parseTestPolicy(text).policy.commands.get('t'), {});
   expect(invocation).toMatchObject({
     argv: ['true'],
     nextSteps: [
@@ -73,7 +73,7 @@ test.for([
   [{ run: 'a', output: { type: 'image', mimeType: 'text/plain' } }, 'not an image type'],
   [{ run: 'a', params: { p: { file: true, stdin: true } } }, 'only one of'],
 ])('the tool %j is a policy error', ([tool, message]) => {
-  expect(() => load(withTool(tool))).toThrow(message);
+  expect(() => parseTestPolicy(withTool(tool))).toThrow(message);
 });
 
 test.for([
@@ -89,7 +89,7 @@ test.for([
   [{ run: 'make', params: { p: { enum: ['all'] } } }, undefined],
   [{ run: 'sh x', acceptRisk: true }, undefined],
 ])('the risk reported for the tool %j is %s', ([tool, risk]) => {
-  expect(load(withTool(tool)).risks.map(({ message }) => message)).toEqual(
+  expect(parseTestPolicy(withTool(tool)).risks.map(({ message }) => message)).toEqual(
     risk ? [expect.stringMatching(risk)] : [],
   );
 });
@@ -97,7 +97,8 @@ test.for([
 test('a prompt substitutes only its declared arguments, and never interprets tags in their values', () => {
   const text = '{{a}} {{#if b}}b={{b}}{{else}}no b{{/if}} {{#if other}}{{other}}{{else}}x{{/if}}';
   const policy = (prompt) =>
-    load({ version: 1, prompts: { p: prompt }, roles: { r: { tools: [], prompts: ['p'] } } }).policy;
+    parseTestPolicy({ version: 1, prompts: { p: prompt }, roles: { r: { tools: [], prompts: ['p'] } } })
+      .policy;
   const prompt = policy({ text, arguments: { a: { required: true }, b: null } })
     .roles.get('r')
     .prompts.get('p');
@@ -111,7 +112,10 @@ test('a prompt substitutes only its declared arguments, and never interprets tag
 describe('YAML is parsed up to its limits, and refused beyond them', () => {
   const nested = (depth) => `x: ${'['.repeat(depth - 1)}1${']'.repeat(depth - 1)}`;
   const aliases = (count) => `x: [&a 1${', *a'.repeat(count)}]`;
-  const laughs = Array.from({ length: 30 }, (_, at) => `k${at + 1}: &k${at + 1} [${`*k${at},`.repeat(9)}]`);
+  const billionLaughs = Array.from(
+    { length: 30 },
+    (_, at) => `k${at + 1}: &k${at + 1} [${`*k${at},`.repeat(9)}]`,
+  );
 
   test.for([
     ['nesting at the limit', nested(MAX_YAML_DEPTH), 'Unknown key "x"'],
@@ -120,10 +124,14 @@ describe('YAML is parsed up to its limits, and refused beyond them', () => {
     ['deeply nested block lists', `${'- '.repeat(1e5)}1`, 'levels deep'],
     ['aliases at the limit', aliases(MAX_YAML_ALIASES), 'Unknown key "x"'],
     ['aliases over the limit', aliases(MAX_YAML_ALIASES + 1), 'aliases at most'],
-    ['aliases that expand exponentially', ['k0: &k0 1', ...laughs].join('\n'), 'With its aliases expanded'],
+    [
+      'aliases that expand exponentially',
+      ['k0: &k0 1', ...billionLaughs].join('\n'),
+      'With its aliases expanded',
+    ],
     ['an alias inside its own anchor', 'x: &a [*a]', 'inside its own anchor'],
   ])('%s', ([, text, message]) => {
-    expect(() => load(text)).toThrow(message);
+    expect(() => parseTestPolicy(text)).toThrow(message);
   });
 });
 

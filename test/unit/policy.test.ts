@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { parseDuration, parseSize } from '../../src/util/quantities.ts';
 import { sandboxFingerprint } from '../../src/policy/sandboxes/fingerprint.ts';
 import { resolveSandbox } from '../../src/policy/sandboxes/resolve-sandbox.ts';
-import { load } from '../support/policy-text.js';
+import { parseTestPolicy } from '../support/policy/parse-test-policy.js';
 
 const MIB = 2 ** 20;
 const ROLE = 'roles: { a: { tools: ["*"] } }\n';
@@ -11,7 +11,7 @@ const withTool = (lines) =>
   `version: 1\n${ROLE}tools:\n  t:\n    description: x\n${lines.replace(/^/gm, '    ')}\n`;
 
 test('a minimal policy gets the documented defaults', () => {
-  const { policy } = load(withTool('run: ls'));
+  const { policy } = parseTestPolicy(withTool('run: ls'));
   expect(policy.roles.get('a').sandbox).toMatchObject({
     image: undefined,
     cpus: 1,
@@ -71,7 +71,7 @@ test.each([
   [withTool('run: a\nenv: { A: "${vault:a}" }'), /:7:15: error: .*\{vault:name\/key\}/],
   [Buffer.from('version: 1\n# caf\xe9', 'latin1'), /:2:1: error: .*UTF-8/],
 ])('the error in %j is reported with its position and a fix', (text, expected) => {
-  expect(() => load(text)).toThrow(expected);
+  expect(() => parseTestPolicy(text)).toThrow(expected);
 });
 
 test.each([
@@ -88,13 +88,15 @@ test.each([
   [withTool('script: echo "$ARG_FILE_NAME"\nparams: { fileName: {} }'), /Did you mean "ARG_FILENAME"/],
   [withTool('run: grep -e {{words}} .\nparams: { words: { type: array } }'), /flag: -e/],
 ])('%j loads with a warning', (text, expected) => {
-  expect(load(text).warnings).toMatchObject([
+  expect(parseTestPolicy(text).warnings).toMatchObject([
     { severity: 'warning', message: expect.stringMatching(expected) },
   ]);
 });
 
 test('shell syntax inside quotes causes no warning', () => {
-  expect(load(withTool(`run: find . -name '*.py' -exec sh -c "echo $0" {} +`)).warnings).toEqual([]);
+  expect(parseTestPolicy(withTool(`run: find . -name '*.py' -exec sh -c "echo $0" {} +`)).warnings).toEqual(
+    [],
+  );
 });
 
 test('aliases that expand exponentially are refused', () => {
@@ -102,11 +104,11 @@ test('aliases that expand exponentially are refused', () => {
     { length: 12 },
     (_, level) => `a${level + 1}: &a${level + 1} [${`*a${level},`.repeat(9)}]`,
   );
-  expect(() => load(['a0: &a0 [x]', ...levels].join('\n'))).toThrow(/alias/i);
+  expect(() => parseTestPolicy(['a0: &a0 [x]', ...levels].join('\n'))).toThrow(/alias/i);
 });
 
 test('arguments and environment variables keep their literal text', () => {
-  const [{ steps }] = load(
+  const [{ steps }] = parseTestPolicy(
     withTool('run: [chmod, 0755, 3.10, true, ~]\nenv: { V: 1.0 }'),
   ).policy.commands.get('t').variants;
   expect([steps[0].program.argv.flat(), steps[0].env.get('V')]).toEqual([
@@ -123,7 +125,9 @@ describe('a file compiles to the same policy', () => {
     ['in UTF-16', Buffer.from(`\uFEFF${text}`, 'utf16le')],
     ['in big-endian UTF-16', Buffer.from(text, 'utf16le').swap16()],
     ['with a merge key', text.replace('description: x', '<<: { description: x }')],
-  ])('%s', (_, variant) => expect(load(variant).policy.commands).toEqual(load(text).policy.commands));
+  ])('%s', (_, variant) =>
+    expect(parseTestPolicy(variant).policy.commands).toEqual(parseTestPolicy(text).policy.commands),
+  );
 });
 
 test('sizes and durations are parsed in their common notations', () => {
@@ -138,9 +142,12 @@ test('sizes and durations are parsed in their common notations', () => {
 
 describe('grants', () => {
   const tool = { description: 'x', run: 'x' };
-  const granted = (role) => [
-    ...load({ version: 1, tools: { git_log: tool, build: tool }, roles: { a: role } }).policy.roles.get('a')
-      .tools,
+  const listGrantedTools = (role) => [
+    ...parseTestPolicy({
+      version: 1,
+      tools: { git_log: tool, build: tool },
+      roles: { a: role },
+    }).policy.roles.get('a').tools,
   ];
   const OPERATIONS = ['operation_status', 'operation_wait', 'operation_cancel', 'operation_output'];
   const WORKSPACE = ['read', 'write', 'edit', 'list', 'search', 'delete'].map((verb) => `workspace_${verb}`);
@@ -152,10 +159,10 @@ describe('grants', () => {
     [{ tools: ['git_*'], deny: ['operation_cancel'] }, ['git_log', ...OPERATIONS.toSpliced(2, 1)]],
     [{ tools: ['build', 'room_info'], deny: ['build'] }, ['room_info']],
     [{ tools: ['*', 'room_*'], deny: ['*'] }, []],
-  ])('the role %j is granted %j', (role, expected) => expect(granted(role)).toEqual(expected));
+  ])('the role %j is granted %j', (role, expected) => expect(listGrantedTools(role)).toEqual(expected));
 
   test('a command that overrides an operation tool is not granted implicitly with other commands', () => {
-    const { policy } = load({
+    const { policy } = parseTestPolicy({
       version: 1,
       tools: { build: tool, operation_wait: tool },
       roles: { a: { tools: ['build'] } },
@@ -170,7 +177,7 @@ test('equivalent sandboxes have the same fingerprint, and a read-only role’s s
     b: { tools: [], sandbox: 'twin' },
     c: { tools: [], workspace: 'read-only' },
   };
-  const { policy } = load({ version: 1, sandboxes: { twin: { warm: 9 } }, roles });
+  const { policy } = parseTestPolicy({ version: 1, sandboxes: { twin: { warm: 9 } }, roles });
   const [a, b, c] = [...policy.roles.values()].map((role) => sandboxFingerprint(resolveSandbox(role)));
   expect([a === b, a === c]).toEqual([true, false]);
 });

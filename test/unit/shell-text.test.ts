@@ -1,11 +1,13 @@
 import { execFileSync } from 'node:child_process';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { withVariables } from '../../src/importers/shell-text.ts';
-import { tempFolder } from '../support/fixtures.js';
+import { replacePlaceholdersWithVariables } from '../../src/importers/shell-script.ts';
+import { createTempDirectory } from '../support/fixtures.js';
 
 const convert = (script) =>
-  withVariables(script, (at) => (script.startsWith('@V', at) ? { length: 2, variable: 'V' } : undefined));
+  replacePlaceholdersWithVariables(script, (at) =>
+    script.startsWith('@V', at) ? { length: 2, variable: 'V' } : undefined,
+  );
 
 test.for([
   [`printf %s '<@V>'`, '<', '>'],
@@ -17,8 +19,8 @@ test.for([
   [`cat <<END\nit's @V\nEND\nprintf %s '.'`, "it's ", '\n.'],
   [`cat <<'END'\n"\nEND\nprintf %s '@V'`, '"\n', ''],
 ])('the shell never interprets the substituted value in %j', ([script, before, after]) => {
-  const cwd = tempFolder();
-  const signs = fc.string({ unit: fc.constantFrom(...`'"\\$\`(){};|& a*`), minLength: 1 });
+  const cwd = createTempDirectory();
+  const shellMetacharacters = fc.string({ unit: fc.constantFrom(...`'"\\$\`(){};|& a*`), minLength: 1 });
   const run = (V) =>
     execFileSync('sh', ['-c', convert(script).script], {
       cwd,
@@ -26,22 +28,22 @@ test.for([
       encoding: 'utf8',
     });
   fc.assert(
-    fc.property(signs, (value) => expect(run(value)).toBe(before + value + after) && true),
+    fc.property(shellMetacharacters, (value) => expect(run(value)).toBe(before + value + after) && true),
     { numRuns: 15 },
   );
 });
 
-const notesOn = (script) => [...convert(script).notes].join();
+const getNotes = (script) => [...convert(script).notes].join();
 
 test('an unquoted value gets a note about word splitting, and a quoted one does not', () => {
-  expect(notesOn('ls @V')).toContain('split at white space');
-  expect(notesOn('ls "@V"')).toBe('');
+  expect(getNotes('ls @V')).toContain('split at white space');
+  expect(getNotes('ls "@V"')).toBe('');
 });
 
 test.for(['echo $((@V + 1))', `python3 -c "print('@V')"`, `find . -exec sh -c 'grep @V $0' {} +`])(
   'the value in %j gets a note that it is read as code',
   (script) => {
-    expect(notesOn(script)).toContain('reads it as code');
+    expect(getNotes(script)).toContain('reads it as code');
   },
 );
 

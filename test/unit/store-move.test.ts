@@ -7,42 +7,48 @@ import { listTables } from '../../src/store/introspection.ts';
 import { migrateToLatest } from '../../src/store/migrations/index.ts';
 import { tryLockFile } from '../../src/store/drivers/sqlite.ts';
 import { Store } from '../../src/store/store.ts';
-import { MIB, needs, tempFolder } from '../support/fixtures.js';
-import { startWarroom, warroom } from '../support/gateway.js';
-import { blocked, holding, POSTGRES, query } from '../support/postgres.js';
-import { sharedPostgres } from '../support/replicas.js';
+import { MIB, skipUnlessMet, createTempDirectory } from '../support/fixtures.js';
+import { startWarroom, runWarroom } from '../support/gateway/gateway.js';
+import {
+  countBlockedStatements,
+  holdTransaction,
+  POSTGRES_REQUIREMENT,
+  query,
+} from '../support/servers/postgres.js';
+import { useSharedPostgres } from '../support/gateway/replicas.js';
 
-const server = sharedPostgres();
-beforeEach((context) => needs(context, ...POSTGRES));
+const server = useSharedPostgres();
+beforeEach((context) => skipUnlessMet(context, ...POSTGRES_REQUIREMENT));
 
 const ROOM = { tenant: 'a', name: 'r', workspace: 'w', createdAt: 1, lastUsedAt: 2 };
 const RECORD = { at: 1, event: 'call', status: 'succeeded' };
 
-async function withStore(place, work = () => {}) {
-  const store = await Store.open(place);
+async function withStore(location, work = () => {}) {
+  const store = await Store.open(location);
   return Promise.resolve(work(store)).finally(() => store.close());
 }
 
-const roomsIn = (place) => withStore(place, (store) => store.rooms.list());
+const listRooms = (location) => withStore(location, (store) => store.rooms.list());
 
 /** Creates a SQLite store, by default with one room, and an empty PostgreSQL database. */
 async function setUp(fill = (store) => store.rooms.add(ROOM)) {
-  const data = tempFolder();
+  const data = createTempDirectory();
   const [file, database] = [join(data, 'warroom.db'), await server.database()];
   if (fill) await withStore(file, fill);
   const args = (url = database) => ['store', 'move', '--data', data, '--database', url];
-  const revert = (flags = ['--database', database]) => warroom(['store', 'revert', '--data', data, ...flags]);
-  return { file, database, args, move: (url) => warroom(args(url)), revert, sqlite: new Database(file) };
+  const revert = (flags = ['--database', database]) =>
+    runWarroom(['store', 'revert', '--data', data, ...flags]);
+  return { file, database, args, move: (url) => runWarroom(args(url)), revert, sqlite: new Database(file) };
 }
 
-const failed = (pattern) => ({ code: 1, stderr: expect.stringMatching(pattern) });
+const failureMatching = (pattern) => ({ code: 1, stderr: expect.stringMatching(pattern) });
 
 test('every column of every table is copied, including those of future migrations', async () => {
   const { database, move, sqlite } = await setUp(() => {});
-  const later = 'create table later (id integer primary key, "order" text, size bigint)';
-  sqlite.exec(later);
+  const createFutureTable = 'create table later (id integer primary key, "order" text, size bigint)';
+  sqlite.exec(createFutureTable);
   await withStore(database);
-  await query(database, later.replace('integer', 'bigserial'));
+  await query(database, createFutureTable.replace('integer', 'bigserial'));
   const sample = ({ name, type }, row) =>
     ({ text: `"${name} é😀 ${row}"`, blob: Buffer.from([0, 255, row]) })[type.toLowerCase()] ?? 2 ** 30 + row;
   const tables = sqlite
@@ -50,7 +56,7 @@ test('every column of every table is copied, including those of future migration
     .all()
     .flatMap(({ name }) => (/^(sqlite_|kysely_|memory_words)/.test(name) ? [] : name));
   expect(tables).toEqual(expect.arrayContaining(['settings', 'output_chunks', 'later']));
-  const written = tables.map((table) => {
+  const inserted = tables.map((table) => {
     const columns = sqlite.prepare(`pragma table_info(${table})`).all();
     const rows = [1, 2].map((row) =>
       Object.fromEntries(columns.map((each) => [each.name, sample(each, row)])),
@@ -62,7 +68,7 @@ test('every column of every table is copied, including those of future migration
 
   expect(await move()).toMatchObject({ code: 0, stdout: expect.stringContaining('later\t2\n') });
   await withDatabase(database, async (db) => {
-    for (const { table, rows } of written)
+    for (const { table, rows } of inserted)
       expect(await db.selectFrom(table).select(Object.keys(rows[0])).execute()).toEqual(
         expect.arrayContaining(rows),
       );
@@ -105,7 +111,7 @@ test('a store in the first format is migrated during the move', async () => {
   const rooms = sqlite.prepare('select tenant, name, workspace from rooms').all();
   expect(rooms).not.toEqual([]);
   expect(await move()).toMatchObject({ code: 0 });
-  expect(await roomsIn(database)).toMatchObject(rooms);
+  expect(await listRooms(database)).toMatchObject(rooms);
 });
 
 test('text that PostgreSQL rejects is sanitized without truncation, and reported', async () => {
@@ -123,7 +129,7 @@ test('the move uses less memory than the size of the output that it copies', asy
   sqlite.exec(`with recursive n(i) as (select 1 union all select i + 1 from n where i < 400)
     insert into output_chunks select 'op', 'stdout', i, zeroblob(${MIB}) from n`);
   const report = 'data:text/javascript,process.on("exit",()=>console.log(process.resourceUsage().maxRSS))';
-  const { stdout } = await warroom(args(), { env: { NODE_OPTIONS: `--import=${encodeURI(report)}` } });
+  const { stdout } = await runWarroom(args(), { env: { NODE_OPTIONS: `--import=${encodeURI(report)}` } });
   expect(await query(database, 'select sum(length(bytes))::int from output_chunks')).toEqual([
     { sum: 400 * MIB },
   ]);
@@ -137,8 +143,8 @@ test('each room gets an assignment row, including a deleted room that has a runn
     await store.operations.start({ id: 'op', tenant: 'a', room: '', tool: 't', startedAt: 1, call });
   });
   await move();
-  const claims = await withStore(database, (store) => store.shared.assignments.listUnowned(9));
-  expect(claims.map(({ name }) => name).sort()).toEqual(['deleted', 'r']);
+  const assignments = await withStore(database, (store) => store.shared.assignments.listUnowned(9));
+  expect(assignments.map(({ name }) => name).sort()).toEqual(['deleted', 'r']);
 });
 
 test('a move that fails halfway leaves the SQLite file usable and the database without data', async () => {
@@ -146,23 +152,23 @@ test('a move that fails halfway leaves the SQLite file usable and the database w
   sqlite.exec('create table only_here (id integer); insert into only_here values (1)');
   await withStore(database);
   await query(database, 'create table only_here (id integer check (id > 1))');
-  expect(await move()).toMatchObject(failed(/table only_here was not copied.*Nothing was moved/));
-  expect(await roomsIn(file)).toEqual([ROOM]);
+  expect(await move()).toMatchObject(failureMatching(/table only_here was not copied.*Nothing was moved/));
+  expect(await listRooms(file)).toEqual([ROOM]);
   expect(await withStore(database, (store) => store.lifecycle.isNew())).toBe(true);
 });
 
 test('a move that is killed can be repeated', async (context) => {
   const { file, database, args, move } = await setUp();
   await withStore(database);
-  const blocker = await holding(context, database, 'lock table claims in exclusive mode');
+  const blocker = await holdTransaction(context, database, 'lock table claims in exclusive mode');
   const { child, finished } = startWarroom(args());
-  await expect.poll(() => blocked(database)).toBe(1);
+  await expect.poll(() => countBlockedStatements(database)).toBe(1);
   child.kill('SIGKILL');
   await finished;
   await blocker.query('rollback');
-  expect([await roomsIn(file), await roomsIn(database)]).toEqual([[ROOM], []]);
+  expect([await listRooms(file), await listRooms(database)]).toEqual([[ROOM], []]);
   expect(await move()).toMatchObject({ code: 0 });
-  expect(await roomsIn(database)).toEqual([ROOM]);
+  expect(await listRooms(database)).toEqual([ROOM]);
 });
 
 test('a move whose commit fails keeps the SQLite file out of service until the move is repeated', async () => {
@@ -173,33 +179,33 @@ test('a move whose commit fails keeps the SQLite file out of service until the m
     `create function refuse() returns trigger language plpgsql as 'begin raise exception ''no commit''; end';
     create constraint trigger refuse after insert on rooms initially deferred for each row execute function refuse()`,
   );
-  expect(await move()).toMatchObject(failed(/no commit/));
+  expect(await move()).toMatchObject(failureMatching(/no commit/));
   await expect(Store.open(file)).rejects.toThrow('was interrupted');
   await query(database, 'drop trigger refuse on rooms');
   expect(await move()).toMatchObject({ code: 0 });
-  expect(await roomsIn(database)).toEqual([ROOM]);
+  expect(await listRooms(database)).toEqual([ROOM]);
 });
 
 test('only one of two concurrent moves copies, a later move changes nothing, and "store wait" returns', async () => {
   const { database, move } = await setUp();
-  const wait = (...more) => warroom(['store', 'wait', '--database', database, ...more]);
-  expect(await wait('--timeout', '0s')).toMatchObject(failed(/has not finished/));
+  const wait = (...more) => runWarroom(['store', 'wait', '--database', database, ...more]);
+  expect(await wait('--timeout', '0s')).toMatchObject(failureMatching(/has not finished/));
   const results = await Promise.all([wait(), move(), move()]);
   expect(results.map(({ code }) => code)).toEqual([0, 0, 0]);
   expect(results.filter(({ stderr }) => stderr.includes('already moved'))).toHaveLength(1);
   await withStore(database, (store) => store.rooms.remove(ROOM));
   expect(await move()).toMatchObject({ code: 0, stdout: '' });
-  expect(await roomsIn(database)).toEqual([]);
+  expect(await listRooms(database)).toEqual([]);
 });
 
 test('a move is refused while a gateway has locked the file, and with --wait it starts when the lock is released', async () => {
   const { file, database, args, move } = await setUp();
   const lock = tryLockFile(`${file}.lock`);
-  expect(await move()).toMatchObject(failed(/a gateway is using the file/));
+  expect(await move()).toMatchObject(failureMatching(/a gateway is using the file/));
   const { child, finished } = startWarroom([...args(), '--wait', '5m']);
   child.stderr.once('readable', lock.release);
   expect(await finished).toMatchObject({ code: 0, stderr: expect.stringContaining('Waiting') });
-  expect(await roomsIn(database)).toEqual([ROOM]);
+  expect(await listRooms(database)).toEqual([ROOM]);
 });
 
 test('an empty store is replaced once its gateway has stopped, and other applications’ tables are kept', async () => {
@@ -207,12 +213,12 @@ test('an empty store is replaced once its gateway has stopped, and other applica
   await query(database, 'create table invoices as select 1 as id');
   await withStore(database, async (store) => {
     await store.shared.replicas.join({ id: 'one', url: '', keyId: '' }, 600_000);
-    expect(await move()).toMatchObject(failed(/a gateway is running on the database/));
+    expect(await move()).toMatchObject(failureMatching(/a gateway is running on the database/));
     await store.shared.replicas.leave('one');
     expect(await move()).toMatchObject({ code: 0 });
     await expect(store.lifecycle.markServed(store.instance)).rejects.toThrow('moved into the database');
   });
-  expect([await roomsIn(database), await query(database, 'table invoices')]).toEqual([[ROOM], [{ id: 1 }]]);
+  expect([await listRooms(database), await query(database, 'table invoices')]).toEqual([[ROOM], [{ id: 1 }]]);
 });
 
 test('another store’s data is never overwritten, and the error does not show the password', async () => {
@@ -220,9 +226,11 @@ test('another store’s data is never overwritten, and the error does not show t
   const other = { ...ROOM, name: 'other' };
   await withStore(database, (store) => store.rooms.add(other));
   const result = await move();
-  expect(result).toMatchObject(failed(/another store, with data in rooms.*Create an empty database/));
+  expect(result).toMatchObject(
+    failureMatching(/another store, with data in rooms.*Create an empty database/),
+  );
   expect(result.stderr).not.toContain(new URL(database).password);
-  expect([await roomsIn(file), await roomsIn(database)]).toEqual([[ROOM], [other]]);
+  expect([await listRooms(file), await listRooms(database)]).toEqual([[ROOM], [other]]);
 });
 
 test('a moved file cannot be served or moved elsewhere until it is reverted', async () => {
@@ -233,12 +241,12 @@ test('a moved file cannot be served or moved elsewhere until it is reverted', as
   await expect(Store.describeState(file)).rejects.toThrow('it was moved');
   // A release that predates moves only migrates the file, so that must fail too.
   await expect(withDatabase(file, migrateToLatest)).rejects.toThrow('a later release');
-  expect(await move(elsewhere)).toMatchObject(failed(/already moved.*store revert/));
+  expect(await move(elsewhere)).toMatchObject(failureMatching(/already moved.*store revert/));
   expect(await withDatabase(elsewhere, listTables)).toEqual([]);
 
   expect([await revert(), await revert()]).toMatchObject([{ code: 0 }, { code: 0 }]);
-  expect(await roomsIn(file)).toEqual([ROOM]);
-  expect(await move()).toMatchObject(failed(/an earlier copy of this store/));
+  expect(await listRooms(file)).toEqual([ROOM]);
+  expect(await move()).toMatchObject(failureMatching(/an earlier copy of this store/));
   expect(await move(elsewhere)).toMatchObject({ code: 0 });
 });
 
@@ -247,25 +255,25 @@ test('a revert requires the copy’s database with no gateway on it, and afterwa
   await move();
   expect(await revert([])).toMatchObject({ code: 2, stderr: expect.stringContaining('as --database') });
   expect(await revert(['--database', await server.database()])).toMatchObject(
-    failed(/does not hold that copy/),
+    failureMatching(/does not hold that copy/),
   );
   await withStore(database, async ({ shared }) => {
     await shared.replicas.join({ id: 'one', url: '', keyId: '' }, 600_000);
-    expect(await revert()).toMatchObject(failed(/a gateway is running on the database/));
+    expect(await revert()).toMatchObject(failureMatching(/a gateway is running on the database/));
     await shared.replicas.leave('one');
   });
   expect(await revert()).toMatchObject({ code: 0 });
-  expect(await warroom(['store', 'wait', '--database', database, '--timeout', '0s'])).toMatchObject({
+  expect(await runWarroom(['store', 'wait', '--database', database, '--timeout', '0s'])).toMatchObject({
     code: 1,
   });
-  expect(await roomsIn(database)).toEqual([ROOM]);
+  expect(await listRooms(database)).toEqual([ROOM]);
 });
 
 test('a revert with --force needs no database', async () => {
   const { file, move, revert } = await setUp();
   await move();
   expect(await revert(['--force'])).toMatchObject({ code: 0 });
-  expect(await roomsIn(file)).toEqual([ROOM]);
+  expect(await listRooms(file)).toEqual([ROOM]);
 });
 
 test.for([
@@ -277,7 +285,7 @@ test.for([
     '--file takes',
   ],
 ])('store move %j fails with an explanation', async ([args, code, message]) => {
-  const result = await warroom(['store', 'move', '--data', tempFolder(), ...args]);
+  const result = await runWarroom(['store', 'move', '--data', createTempDirectory(), ...args]);
   expect(result).toMatchObject({ code, stderr: expect.stringContaining(message) });
   expect(result.stderr).not.toContain('hunter2');
 });

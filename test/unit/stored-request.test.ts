@@ -3,7 +3,7 @@ import { encryptIfSensitive, decryptStoredRequest } from '../../src/webhooks/sto
 import { Redactor } from '../../src/secrets/redactor.ts';
 import { SecretResolver } from '../../src/secrets/secret-resolver.ts';
 
-const hookWith = (secret) => ({ name: 'h', tenant: 't', secret: [secret], secrets: { vault: [] } });
+const webhookWithSecret = (secret) => ({ name: 'h', tenant: 't', secret: [secret], secrets: { vault: [] } });
 const [secrets, redactor] = [new SecretResolver({}), new Redactor(() => ['a-secret'])];
 
 test.each([
@@ -12,10 +12,10 @@ test.each([
 ])(
   'a delivery with a secret in its %s is stored encrypted, and can be decrypted only with the webhook’s secret',
   async (_, request) => {
-    const stored = await encryptIfSensitive(request, hookWith('one'), secrets, redactor);
+    const stored = await encryptIfSensitive(request, webhookWithSecret('one'), secrets, redactor);
     expect(Object.keys(stored)).toEqual(['encrypted']);
-    expect(await decryptStoredRequest(stored, hookWith('one'), secrets)).toEqual(request);
-    await expect(decryptStoredRequest(stored, hookWith('two'), secrets)).rejects.toThrow(
+    expect(await decryptStoredRequest(stored, webhookWithSecret('one'), secrets)).toEqual(request);
+    await expect(decryptStoredRequest(stored, webhookWithSecret('two'), secrets)).rejects.toThrow(
       'secret has changed',
     );
   },
@@ -23,5 +23,5 @@ test.each([
 
 test('a delivery without a secret is stored unencrypted', async () => {
   const request = { body: btoa('plain'), env: {} };
-  expect(await encryptIfSensitive(request, hookWith('one'), secrets, redactor)).toBe(request);
+  expect(await encryptIfSensitive(request, webhookWithSecret('one'), secrets, redactor)).toBe(request);
 });

@@ -4,8 +4,8 @@ import { listPolicyResources, readPolicyResource } from '../../src/mcp/resources
 import { downgradeResult } from '../../src/mcp/tool-calls/downgrade-result.ts';
 import { loadPolicy } from '../../src/policy/load-policy.ts';
 import { parseResourceArguments } from '../../src/policy/content/tool-resource.ts';
-import { folderWith } from '../support/folders.js';
-import { load } from '../support/policy-text.js';
+import { createDirectoryWith } from '../support/files.js';
+import { parseTestPolicy } from '../support/policy/parse-test-policy.js';
 
 const log = {
   description: 'x',
@@ -26,7 +26,7 @@ test.for([
   ['git://a.b/7/', undefined],
   ['git://a.b/7/%E0', undefined],
 ])('the URI %s is parsed into the arguments %j', ([uri, args]) => {
-  const { roles } = load(policyWith({ uri: 'git://a.b/{count}/{+path}' })).policy;
+  const { roles } = parseTestPolicy(policyWith({ uri: 'git://a.b/{count}/{+path}' })).policy;
   expect(parseResourceArguments(uri, roles.get('a').resources.get('r'))).toEqual(args);
 });
 
@@ -40,33 +40,33 @@ test.for([
   [{ text: 'a' }, 'only one of'],
   [{ tool: undefined, text: 'a', arguments: {} }, 'Only a resource with a "tool"'],
 ])('the resource %j is a policy error', ([resource, message]) => {
-  expect(() => load(policyWith(resource))).toThrow(message);
+  expect(() => parseTestPolicy(policyWith(resource))).toThrow(message);
 });
 
 test('a resource is not listed for a role that lacks its command, and the policy has a warning', () => {
-  const { policy, warnings } = load(policyWith({}, { deny: ['log'] }));
+  const { policy, warnings } = parseTestPolicy(policyWith({}, { deny: ['log'] }));
   expect(warnings).toMatchObject([{ message: expect.stringContaining('does not have log') }]);
   expect(listPolicyResources(policy.roles.get('a'))).toEqual({ resources: [], templates: [] });
 });
 
 test('a layer that removes a command removes its resource in that layer only', async () => {
   const { policies } = await loadPolicy(
-    folderWith({
+    createDirectoryWith({
       'policy.yaml': JSON.stringify(policyWith()),
       'tenants/acme/policy.yaml': 'tools: { log: null }',
     }),
     {},
   );
-  const templatesOf = (tenant) =>
+  const listTemplates = (tenant) =>
     listPolicyResources(policies.resolve({ tenant, name: 'x' }).roles.get('a')).templates;
-  expect(templatesOf('acme')).toEqual([]);
-  expect(templatesOf('other')).toMatchObject([{ uriTemplate: 'git://log/{+path}' }]);
+  expect(listTemplates('acme')).toEqual([]);
+  expect(listTemplates('other')).toMatchObject([{ uriTemplate: 'git://log/{+path}' }]);
 });
 
 test('a URI is matched against templates only if it has at most 8,192 characters', async () => {
-  const role = load(policyWith()).policy.roles.get('a');
-  const calls = { call: () => Promise.reject(new Error('called')) };
-  const read = (length) => readPolicyResource(calls, { role }, 'git://log/'.padEnd(length, 'a'), {});
+  const role = parseTestPolicy(policyWith()).policy.roles.get('a');
+  const dispatcher = { call: () => Promise.reject(new Error('called')) };
+  const read = (length) => readPolicyResource(dispatcher, { role }, 'git://log/'.padEnd(length, 'a'), {});
   await expect(read(8192)).rejects.toThrow('called');
   expect(await read(8193)).toBeUndefined();
 });

@@ -26,7 +26,7 @@ const payload = fc.oneof(
 );
 const frame = fc.record({ type: fc.integer({ min: 0, max: 255 }), channel: fc.nat(2 ** 32 - 1), payload });
 const encode = ({ type, channel, payload }) => encodeFrame(type, channel, payload);
-const plain = (frames) =>
+const toComparable = (frames) =>
   frames.map(({ type, channel, payload }) => [type, channel, payload.toString('hex')]);
 
 function decode(mode, stream, sizes = [stream.length]) {
@@ -42,17 +42,21 @@ describe('the frame decoder', () => {
   test('returns the same frames however the stream is chunked', () => {
     const sizes = fc.array(fc.integer({ min: 1, max: 300 }), { minLength: 1 });
     const property = fc.property(fc.array(frame), sizes, (frames, cuts) => {
-      expect(plain(decode('fail', Buffer.concat(frames.map(encode)), cuts))).toEqual(plain(frames));
+      expect(toComparable(decode('fail', Buffer.concat(frames.map(encode)), cuts))).toEqual(
+        toComparable(frames),
+      );
     });
     fc.assert(property, SEEDED);
   });
 
   test('drops only the truncated frame when resync padding follows it', () => {
-    const property = fc.property(frame, frame, frame, fc.nat(), (before, torn, after, cut) => {
-      const part = encode(torn).subarray(0, cut % encode(torn).length);
+    const property = fc.property(frame, frame, frame, fc.nat(), (before, truncated, after, cut) => {
+      const part = encode(truncated).subarray(0, cut % encode(truncated).length);
       expect(
-        plain(decode('skip', Buffer.concat([encode(before), part, createResyncPadding(), encode(after)]))),
-      ).toEqual(plain([before, after]));
+        toComparable(
+          decode('skip', Buffer.concat([encode(before), part, createResyncPadding(), encode(after)])),
+        ),
+      ).toEqual(toComparable([before, after]));
     });
     fc.assert(property, SEEDED);
   });
@@ -94,9 +98,9 @@ describe('the frame decoder', () => {
 });
 
 /** Simulates roomd's stdin and stdout, which outlive each gateway's session, as they do in a container. */
-function room(answer) {
+function createMockRoomd(handleRequest) {
   const [input, output] = [new PassThrough(), new PassThrough()];
-  new Responder(input, output, answer);
+  new Responder(input, output, handleRequest);
   const attach = () => {
     const stream = new Duplex({
       read() {},
@@ -110,16 +114,16 @@ function room(answer) {
 
 describe('a session', () => {
   test('carries content in both directions, and reports a request’s error', async () => {
-    const requester = room(async (kind, _, channel) => {
+    const requester = createMockRoomd(async (kind, _, channel) => {
       if (kind === 'usage') throw new RequestError('not_found', 'No.');
       for await (const part of channel.content()) await channel.sendBytes(part);
       return {};
     }).attach();
     const content = randomBytes(3 * FLOW_WINDOW_BYTES + 1);
-    const exchange = requester.open('pack', {});
-    void exchange.sendContent(content).then(() => exchange.end());
+    const pendingRequest = requester.open('pack', {});
+    void pendingRequest.sendContent(content).then(() => pendingRequest.end());
     const parts = [];
-    for await (const part of exchange.content()) parts.push(part);
+    for await (const part of pendingRequest.content()) parts.push(part);
     expect(Buffer.concat(parts).equals(content)).toBe(true);
     await expect(requester.open('usage', {}).reply).rejects.toMatchObject({
       code: 'not_found',
@@ -129,7 +133,7 @@ describe('a session', () => {
 
   test('applies backpressure to a request whose content is not read, without blocking other requests', async () => {
     let sent = 0;
-    const requester = room(async (kind, _, channel) => {
+    const requester = createMockRoomd(async (kind, _, channel) => {
       for (; kind === 'pack'; sent += CHUNK_BYTES) await channel.sendBytes(Buffer.alloc(CHUNK_BYTES));
       return { diskBytes: 1 };
     }).attach();
@@ -140,7 +144,7 @@ describe('a session', () => {
   });
 
   test('starts cleanly after a session that ended in the middle of a frame in both directions', async () => {
-    const { input, output, attach } = room(async () => ({ diskBytes: 2 }));
+    const { input, output, attach } = createMockRoomd(async () => ({ diskBytes: 2 }));
     await attach().open('usage', {}).reply;
     input.write(encodeFrame(FrameType.open, 9, Buffer.alloc(5000, 1)).subarray(0, 100));
     output
@@ -152,22 +156,22 @@ describe('a session', () => {
   });
 
   test('fails a read after a cancellation instead of ending the content early, even if the reply has arrived', async () => {
-    const exchange = room(async (_kind, _request, channel) =>
+    const pendingRequest = createMockRoomd(async (_kind, _request, channel) =>
       channel.sendBytes(Buffer.from('unread')).then(() => ({})),
     )
       .attach()
       .open('read', {});
-    await exchange.reply;
-    exchange.cancel(new Error('given up'));
-    await expect(exchange.next()).rejects.toThrow('given up');
+    await pendingRequest.reply;
+    pendingRequest.cancel(new Error('given up'));
+    await expect(pendingRequest.next()).rejects.toThrow('given up');
   });
 
   test('does not start a request that was cancelled before roomd read it', async () => {
-    const asked = [];
-    const requester = room(async (kind) => asked.push(kind) && { diskBytes: 0 }).attach();
+    const receivedKinds = [];
+    const requester = createMockRoomd(async (kind) => receivedKinds.push(kind) && { diskBytes: 0 }).attach();
     requester.open('run', {}).cancel(new Error('given up'));
     await requester.open('usage', {}).reply;
-    expect(asked).toEqual(['usage']);
+    expect(receivedKinds).toEqual(['usage']);
   });
 
   const json = (type, value) => encodeFrame(type, 1, Buffer.from(JSON.stringify(value)));
@@ -197,7 +201,7 @@ describe('a session', () => {
     ['a request of its own', [json(FrameType.open, {})]],
     ['a frame for another channel', [encodeFrame(FrameType.end, 2)]],
   ])('is closed if roomd sends %s', async (_, frames, kind = 'usage') => {
-    const { output, attach } = room(() => new Promise(() => {}));
+    const { output, attach } = createMockRoomd(() => new Promise(() => {}));
     const requester = attach();
     const { reply } = requester.open(kind, {});
     await nextTurn();

@@ -94,7 +94,7 @@ export class AuditQueue {
     try {
       while (this.#entries.length > 0) {
         const batch = this.#entries.slice(0, BATCH_SIZE);
-        if (!(await this.#write(batch))) this.#remove(batch.length);
+        if (!(await this.#writeOrGetRejection(batch))) this.#remove(batch.length);
         else for (const entry of batch) await this.#writeAlone(entry).then(() => this.#remove(1));
         this.#hasFailed = false;
         if (this.#entries.length > 0) await nextTurn();
@@ -116,10 +116,10 @@ export class AuditQueue {
    * record.
    */
   async #writeAlone(entry: AuditEntry): Promise<void> {
-    const rejection = await this.#write([entry]);
+    const rejection = await this.#writeOrGetRejection([entry]);
     if (!rejection) return;
     for (const fallback of buildFallbacks(entry)) {
-      if (await this.#write([fallback])) continue;
+      if (await this.#writeOrGetRejection([fallback])) continue;
       const { tenant, room, subject, tool, status, operationId } = entry.record;
       const logFields = { tenant, room, subject, tool, status, operationId, cause: rejection.message };
       this.log.error(logFields, 'the store rejected an audit record: a shorter one was stored instead');
@@ -129,7 +129,7 @@ export class AuditQueue {
   }
 
   /** Returns the error if the store rejects a value, and throws any other error. */
-  async #write(entries: AuditEntry[]): Promise<Error | undefined> {
+  async #writeOrGetRejection(entries: AuditEntry[]): Promise<Error | undefined> {
     this.#writingSince = performance.now();
     try {
       await this.store.record(

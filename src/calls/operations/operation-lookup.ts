@@ -137,9 +137,9 @@ export class OperationLookup {
         );
   }
 
-  #createHandle(caller: Caller, id: string, readOutput: () => OperationResult): OperationHandle {
+  #createHandle(caller: Caller, id: string, getResult: () => OperationResult): OperationHandle {
     const redactor = this.secrets.getCachedRedactor(caller);
-    return { id, redactor, result: () => redactOperation(readOutput(), redactor) };
+    return { id, redactor, result: () => redactOperation(getResult(), redactor) };
   }
 }
 

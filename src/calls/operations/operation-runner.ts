@@ -17,7 +17,7 @@ import { refuseOnStoreError, type AuditWriter } from '../audit/audit-writer.ts';
 import { INTERNAL_ERROR, type Outcome, errorToOutcome } from '../result.ts';
 import type { EgressService } from '../../rooms/egress-service.ts';
 import { RoomPreparer } from '../room-setup/room-preparer.ts';
-import { OperationMonitor } from './operation-monitor.ts';
+import { RemoteCommand } from './remote-command.ts';
 import type { OperationRequest } from '../tool.ts';
 import { chooseVariant, findUnconditionalInvocation, withEnv } from './variants.ts';
 
@@ -35,7 +35,7 @@ const LOST_IN_HANDOVER: Outcome = {
 /** What a running operation holds. It is filled in as the operation proceeds, and released when it ends. */
 interface HeldResources {
   container?: Container;
-  releaseLease?: () => void;
+  releaseContainer?: () => void;
 }
 
 export interface OperationRunnerDeps {
@@ -119,19 +119,19 @@ export class OperationRunner {
   ): Promise<Outcome> {
     const { store } = this.deps;
     const { spec, cancellation } = operation;
-    const lease = await this.preparer.acquire(caller, sandbox, {
+    const acquired = await this.preparer.acquire(caller, sandbox, {
       signal: cancellation,
       onProgress: (text) => (operation.waitingFor = text),
       unattended,
     });
-    const { container } = lease;
+    const { container } = acquired;
     resources.container = container;
-    resources.releaseLease = lease.release;
+    resources.releaseContainer = acquired.release;
     operation.waitingFor = undefined;
 
     const fixedInvocation = findUnconditionalInvocation(variants);
     const invocation = fixedInvocation ?? (await chooseVariant(variants, container, cancellation));
-    let { connection } = lease;
+    let { connection } = acquired;
     if (!fixedInvocation || spec.unsent) {
       // Update the stored operation before sending the command. A later gateway needs the chosen argv for the audit
       // record, and must not retry a webhook's command that may have run.
@@ -141,8 +141,8 @@ export class OperationRunner {
       connection = await container.getLiveConnection();
     }
     cancellation.throwIfAborted();
-    const monitor = new OperationMonitor(operation, container, store);
-    return monitor.run(connection, withEnv(invocation, buildGitIdentityEnv(caller)));
+    const remoteCommand = new RemoteCommand(operation, container, store);
+    return remoteCommand.run(connection, withEnv(invocation, buildGitIdentityEnv(caller)));
   }
 
   /** Awaits `run`, releases what the operation held, and records its result and its audit record. Never rejects. */
@@ -164,7 +164,7 @@ export class OperationRunner {
       }
       return expected ?? INTERNAL_ERROR;
     });
-    resources.releaseLease?.();
+    resources.releaseContainer?.();
     releaseSlot();
     // `abandon` has left the operation to another gateway, which will record it.
     if (this.active.get(id) !== operation) return;
@@ -181,7 +181,7 @@ export class OperationRunner {
     // Until the store has the result, memory and roomd both keep theirs.
     const onStored = () => {
       this.active.delete(id);
-      resources.container?.operationsToRelease.push(id);
+      resources.container?.operationsToForget.push(id);
     };
     audit.recordOperationEnd(spec.facts, { ...outcome, message: result.message }, endedAt - startedAt, {
       completion,
@@ -221,11 +221,11 @@ export class OperationRunner {
   takeOver(unfinished: Operation[], adopted: Container[]): void {
     for (const operation of unfinished) if (!this.active.has(operation.id)) this.#resume(operation);
     for (const container of adopted) {
-      const releaseUnknown = () => {
+      const forgetUnknown = () => {
         const unknownIds = container.status?.operations.filter((id) => !this.active.has(id));
-        for (const id of unknownIds ?? []) container.operationsToRelease.push(id);
+        for (const id of unknownIds ?? []) container.operationsToForget.push(id);
       };
-      container.getConnection().then(releaseUnknown, () => {});
+      container.getConnection().then(forgetUnknown, () => {});
     }
   }
 
@@ -267,7 +267,7 @@ export class OperationRunner {
     void this.#runToCompletion(operation, admission.forceAcquire(tenant), async (resources) => {
       if (operation.spec.unsent) return NEVER_SENT;
       if (!room) return LOST_IN_HANDOVER;
-      resources.releaseLease = rooms.keepActive(room);
+      resources.releaseContainer = rooms.keepActive(room);
       const candidates = room.containers.map(async (container) => {
         await container.getConnection();
         if (!container.status?.operations.includes(id)) throw new Error('it is not in this container');
@@ -275,7 +275,7 @@ export class OperationRunner {
       });
       resources.container = await Promise.any(candidates).catch(() => undefined);
       return resources.container
-        ? new OperationMonitor(operation, resources.container, store).resume()
+        ? new RemoteCommand(operation, resources.container, store).resume()
         : LOST_IN_HANDOVER;
     });
   }

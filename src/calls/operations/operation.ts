@@ -13,7 +13,7 @@ import { redactOperation } from '../redaction.ts';
 import { CancelledError, type OperationResult, type Outcome } from '../result.ts';
 import { OutputPreview } from '../output/output-preview.ts';
 import { isBinary } from '../output/typed-output.ts';
-import { StreamRedactor } from '../output/stream-redactor.ts';
+import { OutputRedactor } from '../output/output-redactor.ts';
 
 /** How long a call that cancels an operation waits for it to end, so that it can report the outcome. */
 export const CANCEL_WAIT_MS = 10_000;
@@ -68,7 +68,7 @@ export class Operation {
   readonly ended = this.#ended.promise;
   #finalResult: OperationResult | undefined;
   readonly #cancellation = new AbortController();
-  readonly #streamRedactors: Record<StreamName, StreamRedactor>;
+  readonly #outputRedactors: Record<StreamName, OutputRedactor>;
 
   /** `injectedSecrets` holds every encoding of the secrets that the caller's role has access to. */
   constructor(
@@ -79,15 +79,15 @@ export class Operation {
     injectedSecrets: string[],
   ) {
     const injectedBytes = injectedSecrets.map((encoding) => Buffer.from(encoding));
-    const createStreamRedactor = (stream: StreamName) =>
-      new StreamRedactor(redactor.getEncodings, injectedBytes, (offset, bytes) =>
+    const createOutputRedactor = (stream: StreamName) =>
+      new OutputRedactor(redactor.getEncodings, injectedBytes, (offset, bytes) =>
         this.#addRedacted(stream, offset, bytes),
       );
     const createSpool = (stream: StreamName) =>
-      new OutputSpool(stream, (bytes) => this.#streamRedactors[stream].redact(bytes));
-    this.#streamRedactors = {
-      stdout: createStreamRedactor('stdout'),
-      stderr: createStreamRedactor('stderr'),
+      new OutputSpool(stream, (bytes) => this.#outputRedactors[stream].redact(bytes));
+    this.#outputRedactors = {
+      stdout: createOutputRedactor('stdout'),
+      stderr: createOutputRedactor('stderr'),
     };
     this.spools = { stdout: createSpool('stdout'), stderr: createSpool('stderr') };
     this.previews = { stdout: new OutputPreview(spec.maxOutput), stderr: new OutputPreview(spec.maxOutput) };
@@ -126,9 +126,9 @@ export class Operation {
   }
 
   addOutput({ stream, offset, bytes, isTailPreview }: OutputChunk): void {
-    const streamRedactor = this.#streamRedactors[stream];
-    if (isTailPreview) this.previews[stream].add(offset, streamRedactor.redact(bytes));
-    else streamRedactor.push(offset, bytes);
+    const outputRedactor = this.#outputRedactors[stream];
+    if (isTailPreview) this.previews[stream].add(offset, outputRedactor.redact(bytes));
+    else outputRedactor.push(offset, bytes);
   }
 
   #addRedacted(stream: StreamName, offset: number, bytes: Buffer): void {
@@ -155,7 +155,7 @@ export class Operation {
    */
   finish(outcome: Outcome, egressRefusals: string[] = []): OperationResult {
     for (const stream of STREAM_NAMES) {
-      this.#streamRedactors[stream].end();
+      this.#outputRedactors[stream].end();
       this.alerts.endLine(stream);
     }
     this.#finalResult = this.#buildResult(outcome);

@@ -4,7 +4,7 @@ import { Refusal } from '../../errors.ts';
 import type { Sandbox } from '../../policy/policy.ts';
 import { withSpaces } from '../../policy/sandboxes/resolve-sandbox.ts';
 import type { Container } from '../../rooms/containers/container.ts';
-import type { RoomRegistry, ContainerLease } from '../../rooms/room-registry.ts';
+import type { RoomRegistry, AcquiredContainer } from '../../rooms/room-registry.ts';
 import { roomId } from '../../store/table-stores/room-store.ts';
 import { unlessAborted } from '../../util/async.ts';
 import { WORKSPACE_DIR } from '../../wire/requests.ts';
@@ -48,8 +48,8 @@ export class RoomPreparer {
     caller: Caller,
     sandbox: Sandbox,
     { signal, onProgress, unattended }: AcquireOptions,
-  ): Promise<ContainerLease> {
-    const lease = await this.rooms.acquire(
+  ): Promise<AcquiredContainer> {
+    const acquired = await this.rooms.acquire(
       toRoomKey(caller),
       this.rooms.usesBindMount ? sandbox : withSpaces(sandbox, caller),
       signal,
@@ -58,12 +58,12 @@ export class RoomPreparer {
     const room = this.rooms.index.find(toRoomKey(caller));
     if (room?.hasUnreportedLoss && !unattended) {
       room.hasUnreportedLoss = false;
-      lease.release();
+      acquired.release();
       throw new Refusal('workspace_lost', WORKSPACE_LOST);
     }
-    const { container } = lease;
+    const { container } = acquired;
     const { repositories, skills } = caller.role;
-    if (repositories.length + skills.length === 0) return lease;
+    if (repositories.length + skills.length === 0) return acquired;
     const checked = this.#checkedRepositories.get(container) ?? new Set();
     this.#checkedRepositories.set(container, checked);
     try {
@@ -80,9 +80,9 @@ export class RoomPreparer {
         }
         checked.add(route.name);
       }
-      return { ...lease, connection: await container.getLiveConnection() };
+      return { ...acquired, connection: await container.getLiveConnection() };
     } catch (error) {
-      lease.release();
+      acquired.release();
       throw error;
     }
   }

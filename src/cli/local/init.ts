@@ -2,12 +2,12 @@ import { existsSync, readdirSync, rmdirSync, statSync, writeFileSync } from 'nod
 import { join } from 'node:path';
 import { NO_PROGRESS } from '../../calls/tool.ts';
 import { WarroomError } from '../../errors.ts';
-import { literal } from '../../importers/draft.ts';
-import { renderPolicy } from '../../importers/render.ts';
-import { shellQuoted } from '../../importers/shell-text.ts';
-import { toolFromHelp } from '../../local/help-text.ts';
-import { PROJECT_POLICY } from '../../local/project-policy.ts';
-import { starterPolicy } from '../../local/starter.ts';
+import { escapePlaceholders } from '../../importers/policy-draft.ts';
+import { renderPolicy } from '../../importers/render-policy.ts';
+import { quoteShellWord } from '../../importers/shell-script.ts';
+import { draftToolFromHelp } from '../../local/init/tool-from-help.ts';
+import { PROJECT_POLICY_FILE } from '../../local/policy-access.ts';
+import { createStarterPolicy } from '../../local/init/starter-policy.ts';
 import { resolvePackageFile } from '../../package.ts';
 import { loadPolicyFromBytes } from '../../policy/load-policy.ts';
 import { openLocalRoom, resolveProjectRoot } from '../../app/local-room.ts';
@@ -32,22 +32,22 @@ export async function runInitCommand(positionals: string[], options: InitOptions
 }
 
 async function writeStarterPolicy(root: string, { force, image }: InitOptions): Promise<void> {
-  const file = join(root, PROJECT_POLICY);
+  const file = join(root, PROJECT_POLICY_FILE);
   // While an editor is connected, "warroom stdio" keeps an empty directory here as a placeholder for the policy.
   if (statSync(file, { throwIfNoEntry: false })?.isDirectory() && readdirSync(file).length === 0)
     rmdirSync(file);
   if (existsSync(file) && !force)
     throw new WarroomError('invalid_settings', `${file} exists. --force replaces it.`);
-  const { policy, found, leftOut } = starterPolicy(root, image);
+  const { policy, detected, skippedTasks } = createStarterPolicy(root, image);
   const text = renderPolicy(policy, 'What agents may run in this project. "warroom check" finds mistakes.');
   await loadPolicyFromBytes(file, Buffer.from(text), {});
   writeFileSync(file, text);
   console.error(
-    `Wrote ${file}, for ${found.join(', ') || 'git and files: no kind of project was recognised'}.`,
+    `Wrote ${file}, for ${detected.join(', ') || 'git and files: no kind of project was recognised'}.`,
   );
 
-  if (leftOut.length > 0)
-    console.error(`Left out, because they seem to serve, install or publish: ${leftOut.join(', ')}.`);
+  if (skippedTasks.length > 0)
+    console.error(`Left out, because they seem to serve, install or publish: ${skippedTasks.join(', ')}.`);
 
   const [command, ...args] = [
     process.execPath,
@@ -61,7 +61,7 @@ async function writeStarterPolicy(root: string, { force, image }: InitOptions): 
   console.log(
     [
       'For Claude Code:',
-      `  claude mcp add warroom -- ${[command, ...args].map(shellQuoted).join(' ')}`,
+      `  claude mcp add warroom -- ${[command, ...args].map(quoteShellWord).join(' ')}`,
       'For Cursor, in .cursor/mcp.json:',
       formatEditorConfig('mcpServers', { command, args }),
       'For VS Code, in .vscode/mcp.json:',
@@ -79,7 +79,7 @@ async function draftPolicyFromHelp(root: string, argv: string[], image: string |
   const helpFlag = argv[0] === 'git' && argv.length > 1 ? '-h' : '--help';
   const help = {
     description: 'Help.',
-    run: [...argv.map(literal), helpFlag],
+    run: [...argv.map(escapePlaceholders), helpFlag],
     timeout: '1m',
     wait: '1h',
     maxOutput: '1Mi',
@@ -99,8 +99,8 @@ async function draftPolicyFromHelp(root: string, argv: string[], image: string |
   const hint = data.code === 'command_not_found' ? ' Name an image that has it with --image.' : '';
   if (typeof data.exitCode !== 'number')
     throw new WarroomError('not_found', `${data.message ?? data.status}${hint}`);
-  const { name, tool, leftOut } = toolFromHelp(
-    argv.map(literal),
+  const { name, tool, skippedOptions } = draftToolFromHelp(
+    argv.map(escapePlaceholders),
     `${String(data.stdout)}\n${String(data.stderr)}`,
   );
   if (Object.keys(Object(tool.params) as object).length === 0)
@@ -109,8 +109,13 @@ async function draftPolicyFromHelp(root: string, argv: string[], image: string |
       `"${argv.join(' ')} --help" shows no options. It printed: ${`${String(data.stdout)}${String(data.stderr)}`.trim().slice(0, 300)}`,
     );
   const notes =
-    leftOut.length > 0
-      ? [{ about: name, text: `Left out, since they seem to run other programs: ${leftOut.join(', ')}.` }]
+    skippedOptions.length > 0
+      ? [
+          {
+            about: name,
+            text: `Left out, since they seem to run other programs: ${skippedOptions.join(', ')}.`,
+          },
+        ]
       : [];
   for (const { text } of notes) console.error(text);
   const policy = {

@@ -4,15 +4,15 @@ import { join } from 'node:path';
 import { serveStdio } from '@modelcontextprotocol/server/stdio';
 import { openLocalRoom, resolveProjectRoot } from '../../app/local-room.ts';
 import { WarroomError } from '../../errors.ts';
-import { importConfig, isForeign } from '../../importers/index.ts';
-import { formatNote } from '../../importers/render.ts';
+import { importConfig, isImportableConfig } from '../../importers/import-config.ts';
+import { formatImportNote } from '../../importers/render-policy.ts';
 import {
-  type Allowances,
+  type HostPermissions,
   type PolicyAccess,
-  policyAccess,
-  privateReachOf,
-  PROJECT_POLICY,
-} from '../../local/project-policy.ts';
+  resolvePolicyAccess,
+  findPrivateNetworkAccess,
+  PROJECT_POLICY_FILE,
+} from '../../local/policy-access.ts';
 import { CancellationRegistry } from '../../mcp/cancellation-registry.ts';
 import type { McpRequestContext } from '../../mcp/request-context.ts';
 import { createMcpServer, type McpServerDeps } from '../../mcp/mcp-server.ts';
@@ -23,7 +23,7 @@ import { formatProblem, PolicyError } from '../../policy/problems.ts';
 import { singleFlight } from '../../util/async.ts';
 import { DEFAULT_POLICY_PATH, UsageError } from '../options.ts';
 
-export interface StdioOptions extends Allowances {
+export interface StdioOptions extends HostPermissions {
   workspace: string;
   policy?: string;
   role?: string;
@@ -33,11 +33,11 @@ export interface StdioOptions extends Allowances {
 }
 
 async function loadStdioPolicy(
-  { path, environment, reader, inProject }: PolicyAccess,
+  { path, environment, reader, isInProject }: PolicyAccess,
   options: StdioOptions,
 ) {
   try {
-    if (!isForeign(path)) {
+    if (!isImportableConfig(path)) {
       if (options.image ?? options.program)
         throw new UsageError('--image and --program are for another program’s configuration.');
       const { policies, warnings } = await loadPolicy(path, environment, reader);
@@ -50,13 +50,13 @@ async function loadStdioPolicy(
       environment,
       reader,
     );
-    return { policy: policies.base, warnings: notes.map(formatNote) };
+    return { policy: policies.base, warnings: notes.map(formatImportNote) };
   } catch (error) {
     if (!(error instanceof PolicyError)) throw error;
     // An editor shows only one line of the error.
     const [first, ...others] = error.problems.filter(({ severity }) => severity === 'error');
     const envAdvice =
-      inProject && first?.message.includes('is not set')
+      isInProject && first?.message.includes('is not set')
         ? ' A policy in the project gets only the variables that --allow-env names.'
         : '';
     const policyAdvice =
@@ -87,9 +87,9 @@ function selectRole({ roles }: Policy, name: string | undefined): Role {
 /** Runs `warroom stdio`, which serves one editor. Standard output carries only the protocol. */
 export async function stdio(options: StdioOptions): Promise<void> {
   const root = resolveProjectRoot(options.workspace);
-  const access = policyAccess(root, options.policy, DEFAULT_POLICY_PATH, options);
+  const access = resolvePolicyAccess(root, options.policy, DEFAULT_POLICY_PATH, options);
   const { policy, warnings } = await loadStdioPolicy(access, options);
-  const privateAccess = access.inProject && !options.allowNetwork && privateReachOf(policy);
+  const privateAccess = access.isInProject && !options.allowNetwork && findPrivateNetworkAccess(policy);
   if (privateAccess)
     throw new WarroomError(
       'invalid_policy',
@@ -97,7 +97,7 @@ export async function stdio(options: StdioOptions): Promise<void> {
     );
   const { files, searchedDirectories } = access.reader;
   // The default policy path is protected too, because a later session without --policy would load it.
-  const policyPaths = [...files, ...searchedDirectories, PROJECT_POLICY];
+  const policyPaths = [...files, ...searchedDirectories, PROJECT_POLICY_FILE];
   const room = await openLocalRoom(root, policy, selectRole(policy, options.role), policyPaths, options.data);
 
   for (const warning of warnings) console.error(`warroom: ${warning}`);

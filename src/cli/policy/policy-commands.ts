@@ -2,7 +2,7 @@ import { readFileSync, statSync } from 'node:fs';
 import { dirname, relative, resolve, sep } from 'node:path';
 import { stringify } from 'yaml';
 import { WarroomError } from '../../errors.ts';
-import { isForeign } from '../../importers/index.ts';
+import { isImportableConfig } from '../../importers/import-config.ts';
 import { resolvePackageFile } from '../../package.ts';
 import { PLACEHOLDER_ENVIRONMENT } from '../../policy/references/environment.ts';
 import { PolicyReader } from '../../policy/files/policy-reader.ts';
@@ -22,7 +22,7 @@ export async function runCheckCommand(
 ): Promise<void> {
   const path = pathArgument ?? process.env.WARROOM_POLICY ?? findLocalOrDefaultPolicy();
   const { policies, warnings, risks } = await loadPolicy(path, process.env).catch((error: unknown) => {
-    if (statSync(path, { throwIfNoEntry: false })?.isFile() && isForeign(path))
+    if (statSync(path, { throwIfNoEntry: false })?.isFile() && isImportableConfig(path))
       console.error(
         `${path} looks like another program’s configuration. "warroom import" converts it to a policy.`,
       );

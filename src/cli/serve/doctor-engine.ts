@@ -51,8 +51,8 @@ function describeDiskEnforcement(
 async function trySandbox(engine: Engine, sandbox: Sandbox, isHardLimit: IsHardLimit): Promise<Diagnosis[]> {
   const { name, cpus, memory, image = 'the base image' } = sandbox;
   const metadata = {
-    id: SINGLE_GATEWAY_OWNERSHIP.newId(),
-    workspace: SINGLE_GATEWAY_OWNERSHIP.newId(),
+    id: SINGLE_GATEWAY_OWNERSHIP.newResourceId(),
+    workspace: SINGLE_GATEWAY_OWNERSHIP.newResourceId(),
     sandbox: name,
     fingerprint: '',
     cpus,
@@ -116,7 +116,7 @@ async function* checkDocker(options: ServeOptions, sandboxes: Sandbox[]): AsyncG
   const api = await DockerApi.connectUnchecked(process.env);
   yield { check: 'engine', status: 'ok', text: `Docker ${api.info.ServerVersion} at ${api.url}` };
   yield checkCgroups(api);
-  const engine = new DockerEngine(api, `doctor${SINGLE_GATEWAY_OWNERSHIP.newId()}`, options);
+  const engine = new DockerEngine(api, `doctor${SINGLE_GATEWAY_OWNERSHIP.newResourceId()}`, options);
   for (const sandbox of sandboxes) {
     const name = sandbox.image ?? getBaseImageName();
     const fix = sandbox.image ? `docker pull ${name}` : 'warroom image base';
@@ -135,10 +135,12 @@ async function* checkDocker(options: ServeOptions, sandboxes: Sandbox[]): AsyncG
 }
 
 async function* checkKubernetes(options: ServeOptions, sandboxes: Sandbox[]): AsyncGenerator<Diagnosis> {
-  const key = Buffer.from(SINGLE_GATEWAY_OWNERSHIP.newId() + SINGLE_GATEWAY_OWNERSHIP.newId());
+  const key = Buffer.from(
+    SINGLE_GATEWAY_OWNERSHIP.newResourceId() + SINGLE_GATEWAY_OWNERSHIP.newResourceId(),
+  );
   const { engine, url } = await openEngine(
     options,
-    { instance: `doctor${SINGLE_GATEWAY_OWNERSHIP.newId()}`, deriveKey: () => key },
+    { instance: `doctor${SINGLE_GATEWAY_OWNERSHIP.newResourceId()}`, deriveKey: () => key },
     createLog('silent'),
   );
   yield { check: 'engine', status: 'ok', text: `Kubernetes at ${url}` };

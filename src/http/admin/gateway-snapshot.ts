@@ -99,7 +99,7 @@ export async function takeGatewaySnapshot(
   const isVisible = ({ tenant }: { tenant: string }) => includesAllTenants || tenants.includes(tenant);
   const rooms = roomServices.rooms.index
     .all()
-    .filter((room) => isVisible(room) && room.slots.size > 0)
+    .filter((room) => isVisible(room) && room.containerEntries.size > 0)
     .sort((a, b) => b.lastUsedAt - a.lastUsedAt);
   await settlesWithin(
     Promise.allSettled(

@@ -10,7 +10,7 @@ import type { AuthenticateRequest } from '../auth/authenticate-request.ts';
 import { HttpError } from '../http-error.ts';
 import type { NotificationStreamRegistry } from './notification-stream-registry.ts';
 import { McpResponse } from './mcp-response.ts';
-import { TenantConcurrencyLimiter } from './tenant-concurrency-limiter.ts';
+import { TenantThrottle } from './tenant-throttle.ts';
 
 /** The only request headers that the MCP SDK reads. */
 const SDK_HEADERS = ['accept', 'content-type', 'mcp-protocol-version', 'mcp-method', 'mcp-name'];
@@ -38,7 +38,7 @@ export function createMcpRoute(
   { endpoint, notificationStreams, bodyLimit }: McpRouteDeps,
 ): RequestHandler<{ room?: string }> {
   const parseJson = express.json({ limit: bodyLimit });
-  const concurrencyLimiter = new TenantConcurrencyLimiter(Math.max(2, availableParallelism()));
+  const throttle = new TenantThrottle(Math.max(2, availableParallelism()));
 
   return async (request, response) => {
     // 1. Authenticate first, so that only a known caller can make the gateway buffer a body.
@@ -100,7 +100,7 @@ export function createMcpRoute(
     }
 
     // 4. Wait for the tenant's turn.
-    await concurrencyLimiter.run(caller.tenant, async () => {
+    await throttle.run(caller.tenant, async () => {
       // 5. A single, well-formed `tools/call` skips the SDK's server and transport, which cost as much as running a
       // command. The SDK handles every other message.
       const toolCall = parseFastPathCall(request.headers, body);

@@ -1,6 +1,7 @@
 /** Binds a caller's arguments to a command, which produces the invocation to run. This module does no I/O. */
 import { posix } from 'node:path';
-import { isOutsideWorkspace, createOutsideWorkspaceRefusal, WORKSPACE_ROOT } from '../workspace-paths.ts';
+import { isOutsideWorkspace, createOutsideWorkspaceRefusal } from '../workspace-paths.ts';
+import { WORKSPACE_DIR } from '../../wire/requests.ts';
 import type { Command, FileCondition, CommandStep, ArgumentValue } from '../policy.ts';
 import type { DeferredValues } from '../references/reference-resolver.ts';
 import { checkArguments } from './check-arguments.ts';
@@ -86,11 +87,11 @@ function resolveWorkingDirectory(
   { parameters }: Command,
   values: Map<string, ArgumentValue>,
 ): string {
-  const [directory = '.'] = new TemplateExpander(parameters, values, WORKSPACE_ROOT).expand(
+  const [directory = '.'] = new TemplateExpander(parameters, values, WORKSPACE_DIR).expand(
     template,
     'setting',
   );
-  const cwd = posix.resolve(WORKSPACE_ROOT, directory);
+  const cwd = posix.resolve(WORKSPACE_DIR, directory);
   if (isOutsideWorkspace(cwd)) throw createOutsideWorkspaceRefusal(cwd, 'the tool’s directory');
   return cwd;
 }

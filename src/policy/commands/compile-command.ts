@@ -1,7 +1,8 @@
 import { posix } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { lookupMimeType } from '../../util/mime-type.ts';
-import { isOutsideWorkspace, WORKSPACE_ROOT } from '../workspace-paths.ts';
+import { isOutsideWorkspace } from '../workspace-paths.ts';
+import { WORKSPACE_DIR } from '../../wire/requests.ts';
 import type { Command, OutputFormat, Sandbox } from '../policy.ts';
 import type { ProblemReport } from '../problems.ts';
 import { collectSecrets } from '../references/reference-resolver.ts';
@@ -42,7 +43,7 @@ export function compileCommand(
 
   const compiler = new StepCompiler(entry, parameters, context.splitReferences, report);
   for (const { name: key, rules, default: defaultValue = [] } of parameters.values()) {
-    const baseDirectory = posix.resolve(WORKSPACE_ROOT, getLiteralText(compiler.cwd) ?? 'any');
+    const baseDirectory = posix.resolve(WORKSPACE_DIR, getLiteralText(compiler.cwd) ?? 'any');
     if (
       rules.type === 'path' &&
       [defaultValue].flat().some((path) => isOutsideWorkspace(String(path), baseDirectory))
@@ -54,7 +55,7 @@ export function compileCommand(
     const variantReport = report.at('variants', index);
     if (
       when.some(({ file }) =>
-        isOutsideWorkspace(file, `${WORKSPACE_ROOT}/${getLiteralText(compiler.cwd) ?? 'any'}`),
+        isOutsideWorkspace(file, `${WORKSPACE_DIR}/${getLiteralText(compiler.cwd) ?? 'any'}`),
       )
     )
       variantReport.at('when').error('Name files inside /workspace.');

@@ -1,6 +1,7 @@
 import { posix } from 'node:path';
 import { Refusal } from '../../errors.ts';
-import { isOutsideWorkspace, createOutsideWorkspaceRefusal, WORKSPACE_ROOT } from '../workspace-paths.ts';
+import { isOutsideWorkspace, createOutsideWorkspaceRefusal } from '../workspace-paths.ts';
+import { WORKSPACE_DIR } from '../../wire/requests.ts';
 import type { Parameter, Scalar, ArgumentValue } from '../policy.ts';
 import { renderStringPart, type DeferredValues } from '../references/reference-resolver.ts';
 import { isPlaceholder, listPlaceholderNames, type Template } from './template.ts';
@@ -93,7 +94,7 @@ export class TemplateExpander {
   }
 
   #getBaseDirectory({ name }: Parameter): string {
-    return this.cwdParameters.includes(name) ? WORKSPACE_ROOT : this.cwd;
+    return this.cwdParameters.includes(name) ? WORKSPACE_DIR : this.cwd;
   }
 
   /**

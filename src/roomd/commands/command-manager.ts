@@ -88,7 +88,7 @@ export class CommandManager {
     } finally {
       if (!this.#runs.has(id)) plan.cleanUp();
       this.#starting.delete(id);
-      this.release(request.release);
+      this.stopAndForget(request.release);
     }
     return streamOutput(run, { stdout: 0, stderr: 0 }, channel);
   }
@@ -118,7 +118,7 @@ export class CommandManager {
   }
 
   /** Forgets the runs with these ids. One that is still running is stopped, because the gateway has abandoned it. */
-  release(operationIds: string[]): void {
+  stopAndForget(operationIds: string[]): void {
     for (const id of operationIds) {
       this.kill(id);
       const run = this.#runs.get(id);

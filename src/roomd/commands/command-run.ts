@@ -1,4 +1,4 @@
-import { ByteStreamRedactor } from '../../wire/redaction.ts';
+import { InjectedSecretRedactor } from '../../wire/redaction.ts';
 import type { CommandExit } from '../../wire/replies.ts';
 import { type StreamOffsets, type StreamName, STREAM_NAMES } from '../../wire/requests.ts';
 import { OutputBuffer, type OutputBudget } from './output-buffer.ts';
@@ -31,7 +31,7 @@ export class CommandRun {
   isStreaming = false;
   exit: CommandExit | undefined;
 
-  readonly #redactors: Record<StreamName, ByteStreamRedactor>;
+  readonly #redactors: Record<StreamName, InjectedSecretRedactor>;
   #changeListener: (() => void) | undefined;
   #openPipes: OutputPipe[] = [];
   #isRunning = false;
@@ -46,7 +46,10 @@ export class CommandRun {
     private readonly diskGuard: DiskGuard,
     secrets: Buffer[],
   ) {
-    this.#redactors = { stdout: new ByteStreamRedactor(secrets), stderr: new ByteStreamRedactor(secrets) };
+    this.#redactors = {
+      stdout: new InjectedSecretRedactor(secrets),
+      stderr: new InjectedSecretRedactor(secrets),
+    };
     this.output = { stdout: new OutputBuffer(budget), stderr: new OutputBuffer(budget) };
   }
 

@@ -71,7 +71,7 @@ export class ContainerScheduler {
    */
   async reserve(tenant: string, signal: AbortSignal): Promise<void> {
     const reservation = this.#queue.wait(tenant, () => this.#tryReserve(), this.settings.queueMs, signal);
-    this.freeCapacity();
+    this.requestEvictionIfQueued();
     if (await reservation) return;
     const isFull = this.#reserved >= this.settings.maxContainers;
     const message = isFull
@@ -103,7 +103,7 @@ export class ContainerScheduler {
   ): Promise<Container> {
     const { name, cpus, memory } = sandbox;
     const metadata = {
-      id: this.ownership.newId(),
+      id: this.ownership.newResourceId(),
       workspace,
       sandbox: name,
       fingerprint: sandboxFingerprint(sandbox),
@@ -161,7 +161,7 @@ export class ContainerScheduler {
   }
 
   /** Asks the owners of idle containers to evict some if starts are queued. */
-  freeCapacity(): void {
+  requestEvictionIfQueued(): void {
     if (this.#queue.length > 0) this.events.emit('capacityNeeded');
   }
 
@@ -207,7 +207,7 @@ export class ContainerScheduler {
 
   #onCapacityChanged(): void {
     this.#queue.wake();
-    this.freeCapacity();
+    this.requestEvictionIfQueued();
     this.events.emit('capacityChanged');
   }
 }

@@ -33,7 +33,7 @@ export class Container implements ConnectionOwner {
    * Operations that the gateway no longer needs, normally because their results are stored. The next request tells
    * roomd to discard their output, and to kill any that is still running.
    */
-  readonly operationsToRelease: string[] = [];
+  readonly operationsToForget: string[] = [];
   /** What roomd last reported. */
   status: RoomdReplies['status'] | undefined;
   /** `cpuUsed` carries the CPU time that the container has used since roomd's previous report. */

@@ -17,7 +17,7 @@ export interface ConnectionOwner {
   health: EngineHealth;
   ownership: RoomOwnership;
   /** The operations whose output roomd may discard. The connection removes each one when it has told roomd. */
-  operationsToRelease: string[];
+  operationsToForget: string[];
   onStatus(status: RoomdReplies['status']): void;
 }
 
@@ -38,13 +38,13 @@ export class RoomdConnection extends Requester {
 
   readonly fetchStatus = singleFlight(async (): Promise<RoomdReplies['status']> => {
     this.#ticksSinceHeartbeat = this.#silentTicks = 0;
-    const release = this.owner.operationsToRelease.splice(0);
+    const release = this.owner.operationsToForget.splice(0);
     try {
       const status = await this.open('status', { release }).reply;
       this.owner.onStatus(status);
       return status;
     } catch (error) {
-      this.owner.operationsToRelease.push(...release);
+      this.owner.operationsToForget.push(...release);
       this.close(toError(error));
       throw error;
     } finally {
@@ -60,7 +60,7 @@ export class RoomdConnection extends Requester {
         ++this.#ticksSinceHeartbeat >= (this.pendingCount > 0 ? BUSY_HEARTBEAT_TICKS : IDLE_HEARTBEAT_TICKS);
       // Each new command carries the pending releases with it, so a separate request is needed only when none comes.
       const isQuiet = performance.now() - this.lastReceivedAt > TICK_MS / 2;
-      if (isDue || (isQuiet && this.owner.operationsToRelease.length > 0)) this.fetchStatus().catch(() => {});
+      if (isDue || (isQuiet && this.owner.operationsToForget.length > 0)) this.fetchStatus().catch(() => {});
     } else if (this.owner.health.isDown) this.#silentTicks = 0;
     else if (++this.#silentTicks > MAX_SILENT_TICKS)
       this.close(new Error(`did not answer for ${MAX_SILENT_TICKS} s`));

@@ -175,7 +175,7 @@ export class WarmPool {
 
   async #startContainer(bucket: PoolBucket, image: string): Promise<void> {
     const { sandbox, containers } = bucket;
-    const workspace = this.scheduler.ownership.newId();
+    const workspace = this.scheduler.ownership.newResourceId();
     this.#workspaces.add(workspace);
     const { signal } = this.#abortStarts;
     const control = { signal, onProgress() {} };
@@ -188,7 +188,7 @@ export class WarmPool {
     if (signal.aborted || containers.size >= bucket.sandbox.warm) return this.discard(container);
     containers.set(container, image);
     void container.gone.then(() => containers.has(container) && this.discard(container));
-    this.scheduler.freeCapacity();
+    this.scheduler.requestEvictionIfQueued();
   }
 
   #discardWorkspace(workspace: string, containerRemoved?: Promise<void>): void {

@@ -77,15 +77,15 @@ export class AdmissionController {
   }
 
   #getTenantState(name: string): TenantState {
-    let tenant = this.#tenants.get(name);
-    if (!tenant) {
+    let state = this.#tenants.get(name);
+    if (!state) {
       const queue = new FairQueue(0, (seconds) =>
         this.metrics.queueWait.observe({ queue: 'calls' }, seconds),
       );
-      tenant = { counter: this.createCounter(name, queue), queue, lastSeenAt: 0 };
-      this.#tenants.set(name, tenant);
+      state = { counter: this.createCounter(name, queue), queue, lastSeenAt: 0 };
+      this.#tenants.set(name, state);
     }
-    tenant.lastSeenAt = performance.now();
-    return tenant;
+    state.lastSeenAt = performance.now();
+    return state;
   }
 }

@@ -39,7 +39,7 @@ export class TenantQuota {
     };
     const message = `The tenant may have ${descriptions[releaseOrQuota]}. Close a room with room_close, or wait for one to go idle.`;
     const waitMs = this.#msUntilFirstExpiry(room.tenant, rooms.idleMs, (candidate) =>
-      candidate.slots.size > 0 ? candidate.lastActiveAt : Infinity,
+      candidate.containerEntries.size > 0 ? candidate.lastActiveAt : Infinity,
     );
     throw createLimitRefusal(this.metrics, room.tenant, releaseOrQuota, message, waitMs);
   }

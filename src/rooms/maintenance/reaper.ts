@@ -20,7 +20,9 @@ export class Reaper {
 
   /** Also removes a container whose sandbox has changed in the policy, because no call can reach it any more. */
   stopIdleContainers(): void {
-    for (const room of this.rooms.index.all().filter(({ slots, isIdle }) => slots.size > 0 && isIdle)) {
+    for (const room of this.rooms.index
+      .all()
+      .filter(({ containerEntries, isIdle }) => containerEntries.size > 0 && isIdle)) {
       const policy = this.policies.current.resolve(room);
       const isIdleTooLong =
         Date.now() - room.lastActiveAt >= policy.rooms.idleMs && !this.rooms.activity.hasWaitingCall(room);
@@ -62,7 +64,7 @@ export class Reaper {
     const { activity } = this.rooms;
     activity.markWaitingRoomsUsed();
     const used = this.rooms.index.all().flatMap((room) => {
-      if (room.leaseCount > 0) room.lastUsedAt = Date.now();
+      if (room.activeUsers > 0) room.lastUsedAt = Date.now();
       const { workspace, lastUsedAt, persistedLastUsedAt } = room;
       return workspace && lastUsedAt > persistedLastUsedAt ? { room, workspace, lastUsedAt } : [];
     });

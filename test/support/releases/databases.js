@@ -2,16 +2,18 @@
 import { execFileSync } from 'node:child_process';
 import { join } from 'node:path';
 import Database from 'libsql';
-import { postgresFolder } from '../../../scripts/setup/postgres.js';
-import { query } from '../postgres.js';
+import { findPostgresBinDirectory } from '../../../scripts/setup/postgres.js';
+import { query } from '../servers/postgres.js';
 
-const output = (program, ...args) => execFileSync(program, args, { encoding: 'utf8', maxBuffer: 2 ** 26 });
+const captureOutput = (program, ...args) =>
+  execFileSync(program, args, { encoding: 'utf8', maxBuffer: 2 ** 26 });
 
 /**
  * Replaces long runs of zero bytes in a dump with an SQL expression, to keep the fixture small. The scenario prints
  * 128 KiB of zeros, because a running operation's output is stored only once there is that much.
  */
-const abbreviate = (dump, zeros, expression) => dump.replace(zeros, (_, hex) => expression(hex.length / 2));
+const abbreviateZeros = (dump, zeros, expression) =>
+  dump.replace(zeros, (_, hex) => expression(hex.length / 2));
 
 class SqliteStore {
   flags = [];
@@ -21,22 +23,26 @@ class SqliteStore {
   }
 
   dump() {
-    return abbreviate(output('sqlite3', this.file, '.dump'), /X'(0{1000,})'/g, (size) => `zeroblob(${size})`);
+    return abbreviateZeros(
+      captureOutput('sqlite3', this.file, '.dump'),
+      /X'(0{1000,})'/g,
+      (size) => `zeroblob(${size})`,
+    );
   }
 
   async restore(dump) {
-    this.#use((database) => database.exec(dump));
+    this.#withDatabase((database) => database.exec(dump));
   }
 
   async rows(statement) {
-    return this.#use((database) => database.prepare(statement).all());
+    return this.#withDatabase((database) => database.prepare(statement).all());
   }
 
   tables() {
     return this.rows("select name from sqlite_master where type = 'table'");
   }
 
-  #use(work) {
+  #withDatabase(work) {
     const database = new Database(this.file, { timeout: 60_000 });
     try {
       return work(database);
@@ -53,8 +59,8 @@ class PostgresStore {
   }
 
   dump() {
-    const dump = output(
-      `${postgresFolder()}/pg_dump`,
+    const dump = captureOutput(
+      `${findPostgresBinDirectory()}/pg_dump`,
       '--inserts',
       '--no-owner',
       '--no-privileges',
@@ -62,7 +68,7 @@ class PostgresStore {
     );
     // Remove comments, psql meta-commands and session settings, which vary with the version of pg_dump.
     const statements = dump.replace(/^(--.*|\\.*|SET .*|)\n/gm, '');
-    return abbreviate(statements, /'\\x(0{1000,})'/g, (size) => `decode(repeat('00', ${size}), 'hex')`);
+    return abbreviateZeros(statements, /'\\x(0{1000,})'/g, (size) => `decode(repeat('00', ${size}), 'hex')`);
   }
 
   async restore(dump) {
@@ -91,7 +97,7 @@ export async function attachStore(gateway, dialect, postgres) {
   return store;
 }
 
-export async function emptyTables(store) {
+export async function findEmptyTables(store) {
   const empty = [];
   for (const { name } of await store.tables())
     if ((await store.rows(`select 1 from ${name} limit 1`)).length === 0) empty.push(name);

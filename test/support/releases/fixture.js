@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { ROOT } from '../../../scripts/setup/shell.js';
 import { attachStore } from './databases.js';
 
-export const RELEASES_FOLDER = join(ROOT, 'test/fixtures/releases');
+export const RELEASES_DIRECTORY = join(ROOT, 'test/fixtures/releases');
 export const KEY_FILES = ['signing-key.pem', 'vault-key'];
 
 const CLOCK = new URL('clock.js', import.meta.url).href;
@@ -13,11 +13,11 @@ const CLOCK = new URL('clock.js', import.meta.url).href;
 const readJson = (...path) => JSON.parse(readFileSync(join(...path), 'utf8'));
 
 /** Lists the recorded releases, each with its `version`, its `commit`, and the `policy` it was recorded with. */
-export const releases = () =>
-  readdirSync(RELEASES_FOLDER).map((version) => readJson(RELEASES_FOLDER, version, 'release.json'));
+export const listRecordedReleases = () =>
+  readdirSync(RELEASES_DIRECTORY).map((version) => readJson(RELEASES_DIRECTORY, version, 'release.json'));
 
 export function readFixture(version, dialect) {
-  const read = (name) => readFileSync(join(RELEASES_FOLDER, version, dialect, name), 'utf8');
+  const read = (name) => readFileSync(join(RELEASES_DIRECTORY, version, dialect, name), 'utf8');
   const keys = Object.fromEntries(KEY_FILES.map((name) => [name, read(name)]));
   return { ...JSON.parse(read('record.json')), keys, dump: read('store.sql') };
 }

@@ -12,10 +12,10 @@ export function hasCommit(commit) {
  * Extracts a commit into an empty directory and runs its build script, with the current node_modules. Returns the
  * path of the built CLI.
  */
-export function buildCommit(commit, folder) {
+export function buildCommit(commit, directory) {
   const archive = execFileSync('git', ['archive', commit], { cwd: ROOT, maxBuffer: 2 ** 28 });
-  execFileSync('tar', ['-x', '-C', folder], { input: archive });
-  symlinkSync(join(ROOT, 'node_modules'), join(folder, 'node_modules'));
-  execFileSync(process.execPath, ['scripts/build.js'], { cwd: folder });
-  return join(folder, 'dist/warroom.js');
+  execFileSync('tar', ['-x', '-C', directory], { input: archive });
+  symlinkSync(join(ROOT, 'node_modules'), join(directory, 'node_modules'));
+  execFileSync(process.execPath, ['scripts/build.js'], { cwd: directory });
+  return join(directory, 'dist/warroom.js');
 }

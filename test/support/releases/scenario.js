@@ -1,12 +1,12 @@
 // Exercises a gateway until its store has every kind of row. When a release stores a new kind of row, add it here.
-import { send } from '../raw.js';
-import { SHELL, shellPolicy } from '../policies.js';
-import { ask, deliver, runCommand } from './requests.js';
-import { until } from './until.js';
+import { sendRawRequest } from '../clients/raw-http.js';
+import { SHELL, shellPolicy } from '../policy/shell-policy.js';
+import { sendFixtureRequest, deliverWebhook, runGatewayCli } from './requests.js';
+import { waitUntil } from '../wait-until.js';
 
-const HOOK_SECRET = 'test-hook-secret';
+const WEBHOOK_SECRET = 'test-hook-secret';
 
-const hook = (tool) => ({
+const buildWebhook = (tool) => ({
   signature: 'bearer',
   secret: '${vault:test/hook}',
   tenant: 'acme',
@@ -27,7 +27,7 @@ export const POLICY = shellPolicy({
     relay_later: { ...RELAY, env: { KEY: '${vault:test/later}' } },
   },
   servers: { docs: { run: 'false' }, tracker: { run: 'false', enabled: false } },
-  hooks: { done: hook('relay'), waiting: hook('relay_later') },
+  hooks: { done: buildWebhook('relay'), waiting: buildWebhook('relay_later') },
   roles: {
     engineer: {
       prompt: 'Write code.',
@@ -61,16 +61,26 @@ const CALLS = [
   ['server_enable', { server: 'tracker' }],
 ];
 
-function makeTokens(gateway) {
-  const agent = (role, subject, rooms) =>
-    runCommand(gateway, ['token', '--tenant', 'acme', '--role', role, '--subject', subject, '--room', rooms]);
+function issueTokens(gateway) {
+  const issueAgentToken = (role, subject, rooms) =>
+    runGatewayCli(gateway, [
+      'token',
+      '--tenant',
+      'acme',
+      '--role',
+      role,
+      '--subject',
+      subject,
+      '--room',
+      rooms,
+    ]);
   return {
-    agent: agent('engineer', 'agent', '*'),
-    apiOnly: agent('engineer', 'agent', 'api'),
-    auditor: agent('auditor', 'audit-bot', 'api'),
-    revokedToken: agent('engineer', 'agent', 'api'),
-    revokedSubject: agent('engineer', 'former', 'api'),
-    operator: runCommand(gateway, ['token', '--admin', '--tenant', '*']),
+    agent: issueAgentToken('engineer', 'agent', '*'),
+    apiOnly: issueAgentToken('engineer', 'agent', 'api'),
+    auditor: issueAgentToken('auditor', 'audit-bot', 'api'),
+    revokedToken: issueAgentToken('engineer', 'agent', 'api'),
+    revokedSubject: issueAgentToken('engineer', 'former', 'api'),
+    operator: runGatewayCli(gateway, ['token', '--admin', '--tenant', '*']),
   };
 }
 
@@ -93,10 +103,11 @@ async function finishOperations(gateway, room) {
  * `unfinished` operations.
  */
 export async function fillStore(gateway, store) {
-  const has = (rows) => until(rows, async () => (await store.rows(`select 1 from ${rows}`)).length > 0);
-  for (const [name, value] of Object.entries({ 'test/key': 'test-vault-value', 'test/hook': HOOK_SECRET }))
-    runCommand(gateway, ['secret', 'set', name, value, '--tenant', 'acme'], store.flags);
-  const tokens = makeTokens(gateway);
+  const waitForRow = (fromClause) =>
+    waitUntil(fromClause, async () => (await store.rows(`select 1 from ${fromClause}`)).length > 0);
+  for (const [name, value] of Object.entries({ 'test/key': 'test-vault-value', 'test/hook': WEBHOOK_SECRET }))
+    runGatewayCli(gateway, ['secret', 'set', name, value, '--tenant', 'acme'], store.flags);
+  const tokens = issueTokens(gateway);
 
   const room = await gateway.room({ name: 'api' });
   const finished = await finishOperations(gateway, room);
@@ -107,38 +118,38 @@ export async function fillStore(gateway, store) {
   await room.call('workspace_read', { path: '../outside' });
 
   for (const [kind, value] of Object.entries({ token: tokens.revokedToken, subject: 'former' }))
-    await send(`${gateway.url}/admin/revocations`, {
+    await sendRawRequest(`${gateway.url}/admin/revocations`, {
       token: tokens.operator,
       body: { tenant: 'acme', kind, value },
     });
-  await ask(gateway, tokens, { as: 'revokedToken', get: '/rooms' });
+  await sendFixtureRequest(gateway, tokens, { as: 'revokedToken', get: '/rooms' });
 
-  await deliver(gateway, 'done', HOOK_SECRET, 'first');
-  await has('deliveries where request is null');
-  await deliver(gateway, 'waiting', HOOK_SECRET, 'second');
-  await has('deliveries where attempts > 0');
+  await deliverWebhook(gateway, 'done', WEBHOOK_SECRET, 'first');
+  await waitForRow('deliveries where request is null');
+  await deliverWebhook(gateway, 'waiting', WEBHOOK_SECRET, 'second');
+  await waitForRow('deliveries where attempts > 0');
 
   // Create an orphaned workspace: one that the store has no record of, as after restoring an old backup.
   const Labels = { 'warroom.instance': gateway.instance };
   await gateway.docker.createVolume({ Name: `warroom-${gateway.instance}-0123456789abcdef`, Labels });
-  await has('loose_workspaces');
+  await waitForRow('loose_workspaces');
 
   const unfinished = await (
     await gateway.room({ name: 'build' })
   ).start('head -c 131072 /dev/zero; sleep 600');
-  await has(`output_chunks where operation = '${unfinished}'`);
-  await has('audit where detail like \'%"connection"%\'');
-  return { tokens, hookSecret: HOOK_SECRET, finished, unfinished };
+  await waitForRow(`output_chunks where operation = '${unfinished}'`);
+  await waitForRow('audit where detail like \'%"connection"%\'');
+  return { tokens, hookSecret: WEBHOOK_SECRET, finished, unfinished };
 }
 
 /** Returns the requests that read back what `fillStore` has stored. Those that change the store come last. */
-export function readingRequests({ finished }, lastAuditId) {
-  const outputs = (operationId) =>
+export function buildReadRequests({ finished }, lastAuditId) {
+  const buildOutputRequests = (operationId) =>
     ['stdout', 'stderr'].map((stream) => ({
       tool: 'operation_output',
       params: { operationId, stream, encoding: 'base64' },
     }));
-  const run = ['operationId', 'startedAt', 'durationMs'];
+  const perRunFields = ['operationId', 'startedAt', 'durationMs'];
   return [
     { as: 'apiOnly', get: '/rooms', omit: ['state'] },
     { as: 'operator', get: `/admin/audit?before=${lastAuditId + 1}`, omit: ['after'] },
@@ -147,16 +158,21 @@ export function readingRequests({ finished }, lastAuditId) {
     { as: 'revokedSubject', get: '/rooms', omit: ['message'] },
     ...finished.flatMap((operationId) => [
       { tool: 'operation_status', params: { operationId } },
-      ...outputs(operationId),
+      ...buildOutputRequests(operationId),
     ]),
     { tool: 'channel_read' },
     { tool: 'memory_search', params: { query: 'deployment' } },
     { tool: 'memory_search', params: { query: 'branch' } },
     { tool: 'role_list', params: { capabilities: ['audit'] } },
     { tool: 'server_list', omit: ['health', 'trouble'] },
-    { tool: 'greet', omit: run },
-    { tool: 'unseal', omit: run },
-    { as: 'auditor', tool: 'sh', params: { script: 'touch file 2>&- || echo read-only' }, omit: run },
+    { tool: 'greet', omit: perRunFields },
+    { tool: 'unseal', omit: perRunFields },
+    {
+      as: 'auditor',
+      tool: 'sh',
+      params: { script: 'touch file 2>&- || echo read-only' },
+      omit: perRunFields,
+    },
     { tool: 'channel_post', params: { text: 'The ids go on.' } },
   ];
 }

@@ -3,13 +3,13 @@ import { once } from 'node:events';
 import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { writeFiles } from '../folders.js';
-import { Gateway } from '../gateway.js';
-import { packsOf, policyFiles } from './policy.js';
-import { bundleOwnCode, snakeCaseStrings, stringFacts } from './program.js';
-import { sampleFacts } from './samples.js';
-import { inputFacts } from './schemas.js';
-import { defaultPolicyFacts, packFacts, toolFacts } from './tools.js';
+import { writeFiles } from '../files.js';
+import { Gateway } from '../gateway/gateway.js';
+import { listPacks, buildSurfacePolicyFiles } from './policy.js';
+import { bundleOwnCode, findSnakeCaseStrings, collectStringFacts } from './program.js';
+import { collectSampleFacts } from './samples.js';
+import { describeInputSchema } from './schemas.js';
+import { collectDefaultPolicyFacts, collectPackFacts, collectToolFacts } from './tools.js';
 
 const OBSERVER = new URL('observer.js', import.meta.url).href;
 
@@ -22,19 +22,19 @@ async function withGateway(options, read) {
   }
 }
 
-async function observedFacts({ process: child }) {
+async function collectObservedFacts({ process: child }) {
   child.send('report');
   return (await once(child, 'message'))[0];
 }
 
-function packageFacts(root, cli) {
-  const json = (path) => JSON.parse(readFileSync(join(root, path), 'utf8'));
-  const { name, bin, exports = {} } = json('package.json');
+function collectPackageFacts(root, cli) {
+  const readJson = (path) => JSON.parse(readFileSync(join(root, path), 'utf8'));
+  const { name, bin, exports = {} } = readJson('package.json');
   return [
     ...Object.keys(bin).map((command) => `package ${name} bin ${command}: exists`),
     ...Object.keys(exports).map((path) => `package ${name} export ${path}: exists`),
-    ...inputFacts('helm values', json('helm/values.schema.json')),
-    ...inputFacts('policy', JSON.parse(execFileSync(process.execPath, [cli, 'schema']))),
+    ...describeInputSchema('helm values', readJson('helm/values.schema.json')),
+    ...describeInputSchema('policy', JSON.parse(execFileSync(process.execPath, [cli, 'schema']))),
   ];
 }
 
@@ -43,25 +43,28 @@ function packageFacts(root, cli) {
  * PostgreSQL `database`, because a gateway on SQLite has no peer routes.
  */
 export async function collectSurface(root, database, released) {
-  const folder = mkdtempSync(join(tmpdir(), 'warroom-test-'));
+  const directory = mkdtempSync(join(tmpdir(), 'warroom-test-'));
   try {
     const cli = join(root, 'dist/warroom.js');
-    const own = await bundleOwnCode(root, folder);
-    const policy = writeFiles(join(folder, 'policy'), policyFiles(root, snakeCaseStrings(own.code)));
+    const bundle = await bundleOwnCode(root, directory);
+    const policy = writeFiles(
+      join(directory, 'policy'),
+      buildSurfacePolicyFiles(root, findSnakeCaseStrings(bundle.code)),
+    );
     const flags = ['--policy', policy, '--database', database];
     const facts = [
-      packageFacts(root, cli),
-      stringFacts(own.code, released),
-      await withGateway({ cli, flags: ['--max-containers', '1'] }, defaultPolicyFacts),
-      await withGateway({ cli: own.cli, flags, execArgv: ['--import', OBSERVER] }, async (gateway) => [
-        await observedFacts(gateway),
-        await toolFacts(gateway),
-        await Promise.all(packsOf(root).map((pack) => packFacts(gateway, pack))),
-        await sampleFacts(gateway),
+      collectPackageFacts(root, cli),
+      collectStringFacts(bundle.code, released),
+      await withGateway({ cli, flags: ['--max-containers', '1'] }, collectDefaultPolicyFacts),
+      await withGateway({ cli: bundle.cli, flags, execArgv: ['--import', OBSERVER] }, async (gateway) => [
+        await collectObservedFacts(gateway),
+        await collectToolFacts(gateway),
+        await Promise.all(listPacks(root).map((pack) => collectPackFacts(gateway, pack))),
+        await collectSampleFacts(gateway),
       ]),
     ];
     return [...new Set(facts.flat(Infinity))].sort();
   } finally {
-    rmSync(folder, { recursive: true, force: true });
+    rmSync(directory, { recursive: true, force: true });
   }
 }

@@ -5,9 +5,9 @@
 const TYPE = /^(string|integer|number|array)(?: (>?)([-\d.]*?)\.\.(<?)([-\d.]*))?(?: matching (.+))?$/;
 const INPUT = /^(string|integer|number|array|boolean|object|null|value)\b/;
 
-function split(fact) {
-  const at = fact.indexOf(': ');
-  return { subject: fact.slice(0, at), assertion: fact.slice(at + 2) };
+function parseFact(fact) {
+  const separatorIndex = fact.indexOf(': ');
+  return { subject: fact.slice(0, separatorIndex), assertion: fact.slice(separatorIndex + 2) };
 }
 
 function parseType(assertion) {
@@ -16,7 +16,7 @@ function parseType(assertion) {
 }
 
 /** Returns whether the `current` assertion accepts every input that the `released` one accepted. */
-function covers(current, released) {
+function acceptsAllInputs(current, released) {
   if (current === released) return true;
   if (current === 'any') return INPUT.test(released);
   if (released.startsWith('value ')) return current === typeof JSON.parse(released.slice('value '.length));
@@ -31,22 +31,23 @@ function covers(current, released) {
 }
 
 /** Lists the released facts that no longer hold, and any requirement or grant that was added to a released subject. */
-export function breakingChanges(released, current) {
-  const claims = new Map();
-  for (const { subject, assertion } of current.map(split))
-    claims.set(subject, [...(claims.get(subject) ?? []), assertion]);
+export function findBreakingChanges(released, current) {
+  const assertionsBySubject = new Map();
+  for (const { subject, assertion } of current.map(parseFact))
+    assertionsBySubject.set(subject, [...(assertionsBySubject.get(subject) ?? []), assertion]);
   const isLost = (fact) => {
-    const { subject, assertion } = split(fact);
+    const { subject, assertion } = parseFact(fact);
     return (
-      !assertion.startsWith('requires ') && !claims.get(subject)?.some((each) => covers(each, assertion))
+      !assertion.startsWith('requires ') &&
+      !assertionsBySubject.get(subject)?.some((candidate) => acceptsAllInputs(candidate, assertion))
     );
   };
 
-  const known = new Set(released);
+  const releasedFacts = new Set(released);
   const isForbidden = (fact) => {
-    const { subject, assertion } = split(fact);
-    const wasReleased = known.has(`${subject}: exists`) || known.has(`${subject}: object`);
-    return /^(requires|grants) /.test(assertion) && wasReleased && !known.has(fact);
+    const { subject, assertion } = parseFact(fact);
+    const wasReleased = releasedFacts.has(`${subject}: exists`) || releasedFacts.has(`${subject}: object`);
+    return /^(requires|grants) /.test(assertion) && wasReleased && !releasedFacts.has(fact);
   };
 
   return [
@@ -57,7 +58,7 @@ export function breakingChanges(released, current) {
 
 /** Returns the snapshot with the current facts added. Throws if there is a breaking change. */
 export function appendFacts(released, current) {
-  const changes = breakingChanges(released, current);
+  const changes = findBreakingChanges(released, current);
   if (changes.length > 0) throw new Error(`These changes break an earlier release:\n${changes.join('\n')}`);
   return [...new Set([...released, ...current])].sort();
 }

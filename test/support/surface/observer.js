@@ -6,7 +6,7 @@ import express from 'express';
 import { Registry } from 'prom-client';
 
 /** Wraps a method so that, after each call, `listener` is called with the receiver and the arguments. */
-function afterEach(owner, method, listener) {
+function spyOnMethod(owner, method, listener) {
   const original = owner[method];
   owner[method] = function (...args) {
     const result = original.apply(this, args);
@@ -20,15 +20,15 @@ const apps = [];
 const metrics = [];
 /** Express does not keep the path at which a router is mounted. */
 const mountPaths = new WeakMap();
-afterEach(Command.prototype, 'parseAsync', (command) => (program = command));
-afterEach(express.application, 'init', (app) => apps.push(app));
-afterEach(Registry.prototype, 'registerMetric', (_, metric) => metrics.push(metric));
-afterEach(express.Router.prototype, 'use', ({ stack }, path) => {
+spyOnMethod(Command.prototype, 'parseAsync', (command) => (program = command));
+spyOnMethod(express.application, 'init', (app) => apps.push(app));
+spyOnMethod(Registry.prototype, 'registerMetric', (_, metric) => metrics.push(metric));
+spyOnMethod(express.Router.prototype, 'use', ({ stack }, path) => {
   for (const layer of stack.filter((each) => !mountPaths.has(each)))
     mountPaths.set(layer, typeof path === 'string' && path !== '/' ? path : '');
 });
 
-function* flagFacts(command, option) {
+function* describeFlag(command, option) {
   const subject = `${command} ${option.long}`;
   const isRequired = option.mandatory && option.defaultValue === undefined;
   yield isRequired ? `${command}: requires ${option.long}` : `${subject}: optional`;
@@ -42,7 +42,7 @@ function* flagFacts(command, option) {
     yield `${subject}: default ${option.defaultValueDescription ?? JSON.stringify(option.defaultValue)}`;
 }
 
-function* commandFacts(parent, command) {
+function* describeCommand(parent, command) {
   for (const name of [command.name(), ...command.aliases()]) {
     const subject = `${parent} ${name}`;
     yield `${subject}: exists`;
@@ -52,27 +52,27 @@ function* commandFacts(parent, command) {
       yield `${subject} ${argument}: string`;
       if (variadic) yield `${subject} ${argument}: variadic`;
     }
-    for (const option of command.options) yield* flagFacts(subject, option);
-    for (const child of command.commands) yield* commandFacts(subject, child);
+    for (const option of command.options) yield* describeFlag(subject, option);
+    for (const child of command.commands) yield* describeCommand(subject, child);
   }
 }
 
 /** Yields each route as `PATH METHOD`. Parameter names are normalized, because clients never see them. */
-function* routesOf({ stack }, prefix = '') {
+function* listRoutes({ stack }, prefix = '') {
   for (const layer of stack) {
-    if (layer.handle.stack) yield* routesOf(layer.handle, prefix + mountPaths.get(layer));
+    if (layer.handle.stack) yield* listRoutes(layer.handle, prefix + mountPaths.get(layer));
     if (!layer.route) continue;
     const { path: paths, methods } = layer.route;
     const verbs = methods._all || methods.trace ? ['all'] : Object.keys(methods);
     for (const path of [paths].flat()) {
-      const general = (prefix + path).replace(/:\w+/g, ':name').replace(/\*\w+/g, '*path');
-      yield* verbs.map((verb) => `${general} ${verb.toUpperCase()}`);
+      const normalizedPath = (prefix + path).replace(/:\w+/g, ':name').replace(/\*\w+/g, '*path');
+      yield* verbs.map((verb) => `${normalizedPath} ${verb.toUpperCase()}`);
     }
   }
 }
 
-function routeFacts(app) {
-  const routes = [...routesOf(app.router)];
+function describeRoutes(app) {
+  const routes = [...listRoutes(app.router)];
   const port = routes.includes('/healthz GET')
     ? 'public'
     : routes.includes('/metrics GET')
@@ -81,14 +81,16 @@ function routeFacts(app) {
   return routes.map((route) => `route ${port} ${route}: exists`);
 }
 
-function metricFacts({ name, type, labelNames }) {
-  return [type, ...labelNames.map((label) => `label ${label}`)].map((claim) => `metric ${name}: ${claim}`);
+function describeMetric({ name, type, labelNames }) {
+  return [type, ...labelNames.map((label) => `label ${label}`)].map(
+    (assertion) => `metric ${name}: ${assertion}`,
+  );
 }
 
 process.on('message', () =>
   process.send([
-    ...commandFacts('command', program),
-    ...apps.flatMap(routeFacts),
-    ...metrics.filter(({ name }) => name.startsWith('warroom_')).flatMap(metricFacts),
+    ...describeCommand('command', program),
+    ...apps.flatMap(describeRoutes),
+    ...metrics.filter(({ name }) => name.startsWith('warroom_')).flatMap(describeMetric),
   ]),
 );

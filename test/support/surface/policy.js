@@ -2,18 +2,32 @@
 // policy.
 import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
-import { BUSYBOX } from '../docker.js';
-import { SHELL } from '../policies.js';
+import { BUSYBOX } from '../engines/docker.js';
+import { SHELL } from '../policy/shell-policy.js';
 
-const ODD_GLOBS = ['*', '**', '?*', '*_*', '*_list', 'r*', 'room*', 'room_?*', 'room_s*', '{room,channel}_*'];
+const EDGE_CASE_GLOBS = [
+  '*',
+  '**',
+  '?*',
+  '*_*',
+  '*_list',
+  'r*',
+  'room*',
+  'room_?*',
+  'room_s*',
+  '{room,channel}_*',
+];
 
-const prefixesOf = (names) => [...new Set(names.map((name) => name.split('_')[0]))];
+const listPrefixes = (names) => [...new Set(names.map((name) => name.split('_')[0]))];
 
-export const globsFor = (names) => [...ODD_GLOBS, ...prefixesOf(names).map((prefix) => `${prefix}_*`)];
+export const buildGlobs = (names) => [
+  ...EDGE_CASE_GLOBS,
+  ...listPrefixes(names).map((prefix) => `${prefix}_*`),
+];
 
-export const roleWithGlob = (glob) => `glob-${Buffer.from(glob).toString('hex')}`;
+export const getGlobRoleName = (glob) => `glob-${Buffer.from(glob).toString('hex')}`;
 
-export const packsOf = (root) =>
+export const listPacks = (root) =>
   readdirSync(join(root, 'policies')).flatMap((file) => /^(?!default\.)(.+)\.yaml$/.exec(file)?.[1] ?? []);
 
 const COMMAND = { description: 'Do nothing.', run: 'true' };
@@ -37,16 +51,16 @@ const SAMPLES = {
  * that grants only that name. The gateway skips a role whose tool does not exist, so the remaining roles reveal the
  * built-in tools.
  */
-export function policyFiles(root, candidates) {
+export function buildSurfacePolicyFiles(root, candidates) {
   const layer = (tenant, policy) => [`tenants/${tenant}/policy.yaml`, { version: 1, ...policy }];
-  const commands = prefixesOf(candidates).map((prefix) => [`${prefix}_command`, COMMAND]);
-  const roles = globsFor(candidates).map((glob) => [roleWithGlob(glob), { tools: [glob] }]);
+  const commands = listPrefixes(candidates).map((prefix) => [`${prefix}_command`, COMMAND]);
+  const roles = buildGlobs(candidates).map((glob) => [getGlobRoleName(glob), { tools: [glob] }]);
   const sandboxes = { default: { image: BUSYBOX, warm: 0 } };
   return Object.fromEntries([
     ['policy.yaml', { version: 1, sandboxes, roles: Object.fromEntries(roles) }],
     ...candidates.map((name) => [`roles/only-${name}/role.yaml`, { tools: [name] }]),
     layer('commands', { tools: Object.fromEntries(commands) }),
     layer('samples', SAMPLES),
-    ...packsOf(root).map((pack) => layer(`pack-${pack}`, { include: [`warroom:${pack}`] })),
+    ...listPacks(root).map((pack) => layer(`pack-${pack}`, { include: [`warroom:${pack}`] })),
   ]);
 }

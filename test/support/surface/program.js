@@ -7,9 +7,9 @@ import { build } from 'esbuild';
  * Bundles a built checkout's CLI into `directory`, with its dependencies left external so that observer.js can
  * instrument them. Returns the bundle's path, and the text of all of Warroom's own code.
  */
-export async function bundleOwnCode(root, folder) {
+export async function bundleOwnCode(root, directory) {
   const { metafile } = await build({
-    absWorkingDir: folder,
+    absWorkingDir: directory,
     entryPoints: [{ in: join(root, 'src/cli/main.ts'), out: 'warroom' }],
     outdir: '.',
     outExtension: { '.js': '.mjs' },
@@ -22,37 +22,37 @@ export async function bundleOwnCode(root, folder) {
     // The CLI locates its policies, roomd and the console relative to this URL.
     define: { 'import.meta.url': JSON.stringify(pathToFileURL(join(root, 'dist/warroom.js'))) },
   });
-  symlinkSync(join(root, 'node_modules'), join(folder, 'node_modules'));
+  symlinkSync(join(root, 'node_modules'), join(directory, 'node_modules'));
   const files = [
-    ...Object.keys(metafile.outputs).map((name) => join(folder, name)),
+    ...Object.keys(metafile.outputs).map((name) => join(directory, name)),
     join(root, 'dist/roomd.cjs'),
   ];
   return {
-    cli: join(folder, 'warroom.mjs'),
+    cli: join(directory, 'warroom.mjs'),
     code: files.map((file) => readFileSync(file, 'utf8')).join('\n'),
   };
 }
 
-const captures = (code, pattern) => [...new Set([...code.matchAll(pattern)].map(([, text]) => text))];
+const findCaptures = (code, pattern) => [...new Set([...code.matchAll(pattern)].map(([, text]) => text))];
 
 /** Returns the snake_case string literals in the code. They include every built-in tool's name and every error code. */
-export const snakeCaseStrings = (code) => captures(code, /"([a-z]+(?:_[a-z]+)+)"/g);
+export const findSnakeCaseStrings = (code) => findCaptures(code, /"([a-z]+(?:_[a-z]+)+)"/g);
 
 /**
  * Returns facts about the error codes that clients see, the `_meta` keys and two labels. They come from the code's
  * text, because a running gateway does not list them. A new error code is detected where an error is constructed. A
  * released one counts as present if its string appears anywhere in the code.
  */
-export function stringFacts(code, released) {
-  const made = captures(
+export function collectStringFacts(code, released) {
+  const constructedCodes = findCaptures(
     code,
     /(?:new (?!Error|WarroomError)\w*(?:Error|Refusal)\d*\(\s*(?:\w+,\s*)?|\bcode: )"([a-z_]+)"/g,
   );
-  const kept = captures(released.join('\n'), /^error code (\w+):/gm).filter((name) =>
+  const remainingReleasedCodes = findCaptures(released.join('\n'), /^error code (\w+):/gm).filter((name) =>
     code.includes(`"${name}"`),
   );
   return [
-    ...[...made, ...kept].map((name) => `error code ${name}: exists`),
-    ...captures(code, /"(warroom(?:\/[a-z]+|\.space|\.support))"/g).map((key) => `key ${key}: exists`),
+    ...[...constructedCodes, ...remainingReleasedCodes].map((name) => `error code ${name}: exists`),
+    ...findCaptures(code, /"(warroom(?:\/[a-z]+|\.space|\.support))"/g).map((key) => `key ${key}: exists`),
   ];
 }

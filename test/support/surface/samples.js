@@ -1,7 +1,7 @@
 // Collects facts from real calls, because no schema declares nested result fields, HTTP responses or labels.
-import { send } from '../raw.js';
-import { until } from '../releases/until.js';
-import { valueFacts } from './schemas.js';
+import { sendRawRequest } from '../clients/raw-http.js';
+import { waitUntil } from '../wait-until.js';
+import { describeValue } from './schemas.js';
 
 const CALLS = [
   ['workspace_write', { path: 'a.txt', content: 'hello\n' }],
@@ -38,25 +38,26 @@ const ROUTES = [
   `${ROOM}/channel`,
 ];
 
-export async function sampleFacts(gateway) {
+export async function collectSampleFacts(gateway) {
   const room = await gateway.room({ tenant: 'samples', name: 'sample', role: 'sampler' });
   const facts = [];
   for (const [tool, args] of CALLS) {
     const result = await room.call(tool, args);
     if (result.status !== 'succeeded') throw new Error(`${tool}: ${JSON.stringify(result)}`);
-    facts.push(...valueFacts(`tool ${tool === 'sh' ? '(command)' : tool} result`, result));
+    facts.push(...describeValue(`tool ${tool === 'sh' ? '(command)' : tool} result`, result));
   }
 
   const operationId = await room.start('sleep 600');
   const operator = await gateway.token({ aud: 'warroom-admin', tenants: ['*'] });
   const get = async (route) => {
     const token = route.startsWith('/admin') ? operator : room.token;
-    return (await send(gateway.url + route.replace(':id', operationId), { method: 'GET', token })).json;
+    return (await sendRawRequest(gateway.url + route.replace(':id', operationId), { method: 'GET', token }))
+      .json;
   };
   const body = { tenant: 'samples', kind: 'subject', value: 'former' };
-  await send(`${gateway.url}/admin/revocations`, { token: operator, body });
-  await until('the audit log', async () => (await get('/admin/audit?tool=(revoke)')).records.length > 0);
-  for (const route of ROUTES) facts.push(...valueFacts(`response ${route} body`, await get(route)));
+  await sendRawRequest(`${gateway.url}/admin/revocations`, { token: operator, body });
+  await waitUntil('the audit log', async () => (await get('/admin/audit?tool=(revoke)')).records.length > 0);
+  for (const route of ROUTES) facts.push(...describeValue(`response ${route} body`, await get(route)));
   if ((await fetch(`${gateway.url}/console/`)).ok) facts.push('route public /console/ GET: exists');
 
   const { Config } = await (await room.container()).inspect();
