@@ -24,7 +24,7 @@ async function warroom(args, env) {
   return stdout.trim();
 }
 
-const mint = (role, room, ttl) =>
+const createToken = (role, room, ttl) =>
   warroom([
     'token',
     '--tenant',
@@ -38,10 +38,13 @@ const mint = (role, room, ttl) =>
     ...(data ? ['--data', data] : []),
   ]);
 
-/** In a room of its own, which is then deleted: the user's may be full, and its files are theirs. */
-async function firstCall(url) {
+/** Uses a temporary room, because the user's own room may be full and its files must not be touched. */
+async function makeFirstCall(url) {
   logStep('Making a first call');
-  const env = { WARROOM_URL: url, WARROOM_TOKEN: await mint('engineer', 'npm-start-first-call', '1h') };
+  const env = {
+    WARROOM_URL: url,
+    WARROOM_TOKEN: await createToken('engineer', 'npm-start-first-call', '1h'),
+  };
   const call = (tool, args) => warroom(['call', tool, '--args', JSON.stringify(args)], env);
   await call('workspace_write', { path: 'hello.py', content: HELLO });
   const greeting = await call('run_python', { path: 'hello.py' });
@@ -49,13 +52,13 @@ async function firstCall(url) {
   return greeting;
 }
 
-async function welcome({ url, metricsUrl }) {
+async function printInstructions({ url, metricsUrl }) {
   if (issuer)
     return console.log(`Warroom is running at ${url}/rooms/{room}/mcp, for the tokens of ${issuer}.`);
-  // What a user's own tools do is not known, so none of them is called.
-  const greeting = policy ? `Its policy is ${policy}.` : await firstCall(url);
+  // No tool of a user's own policy is called, because it could have any effect.
+  const greeting = policy ? `Its policy is ${policy}.` : await makeFirstCall(url);
   const role = policy ? /Roles: ([^,\s]+?)(,|\.$)/.exec(await warroom(['check', policy]))[1] : 'engineer';
-  const token = await mint(role, ROOM, '30d');
+  const token = await createToken(role, ROOM, '30d');
   const endpoint = `${url}/rooms/${ROOM}/mcp`;
   const server = { type: 'http', url: endpoint, headers: { Authorization: `Bearer ${token}` } };
   console.log(`
@@ -63,14 +66,14 @@ Warroom is running. ${greeting}
 
 URL      ${endpoint}
 Token    ${token}
-         (tenant local, role ${role}, room ${ROOM}; valid for 30 days. "npx warroom token" makes others.)
+         (tenant local, role ${role}, room ${ROOM}; valid for 30 days. "npx warroom token" creates others.)
 Metrics  ${metricsUrl}
 
 For Claude Code:
 
   claude mcp add --transport http warroom ${endpoint} --header "Authorization: Bearer ${token}"
 
-For Cursor and other clients that read "mcpServers" (VS Code calls it "servers"):
+For Cursor and other clients that read "mcpServers" (docs/guides/connect-a-client.md has more clients):
 
 ${JSON.stringify({ mcpServers: { warroom: server } }, null, 2)}
 
@@ -81,9 +84,9 @@ await setUp();
 const gateway = fork(CLI, ['serve', ...flags], { env: { WARROOM_LOG_LEVEL: 'warn', ...process.env } });
 gateway.on('exit', (code) => process.exit(process.exitCode ?? code ?? 1));
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => gateway.kill('SIGTERM'));
-const [facts] = await once(gateway, 'message');
+const [addresses] = await once(gateway, 'message');
 
-await welcome(facts).catch((error) => {
+await printInstructions(addresses).catch((error) => {
   console.error(`The first call failed: ${error.stderr?.trim() || error.message}`);
   process.exitCode = 1;
   gateway.kill('SIGTERM');

@@ -1,4 +1,4 @@
-// What `npm start`, `npm test` and the measurements need. It runs before any dependency is installed.
+// The set-up for `npm start`, `npm test` and the benchmarks. It runs before any dependency is installed.
 import { spawnSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
@@ -38,7 +38,7 @@ function adviceForEngine() {
   ].join('\n');
 }
 
-/** Gives the URL of the user's engine, or of a private one where none answers. */
+/** Returns the URL of the user's engine, or starts a private one if none responds. */
 async function ensureEngine() {
   let probe = warroom(['engine']);
   const chosen = process.env.DOCKER_HOST || process.env.DOCKER_CONTEXT;
@@ -46,7 +46,7 @@ async function ensureEngine() {
   if (probe.status !== 0 && canInstall() && (!chosen || isOwn)) {
     if (!hasProgram('dockerd')) {
       install(['docker.io'], 'because no Docker engine answers');
-      // Where there is an init system, the package has started its own.
+      // On a machine with an init system, installing the package has started its daemon.
       probe = warroom(['engine']);
     }
     if (probe.status !== 0) {
@@ -64,18 +64,20 @@ async function ensureEngine() {
 }
 
 function ensureBaseImage() {
-  const build = () => warroom(['image', 'base'], { stdio: ['ignore', 'pipe', 'inherit'] });
+  const build = () => warroom(['image', 'base'], { maxBuffer: Infinity });
+  logStep('Preparing the base image, which takes a minute or two the first time');
   let built = build();
   if (built.status !== 0 && canInstall() && !hasProgram('mmdebstrap')) {
-    install(['mmdebstrap'], 'to make the base image without a registry');
+    install(['mmdebstrap'], 'to build the base image without a registry');
     built = build();
   }
-  if (built.status !== 0) fail('The base image could not be made.');
+  if (built.status !== 0) fail(`${built.stderr.trim()}\nThe base image could not be built.`);
   return built.stdout.trim();
 }
 
 export async function setUp() {
   installDependencies();
+  logStep('Building Warroom');
   run(process.execPath, ['scripts/build.js']);
   const engine = await ensureEngine();
   if (engine === `unix://${getSocketPath(PRIVATE_ENGINE)}`) process.env.DOCKER_HOST = engine;
@@ -84,7 +86,7 @@ export async function setUp() {
 
 export const WHEELS = '/usr/share/python-wheels';
 
-/** The programs that tests and measurements use beside the product, by the package that has each. */
+/** Installs the other programs that tests and benchmarks use. Each is listed under the package that provides it. */
 export function installTestPrograms() {
   const programs = {
     'busybox-static': 'busybox',
