@@ -41,7 +41,7 @@ const layers = ROWS.flatMap((row, index) =>
       restrict(
         [`src/${directory}/${glob}.ts`],
         `^(\\.\\./){${depth + 1}}(${barred.join('|')})/`,
-        `${directory} may import only from the rows below it: see docs/architecture.md.`,
+        `${directory} may import only from the rows below it: see docs/internals/architecture.md.`,
       ),
     );
   }),

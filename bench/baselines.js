@@ -1,4 +1,4 @@
-// The three baselines that Warroom is compared with. docs/performance.md calls them A, B and C.
+// The three baselines that Warroom is compared with. docs/reference/performance.md calls them A, B and C.
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { buffer } from 'node:stream/consumers';

@@ -1,5 +1,5 @@
 // Benchmarks an installed Helm release on its cluster: `node bench/cluster.js NAMESPACE RELEASE URL`. It kills and
-// upgrades the release's gateways, so never run it against a release that is in use. See docs/kubernetes.md.
+// upgrades the release's gateways, so never run it against a release that is in use. See docs/reference/performance.md.
 import assert from 'node:assert/strict';
 import { execFile } from 'node:child_process';
 import { setTimeout as sleep } from 'node:timers/promises';

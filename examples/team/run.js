@@ -1,53 +1,16 @@
 // Three scripted agents share one room. A GitHub push arrives by webhook, the manager assigns it, the engineer fixes
 // the code, and QA runs the quality gates. Run "npm start" once to set up, then "node examples/team/run.js".
-import { execFileSync, fork } from 'node:child_process';
 import { createHmac, randomUUID } from 'node:crypto';
-import { once } from 'node:events';
-import { mkdtempSync, rmSync } from 'node:fs';
-import { tmpdir } from 'node:os';
-import { join } from 'node:path';
-import { fileURLToPath } from 'node:url';
 import { Client, StreamableHTTPClientTransport } from '@modelcontextprotocol/client';
+import { withGateway } from '../gateway.js';
 
-const [cli, policy] = ['../../dist/warroom.js', 'policy'].map((path) =>
-  fileURLToPath(new URL(path, import.meta.url)),
-);
-const [dataDirectory, secret] = [mkdtempSync(join(tmpdir(), 'warroom-example-')), randomUUID()];
-const gateway = fork(
-  cli,
-  [
-    'serve',
-    '--policy',
-    policy,
-    '--data',
-    dataDirectory,
-    '--port',
-    '0',
-    '--metrics-port',
-    '0',
-    '--log-level',
-    'warn',
-  ],
-  {
-    env: { ...process.env, HOOK_SECRET: secret },
-    stdio: ['ignore', 'ignore', 'inherit', 'ipc'],
-  },
-);
-const exited = once(gateway, 'exit');
-const [{ url }] = await Promise.race([
-  once(gateway, 'message'),
-  exited.then(() => Promise.reject(new Error('The gateway did not start.'))),
-]);
+const secret = randomUUID();
 
-/** Issues a token for the role, and connects an MCP client with it. */
-async function connectAgent(role) {
-  const token = execFileSync(
-    process.execPath,
-    [cli, 'token', '--data', dataDirectory, '--tenant', 'example', '--role', role, '--room', 'shop'],
-    { encoding: 'utf8' },
-  );
+/** Creates a token for the role, and connects an MCP client with it. */
+async function connectAgent({ url, createAgent }, role) {
+  const { token } = await createAgent({ role, room: 'shop' });
   const client = new Client({ name: role, version: '1' }, { versionNegotiation: { mode: 'auto' } });
-  const requestInit = { headers: { authorization: `Bearer ${token.trim()}` } };
+  const requestInit = { headers: { authorization: `Bearer ${token}` } };
   await client.connect(new StreamableHTTPClientTransport(new URL(`${url}/mcp`), { requestInit }));
   // Calls a tool. If its operation is still running, waits for it to finish.
   const call = async (name, args = {}) => {
@@ -96,7 +59,7 @@ async function runQa({ call, waitFor }) {
 }
 
 /** Sends a signed push event to the webhook, as GitHub does. */
-async function deliverPush() {
+async function deliverPush(url) {
   const body = JSON.stringify({
     ref: 'refs/heads/main',
     head_commit: { message: 'Add a failing test of the total' },
@@ -116,12 +79,11 @@ class Total(unittest.TestCase):
         self.assertEqual(cart.total([2, 3]), 5)
 `;
 
-const [manager, engineer, qa] = [
-  await connectAgent('manager'),
-  await connectAgent('engineer'),
-  await connectAgent('qa'),
-];
-try {
+const settings = { policy: new URL('policy', import.meta.url), env: { HOOK_SECRET: secret } };
+await withGateway(settings, async (gateway) => {
+  const manager = await connectAgent(gateway, 'manager');
+  const engineer = await connectAgent(gateway, 'engineer');
+  const qa = await connectAgent(gateway, 'qa');
   await engineer.call('git_init');
   await engineer.call('workspace_write', {
     path: 'cart.py',
@@ -130,12 +92,7 @@ try {
   await engineer.call('workspace_write', { path: 'test_cart.py', content: TEST_SOURCE });
   console.log(`Before: ${(await qa.call('room_run_gates')).verdict}`);
 
-  await Promise.all([runManager(manager), runEngineer(engineer), runQa(qa), deliverPush()]);
+  await Promise.all([runManager(manager), runEngineer(engineer), runQa(qa), deliverPush(gateway.url)]);
   for (const { author, type, text } of (await manager.call('channel_read')).messages)
     console.log(`${author} (${type}): ${text}`);
-} finally {
-  await engineer.call('room_close', { deleteWorkspace: true }).catch(console.error);
-  gateway.kill();
-  await exited;
-  rmSync(dataDirectory, { recursive: true });
-}
+});

@@ -1,4 +1,4 @@
-// Opens the stores that each release wrote. See "What later releases must keep" in docs/architecture.md.
+// Opens the stores that each release wrote. See "What later releases must keep" in docs/internals/architecture.md.
 import { afterAll, describe, expect, test } from 'vitest';
 import { skipUnlessMet } from '../support/fixtures.js';
 import { Gateway } from '../support/gateway/gateway.js';

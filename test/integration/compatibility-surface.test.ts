@@ -1,5 +1,5 @@
 // Compares the built program with test/fixtures/surface.txt.
-// See "What later releases must keep" in docs/architecture.md.
+// See "What later releases must keep" in docs/internals/architecture.md.
 import { expect, test } from 'vitest';
 import { ROOT } from '../../scripts/setup/shell.js';
 import { skipUnlessMet } from '../support/fixtures.js';

@@ -13,7 +13,7 @@ const PIXEL = Buffer.from(
   'base64',
 );
 
-test('every scenario of the MCP conformance suite passes, except those listed in docs/http.md', async () => {
+test('every scenario of the MCP conformance suite passes, except those listed in docs/reference/http.md', async () => {
   const directory = createDirectoryWith({
     'policy.yaml': readFileSync(`${ROOT}test/support/conformance/policy.yaml`),
     'pixel.png': PIXEL,
@@ -66,7 +66,9 @@ test('every scenario of the MCP conformance suite passes, except those listed in
   const scenarios = [...report.matchAll(/ ([\w-]+): \d+ passed, (\d+) failed$/gm)].filter(
     ([, name]) => name !== 'Total',
   );
-  const section = readFileSync(`${ROOT}docs/http.md`, 'utf8').split('### Conformance')[1].split('\n## ')[0];
+  const section = readFileSync(`${ROOT}docs/reference/http.md`, 'utf8')
+    .split('### Conformance')[1]
+    .split('\n## ')[0];
   const documentedFailures = section
     .split('\n')
     .flatMap((line) => (line.startsWith('| `') ? line.split('|')[1].match(/[\w-]+/g) : []));

@@ -1,4 +1,4 @@
-/** Tests behavior that is specific to the Kubernetes engine. It needs a cluster: see docs/kubernetes.md. */
+/** Tests behavior that is specific to the Kubernetes engine. It needs a cluster: see docs/internals/test-map.md. */
 import { once } from 'node:events';
 import { CoreV1Api, KubeConfig } from '@kubernetes/client-node';
 import { expect, test } from 'vitest';

@@ -1,32 +1,17 @@
 import { execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { cpSync, mkdirSync, realpathSync, symlinkSync, writeFileSync } from 'node:fs';
-import { basename, join } from 'node:path';
+import { mkdirSync, realpathSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { expect, onTestFinished, test } from 'vitest';
-import { ROOT } from '../../scripts/setup/shell.js';
 import { connect } from '../support/clients/room-client.js';
 import { startTestGateway, createTempDirectory } from '../support/fixtures.js';
 import { Gateway } from '../support/gateway/gateway.js';
+import { copyProject, linkDependencies } from '../support/project-copy.js';
 
 const SLOW = { timeout: 600_000 };
 const run = async (cwd, command, ...args) =>
   (await promisify(execFile)(command, args, { cwd })).stdout.trim();
-
-/** Copies the project to a temporary directory, so that building it does not disturb other tests. */
-function copyProject() {
-  const directory = createTempDirectory();
-  cpSync(ROOT, directory, {
-    recursive: true,
-    filter: (path) => !['node_modules', 'dist', '.git', '.warroom'].includes(basename(path)),
-  });
-  return directory;
-}
-
-function linkDependencies(directory) {
-  symlinkSync(join(ROOT, 'node_modules'), join(directory, 'node_modules'));
-  return directory;
-}
 
 const SOURCES = {
   'a packed tarball': async () => {

@@ -123,8 +123,8 @@ test(
 );
 
 test('the policy loader returns a policy or throws a WarroomError', { timeout: TIMEOUT_MS }, async () => {
-  const pages = ['policy', 'outside', 'servers', 'roles', 'teamwork'].map((name) =>
-    readFileSync(`${ROOT}docs/${name}.md`, 'utf8'),
+  const pages = ['policy', 'secrets-and-network', 'upstream-servers', 'channels-and-webhooks'].map((name) =>
+    readFileSync(`${ROOT}docs/reference/${name}.md`, 'utf8'),
   );
   const seeds = pages.flatMap((page) =>
     [...page.matchAll(/```yaml\n([^]*?)```/g)].map(([, text]) => ({ version: 1, ...parse(text) })),

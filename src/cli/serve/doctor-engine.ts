@@ -43,7 +43,7 @@ function describeDiskEnforcement(
   const quota = `the quota of ${formatSize(disk)} for the sandbox ${name}`;
   const text = isHardLimit(capacity, disk)
     ? `The kernel enforces a hard limit of ${formatSize(capacity)}, and the supervisor ${quota}.`
-    : `Only the supervisor enforces ${quota}. Hostile code can pass it: see "The disk quota" in docs/operating.md.`;
+    : `Only the supervisor enforces ${quota}. Hostile code can exceed it: see docs/reference/disk-quota.md.`;
   return { check: 'disk', status: 'ok', text };
 }
 

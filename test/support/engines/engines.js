@@ -6,7 +6,7 @@ import { BUSYBOX, connectDocker } from './docker.js';
 
 const readTestSetting = (name, fallback) => process.env[`WARROOM_TEST_${name}`] || fallback;
 
-/** The cluster for the contract tests, if one is configured. docs/kubernetes.md lists its requirements. */
+/** The cluster for the contract tests, if one is configured. docs/internals/test-map.md lists its requirements. */
 export const CLUSTER = readTestSetting('KUBECONFIG') && {
   kubeconfig: readTestSetting('KUBECONFIG'),
   namespace: readTestSetting('NAMESPACE', 'warroom-test'),
