@@ -3,6 +3,7 @@ import type { AlertRule, FailureHint, OutputFormat } from '../../policy/policy.t
 import type { Redactor } from '../../secrets/redactor.ts';
 import type { StoredChunk } from '../../store/table-stores/operation-store.ts';
 import { createDeferred } from '../../util/async.ts';
+import { WireError } from '../../wire/frames.ts';
 import type { OutputChunk } from '../../wire/output-chunk.ts';
 import { type StreamOffsets, type StreamName, STREAM_NAMES } from '../../wire/requests.ts';
 import { AlertScanner } from '../output/alert-scanner.ts';
@@ -155,7 +156,12 @@ export class Operation {
    */
   finish(outcome: Outcome, egressRefusals: string[] = []): OperationResult {
     for (const stream of STREAM_NAMES) {
-      this.#outputRedactors[stream].end();
+      try {
+        this.#outputRedactors[stream].end();
+      } catch (error) {
+        // Held-back bytes are validated only now. If roomd sent invalid ones, drop them: the operation must still end.
+        if (!(error instanceof WireError)) throw error;
+      }
       this.alerts.endLine(stream);
     }
     this.#finalResult = this.#buildResult(outcome);
