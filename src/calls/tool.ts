@@ -1,6 +1,6 @@
 import type { BoundVariant } from '../policy/commands/bind-variants.ts';
 import type { CommandAnnotations, Command, JsonSchema, Policy, Role, Sandbox } from '../policy/policy.ts';
-import type { DeferredValues } from '../policy/references/reference-resolver.ts';
+import type { CallTimeValues } from '../policy/references/reference-resolver.ts';
 import type { CallClass } from '../rooms/limits/call-counter.ts';
 import type { Redactor } from '../secrets/redactor.ts';
 import type { AuditContext } from './audit/audit-context.ts';
@@ -105,8 +105,11 @@ export interface ToolMetadata {
 
 /** A tool that runs a command or an action. */
 export interface RunnableTool extends ToolMetadata {
-  /** Validates the arguments and returns what to run. Does no I/O. Throws a `Refusal` for invalid arguments. */
-  bind(args: Record<string, unknown>, role: Role, deferredValues: DeferredValues): BoundTool;
+  /**
+   * Validates the arguments and returns what to run. Does no I/O. Throws a `Refusal` for invalid arguments.
+   * `callTimeValues` holds the vault secrets and the caller's identity, for the policy's references to them.
+   */
+  bind(args: Record<string, unknown>, role: Role, callTimeValues: CallTimeValues): BoundTool;
 }
 
 /** A tool that only selects another tool, such as `bundle_call`. The call is admitted and audited under that tool's name. */

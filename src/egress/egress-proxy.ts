@@ -6,7 +6,7 @@ import { pipeline } from 'node:stream/promises';
 import { getErrorCode, Refusal } from '../errors.ts';
 import { isAddressAllowed, isHostAllowed } from '../policy/sandboxes/host-allowlist.ts';
 import type { SandboxNetwork, UpstreamRoute } from '../policy/policy.ts';
-import type { DeferredValues } from '../policy/references/reference-resolver.ts';
+import type { CallTimeValues } from '../policy/references/reference-resolver.ts';
 import { EgressRefusal, dialAllowedHost } from './ssrf-guard.ts';
 import { relayRequest, buildUpstreamHeaders } from './relay-request.ts';
 import { resolveRouteTarget } from './route-target.ts';
@@ -35,7 +35,7 @@ export interface ProxyContext {
   /** Returns the route, or `undefined` if the sandbox may not use a route of that name. */
   getRoute(name: string): UpstreamRoute | undefined;
   /** Resolves the secrets that the route refers to. */
-  resolveSecrets(route: UpstreamRoute): Promise<DeferredValues>;
+  resolveSecrets(route: UpstreamRoute): Promise<CallTimeValues>;
   /**
    * Registers an open connection. After each policy change, `disconnect` is called if `isStillAllowed` returns false.
    * Returns a function that unregisters the connection.

@@ -1,6 +1,6 @@
 /** Decides where a request to a route is sent, and which credentials are added to it. This module does no I/O. */
 import type { UpstreamRoute } from '../policy/policy.ts';
-import { type DeferredValues, renderInterpolated } from '../policy/references/reference-resolver.ts';
+import { type CallTimeValues, renderInterpolated } from '../policy/references/reference-resolver.ts';
 import { PROXY_PORT } from '../wire/requests.ts';
 import { EgressRefusal } from './ssrf-guard.ts';
 
@@ -47,7 +47,7 @@ function assertGitRequestAllowed(
  */
 export function resolveRouteTarget(
   route: UpstreamRoute,
-  values: DeferredValues,
+  values: CallTimeValues,
   request: { method: string; pathAndQuery: string; readOnly: boolean },
 ): RouteTarget {
   const { method, pathAndQuery, readOnly } = request;

@@ -98,7 +98,7 @@ export class ContainerProvisioner {
     const startedAt = performance.now();
     const releaseQuota = await this.deps.quota.reserve(room, sandbox, signal);
     try {
-      const warmContainer = await this.#takeFromPool(room, sandbox);
+      const warmContainer = await this.#assignWarmContainer(room, sandbox);
       const container = warmContainer ?? (await this.#coldStart(room, sandbox, signal, onProgress));
       this.deps.metrics.roomStart.observe(
         { source: warmContainer ? 'pool' : 'cold' },
@@ -115,8 +115,11 @@ export class ContainerProvisioner {
     }
   }
 
-  /** A container's mounts cannot change, so the pool can serve only a room that has no workspace yet. */
-  async #takeFromPool(room: Room, sandbox: Sandbox): Promise<Container | undefined> {
+  /**
+   * Takes a warm container and makes its workspace the room's, which checks the tenant's workspace quota and stores
+   * the room. A container's mounts cannot change, so this works only for a room that has no workspace yet.
+   */
+  async #assignWarmContainer(room: Room, sandbox: Sandbox): Promise<Container | undefined> {
     const { pool } = this.deps;
     if (room.workspace) return undefined;
     this.deps.quota.assertWorkspaceFits(room.tenant);
@@ -166,7 +169,7 @@ export class ContainerProvisioner {
     const { engine, scheduler, quota, orphans, log } = this.deps;
     if (!room.workspace) {
       quota.assertWorkspaceFits(room.tenant);
-      const workspace = scheduler.ownership.newResourceId();
+      const workspace = scheduler.roomOwnership.newResourceId();
       await this.#assignWorkspace(room, workspace, engine.createWorkspace(workspace, sandbox)).catch(
         (error: unknown) => {
           void orphans.discard(workspace);

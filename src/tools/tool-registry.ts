@@ -51,11 +51,11 @@ export function createCommandTool(command: Command): Tool {
       .filter(({ stdin, file }) => stdin || file)
       .map((parameter) => parameter.name),
     vaultSecrets: command.secrets.vault,
-    bind: (args, role, deferredValues) => ({
+    bind: (args, role, callTimeValues) => ({
       kind: 'command',
       command,
       sandbox: resolveSandbox(role, command),
-      variants: bindVariants(command, args, createNonce, deferredValues),
+      variants: bindVariants(command, args, createNonce, callTimeValues),
     }),
   };
 }

@@ -73,7 +73,10 @@ export interface TextEdit {
 
 /** The payload of each kind of request. "Content" means the byte items that follow on the request's channel. */
 export interface RoomdRequests {
-  /** Reports roomd's state. `release` lists finished operations whose results are stored, which roomd may forget. */
+  /**
+   * Reports roomd's state. `release` lists operations that roomd must forget, and first stop if they are still
+   * running.
+   */
   status: { release: string[] };
   /**
    * Runs a command. Its standard input follows as content, and then each of `files`. After that, the gateway sends
@@ -84,6 +87,7 @@ export interface RoomdRequests {
     id: string;
     stdinBytes: number | null;
     timeoutMs: number;
+    /** The same as in `status`. It is sent along to save a request. */
     release: string[];
     /** The next steps after the first. Each one runs only if the previous one succeeded. */
     further?: StepRequest[];

@@ -28,6 +28,6 @@ test('an operation finishes even if its held-back output repeats an offset', () 
 test('an operation finishes after its output was rejected as a protocol violation', () => {
   const { operation, send } = createOperation();
   send(0, 'hello');
-  expect(() => send(0, 'again sec')).toThrow(WireError);
+  expect(() => send(0, 'a sec')).toThrow(WireError);
   expect(operation.finish({ status: 'lost' })).toMatchObject({ status: 'lost', stdout: 'hello' });
 });

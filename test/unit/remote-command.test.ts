@@ -9,7 +9,7 @@ test('releases that were sent with a command are queued again if the connection 
   const connection = new Requester(new PassThrough().pause(), false);
   const container = {
     operationsToForget: ['op_1', 'op_2'],
-    health: { onDown: () => noop },
+    streamHealth: { onDown: () => noop },
     getConnection: () => Promise.reject(ContainerGoneError.lost('was lost')),
   };
   const operation = { id: 'op_3', spec: { timeoutMs: 1000 }, cancellation: neverAbortedSignal() };

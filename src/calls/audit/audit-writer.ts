@@ -12,8 +12,8 @@ import type { Outcome } from '../result.ts';
 /** When this many records are waiting for the store, calls are refused. Those refusals are counted but not stored. */
 const MAX_BACKLOG = 5000;
 /**
- * While the store is working, a tenant with fewer records than this in a full backlog is not its cause, and is still
- * served.
+ * If the backlog is full but the store is working, other tenants have flooded it. A tenant that has fewer records
+ * than this waiting is then still served.
  */
 const TENANT_BACKLOG_ALLOWANCE = 100;
 /**
@@ -117,8 +117,8 @@ export class AuditWriter {
   }
 
   /**
-   * Records the end of an operation. Its result and remaining output (`completion`) are stored in the same transaction
-   * as its audit record, so that the store never has one without the other. `onStored` is called after that.
+   * Records the end of an operation. Its result and remaining output (`completion`) are stored in the same
+   * transaction as its audit record. `onStored` is called after that.
    */
   recordOperationEnd(
     auditContext: AuditContext,

@@ -178,7 +178,7 @@ export class OperationRunner {
     const excerpt = JSON.stringify({ stdout, stderr });
     const outputBytes = spools.stdout.size + spools.stderr.size + (stdout || stderr ? excerpt.length : 0);
     const completion = { id, endedAt, result: JSON.stringify(result), excerpt, chunks, outputBytes };
-    // Until the store has the result, memory and roomd both keep theirs.
+    // The gateway keeps the operation in memory, and roomd keeps its output, until the store has the result.
     const onStored = () => {
       this.active.delete(id);
       resources.container?.operationsToForget.push(id);

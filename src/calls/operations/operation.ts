@@ -55,7 +55,7 @@ export class Operation {
   /** The part of the output that results and progress notifications show. */
   readonly previews: Record<StreamName, OutputPreview>;
   readonly alerts: AlertScanner;
-  /** What the operation is waiting for, such as a container start. It is unset once the command is sent. */
+  /** What the operation is waiting for, such as a container start. It is unset once it has its container. */
   waitingFor: string | undefined;
 
   readonly #started = createDeferred();

@@ -77,7 +77,7 @@ export class RemoteCommand {
     // queue them again.
     const forgotten = container.operationsToForget.splice(0);
     request.reply.catch(() => container.operationsToForget.push(...forgotten));
-    this.#stopWatchingEngine = container.health.onDown((error) => request.cancel(error));
+    this.#stopWatchingEngine = container.streamHealth.onDown((error) => request.cancel(error));
     try {
       if (input) await request.sendContent(input);
       for (const { content } of contents) await request.sendContent(content);
@@ -206,6 +206,7 @@ export class RemoteCommand {
   /** Returns an outcome for the two errors that need the operation's details. `OperationRunner` handles the rest. */
   #explainOrRethrow(error: unknown): Outcome {
     if (error instanceof Refusal) {
+      // roomd stops the command when it is told to forget the operation, which happens after this outcome is stored.
       const message =
         'The container engine stopped answering as the command was sent. If it started, it is being stopped.';
       return { status: 'lost', code: error.code, message, retryAfterSeconds: error.retryAfterSeconds };

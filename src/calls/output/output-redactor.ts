@@ -19,8 +19,8 @@ export class OutputRedactor {
   #heldBack: { offset: number; bytes: Buffer } | undefined;
 
   /**
-   * Only the start of an injected secret is held back. For any other secret, the delay would let code in the room
-   * guess it letter by letter.
+   * Output is held back only if it could begin one of the `injectedSecrets`, which the room already knows. Doing so
+   * for the tenant's other secrets would let code in the room guess them letter by letter from the delay.
    */
   constructor(
     private readonly getEncodings: () => string[],
@@ -42,13 +42,13 @@ export class OutputRedactor {
     if (this.getEncodings().length === 0) return this.sink(offset, chunk);
     const heldBack = this.#heldBack ?? { offset, bytes: Buffer.alloc(0) };
     // After a reconnect, roomd sends the bytes that were held back again.
-    const overlap = offset - heldBack.offset;
-    if (overlap < 0 || overlap > heldBack.bytes.length) {
+    const heldBytesToKeep = offset - heldBack.offset;
+    if (heldBytesToKeep < 0 || heldBytesToKeep > heldBack.bytes.length) {
       this.end();
       return this.push(offset, chunk);
     }
     const bytes = this.redact(
-      overlap > 0 ? Buffer.concat([heldBack.bytes.subarray(0, overlap), chunk]) : chunk,
+      heldBytesToKeep > 0 ? Buffer.concat([heldBack.bytes.subarray(0, heldBytesToKeep), chunk]) : chunk,
     );
     const safeLength = findPartialSecretStart(bytes, this.injectedSecrets);
     const rest = Buffer.from(bytes.subarray(safeLength));

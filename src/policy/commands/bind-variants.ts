@@ -3,7 +3,7 @@ import { posix } from 'node:path';
 import { isOutsideWorkspace, createOutsideWorkspaceRefusal } from '../workspace-paths.ts';
 import { WORKSPACE_DIR } from '../../wire/requests.ts';
 import type { Command, FileCondition, CommandStep, ArgumentValue } from '../policy.ts';
-import type { DeferredValues } from '../references/reference-resolver.ts';
+import type { CallTimeValues } from '../references/reference-resolver.ts';
 import { checkArguments } from './check-arguments.ts';
 import { TemplateExpander, type BoundPath } from './template-expander.ts';
 import { toScriptVariableName } from './compile-parameter.ts';
@@ -46,7 +46,7 @@ export function bindVariants(
   command: Command,
   args: Record<string, unknown>,
   createNonce = () => 'ID',
-  deferredValues?: DeferredValues,
+  callTimeValues?: CallTimeValues,
 ): BoundVariant[] {
   const { parameters } = command;
   const values = checkArguments(parameters, args);
@@ -72,9 +72,9 @@ export function bindVariants(
   if (outputPath && isOutsideWorkspace(outputPath) && !outputPath.startsWith('/tmp/'))
     throw createOutsideWorkspaceRefusal(outputPath, 'the output');
 
-  const secrets = [...command.secrets.values, ...(deferredValues?.vault.values() ?? [])];
+  const secrets = [...command.secrets.values, ...(callTimeValues?.vault.values() ?? [])];
   return command.variants.flatMap(({ when, steps }) => {
-    const [firstStep, ...nextSteps] = steps.map((step) => bindStep(step, command, values, deferredValues));
+    const [firstStep, ...nextSteps] = steps.map((step) => bindStep(step, command, values, callTimeValues));
     const conditions = when.map((condition) => ({ ...condition, file: posix.resolve(cwd, condition.file) }));
     return firstStep
       ? { when: conditions, invocation: { ...firstStep, stdin, nextSteps, files, outputPath, secrets } }
@@ -100,7 +100,7 @@ function bindStep(
   step: CommandStep,
   command: Command,
   values: Map<string, ArgumentValue>,
-  deferredValues?: DeferredValues,
+  callTimeValues?: CallTimeValues,
 ): BoundStep {
   const { program } = step;
   const cwd = resolveWorkingDirectory(step.cwd, command, values);
@@ -109,7 +109,7 @@ function bindStep(
     values,
     cwd,
     listPlaceholderNames(step.cwd),
-    deferredValues,
+    callTimeValues,
   );
   const env: Record<string, string> = {};
   for (const [name, template] of step.env) {

@@ -3,7 +3,7 @@ import { Refusal } from '../../errors.ts';
 import { isOutsideWorkspace, createOutsideWorkspaceRefusal } from '../workspace-paths.ts';
 import { WORKSPACE_DIR } from '../../wire/requests.ts';
 import type { Parameter, Scalar, ArgumentValue } from '../policy.ts';
-import { renderStringPart, type DeferredValues } from '../references/reference-resolver.ts';
+import { renderStringPart, type CallTimeValues } from '../references/reference-resolver.ts';
 import { isPlaceholder, listPlaceholderNames, type Template } from './template.ts';
 
 /** A path argument that roomd must check again inside the room, because only there can symlinks be resolved. */
@@ -34,7 +34,7 @@ export class TemplateExpander {
      * checked here because they are checked as part of `cwd`.
      */
     private readonly cwdParameters: string[] = [],
-    private readonly deferredValues?: DeferredValues,
+    private readonly callTimeValues?: CallTimeValues,
   ) {}
 
   /**
@@ -115,7 +115,7 @@ export class TemplateExpander {
         ? String(getValue(parameter))
         : isPlaceholder(part)
           ? ''
-          : renderStringPart(part, this.deferredValues);
+          : renderStringPart(part, this.callTimeValues);
       if (!isPath(parameter)) return { parameter, text };
       if (parameter?.rules.absolute)
         return { parameter, text: posix.resolve(this.#getBaseDirectory(parameter), text) };

@@ -21,7 +21,7 @@ export type DeferredReference = { vault: string } | { caller: 'name' | 'email' }
 export type InterpolatedString = readonly (string | { secret: string } | DeferredReference)[];
 
 /** The values of the deferred references, for one call. */
-export interface DeferredValues {
+export interface CallTimeValues {
   vault: ReadonlyMap<string, string>;
   /** Omitted if the string is shared by all of a room's callers, or is used without a caller. */
   caller?: { name: string; email: string };
@@ -30,7 +30,7 @@ export interface DeferredValues {
 /** Returns the text of one part. Without `values`, a deferred reference is rendered as its placeholder. */
 export function renderStringPart(
   part: InterpolatedString[number],
-  values: DeferredValues | undefined,
+  values: CallTimeValues | undefined,
 ): string {
   if (typeof part === 'string') return part;
   if ('secret' in part) return part.secret;
@@ -41,7 +41,7 @@ export function renderStringPart(
       : `{caller:${part.caller}}`;
 }
 
-export const renderInterpolated = (text: InterpolatedString, values: DeferredValues | undefined) =>
+export const renderInterpolated = (text: InterpolatedString, values: CallTimeValues | undefined) =>
   text.map((part) => renderStringPart(part, values)).join('');
 
 /** The secrets that part of a policy uses: the `values` that are already known, and the names of `vault` secrets. */

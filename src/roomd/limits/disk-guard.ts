@@ -15,6 +15,8 @@ const FAST_TICK_MS = 10;
 const FILLING_THRESHOLD_BYTES = 1024 * 1024;
 /** The polling interval after a quick command, which rarely leaves a process running. */
 const SLOW_TICK_MS = 250;
+/** A command must have run this long for each file in the workspace to justify walking it afterwards. */
+const WALK_BUDGET_MS_PER_ENTRY = 1;
 const MEASURE_INTERVAL_MS = 1000;
 const MAX_FAILED_WALKS = 5;
 /** How much a full workspace may still grow: `git clean` needs a lock file, and file systems add their own blocks. */
@@ -102,12 +104,12 @@ export class DiskGuard {
     if (this.quota !== null && this.#sampleFreeSpace() > FILLING_THRESHOLD_BYTES) this.watch();
   }
 
-  /** Measures the usage if the quota may have been exceeded, or if a walk is cheap compared with `durationMs`. */
-  async afterCommand(durationMs: number): Promise<void> {
+  /** Measures the usage if the quota may have been exceeded, or if a walk of the workspace fits in `walkBudgetMs`. */
+  async afterCommand(walkBudgetMs: number): Promise<void> {
     if (this.quota === null) return;
     this.#lastActiveAt = performance.now();
     if (!this.#timer) this.#scheduleTick(SLOW_TICK_MS);
-    const isWalkCheap = (this.#lastMeasurement?.entries ?? 0) < durationMs;
+    const isWalkCheap = (this.#lastMeasurement?.entries ?? 0) * WALK_BUDGET_MS_PER_ENTRY < walkBudgetMs;
     if (isWalkCheap || this.#estimateUsage() > this.#killThreshold) await this.#remeasure().catch(() => {});
   }
 

@@ -40,7 +40,7 @@ export class ContainerScheduler {
    * they do on Kubernetes.
    */
   readonly streamHealth: EngineHealth;
-  readonly #owned = new Set<string>();
+  readonly #trackedIds = new Set<string>();
   readonly #removals = new WeakMap<Container, Promise<void>>();
   readonly #running = new Set<Container>();
   readonly #queue: FairQueue;
@@ -51,7 +51,7 @@ export class ContainerScheduler {
     private readonly settings: SchedulerSettings,
     private readonly engine: Engine,
     private readonly health: EngineHealth,
-    readonly ownership: RoomOwnership,
+    readonly roomOwnership: RoomOwnership,
     private readonly metrics: Metrics,
     private readonly log: Log,
   ) {
@@ -61,8 +61,8 @@ export class ContainerScheduler {
     );
   }
 
-  owns(id: string): boolean {
-    return this.#owned.has(id);
+  isTracking(id: string): boolean {
+    return this.#trackedIds.has(id);
   }
 
   /**
@@ -103,7 +103,7 @@ export class ContainerScheduler {
   ): Promise<Container> {
     const { name, cpus, memory } = sandbox;
     const metadata = {
-      id: this.ownership.newResourceId(),
+      id: this.roomOwnership.newResourceId(),
       workspace,
       sandbox: name,
       fingerprint: sandboxFingerprint(sandbox),
@@ -111,9 +111,9 @@ export class ContainerScheduler {
       memory,
       pooled,
     };
-    const container = new Container(metadata, this.engine, this.streamHealth, this.ownership);
+    const container = new Container(metadata, this.engine, this.streamHealth, this.roomOwnership);
     let roomdStream: RoomdStream | undefined;
-    this.#owned.add(metadata.id);
+    this.#trackedIds.add(metadata.id);
     try {
       roomdStream = await this.engine.start(metadata, sandbox, control);
       await container.handshake(roomdStream.stream);
@@ -139,9 +139,9 @@ export class ContainerScheduler {
 
   /** Takes over a container that an earlier gateway left running, even above the limit. */
   adopt(metadata: ContainerMetadata): Container {
-    const container = new Container(metadata, this.engine, this.streamHealth, this.ownership);
+    const container = new Container(metadata, this.engine, this.streamHealth, this.roomOwnership);
     container.adopt();
-    this.#owned.add(metadata.id);
+    this.#trackedIds.add(metadata.id);
     this.#reserved++;
     this.#track(container);
     return container;
@@ -169,7 +169,7 @@ export class ContainerScheduler {
     for (const container of [...this.#running].filter(({ endReason }) => !endReason)) {
       container.detach();
       this.#running.delete(container);
-      this.#owned.delete(container.metadata.id);
+      this.#trackedIds.delete(container.metadata.id);
       this.#reserved--;
     }
   }
@@ -202,7 +202,7 @@ export class ContainerScheduler {
     await this.health.rejectIfDown(this.engine.removeContainer(id)).catch((error: unknown) => {
       this.log.warn({ container: id, cause: getErrorMessage(error) }, 'cannot remove a container yet');
     });
-    this.#owned.delete(id);
+    this.#trackedIds.delete(id);
   }
 
   #onCapacityChanged(): void {

@@ -47,7 +47,7 @@ export class Container implements ConnectionOwner {
   constructor(
     readonly metadata: ContainerMetadata,
     private readonly engine: Engine,
-    readonly health: EngineHealth,
+    readonly streamHealth: EngineHealth,
     readonly ownership: RoomOwnership,
   ) {}
 
@@ -86,8 +86,9 @@ export class Container implements ConnectionOwner {
     if (current && !current.isClosed && performance.now() - current.lastReceivedAt < RECENT_RESPONSE_MS)
       return current;
     for (;;) {
-      const connection = await this.health.rejectIfDown(this.getConnection());
-      if (await this.health.rejectIfDown(connection.fetchStatus().catch(() => undefined))) return connection;
+      const connection = await this.streamHealth.rejectIfDown(this.getConnection());
+      if (await this.streamHealth.rejectIfDown(connection.fetchStatus().catch(() => undefined)))
+        return connection;
     }
   }
 
@@ -105,14 +106,14 @@ export class Container implements ConnectionOwner {
     signal.throwIfAborted();
     const pending = connection.open(kind, request);
     const cancel = () => pending.cancel(toError(signal.reason));
-    const stopWatchingEngine = this.health.onDown((error) => pending.cancel(error));
+    const stopWatchingEngine = this.streamHealth.onDown((error) => pending.cancel(error));
     signal.addEventListener('abort', cancel);
     try {
       return await handle(pending);
     } catch (error) {
       if (error instanceof WireError) connection.close(error);
       if (!connection.isClosed) throw error;
-      await this.health.rejectIfDown(this.getConnection());
+      await this.streamHealth.rejectIfDown(this.getConnection());
       throw new ContainerGoneError(
         'lost',
         'The connection to the room broke during the call. Check its effect, and try again.',

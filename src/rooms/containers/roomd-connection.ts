@@ -14,7 +14,7 @@ const MAX_SILENT_TICKS = 15;
 
 /** What a connection needs from its container. */
 export interface ConnectionOwner {
-  health: EngineHealth;
+  streamHealth: EngineHealth;
   ownership: RoomOwnership;
   /** The operations whose output roomd may discard. The connection removes each one when it has told roomd. */
   operationsToForget: string[];
@@ -61,7 +61,7 @@ export class RoomdConnection extends Requester {
       // Each new command carries the pending releases with it, so a separate request is needed only when none comes.
       const isQuiet = performance.now() - this.lastReceivedAt > TICK_MS / 2;
       if (isDue || (isQuiet && this.owner.operationsToForget.length > 0)) this.fetchStatus().catch(() => {});
-    } else if (this.owner.health.isDown) this.#silentTicks = 0;
+    } else if (this.owner.streamHealth.isDown) this.#silentTicks = 0;
     else if (++this.#silentTicks > MAX_SILENT_TICKS)
       this.close(new Error(`did not answer for ${MAX_SILENT_TICKS} s`));
   }

@@ -9,7 +9,10 @@ import type { Container } from './container.ts';
 import type { ContainerScheduler } from './container-scheduler.ts';
 import type { OrphanedWorkspaces } from '../maintenance/orphaned-workspaces.ts';
 
-/** Starting a container takes most of a CPU, so the refill waits for the call that just took one to finish. */
+/**
+ * Starting a container takes most of a CPU, so the refill is delayed to give the call that just took one time to
+ * finish.
+ */
 const REFILL_DELAY_MS = 100;
 const MAX_BACKOFF_MS = 5 * 60_000;
 
@@ -159,7 +162,8 @@ export class WarmPool {
       const image = await this.engine.prepareImage(sandbox, () => {});
       for (const [container, containerImage] of containers)
         if (containerImage !== image) this.discard(container);
-      const needsMore = !this.#isClosed && containers.size < sandbox.warm && this.scheduler.ownership.isValid;
+      const needsMore =
+        !this.#isClosed && containers.size < sandbox.warm && this.scheduler.roomOwnership.isValid;
       if (!needsMore || !this.scheduler.tryReserveForWarm()) return;
       await this.#track(this.#startContainer(bucket, image));
       bucket.failures = 0;
@@ -175,7 +179,7 @@ export class WarmPool {
 
   async #startContainer(bucket: PoolBucket, image: string): Promise<void> {
     const { sandbox, containers } = bucket;
-    const workspace = this.scheduler.ownership.newResourceId();
+    const workspace = this.scheduler.roomOwnership.newResourceId();
     this.#workspaces.add(workspace);
     const { signal } = this.#abortStarts;
     const control = { signal, onProgress() {} };

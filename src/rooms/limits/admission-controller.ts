@@ -36,19 +36,19 @@ export class AdmissionController {
    * `Refusal` if the tenant is over a limit.
    */
   async admit(
-    { tenant: name, name: room }: RoomKey,
+    { tenant, name: room }: RoomKey,
     limits: TenantLimits,
     callClass: CallClass,
     signal: AbortSignal,
   ): Promise<() => void> {
     const { concurrentCalls, callsPerMinute } = limits;
-    const { counter, queue } = this.#getTenantState(name);
+    const { counter, queue } = this.#getTenantState(tenant);
     queue.maxPerKey = Math.max(4 * concurrentCalls, 64);
     const rate = callClass === 'work' ? callsPerMinute : Math.max(callsPerMinute, MIN_CONTROL_RATE);
     const waitMs = await counter.reserveRate(callClass, rate, MAX_RATE_WAIT_MS);
     if (waitMs > MAX_RATE_WAIT_MS) {
       const message = `The tenant may make ${rate} calls a minute.`;
-      throw createLimitRefusal(this.metrics, name, 'callsPerMinute', message, waitMs);
+      throw createLimitRefusal(this.metrics, tenant, 'callsPerMinute', message, waitMs);
     }
     if (waitMs > 0) {
       await sleep(waitMs);
@@ -59,31 +59,31 @@ export class AdmissionController {
     if (await queue.wait(room, () => counter.tryAcquire(concurrentCalls), MAX_SLOT_WAIT_MS, signal))
       return () => counter.release();
     const message = `The tenant may run ${concurrentCalls} calls at once. Wait for an operation to end, or cancel one.`;
-    throw createLimitRefusal(this.metrics, name, 'concurrentCalls', message, MAX_SLOT_WAIT_MS);
+    throw createLimitRefusal(this.metrics, tenant, 'concurrentCalls', message, MAX_SLOT_WAIT_MS);
   }
 
   /** Takes a slot even above the limit, for an operation that another gateway started. Returns its release function. */
-  forceAcquire(name: string): () => void {
-    const { counter } = this.#getTenantState(name);
+  forceAcquire(tenant: string): () => void {
+    const { counter } = this.#getTenantState(tenant);
     counter.forceAcquire();
     return () => counter.release();
   }
 
   /** Frees the state of tenants that have made no call for two minutes. By then it is the same as a new tenant's. */
   pruneIdleTenants(): void {
-    for (const [name, { counter, lastSeenAt }] of this.#tenants) {
-      if (counter.running === 0 && performance.now() - lastSeenAt > 120_000) this.#tenants.delete(name);
+    for (const [tenant, { counter, lastSeenAt }] of this.#tenants) {
+      if (counter.running === 0 && performance.now() - lastSeenAt > 120_000) this.#tenants.delete(tenant);
     }
   }
 
-  #getTenantState(name: string): TenantState {
-    let state = this.#tenants.get(name);
+  #getTenantState(tenant: string): TenantState {
+    let state = this.#tenants.get(tenant);
     if (!state) {
       const queue = new FairQueue(0, (seconds) =>
         this.metrics.queueWait.observe({ queue: 'calls' }, seconds),
       );
-      state = { counter: this.createCounter(name, queue), queue, lastSeenAt: 0 };
-      this.#tenants.set(name, state);
+      state = { counter: this.createCounter(tenant, queue), queue, lastSeenAt: 0 };
+      this.#tenants.set(tenant, state);
     }
     state.lastSeenAt = performance.now();
     return state;

@@ -56,7 +56,7 @@ export class Reconciler {
       this.stopping.aborted || snapshot.belongsToPeer({ id, workspace });
 
     for (const listed of containers) {
-      if (shouldSkip(listed.id, listed.workspace) || scheduler.owns(listed.id)) continue;
+      if (shouldSkip(listed.id, listed.workspace) || scheduler.isTracking(listed.id)) continue;
       if (snapshot.isOrphaned(listed) && isLiveWarmContainer(listed))
         void recovery.removeOrphanedWarmContainer(listed);
       else await scheduler.remove(listed.id);

@@ -5,7 +5,7 @@ import { Refusal } from '../../errors.ts';
 import { sandboxFingerprint } from '../../policy/sandboxes/fingerprint.ts';
 import type { UpstreamMcpServer } from '../../policy/policy.ts';
 import {
-  type DeferredValues,
+  type CallTimeValues,
   type InterpolatedString,
   renderInterpolated,
 } from '../../policy/references/reference-resolver.ts';
@@ -135,7 +135,7 @@ export class UpstreamSessionRegistry {
   #planConnection(
     caller: Caller,
     server: UpstreamMcpServer,
-    values: DeferredValues,
+    values: CallTimeValues,
   ): { containerKey: string; settings: unknown; transportFactories: TransportFactories } {
     const interpolateAll = (texts: Map<string, InterpolatedString>) =>
       Object.fromEntries([...texts].map(([name, text]) => [name, renderInterpolated(text, values)]));
