@@ -20,7 +20,8 @@ const [gateway] = await Promise.all([
     format: 'esm',
     plugins,
     metafile: true,
-    // Bundling halves a command's start-up time, and users install only libsql, which has a binary for each platform.
+    // Bundling halves a command's start-up time, and leaves users little to install. libsql has a binary for each
+    // platform, so it cannot be bundled.
     // The others are optional native add-ons that their packages work without.
     external: ['libsql', 'pg-native', 'cpu-features', '*.node', 'bufferutil', 'utf-8-validate'],
     // The bundled CommonJS packages expect these globals.

@@ -63,6 +63,17 @@ test.each(Object.keys(SOURCES))(
     for (const tool of ['git_init', 'git_add']) await room.call(tool);
     expect((await room.call('git_commit', { message: 'Answer' })).status).toBe('succeeded');
     expect(await run(project, 'npx', '--no-install', 'warroom', 'check')).toContain('is valid');
+    // An object parameter loads Ajv, which is not in the bundle.
+    const tool = {
+      description: 'x',
+      run: 'echo {{a}}',
+      params: { a: { type: 'object', schema: { required: ['b'] } } },
+    };
+    const policy = { version: 1, tools: { tool }, roles: { role: { tools: ['*'] } } };
+    writeFileSync(join(project, 'policy.json'), JSON.stringify(policy));
+    expect(await run(project, 'npx', '--no-install', 'warroom', 'check', 'policy.json')).toContain(
+      'is valid',
+    );
   },
 );
 
