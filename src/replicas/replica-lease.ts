@@ -52,7 +52,8 @@ export class ReplicaLease {
   async renew(): Promise<void> {
     const safeUntil = performance.now() + SAFE_FRACTION * this.durationMs;
     this.expireIfOverdue();
-    const id = this.currentId();
+    // Not `currentId()`: if the deadline passed just now, the replica would register again without releasing its rooms.
+    const id = this.#id;
     if (id) {
       if (!(await this.store.renew(id, this.durationMs))) this.#expire();
       // A renewal that is confirmed too late does not revive the lease.

@@ -55,6 +55,16 @@ describe('a replica’s lease', () => {
     expect(lease.currentId()).toMatch(/^\w{8}$/);
     expect(lease.currentId()).not.toBe(oldId);
   });
+
+  test('releases its rooms if it becomes invalid just after a renewal has checked it', async () => {
+    const { lease, onExpired } = await joinWithLease();
+    const start = performance.now();
+    let count = 0;
+    const now = vi.spyOn(performance, 'now').mockImplementation(() => start + (++count > 2 ? LEASE_MS : 0));
+    await lease.renew();
+    now.mockRestore();
+    expect(onExpired).toHaveBeenCalledOnce();
+  });
 });
 
 describe('acquiring a room', () => {
