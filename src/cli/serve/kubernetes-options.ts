@@ -60,7 +60,10 @@ export function createKubernetesOptions(): Option[] {
     createEnvOption('--rooms-namespace <name>', 'the namespace for the rooms’ Pods').argParser(
       parseNamespaceArg,
     ),
-    createEnvOption('--runtime-image <image>', 'this release’s Warroom image, from which Pods get roomd'),
+    createEnvOption(
+      '--runtime-image <image>',
+      'this release’s Warroom image, which has the Pods’ supervisor',
+    ),
     createEnvOption('--base-image <image>', 'the image for sandboxes that do not name one'),
     createEnvOption('--storage-class <name>', 'the storage class for workspaces (default: the cluster’s)'),
     createEnvOption(
@@ -89,9 +92,10 @@ export function createKubernetesOptions(): Option[] {
     createEnvOption('--start-timeout <duration>', 'how long a Pod may take to start, pulls included')
       .argParser(parseIntervalArg)
       .default(300_000, '5m'),
-    createEnvOption('--allow-open-network [true|false]', 'serve rooms even if NetworkPolicy is not enforced')
-      .preset('true')
-      .argParser(parseBooleanArg),
+    createEnvOption(
+      '--allow-open-network [true|false]',
+      'serve rooms even if NetworkPolicy is not enforced',
+    ).argParser(parseBooleanArg),
   ].map((option) => option.helpGroup('With --engine kubernetes:'));
 }
 

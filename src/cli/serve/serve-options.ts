@@ -39,9 +39,7 @@ export function addServeOptions(command: Command): Command {
     createEnvOption(
       '--start-empty [true|false]',
       'start on an empty store even if another store has the rooms',
-    )
-      .preset('true')
-      .argParser(parseBooleanArg),
+    ).argParser(parseBooleanArg),
     createEnvOption(
       '--peer-host <address>',
       'the address at which other replicas reach this one (default: from --host)',
@@ -76,7 +74,7 @@ export function addServeOptions(command: Command): Command {
     createEnvOption('--tenant-claim <path>', 'the token claim that has the tenant (default: tenant)'),
     createEnvOption('--role-claim <path>', 'the token claim that has the role (default: role)'),
     createEnvOption('--rooms-claim <path>', 'the token claim that has the rooms (default: rooms)'),
-    createEnvOption('--node-image <image>', 'take roomd’s Node from this image instead of from the gateway'),
+    createEnvOption('--node-image <image>', 'take Node for the rooms’ supervisor from this image'),
     createEnvOption('--max-containers <count>', 'the maximum number of containers on this gateway')
       .argParser(parseCountArg)
       .default(256),
