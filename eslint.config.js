@@ -68,8 +68,8 @@ export default defineConfig(
   restrict(['src/console/**'], '^(?!\\./)', 'The console is browser code, and speaks only to the admin API.'),
   restrict(
     ['src/roomd/**'],
-    '^(?!node:|\\./|\\.\\./(commands|files|limits|network|processes|system)/|(\\.\\./){1,2}wire/(?!replies|requester))',
-    'roomd runs in any image: it imports only the standard library and the parts of wire that need no more.',
+    '^(?!node:|fastest-levenshtein$|\\./|\\.\\./(commands|files|limits|network|processes|system)/|(\\.\\./){1,2}wire/(?!replies|requester))',
+    'roomd runs in any image: it imports only the standard library, one small bundled package, and the parts of wire that need no more.',
     true,
   ),
 );

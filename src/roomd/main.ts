@@ -5,7 +5,7 @@
 import { type ListenOptions, Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import type { RoomdReplies } from '../wire/replies.ts';
-import { ROOM_KEY_VARIABLE, type RequestKind, type RoomdRequests } from '../wire/requests.ts';
+import { RequestError, ROOM_KEY_VARIABLE, type RequestKind, type RoomdRequests } from '../wire/requests.ts';
 import { type RoomdRequestHandler, type IncomingRequest, Responder } from '../wire/responder.ts';
 import { readResourceUsage } from './limits/cgroup.ts';
 import { ProcessManager } from './processes/process-manager.ts';
@@ -15,6 +15,7 @@ import { measureDiskUsage, MEASURED_DIRECTORIES, readVolumeCapacity } from './li
 import { editFile } from './files/edit.ts';
 import { toRequestError } from './files/file-errors.ts';
 import { listEntries } from './files/list.ts';
+import { suggestPath } from './files/near-match.ts';
 import { CommandManager } from './commands/command-manager.ts';
 import { packTree } from './files/pack.ts';
 import { killAllProcesses } from './processes/process-tree.ts';
@@ -91,7 +92,11 @@ const handleRequest: RoomdRequestHandler = async (kind, request, channel) => {
   try {
     return await handlers[kind](request, channel);
   } catch (error) {
-    throw toRequestError(error, 'path' in request ? request.path : undefined);
+    const path = 'path' in request ? request.path : undefined;
+    const failure = toRequestError(error, path);
+    if (path !== undefined && failure instanceof RequestError && failure.code === 'not_found')
+      throw new RequestError('not_found', failure.message + suggestPath(path));
+    throw failure;
   }
 };
 

@@ -1,7 +1,8 @@
 /** The schemas of roomd's replies. Code in the room could take over roomd, so the gateway validates every reply. */
 import { z } from 'zod';
 import { WireError } from './frames.ts';
-import { RequestError, type RequestKind } from './requests.ts';
+import { MAX_SKIPPED_EXAMPLES, RequestError, type RequestKind } from './requests.ts';
+import { TEXT_ENCODINGS } from './text-encoding.ts';
 
 const count = z.int().nonnegative();
 const path = z.string().max(8192);
@@ -36,11 +37,21 @@ export type DirectoryEntry = z.infer<typeof directoryEntrySchema>;
 const searchMatchSchema = z.object({ path, line: count, text: z.string().max(4096) });
 export type SearchMatch = z.infer<typeof searchMatchSchema>;
 
+/** The paths that a list or a search left out because git ignores them. */
+const skippedPathsSchema = z.object({ count, examples: boundedArray(path, MAX_SKIPPED_EXAMPLES) });
+export type SkippedPaths = z.infer<typeof skippedPathsSchema>;
+
 /**
  * The byte range that a `read` returns. The content runs from `start` to `end`. `wanted` is the end of the requested
- * range, and is greater than `end` if `maxBytes` truncated the content.
+ * range, and is greater than `end` if `maxBytes` truncated the content. `encoding` is that of the whole file.
  */
-export const fileRangeSchema = z.object({ size: count, start: count, end: count, wanted: count });
+export const fileRangeSchema = z.object({
+  size: count,
+  start: count,
+  end: count,
+  wanted: count,
+  encoding: z.enum(TEXT_ENCODINGS).optional(),
+});
 export type FileRange = z.infer<typeof fileRangeSchema>;
 
 /** One entry of the directory tree that `pack` or `unpack` transfers. The type `link` is a hard link. */
@@ -85,11 +96,18 @@ const REPLY_SCHEMAS = {
   read: emptyReplySchema,
   write: z.object({ size: count, created: z.boolean() }),
   edit: z.object({ size: count, replacements: count }),
-  list: z.object({ entries: boundedArray(directoryEntrySchema, 5000), truncated: z.boolean() }),
+  list: z.object({
+    entries: boundedArray(directoryEntrySchema, 5000),
+    truncated: z.boolean(),
+    skippedIgnored: skippedPathsSchema.optional(),
+  }),
   search: z.object({
     matches: boundedArray(searchMatchSchema, 2000),
     truncated: z.boolean(),
     skippedFiles: count,
+    skippedIgnored: skippedPathsSchema.optional(),
+    /** The number of files that passed the glob. */
+    selectedFiles: count.optional(),
   }),
   delete: z.object({ deleted: count }),
   pack: emptyReplySchema,

@@ -64,12 +64,15 @@ export interface StepRequest {
 export const MAX_PATH_LENGTH = 4096;
 export const MAX_OUTPUT_FILE_BYTES = 8 * 1024 * 1024;
 
-/** One search-and-replace in a text file. */
-export interface TextEdit {
-  oldText: string;
-  newText: string;
-  replaceAll?: boolean;
-}
+/** One change to a text file: a search-and-replace, or new lines of which the first becomes line `insertAtLine`. */
+export type TextEdit =
+  { oldText: string; newText: string; replaceAll?: boolean } | { insertAtLine: number; newText: string };
+
+/** What a list or a search does with the paths that git ignores: put them after all others, or leave them out. */
+export const IGNORED_MODES = ['last', 'skip'] as const;
+export type IgnoredMode = (typeof IGNORED_MODES)[number];
+/** How many of the paths that were left out a reply names. */
+export const MAX_SKIPPED_EXAMPLES = 5;
 
 /** The payload of each kind of request. "Content" means the byte items that follow on the request's channel. */
 export interface RoomdRequests {
@@ -113,13 +116,27 @@ export interface RoomdRequests {
   kill: { id: string };
   /** Sends a `FileRange` item, then that content. Line numbers start at 1, and the line range is inclusive. */
   read: { path: string; offset?: number; startLine?: number; endLine?: number; maxBytes?: number };
-  /** Writes a file, whose bytes follow as content. */
-  write: { path: string; append?: boolean; executable?: boolean; expectedBytes?: number };
+  /** Writes a file, whose bytes follow as content. With `isText`, they are UTF-8, and an append converts them. */
+  write: { path: string; append?: boolean; isText?: boolean; executable?: boolean; expectedBytes?: number };
   /** Edits a text file. The edits follow as content: a JSON array of `TextEdit`. */
   edit: { path: string };
-  list: { path: string; depth: number; skip: number; limit: number; filesOnly?: boolean };
-  /** Searches file contents. `pattern` and `files` (a filter on paths) are regular expressions. */
-  search: { path: string; pattern: string; ignoreCase: boolean; files?: string; limit: number };
+  list: {
+    path: string;
+    depth: number;
+    skip: number;
+    limit: number;
+    filesOnly?: boolean;
+    ignored?: IgnoredMode;
+  };
+  /** Searches file contents. `pattern` is a regular expression, and `glob` has ripgrep's syntax. */
+  search: {
+    path: string;
+    pattern: string;
+    ignoreCase: boolean;
+    glob?: string;
+    limit: number;
+    ignored?: IgnoredMode;
+  };
   delete: { path: string; recursive: boolean };
   /** Sends a `TreeEntry` item for each entry of a directory tree. A file's entry is followed by its content. */
   pack: { path: string };

@@ -3,4 +3,4 @@
  * sandbox's fingerprint, so new calls then go to new containers and not to those that an earlier release started.
  * The format of frames has its own version, which does not change.
  */
-export const ROOMD_REVISION = 4;
+export const ROOMD_REVISION = 5;

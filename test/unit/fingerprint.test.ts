@@ -19,13 +19,13 @@ const fingerprintWith = (settings) => sandboxFingerprint({ ...SANDBOX, ...settin
 
 // These values change only when ROOMD_REVISION does. Any other change would replace every running container at an upgrade.
 test.each([
-  [{}, '4279af8d362b06b2'],
-  [{ image: 'node:22-slim', runtime: 'runsc', cpus: 0.5 }, '3848731391558f5d'],
-  [{ workspace: 'read-only' }, '38387eafb99761cd'],
-  [{ network: { routes: [] } }, 'fde0862145a9a917+read-write'],
+  [{}, '144b518e76d01831'],
+  [{ image: 'node:22-slim', runtime: 'runsc', cpus: 0.5 }, 'eda86f9a78d9a2d8'],
+  [{ workspace: 'read-only' }, 'aaf802f5ec8bd9a6'],
+  [{ network: { routes: [] } }, '3ad60473e0200ad4+read-write'],
   [
     { spaces: [{ kind: 'user', id: 'abc', owner: 'ann' }] },
-    'c09dd59af8826dd1a0ee06044cd55581@4279af8d362b06b2',
+    'c09dd59af8826dd1a0ee06044cd55581@144b518e76d01831',
   ],
 ])('a sandbox with %j has the fingerprint %s', (settings, expected) => {
   expect(fingerprintWith(settings)).toBe(expected);

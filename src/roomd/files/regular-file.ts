@@ -43,3 +43,9 @@ export function* readChunks({ fd }: OpenFile, start: number, end: number): Gener
     yield buffer.subarray(0, length);
   }
 }
+
+/** Returns the bytes from `start` to `end`, or to the end of the file if that comes first. */
+export function readRange({ fd, size }: OpenFile, start: number, end: number): Buffer {
+  const buffer = Buffer.allocUnsafe(Math.max(0, Math.min(end, size) - start));
+  return buffer.subarray(0, readSync(fd, buffer, 0, buffer.length, start));
+}

@@ -1,13 +1,17 @@
+import { isUtf8 } from 'node:buffer';
 import { readFileSync } from 'node:fs';
 import { createContext, Script } from 'node:vm';
 import type { SearchMatch, RoomdReplies } from '../../wire/replies.ts';
 import { RequestError, type RoomdRequests } from '../../wire/requests.ts';
 import type { IncomingRequest } from '../../wire/responder.ts';
+import { decodeText, stripByteOrderMark } from '../../wire/text-encoding.ts';
 import { countFreePids } from '../limits/cgroup.ts';
+import { isInaccessibleDirectory, WorkspaceBrowser } from './browse.ts';
+import { detectEncoding } from './detect-encoding.ts';
 import { errorCode } from './file-errors.ts';
-import { browseWorkspace, isInaccessibleDirectory, RowCollector } from './list.ts';
-import { withRegularFile } from './regular-file.ts';
-import { Yielder } from './yielder.ts';
+import { compileGlob } from './glob.ts';
+import { RowCollector } from './list.ts';
+import { type OpenFile, withRegularFile } from './regular-file.ts';
 
 const MAX_FILE_BYTES = 4 * 1024 * 1024;
 const MAX_EXCERPT_LENGTH = 400;
@@ -28,10 +32,7 @@ function runWithTimeout<T>(work: () => T): T {
     return vmState.script.runInContext(vmState.context, { timeout: MATCH_TIMEOUT_MS }) as T;
   } catch (error) {
     if (errorCode(error) !== 'ERR_SCRIPT_EXECUTION_TIMEOUT') throw error;
-    throw new RequestError(
-      'invalid_arguments',
-      'The pattern or the glob takes too long to match. Simplify it.',
-    );
+    throw new RequestError('invalid_arguments', 'The pattern takes too long to match. Simplify it.');
   } finally {
     vmState.context.work = undefined;
   }
@@ -63,29 +64,46 @@ function addMatches(
   return true;
 }
 
+/** Returns a file's text without its byte-order mark, or `undefined` if the file is binary or too large. */
+function readSearchableText(file: OpenFile): string | undefined {
+  if (file.size > MAX_FILE_BYTES) return undefined;
+  const content = readFileSync(file.fd);
+  const encoding = isUtf8(content) ? 'utf-8' : detectEncoding(file);
+  if (encoding === 'utf-8' && content.includes(0)) return undefined;
+  return stripByteOrderMark(decodeText(content, encoding));
+}
+
 export async function searchFiles(
   request: RoomdRequests['search'],
   channel: IncomingRequest,
 ): Promise<RoomdReplies['search']> {
   const pattern = new RegExp(request.pattern, request.ignoreCase ? 'i' : '');
-  const pathFilter = request.files === undefined ? undefined : new RegExp(request.files);
   const matches = new RowCollector<SearchMatch>(request.limit);
-  const yielder = new Yielder();
   const deadline = performance.now() + SEARCH_TIMEOUT_MS;
-  let skippedFiles = 0;
+  const browser = new WorkspaceBrowser(request.path, {
+    ignored: request.ignored,
+    // ripgrep matches nothing with a leading "./", which can only mean the workspace root.
+    glob: request.glob
+      ? compileGlob(request.glob.replace(/^(!?)\.\//, '$1/'), { hasBraces: true })
+      : undefined,
+    shouldStop: () => channel.isAbandoned || performance.now() > deadline,
+  });
+  let [selectedFiles, skippedFiles] = [0, 0];
 
-  for (const entry of browseWorkspace(request.path)) {
+  for await (const entry of browser) {
     const { location, path, stats } = entry;
-    if (yielder.isDue) await yielder.pause();
-    if (channel.isAbandoned || performance.now() > deadline)
-      return { matches: matches.rows, truncated: true, skippedFiles };
     if (isInaccessibleDirectory(entry)) skippedFiles++;
-    if (!stats.isFile() || (pathFilter && !runWithTimeout(() => pathFilter.test(path)))) continue;
-    const content = await withRegularFile(location, path, ({ fd, size }) =>
-      size > MAX_FILE_BYTES ? undefined : readFileSync(fd),
-    ).catch(() => undefined);
-    if (!content || content.includes(0)) skippedFiles++;
-    else if (!runWithTimeout(() => addMatches(path, content.toString(), pattern, matches))) break;
+    if (!stats.isFile()) continue;
+    selectedFiles++;
+    const text = await withRegularFile(location, path, readSearchableText).catch(() => undefined);
+    if (text === undefined) skippedFiles++;
+    else if (!runWithTimeout(() => addMatches(path, text, pattern, matches))) break;
   }
-  return { matches: matches.rows, truncated: matches.truncated, skippedFiles };
+  return {
+    matches: matches.rows,
+    truncated: matches.truncated || browser.wasStopped,
+    selectedFiles,
+    skippedFiles,
+    skippedIgnored: browser.skipped,
+  };
 }

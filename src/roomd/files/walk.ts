@@ -13,8 +13,8 @@ export interface WalkEntry {
 }
 
 export interface WalkOptions {
-  /** Decides whether to descend into a directory. `depth` is 1 for the root's direct children. */
-  shouldEnter?: (directory: WalkEntry, depth: number) => boolean;
+  /** Decides whether to descend into a directory. Unless `directoriesLast` is set, that is the last entry yielded. */
+  shouldEnter?: (directory: WalkEntry) => boolean;
   /** Whether to yield a directory after its entries instead of before them. */
   directoriesLast?: boolean;
   /** Permission bits to add to each directory while it is walked. Without them, an unreadable directory is an error. */
@@ -49,8 +49,9 @@ export function* walkTree(root: string, options: WalkOptions = {}): Generator<Wa
         path: level.directory.path ? `${level.directory.path}/${decodedName}` : decodedName,
         stats,
       };
-      const shouldEnter = stats.isDirectory() && (options.shouldEnter?.(entry, levels.length) ?? true);
-      if (!shouldEnter || !options.directoriesLast) yield entry;
+      if (!options.directoriesLast) yield entry;
+      const shouldEnter = stats.isDirectory() && (options.shouldEnter?.(entry) ?? true);
+      if (options.directoriesLast && !shouldEnter) yield entry;
       const childLevel = shouldEnter ? ignoreMissing(() => enterDirectory(entry, options)) : undefined;
       if (childLevel) levels.push(childLevel);
     }

@@ -9,11 +9,14 @@ import {
   writeSync,
 } from 'node:fs';
 import { dirname } from 'node:path';
+import { StringDecoder } from 'node:string_decoder';
 import type { RoomdReplies } from '../../wire/replies.ts';
 import type { RoomdRequests } from '../../wire/requests.ts';
 import type { IncomingRequest } from '../../wire/responder.ts';
+import { encodeText } from '../../wire/text-encoding.ts';
 import type { DiskGuard } from '../limits/disk-guard.ts';
 import { chargedBytes, MIN_ENTRY_BYTES } from '../limits/disk-usage.ts';
+import { detectEncoding } from './detect-encoding.ts';
 import { lstatIfExists, resolveInWorkspace } from './paths.ts';
 import { readChunks, notAFileError, withRegularFile } from './regular-file.ts';
 import { withStagingPath } from './staging.ts';
@@ -46,7 +49,10 @@ export async function createFile(
   return size;
 }
 
-/** Replaces `target` atomically: a reader sees either the old file or the new one, and a failure keeps the old one. */
+/**
+ * Replaces `target` atomically: a reader sees either the old file or the new one, and a failure keeps the old one.
+ * Other hard links keep the old content, so a change in node_modules cannot corrupt a shared store such as pnpm's.
+ */
 export function replaceFile(
   target: string,
   request: RoomdRequests['write'],
@@ -92,9 +98,12 @@ export function writeWorkspaceFile(
     if (!request.append || !lstatIfExists(target))
       return replaceFile(target, request, channel.content(), diskGuard);
     return withRegularFile(target, request.path, (file) => {
+      const encoding = request.isText ? detectEncoding(file) : 'utf-8';
       async function* appendedContent() {
         yield* readChunks(file, 0, file.size);
-        yield* channel.content();
+        const decoder = new StringDecoder();
+        for await (const chunk of channel.content())
+          yield encoding === 'utf-8' ? chunk : encodeText(decoder.write(chunk), encoding);
       }
       return replaceFile(target, request, appendedContent(), diskGuard);
     });

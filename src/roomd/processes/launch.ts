@@ -3,6 +3,7 @@ import { resolve } from 'node:path';
 import { RequestError, type StepRequest, WORKSPACE_DIR } from '../../wire/requests.ts';
 import type { SpawnedProcess, ProcessManager, SpawnSpec } from './process-manager.ts';
 import { errorCode } from '../files/file-errors.ts';
+import { suggestPath } from '../files/near-match.ts';
 import { resolveInWorkspace } from '../files/paths.ts';
 import { openStreamPipe } from './pipes.ts';
 
@@ -25,13 +26,16 @@ export function checkStepPaths({ cwd, paths }: StepRequest): string {
   if (directory !== WORKSPACE_DIR && !statSync(directory, { throwIfNoEntry: false })?.isDirectory()) {
     throw new RequestError(
       'not_found',
-      `The tool runs in ${cwd}, which is not a directory in this workspace.`,
+      `The tool runs in ${cwd}, which is not a directory in this workspace.${suggestPath(cwd)}`,
     );
   }
   for (const { parameter, path, mustExist } of paths) {
     const resolved = resolveInWorkspace(path, { from: directory });
     if (mustExist && !statSync(resolved, { throwIfNoEntry: false })) {
-      throw new RequestError('not_found', `${parameter}: ${JSON.stringify(path)} does not exist.`);
+      throw new RequestError(
+        'not_found',
+        `${parameter}: ${JSON.stringify(path)} does not exist.${suggestPath(path, directory)}`,
+      );
     }
   }
   return directory;

@@ -1,10 +1,22 @@
-import picomatch from 'picomatch';
 import { z } from 'zod';
 import { getErrorMessage, Refusal } from '../../errors.ts';
-import type { DirectoryEntry } from '../../wire/replies.ts';
-import { MAX_PATH_LENGTH } from '../../wire/requests.ts';
-import { defineBuiltInTool, READ_ONLY_HINTS, successResult } from '../define-tool.ts';
+import type { Redactor } from '../../secrets/redactor.ts';
+import type { DirectoryEntry, SkippedPaths } from '../../wire/replies.ts';
+import { IGNORED_MODES, MAX_PATH_LENGTH } from '../../wire/requests.ts';
+import { defineBuiltInTool, READ_ONLY_HINTS } from '../define-tool.ts';
+import { resultWithNotes } from './result-with-notes.ts';
 import { workspacePathSchema, type WorkspaceClient } from './workspace-client.ts';
+
+const ignoredSchema = z
+  .enum(IGNORED_MODES)
+  .default('last')
+  .describe('Whether the paths that git ignores come last or are skipped. A path inside one always works.');
+
+function describeSkipped({ count, examples }: SkippedPaths, redactor: Redactor): string {
+  const names = examples.map((example) => redactor.redactText(example));
+  if (count > names.length) names.push(`${count - names.length} more`);
+  return `Skipped because git ignores them: ${names.join(', ')}. To include them, set ignored to "last", or pass one as path.`;
+}
 
 function formatEntry({ path, type, size, target }: DirectoryEntry): string {
   if (type === 'directory') return `${path}/`;
@@ -32,6 +44,7 @@ export function createWorkspaceBrowseTools(workspace: WorkspaceClient) {
       recursive: z.boolean().default(false).describe('Also list subdirectories.'),
       limit: z.int().min(1).max(5000).default(500),
       offset: z.int().min(0).default(0).describe('How many entries to skip.'),
+      ignored: ignoredSchema,
     },
     output: {
       path: 'string',
@@ -39,13 +52,18 @@ export function createWorkspaceBrowseTools(workspace: WorkspaceClient) {
       truncated: 'boolean',
       nextOffset: 'integer',
       skippedFolders: 'integer',
+      skippedIgnored: 'integer',
     },
     annotations: READ_ONLY_HINTS,
-    async run({ path, recursive, limit, offset }, context) {
+    async run({ path, recursive, limit, offset, ignored }, context) {
       // A tree cannot have more levels than a path has characters, so this depth is effectively unlimited.
-      const request = { path, depth: recursive ? MAX_PATH_LENGTH : 1, skip: offset, limit };
+      const request = { path, depth: recursive ? MAX_PATH_LENGTH : 1, skip: offset, limit, ignored };
       const { redactor } = context;
-      const { entries: rawEntries, truncated } = await workspace.send(context, 'list', request);
+      const {
+        entries: rawEntries,
+        truncated,
+        skippedIgnored,
+      } = await workspace.send(context, 'list', request);
       const entries = rawEntries.map((entry) => ({
         ...entry,
         path: redactor.redactText(entry.path),
@@ -56,26 +74,27 @@ export function createWorkspaceBrowseTools(workspace: WorkspaceClient) {
       const skippedDirectories = recursive
         ? rawEntries.filter((each) => each.type === 'directory' && each.path.length > MAX_PATH_LENGTH).length
         : 0;
-      const lines = [
-        ...entries.map(formatEntry),
-        ...(skippedDirectories > 0
-          ? [
-              `[Folders not entered, as their paths have over ${MAX_PATH_LENGTH} characters: ${skippedDirectories}.]`,
-            ]
-          : []),
-        ...(truncated ? [`[There are more. Go on with offset ${nextOffset}.]`] : []),
+      const notes = [
+        entries.length === 0 &&
+          !skippedIgnored &&
+          (offset > 0 ? 'The list ends before that.' : 'The folder is empty.'),
+        skippedDirectories > 0 &&
+          `Folders not entered, as their paths have over ${MAX_PATH_LENGTH} characters: ${skippedDirectories}.`,
+        skippedIgnored && describeSkipped(skippedIgnored, redactor),
+        truncated && `There are more. Go on with offset ${nextOffset}.`,
       ];
       const resultEntries = entries.map(({ modifiedMs, ...entry }) => ({
         name: entry.path.slice(entry.path.lastIndexOf('/') + 1),
         ...entry,
         modifiedAt: new Date(modifiedMs).toISOString(),
       }));
-      return successResult(lines.join('\n') || '[The folder is empty.]', {
+      return resultWithNotes(entries.map(formatEntry).join('\n'), notes, {
         path: redactor.redactText(path),
         entries: resultEntries,
         truncated,
         nextOffset,
         skippedFolders: skippedDirectories || undefined,
+        skippedIgnored: skippedIgnored?.count,
       });
     },
   });
@@ -94,30 +113,23 @@ export function createWorkspaceBrowseTools(workspace: WorkspaceClient) {
         .min(1)
         .max(200)
         .optional()
-        .describe('Only files that match, such as *.py or src/**/*.ts.'),
+        .describe(
+          'A ripgrep glob, such as *.{js,ts}, src/** or !node_modules. One with a slash starts at the workspace root.',
+        ),
       literal: z.boolean().default(false).describe('Treat the pattern as plain text.'),
       ignoreCase: z.boolean().default(false),
       limit: z.int().min(1).max(2000).default(100),
+      ignored: ignoredSchema,
     },
-    output: { matches: 'array', truncated: 'boolean', skippedFiles: 'integer' },
+    output: { matches: 'array', truncated: 'boolean', skippedFiles: 'integer', skippedIgnored: 'integer' },
     annotations: READ_ONLY_HINTS,
-    async run({ pattern: rawPattern, path, glob, literal, ignoreCase, limit }, context) {
+    async run({ pattern: rawPattern, literal, ...request }, context) {
       const pattern = validateRegExp(
         'pattern',
         () => new RegExp(literal ? rawPattern.replace(/[^\w\s]/g, '\\$&') : rawPattern),
       );
-      const filePattern =
-        glob &&
-        validateRegExp('glob', () =>
-          picomatch.makeRe(glob.includes('/') ? glob : `**/${glob}`, { dot: true }),
-        );
-      const reply = await workspace.send(context, 'search', {
-        path,
-        pattern,
-        ignoreCase,
-        files: filePattern,
-        limit,
-      });
+      const reply = await workspace.send(context, 'search', { ...request, pattern });
+      const { truncated, skippedFiles, skippedIgnored } = reply;
       const { redactor } = context;
       const matches = reply.matches.map((match) => ({
         ...match,
@@ -125,11 +137,22 @@ export function createWorkspaceBrowseTools(workspace: WorkspaceClient) {
         text: redactor.redactText(match.text),
       }));
       const lines = matches.map((match) => `${match.path}:${match.line}: ${match.text}`);
-      if (lines.length === 0) lines.push('[No line matches.]');
-      if (reply.truncated) lines.push('[The search stopped early. Narrow it, or raise the limit.]');
-      if (reply.skippedFiles > 0)
-        lines.push(`[Passed over as binary, unreadable, over 4 MiB or too deep: ${reply.skippedFiles}.]`);
-      return successResult(lines.join('\n'), { ...reply, matches });
+      const notes = [
+        lines.length === 0 && 'No line matches.',
+        request.glob !== undefined &&
+          reply.selectedFiles === 0 &&
+          !truncated &&
+          'The glob selects no file. A glob with a slash starts at the workspace root, and DIR/** selects a directory’s files.',
+        truncated && 'The search stopped early. Narrow it, or raise the limit.',
+        skippedFiles > 0 && `Passed over as binary, unreadable, over 4 MiB or too deep: ${skippedFiles}.`,
+        skippedIgnored && describeSkipped(skippedIgnored, redactor),
+      ];
+      return resultWithNotes(lines.join('\n'), notes, {
+        matches,
+        truncated,
+        skippedFiles,
+        skippedIgnored: skippedIgnored?.count,
+      });
     },
   });
 

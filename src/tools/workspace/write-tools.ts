@@ -8,6 +8,31 @@ const wellFormedTextSchema = z
   .refine((value) => value.isWellFormed(), 'holds half of a surrogate pair, which UTF-8 cannot carry');
 const filePathSchema = workspacePathSchema.describe('The file, relative to the workspace root.');
 
+const editSchema = z
+  .strictObject({
+    oldText: wellFormedTextSchema
+      .min(1)
+      .optional()
+      .describe('The text to replace. Must occur exactly once, unless replaceAll is set.'),
+    newText: wellFormedTextSchema,
+    replaceAll: z.boolean().optional(),
+    insertAtLine: z
+      .int()
+      .min(1)
+      .optional()
+      .describe(
+        'Instead of oldText: insert newText as whole lines before this line. The last line plus 1 appends.',
+      ),
+  })
+  .refine(
+    ({ oldText, insertAtLine }) => (oldText === undefined) !== (insertAtLine === undefined),
+    'must have either "oldText" or "insertAtLine", and not both',
+  )
+  .refine(
+    ({ replaceAll, insertAtLine }) => !replaceAll || insertAtLine === undefined,
+    'cannot have "replaceAll" with "insertAtLine"',
+  );
+
 /** Decodes base64 or throws a `Refusal`. Node's decoder alone skips invalid characters, which corrupts the file. */
 function decodeBase64(content: string): Buffer {
   const compact = content.replace(/\s/g, '');
@@ -24,7 +49,10 @@ export function createWorkspaceWriteTools(workspace: WorkspaceClient) {
       path: filePathSchema,
       content: wellFormedTextSchema,
       encoding: z.enum(['utf8', 'base64']).default('utf8'),
-      append: z.boolean().default(false).describe('Add to the end of the file.'),
+      append: z
+        .boolean()
+        .default(false)
+        .describe('Add to the end of the file. Text gets the file’s encoding.'),
       executable: z.boolean().optional().describe('By default, an existing file keeps its mode.'),
     },
     output: { path: 'string', size: 'integer', created: 'boolean' },
@@ -33,7 +61,12 @@ export function createWorkspaceWriteTools(workspace: WorkspaceClient) {
     async run({ content, encoding, ...request }, context) {
       const path = context.redactor.redactText(request.path);
       const bytes = encoding === 'base64' ? decodeBase64(content) : Buffer.from(content);
-      const { size, created } = await workspace.send(context, 'write', request, bytes);
+      const { size, created } = await workspace.send(
+        context,
+        'write',
+        { ...request, isText: encoding === 'utf8' },
+        bytes,
+      );
       return successResult(`${created ? 'Created' : 'Wrote'} ${path} (${size} bytes).`, {
         path,
         size,
@@ -43,21 +76,12 @@ export function createWorkspaceWriteTools(workspace: WorkspaceClient) {
   });
 
   const editTool = defineBuiltInTool({
-    description: 'Replace exact text in a file. The edits apply in order, and either all of them do or none.',
+    description:
+      'Replace exact text in a file, or insert lines. The edits apply in order, and either all of them do or none. ' +
+      'The file keeps its encoding and its line endings.',
     input: {
       path: filePathSchema,
-      edits: z
-        .array(
-          z.strictObject({
-            oldText: wellFormedTextSchema
-              .min(1)
-              .describe('Must occur exactly once, unless replaceAll is set.'),
-            newText: wellFormedTextSchema,
-            replaceAll: z.boolean().optional(),
-          }),
-        )
-        .min(1)
-        .max(100),
+      edits: z.array(editSchema).min(1).max(100),
     },
     output: { path: 'string', size: 'integer', replacements: 'integer' },
     annotations: DESTRUCTIVE_HINTS,
