@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto';
 import { EventEmitter } from 'node:events';
 import { afterEach, expect, test, vi } from 'vitest';
 import { isRoomPattern, DEFAULT_CLAIM_PATHS, parsePrincipal } from '../../src/auth/principal.ts';
@@ -108,7 +109,7 @@ function areSuggested(count) {
 }
 
 function createToolDefinition(length = 100) {
-  const tool = { name: 'a', description: '', inputSchema: { type: 'object' } };
+  const tool = { name: randomUUID(), description: '', inputSchema: { type: 'object' } };
   return { ...tool, description: fillerText(length - JSON.stringify(tool).length) };
 }
 
@@ -118,7 +119,7 @@ async function areListed(pages) {
   vi.spyOn(connection.client, 'request').mockImplementation(({ params: { cursor = 0 } }) =>
     Promise.resolve({ tools: pages[cursor], nextCursor: pages[cursor + 1] && cursor + 1 }),
   );
-  return (await connection.listTools()).length === pages.flat().length;
+  return (await connection.listTools()).tools.length === pages.flat().length;
 }
 
 function isResponseAccepted({ length = 100, redirects = 0 }, message) {

@@ -1,4 +1,5 @@
 import { expect, test, vi } from 'vitest';
+import { ServerGrants } from '../../src/policy/roles/server-grants.ts';
 import { Redactor } from '../../src/secrets/redactor.ts';
 import { UpstreamConnection } from '../../src/tools/upstreams/upstream-connection.ts';
 import { callUpstreamTool } from '../../src/tools/upstreams/call-upstream-tool.ts';
@@ -122,7 +123,7 @@ async function callMockServer(members, { args = {}, message } = {}) {
   const transport = Object.assign(new RoomStdioTransport({}), { start: () => Promise.resolve(), send });
   const connection = new UpstreamConnection(transport, noop, noop);
   await connection.open();
-  const session = { tools: [{ name: 'a', inputSchema: { type: 'object' } }], dropConnection: noop };
+  const session = { dropConnection: noop };
   const progressMessages = [];
   const context = {
     signal: neverAbortedSignal(),
@@ -173,8 +174,10 @@ test.each([0, 1])(
 
 test('only the first 200 tools of a server get their own metric label', async () => {
   const { policy } = parseTestPolicy({ ...BASE, servers: { s: { url: 'https://example.invalid/' } } });
-  const getConnection = () => Promise.resolve({ client: { callTool: () => ({ content: [] }) } });
-  const session = { activeCalls: 0, tools: times(201, (at) => ({ name: `t${at + 1}` })), getConnection };
+  const getConnection = () => Promise.resolve({ callTool: () => ({ content: [] }) });
+  const toolList = { tools: times(201, (at) => ({ name: `t${at + 1}` })), omitted: [] };
+  const session = { server: 's', activeCalls: 0, toolList, getConnection };
+  const caller = { policy, role: { serverTools: new ServerGrants(['s__*'], []) } };
   const switches = { readSwitches: () => Promise.resolve(new Map()) };
   const upstreams = new UpstreamProxy(
     { getOrCreate: () => ({ session }) },
@@ -182,7 +185,7 @@ test('only the first 200 tools of a server get their own metric label', async ()
     { index: { find: noop } },
     noop,
   );
-  const tools = session.tools.map(({ name }) => upstreams.findTool(policy, `s__${name}`));
-  for (const tool of tools) await tool.bind({}).run({ caller: {}, signal: neverAbortedSignal(), redactor });
+  const tools = toolList.tools.map(({ name }) => upstreams.findTool(policy, `s__${name}`));
+  for (const tool of tools) await tool.bind({}).run({ caller, signal: neverAbortedSignal(), redactor });
   expect(tools.slice(-2).map((tool) => tool.metricLabel())).toEqual(['s__t200', 's__*']);
 });

@@ -15,9 +15,10 @@ export function createUpstreamManagementTools(upstreams: UpstreamProxy) {
       enabled: status.enabled,
       health: status.health,
       trouble: status.lastError,
-      tools: status.tools.map((tool) => tool.name).filter((name) => caller.role.serverTools.has(name)),
+      tools: status.tools.map((tool) => tool.name),
+      omitted: status.omitted.length > 0 ? status.omitted : undefined,
     }));
-    const lines = statuses.map(({ name, description, enabled, health, trouble, tools }) =>
+    const lines = statuses.flatMap(({ name, description, enabled, health, trouble, tools, omitted = [] }) => [
       [
         `${name}: ${enabled ? health : 'switched off'}, ${tools.length} tools for your role.`,
         description,
@@ -25,7 +26,8 @@ export function createUpstreamManagementTools(upstreams: UpstreamProxy) {
       ]
         .filter(Boolean)
         .join(' '),
-    );
+      ...omitted.map((tool) => `  Left out ${tool.name ?? 'an entry'}: ${tool.reason}`),
+    ]);
     return successResult(lines.join('\n') || '[The policy has no servers.]', { servers: statuses });
   };
 
@@ -50,7 +52,8 @@ export function createUpstreamManagementTools(upstreams: UpstreamProxy) {
 
   return {
     server_list: defineBuiltInTool({
-      description: 'List the upstream MCP servers available to this room, with their health and their tools.',
+      description:
+        'List the upstream MCP servers available to this room, with their health, their tools, and why any tool is left out.',
       input: {},
       output: { servers: 'array' },
       annotations: READ_ONLY_HINTS,

@@ -131,10 +131,11 @@ function limitMessageSize(response: Response): Response {
 /** The JSON-RPC error code that the gateway uses internally when a response stream ends without a response. */
 export const RESPONSE_INTERRUPTED_CODE = -31_999;
 
-/** Fails a tool call whose response stream ends without a response. The SDK alone would leave the call waiting. */
+/** Fails a tool call or listing whose stream ends without a response. The SDK alone would leave it waiting. */
 class HttpTransport extends StreamableHTTPClientTransport {
   override send(...[message, options]: Parameters<StreamableHTTPClientTransport['send']>): Promise<void> {
-    if (!isJSONRPCRequest(message) || message.method !== 'tools/call') return super.send(message, options);
+    if (!isJSONRPCRequest(message) || !message.method.startsWith('tools/'))
+      return super.send(message, options);
     const error = { code: RESPONSE_INTERRUPTED_CODE, message: 'its response ended early.' };
     return super.send(message, {
       ...options,

@@ -1,5 +1,6 @@
 import {
   Client,
+  isJSONRPCResultResponse,
   SseError,
   StreamableHTTPClientTransport,
   type Transport,
@@ -7,37 +8,26 @@ import {
 import { z } from 'zod';
 import type { ToolDefinition } from '../../calls/tool.ts';
 import { VERSION } from '../../package.ts';
-import { isDeeperThan } from '../../util/json-values.ts';
 import { settlesWithin } from '../../util/async.ts';
+import { type ToolList, ToolListBuilder } from './tool-list.ts';
+import { describeFailure } from './upstream-errors.ts';
 
 /** The timeout is long because `npx` may have to install the server first. */
 const CONNECT_TIMEOUT_MS = 120_000;
-const MAX_TOOLS = 500;
+const PAGE_TIMEOUT_MS = 30_000;
 const MAX_PAGES = 20;
-const MAX_TOOL_DEFINITION_BYTES = 64 * 1024;
-const MAX_TOOL_LIST_BYTES = 1024 * 1024;
-/**
- * The nesting limit for tool definitions, arguments and results. It is well below the depth at which redacting or
- * sending a value overflows the stack.
- */
-export const MAX_UPSTREAM_JSON_DEPTH = 1000;
 
-const upstreamToolSchema = z.object({
-  name: z.string(),
-  title: z.string().optional(),
-  description: z.string().default(''),
-  inputSchema: z.looseObject({ type: z.literal('object') }),
-  annotations: z
-    .object({
-      title: z.string(),
-      readOnlyHint: z.boolean(),
-      destructiveHint: z.boolean(),
-      idempotentHint: z.boolean(),
-      openWorldHint: z.boolean(),
-    })
-    .partial()
-    .optional(),
+/** A page of a tool list. Its entries are validated one by one, later. */
+const pageSchema = z.object({
+  tools: z.array(z.unknown()).nullable(),
+  nextCursor: z.union([z.string(), z.number()]).optional().catch(undefined),
 });
+/** The key under which a page passes through the SDK without being validated. */
+const RAW_PAGE_KEY = 'warroom/page';
+const pageResultSchema = z.union(
+  [z.object({ [RAW_PAGE_KEY]: pageSchema }).transform((result) => result[RAW_PAGE_KEY]), pageSchema],
+  'The result has no list of tools.',
+);
 
 /**
  * One MCP client connection to an upstream server. It declares no client capabilities, so the server cannot use roots,
@@ -45,12 +35,15 @@ const upstreamToolSchema = z.object({
  */
 export class UpstreamConnection {
   readonly client: Client;
+  /** False once the connection takes no new requests. */
   isOpen = true;
+  #activeCalls = 0;
+  #isRetired = false;
 
   constructor(
     readonly transport: Transport,
     onClose: () => void,
-    onToolsChanged: () => void,
+    private readonly onToolsChanged: () => void,
   ) {
     // Negotiate only over HTTP. Over stdio, an older server may exit when it is probed for the newer revision.
     const versionNegotiation =
@@ -59,10 +52,11 @@ export class UpstreamConnection {
     this.client.setNotificationHandler('notifications/tools/list_changed', onToolsChanged);
     // An SSE session ends with its stream. Close the connection, or the SDK would silently reopen the stream.
     this.client.onerror = (error) => {
-      if (error instanceof SseError && this.isOpen) void this.close();
+      if (error instanceof SseError && (this.isOpen || this.#isRetired)) void this.close();
     };
     this.client.onclose = () => {
       this.isOpen = false;
+      this.#isRetired = false;
       onClose();
     };
   }
@@ -73,43 +67,89 @@ export class UpstreamConnection {
     if (!(await settlesWithin(connected, CONNECT_TIMEOUT_MS)))
       throw new Error(`it did not answer in ${CONNECT_TIMEOUT_MS / 1000} s`);
     await connected;
+    if (this.client.getProtocolEra() !== 'modern') return;
+    this.#bypassPageValidation();
+    // From revision 2026-07-28, a server sends notifications only to subscribers. If subscribing fails, changes are
+    // still found when the list gets old.
+    if (this.client.getServerCapabilities()?.tools?.listChanged)
+      void this.client
+        .listen({ toolsListChanged: true }, { timeout: PAGE_TIMEOUT_MS })
+        .then(this.onToolsChanged, () => {});
   }
 
   /**
-   * Returns the server's tools, skipping any that are malformed or exceed the limits. Output schemas are dropped,
-   * because a client would validate Warroom's own refusals against them.
+   * Returns the server's tools. Throws if the first page fails. If a later page fails, the tools in `previous` stand in
+   * for the pages that are missing.
    */
-  async listTools(): Promise<ToolDefinition[]> {
-    const definitions: ToolDefinition[] = [];
-    let remainingBytes = MAX_TOOL_LIST_BYTES;
-    let cursor: string | undefined;
-    for (let pages = 0; pages < MAX_PAGES && definitions.length < MAX_TOOLS; pages++) {
-      if (!this.client.getServerCapabilities()?.tools) break;
-      const page = await this.client.request(
-        { method: 'tools/list', params: { cursor } },
-        { timeout: 30_000 },
-      );
-      const validTools = page.tools
-        .slice(0, MAX_TOOLS - definitions.length)
-        .flatMap((tool) => upstreamToolSchema.safeParse(tool).data ?? []);
-      for (const tool of validTools) {
-        if (isDeeperThan(MAX_UPSTREAM_JSON_DEPTH, tool)) continue;
-        const { length } = JSON.stringify(tool);
-        if (length > MAX_TOOL_DEFINITION_BYTES) continue;
-        remainingBytes -= length;
-        if (remainingBytes >= 0) definitions.push(tool);
+  async listTools(previous: ToolDefinition[] = []): Promise<ToolList> {
+    const builder = new ToolListBuilder();
+    if (!this.client.getServerCapabilities()?.tools) return builder.build();
+    const usedCursors = new Set<unknown>();
+    let cursor: string | number | undefined;
+    for (let pageNumber = 1; pageNumber <= MAX_PAGES; pageNumber++) {
+      let page: z.output<typeof pageSchema>;
+      try {
+        page = await this.client.request({ method: 'tools/list', params: { cursor } }, pageResultSchema, {
+          timeout: PAGE_TIMEOUT_MS,
+        });
+      } catch (error) {
+        if (pageNumber === 1 || !this.isOpen) throw error;
+        // An empty cursor is valid, but many servers send one to mark the end, and then reject or repeat it.
+        if (cursor === '') return builder.build();
+        builder.addMissing(previous);
+        return builder.build(
+          `Page ${pageNumber} of its tool list failed: ${describeFailure(error, this.transport)}`,
+        );
       }
+      for (const entry of page.tools ?? []) builder.add(entry);
+      const wasEmptyCursor = cursor === '';
+      usedCursors.add(cursor);
       cursor = page.nextCursor;
-      if (!cursor) break;
+      if (cursor === undefined || builder.hasOverflowed) return builder.build();
+      if (usedCursors.has(cursor))
+        return builder.build(
+          wasEmptyCursor ? undefined : 'It repeats a page of its tool list, so it may have more tools.',
+        );
     }
-    return definitions;
+    return builder.build(`Its tool list has over ${MAX_PAGES} pages, and the rest are left out.`);
+  }
+
+  /** Calls a tool. A retired connection stays open until its last call ends. */
+  async callTool(...args: Parameters<Client['callTool']>): ReturnType<Client['callTool']> {
+    this.#activeCalls++;
+    try {
+      return await this.client.callTool(...args);
+    } finally {
+      this.#activeCalls--;
+      if (this.#isRetired && this.#activeCalls === 0) void this.close();
+    }
+  }
+
+  /** Stops taking requests, and closes once the calls in progress have ended. Closing at once would lose their results. */
+  retire(): void {
+    this.#isRetired ||= this.isOpen;
+    this.isOpen = false;
+    if (this.#activeCalls === 0) void this.close();
   }
 
   async close(): Promise<void> {
-    const { transport, isOpen } = this;
+    const { transport } = this;
+    const hasSession = this.isOpen || this.#isRetired;
     this.isOpen = false;
-    if (isOpen && transport instanceof StreamableHTTPClientTransport)
+    this.#isRetired = false;
+    if (hasSession && transport instanceof StreamableHTTPClientTransport)
       await settlesWithin(transport.terminateSession(), 2000);
     await Promise.allSettled([this.client.close(), transport.close()]);
+  }
+
+  /** Under revision 2026-07-28, the SDK rejects a whole page for one invalid tool, whatever schema it is given. */
+  #bypassPageValidation(): void {
+    const deliver = this.transport.onmessage;
+    this.transport.onmessage = (message, extra) => {
+      if (!isJSONRPCResultResponse(message) || !('tools' in message.result) || 'content' in message.result)
+        return deliver?.(message, extra);
+      const emptyPage = { resultType: 'complete', ttlMs: 0, cacheScope: 'private', tools: [] };
+      deliver?.({ ...message, result: { ...emptyPage, [RAW_PAGE_KEY]: message.result } }, extra);
+    };
   }
 }

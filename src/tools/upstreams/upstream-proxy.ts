@@ -1,7 +1,6 @@
 import { type Caller, toRoomKey } from '../../calls/caller.ts';
 import { UnknownToolError } from '../../calls/unknown-tool-error.ts';
 import { refuseOnStoreError } from '../../calls/audit/audit-writer.ts';
-import { redactMcp } from '../../calls/redaction.ts';
 import type { ActionContext, ToolDefinition, Tool } from '../../calls/tool.ts';
 import { getErrorMessage } from '../../errors.ts';
 import type { Policy, UpstreamMcpServer } from '../../policy/policy.ts';
@@ -10,8 +9,9 @@ import type { RoomRegistry } from '../../rooms/room-registry.ts';
 import type { Redactor } from '../../secrets/redactor.ts';
 import type { ServerSwitchStore } from '../../store/table-stores/server-switch-store.ts';
 import { settlesWithin, unlessAborted } from '../../util/async.ts';
-import { callUpstreamTool, SessionExpiredError } from './call-upstream-tool.ts';
-import type { UpstreamHealth } from './upstream-session.ts';
+import { callUpstreamTool, CallNotDeliveredError } from './call-upstream-tool.ts';
+import { findUpstreamName, selectVisibleTools, type VisibleTools } from './tool-access.ts';
+import type { TransportFactories, UpstreamHealth, UpstreamSession } from './upstream-session.ts';
 import type { UpstreamSessionRegistry } from './upstream-session-registry.ts';
 
 /**
@@ -19,6 +19,8 @@ import type { UpstreamSessionRegistry } from './upstream-session-registry.ts';
  * `list_changed` notification once its tools are known.
  */
 const LIST_WAIT_MS = 4000;
+/** How long listing tools waits for a connected server to refresh an old list. */
+const REFRESH_WAIT_MS = 500;
 /**
  * How many tool names per server may become metric labels. The limit is needed because code in a room can take over a
  * local server and invent names.
@@ -26,22 +28,12 @@ const LIST_WAIT_MS = 4000;
 const MAX_METRIC_LABELS = 200;
 
 /** The state of one upstream server, as seen from one room. */
-export interface UpstreamStatus {
+export interface UpstreamStatus extends VisibleTools {
   server: UpstreamMcpServer;
   enabled: boolean;
   health: UpstreamHealth;
   lastError: string | undefined;
-  tools: ToolDefinition[];
 }
-
-/**
- * Removes `x-mcp-header` annotations, which ask a client to copy a parameter into an HTTP header. The gateway does that
- * itself in its upstream request, and does not read such headers from its own clients.
- */
-const stripHeaderAnnotations = (schema: ToolDefinition['inputSchema']) =>
-  JSON.parse(
-    JSON.stringify(schema, (key, value: unknown) => (key === 'x-mcp-header' ? undefined : value)),
-  ) as ToolDefinition['inputSchema'];
 
 /** Exposes the tools of upstream MCP servers as `<server>__<tool>`, and forwards calls to them. */
 export class UpstreamProxy {
@@ -64,31 +56,26 @@ export class UpstreamProxy {
   findTool(policy: Policy, name: string): Tool | undefined {
     const server = policy.servers.get(parseServerName(name) ?? '');
     if (!server) return undefined;
-    const upstreamName = name.slice(server.name.length + SERVER_TOOL_SEPARATOR.length);
     return {
       definition: { name, description: '', inputSchema: {} },
       isBuiltIn: false,
       callClass: 'work',
       unauditedArguments: ['content'],
       metricLabel: () =>
-        this.#metricLabels.get(server.name)?.has(upstreamName)
-          ? name
-          : `${server.name}${SERVER_TOOL_SEPARATOR}*`,
+        this.#metricLabels.get(server.name)?.has(name) ? name : `${server.name}${SERVER_TOOL_SEPARATOR}*`,
       bind: (args) => ({
         kind: 'action',
-        run: (context) => this.#forwardCall(server, upstreamName, args, context),
+        run: (context) => this.#forwardCall(server, name, args, context),
       }),
     };
   }
 
   /** Returns the tools of the enabled servers that the caller's role grants. */
   async listTools(caller: Caller, redactor: Redactor): Promise<ToolDefinition[]> {
-    const { role, policy } = caller;
+    const { role } = caller;
     if (role.serverTools.servers.length === 0) return [];
     const statuses = await this.getStatuses(caller, role.serverTools.servers, redactor).catch(() => []);
-    return statuses
-      .flatMap(({ tools }) => tools)
-      .filter(({ name }) => role.serverTools.has(name) && !policy.commands.has(name));
+    return statuses.flatMap(({ tools }) => tools);
   }
 
   /**
@@ -104,28 +91,27 @@ export class UpstreamProxy {
         health: 'offline',
         lastError: undefined,
         tools: [],
+        omitted: [],
       };
       if (!offlineStatus.enabled || !caller.role.serverTools.servers.includes(server.name))
         return offlineStatus;
       try {
         const { session, transportFactories } = await this.sessions.getOrCreate(caller, server);
-        // Listing tools does not restart a local server whose idle container was removed.
-        const connecting =
-          session.tools && server.kind === 'local'
-            ? Promise.resolve()
-            : session.getConnection(transportFactories).catch(() => {});
-        if (!this.#awaitedSessions.has(session)) await settlesWithin(connecting, LIST_WAIT_MS);
+        const connecting = session.refreshToolsIfStale().then(async () => {
+          // Listing tools does not restart a local server whose idle container was removed.
+          if (!session.toolList || server.kind === 'remote')
+            await session.getConnection(transportFactories).catch(() => {});
+        });
+        const waitMs = this.#awaitedSessions.has(session) ? REFRESH_WAIT_MS : LIST_WAIT_MS;
+        if (session.health !== 'offline' || !this.#awaitedSessions.has(session))
+          await settlesWithin(connecting, waitMs);
         this.#awaitedSessions.add(session);
-        const tools = redactMcp(session.tools ?? [], redactor).map((tool) => ({
-          ...tool,
-          name: server.name + SERVER_TOOL_SEPARATOR + tool.name,
-          inputSchema: stripHeaderAnnotations(tool.inputSchema),
-        }));
+        const { toolList, health, lastError } = session;
         return {
           ...offlineStatus,
-          health: session.health,
-          lastError: redactor.redactText(session.lastError),
-          tools,
+          ...(toolList && selectVisibleTools(server.name, toolList, caller, redactor)),
+          health,
+          lastError: redactor.redactText(lastError ?? toolList?.incompleteReason),
         };
       } catch (error) {
         return { ...offlineStatus, lastError: redactor.redactText(getErrorMessage(error)) };
@@ -146,31 +132,35 @@ export class UpstreamProxy {
     return refuseOnStoreError(this.switches.readSwitches(toRoomKey(caller)));
   }
 
-  /** Forwards one call, connecting first if necessary. Retries once if the server's session has expired. */
+  /** Forwards one call, connecting first if necessary. Retries once if the server certainly did not run it. */
   async #forwardCall(
     server: UpstreamMcpServer,
     name: string,
     args: Record<string, unknown>,
     context: ActionContext,
   ) {
-    const { caller, signal } = context;
-    const unknownToolError = () => new UnknownToolError(server.name + SERVER_TOOL_SEPARATOR + name);
-    if (!((await this.#loadOverrides(caller)).get(server.name) ?? server.enabled)) throw unknownToolError();
+    const { caller } = context;
+    if (!((await this.#loadOverrides(caller)).get(server.name) ?? server.enabled))
+      throw new UnknownToolError(name);
     const { session, transportFactories } = await this.sessions.getOrCreate(caller, server);
     session.activeCalls++;
     let releaseRoom: (() => void) | undefined;
     try {
       for (let attempt = 1; ; attempt++) {
-        const connection = await unlessAborted(session.getConnection(transportFactories), signal);
-        if (!session.tools?.some((tool) => tool.name === name)) throw unknownToolError();
+        const { connection, upstreamName } = await this.#connectToTool(
+          session,
+          transportFactories,
+          name,
+          context,
+        );
         const labels = this.#metricLabels.get(server.name) ?? new Set();
         if (labels.size < MAX_METRIC_LABELS) this.#metricLabels.set(server.name, labels.add(name));
         const room = this.rooms.index.find(toRoomKey(caller));
         releaseRoom ??= room && this.rooms.keepActive(room);
         try {
-          return await callUpstreamTool({ server, session, connection }, name, args, context);
+          return await callUpstreamTool({ server, session, connection }, upstreamName, args, context);
         } catch (error) {
-          if (!(error instanceof SessionExpiredError)) throw error;
+          if (!(error instanceof CallNotDeliveredError)) throw error;
           if (attempt === 2) throw session.createUnavailableRefusal();
         }
       }
@@ -178,6 +168,27 @@ export class UpstreamProxy {
       releaseRoom?.();
       session.activeCalls--;
       session.lastUsedAt = performance.now();
+    }
+  }
+
+  /**
+   * Returns an open connection, and the server's own name for the tool that was called. Throws `UnknownToolError` if
+   * the server has no such tool or the caller may not use it.
+   */
+  async #connectToTool(
+    session: UpstreamSession,
+    transportFactories: TransportFactories,
+    name: string,
+    { caller, signal }: ActionContext,
+  ) {
+    for (let attempt = 1; ; attempt++) {
+      const connection = await unlessAborted(session.getConnection(transportFactories), signal);
+      const upstreamName =
+        session.toolList && findUpstreamName(session.server, session.toolList, caller, name);
+      if (upstreamName !== undefined) return { connection, upstreamName };
+      if (attempt === 2) throw new UnknownToolError(name);
+      // The server may have gained the tool since it was last asked.
+      await settlesWithin(session.refreshTools(), LIST_WAIT_MS, signal);
     }
   }
 }
