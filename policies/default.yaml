@@ -1,6 +1,7 @@
 # The default policy, which `warroom serve` uses if you do not pass one. It provides file, search, git and Python tools
 # that run in the base image.
-# Copy it to start your own. `warroom check` finds mistakes, and `warroom explain` shows what a call would run.
+# Copy it to start your own, and add warroom:recommended to its includes.
+# `warroom check` finds mistakes, and `warroom explain` shows what a call would run.
 version: 1
 include: [warroom:git, warroom:roles]
 
@@ -10,7 +11,31 @@ sandboxes:
 tools:
   search:
     description: Search the files for a regular expression with ripgrep. Exit code 1 means that nothing matched.
-    run: rg --line-number --no-heading --max-columns 400 -- {{path}}
+    # ripgrep can only omit a long line or show its start. This script shows the part around the first match instead.
+    run:
+      - perl
+      - -e
+      - |
+        open my $rg, '-|', 'rg', qw(--line-number --no-heading --column --null), @ARGV or die "rg: $!\n";
+        while (<$rg>) {
+          my ($file, $line, $column, $text) = /^(?:([^\0]*)\0)?(\d+):(\d+):(.*)/ or do { tr/\0/:/; print; next };
+          if (length $text > 400) {
+            my $start = $column > 150 ? $column - 150 : 0;
+            my $part = substr $text, $start, 400;
+            $part =~ s/^[\x80-\xbf]*/[…] / if $start > 0;
+            $part =~ s/(?:[\xc0-\xff][\x80-\xbf]*)?$/ […]/ if $start + 400 < length $text;
+            $text = $part;
+          }
+          print defined $file ? "$file:" : '', "$line:$text\n";
+        }
+        close $rg;
+        exit($? & 127 ? 2 : $? >> 8);
+      - --
+      - "{{pattern}}"
+      - "{{glob}}"
+      - "{{ignoreCase}}"
+      - --
+      - "{{path}}"
     params:
       pattern: { type: string, required: true, flag: -e }
       path: { type: path, default: ., description: The file or directory to search. }
@@ -18,6 +43,7 @@ tools:
       ignoreCase: { type: boolean, flag: --ignore-case }
     annotations: { readOnlyHint: true }
     timeout: 1m
+    acceptRisk: true
 
   move:
     description: Move or rename a file or directory. Overwrites an existing file at the destination.

@@ -9,7 +9,7 @@ tools:
 
   git_pull:
     description: Pull the current branch, fast-forward only.
-    run: git pull --ff-only
+    run: git -c core.quotePath=false pull --ff-only
 
   git_push:
     description: Push the current branch. Never force-pushes.

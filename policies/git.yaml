@@ -1,4 +1,5 @@
 # Tools for a local git repository. To use them, add "include: [warroom:git]" and grant "git_*".
+# Without core.quotePath=false, git prints non-ASCII file names as escape codes, which no tool accepts.
 version: 1
 
 tools:
@@ -8,12 +9,12 @@ tools:
 
   git_status:
     description: Show the branch and what has changed.
-    run: git status --short --branch
+    run: git -c core.quotePath=false status --short --branch
     annotations: &reads { readOnlyHint: true }
 
   git_diff:
     description: Show uncommitted changes, or the changes since a revision.
-    run: git diff {{revision}} -- {{path}}
+    run: git -c core.quotePath=false diff {{revision}} -- {{path}}
     params:
       revision: { type: string, description: A commit or a range. }
       staged: { type: boolean, flag: --staged }
@@ -30,20 +31,20 @@ tools:
 
   git_show:
     description: Show a commit with its changes.
-    run: git show {{revision}} --
+    run: git -c core.quotePath=false show {{revision}} --
     params:
       revision: { type: string, default: HEAD }
     annotations: *reads
 
   git_add:
     description: Stage changes.
-    run: git add -- {{paths}}
+    run: git -c core.quotePath=false add -- {{paths}}
     params:
       paths: { type: array, items: path, default: [.] }
 
   git_commit:
     description: Commit what is staged.
-    run: git commit
+    run: git -c core.quotePath=false commit
     params:
       message: { type: string, required: true, flag: -m }
       all: { type: boolean, flag: --all, description: Stage the changes to tracked files first. }
@@ -55,7 +56,7 @@ tools:
 
   git_switch:
     description: Switch to a branch.
-    run: git switch {{create}} {{branch}}
+    run: git -c core.quotePath=false switch {{create}} {{branch}}
     params:
       branch: { type: string, required: true }
       create: { type: boolean, flag: --create, description: Create the branch first. }

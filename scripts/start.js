@@ -1,9 +1,10 @@
 // `npm start`: sets everything up, serves, makes one call, and prints what a client needs. Arguments go to `serve`.
 import { execFile, fork } from 'node:child_process';
 import { once } from 'node:events';
+import { join } from 'node:path';
 import { parseArgs, promisify } from 'node:util';
 import { setUp } from './setup/index.js';
-import { CLI, logStep } from './setup/shell.js';
+import { CLI, logStep, ROOT } from './setup/shell.js';
 
 const ROOM = 'demo';
 const HELLO =
@@ -81,7 +82,10 @@ Ctrl-C stops the gateway. The room's files are kept.`);
 }
 
 await setUp();
-const gateway = fork(CLI, ['serve', ...flags], { env: { WARROOM_LOG_LEVEL: 'warn', ...process.env } });
+const policyFlags = policy ? [] : ['--policy', join(ROOT, 'policies/starter.yaml')];
+const gateway = fork(CLI, ['serve', ...policyFlags, ...flags], {
+  env: { WARROOM_LOG_LEVEL: 'warn', ...process.env },
+});
 gateway.on('exit', (code) => process.exit(process.exitCode ?? code ?? 1));
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => gateway.kill('SIGTERM'));
 const [addresses] = await once(gateway, 'message');

@@ -22,6 +22,7 @@ export type RefusalCode =
   | 'rate_limited'
   | 'image_unavailable'
   | 'room_start_failed'
+  | 'room_starting'
   | 'engine_unavailable'
   | 'store_unavailable'
   | 'replica_unavailable'

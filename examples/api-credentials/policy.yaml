@@ -1,4 +1,5 @@
 version: 1
+include: [warroom:recommended]
 routes:
   # The gateway adds this header to each request. The token never enters the room.
   weather:

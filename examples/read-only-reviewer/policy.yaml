@@ -1,4 +1,5 @@
 version: 1
+include: [warroom:recommended]
 tools:
   run_python:
     description: Run a Python file in the workspace.

@@ -14,11 +14,13 @@ async function connectAgent({ url, createAgent }, role) {
   await client.connect(new StreamableHTTPClientTransport(new URL(`${url}/mcp`), { requestInit }));
   // Calls a tool. If its operation is still running, waits for it to finish.
   const call = async (name, args = {}) => {
+    // The policy has text-only results, which suit models. A program asks for structured ones.
+    const request = { name, arguments: args, _meta: { 'warroom/structured': true } };
     const {
       structuredContent: result,
       content,
       isError,
-    } = await client.callTool({ name, arguments: args }, { timeout: 170_000 });
+    } = await client.callTool(request, { timeout: 170_000 });
     if (isError) throw new Error(`${role} ${name}: ${content[0].text}`);
     return result.status === 'running' ? call('operation_wait', { operationId: result.operationId }) : result;
   };

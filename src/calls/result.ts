@@ -7,6 +7,9 @@ import { type Status, STATUSES } from './statuses.ts';
 /** The `_meta` key that marks a result as an upstream server's. Such a result has none of Warroom's fields. */
 export const UPSTREAM_RESULT_META_KEY = 'warroom/relayed';
 
+/** The `_meta` key with which a request asks for `structuredContent`, even if the policy has text-only results. */
+export const STRUCTURED_RESULT_META_KEY = 'warroom/structured';
+
 /** The status of a call or an operation, with the details that explain it. */
 export type Outcome = {
   status: Status;
@@ -37,6 +40,12 @@ export type OperationResult = Outcome & {
   hints?: string[];
   output?: OutputFormat;
   json?: unknown;
+  /** True if the command overwrote some of its output, which `stdout` and `stderr` then leave out. */
+  redrawn?: boolean;
+  /** The advice in the result's text. It is repeated here because some clients show the model only the data. */
+  notes?: string[];
+  /** The result's content blocks without their binary data, for the same reason. */
+  blocks?: object[];
 };
 
 export type ContentBlock =
@@ -109,16 +118,19 @@ export function operationToResult(result: OperationResult): CallResult<Operation
   if (status !== 'succeeded' || (result.output && result.message) || (stdout === '' && stderr === ''))
     notes.push(`[${formatStatusLine(result)}]`);
   notes.push(...hints.map((hint) => `[hint] ${hint}`));
-  if (status === 'running')
-    notes.push(`[Use operation_wait or operation_cancel with operationId ${operationId}.]`);
-  if (result.truncated) notes.push(`[operation_output gives more, with operationId ${operationId}.]`);
+  const advice = [
+    status === 'running' && `Use operation_wait or operation_cancel with operationId ${operationId}.`,
+    result.truncated && `operation_output gives more, with operationId ${operationId}.`,
+  ].filter((note) => typeof note === 'string');
+  notes.push(...advice.map((note) => `[${note}]`));
   const sections = [stdout, stderr && `[stderr]\n${stderr}`, ...notes].filter((section) => section !== '');
   const text = sections
     .map((section, index) =>
       section.endsWith('\n') || index === sections.length - 1 ? section : `${section}\n`,
     )
     .join('');
-  return { text, data: result };
+  // The notes come first in the data, so that they survive if a client cuts off a long result.
+  return { text, data: advice.length > 0 ? { notes: advice, ...result } : result };
 }
 
 const string = { type: 'string' };
@@ -131,6 +143,7 @@ export function buildOutputSchema(properties: Record<string, JsonSchema>): JsonS
     code: string,
     message: string,
     retryAfterSeconds: integer,
+    notes: { type: 'array', items: string },
   };
   return { type: 'object', properties: { ...outcomeFields, ...properties }, required: ['status'] };
 }
@@ -153,6 +166,8 @@ export const OPERATION_FIELDS: Record<string, JsonSchema> = {
   },
   alertCount: integer,
   step: integer,
+  redrawn: { type: 'boolean' },
+  blocks: { type: 'array' },
   hints: { type: 'array', items: string },
   output: { type: 'object' },
   json: { description: 'The output, parsed, where the tool gives JSON.' },

@@ -83,7 +83,8 @@ export class RuntimeDefinitions {
     args: Record<string, unknown>,
   ): Promise<{ name: string; args: Record<string, unknown> } | undefined> {
     const [{ preset } = {}] = await this.listPresets(caller, name);
-    const fixedKey = preset && Object.keys(args).find((key) => Object.hasOwn(preset.arguments, key));
+    const fixedKey =
+      preset && Object.keys(args).find((key) => args[key] !== null && Object.hasOwn(preset.arguments, key));
     if (fixedKey)
       throw new Refusal(
         'invalid_arguments',

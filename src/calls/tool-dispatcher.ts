@@ -27,6 +27,7 @@ import type {
   ToolCall,
   ToolFinder,
 } from './tool.ts';
+import { describeTool, prepareArguments } from './tool-defaults.ts';
 import { UnknownToolError } from './unknown-tool-error.ts';
 import { findUnconditionalInvocation, withWebhookInput } from './operations/variants.ts';
 
@@ -69,11 +70,14 @@ export class ToolDispatcher {
     args: Record<string, unknown>,
     context: CallContext,
   ): Promise<CallResult> {
-    return this.#resolveAndDispatch({ caller, name, args, context }, this.#findGrantedTool(caller, name));
+    const tool = this.#findGrantedTool(caller, name);
+    const preparedArgs = tool ? prepareArguments(tool, caller.policy, args) : args;
+    return this.#resolveAndDispatch({ caller, name, args: preparedArgs, context }, tool);
   }
 
   /**
-   * Like `call`, but never runs a policy's tool of the same name. If `action` is passed, it runs instead of the tool's
+   * Like `call`, but ignores the policy's `toolDefaults`, and never runs a policy's tool of the same name.
+   * If `action` is passed, it runs instead of the tool's
    * own action: that is how a file transfer gets the grants, limits and audit record of a workspace tool.
    */
   callBuiltIn(
@@ -100,7 +104,7 @@ export class ToolDispatcher {
     const bundled = new Set(role.tools.has('bundle_list') ? role.bundles.flatMap(({ tools }) => tools) : []);
     return [...role.tools].flatMap((name) => {
       const tool = bundled.has(name) ? undefined : this.deps.findTool(policy, name);
-      return tool?.definitionForRole?.(role) ?? tool?.definition ?? [];
+      return tool ? describeTool(tool, policy, role) : [];
     });
   }
 

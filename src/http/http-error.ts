@@ -26,6 +26,7 @@ const HTTP_STATUS_BY_CODE: Record<string, number> = {
   workspace_lost: 410,
   quota_exceeded: 413,
   rate_limited: 429,
+  room_starting: 503,
   internal_error: 500,
 };
 

@@ -126,7 +126,7 @@ export function isImportableConfig(path: string): boolean {
  */
 export async function importConfig(
   path: string,
-  options: ImportOptions & { from?: ImportFormat; image?: string },
+  options: ImportOptions & { from?: ImportFormat; image?: string; include?: string[] },
   reader = new PolicyReader(),
 ): Promise<ImportResult> {
   const draft = new PolicyDraft(options, reader);
@@ -158,7 +158,7 @@ export async function importConfig(
     throw createImportError(`${path} holds nothing in the format of ${format.name}.`);
   return {
     format: format.name,
-    text: await renderValidPolicy(draft, `Imported from ${format.name}.`, options.image),
+    text: await renderValidPolicy(draft, `Imported from ${format.name}.`, options),
     notes: draft.notes,
   };
 }
@@ -170,13 +170,14 @@ export async function importConfig(
 async function renderValidPolicy(
   draft: PolicyDraft,
   heading: string,
-  image: string | undefined,
+  { image, include }: { image?: string; include?: string[] },
 ): Promise<string> {
   const { tools, prompts, resources, servers, roles } = draft.sections;
   const grantAllIfAny = ({ size }: Map<string, ConfigMapping>) => (size > 0 ? ['*'] : undefined);
   for (;;) {
     const policy = {
       version: 1,
+      include,
       sandboxes: { default: { image } },
       guidance: Object.fromEntries(draft.guidance),
       ...Object.fromEntries(

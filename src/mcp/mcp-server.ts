@@ -19,6 +19,7 @@ import { WORKSPACE_FILE_TEMPLATE, type ResourceService } from './resources/resou
 import { rethrowUnknownTool } from './results.ts';
 import { type OperationToolCaller, createTasksExtension } from './tool-calls/tasks.ts';
 import { handleToolCall, type McpToolCall, type ToolCallDeps } from './tool-calls/handle-tool-call.ts';
+import { asksForStructuredResult, formatToolList } from './tool-calls/result-format.ts';
 
 /** The services that the MCP request handlers use. */
 export interface McpServerDeps extends ToolCallDeps {
@@ -60,7 +61,9 @@ export async function createMcpServer(
     ['initialize', 'server/discover'].includes(String(getJsonRpcMethod(requestContext.body)));
   const mcp = new McpServer(SERVER_INFO, {
     instructions: isHandshake ? await loadInstructions(await loadRedactor()) : undefined,
-    extensions: offersTasks ? [createTasksExtension(callOperationTool, retentionMs)] : [],
+    extensions: offersTasks
+      ? [createTasksExtension(callOperationTool, retentionMs, caller.policy.resultFormat)]
+      : [],
   });
   const { server } = mcp;
   const resolveRequestContext = ({ mcpReq }: ServerContext): McpRequestContext =>
@@ -89,7 +92,7 @@ export async function createMcpServer(
   });
   // The cast is safe because every input schema describes an object.
   server.setRequestHandler('tools/list', async () => ({
-    tools: (await dispatcher.listTools(caller)) as Tool[],
+    tools: formatToolList(await dispatcher.listTools(caller), caller.policy) as Tool[],
   }));
   server.setRequestHandler('tools/call', ({ params: { name, arguments: args = {} } }, sdkContext) => {
     const { id, _meta } = sdkContext.mcpReq;
@@ -100,6 +103,7 @@ export async function createMcpServer(
       args,
       progressToken: _meta?.progressToken,
       supportsTasks: offersTasks && declaresTasksExtension(sdkContext),
+      wantsStructured: asksForStructuredResult(_meta),
     };
     // Errors from `notify` are ignored, because it fails only if the client has disconnected.
     return handleToolCall(

@@ -26,6 +26,8 @@ export interface LoadedPolicy {
   warnings: Problem[];
   /** Warnings about commands that let an agent run more than they appear to. */
   risks: Problem[];
+  /** Advice about settings that are valid. */
+  notes: Problem[];
 }
 
 /**

@@ -185,6 +185,8 @@ export class PolicyCompiler {
       secrets,
       limits,
       rooms: { idleMs: idle, retainMs: retain },
+      toolDefaults: this.#memo.mapValues(merged.toolDefaults, [], (_, { value }) => value),
+      resultFormat: merged.mcp.get('results')?.value ?? 'structured',
       findOrigin,
     };
     reportInsufficientLimits(limits, listSandboxesInUse(policy), report.at('limits'));

@@ -311,6 +311,10 @@ export interface Policy {
   secrets: PolicySecrets;
   rooms: { idleMs: number; retainMs: number };
   limits: TenantLimits;
+  /** The default arguments of built-in tools, by tool name. */
+  toolDefaults: ReadonlyMap<string, Record<string, unknown>>;
+  /** With `text`, MCP results have no structured content. */
+  resultFormat: 'structured' | 'text';
   /** Returns the layer and the `file:line` that define an entry, or `undefined` if there is no such entry. */
   findOrigin(
     section: 'tools' | 'roles' | 'sandboxes',

@@ -5,7 +5,8 @@ export type YamlPath = readonly PropertyKey[];
 
 /** A problem that is identified by its key path, and has not yet been mapped to a file and line. */
 export interface UnlocatedProblem {
-  severity: 'error' | 'warning';
+  /** A note is advice. Only `warroom check` shows it, and it does not fail `--strict`. */
+  severity: 'error' | 'warning' | 'note';
   yamlPath: YamlPath;
   message: string;
   /** If true, the reported position is that of the key instead of its value. */
@@ -70,6 +71,10 @@ export class ProblemReport {
 
   warnAboutRisk(message: string): void {
     this.problems.push({ severity: 'warning', yamlPath: this.yamlPath, message, isRisk: true });
+  }
+
+  note(message: string): void {
+    this.problems.push({ severity: 'note', yamlPath: this.yamlPath, message });
   }
 
   warn(message: string): void {

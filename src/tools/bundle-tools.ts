@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { OPERATION_FIELDS } from '../calls/result.ts';
 import type { ToolDefinition, Tool } from '../calls/tool.ts';
+import { describeTool } from '../calls/tool-defaults.ts';
 import { Refusal } from '../errors.ts';
 import { didYouMean, quoteForMessage } from '../util/message-text.ts';
 import type { Policy } from '../policy/policy.ts';
@@ -44,7 +45,8 @@ export function createBundleTools(findTool: (policy: Policy, name: string) => To
       const matchesQuery = ({ name, description }: ToolDefinition) =>
         words.every((word) => `${name} ${description}`.toLowerCase().includes(word));
       const tools = [...new Set(bundles.flatMap((each) => each.tools))]
-        .flatMap((name) => findTool(policy, name)?.definition ?? [])
+        .flatMap((name) => findTool(policy, name) ?? [])
+        .map((tool) => describeTool(tool, policy, role))
         .filter(matchesQuery)
         .map(({ name, description, inputSchema, annotations }) => ({
           name,

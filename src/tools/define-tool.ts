@@ -114,7 +114,11 @@ function buildToolMetadata<Shape extends z.ZodRawShape>(
   input: z.ZodObject,
 ): ToolMetadata {
   const { description, annotations } = spec;
-  const inputSchema: JsonSchema = { ...z.toJSONSchema(input, { io: 'input' }), $schema: undefined };
+  const inputSchema: JsonSchema = {
+    // Gemini refuses `propertyNames`.
+    ...z.toJSONSchema(input, { io: 'input', override: ({ jsonSchema }) => delete jsonSchema.propertyNames }),
+    $schema: undefined,
+  };
   const fields = Object.entries(spec.output).map(
     ([field, type]) => [field, typeof type === 'string' ? { type } : type] as const,
   );

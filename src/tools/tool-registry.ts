@@ -29,13 +29,14 @@ import type { WorkspaceClient } from './workspace/workspace-client.ts';
 import { createWorkspaceBrowseTools } from './workspace/browse-tools.ts';
 import { createWorkspaceReadTool } from './workspace/read-tool.ts';
 import { createWorkspaceWriteTools } from './workspace/write-tools.ts';
+import { describeConstraints } from '../policy/commands/describe-constraints.ts';
 
 const COMMAND_OUTPUT_SCHEMA = buildOutputSchema(OPERATION_FIELDS);
 const createNonce = () => randomBytes(6).toString('hex');
 
 export function createCommandTool(command: Command): Tool {
   const { name, description, annotations, parameters } = command;
-  const inputSchema = buildInputSchema(command);
+  const inputSchema = describeConstraints(buildInputSchema(command));
   return {
     definition: {
       name,

@@ -13,3 +13,12 @@ export function isDeeperThan(levels: number, value: unknown): boolean {
     containers = containers.flatMap((item) => Object.values(item).filter(isContainer));
   return containers.length > 0;
 }
+
+/** Returns `undefined` if the text is not JSON. */
+export function tryParseJson(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    return undefined;
+  }
+}

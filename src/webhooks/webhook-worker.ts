@@ -28,7 +28,8 @@ const POLL_INTERVAL_MS = 2000;
 /** With the backoff between them, these attempts take about half an hour. */
 const MAX_ATTEMPTS = 35;
 /** Refusals that mean that nothing ran, and whose cause may be temporary. */
-const RETRYABLE_CODES = /_unavailable$|^(rate_limited|quota_exceeded|room_start_failed|clone_failed)$/;
+const RETRYABLE_CODES =
+  /_unavailable$|^(rate_limited|quota_exceeded|room_start_failed|room_starting|clone_failed)$/;
 
 export interface WebhookWorkerDeps {
   store: WebhookDeliveryStore;

@@ -97,7 +97,8 @@ test('npm start builds, makes a call, and prints a configuration that works', SL
   expect(printed).toMatch(/Python 3\.\S+ ran in a room, as user 1000/);
   const { url, headers } = JSON.parse(/^\{\n[^]*?^\}/m.exec(printed)[0]).mcpServers.warroom;
   const { client, callTool } = await connect(url, headers.Authorization.replace('Bearer ', ''), 'legacy');
-  expect((await callTool({ name: 'workspace_list' })).structuredContent.entries).toEqual([]);
+  const { content, structuredContent } = await callTool({ name: 'workspace_list' });
+  expect([content[0].text, structuredContent]).toEqual(['[The folder is empty.]', undefined]);
   await client.close();
 
   child.kill('SIGINT');

@@ -180,8 +180,8 @@ test('a path that is not a regular file, and invalid arguments, are refused with
   expect(
     await getMessage('workspace_write', { path: 'odd/x', content: 'no base64!', encoding: 'base64' }),
   ).toContain('not base64');
-  expect(await getMessage('workspace_read', { path: '', startLine: '1', endLine: null })).toMatch(
-    /^"path" must not be empty.*"startLine" must be a number\. "endLine" .*not null/,
+  expect(await getMessage('workspace_read', { path: '', startLine: 'one', endLine: {} })).toMatch(
+    /^"path" must not be empty.*"startLine" must be a number\. "endLine" must be a number/,
   );
   expect(await getMessage('workspace_write', { path: '~/x', content: '' })).toContain('outside');
   expect(await getMessage('workspace_read', { path: 'a\0b' })).toContain('NUL');

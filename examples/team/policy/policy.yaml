@@ -1,6 +1,6 @@
 # Uses the built-in manager, engineer and qa roles. Adds a tool that runs the tests, and a webhook for GitHub pushes.
 version: 1
-include: [warroom:git, warroom:roles]
+include: [warroom:recommended, warroom:git, warroom:roles]
 
 sandboxes:
   default: { warm: 0 }

@@ -208,6 +208,7 @@ export class Operation {
       startedAt: new Date(this.startedAt).toISOString(),
       stdoutBytes: this.previews.stdout.totalBytes,
       stderrBytes: this.previews.stderr.totalBytes,
+      ...(this.textStreams.some((stream) => this.previews[stream].isRedrawn) && { redrawn: true }),
       ...(hints.length > 0 && { hints }),
       ...(output && { output }),
       ...(this.alerts.count > 0 && { alerts: [...this.alerts.latest], alertCount: this.alerts.count }),

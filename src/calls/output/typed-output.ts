@@ -50,6 +50,23 @@ function toContentBlock(
   return { type: 'resource', resource: { uri, mimeType: resourceType, ...body } };
 }
 
+function omitBinaryData(block: ContentBlock): object {
+  if (block.type === 'text') return block;
+  const content = block.type === 'resource' ? block.resource : block;
+  if ('text' in content) return block;
+  const bytes = Buffer.byteLength('blob' in content ? content.blob : content.data, 'base64');
+  const note =
+    'The data is in the result’s content. If you cannot see it, the policy needs mcp.results: text.';
+  return { type: block.type, mimeType: content.mimeType, bytes, note };
+}
+
+function resultWithBlocks(
+  result: OperationResult,
+  contentBlocks: ContentBlock[],
+): CallResult<OperationResult> {
+  return { ...operationToResult({ ...result, blocks: contentBlocks.map(omitBinaryData) }), contentBlocks };
+}
+
 /**
  * Builds the call's result, and falls back to plain text with a message if the output is not of the declared type.
  * `readStdout` returns up to `limit` bytes from the start of standard output.
@@ -74,9 +91,7 @@ export async function buildTypedResult(
 
   if (output.type !== 'json' && output.type !== 'content') {
     const block = toContentBlock(output, bytes, operationId, redactor);
-    return typeof block === 'string'
-      ? untypedResult(block)
-      : { ...operationToResult(result), contentBlocks: [block] };
+    return typeof block === 'string' ? untypedResult(block) : resultWithBlocks(result, [block]);
   }
   try {
     const json: unknown = JSON.parse(new TextDecoder().decode(bytes));
@@ -84,7 +99,7 @@ export async function buildTypedResult(
       const blocks = parseContentBlocks(json);
       return typeof blocks === 'string'
         ? untypedResult(blocks)
-        : { ...operationToResult(result), contentBlocks: redactMcp(blocks, redactor) };
+        : resultWithBlocks(result, redactMcp(blocks, redactor));
     }
     return isDeeperThan(MAX_JSON_DEPTH, json)
       ? untypedResult(`The output is nested over ${MAX_JSON_DEPTH} levels deep.`)

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Client, StreamableHTTPClientTransport } from '@modelcontextprotocol/client';
 import { z } from 'zod';
+import { STRUCTURED_RESULT_META_KEY } from '../../calls/result.ts';
 import { getErrorMessage } from '../../errors.ts';
 import { VERSION } from '../../package.ts';
 import {
@@ -100,7 +101,12 @@ function createToolCaller(client: Client, interrupted: AbortSignal) {
         timeout: IDLE_TIMEOUT_MS,
         resetTimeoutOnProgress: true,
       };
-      return parseToolResult(await client.callTool({ name, arguments: input }, options));
+      const params = { name, arguments: input, _meta: { [STRUCTURED_RESULT_META_KEY]: true } };
+      for (;;) {
+        const result = parseToolResult(await client.callTool(params, options));
+        // The gateway gave up waiting for the sake of clients that time out. This one can wait.
+        if (result.structuredContent.code !== 'room_starting') return result;
+      }
     } catch (error) {
       throw controller.signal.aborted ? controller.signal.reason : unwrapSdkError(error);
     } finally {

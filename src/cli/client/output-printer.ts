@@ -27,6 +27,7 @@ const operationResultSchema = z.object({
   operationId: z.string(),
   status: z.string(),
   truncated: z.boolean(),
+  redrawn: z.boolean().optional(),
   stdout: z.string(),
   stderr: z.string(),
   stdoutBytes: z.number(),
@@ -73,6 +74,7 @@ export class OutputPrinter {
       operationId,
       status,
       truncated,
+      redrawn,
       output: declaredOutput,
       ...output
     } = operationResultSchema.parse(result);
@@ -85,7 +87,7 @@ export class OutputPrinter {
         const total = output[`${stream}Bytes`];
         const printed = this.#getPrintedOffsets(operationId)[stream];
         if (printed >= total || (isContentBlock && stream === 'stdout')) continue;
-        if (printed === 0 && !truncated && status !== 'running')
+        if (printed === 0 && !truncated && !redrawn && status !== 'running')
           await this.#print(operationId, stream, output[stream], total);
         else await this.#printPages(operationId, stream);
       }

@@ -120,6 +120,7 @@ async function draftPolicyFromHelp(root: string, argv: string[], image: string |
   for (const { text } of notes) console.error(text);
   const policy = {
     version: 1,
+    include: ['warroom:recommended'],
     sandboxes: { default: { image } },
     tools: { [name]: tool },
     roles: { default: { tools: [name] } },

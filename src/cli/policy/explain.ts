@@ -10,6 +10,8 @@ import { formatDuration } from '../../util/quantities.ts';
 import { assertWritable, resolveSandbox } from '../../policy/sandboxes/resolve-sandbox.ts';
 import { parseServerName } from '../../policy/roles/server-grants.ts';
 import { getIgnoredPolicyHint, UsageError } from '../options.ts';
+import { convertArguments } from '../../policy/commands/convert-arguments.ts';
+import { buildInputSchema } from '../../policy/commands/input-schema.ts';
 
 export interface ExplainOptions {
   role: string;
@@ -86,7 +88,8 @@ function explainCall(policy: Policy, tool: string, { role: name, args }: Explain
         ...sandboxInfo,
       };
     }
-    const boundVariants = bindVariants(command, args).map(({ when, invocation }) => ({
+    const convertedArgs = convertArguments(args, buildInputSchema(command));
+    const boundVariants = bindVariants(command, convertedArgs).map(({ when, invocation }) => ({
       when,
       ...describeInvocation(invocation),
     }));

@@ -14,7 +14,7 @@ export async function runImportCommand(path: string, options: ImportCommandOptio
   const from = options.from === undefined ? undefined : findImportFormat(options.from);
   if (options.from !== undefined && !from)
     throw new UsageError(`--from takes one of: ${IMPORT_FORMAT_NAMES}.`);
-  const { text, notes } = await importConfig(path, { ...options, from });
+  const { text, notes } = await importConfig(path, { ...options, from, include: ['warroom:recommended'] });
   for (const note of notes) console.error(`${path}: ${formatImportNote(note)}`);
   process.stdout.write(text);
 }

@@ -21,14 +21,14 @@ export async function runCheckCommand(
   { strict }: { strict?: boolean },
 ): Promise<void> {
   const path = pathArgument ?? process.env.WARROOM_POLICY ?? findLocalOrDefaultPolicy();
-  const { policies, warnings, risks } = await loadPolicy(path, process.env).catch((error: unknown) => {
+  const { policies, warnings, risks, notes } = await loadPolicy(path, process.env).catch((error: unknown) => {
     if (statSync(path, { throwIfNoEntry: false })?.isFile() && isImportableConfig(path))
       console.error(
         `${path} looks like another program’s configuration. "warroom import" converts it to a policy.`,
       );
     throw error;
   });
-  for (const warning of [...warnings, ...risks]) console.error(formatProblem(warning));
+  for (const warning of [...warnings, ...risks, ...notes]) console.error(formatProblem(warning));
   if (warnings.some(({ severity }) => severity === 'error'))
     throw new WarroomError(
       'invalid_policy',

@@ -43,7 +43,7 @@ export function createStarterPolicy(
   );
   const policy = {
     version: 1,
-    include: primary?.image.startsWith('oven') ? undefined : ['warroom:git'],
+    include: ['warroom:recommended', ...(primary?.image.startsWith('oven') ? [] : ['warroom:git'])],
     sandboxes,
     tools: { ...Object.fromEntries(tools), ...makeTools },
     roles: { default: { tools: ['*', 'room_info'] } },

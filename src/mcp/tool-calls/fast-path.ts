@@ -16,6 +16,7 @@ import { TASKS_EXTENSION_ID } from '@modelcontextprotocol/server/ext/tasks';
 import { isRecord } from '../../util/json-values.ts';
 import { type ProtocolEra, getJsonRpcMethod, SERVER_INFO } from '../request-context.ts';
 import type { McpToolCall } from './handle-tool-call.ts';
+import { asksForStructuredResult } from './result-format.ts';
 
 const MODERN_REVISION = '2026-07-28';
 const LEGACY_REVISIONS = new Set([undefined, '2025-03-26', '2025-06-18', '2025-11-25']);
@@ -64,6 +65,7 @@ export function parseFastPathCall(headers: IncomingHttpHeaders, body: unknown): 
     args,
     progressToken,
     supportsTasks: isRecord(extensions) && TASKS_EXTENSION_ID in extensions,
+    wantsStructured: asksForStructuredResult(meta),
   };
 }
 

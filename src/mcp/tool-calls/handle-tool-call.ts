@@ -7,6 +7,7 @@ import { ProgressStream } from './progress-stream.ts';
 import { rethrowUnknownTool, toCallToolResult } from '../results.ts';
 import { downgradeResult } from './downgrade-result.ts';
 import { toTaskHandle } from './tasks.ts';
+import { formatResult } from './result-format.ts';
 
 /** A validated `tools/call` request. */
 export interface McpToolCall {
@@ -17,6 +18,8 @@ export interface McpToolCall {
   progressToken: string | number | undefined;
   /** True if the client declared the tasks extension. */
   supportsTasks: boolean;
+  /** True if the request asked for `structuredContent`, whatever the policy's result format is. */
+  wantsStructured: boolean;
 }
 
 export interface ToolCallDeps {
@@ -36,7 +39,7 @@ export interface ToolCallDeps {
 export async function handleToolCall(
   { dispatcher, cancellations, retentionMs }: ToolCallDeps,
   requestContext: McpRequestContext,
-  { era, id, name, args, progressToken, supportsTasks }: McpToolCall,
+  { era, id, name, args, progressToken, supportsTasks, wantsStructured }: McpToolCall,
   notify: (notification: ProgressNotification) => void,
 ): Promise<CallToolResult> {
   const { caller, clientGone, stopping } = requestContext;
@@ -53,9 +56,10 @@ export async function handleToolCall(
       result.data.status === 'running' && (result.data.tool === name || !name.startsWith('operation_'));
     const shouldReturnTask =
       startedOperation && supportsTasks && dispatcher.hasBuiltIn(caller, 'operation_status');
+    const format = wantsStructured ? 'structured' : caller.policy.resultFormat;
     return shouldReturnTask
       ? toTaskHandle(result, retentionMs)
-      : downgradeResult(toCallToolResult(result), requestContext.revision);
+      : downgradeResult(formatResult(toCallToolResult(result), format), requestContext.revision);
   } catch (error) {
     return rethrowUnknownTool(error);
   } finally {

@@ -9,6 +9,8 @@ import {
 import { z } from 'zod';
 import type { CallResult } from '../../calls/result.ts';
 import { toProtocolError, toCallToolResult } from '../results.ts';
+import type { Policy } from '../../policy/policy.ts';
+import { formatResult } from './result-format.ts';
 
 const POLL_INTERVAL_MS = 1000;
 
@@ -46,6 +48,7 @@ export function toTaskHandle(result: CallResult, retentionMs: number): CallToolR
 export function createTasksExtension(
   callOperationTool: OperationToolCaller,
   retentionMs: number,
+  resultFormat: Policy['resultFormat'],
 ): TasksExtension {
   const callIfExists = async (...args: Parameters<OperationToolCaller>) => {
     const result = await callOperationTool(...args);
@@ -62,7 +65,7 @@ export function createTasksExtension(
       if (result.data.status === 'running') return { ...task, status: 'working' };
       if (result.data.status === 'cancelled') return { ...task, status: 'cancelled' };
       // A failed command is a `completed` task, because MCP reserves `failed` for protocol errors.
-      return { ...task, status: 'completed', result: toCallToolResult(result) };
+      return { ...task, status: 'completed', result: formatResult(toCallToolResult(result), resultFormat) };
     },
     // Operations never ask for input, so an update only checks that the task exists.
     update: async (id) => (await callIfExists('operation_status', id)) !== undefined,

@@ -12,6 +12,9 @@ import { warnAboutRisks } from './risk-lint.ts';
 import { type ReferenceSplitter, StepCompiler } from './step-compiler.ts';
 import { getLiteralText } from './template.ts';
 
+/** Some MCP clients cancel a call that takes this long. */
+const CLIENT_TIMEOUT_MS = 60_000;
+
 /** What `compileCommand` needs from the rest of the policy. */
 export interface CommandCompileContext {
   sandbox: Sandbox | undefined;
@@ -82,6 +85,12 @@ export function compileCommand(
     secrets: collectSecrets(variants.flatMap(({ steps }) => steps.flatMap(({ env }) => [...env.values()]))),
     ...{ timeoutMs, waitMs, maxOutput, alerts, hints, annotations },
   };
+  if (waitMs >= CLIENT_TIMEOUT_MS && timeoutMs >= CLIENT_TIMEOUT_MS)
+    report
+      .at('wait')
+      .note(
+        'Some clients cancel a call after 60s, which stops the command. With a shorter wait, it keeps running.',
+      );
   if (!entry.acceptRisk) warnAboutRisks(command, report);
   return command;
 }

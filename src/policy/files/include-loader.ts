@@ -10,7 +10,8 @@ import { type PolicyDocument, parsePolicyDocument } from './policy-document.ts';
 import { downloadPolicyFile } from './download.ts';
 import { type PolicyReader, describeReadError } from './policy-reader.ts';
 
-export const PACKS = ['git', 'git-remote', 'node', 'python', 'go', 'rust'];
+export const PACKS = ['git', 'git-remote', 'node', 'python', 'go', 'rust', 'recommended'];
+const RECOMMENDED_PACK_FILE = resolvePackageFile('policies/recommended.yaml');
 const MAX_INCLUDE_DEPTH = 8;
 
 type Include = NonNullable<PolicyFile['include']>[number];
@@ -48,6 +49,7 @@ export class IncludeLoader {
       this.problems.push(...error.problems);
       return;
     }
+    if (file === RECOMMENDED_PACK_FILE) document.isOverridable = true;
     this.documents.push(document);
     this.#readContentFiles(document);
     for (const [index, include] of (document.value.include ?? []).entries()) {

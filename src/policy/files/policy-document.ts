@@ -11,6 +11,8 @@ export interface PolicyDocument {
   value: PolicyFile & { skills?: Record<string, Skill> };
   /** True for a role directory. An error in it disables only that role, and the rest of the policy still loads. */
   isRoleDirectory?: boolean;
+  /** True if another file of the same layer may replace this one's entries. */
+  isOverridable?: boolean;
   locate: YamlSource['locate'];
   /** The contents of the `file` that a prompt or a resource names, keyed by its entry in `value`. */
   fileContents: Map<object, Buffer>;

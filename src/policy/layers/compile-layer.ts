@@ -73,7 +73,7 @@ export function compileLayer(
     const problem = { ...located, ...(isFromDirectory && { isIsolated: true }) };
     if (entry && entry.layer !== name) problem.message += ` This arises in the layer ${name}.`;
     nonFatalProblems.set(key, { problem, isRisk: unlocated.isRisk ?? false });
-    if (!unlocated.isRisk) problems.push(problem);
+    if (!unlocated.isRisk && unlocated.severity !== 'note') problems.push(problem);
   }
   if (problems.some(isFatal)) throw new PolicyError(problems);
 

@@ -40,6 +40,8 @@ const SECTIONS = [
   'guidance',
   'prompts',
   'resources',
+  'toolDefaults',
+  'mcp',
   'rooms',
   'limits',
 ] as const;
@@ -93,6 +95,11 @@ export function mergeLayer(
     const documentsByName = new Map<string, PolicyDocument>();
     for (const document of documents) {
       for (const [name, rawValue] of Object.entries<unknown>(document.value[section] ?? {})) {
+        if (
+          document.isOverridable &&
+          documents.some((other) => other !== document && name in (other.value[section] ?? {}))
+        )
+          continue;
         const yamlPath = [section, name];
         const addProblem = (severity: UnlocatedProblem['severity'], message: string) =>
           problems.push(document.locate({ severity, yamlPath, message, atKey: true }));

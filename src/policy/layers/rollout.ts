@@ -135,15 +135,20 @@ export function createPolicySet({ activeLayers, routes, failures }: Rollout): Po
 export function collectWarnings(
   { activeLayers, warnings: webhookWarnings }: Rollout,
   includesLayer: (layer: string) => boolean = () => true,
-): { warnings: Problem[]; risks: Problem[] } {
+): Record<'warnings' | 'risks' | 'notes', Problem[]> {
   const seenKeys = new Set<string>();
-  const collected: Record<'warnings' | 'risks', Problem[]> = { warnings: [], risks: [] };
+  const collected: Record<'warnings' | 'risks' | 'notes', Problem[]> = { warnings: [], risks: [], notes: [] };
   for (const [layer, version] of activeLayers)
     for (const [key, { problem, isRisk }] of version?.nonFatalProblems ?? []) {
-      if (!seenKeys.has(key) && includesLayer(layer)) collected[isRisk ? 'risks' : 'warnings'].push(problem);
+      const group = isRisk ? 'risks' : problem.severity === 'note' ? 'notes' : 'warnings';
+      if (!seenKeys.has(key) && includesLayer(layer)) collected[group].push(problem);
       seenKeys.add(key);
     }
   for (const { layer, problem } of webhookWarnings)
     if (includesLayer(layer)) collected.warnings.push(problem);
-  return { warnings: sortProblems(collected.warnings), risks: sortProblems(collected.risks) };
+  return {
+    warnings: sortProblems(collected.warnings),
+    risks: sortProblems(collected.risks),
+    notes: sortProblems(collected.notes),
+  };
 }

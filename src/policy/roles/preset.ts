@@ -1,6 +1,8 @@
 /** A preset is a command with some of its arguments fixed, saved under a name in one room. This module does no I/O. */
 import { Refusal } from '../../errors.ts';
 import { checkArguments } from '../commands/check-arguments.ts';
+import { convertArguments } from '../commands/convert-arguments.ts';
+import { buildInputSchema } from '../commands/input-schema.ts';
 import { BUILT_IN_TOOL_NAMES } from '../built-in-tools.ts';
 import { didYouMean, quoteForMessage } from '../../util/message-text.ts';
 import type { Command, Policy, Role } from '../policy.ts';
@@ -35,11 +37,12 @@ export function createPreset(policy: Policy, creator: Role, request: Omit<Preset
       'edit_conflict',
       `The name ${quoteForMessage(request.name)} belongs to another tool. Choose another, without "__".`,
     );
+  const args = convertArguments(request.arguments, buildInputSchema(command));
   checkArguments(
     new Map([...command.parameters].map(([name, parameter]) => [name, { ...parameter, required: false }])),
-    request.arguments,
+    args,
   );
-  return { ...request, maker: creator.name };
+  return { ...request, arguments: args, maker: creator.name };
 }
 
 /**

@@ -20,6 +20,7 @@ import {
 } from './building-blocks.ts';
 import { roleSchema, workspaceModeSchema } from './role.ts';
 import { toolSchema, TOOL_NAME } from './tool.ts';
+import { toolDefaultsSchema } from './tool-defaults.ts';
 
 /** The default repository for images built with `packages`. Such an image stays on the engine that built it. */
 export const LOCAL_IMAGE_REPOSITORY = 'warroom-sandbox';
@@ -155,6 +156,15 @@ export const policySchema = strictMapping({
   guidance: namedEntries(TOOL_NAME, TOOL_NAME_RULE, z.string().min(1).nullable()),
   prompts: namedEntries(FREE_FORM_NAME, FREE_FORM_NAME_RULE, promptSchema.nullable()),
   resources: namedEntries(FREE_FORM_NAME, FREE_FORM_NAME_RULE, resourceSchema.nullable()),
+  toolDefaults: toolDefaultsSchema.describe('Default arguments for built-in tools.'),
+  mcp: optionalSection(
+    strictMapping({
+      results: z
+        .enum(['structured', 'text'])
+        .nullish()
+        .describe('With text, results have no structuredContent.'),
+    }),
+  ),
   rooms: optionalSection(
     strictMapping({
       idle: durationBetween(100, 365 * DAY_MS).nullish(),

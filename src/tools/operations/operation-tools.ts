@@ -4,11 +4,25 @@ import { CANCEL_WAIT_MS } from '../../calls/operations/operation.ts';
 import { type CallResult, OPERATION_FIELDS, operationToResult } from '../../calls/result.ts';
 import type { ActionContext } from '../../calls/tool.ts';
 import { settlesWithin } from '../../util/async.ts';
+import { tryParseJson } from '../../util/json-values.ts';
 import { defineBuiltInTool, DESTRUCTIVE_HINTS, READ_ONLY_HINTS, successResult } from '../define-tool.ts';
 
-const operationIdsSchema = z
-  .union([z.string(), z.array(z.string()).min(1).max(64)], 'must be one id, or a list of up to 64')
-  .optional();
+/** No id begins with a bracket, so a string that does is a list that was sent as JSON text. */
+const parseIdList = (value: unknown) =>
+  typeof value === 'string' && value.trimStart().startsWith('[') ? (tryParseJson(value) ?? value) : value;
+
+/** The description is on an alternative, because Gemini refuses a schema that has other keywords beside `anyOf`. */
+const operationIdsSchema = (description: string) =>
+  z
+    .preprocess(
+      parseIdList,
+      z.union(
+        [z.string().describe(description), z.array(z.string()).min(1).max(64).describe('Several ids.')],
+        'must be one id, or a list of up to 64',
+      ),
+    )
+    .optional();
+type OperationIds = string | string[] | undefined;
 const outputFields = {
   ...OPERATION_FIELDS,
   operations: { type: 'array', items: { type: 'object', properties: OPERATION_FIELDS } },
@@ -30,18 +44,12 @@ function summarizeOperations(handles: OperationHandle[]): CallResult {
 }
 
 export function createOperationTools(lookup: OperationLookup) {
-  const selectOperations = async (
-    requestedIds: z.output<typeof operationIdsSchema>,
-    { caller }: ActionContext,
-  ) =>
+  const selectOperations = async (requestedIds: OperationIds, { caller }: ActionContext) =>
     requestedIds === undefined
       ? lookup.listRunning(caller)
       : Promise.all([...new Set([requestedIds].flat())].map((id) => lookup.find(caller, id)));
   /** Builds the tool's result. An operation's image or file is included only if `operationId` was a single id. */
-  const buildResult = async (
-    requestedIds: z.output<typeof operationIdsSchema>,
-    handles: OperationHandle[],
-  ): Promise<CallResult> => {
+  const buildResult = async (requestedIds: OperationIds, handles: OperationHandle[]): Promise<CallResult> => {
     if (typeof requestedIds === 'string' && handles[0])
       return lookup.toCallResult(handles[0], handles[0].result());
     const results = handles.map((each) => operationToResult(each.result()));
@@ -58,7 +66,7 @@ export function createOperationTools(lookup: OperationLookup) {
   const statusTool = defineBuiltInTool({
     description:
       'Show the status of operations, with their output so far. Without an id, list the room’s operations.',
-    input: { operationId: operationIdsSchema.describe('One id, or several.') },
+    input: { operationId: operationIdsSchema('One id, or several.') },
     output: outputFields,
     annotations: READ_ONLY_HINTS,
     callClass: 'control',
@@ -72,9 +80,7 @@ export function createOperationTools(lookup: OperationLookup) {
     description:
       'Wait for operations to end, and return their results. If one is still running, you can wait for it again.',
     input: {
-      operationId: operationIdsSchema.describe(
-        'One id, or several. Defaults to all running operations in the room.',
-      ),
+      operationId: operationIdsSchema('One id, or several. Defaults to all running operations in the room.'),
       timeoutSeconds: z
         .number()
         .min(0)
@@ -102,9 +108,7 @@ export function createOperationTools(lookup: OperationLookup) {
   const cancelTool = defineBuiltInTool({
     description: 'Stop operations, with every process that they started.',
     input: {
-      operationId: operationIdsSchema.describe(
-        'One id, or several. Defaults to all running operations in the room.',
-      ),
+      operationId: operationIdsSchema('One id, or several. Defaults to all running operations in the room.'),
     },
     output: outputFields,
     annotations: { ...DESTRUCTIVE_HINTS, idempotentHint: true },

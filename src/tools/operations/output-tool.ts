@@ -68,15 +68,21 @@ export function createOperationOutputTool(lookup: OperationLookup) {
         : nextOffset < totalBytes;
 
       const skippedBytes = start - requestedOffset;
-      const lines = [
-        skippedBytes > 0 && `[${skippedBytes} bytes were not kept.]`,
-        content,
+      const notes = [
+        skippedBytes > 0 && `${skippedBytes} bytes were not kept.`,
         (more || isRunning) &&
-          `[${totalBytes} bytes${isRunning ? ' so far' : ''}. Go on with offset ${nextOffset}.]`,
+          `${totalBytes} bytes${isRunning ? ' so far' : ''}. Go on with offset ${nextOffset}.`,
       ];
-      const page = { content, encoding, offset: start, nextOffset, skippedBytes, totalBytes, more };
-      const text = lines.filter(Boolean).join('\n') || '[There is no more output.]';
-      return successResult(text, { operationId, operationStatus: status, stream, ...page });
+      const [before, after] = notes.map((note) => note && `[${note}]`);
+      const text = [before, content, after].filter(Boolean).join('\n') || '[There is no more output.]';
+      const page = { encoding, offset: start, nextOffset, skippedBytes, totalBytes, more, content };
+      return successResult(text, {
+        ...(notes.some(Boolean) && { notes: notes.filter(Boolean) }),
+        operationId,
+        operationStatus: status,
+        stream,
+        ...page,
+      });
     },
   });
 }

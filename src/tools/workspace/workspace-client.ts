@@ -14,6 +14,9 @@ const WRITE_REQUEST_KINDS = new Set<FileRequestKind>(['write', 'edit', 'delete',
 /** The deadline for requests other than transfers. A roomd that still answers pings could otherwise stall forever. */
 const DEADLINE_MS = 5 * 60_000;
 
+/** How long a tool call waits for its room. Some clients cancel a call after 60 seconds, and then show no reason. */
+const MAX_START_WAIT_MS = 50_000;
+
 export const workspacePathSchema = z
   .string()
   .min(1, 'must not be empty: "." is the workspace itself')
@@ -27,15 +30,17 @@ export class WorkspaceClient {
   constructor(private readonly preparer: RoomPreparer) {}
 
   /**
-   * Sends a request, starting the container if necessary, and returns what `use` returns. There is no deadline: only
-   * the caller's signal ends the request early.
+   * Sends a request, starting the container if necessary, and returns what `use` returns. Only the start can have a
+   * deadline, and only the caller's signal ends the request itself early.
    */
   async stream<Kind extends FileRequestKind, Result>(
-    { caller, signal, progress, unattended }: ActionContext,
+    context: ActionContext,
     kind: Kind,
     request: RoomdRequests[Kind],
     use: (pending: PendingRequest<Kind>) => Promise<Result>,
+    maxStartWaitMs?: number,
   ): Promise<Result> {
+    const { caller, signal } = context;
     const { path } = request;
     if (path.includes('\0') || !path.isWellFormed() || path.length > MAX_PATH_LENGTH) {
       throw new Refusal(
@@ -45,13 +50,8 @@ export class WorkspaceClient {
     }
     if (isOutsideWorkspace(path) || /^~(\/|$)/.test(path)) throw createOutsideWorkspaceRefusal(path);
     if (WRITE_REQUEST_KINDS.has(kind)) assertWritable(caller.role);
-    const sandbox = resolveSandbox(caller.role);
 
-    const { container, release } = await this.preparer.acquire(caller, sandbox, {
-      signal,
-      onProgress: (text) => progress.report(text),
-      unattended: unattended || caller.role.isOperator,
-    });
+    const { container, release } = await this.#acquire(context, maxStartWaitMs);
     try {
       return await container.request(kind, request, signal, use);
     } finally {
@@ -59,21 +59,42 @@ export class WorkspaceClient {
     }
   }
 
-  /** Works like `stream`, but throws a `Refusal` if the request takes more than five minutes. */
+  /** Throws a `Refusal` if the room is not ready within `maxWaitMs`. The room then goes on starting. */
+  async #acquire({ caller, signal, progress, unattended }: ActionContext, maxWaitMs: number | undefined) {
+    let activity = 'Starting the container';
+    const deadline = new AbortController();
+    const giveUp = () => {
+      const message = `The room is not ready yet (${activity}). Nothing was done. Repeat the call.`;
+      deadline.abort(new Refusal('room_starting', message, { retryAfterSeconds: 1 }));
+    };
+    const timer = maxWaitMs === undefined ? undefined : setTimeout(giveUp, maxWaitMs);
+    try {
+      return await this.preparer.acquire(caller, resolveSandbox(caller.role), {
+        signal: AbortSignal.any([signal, deadline.signal]),
+        onProgress: (text) => progress.report((activity = text)),
+        unattended: unattended || caller.role.isOperator,
+      });
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+
+  /** Works like `stream`, but throws a `Refusal` if the room takes too long to start, or the request takes over five minutes. */
   streamWithDeadline<Kind extends FileRequestKind, Result>(
     context: ActionContext,
     kind: Kind,
     request: RoomdRequests[Kind],
     use: (pending: PendingRequest<Kind>) => Promise<Result>,
   ): Promise<Result> {
-    return this.stream(context, kind, request, (pending) => {
+    const useWithDeadline = (pending: PendingRequest<Kind>) => {
       const onDeadline = () =>
         pending.cancel(
           new Refusal('internal_error', 'The room took over 5 minutes, so the call was abandoned.'),
         );
       const deadline = setTimeout(onDeadline, DEADLINE_MS);
       return use(pending).finally(() => clearTimeout(deadline));
-    });
+    };
+    return this.stream(context, kind, request, useWithDeadline, MAX_START_WAIT_MS);
   }
 
   /** Sends a request, followed by `content` if there is any, and returns roomd's reply. The deadline applies. */

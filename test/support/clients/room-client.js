@@ -36,7 +36,8 @@ export class RoomClient {
 
   /** Calls a tool, and returns its structured result. */
   async call(name, args = {}, options = {}) {
-    return (await this.callTool({ name, arguments: args }, options)).structuredContent;
+    const params = { name, arguments: args, _meta: { 'warroom/structured': true } };
+    return (await this.callTool(params, options)).structuredContent;
   }
 
   sh(script, options) {
