@@ -133,7 +133,7 @@ describe.each(['legacy', 'modern'])('a %s client', (era) => {
     expect(tools[0].annotations).toEqual({ readOnlyHint: true });
     expect(tools[0].inputSchema).toEqual({
       type: 'object',
-      properties: { name: { type: 'string', maxLength: 9 } },
+      properties: { name: { type: 'string', maxLength: 9, description: 'At most 9 characters.' } },
       required: ['name'],
       additionalProperties: false,
     });
