@@ -28,7 +28,9 @@ export const buildGlobs = (names) => [
 export const getGlobRoleName = (glob) => `glob-${Buffer.from(glob).toString('hex')}`;
 
 export const listPacks = (root) =>
-  readdirSync(join(root, 'policies')).flatMap((file) => /^(?!default\.)(.+)\.yaml$/.exec(file)?.[1] ?? []);
+  readdirSync(join(root, 'policies')).flatMap(
+    (file) => /^(?!(?:default|starter)\.)(.+)\.yaml$/.exec(file)?.[1] ?? [],
+  );
 
 const COMMAND = { description: 'Do nothing.', run: 'true' };
 
