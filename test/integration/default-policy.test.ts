@@ -72,7 +72,7 @@ describe.each(['legacy', 'modern'])('with the default policy and a %s client', (
     expect(records.find(({ tool }) => tool === 'git_commit')).toMatchObject({
       subject: 'agent',
       role: 'engineer',
-      argv: ['git', 'commit', '-m', '- Say hello'],
+      argv: ['git', '-c', 'core.quotePath=false', 'commit', '-m', '- Say hello'],
       status: 'succeeded',
       exitCode: 0,
       durationMs: expect.any(Number),
