@@ -44,6 +44,7 @@ const SUITES = {
     ...['sh', '-c', 'ip link set lo up && exec "$@"', 'sh', process.execPath],
   ],
   'gateway-image': [process.execPath],
+  package: [process.execPath],
 };
 const [onlySuite, ...vitestArgs] = process.argv.slice(2);
 if (onlySuite && !Object.hasOwn(SUITES, onlySuite))

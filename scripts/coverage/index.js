@@ -8,7 +8,7 @@ import { ROOT, run, logStep } from '../setup/shell.js';
 const OUTPUT = join(ROOT, 'coverage');
 const COUNTS = join(OUTPUT, 'counts');
 // These test a separate build of Warroom, which has no counters.
-const EXCLUDED = ['package', 'compatibility-surface', 'compatibility-upgrade'];
+const EXCLUDED = ['compatibility-surface', 'compatibility-upgrade'];
 
 const { engine, baseImage } = await setUp();
 installTestPrograms();
